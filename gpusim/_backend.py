@@ -1,0 +1,56 @@
+"""What a back end is: something that runs paths i…j of a program."""
+
+import threading
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from ._program.code import Fault, Program
+
+
+@dataclass(frozen=True, eq=False)
+class Batch:
+    """Paths start…start + count at each grid point. Lane = point × count + path − start."""
+
+    seed: int
+    start: int
+    count: int
+    varied: np.ndarray  # (parameter, point, path)
+    reduce: bool  # return moments over the paths, whose count is then a power of two
+    cancel: threading.Event
+
+    @property
+    def lanes(self) -> int:
+        return self.varied.shape[1] * self.count
+
+
+class Outcome(NamedTuple):
+    """`values` is (time, column, point, path), or (moment, time, column, point). After a fault it is None."""
+
+    values: np.ndarray | None
+    fault: Fault | None
+    events: float
+
+
+class Backend(Protocol):
+    name: str
+    workers: int
+
+    def describe(self) -> str:
+        """Name the hardware. Calibrations are filed under this."""
+
+    def wants_graph(self, channels: int) -> bool:
+        """Whether a well-mixed model of this size should use the graph engine."""
+
+    def prepare(self, program: Program) -> None:
+        """Compile, or load from the cache."""
+
+    def lane_range(self, program: Program, worker: int) -> tuple[int, int]:
+        """The lanes that keep one worker busy, and the most that its memory holds."""
+
+    def run(self, program: Program, batch: Batch, worker: int) -> Outcome:
+        """Raises MemoryError if a smaller batch might fit."""
+
+    def interrupt(self, cancel: threading.Event) -> None:
+        """Set `cancel`, and make the batches that carry it return soon."""

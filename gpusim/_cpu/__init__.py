@@ -1,0 +1,1 @@
+"""The numba back end: a path in each SIMD lane."""

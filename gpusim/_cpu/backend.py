@@ -1,0 +1,129 @@
+"""Sets up a frame for a batch, and runs it."""
+
+import ctypes
+import platform
+import threading
+import weakref
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numba import types
+
+from .._backend import Batch, Outcome
+from .._moments import reduce_paths
+from .._program.code import PRECISIONS, Code, Fault, Program
+from .._program.sampling import INVERSION_TERMS
+from . import direct, driver, graph, mobility, printer, samplers
+from .bridge import ColumnType, FrameType
+from .compiling import address_of
+from .frame import DTYPE, QUEUE, QUEUE_STRIDE, RADIX
+from .lanes import vector_bits
+
+DIRECT_UP_TO = 64  # reactions; past this the direct engine is slow to compile, and its lead shrinks
+_BLOCK = 256  # lanes; a small model's block stays in the first-level cache
+_BATCH_BYTES = 2**25
+_Function = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
+
+
+def processor_name() -> str:
+    info = Path("/proc/cpuinfo")
+    lines = info.read_text().splitlines() if info.exists() else []
+    names = (line.split(":")[1].strip() for line in lines if line.startswith("model name"))
+    return f"{next(names, platform.processor() or platform.machine())}, {vector_bits()}-bit vectors"
+
+
+def vector_width(code: Code) -> int:
+    """Two registers' worth, so that one's latency hides behind the other's work."""
+    return 1 if code.engine == "graph" else 2 * vector_bits() // (64 if code.precision == "double" else 32)
+
+
+def _aligned(size: int, dtype: Any) -> np.ndarray:
+    spare = np.zeros(size + 64, dtype)  # whole vectors may be read past the end
+    return spare[-spare.ctypes.data % 64 // spare.itemsize :]
+
+
+def _tree_levels(leaves: int) -> list[int]:
+    starts = [0]
+    while len(starts) == 1 or leaves > 1:
+        leaves = -(-leaves // RADIX)
+        starts.append(starts[-1] + leaves * RADIX)
+    return [len(starts) - 1, *starts]
+
+
+class CpuBackend:
+    name = "cpu"
+
+    def __init__(self, threads: int) -> None:
+        self.workers = threads
+        self._flags: weakref.WeakKeyDictionary[threading.Event, np.ndarray] = weakref.WeakKeyDictionary()
+
+    def describe(self) -> str:
+        return f"{processor_name()}, {self.workers} thread{'s' * (self.workers > 1)}"
+
+    def wants_graph(self, channels: int) -> bool:
+        return channels > DIRECT_UP_TO
+
+    def prepare(self, program: Program) -> Any:
+        code, width = program.code, vector_width(program.code)
+        shared, own = FrameType(code.precision, width), FrameType(code.precision, width, code.key)
+        column = ColumnType(shared.real, width)
+        parts = {"routine": address_of(printer.routine, own, types.int64, code=code)}
+        if code.engine == "steps":
+            parts["draw"] = address_of(samplers.draw, shared, column, column, column, types.int64)
+            if code.patch_rows["real"]:
+                parts["spread"] = address_of(mobility.spread, shared, column, column)
+        else:
+            parts["advance"] = address_of(graph.advance if code.engine == "graph" else direct.advance, own, code=code)
+        return _Function(address_of(driver.run_batch, FrameType(code.precision, 1))), parts
+
+    def lane_range(self, program: Program, worker: int) -> tuple[int, int]:
+        width = vector_width(program.code)
+        return width, max(width, _BATCH_BYTES // (8 * (program.values_a_path + 1)))
+
+    def _flag(self, cancel: threading.Event) -> np.ndarray:
+        return self._flags.setdefault(cancel, np.zeros(1, np.int64))
+
+    def interrupt(self, cancel: threading.Event) -> None:
+        cancel.set()
+        self._flag(cancel)[0] = 1
+
+    def buffers(self, program: Program, lanes: int, parameters: int) -> dict[str, np.ndarray]:
+        code, settings = program.code, program.settings
+        real, patches = PRECISIONS[code.precision], settings["patches"]
+        levels = _tree_levels(settings["channels"] * patches)
+        sizes = {
+            "real": ((code.size("real", patches) + settings["links"]) * lanes, real),
+            "wide": (code.size("wide", patches) * lanes, np.float64),
+            "out": (program.width * lanes, np.float64),
+            "varied": (parameters * lanes, np.float64),
+            "streams": (4 * lanes, np.int64),
+            "pending": (lanes, np.int64),
+            **dict.fromkeys(["ceilings", "prefixes"], (levels[-1], np.float64)),
+        }
+        if code.engine == "steps":
+            sizes |= {"queues": (9 * QUEUE_STRIDE, real), "words": (3 * QUEUE_STRIDE, np.int64)}
+            sizes |= {"splitting": (3 * QUEUE, real), "masks": (QUEUE, np.int64), "chosen_splits": (QUEUE, np.int64)}
+        buffers = {name: _aligned(*size) for name, size in sizes.items()}
+        return buffers | {"tree_levels": np.array(levels), "reciprocals": 1 / np.arange(INVERSION_TERMS + 8).clip(1)}
+
+    def run(self, program: Program, batch: Batch, worker: int) -> Outcome:
+        function, parts = self.prepare(program)
+        code, settings, width = program.code, program.settings, vector_width(program.code)
+        block = 1 if code.engine == "graph" else width * max(1, _BLOCK * 8 // np.dtype(PRECISIONS[code.precision]).itemsize // (width * settings["patches"]))
+        blocks = -(-batch.lanes // block)
+        lanes = width * -(-batch.lanes // (blocks * width))
+        results = np.empty((settings["outputs"], program.width, *batch.varied.shape[1:]))
+        arrays = program.tables | self.buffers(program, lanes, len(batch.varied))
+        arrays |= {"results": results, "batch_varied": batch.varied, "cancelled": self._flag(batch.cancel)}
+        fields = settings | parts | {name: array.ctypes.data for name, array in arrays.items()}
+        fields |= {"seed": np.uint64(batch.seed).view(np.int64), "start": batch.start, "count": batch.count}
+        fields |= {"batch_lanes": batch.lanes, "lanes": lanes, "parameters": len(batch.varied)}
+        fields |= {"columns": program.width, "exact": code.engine != "steps"}
+        frame = np.array(tuple(fields.get(name, 0) for name in DTYPE.names or ()), DTYPE)
+        function(frame.ctypes.data)
+        if frame["fault_code"]:
+            return Outcome(None, Fault(*(frame[f"fault_{name}"].item() for name in Fault._fields)), 0)
+        if batch.cancel.is_set():
+            return Outcome(None, None, 0)
+        return Outcome(reduce_paths(results) if batch.reduce else results, None, float(frame["events"]))

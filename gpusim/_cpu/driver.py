@@ -1,0 +1,96 @@
+"""Takes each block of a batch from stop to stop. It is the same for every model."""
+
+import math
+from typing import Any
+
+from .._program.code import ALARM, CLOCK, EVENTS, FAULT, FAULT_PATCH, FAULT_VALUE, FIXED_ROWS, NOW
+from .bridge import traced
+from .frame import ROUTINES
+from .generator import next_jump, seed_stream
+from .lanes import local, loop, when
+from .vectors import any_lane, invoke, is_cancelled
+
+_START, _ARRIVE, _OUTPUT, _STEP = (ROUTINES.index(name) for name in ("start", "arrive", "output", "step"))
+_EVENTS = EVENTS.position
+
+
+@traced
+def _reset(f: Any, lane: Any, path: Any) -> None:
+    seed_stream(f.streams, lane, f.lanes, f.seed, path)
+    for space in ("real", "wide"):
+        for position in range(FIXED_ROWS[space]):
+            getattr(f, space)[f.lanes * position + lane] = 0
+    f.wide[f.lanes * ALARM.position + lane] = math.inf
+    with when(f.exact != 0):
+        f.wide[f.lanes * CLOCK.position + lane] = next_jump(f, f.streams, lane, f.lanes, lane >= 0)[1]
+
+
+@traced
+def _note_fault(f: Any, first_lane: Any, time: Any) -> None:
+    """Keep the lowest lane's fault, and drop the lanes above it. A negative `time` means the path's own."""
+    real = f.real
+    with loop(0, f.live) as lane, when(real[lane] != 0, likely=False), when(lane < f.live):
+        f.slot("live")[0], f.slot("fault_lane")[0] = lane, first_lane + lane
+        for name, row in (("fault_code", FAULT), ("fault_patch", FAULT_PATCH), ("fault_value", FAULT_VALUE)):
+            f.slot(name)[0] = real[f.lanes * row.position + lane]
+        f.slot("fault_time")[0] = time
+        with when(time < 0):
+            f.slot("fault_time")[0] = f.wide[f.lanes * NOW.position + lane]
+        with when(real[lane] < 0):  # the other paths would take as long to reach a limit
+            f.slot("live")[0] = 0
+
+
+@traced
+def _any_fault(f: Any) -> Any:
+    """Look at 16 lanes at a time: this runs after every step."""
+    found = local(f.builder, f.real_element, 16)
+    found[0] = 0
+    with loop(0, f.live, 16) as lane:
+        found[0] = found[0] + f.real.at_width(16)[lane]
+    return any_lane(found[0] != 0)
+
+
+def run_batch(f: Any) -> None:
+    lanes = f.lanes
+    for first_lane in range(0, f.batch_lanes, lanes):
+        filled = f.live = min(lanes, f.batch_lanes - first_lane)
+        path = first_lane % f.count
+        for lane in range(lanes):  # spare lanes repeat the last path
+            _reset(f, lane, f.start + path)
+            for row in range(f.parameters):
+                f.varied[row * lanes + lane] = f.batch_varied[row * f.batch_lanes + first_lane + min(lane, filled - 1)]
+            if lane < filled - 1:
+                path = path + 1 if path + 1 < f.count else 0
+        f.segment = 0
+        invoke(f.routine, f, _START)
+        for stop in range(f.stops):
+            if stop and f.exact:
+                invoke(f.advance, f)
+                _note_fault(f, first_lane, -1.0)
+            elif stop:
+                begin, steps = f.times[stop - 1], f.steps[stop - 1]
+                dt = f.dt = (f.times[stop] - begin) / steps
+                for step in range(steps):
+                    f.first, f.last = step == 0, step == steps - 1
+                    f.middle = begin + (step + 0.5) * dt
+                    f.after = f.times[stop] if step == steps - 1 else begin + (step + 1) * dt
+                    invoke(f.routine, f, _STEP)
+                    if _any_fault(f):
+                        _note_fault(f, first_lane, begin + step * dt)
+                    if f.live == 0 or is_cancelled(f):
+                        return
+            f.segment = stop
+            invoke(f.routine, f, _ARRIVE)
+            _note_fault(f, first_lane, f.times[stop])
+            if f.live == 0 or is_cancelled(f):
+                return
+            if f.slots[stop] >= 0:
+                invoke(f.routine, f, _OUTPUT)
+                for column in range(f.columns):
+                    source, target = f.out + column * lanes, f.results + (f.slots[stop] * f.columns + column) * f.batch_lanes
+                    for lane in range(filled):
+                        target[first_lane + lane] = source[lane]
+        if f.fault_code:
+            return
+        for lane in range(filled):
+            f.events += f.wide[_EVENTS * lanes + lane]

@@ -1,0 +1,119 @@
+"""exp and log as polynomials, good to a few ulp. The C library's versions would take one lane at a time."""
+
+import functools
+import math
+from typing import Any
+
+from numpy.polynomial import Chebyshev, Polynomial
+
+from .bridge import traced
+from .lanes import DOUBLE, FLOAT, INT, INT32, unify
+from .vectors import maximum, minimum, where
+
+# The integer of the same size, the bits of the mantissa, and the exponent's bias.
+_LAYOUT = {DOUBLE: (INT, 52, 1023), FLOAT: (INT32, 23, 127)}
+# log 2 in two parts. The first is short, so its product with an exponent is exact.
+_LOG2_HIGH, _LOG2_LOW = 0.693145751953125, 1.4286068203094173e-06
+
+
+@functools.cache
+def _coefficients(function: str, double: bool) -> list[float]:
+    """Economise a long Taylor series over the reduced range."""
+    if function == "exp":  # (e^r − 1 − r) / r²
+        series, domain, terms = [1 / math.factorial(k + 2) for k in range(20)], (-0.3467, 0.3467), 10 if double else 5
+    else:  # (2 atanh(s) / s − 2) / s², in powers of s²
+        series, domain, terms = [2 / (2 * k + 3) for k in range(16)], (0.0, 0.0295), 7 if double else 3
+    short = Polynomial(series).convert(kind=Chebyshev, domain=domain).truncate(terms)
+    return list(short.convert(kind=Polynomial).coef)
+
+
+@traced
+def fma(a: Any, b: Any, c: Any) -> Any:
+    a, b, c = unify(a, b, c)
+    return a.call("llvm.fmuladd.{}", a, b, c)
+
+
+def horner(x: Any, coefficients: list[float]) -> Any:
+    return functools.reduce(lambda total, term: fma(total, x, term), reversed(coefficients))
+
+
+@traced
+def floor(x: Any) -> Any:
+    return x.call("llvm.floor.{}", x)
+
+
+@traced
+def sqrt(x: Any) -> Any:
+    return x.call("llvm.sqrt.{}", x)
+
+
+@traced
+def absolute(x: Any) -> Any:
+    return x.call("llvm.fabs.{}", x)
+
+
+def _exp_parts(x: Any) -> tuple[Any, Any]:
+    """Return 2^k and e^r − 1, where x = k log 2 + r. 2^k must be a normal number."""
+    integer, mantissa, bias = _LAYOUT[x.element]
+    shifter = 1.5 * 2.0**mantissa + bias  # adding it rounds to a whole number and leaves k + bias in the low bits
+    shifted = fma(x, 1 / math.log(2), shifter)
+    k = shifted - shifter
+    r = fma(k, -_LOG2_LOW, fma(k, -_LOG2_HIGH, x))
+    small = r * fma(horner(r, _coefficients("exp", x.element == DOUBLE)), r, 1)
+    return (shifted.view(integer) << mantissa).view(x.element), small
+
+
+@traced
+def exp_and_expm1(x: Any) -> Any:
+    """For |x| up to 700, or 85 in single precision."""
+    scale, small = _exp_parts(x)
+    return fma(scale, small, scale), fma(scale, small, scale - 1)
+
+
+@traced
+def expm1_near_zero(x: Any) -> Any:
+    """For |x| up to a little over log 2: the half angle needs no reduction."""
+    half = x * 0.5
+    small = half * fma(horner(half, _coefficients("exp", x.element == DOUBLE)), half, 1)
+    return small * (small + 2)
+
+
+def _log(x: Any, less_one: Any = None) -> Any:
+    integer, mantissa, bias = _LAYOUT[x.element]
+    root_half = x.like(math.sqrt(0.5)).view(integer)
+    moved = x.view(integer) + (x.like(1).view(integer) - root_half)  # puts the mantissa between √½ and √2
+    exponent = ((moved >> mantissa) | x.like(2.0**mantissa).view(integer)).view(x.element) - (2.0**mantissa + bias)
+    fraction = ((moved & (2**mantissa - 1)) + root_half).view(x.element) - 1
+    if less_one is not None:
+        fraction = where(exponent == 0, less_one, fraction)
+    s = fraction / (fraction + 2)
+    square = s * s
+    return fma(exponent, math.log(2), s * fma(horner(square, _coefficients("log", x.element == DOUBLE)), square, 2))
+
+
+@traced
+def log(x: Any) -> Any:
+    """For normal numbers above 0."""
+    return _log(x)
+
+
+@traced
+def log1p(x: Any) -> Any:
+    """For finite x above −1."""
+    return _log(x + 1, x)
+
+
+@traced
+def any_exp(x: Any) -> Any:
+    """exp for every input, with overflow, underflow and NaN as in C."""
+    edge = 1400.0 if x.element == DOUBLE else 170.0
+    integer, mantissa, bias = _LAYOUT[x.element]
+    clipped = minimum(edge, maximum(-edge, x))  # in this order, NaN passes through
+    half = floor(clipped * (0.5 / math.log(2)))
+    scale, small = _exp_parts(fma(half, -_LOG2_LOW, fma(half, -_LOG2_HIGH, clipped)))
+    return fma(scale, small, scale) * ((half + (2.0**mantissa + bias)).view(integer) << mantissa).view(x.element)
+
+
+@traced
+def any_log1p(x: Any) -> Any:
+    return where((x > -1) & (x < math.inf), log1p(x), where(x == -1, -math.inf, where(x > 0, x, math.nan)))

@@ -1,0 +1,36 @@
+"""The one argument of every compiled function: a record of 8-byte fields that describes a batch in progress.
+
+A block of `lanes` paths runs at a time. Row r of a space holds lane l at r × lanes + l.
+"""
+
+import numpy as np
+
+from .._program.code import SETTINGS, TABLES
+
+ROUTINES = ("start", "arrive", "output", "step", "watch")
+QUEUE = 1024  # draws that the samplers sort and pack at a time
+QUEUE_STRIDE = QUEUE + 72  # room for a last, partial vector; also keeps the queues off each other's cache sets
+RADIX = 16  # children of a node in the selection tree
+
+FIELDS = {
+    **{name: f"table {kind}" for name, kind in TABLES.items()},
+    **SETTINGS,
+    # The batch.
+    **dict.fromkeys(["seed", "start", "count", "batch_lanes", "parameters", "columns", "exact"], "int"),
+    **dict.fromkeys(["batch_varied", "results"], "table double"),
+    "cancelled": "table long",
+    # The compiled parts, by address.
+    **dict.fromkeys(["routine", "advance", "draw", "spread"], "int"),
+    # The block in progress. Only lanes below `live` still matter.
+    **dict.fromkeys(["lanes", "live", "segment"], "int"),
+    **dict.fromkeys(["dt", "middle", "after", "first", "last"], "double"),
+    **dict.fromkeys(["wide", "out", "varied"], "lanes double"),
+    **dict.fromkeys(["real", "queues", "splitting"], "lanes real"),
+    **dict.fromkeys(["streams", "words", "pending"], "lanes long"),
+    **dict.fromkeys(["masks", "chosen_splits", "tree_levels"], "table long"),
+    **dict.fromkeys(["ceilings", "prefixes", "reciprocals"], "table double"),
+    # What comes back.
+    **dict.fromkeys(["fault_lane", "fault_code", "fault_patch"], "int"),
+    **dict.fromkeys(["fault_value", "fault_time", "events"], "double"),
+}
+DTYPE = np.dtype([(name, np.float64 if kind == "double" else np.int64) for name, kind in FIELDS.items()])

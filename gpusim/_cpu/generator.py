@@ -1,0 +1,62 @@
+"""Random words. Each path has its own xoshiro256++ stream, which advances only when that path draws."""
+
+from typing import Any
+
+from .._program.sampling import GOLDEN_GAMMA, MIX_1, MIX_2
+from .bridge import traced
+from .elementary import fma, log
+from .lanes import DOUBLE, FLOAT, INT32
+from .vectors import where
+
+
+def _rotate(word: Any, bits: int) -> Any:
+    return word.call("llvm.fshl.{}", word, word, word.like(bits))
+
+
+@traced
+def mix(word: Any) -> Any:
+    """SplitMix64: a fresh word from a used one."""
+    word = word + GOLDEN_GAMMA
+    word = (word ^ (word >> 30)) * MIX_1
+    word = (word ^ (word >> 27)) * MIX_2
+    return word ^ (word >> 31)
+
+
+@traced
+def seed_stream(streams: Any, lane: Any, stride: Any, seed: Any, path: Any) -> None:
+    """The first word tells the paths of one seed apart; the others make the pair (seed, path) unique."""
+    word = mix(mix(seed) + path * GOLDEN_GAMMA)
+    for part in range(4):
+        streams[lane + stride * part] = word
+        word = mix(word ^ seed)
+
+
+@traced
+def next_word(streams: Any, lane: Any, stride: Any, drawing: Any) -> Any:
+    a, b, c, d = old = [streams[lane + stride * part] for part in range(4)]
+    c, d = c ^ a, d ^ b
+    for part, new in enumerate([a ^ d, b ^ c, c ^ (b << 17), _rotate(d, 45)]):
+        streams[lane + stride * part] = where(drawing, new, old[part])
+    return _rotate(a + old[3], 23) + a
+
+
+def _open_unit(word: Any) -> Any:
+    """The midpoint of one of 2^52 equal cells of (0, 1)."""
+    return ((word >> 12) | 0x3FF0000000000000).view(DOUBLE) - (1 - 2.0**-53)
+
+
+@traced
+def uniform(f: Any, word: Any) -> Any:
+    """A float keeps its full resolution near 0, where rare outcomes lie, and may round up to 1."""
+    return _open_unit(word) if f.real_element == DOUBLE else fma((word >> 1).to(FLOAT), 2.0**-63, 2.0**-64)
+
+
+@traced
+def next_jump(f: Any, streams: Any, lane: Any, stride: Any, drawing: Any) -> Any:
+    """Return a uniform that selects a channel, and the next unit exponential, both wide."""
+    word = next_word(streams, lane, stride, drawing)
+    if f.real_element == DOUBLE:
+        return _open_unit(word), -log(_open_unit(next_word(streams, lane, stride, drawing)))
+    # One word serves both: its top 41 bits select, and its low 23 bits wait.
+    waiting = ((word.to(INT32) & 0x7FFFFF) | 0x3F800000).view(FLOAT) - (1 - 2.0**-24)
+    return _open_unit(word), (-log(waiting)).to(DOUBLE)

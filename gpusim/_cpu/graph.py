@@ -1,0 +1,124 @@
+"""Gillespie's method for many reactions or patches: one path at a time, with a dependency graph and a sum tree.
+
+Each node of the tree holds the running sums of its children, so one vector comparison descends a level. A node is
+always summed afresh from its children, so totals cannot drift.
+"""
+
+from typing import Any
+
+from .._program import code
+from .._program.exact import EVERYWHERE, LOCAL
+from .._program.sampling import SHORTEST_CLOCK
+from .bridge import traced
+from .direct import ALARM, CLOCK, EVENTS, NOW, TARGET, limit_fault
+from .frame import RADIX, ROUTINES
+from .generator import next_jump
+from .printer import run_case
+from .vectors import count_lanes, invoke, is_cancelled
+
+_WATCH, _CHANGED, _FAULT_VALUE = ROUTINES.index("watch"), code.CHANGED.position, code.FAULT_VALUE.position
+_BURST = 4096  # events between looks at the limits and at Ctrl-C
+
+
+@traced
+def _resum(ceilings: Any, prefixes: Any, first: Any) -> Any:
+    """Store the sum of the children before each child of a node, and return the sum of all."""
+    sums = ceilings.at_width(RADIX)[first]
+    zero = sums.like(0)
+    for distance in (1, 2, 4, 8):
+        sums = sums + zero.shuffle(sums, range(RADIX - distance, 2 * RADIX - distance))
+    prefixes.at_width(RADIX)[first] = zero.shuffle(sums, range(RADIX - 1, 2 * RADIX - 1))
+    return sums.lane(RADIX - 1)
+
+
+@traced
+def _child(prefixes: Any, first: Any, target: Any) -> Any:
+    return count_lanes(prefixes.at_width(RADIX)[first] <= target) - 1
+
+
+def advance(f: Any) -> None:
+    """`tree_levels` holds the depth, then where each level starts in `ceilings`, from the leaves to the total."""
+    real, wide, ceilings, prefixes, levels = f.real, f.wide, f.ceilings, f.prefixes, f.tree_levels + 1
+    patches, fields, reactions, slack, depth = f.patches, f.fields, f.reactions, f.slack, f.tree_levels[0]
+    rates, channels, end = real + f.rates_row, f.channels, f.times[f.segment + 1]
+    stages, reaches = f.needs_stages, f.needs_reaches
+    channel, patch, destination, everything, burst = 0, 0, -1, True, _BURST
+    while True:
+        # Refresh what the last event outdated: around its patch, then around a hop's destination.
+        while patch >= 0:
+            first, last = (0, f.stages) if everything else (f.needs_starts[channel], f.needs_starts[channel + 1])
+            for need in range(first, last):
+                stage, reach = (need, f.stage_reaches[need]) if everything else (stages[need], reaches[need])
+                if reach < 0:
+                    low, high = (patch, patch + 1) if reach == LOCAL else (0, patches)
+                else:
+                    low, high = f.reach_starts[reach + patch], f.reach_starts[reach + patch + 1]
+                for index in range(low, high):
+                    site = index if reach in (LOCAL, EVERYWHERE) else f.reach_patches[index]
+                    run_case(f, "refresh", stage, site)
+                    leaf = (stage - fields) * patches + site
+                    if not fields <= stage < fields + channels:
+                        continue
+                    if everything or not ceilings[leaf] * (1 - 2 * slack) <= rates[leaf] <= ceilings[leaf]:
+                        ceilings[leaf] = rates[leaf] * (1 + slack)
+                        for level in range(0 if everything else depth):
+                            leaf //= RADIX
+                            ceilings[levels[level + 1] + leaf] = _resum(ceilings, prefixes, levels[level] + leaf * RADIX)
+            patch, destination = destination, -1
+        if everything:
+            for level in range(depth):
+                for parent in range((levels[level + 1] - levels[level]) // RADIX):
+                    ceilings[levels[level + 1] + parent] = _resum(ceilings, prefixes, levels[level] + parent * RADIX)
+            everything = False
+        if real[0]:
+            return
+
+        total, now, clock, stop = ceilings[levels[depth]], wide[NOW], wide[CLOCK], min(wide[ALARM], end)
+        exposure = total * (stop - now)
+        fires = clock < exposure
+        burst -= 1
+        if burst == 0 or not fires:
+            burst, population = _BURST, 0.0
+            for row in range(f.counts if wide[EVENTS] > code.EXPLOSION_EVENTS else 0):
+                population += real[f.counts_row + row]
+            real[0] = limit_fault(f, wide[EVENTS], total * (f.times[f.stops - 1] - now), population)
+            real[_FAULT_VALUE] = population
+            if real[0] or is_cancelled(f):
+                return
+        if fires:
+            choice, wide[CLOCK] = next_jump(f, f.streams, 0, 1, fires)
+            wide[NOW] = now + clock / total
+            wide[EVENTS] += 1
+            target, leaf = choice * total, 0
+            for level in range(depth - 1, -1, -1):  # the clamps catch a target that rounding takes past either end
+                first = min(levels[level] + leaf * RADIX, levels[level + 1] - RADIX)
+                chosen = first + _child(prefixes, first, target)
+                target, leaf = max(target - prefixes[chosen], 0.0), chosen - levels[level]
+            if leaf >= channels * patches or not target < rates[leaf]:
+                continue
+            channel = int((leaf + 0.5) / patches)
+            site, rate = leaf - channel * patches, float(rates[leaf])
+            if f.thinned:
+                run_case(f, "actual", channel, site)
+                rate = wide[TARGET]
+                if not target < rate:
+                    continue
+            patch = site
+            for change in range(f.change_starts[channel], f.change_starts[channel + 1]):
+                real[f.change_rows[change] + patch] += f.change_amounts[change]
+            if channel >= reactions:  # what is left of the target picks the link
+                link, options = f.link_starts[patch], f.link_starts[patch + 1] - f.link_starts[patch]
+                while options > 1:
+                    half = options // 2
+                    link += half * (target >= f.link_shares[link + half - 1] * rate)
+                    options -= half
+                destination = f.link_targets[link]
+                real[f.change_rows[f.change_starts[channel]] + destination] += 1
+        else:
+            wide[NOW], wide[CLOCK] = stop, max(clock - exposure, SHORTEST_CLOCK)
+        if f.watched:
+            invoke(f.routine, f, _WATCH)
+            if wide[_CHANGED]:
+                wide[_CHANGED], everything, patch, destination = 0, True, 0, -1
+        if not fires and stop == end:
+            return

@@ -1,0 +1,75 @@
+"""The errors that gpusim raises, and helpers that word them."""
+
+import difflib
+import importlib
+import math
+import numbers
+from collections.abc import Iterable
+from types import ModuleType
+from typing import Any
+
+
+class Error(Exception):
+    """The base of every error that gpusim raises."""
+
+
+class ModelError(Error, ValueError):
+    """Bad input: a model, a file or an argument."""
+
+
+class SimulationError(Error):
+    """A run could not go on: a bad rate, an exploding population, no memory, a full disk."""
+
+
+class BackendError(Error):
+    """The hardware or the optional package that was asked for cannot be used."""
+
+
+def suggestion(name: object, known: Iterable[object]) -> str:
+    """Return a sentence that offers the nearest known name, or lists a few."""
+    by_lower = {str(other).lower(): str(other) for other in known}
+    near = difflib.get_close_matches(str(name).lower()[:100], list(by_lower)[:5000], n=1)
+    if near:
+        return f" Did you mean {by_lower[near[0]]!r}?"
+    names = list(by_lower.values())
+    return f" Choose from: {', '.join(names[:12])}{', ...' if len(names) > 12 else ''}." if names else ""
+
+
+def brief(value: object) -> str:
+    """Quote a user's value, cut to fit in a message."""
+    text = repr(value)
+    return text if len(text) <= 80 else text[:77] + "..."
+
+
+def check_choice(what: str, value: Any, choices: Iterable[str]) -> str:
+    choices = list(choices)
+    if not isinstance(value, str) or value not in choices:
+        raise ModelError(f"Unknown {what} {brief(value)}.{suggestion(value, choices)}")
+    return value
+
+
+def check_number(what: str, value: Any, *, positive: bool = False) -> float:
+    try:
+        number = float(value) if isinstance(value, numbers.Real) and not isinstance(value, bool) else math.nan
+    except OverflowError:
+        number = math.inf
+    if not math.isfinite(number) or (positive and number <= 0):
+        raise ModelError(f"{what} must be a finite number{' above 0' if positive else ''}, not {brief(value)}.")
+    return number
+
+
+def check_whole(what: str, value: Any, lowest: int, highest: int = 2**53) -> int:
+    valid = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    if not (valid and lowest <= value <= highest and value == int(value)):
+        raise ModelError(f"{what} must be a whole number from {lowest} to {highest:,}, not {brief(value)}.")
+    return int(value)
+
+
+def import_extra(module: str, extra: str, purpose: str) -> ModuleType:
+    """Import an optional package, or say which extra brings it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise BackendError(
+            f"{purpose} needs the extra '{extra}' ({error}). In gpusim's folder, run: pip install '.[{extra}]'"
+        ) from None

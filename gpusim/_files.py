@@ -1,0 +1,83 @@
+"""The cache folder, and writes that never leave half a file."""
+
+import atexit
+import functools
+import hashlib
+import os
+import shutil
+import tempfile
+import uuid
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import platformdirs
+
+from ._errors import ModelError, SimulationError
+from ._version import __version__
+
+PathLike = str | os.PathLike[str]
+
+
+def digest(*parts: object) -> str:
+    return hashlib.sha256(repr(parts).encode()).hexdigest()[:24]
+
+
+@functools.cache
+def source_digest(folder: Path) -> str:
+    """Fingerprint the source files of a folder, so that a change in them misses the cache."""
+    return digest(*(file.read_bytes() for file in sorted(folder.iterdir()) if file.suffix in (".py", ".cu", ".cuh")))
+
+
+def cache_folder(kind: str) -> Path:
+    return _usable(Path(os.environ.get("GPUSIM_CACHE_DIR") or platformdirs.user_cache_dir("gpusim")), kind)
+
+
+@functools.cache
+def _usable(root: Path, kind: str) -> Path:
+    folder = root / __version__ / kind
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
+    except OSError as error:
+        warnings.warn(f"Cannot write the cache ({error}). Set GPUSIM_CACHE_DIR to a writable folder.", stacklevel=2)
+        folder = Path(tempfile.mkdtemp(prefix="gpusim-"))
+        atexit.register(shutil.rmtree, folder, ignore_errors=True)
+    return folder
+
+
+def check_writable(path: PathLike, size: float = 0) -> None:
+    """Fail now, before any long work, if `size` bytes could not be written to `path`."""
+    path = Path(path)
+    try:
+        tempfile.TemporaryFile(dir=path.parent).close()
+        free = shutil.disk_usage(path.parent).free
+    except OSError as error:
+        raise ModelError(f"Cannot write {path}: {error.strerror}. Choose a folder that exists and is writable.") from None
+    if path.is_dir() and path.suffix.lower() != ".zarr":
+        raise ModelError(f"Cannot write {path}: it is a folder. Give a file name.")
+    if size > free:
+        raise SimulationError(
+            f"{path} needs about {size / 1e9:.3g} GB and its disk has {free / 1e9:.3g} GB free. "
+            "Free some space, or ask for fewer paths or times."
+        )
+
+
+@contextmanager
+def replacing(path: PathLike) -> Iterator[Path]:
+    """Yield a scratch file that takes the place of `path` only once it is whole and on disk."""
+    path = Path(path)
+    scratch = path.with_name(f".{path.stem}.{uuid.uuid4().hex[:8]}{path.suffix}")
+    try:
+        yield scratch
+        with open(scratch, "r+b") as file:
+            os.fsync(file.fileno())
+        os.replace(scratch, path)
+    except (OSError, RuntimeError) as error:  # netCDF4 reports a full disk as a RuntimeError
+        raise SimulationError(
+            f"Cannot write {path}: {error}. Any earlier file is unchanged. Free some space or choose another path."
+        ) from None
+    finally:
+        if os.path.lexists(scratch):
+            scratch.unlink()

@@ -1,0 +1,1 @@
+"""What the user wrote: parsed, checked, and with every file read."""

@@ -1,0 +1,219 @@
+"""The rate language, and reactions. Text becomes a graph here and goes no further."""
+
+import math
+import re
+from dataclasses import dataclass
+
+from .._errors import ModelError, brief, suggestion
+from .expression import FUNCTIONS, TIME, TRACKERS, Node, combine, node, number, truth, where
+
+MAX_LENGTH = 50_000
+MAX_NESTING = 100
+MAX_STOICHIOMETRY = 1_000_000
+
+NAME = r"[^\W\d]\w*"
+_TOKEN = re.compile(
+    rf"""\s*(?:(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)|(?P<name>{NAME})"""
+    r"""|(?P<text>"[^"]*"|'[^']*')|(?P<symbol>\*\*|[<>=!]=|&&|\|\||\S))"""
+)
+_SPELLINGS = {"**": "^", "&&": "and", "||": "or", "!": "not", "−": "-"}
+_COMPARISON, _SUM, _SIGN = 4, 5, 7
+_BINDING = {"or": 1, "and": 2, "+": _SUM, "-": _SUM, "*": 6, "/": 6, "%": 6, "@": 6, "^": 8}
+_BINDING |= dict.fromkeys(["<", "<=", ">", ">=", "==", "!="], _COMPARISON)
+_ARITY = {
+    **dict.fromkeys([*FUNCTIONS, *TRACKERS, "ln", "round", "sum", "mean", "firings", "var"], 1),
+    **{"time": 0, "pow": 2, "mod": 2, "if": 3, "where": 3, "min": -1, "max": -1},
+}
+
+
+def _binary(symbol: str, left: Node, right: Node) -> Node:
+    if symbol in ("and", "or"):
+        return node(symbol, truth(left), truth(right))
+    if symbol in (">", ">="):
+        return left > right if symbol == ">" else left >= right
+    if symbol == "%":
+        return left - right * node("floor", left / right)
+    names = {"*": "mul", "/": "div", "^": "pow", "@": "matmul", "<": "lt", "<=": "le", "==": "eq", "!=": "ne"}
+    return node(names[symbol], left, right)
+
+
+def _call(name: str, args: list[Node]) -> Node:
+    if name in ("min", "max"):
+        return node(f"{name}_over", *args) if len(args) == 1 else combine(name, args)
+    if name in ("if", "where"):
+        return where(truth(args[0]), args[1], args[2])
+    if name in ("pow", "mod"):
+        return _binary("^" if name == "pow" else "%", *args)
+    if name == "round":
+        return node("floor", args[0] + 0.5)
+    if name == "mean":
+        return node("sum_over", *args) / node("sum_over", 1)
+    if name == "first_time":
+        return node(name, truth(args[0]))
+    return TIME if name == "time" else node({"ln": "log", "sum": "sum_over"}.get(name, name), *args)
+
+
+class _Parser:
+    """Precedence climbing. Only nesting recurses; a long sum or product is a loop."""
+
+    def __init__(self, text: str, what: str) -> None:
+        self.text, self.what = text, what
+        self.tokens = [
+            (kind, _SPELLINGS.get(match[kind], match[kind]), match.start(kind))
+            for match in _TOKEN.finditer(text.rstrip())
+            if (kind := match.lastgroup)
+        ]
+        self.tokens.append(("end", "", len(text)))
+        self.position = self.depth = 0
+
+    def fail(self, problem: str) -> ModelError:
+        column = self.tokens[self.position][2] + 1
+        return ModelError(f"Cannot read {self.what}, {brief(self.text)}, at character {column}: {problem}")
+
+    def peek(self) -> str:
+        return self.tokens[self.position][1]
+
+    def take(self, symbol: str) -> bool:
+        found = self.peek() == symbol
+        self.position += found
+        return found
+
+    def expect(self, symbol: str) -> None:
+        if not self.take(symbol):
+            raise self.unexpected(repr(symbol))
+
+    def unexpected(self, wanted: str) -> ModelError:
+        hint = " Write == to compare." if self.peek() == "=" else ""
+        return self.fail(f"expected {wanted}, found {brief(self.peek()) if self.peek() else 'the end'}.{hint}")
+
+    def expression(self, floor: int = 0) -> Node:
+        self.depth += 1
+        if self.depth > MAX_NESTING:
+            raise self.fail(f"it nests deeper than the limit of {MAX_NESTING}. Name its parts under `derived`.")
+        left = self.operand()
+        compared = None
+        while (binding := _BINDING.get(symbol := self.peek(), 0)) > floor:
+            if binding == _SUM:
+                terms = [left]
+                while self.peek() in ("+", "-"):
+                    terms.append(self.expression(_SUM) if self.take("+") else self.negated(_SUM))
+                left = combine("add", terms)
+                continue
+            self.position += 1
+            right = self.expression(_SIGN if symbol == "^" else binding)
+            if binding == _COMPARISON and compared is not None:  # a < b < c, as in mathematics
+                left = left & _binary(symbol, compared, right)
+            else:
+                left = _binary(symbol, left, right)
+            compared = right if binding == _COMPARISON else None
+        self.depth -= 1
+        return left
+
+    def negated(self, floor: int) -> Node:
+        self.expect("-")
+        return -self.expression(floor)
+
+    def operand(self) -> Node:
+        kind, text, _ = self.tokens[self.position]
+        if text == "-":
+            return self.negated(_SIGN)
+        if self.take("+"):
+            return self.expression(_SIGN)
+        if self.take("not"):
+            return ~truth(self.expression(_BINDING["and"]))
+        if self.take("("):
+            value = self.expression()
+            self.expect(")")
+        elif kind == "number":
+            if math.isinf(float(text)):
+                raise self.fail("the number is too large.")
+            self.position += 1
+            value = number(float(text))
+        elif kind == "name" and text not in _BINDING:
+            self.position += 1
+            value = self.call(text) if self.peek() == "(" else node("name", value=text)
+        else:
+            raise self.unexpected("a number, a name or '('")
+        if self.take("["):
+            kind, text, _ = self.tokens[self.position]
+            if kind not in ("number", "name", "text"):
+                raise self.unexpected("a patch's name")
+            self.position += 1
+            self.expect("]")
+            value = node("in_patch", value, value=text[1:-1] if kind == "text" else text)
+        return value
+
+    def call(self, name: str) -> Node:
+        if name not in _ARITY:
+            raise self.fail(f"there is no function {brief(name)}.{suggestion(name, _ARITY)}")
+        self.expect("(")
+        args = [] if self.peek() == ")" else [self.expression()]
+        while self.take(","):
+            args.append(self.expression())
+        self.expect(")")
+        if len(args) != _ARITY[name] and not (_ARITY[name] < 0 and args):
+            raise self.fail(f"{name} takes {abs(_ARITY[name])} argument(s), not {len(args)}.")
+        if name == "firings":
+            if args[0].op != "name":
+                raise self.fail("firings takes a reaction's name, as in 'infection: S -> I; ...'.")
+            return node("firings", value=args[0].value)
+        return _call(name, args)
+
+
+def _check_text(text: object, what: str) -> str:
+    if not isinstance(text, str):
+        raise ModelError(f"Expected text for {what}, not {brief(text)}.")
+    if len(text) > MAX_LENGTH:
+        raise ModelError(f"The text of {what} is over the limit of {MAX_LENGTH:,} characters. Split it under `derived`.")
+    return text
+
+
+def parse_expression(text: object, what: str) -> Node:
+    """Parse `text`. Its names stay as `name` leaves, for the model to resolve."""
+    parser = _Parser(_check_text(text, what), what)
+    result = parser.expression()
+    if parser.peek():
+        raise parser.unexpected("an operator (write * to multiply)")
+    return result
+
+
+@dataclass(frozen=True)
+class Reaction:
+    text: str
+    name: str | None
+    reactants: dict[str, int]
+    products: dict[str, int]
+    rate: Node
+
+    @property
+    def change(self) -> dict[str, int]:
+        """The net stoichiometry, without zeros."""
+        net = {name: self.products.get(name, 0) - self.reactants.get(name, 0) for name in self.reactants | self.products}
+        return {name: amount for name, amount in net.items() if amount}
+
+
+def _parse_side(side: str, text: str) -> dict[str, int]:
+    counts: dict[str, int] = {}
+    for term in [] if side.strip() in ("", "∅", "0") else side.split("+"):
+        match = re.fullmatch(rf"(?:([0-9]{{1,9}})\s*(?:\*\s*)?)?({NAME})", term.strip())
+        if not match or not 1 <= int(match[1] or 1) <= MAX_STOICHIOMETRY:
+            raise ModelError(
+                f"Cannot read {brief(term.strip())} in the reaction {brief(text)}. Write a species' name, with a "
+                f"whole number from 1 to {MAX_STOICHIOMETRY:,} before it if needed, as in '2 A + B -> C; rate'."
+            )
+        counts[match[2]] = counts.get(match[2], 0) + int(match[1] or 1)
+    return counts
+
+
+def parse_reaction(source: object) -> Reaction:
+    text = _check_text(source, "a reaction").strip()
+    scheme, semicolon, rate = text.partition(";")
+    name, colon, scheme = scheme.rpartition(":")
+    sides = re.split("->|=>|→", scheme)
+    if "<" in scheme:
+        raise ModelError(f"The reaction {brief(text)} is reversible. Write each direction with its own rate.")
+    if not semicolon or len(sides) != 2 or (colon and not re.fullmatch(NAME, name.strip())):
+        raise ModelError(f"Cannot read the reaction {brief(text)}. Write it as '[name:] reactants -> products; rate'.")
+    reactants, products = (_parse_side(side, text) for side in sides)
+    propensity = parse_expression(rate.strip().removesuffix(";"), f"the rate of {brief(scheme.strip())}")
+    return Reaction(text, name.strip() or None, reactants, products, propensity)

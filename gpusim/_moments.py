@@ -1,0 +1,77 @@
+"""Streaming moments, merged along one fixed binary tree over the path numbers.
+
+Every aligned range of 2^k paths has one value, to the last bit, whoever computes it. So statistics do not depend on
+threads, batches, devices or restarts. `kernels/moments.cu` does the same arithmetic in the same order.
+"""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+MEAN, SUM2, SUM3, SUM4, LOWEST, HIGHEST = range(6)  # SUMk adds up the k-th powers of deviations from the mean
+
+
+def merge(left: np.ndarray, right: np.ndarray, left_share: float, count: float) -> np.ndarray:
+    """Pébay's update, for `count` paths of which the share `left_share` is on the left."""
+    a, b = left_share, 1 - left_share
+    delta = right[MEAN] - left[MEAN]
+    square = delta * delta
+    weight = square * (count * a * b)
+    merged = np.empty((6, *delta.shape))
+    merged[MEAN] = left[MEAN] + delta * b
+    merged[SUM2] = left[SUM2] + right[SUM2] + weight
+    merged[SUM3] = left[SUM3] + right[SUM3] + delta * (weight * (a - b) + 3 * (a * right[SUM2] - b * left[SUM2]))
+    merged[SUM4] = (
+        left[SUM4]
+        + right[SUM4]
+        + square * (weight * (1 - 3 * a * b) + 6 * (a * a * right[SUM2] + b * b * left[SUM2]))
+        + 4 * delta * (a * right[SUM3] - b * left[SUM3])
+    )
+    merged[LOWEST] = np.minimum(left[LOWEST], right[LOWEST])
+    merged[HIGHEST] = np.maximum(left[HIGHEST], right[HIGHEST])
+    return merged
+
+
+def reduce_paths(values: np.ndarray) -> np.ndarray:
+    """Return the moments over the last axis, whose length is a power of two."""
+    columns = values.reshape(-1, values.shape[-1])
+    result = np.empty((6, len(columns)))
+    stride = max(1, 2**16 // values.shape[-1])  # a slab that stays in cache
+    with np.errstate(all="ignore"):
+        for first in range(0, len(columns), stride):
+            slab = np.ascontiguousarray(columns[first : first + stride].T)
+            level = np.zeros((6, *slab.shape))
+            level[[MEAN, LOWEST, HIGHEST]] = slab
+            count = 1
+            while level.shape[1] > 1:
+                count *= 2
+                level = merge(level[:, 0::2], level[:, 1::2], 0.5, count)
+            result[:, first : first + stride] = level[:, 0]
+    return result.reshape(6, *values.shape[:-1])
+
+
+@dataclass
+class Moments:
+    """The moments of paths 0…count, as one entry for each binary digit of `count`."""
+
+    parts: list[tuple[int, np.ndarray]] = field(default_factory=list)
+
+    @property
+    def count(self) -> int:
+        return sum(count for count, _ in self.parts)
+
+    def add(self, count: int, moments: np.ndarray) -> None:
+        """Append the next aligned range."""
+        while self.parts and self.parts[-1][0] == count:
+            count *= 2
+            with np.errstate(all="ignore"):
+                moments = merge(self.parts.pop()[1], moments, 0.5, count)
+        self.parts.append((count, moments))
+
+    def total(self) -> np.ndarray:
+        count, moments = self.parts[-1]
+        for size, earlier in reversed(self.parts[:-1]):
+            count += size
+            with np.errstate(all="ignore"):
+                moments = merge(earlier, moments, size / count, count)
+        return moments

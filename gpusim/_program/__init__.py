@@ -1,0 +1,1 @@
+"""The lowering of a model to a program that every back end runs."""

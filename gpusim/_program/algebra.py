@@ -1,0 +1,74 @@
+"""What can be read off an expression: its factors, what leaves it unchanged, and its thresholds in time."""
+
+from collections.abc import Mapping
+
+from .._model.expression import ONE, TIME, ZERO, Node, combine, contains, fold, node, walk
+
+
+def factors(root: Node) -> tuple[list[Node], list[Node]]:
+    """Split a product into the factors above and below the line."""
+    above, below, stack = [], [], [root]
+    while stack:
+        part = stack.pop()
+        if part.op == "mul" and len(above) + len(stack) < 64:  # shared factors could double at each level
+            stack += reversed(part.args)
+        elif part.op in ("div", "ratio"):
+            stack.append(part.args[0])
+            below.append(part.args[1])
+        else:
+            above.append(part)
+    return above, below
+
+
+def product(above: list[Node], below: list[Node]) -> Node:
+    top = combine("mul", above, ONE)
+    return node("ratio", top, combine("mul", below)) if below else top
+
+
+def zero_safe(root: Node) -> Node:
+    """Make 0/0 be 0, as a rate needs in an empty patch."""
+    return fold(root, lambda part, args: node("ratio", *args) if part.op == "div" else part.with_args(args))
+
+
+def substitute(root: Node, replacements: Mapping[Node, Node]) -> Node:
+    return fold(root, lambda part, args: part.with_args(args), dict(replacements))
+
+
+def species_in(*roots: Node) -> set[str]:
+    return {part.value for part in walk(*roots) if part.op == "species"}
+
+
+def shift(root: Node, moves: Mapping[Node, float]) -> float | None:
+    """Return how far `root` moves when its leaves move by `moves`, or None if that is not one fixed number."""
+
+    def visit(part: Node, args: list[float | None]) -> float | None:
+        known = [arg for arg in args if arg is not None]
+        if len(known) < len(args):
+            return None
+        if not any(known):
+            return 0.0
+        if part.op in ("add", "neg"):
+            return sum(known) * (-1 if part.op == "neg" else 1)
+        numbers = [arg.value if arg.op == "number" else None for arg in part.args]
+        if part.op == "mul" and numbers != [None, None]:
+            return float(sum(known) * next(number for number in numbers if number is not None))
+        return known[0] / numbers[1] if part.op in ("div", "ratio") and numbers[1] else None
+
+    return fold(root, visit, dict(moves))
+
+
+def unchanged_by(root: Node, change: Mapping[str, int]) -> bool:
+    return shift(root, {node("species", value=name): amount for name, amount in change.items()}) == 0
+
+
+def threshold(comparison: Node) -> tuple[Node, bool] | None:
+    """For a comparison that flips once as t grows, return when, and whether it is true from then on."""
+    if comparison.op not in ("lt", "le") or not contains(comparison, "time"):
+        return None
+    left, right = comparison.args
+    slope = shift(right - left, {TIME: 1})
+    if not slope:
+        return None
+    if TIME in comparison.args and not contains(other := right if left is TIME else left, "time"):
+        return other, slope > 0
+    return substitute(left - right, {TIME: ZERO}) / slope, slope > 0

@@ -1,0 +1,197 @@
+"""The back-end-neutral program: routines over rows of per-path values, and the tables that they read.
+
+Each path owns rows in four spaces: `real` (counts and scratch, in the run's precision), `wide` (always double: time,
+path quantities, parameters that vary), `out` (one output time) and `varied` (swept values, read only). A space holds
+its single rows first, then its rows by patch, so the number of patches is data and not structure.
+
+Leaves of a lowered expression, beside `number` and `row`:
+
+    constant     (index, by patch, wide)   an entry of `constants`
+    scheduled    column                    an entry of `scheduled` for the current segment
+    begin, end                             the times that bound the segment
+    middle, after                          the midpoint and the end of the current step
+    dt, first, last                        its length; 1 if it is the segment's first or last step, else 0
+"""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._files import digest
+from .._model.expression import Node, fold, node
+
+METHODS = ("gillespie", "binomial", "binomial2")
+PRECISIONS = {"double": np.float64, "single": np.float32}
+MAX_COUNT = {"double": 2.0**53, "single": 2.0**24}
+# A Poisson draw is a binomial one with so many trials that no float of that precision can tell them apart.
+POISSON_TRIALS = {"double": 2.0**200, "single": 2.0**60}
+FAIR = -1.0  # the exposure that stands for a probability of exactly 1/2
+
+# Codes of the faults that the exact engines raise themselves. A routine's checks count up from 1.
+TOO_MANY_EVENTS, EXPLOSION = -1, -2
+# A path explodes if it has made this many events, has grown this many times over, and is on course for max_events.
+EXPLOSION_EVENTS, EXPLOSION_GROWTH = 2**22, 1000
+
+
+class Row(NamedTuple):
+    space: str
+    position: int
+    by_patch: bool = False
+
+    @property
+    def value(self) -> Node:
+        return node("row", value=self)
+
+    def shifted(self, by: int) -> "Row":
+        return self._replace(position=self.position + by)
+
+
+FAULT, FAULT_PATCH, FAULT_VALUE = (Row("real", position) for position in range(3))
+NOW, CLOCK, EVENTS, ALARM, TOTAL, TARGET, CHANGED = (Row("wide", position) for position in range(7))
+FIXED_ROWS = {"real": 3, "wide": 7, "out": 0}
+
+
+class Check(NamedTuple):
+    """Where `failed` holds, the path keeps its first fault: this code, the patch, and `value`."""
+
+    failed: Node
+    code: int
+    value: Node
+
+
+class Assign(NamedTuple):
+    """Set rows, in each patch if any target is by patch. Every value and check sees the rows as they were before."""
+
+    pairs: tuple[tuple[Row, Node], ...]
+    checks: tuple[Check, ...] = ()
+    by_patch: bool = False
+
+
+class Reduce(NamedTuple):
+    """Combine `value` over the patches with `op`: add, min or max."""
+
+    target: Row
+    op: str
+    value: Node
+
+
+class Draw(NamedTuple):
+    """For `rows` rows in turn, move Binomial(trials, 1 − exp(−exposure)) from `trials` into `result`."""
+
+    trials: Row
+    exposure: Row
+    result: Row
+    rows: int = 1
+
+
+class Spread(NamedTuple):
+    """Share each patch's `movers` among its links at random, and add them to `into` at the far ends."""
+
+    movers: Row
+    into: Row
+
+
+class Branch(NamedTuple):
+    """Run `body` if (or, with `repeat`, while) `condition` holds.
+
+    Paths in step run it together if any of them must, so it has to leave the others unchanged.
+    """
+
+    condition: Node
+    body: tuple[Any, ...]
+    repeat: bool = False
+
+
+Statement = Assign | Reduce | Draw | Spread | Branch
+Routine = tuple[Statement, ...]
+
+
+def assign(*pairs: tuple[Row, Node], checks: tuple[Check, ...] = (), by_patch: bool = False) -> Assign:
+    return Assign(pairs, checks, by_patch or any(row.by_patch for row, _ in pairs))
+
+
+def draws(statement: Statement) -> bool:
+    return isinstance(statement, Draw | Spread) or (isinstance(statement, Branch) and any(map(draws, statement.body)))
+
+
+@dataclass(frozen=True, eq=False)
+class Code:
+    """All that a back end compiles.
+
+    Every engine has the routines `start`, `arrive` (at each stop) and `output`. The `steps` engine adds `step`.
+    The exact engines add `watch` (after each event): `direct` has `rates` and `fire`; `graph` has the `cases`
+    `refresh` (by stage) and `actual` (by channel), whose last statements run in one given patch.
+    """
+
+    engine: str
+    precision: str
+    single_rows: dict[str, int]
+    patch_rows: dict[str, int]
+    single_constants: int
+    kept_rows: int  # single `real` rows past these are scratch
+    routines: dict[str, Routine]
+    cases: dict[str, tuple[Routine, ...]] = field(default_factory=dict)
+
+    @cached_property
+    def key(self) -> str:
+        seen: dict[Node, str] = {}
+
+        def plain(item: Any) -> Any:
+            if isinstance(item, Node):
+                return fold(item, lambda part, args: digest(part.op, part.value, args), seen)
+            if isinstance(item, dict):
+                return plain(tuple(item.items()))
+            return [type(item).__name__, *map(plain, item)] if isinstance(item, tuple) else item
+
+        return digest(plain(tuple(getattr(self, name) for name in self.__dataclass_fields__)))
+
+    def offset(self, row: Row, patches: int) -> int:
+        return self.single_rows[row.space] + row.position * patches if row.by_patch else row.position
+
+    def size(self, space: str, patches: int) -> int:
+        return self.single_rows[space] + self.patch_rows[space] * patches
+
+
+# The data of a program, by name and element type. `kernels/batch.cuh` says what each one means.
+TABLES = {
+    **dict.fromkeys(["times", "scheduled", "constants", "weights", "link_shares"], "double"),
+    **dict.fromkeys(["real_constants", "real_weights", "split_exposures", "change_amounts"], "real"),
+    **dict.fromkeys(["steps", "slots", "weight_starts", "weight_columns", "link_starts", "link_targets"], "int"),
+    **dict.fromkeys(["split_from", "split_to", "split_levels", "change_starts", "change_rows"], "int"),
+    **dict.fromkeys(["needs_starts", "needs_local", "needs_stages", "needs_reaches"], "int"),
+    **dict.fromkeys(["reach_starts", "reach_patches", "stage_reaches"], "int"),
+}
+SETTINGS = {
+    **dict.fromkeys(["max_events", "explosion_size", "slack"], "double"),
+    **dict.fromkeys(["patches", "stops", "schedules", "links", "splits", "counts_row", "counts", "links_row"], "int"),
+    **dict.fromkeys(["rates_row", "fields", "stages", "reactions", "channels", "thinned", "watched", "outputs"], "int"),
+}
+
+
+class Fault(NamedTuple):
+    """What went wrong in the first lane of a batch that failed."""
+
+    lane: int
+    code: int
+    patch: int
+    value: float
+    time: float
+
+
+@dataclass(frozen=True, eq=False)
+class Program:
+    code: Code
+    tables: dict[str, np.ndarray]
+    settings: dict[str, Any]
+    columns: dict[str, int | slice]  # where each quantity stands in the `out` space
+    faults: list[str]  # the message of each check, with <value> and <place> to fill in
+
+    @property
+    def width(self) -> int:
+        return self.code.size("out", self.settings["patches"])
+
+    @property
+    def values_a_path(self) -> int:
+        return int(self.settings["outputs"]) * self.width

@@ -1,0 +1,77 @@
+"""Interval arithmetic: bounds on a rate while t crosses a segment and the counts stand still."""
+
+import math
+
+from .._model.expression import REDUCTIONS, TIME, ZERO, Node, combine, fold, node, number, where
+
+Interval = tuple[Node, Node]
+
+_INFINITY = number(math.inf)
+_RISING = {"add", "min", "max", "and", "or", "couple", "floor", "ceil", "exp", "expm1", "atan", "sinh", "tanh", *REDUCTIONS}
+_FALLING = {"neg", "not", "acos"}
+# A loose interval may stray outside a function's domain where the true value does not.
+_DOMAINS = {
+    **dict.fromkeys(["sqrt", "log", "log2", "log10"], (0.0, math.inf)),
+    **dict.fromkeys(["asin", "acos"], (-1.0, 1.0)),
+    "log1p": (-1.0, math.inf),
+}
+
+
+def _hull(values: list[Node]) -> Interval:
+    values = list(dict.fromkeys(values))
+    return combine("min", values), combine("max", values)
+
+
+def _clip(value: Node, low: Node | float, high: Node | float) -> Node:
+    return node("min", node("max", value, low), high)
+
+
+def _passes(span: Interval, phase: float, period: float) -> Node:
+    return node("ceil", (span[0] - phase) / period) <= (span[1] - phase) / period
+
+
+def _unless(unbounded: Node, span: Interval) -> Interval:
+    return where(unbounded, -_INFINITY, span[0]), where(unbounded, _INFINITY, span[1])
+
+
+def _visit(part: Node, spans: list[Interval]) -> Interval:
+    if all(low is high for low, high in spans):
+        return part, part
+    op = part.op
+    if op in _DOMAINS:
+        spans = [(_clip(spans[0][0], *_DOMAINS[op]), _clip(spans[0][1], *_DOMAINS[op]))]
+    lows, highs = zip(*spans, strict=True)
+    if op in _FALLING:
+        return part.with_args(highs), part.with_args(lows)
+    if op in _RISING or op in _DOMAINS:
+        return part.with_args(lows), part.with_args(highs)
+    if op in ("lt", "le"):
+        return node(op, highs[0], lows[1]), node(op, lows[0], highs[1])
+    if op in ("eq", "ne"):
+        may, must = (lows[0] <= highs[1]) & (lows[1] <= highs[0]), (highs[0] <= lows[1]) & (highs[1] <= lows[0])
+        return (must, may) if op == "eq" else (~may, ~must)
+    if op == "where":
+        low, high = (
+            where(lows[0], ends[1], where(highs[0], node(either, *ends[1:]), ends[2]))
+            for either, ends in (("min", lows), ("max", highs))
+        )
+        return low, high
+    if op in ("abs", "cosh"):
+        return node(op, _clip(ZERO, *spans[0])), node("max", node(op, lows[0]), node(op, highs[0]))
+    if op in ("sin", "cos"):
+        crest = math.pi / 2 if op == "sin" else 0.0
+        low, high = _hull([node(op, end) for end in spans[0]])
+        trough, peak = (_passes(spans[0], phase, math.tau) for phase in (crest + math.pi, crest))
+        return where(trough, -1, low), where(peak, 1, high)
+    if op == "tan":
+        return _unless(_passes(spans[0], math.pi / 2, math.pi), (node(op, lows[0]), node(op, highs[0])))
+    # A product, a quotient and a power are monotonic in each argument, on either side of 0.
+    firsts = [*spans[0], _clip(ZERO, *spans[0])] if op == "pow" and lows[0] is not highs[0] else spans[0]
+    corners = _hull([node(op, first, second) for first in firsts for second in spans[1]])
+    if op in ("div", "ratio") and lows[1] is not highs[1]:
+        return _unless((lows[1] <= 0) & (highs[1] >= 0) & (node("ne", lows[0], 0) | node("ne", highs[0], 0)), corners)
+    return corners
+
+
+def upper_bound(root: Node) -> Node:
+    return fold(root, _visit, {TIME: (node("begin"), node("end"))})[1]

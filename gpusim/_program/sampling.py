@@ -1,0 +1,23 @@
+"""Constants of the generator and the samplers. Both back ends take them from here, so that they draw alike."""
+
+import math
+
+GOLDEN_GAMMA = 0x9E3779B97F4A7C15  # SplitMix64's increment and multipliers
+MIX_1, MIX_2 = 0xBF58476D1CE4E5B9, 0x94D049BB133111EB
+
+# Inversion costs a term for each unit of the mean. Rejection needs a mean of 10, and on a CPU it is cheaper from 30.
+INVERSION_BELOW = 30.0
+INVERSION_TERMS = 128  # the mass beyond is below 1e-38; a search that gets so far has met rounding, and starts again
+FAIR_UP_TO = 512.0  # counting random bits beats rejection up to about this many trials
+# Past p = 1/2 the samplers count the survivors. The margin keeps two equal rates, whose exposure is log 2 give or take
+# rounding, on the same side on every back end.
+FLIP_ABOVE = math.log(2) * (1 + 1e-6)
+SHORTEST_CLOCK = 1e-30  # what is left of a waiting time never rounds to 0, so a rate of 0 never fires
+
+
+def mix(word: int) -> int:
+    """SplitMix64's output for the state that follows `word`."""
+    word = (word + GOLDEN_GAMMA) % 2**64
+    word = (word ^ word >> 30) * MIX_1 % 2**64
+    word = (word ^ word >> 27) * MIX_2 % 2**64
+    return word ^ word >> 31
