@@ -40,8 +40,8 @@ class Backend(Protocol):
     def describe(self) -> str:
         """Name the hardware. Calibrations are filed under this."""
 
-    def wants_graph(self, channels: int) -> bool:
-        """Whether a well-mixed model of this size should use the graph engine."""
+    def wants_graph(self, channels: int, patches: int) -> bool:
+        """Whether to use the graph engine for so many channels in each patch. A well-mixed model has 0 patches."""
 
     def prepare(self, program: Program) -> None:
         """Compile, or load from the cache."""

@@ -1,36 +1,24 @@
 """Sets up a frame for a batch, and runs it."""
 
 import ctypes
-import platform
 import threading
 import weakref
-from pathlib import Path
 from typing import Any
 
 import numpy as np
-from numba import types
 
 from .._backend import Batch, Outcome
 from .._moments import reduce_paths
 from .._program.code import PRECISIONS, Code, Fault, Program
 from .._program.sampling import INVERSION_TERMS
-from . import direct, driver, graph, mobility, printer, samplers
-from .bridge import ColumnType, FrameType
 from .compiling import address_of
 from .frame import DTYPE, QUEUE, QUEUE_STRIDE, RADIX
-from .lanes import vector_bits
+from .processor import description, vector_bits
 
 DIRECT_UP_TO = 64  # reactions; past this the direct engine is slow to compile, and its lead shrinks
-_BLOCK = 256  # lanes; a small model's block stays in the first-level cache
+_BLOCK = 128  # lanes; a small model's block stays in the first-level cache
 _BATCH_BYTES = 2**25
 _Function = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
-
-
-def processor_name() -> str:
-    info = Path("/proc/cpuinfo")
-    lines = info.read_text().splitlines() if info.exists() else []
-    names = (line.split(":")[1].strip() for line in lines if line.startswith("model name"))
-    return f"{next(names, platform.processor() or platform.machine())}, {vector_bits()}-bit vectors"
 
 
 def vector_width(code: Code) -> int:
@@ -59,23 +47,19 @@ class CpuBackend:
         self._flags: weakref.WeakKeyDictionary[threading.Event, np.ndarray] = weakref.WeakKeyDictionary()
 
     def describe(self) -> str:
-        return f"{processor_name()}, {self.workers} thread{'s' * (self.workers > 1)}"
+        return f"{description()}, {self.workers} thread{'s' * (self.workers > 1)}"
 
-    def wants_graph(self, channels: int) -> bool:
+    def wants_graph(self, channels: int, patches: int) -> bool:
         return channels > DIRECT_UP_TO
 
     def prepare(self, program: Program) -> Any:
         code, width = program.code, vector_width(program.code)
-        shared, own = FrameType(code.precision, width), FrameType(code.precision, width, code.key)
-        column = ColumnType(shared.real, width)
-        parts = {"routine": address_of(printer.routine, own, types.int64, code=code)}
+        parts = {"routine": address_of("routine", code.precision, width, code)}
         if code.engine == "steps":
-            parts["draw"] = address_of(samplers.draw, shared, column, column, column, types.int64)
-            if code.patch_rows["real"]:
-                parts["spread"] = address_of(mobility.spread, shared, column, column)
+            parts |= {name: address_of(name, code.precision, width) for name in ["draw"] + ["spread"] * bool(code.patch_rows["real"])}
         else:
-            parts["advance"] = address_of(graph.advance if code.engine == "graph" else direct.advance, own, code=code)
-        return _Function(address_of(driver.run_batch, FrameType(code.precision, 1))), parts
+            parts["advance"] = address_of(code.engine, code.precision, width, code)
+        return _Function(address_of("driver", code.precision, 1)), parts
 
     def lane_range(self, program: Program, worker: int) -> tuple[int, int]:
         width = vector_width(program.code)
@@ -101,16 +85,21 @@ class CpuBackend:
             "pending": (lanes, np.int64),
             **dict.fromkeys(["ceilings", "prefixes"], (levels[-1], np.float64)),
         }
+        if code.engine == "patches":
+            sizes["tree"] = (lanes * 2 ** ((patches - 1).bit_length() + 1), np.float64)
         if code.engine == "steps":
-            sizes |= {"queues": (9 * QUEUE_STRIDE, real), "words": (3 * QUEUE_STRIDE, np.int64)}
+            sizes |= {"queues": (3 * QUEUE_STRIDE, real), "floats": (5 * QUEUE_STRIDE, np.float32), "words": (3 * QUEUE_STRIDE, np.int64)}
             sizes |= {"splitting": (3 * QUEUE, real), "masks": (QUEUE, np.int64), "chosen_splits": (QUEUE, np.int64)}
         buffers = {name: _aligned(*size) for name, size in sizes.items()}
-        return buffers | {"tree_levels": np.array(levels), "reciprocals": 1 / np.arange(INVERSION_TERMS + 8).clip(1)}
+        return buffers | {"tree_levels": np.array(levels), "reciprocals": 1 / np.arange(INVERSION_TERMS + 8, dtype=np.float32).clip(1)}
 
     def run(self, program: Program, batch: Batch, worker: int) -> Outcome:
         function, parts = self.prepare(program)
         code, settings, width = program.code, program.settings, vector_width(program.code)
-        block = 1 if code.engine == "graph" else width * max(1, _BLOCK * 8 // np.dtype(PRECISIONS[code.precision]).itemsize // (width * settings["patches"]))
+        block = width
+        if code.engine in ("steps", "direct"):
+            wanted = _BLOCK * (8 if code.engine == "direct" else 1) * (2 if code.precision == "single" else 1)
+            block *= max(1, wanted // (width * settings["patches"]))
         blocks = -(-batch.lanes // block)
         lanes = width * -(-batch.lanes // (blocks * width))
         results = np.empty((settings["outputs"], program.width, *batch.varied.shape[1:]))

@@ -73,7 +73,7 @@ class Frame:
         shape, _, kind = frame.FIELDS[name].rpartition(" ")
         if not shape:
             return self.slot(name)[0]
-        element = {"double": DOUBLE, "real": self.real_element, "int": INT32, "long": INT}[kind]
+        element = {"double": DOUBLE, "real": self.real_element, "float": FLOAT, "int": INT32, "long": INT}[kind]
         pointer = self.builder.load(self.builder.bitcast(self.slot(name).raw, _ADDRESS.as_pointer()))
         return Column(self.builder, pointer, element, self.kind.width if shape == "lanes" else 1)
 

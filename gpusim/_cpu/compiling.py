@@ -1,56 +1,64 @@
-"""Compiles functions with numba, through a cache on disk that processes can share."""
+"""Machine code for the engines, from a cache on disk. numba is imported only to fill the cache: it is slow to start."""
 
-import shutil
+import contextlib
+import functools
+import hashlib
 import threading
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-import numba
-from filelock import FileLock
+import llvmlite
+import llvmlite.binding as llvm
 
-from .._files import cache_folder, digest, source_digest
-from .._program import code as program_code
+from .._errors import SimulationError
+from .._files import cache_folder, digest, replacing, source_digest
+from .._program import sampling
 from .._program.code import Code
-from .bridge import FrameType
-from .printer import CODES
+from .processor import target
 
-_compiled: dict[Any, Any] = {}
+ENTRY = "gpusim_entry"
+_loaded: dict[Any, Any] = {}
 _lock = threading.Lock()
 
 
-def address_of(function: Callable[..., None], frame: FrameType, *arguments: Any, code: Code | None = None) -> int:
-    """Compile `function(frame, *arguments)`. `code` is the model's, if the function prints any of it."""
-    with _lock:
-        if (function, frame) not in _compiled:
-            # numba notices a change in the function's own file alone, so the folder's name covers the others.
-            sources = [source_digest(Path(file).parent) for file in (__file__, program_code.__file__)]
-            name = digest(sources, numba.__version__, function.__module__, function.__name__, frame.name)
-            folder = cache_folder("cpu") / name
-            with FileLock(folder.with_suffix(".lock")):
-                if code is not None:
-                    CODES[code.key] = code
-                cached = folder.exists()
-                try:
-                    compiled = _compile(function, numba.void(frame, *arguments), folder)
-                except Exception:
-                    if not cached:
-                        raise
-                    shutil.rmtree(folder, ignore_errors=True)  # a damaged entry fails in many ways
-                    compiled = _compile(function, numba.void(frame, *arguments), folder)
-                finally:
-                    CODES.clear()
-            _compiled[function, frame] = compiled
-    return int(_compiled[function, frame].address)
+@functools.cache
+def target_machine() -> Any:
+    llvm.initialize_native_target()
+    llvm.initialize_native_asmprinter()
+    name, features = target()
+    machine = llvm.Target.from_triple(llvm.get_process_triple())
+    return machine.create_target_machine(name, features, opt=3, reloc="pic", codemodel="small", jit=True)
 
 
-def _compile(function: Callable[..., None], signature: Any, folder: Path) -> Any:
-    config: Any = numba.config
-    config.reload_config()
-    usual, config.CACHE_DIR = config.CACHE_DIR, str(folder)
+@functools.cache
+def _linker() -> Any:
+    return llvm.create_lljit_compiler(target_machine())
+
+
+def _read(path: Path) -> bytes | None:
+    """Return a cached object, unless it is missing or fails its checksum."""
     try:
-        return numba.cfunc(signature, cache=True, error_model="numpy", _nrt=False)(function)
-    except OSError:  # the disk is full
-        return numba.cfunc(signature, error_model="numpy", _nrt=False)(function)
-    finally:
-        config.CACHE_DIR = usual
+        data = path.read_bytes()
+    except OSError:
+        return None
+    return data[:-32] if hashlib.sha256(data[:-32]).digest() == data[-32:] else None
+
+
+def address_of(function: str, precision: str, width: int, code: Code | None = None) -> int:
+    """Load one of `building.FUNCTIONS`. `code` is the model's, if the function prints any of it."""
+    key = function, precision, width, code and code.key
+    with _lock:
+        if key not in _loaded:
+            sources = [source_digest(Path(file).parent) for file in (__file__, sampling.__file__)]
+            name = digest(key, sources, target(), llvmlite.__version__)
+            path = cache_folder("cpu") / f"{name}.o"
+            image = _read(path)
+            if image is None:  # two processes may both get here: each writes a whole file, and either one serves
+                from .building import build
+
+                image = build(function, precision, width, code)
+                with contextlib.suppress(SimulationError), replacing(path) as scratch:
+                    scratch.write_bytes(image + hashlib.sha256(image).digest())
+            library = llvm.JITLibraryBuilder().add_object_img(image).add_current_process().export_symbol(ENTRY)
+            _loaded[key] = library.link(_linker(), name)
+        return int(_loaded[key][ENTRY])

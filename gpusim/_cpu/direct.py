@@ -12,7 +12,7 @@ from .._program.code import EXPLOSION, EXPLOSION_EVENTS, TOO_MANY_EVENTS
 from .._program.sampling import SHORTEST_CLOCK
 from .bridge import traced
 from .generator import next_jump
-from .lanes import DOUBLE, INT, local
+from .lanes import DOUBLE, INT, local, loop
 from .printer import CODES, run_in_registers
 from .vectors import (
     any_lane,
@@ -35,14 +35,15 @@ NOW, CLOCK, EVENTS, ALARM, TOTAL, TARGET = (
     row.position for row in (code.NOW, code.CLOCK, code.EVENTS, code.ALARM, code.TOTAL, code.TARGET)
 )
 _FAULT_VALUE = code.FAULT_VALUE.position
-_BURST = 8192  # events between looks at the limits and at Ctrl-C
+_AHEAD = 12  # events whose random numbers are drawn together
+_BURST = 1024  # such batches between looks at the limits and at Ctrl-C
 _REFILL_COST = 8  # about what it costs, in events, to swap finished paths for waiting ones
 
 
 def _kept(f: Any, held: Any) -> list[tuple[Any, Any]]:
     """Pair each row that outlives a burst with its place in the block."""
     program = CODES[f.kind.code_key]
-    wide = [row for row in range(program.single_rows["wide"]) if row not in (TOTAL, TARGET, code.CHANGED.position)]
+    wide = [row for row in range(program.single_rows["wide"]) if row not in (TOTAL, TARGET, code.CHANGED.position, code.MOVER.position)]
     spaces = zip(held, (f.real, f.wide, f.streams), (range(program.kept_rows), wide, range(4)), strict=True)
     return [(mine + row * f.kind.width, block + f.lanes * row) for mine, block, rows in spaces for row in rows]
 
@@ -64,9 +65,46 @@ def _put_back(f: Any, held: Any, chosen: Any, present: Any) -> None:
 
 
 @traced
+def _next_stop(f: Any, wide: Any, end: Any) -> Any:
+    watched = CODES[f.kind.code_key].routines["watch"]
+    return minimum(wide[ALARM * f.kind.width], end) if watched else end.spread(f.kind.width)
+
+
+@traced
+def _sound(f: Any, real: Any, lanes: Any) -> Any:
+    """Leave out the lanes that have met a fault, if the routines can raise one."""
+    routines = CODES[f.kind.code_key].routines
+    checked = routines["watch"] or any(statement.checks for name in ("rates", "fire") for statement in routines[name])  # type: ignore[union-attr]
+    return lanes & (real[0] == 0) if checked else lanes
+
+
+@traced
 def _population(f: Any, real: Any) -> Any:
     rows = range(code.FIXED_ROWS["real"], CODES[f.kind.code_key].kept_rows)
     return sum((real[row * f.kind.width] for row in rows[1:]), real[rows[0] * f.kind.width])
+
+
+@traced
+def _draw_ahead(f: Any, streams: Any) -> Any:
+    """Draw for the next few events in a loop of its own, where nothing waits on a logarithm and no lane is masked.
+
+    The stream is saved after each draw, so that a path that stops early can take up where it left off.
+    """
+    width = f.kind.width
+    choices, clocks, saved = (local(f.builder, kind, width, count) for kind, count in ((DOUBLE, _AHEAD), (DOUBLE, _AHEAD), (INT, 4 * _AHEAD + 4)))
+    with loop(0, f.width * _AHEAD, width) as slot:
+        for part in range(4):
+            saved[slot * 4 + part * width] = streams[part * width]
+        choices[slot], clocks[slot] = next_jump(f, streams, 0, width, slot >= 0)
+    for part in range(4):
+        saved[(4 * _AHEAD + part) * width] = streams[part * width]
+    return choices, clocks, saved
+
+
+@traced
+def _rewind(f: Any, streams: Any, saved: Any, used: Any) -> None:
+    for part in range(4):
+        streams[part * f.kind.width] = gather(saved, (used.to(INT) * 4 + part) * f.kind.width + lane_numbers(f))
 
 
 @traced
@@ -88,29 +126,33 @@ def advance(f: Any) -> None:
         going = present = numbers < taken
         chosen = where(present, f.pending[waiting], by_lane(f.pending)[waiting])
         held = real, wide, streams = _take(f, chosen)
-        idle, wasted, patience = width - taken, 0, _REFILL_COST * width if waiting else _BURST * width
+        wasted = 0
         for _ in range(_BURST):
-            run_in_registers(f, "rates", real, wide)
-            now, clock, total = wide[NOW * width], wide[CLOCK * width], wide[TOTAL * width]
-            stop = minimum(wide[ALARM * width], end)
-            exposure = total * (stop - now)
-            fires = going & (clock < exposure) & (real[0] == 0)
-            choice, next_clock = next_jump(f, streams, 0, width, fires)
-            wide[NOW * width] = where(fires, now + as_wide(as_real(f, clock) / as_real(f, total)), now)
-            wide[CLOCK * width] = where(fires, next_clock, clock)
-            wide[EVENTS * width] = where(fires, wide[EVENTS * width] + 1, wide[EVENTS * width])
-            wide[TARGET * width] = where(fires, choice * total, math.inf)
-            if any_lane(going & ~fires):
-                going &= real[0] == 0
-                waits = going & ~fires
-                wide[NOW * width] = where(waits, stop, wide[NOW * width])
-                wide[CLOCK * width] = where(waits, maximum(clock - exposure, SHORTEST_CLOCK), wide[CLOCK * width])
-                going &= fires | (stop < end)
-                idle = width - count_lanes(going)
-            run_in_registers(f, "fire", real, wide)
-            run_in_registers(f, "watch", real, wide)
-            wasted += idle
-            if idle == width or wasted > patience:
+            choices, clocks, saved = _draw_ahead(f, streams)
+            fires, before = going, wide[EVENTS * width]
+            for slot in range(0, _AHEAD * width, width):
+                run_in_registers(f, "rates", real, wide)
+                now, clock, total = wide[NOW * width], wide[CLOCK * width], wide[TOTAL * width]
+                stop = _next_stop(f, wide, end)
+                exposure = total * (stop - now)
+                ready, fires = fires, _sound(f, real, fires & (clock < exposure))
+                wide[NOW * width] = where(fires, now + as_wide(as_real(f, clock) / as_real(f, total)), now)
+                wide[CLOCK * width] = where(fires, clocks[slot], clock)
+                wide[EVENTS * width] = where(fires, wide[EVENTS * width] + 1, wide[EVENTS * width])
+                wide[TARGET * width] = where(fires, choices[slot] * total, math.inf)
+                if any_lane(ready ^ fires):
+                    waits = _sound(f, real, ready ^ fires)
+                    wide[NOW * width] = where(waits, stop, wide[NOW * width])
+                    wide[CLOCK * width] = where(waits, maximum(clock - exposure, SHORTEST_CLOCK), wide[CLOCK * width])
+                    going = _sound(f, real, going & ~(waits & (stop == end)))
+                run_in_registers(f, "fire", real, wide)
+                run_in_registers(f, "watch", real, wide)
+                if not any_lane(fires):
+                    break
+            if any_lane(present & ~fires):
+                _rewind(f, streams, saved, wide[EVENTS * width] - before)
+            wasted += (width - count_lanes(going)) * _AHEAD
+            if not any_lane(going) or (waiting and wasted > _REFILL_COST * width):
                 break
         population = _population(f, real)
         ahead = wide[TOTAL * width] * (f.times[f.stops - 1] - wide[NOW * width])

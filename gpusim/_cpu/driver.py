@@ -52,7 +52,8 @@ def _any_fault(f: Any) -> Any:
 
 def run_batch(f: Any) -> None:
     lanes = f.lanes
-    for first_lane in range(0, f.batch_lanes, lanes):
+    for block in range((f.batch_lanes + lanes - 1) // lanes):
+        first_lane = block * lanes
         filled = f.live = min(lanes, f.batch_lanes - first_lane)
         path = first_lane % f.count
         for lane in range(lanes):  # spare lanes repeat the last path

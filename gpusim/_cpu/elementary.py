@@ -71,11 +71,11 @@ def exp_and_expm1(x: Any) -> Any:
 
 
 @traced
-def expm1_near_zero(x: Any) -> Any:
-    """For |x| up to a little over log 2: the half angle needs no reduction."""
+def expm1_over_x(x: Any) -> Any:
+    """For |x| up to a little over log 2: half of it needs no reduction."""
     half = x * 0.5
-    small = half * fma(horner(half, _coefficients("exp", x.element == DOUBLE)), half, 1)
-    return small * (small + 2)
+    growth = fma(horner(half, _coefficients("exp", x.element == DOUBLE)), half, 1)
+    return growth * fma(growth, x * 0.25, 1)
 
 
 def _log(x: Any, less_one: Any = None) -> Any:

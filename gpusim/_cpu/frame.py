@@ -28,7 +28,8 @@ FIELDS = {
     **dict.fromkeys(["real", "queues", "splitting"], "lanes real"),
     **dict.fromkeys(["streams", "words", "pending"], "lanes long"),
     **dict.fromkeys(["masks", "chosen_splits", "tree_levels"], "table long"),
-    **dict.fromkeys(["ceilings", "prefixes", "reciprocals"], "table double"),
+    **dict.fromkeys(["ceilings", "prefixes"], "table double"),
+    **{"floats": "lanes float", "reciprocals": "table float", "tree": "lanes double"},
     # What comes back.
     **dict.fromkeys(["fault_lane", "fault_code", "fault_patch"], "int"),
     **dict.fromkeys(["fault_value", "fault_time", "events"], "double"),

@@ -40,7 +40,8 @@ def next_word(streams: Any, lane: Any, stride: Any, drawing: Any) -> Any:
     return _rotate(a + old[3], 23) + a
 
 
-def _open_unit(word: Any) -> Any:
+@traced
+def wide_uniform(word: Any) -> Any:
     """The midpoint of one of 2^52 equal cells of (0, 1)."""
     return ((word >> 12) | 0x3FF0000000000000).view(DOUBLE) - (1 - 2.0**-53)
 
@@ -48,7 +49,7 @@ def _open_unit(word: Any) -> Any:
 @traced
 def uniform(f: Any, word: Any) -> Any:
     """A float keeps its full resolution near 0, where rare outcomes lie, and may round up to 1."""
-    return _open_unit(word) if f.real_element == DOUBLE else fma((word >> 1).to(FLOAT), 2.0**-63, 2.0**-64)
+    return wide_uniform(word) if f.real_element == DOUBLE else fma((word >> 1).to(FLOAT), 2.0**-63, 2.0**-64)
 
 
 @traced
@@ -56,7 +57,7 @@ def next_jump(f: Any, streams: Any, lane: Any, stride: Any, drawing: Any) -> Any
     """Return a uniform that selects a channel, and the next unit exponential, both wide."""
     word = next_word(streams, lane, stride, drawing)
     if f.real_element == DOUBLE:
-        return _open_unit(word), -log(_open_unit(next_word(streams, lane, stride, drawing)))
+        return wide_uniform(word), -log(wide_uniform(next_word(streams, lane, stride, drawing)))
     # One word serves both: its top 41 bits select, and its low 23 bits wait.
     waiting = ((word.to(INT32) & 0x7FFFFF) | 0x3F800000).view(FLOAT) - (1 - 2.0**-24)
-    return _open_unit(word), (-log(waiting)).to(DOUBLE)
+    return wide_uniform(word), (-log(waiting)).to(DOUBLE)

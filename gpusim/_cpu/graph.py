@@ -7,14 +7,14 @@ always summed afresh from its children, so totals cannot drift.
 from typing import Any
 
 from .._program import code
-from .._program.exact import EVERYWHERE, LOCAL
+from .._program.exact import LOCAL
 from .._program.sampling import SHORTEST_CLOCK
 from .bridge import traced
 from .direct import ALARM, CLOCK, EVENTS, NOW, TARGET, limit_fault
 from .frame import RADIX, ROUTINES
 from .generator import next_jump
 from .printer import run_case
-from .vectors import count_lanes, invoke, is_cancelled
+from .vectors import as_integer, count_lanes, invoke, is_cancelled
 
 _WATCH, _CHANGED, _FAULT_VALUE = ROUTINES.index("watch"), code.CHANGED.position, code.FAULT_VALUE.position
 _BURST = 4096  # events between looks at the limits and at Ctrl-C
@@ -54,7 +54,7 @@ def advance(f: Any) -> None:
                 else:
                     low, high = f.reach_starts[reach + patch], f.reach_starts[reach + patch + 1]
                 for index in range(low, high):
-                    site = index if reach in (LOCAL, EVERYWHERE) else f.reach_patches[index]
+                    site = index if reach < 0 else f.reach_patches[index]
                     run_case(f, "refresh", stage, site)
                     leaf = (stage - fields) * patches + site
                     if not fields <= stage < fields + channels:
@@ -96,7 +96,7 @@ def advance(f: Any) -> None:
                 target, leaf = max(target - prefixes[chosen], 0.0), chosen - levels[level]
             if leaf >= channels * patches or not target < rates[leaf]:
                 continue
-            channel = int((leaf + 0.5) / patches)
+            channel = as_integer((leaf + 0.5) / patches)
             site, rate = leaf - channel * patches, float(rates[leaf])
             if f.thinned:
                 run_case(f, "actual", channel, site)

@@ -1,26 +1,16 @@
 """Explicit SIMD values. Arithmetic on a `Value` emits LLVM vector code, so no loop depends on an auto-vectoriser."""
 
-import functools
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
-import llvmlite.binding
 from llvmlite import ir
-from numba.core import cgutils, config
+from numba.core import cgutils
 
 BIT, INT32, INT, FLOAT, DOUBLE = ir.IntType(1), ir.IntType(32), ir.IntType(64), ir.FloatType(), ir.DoubleType()
 _RANK = [BIT, INT32, INT, FLOAT, DOUBLE]
 _SUFFIX = dict(zip(_RANK, ["i1", "i32", "i64", "f32", "f64"], strict=True))
 _COMPARISONS = {"lt": "<", "le": "<=", "gt": ">", "ge": ">=", "eq": "==", "ne": "!="}
-
-
-@functools.cache
-def vector_bits() -> int:
-    features = config.CPU_FEATURES
-    if features is None:
-        features = llvmlite.binding.get_host_cpu_features().flatten()
-    return 512 if "+avx512f" in features else 256 if "+avx2" in features else 128
 
 
 def shaped(element: Any, width: int) -> Any:
@@ -152,9 +142,11 @@ class Column:
         return Column(self.builder, self.raw, self.element, width)
 
     def pointers(self, indices: Value) -> Any:
-        base = Value(self.builder, self.builder.ptrtoint(self.raw, INT))
-        addresses = indices * (4 if self.element in (FLOAT, INT32) else 8) + base
-        return self.builder.inttoptr(addresses.raw, ir.VectorType(self.raw.type, indices.width))
+        """llvmlite cannot type an address for each lane, so this takes a plain one and widens its type."""
+        addresses = self.builder.gep(self.raw, [INT(0)])
+        addresses.operands[1] = addresses.indices[0] = indices.raw
+        addresses.type = ir.VectorType(self.raw.type, indices.width)
+        return addresses
 
 
 @contextmanager
@@ -167,6 +159,18 @@ def when(condition: Value, likely: bool | None = None) -> Iterator[None]:
 def loop(start: Any, stop: Value, step: int = 1) -> Iterator[Value]:
     with cgutils.for_range_slice(stop.builder, stop.like(start).raw, stop.raw, INT(step), INT) as (index, _):
         yield stop.new(index)
+
+
+@contextmanager
+def repeat_while(builder: ir.IRBuilder, condition: Callable[[], Value], once: bool = False) -> Iterator[None]:
+    test, body, done = (builder.append_basic_block(name) for name in ("test", "body", "done"))
+    builder.branch(test)
+    builder.position_at_end(test)
+    builder.cbranch(condition().raw, body, done)
+    builder.position_at_end(body)
+    yield
+    builder.branch(done if once else test)
+    builder.position_at_end(done)
 
 
 def local(builder: ir.IRBuilder, element: Any, width: int, count: int = 1) -> Column:

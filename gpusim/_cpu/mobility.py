@@ -2,8 +2,11 @@
 
 from typing import Any
 
+from .._program.sampling import QUARTERS_UP_TO
 from .frame import QUEUE
-from .vectors import any_lane, invoke
+from .generator import mix, next_word
+from .samplers import first_bits
+from .vectors import any_lane, as_integer, as_real, count_bits, invoke, where
 
 
 def spread(f: Any, movers: Any, into: Any) -> None:
@@ -12,6 +15,36 @@ def spread(f: Any, movers: Any, into: Any) -> None:
     room = max(QUEUE // lanes, 1)
     trials, exposures, results = f.splitting, f.splitting + room * lanes, f.splitting + 2 * room * lanes
     chosen = f.chosen_splits
+    streams, destinations, left_over = f.streams, f.link_targets, False
+
+    # Along four equal links, two random bits send each mover on its way.
+    for patch in range(f.patches):
+        for lane in range(0, lanes, width):
+            count = movers[patch * lanes + lane]
+            if not any_lane(count > 0):
+                continue
+            few = (count > 0) & (count <= QUARTERS_UP_TO * f.four_ways[patch])
+            left_over |= any_lane((count > 0) & ~few)
+            if any_lane(few):
+                total, word = as_integer(where(few, count, 0)), next_word(streams, lane, lanes, few)
+                movers[patch * lanes + lane] = where(few, 0, count)
+                left, firsts, seconds, both = total, total * 0, total * 0, total * 0
+                while True:
+                    other = mix(word)
+                    first, second = first_bits(word, left), first_bits(other, left)
+                    firsts, seconds, both = firsts + count_bits(first), seconds + count_bits(second), both + count_bits(first & second)
+                    left -= 64
+                    if not any_lane(left > 0):
+                        break
+                    word = mix(other)
+                ends = destinations + starts[patch]
+                into[ends[0] * lanes + lane] += as_real(f, total - firsts - seconds + both)
+                into[ends[1] * lanes + lane] += as_real(f, firsts - both)
+                into[ends[2] * lanes + lane] += as_real(f, seconds - both)
+                into[ends[3] * lanes + lane] += as_real(f, both)
+    if not left_over:
+        return
+
     for patch in range(f.patches):
         if starts[patch] < starts[patch + 1]:
             for lane in range(0, lanes, width):
@@ -40,4 +73,4 @@ def spread(f: Any, movers: Any, into: Any) -> None:
 
     for link in range(f.links):
         for lane in range(0, lanes, width):
-            into[f.link_targets[link] * lanes + lane] += slots[link * lanes + lane]
+            into[destinations[link] * lanes + lane] += slots[link * lanes + lane]

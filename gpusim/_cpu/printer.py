@@ -3,8 +3,7 @@
 import functools
 import itertools
 import math
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from typing import Any
 
 from .._model.expression import Node, fold, walk
@@ -12,8 +11,8 @@ from .._program.code import FAULT, FAULT_PATCH, FAULT_VALUE, Assign, Branch, Cod
 from . import elementary
 from .bridge import Frame, traced
 from .frame import ROUTINES
-from .lanes import DOUBLE, FLOAT, INT, INT32, Column, Value, binary, local, loop, when
-from .vectors import any_lane, invoke, is_cancelled, maximum, minimum, where
+from .lanes import DOUBLE, FLOAT, INT, INT32, Column, Value, binary, local, loop, repeat_while, when
+from .vectors import any_lane, gather, invoke, is_cancelled, maximum, minimum, where
 
 CODES: dict[str, Code] = {}  # what is being compiled, by the key in its frame's type
 
@@ -51,11 +50,12 @@ def _from_library(name: str, *args: Any) -> Any:
 class Printer:
     """Prints statements for one vector of lanes, whose rows start at `spaces` and lie `stride` apart."""
 
-    def __init__(self, f: Frame, spaces: dict[str, Column], stride: Any) -> None:
-        self.f, self.spaces, self.stride = f, spaces, stride
+    def __init__(self, f: Frame, spaces: dict[str, Column], stride: Any, held: Any = None) -> None:
+        """With `held`, the spaces hold one patch alone: that one, which may differ by lane."""
+        self.f, self.spaces, self.stride, self.held = f, spaces, stride, held
         self.code = CODES[f.kind.code_key]
         self.zero: Any = Value(f.builder, INT(0))
-        self.patches = f.patches
+        self.patches = f.patches if held is None else self.zero + 1
 
     def place(self, row: Row, patch: Any = 0) -> Column:
         offset = self.code.single_rows[row.space] + self.patches * row.position + patch if row.by_patch else row.position
@@ -70,6 +70,8 @@ class Printer:
         if part.op == "constant":
             index, by_patch, wide = part.value
             table = f.constants if wide else f.real_constants
+            if by_patch and self.held is not None:
+                return gather(table, self.held + (self.code.single_constants + f.patches * index))
             return table[self.code.single_constants + self.patches * index + patch if by_patch else index]
         if part.op == "scheduled":
             return f.scheduled[f.segment * f.schedules + part.value]
@@ -115,7 +117,7 @@ class Printer:
                 for check, failed in zip(statement.checks, failures, strict=True):
                     fresh = failed & (code[0] == 0)
                     code[0] = where(fresh, check.code, code[0])
-                    where_found[0] = where(fresh, code.fit(patch if statement.by_patch else -1), where_found[0])
+                    where_found[0] = where(fresh, code.fit(-1 if not statement.by_patch else patch if self.held is None else self.held), where_found[0])
                     shown[0] = where(fresh, code.fit(self.value(check.value, patch, known)), shown[0])
         for row, value in deferred:
             self.place(row, patch)[0] = value
@@ -134,21 +136,9 @@ class Printer:
                 total[0] = where(value != value, value, _OPERATIONS[statement.op](value, total[0]))  # NaN stays
             self.place(statement.target)[0] = total[0]
         elif isinstance(statement, Branch):
-            with _branch(self.f, lambda: any_lane(self.value(statement.condition, None, {})), statement.repeat):
+            with repeat_while(self.f.builder, lambda: any_lane(self.value(statement.condition, None, {})), not statement.repeat):
                 for inner in statement.body:
                     self.run(inner)
-
-
-@contextmanager
-def _branch(f: Frame, condition: Callable[[], Any], repeat: bool) -> Iterator[None]:
-    test, body, done = (f.builder.append_basic_block(name) for name in ("test", "body", "done"))
-    f.builder.branch(test)
-    f.builder.position_at_end(test)
-    f.builder.cbranch(condition().raw, body, done)
-    f.builder.position_at_end(body)
-    yield
-    f.builder.branch(test if repeat else done)
-    f.builder.position_at_end(done)
 
 
 def _printer_at(f: Frame, lane: Any) -> Printer:
@@ -181,7 +171,7 @@ def _print_block(f: Frame, statements: tuple[Statement, ...]) -> None:
             elif isinstance(statement, Spread):
                 invoke(f.spread, f, *map(printer.place, statement))
             elif isinstance(statement, Branch):
-                with _branch(f, functools.partial(_holds_anywhere, f, statement.condition), statement.repeat):
+                with repeat_while(f.builder, functools.partial(_holds_anywhere, f, statement.condition), not statement.repeat):
                     _print_block(f, statement.body)
 
 
@@ -222,7 +212,7 @@ def run_case(f: Any, family: Any, number: Any, patch: Any) -> None:
 
 
 @traced
-def run_in_registers(f: Any, name: Any, real: Any, wide: Any) -> None:
-    printer = Printer(f, {"real": real, "wide": wide}, f.kind.width)
+def run_in_registers(f: Any, name: Any, real: Any, wide: Any, patch: Any = None) -> None:
+    printer = Printer(f, {"real": real, "wide": wide}, f.kind.width, patch)
     for statement in printer.code.routines[name]:
-        printer.run(statement)
+        printer.run(statement, None if patch is None else printer.zero)

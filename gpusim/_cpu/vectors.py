@@ -5,7 +5,8 @@ from typing import Any
 from llvmlite import ir
 
 from .bridge import Frame, traced
-from .lanes import BIT, DOUBLE, INT, INT32, Column, Value, unify, vector_bits
+from .lanes import BIT, DOUBLE, INT, INT32, Column, Value, unify
+from .processor import vector_bits
 
 _VOID = ir.VoidType()
 
@@ -99,8 +100,9 @@ def pack(column: Any, start: Any, value: Any, mask: Any) -> None:
 
 
 @traced
-def unpack(column: Any, start: Any, mask: Any, otherwise: Any) -> Any:
-    """The inverse of `pack`."""
+def unpack(column: Any, start: Any, mask: Any) -> Any:
+    """The inverse of `pack`. The other lanes are 0."""
+    otherwise = column.fit(0)
     if vector_bits() == 512:
         return otherwise.call("llvm.masked.expandload.{}", (column + start).raw, mask, otherwise)
     spread = otherwise.raw
@@ -112,8 +114,11 @@ def unpack(column: Any, start: Any, mask: Any, otherwise: Any) -> Any:
 
 @traced
 def gather(column: Any, indices: Any) -> Any:
-    blank = column.fit(0)
-    return blank.call("llvm.masked.gather.{}" + f".v{blank.width}p0", column.pointers(indices), INT32(4), indices >= 0, blank)
+    """Lanes with a negative index read 0."""
+    blank = column.at_width(indices.width).fit(0)
+    name = "llvm.masked.gather.{}" + f".v{blank.width}p0"
+    value = blank.call(name, column.pointers(indices), INT32(4), indices >= 0, blank)
+    return value.to(INT) if column.element == INT32 else value
 
 
 @traced

@@ -22,10 +22,6 @@ from .watching import Watcher
 SLACK = 1 / 16
 
 
-def count_channels(model: Model) -> int:
-    return (len(model._reactions) + len(model._mobility)) * model._size
-
-
 def build_program(
     model: Model,
     sweep: Sweep,
@@ -54,21 +50,22 @@ def build_program(
         channels = exact.find_channels(lowering, mobility.row_sums())
         routines |= {"watch": watcher.watch, "arrive": routines["arrive"] + exact.arrival_checks(lowering, channels)}
         settings |= {"channels": len(channels), "thinned": any(channel.actual is not None for channel in channels)}
-        if channels and (graph or lowering.patched):
+        tangled = lowering.patched and (watcher.watch or not exact.acts_locally(lowering, channels, max_events))
+        if channels and (graph or tangled):
             stages = exact.Graph(lowering, channels, max_events)
         else:
             routines |= exact.direct_routines(lowering, channels, max_events)
     else:
         routines["step"] = step_routine(lowering, method, mobility.row_sums(), watcher.watch)
     cases = stages.cases() if stages else {}
-    engine = "graph" if stages else "direct" if method == "gillespie" else "steps"
+    engine = "graph" if stages else "steps" if method != "gillespie" else "patches" if lowering.patched and channels else "direct"
     rows = lowering.single_rows, lowering.patch_rows
     code = Code(engine, precision, *rows, len(lowering.constants[False]), lowering.kept_rows, routines, cases)
 
     matrices = [model._matrix(key) for key in lowering.matrices]
     if stages:
         tables |= stages.tables(lambda row: code.offset(row, size), matrices)
-        settings |= {"rates_row": code.offset(stages.rates, size), "slack": SLACK * lowering.patched}
+        settings |= {"rates_row": code.offset(stages.rates, size)}
         settings |= {"fields": len(stages.fields), "stages": len(stages.stages)}
     stops = timeline.find_stops(lowering, times, exact=method == "gillespie", thinned=settings["thinned"])
     tables |= {"times": stops, "slots": np.where(np.isin(stops, times), np.searchsorted(times, stops), -1)}
@@ -76,6 +73,7 @@ def build_program(
     tables["constants"] = tables["real_constants"] = np.concatenate([[], *lowering.constants[False], *lowering.constants[True]])
     settings |= {
         "patches": size,
+        "slack": SLACK * lowering.patched,
         "stops": len(stops),
         "schedules": len(lowering.schedules),
         "outputs": len(times),

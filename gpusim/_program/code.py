@@ -49,8 +49,8 @@ class Row(NamedTuple):
 
 
 FAULT, FAULT_PATCH, FAULT_VALUE = (Row("real", position) for position in range(3))
-NOW, CLOCK, EVENTS, ALARM, TOTAL, TARGET, CHANGED = (Row("wide", position) for position in range(7))
-FIXED_ROWS = {"real": 3, "wide": 7, "out": 0}
+NOW, CLOCK, EVENTS, ALARM, TOTAL, TARGET, CHANGED, MOVER = (Row("wide", position) for position in range(8))
+FIXED_ROWS = {"real": 3, "wide": 8, "out": 0}
 
 
 class Check(NamedTuple):
@@ -87,7 +87,10 @@ class Draw(NamedTuple):
 
 
 class Spread(NamedTuple):
-    """Share each patch's `movers` among its links at random, and add them to `into` at the far ends."""
+    """Share each patch's `movers` among its links at random, and add them to `into` at the far ends.
+
+    It may overwrite `movers`, as `Draw` may overwrite `exposure`.
+    """
 
     movers: Row
     into: Row
@@ -121,7 +124,8 @@ class Code:
     """All that a back end compiles.
 
     Every engine has the routines `start`, `arrive` (at each stop) and `output`. The `steps` engine adds `step`.
-    The exact engines add `watch` (after each event): `direct` has `rates` and `fire`; `graph` has the `cases`
+    The exact engines add `watch` (after each event): `direct` has `rates` and `fire`, and so has `patches`, for one
+    patch at a time; `graph` has the `cases`
     `refresh` (by stage) and `actual` (by channel), whose last statements run in one given patch.
     """
 
@@ -159,7 +163,7 @@ TABLES = {
     **dict.fromkeys(["times", "scheduled", "constants", "weights", "link_shares"], "double"),
     **dict.fromkeys(["real_constants", "real_weights", "split_exposures", "change_amounts"], "real"),
     **dict.fromkeys(["steps", "slots", "weight_starts", "weight_columns", "link_starts", "link_targets"], "int"),
-    **dict.fromkeys(["split_from", "split_to", "split_levels", "change_starts", "change_rows"], "int"),
+    **dict.fromkeys(["split_from", "split_to", "split_levels", "four_ways", "change_starts", "change_rows"], "int"),
     **dict.fromkeys(["needs_starts", "needs_local", "needs_stages", "needs_reaches"], "int"),
     **dict.fromkeys(["reach_starts", "reach_patches", "stage_reaches"], "int"),
 }

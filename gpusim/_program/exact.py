@@ -12,7 +12,7 @@ from .._errors import brief
 from .._model.expression import ZERO, Node, contains, node, walk, where
 from .._model.matrices import Matrix
 from . import intervals
-from .code import NOW, TARGET, TOTAL, Check, Reduce, Routine, Row, assign
+from .code import MOVER, NOW, TARGET, TOTAL, Check, Reduce, Routine, Row, assign
 from .lowering import Lowering, species
 
 LOCAL, EVERYWHERE = -1, -2  # reaches: the patch of the event alone, or all patches; others index `reach_starts`
@@ -54,6 +54,12 @@ def find_channels(lowering: Lowering, hop_rates: np.ndarray) -> list[Channel]:
     return channels
 
 
+def acts_locally(lowering: Lowering, channels: list[Channel], max_events: float) -> bool:
+    """Whether each patch's rates depend on that patch alone, and no arrival can overflow a count."""
+    row = lowering.counts[0]
+    return not lowering.fields_for(channel.bound for channel in channels) and not lowering.overflow_checks({row: row.value}, max_events)
+
+
 def arrival_checks(lowering: Lowering, channels: list[Channel]) -> Routine:
     """Check the rates that use t at each stop as well, since a negative one would never be proposed."""
     checks = [check for channel in channels for check in channel.actual_checks]
@@ -61,23 +67,30 @@ def arrival_checks(lowering: Lowering, channels: list[Channel]) -> Routine:
 
 
 def direct_routines(lowering: Lowering, channels: list[Channel], max_events: float) -> dict[str, Routine]:
-    """`rates` sets TOTAL. `fire` applies the channel in whose share TARGET lies; an infinite TARGET applies none."""
-    first = lowering.allocate("real", False, len(channels))
+    """`rates` sets TOTAL. `fire` applies the channel in whose share TARGET lies; an infinite TARGET applies none.
+
+    A hop only leaves its patch, and sets MOVER to 1 + the number of its species, for the engine to finish.
+    """
+    first = lowering.allocate("real", lowering.patched, len(channels))
     rows = [first.shifted(index) for index in range(len(channels))]
     bounds = assign(*zip(rows, (c.bound for c in channels), strict=True), checks=tuple(k for c in channels for k in c.checks))
     new: dict[Row, Node] = {}
     below, passed = ZERO, None
-    for row, channel in zip(rows, channels, strict=True):
+    mover = ZERO
+    for index, (row, channel) in enumerate(zip(rows, channels, strict=True)):
         # Sums are wide, so that a rare reaction beside a fast one keeps its share in single precision.
         through = node("widen", row.value) if passed is None else below + row.value
         hit = TARGET.value < (through if channel.actual is None else node("min", below + channel.actual, through))
         hit = hit if passed is None else hit & ~passed
         for count, amount in channel.changes.items():
             new[count] = where(hit, count.value + amount, new.get(count, count.value))
+            if index >= len(lowering.model._reactions):
+                mover = where(hit, 1 + count.position, mover)
         below, passed = through, TARGET.value < through
     grown = {row: value for row, value in new.items() if any(c.changes.get(row, 0) > 0 for c in channels)}
     checks = [*(check for c in channels for check in c.actual_checks), *lowering.overflow_checks(grown, max_events)]
-    return {"rates": (bounds, assign((TOTAL, below))), "fire": (assign(*new.items(), checks=tuple(checks)),)}
+    fire = assign(*new.items(), *[(MOVER, mover)] * lowering.patched, checks=tuple(checks))
+    return {"rates": (bounds, assign((TOTAL, below), by_patch=lowering.patched)), "fire": (fire,)}
 
 
 class Graph:

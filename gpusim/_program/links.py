@@ -39,4 +39,6 @@ def link_tables(links: Matrix) -> dict[str, Any]:
     for rank in range(1, int(np.diff(starts).max())):  # running sums within each patch
         later = starts[:-1][np.diff(starts) > rank] + rank
         shares[later] += shares[later - 1]
+    equal = links.values == links.values[starts[links.rows]]
+    tables["four_ways"] = ((np.diff(starts) == 4) & (np.bincount(links.rows, equal, links.size) == 4)).tolist()
     return {**tables, "link_starts": starts, "link_targets": links.columns, "link_shares": shares}

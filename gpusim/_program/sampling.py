@@ -9,6 +9,7 @@ MIX_1, MIX_2 = 0xBF58476D1CE4E5B9, 0x94D049BB133111EB
 INVERSION_BELOW = 30.0
 INVERSION_TERMS = 128  # the mass beyond is below 1e-38; a search that gets so far has met rounding, and starts again
 FAIR_UP_TO = 512.0  # counting random bits beats rejection up to about this many trials
+QUARTERS_UP_TO = 1024.0  # likewise for sharing movers among four equal links
 # Past p = 1/2 the samplers count the survivors. The margin keeps two equal rates, whose exposure is log 2 give or take
 # rounding, on the same side on every back end.
 FLIP_ABOVE = math.log(2) * (1 + 1e-6)

@@ -147,8 +147,8 @@ class Stepper:
             assign((exposure, tail.value)),
             Draw(pool, exposure, movers),
             assign((count, count.value + pool.value), (pool, ZERO)),
-            Spread(movers, pool),
             Reduce(busy, "max", movers.value),
+            Spread(movers, pool),
         )
         piece = node("min", left.value, _HOPS_AT_ONCE)
         one_pass = (

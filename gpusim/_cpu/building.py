@@ -1,0 +1,44 @@
+"""Compiles an engine with numba, to an object file that needs nothing but the C library."""
+
+import re
+
+import llvmlite.binding as llvm
+import numba
+
+from .._program.code import Code
+from . import direct, driver, graph, mobility, patches, printer, samplers
+from .bridge import ColumnType, FrameType
+from .compiling import ENTRY, target_machine
+
+# Each takes a frame, then so many columns, then so many integers.
+FUNCTIONS = {
+    "driver": (driver.run_batch, 0, 0),
+    "routine": (printer.routine, 0, 1),
+    "draw": (samplers.draw, 3, 1),
+    "spread": (mobility.spread, 2, 0),
+    "direct": (direct.advance, 0, 0),
+    "patches": (patches.advance, 0, 0),
+    "graph": (graph.advance, 0, 0),
+}
+
+
+def build(name: str, precision: str, width: int, code: Code | None) -> bytes:
+    function, columns, integers = FUNCTIONS[name]
+    frame = FrameType(precision, width, code.key if code else "")
+    signature = numba.void(frame, *[ColumnType(frame.real, width)] * columns, *[numba.int64] * integers)
+    printer.CODES.update({code.key: code} if code else {})
+    try:
+        compiled = numba.cfunc(signature, error_model="numpy", forceinline=True, _nrt=False)(function)
+    finally:
+        printer.CODES.clear()
+    module = llvm.parse_assembly(compiled.inspect_llvm())
+    module.get_function(compiled.native_name).name = ENTRY
+    for part in [*module.functions, *module.global_variables]:
+        if not part.is_declaration and part.name != ENTRY:
+            part.linkage = "internal"
+    passes = llvm.create_new_module_pass_manager()
+    passes.add_global_dead_code_eliminate_pass()
+    passes.run(module, llvm.create_pass_builder(target_machine(), llvm.create_pipeline_tuning_options(0)))
+    runtime = [part.name for part in module.functions if re.match("numba|NRT|_?Py", part.name)]
+    assert not runtime, f"{name} can raise an exception, and so needs {runtime}"
+    return bytes(target_machine().emit_object(module))
