@@ -26,6 +26,7 @@ def build(name: str, precision: str, width: int, code: Code | None) -> bytes:
     function, columns, integers = FUNCTIONS[name]
     frame = FrameType(precision, width, code.key if code else "")
     signature = numba.void(frame, *[ColumnType(frame.real, width)] * columns, *[numba.int64] * integers)
+    machine = target_machine()
     printer.CODES.update({code.key: code} if code else {})
     try:
         compiled = numba.cfunc(signature, error_model="numpy", forceinline=True, _nrt=False)(function)
@@ -38,7 +39,7 @@ def build(name: str, precision: str, width: int, code: Code | None) -> bytes:
             part.linkage = "internal"
     passes = llvm.create_new_module_pass_manager()
     passes.add_global_dead_code_eliminate_pass()
-    passes.run(module, llvm.create_pass_builder(target_machine(), llvm.create_pipeline_tuning_options(0)))
+    passes.run(module, llvm.create_pass_builder(machine, llvm.create_pipeline_tuning_options(0)))
     runtime = [part.name for part in module.functions if re.match("numba|NRT|_?Py", part.name)]
     assert not runtime, f"{name} can raise an exception, and so needs {runtime}"
-    return bytes(target_machine().emit_object(module))
+    return bytes(machine.emit_object(module))

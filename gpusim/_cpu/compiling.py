@@ -25,6 +25,7 @@ _lock = threading.Lock()
 def target_machine() -> Any:
     llvm.initialize_native_target()
     llvm.initialize_native_asmprinter()
+    llvm.initialize_native_asmparser()
     name, features = target()
     machine = llvm.Target.from_triple(llvm.get_process_triple())
     return machine.create_target_machine(name, features, opt=3, reloc="pic", codemodel="small", jit=True)

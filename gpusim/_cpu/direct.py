@@ -11,7 +11,8 @@ from .._program import code
 from .._program.code import EXPLOSION, EXPLOSION_EVENTS, TOO_MANY_EVENTS
 from .._program.sampling import SHORTEST_CLOCK
 from .bridge import traced
-from .generator import next_jump
+from .elementary import log
+from .generator import jump_uniforms
 from .lanes import DOUBLE, INT, local, loop
 from .printer import CODES, run_in_registers
 from .vectors import (
@@ -91,13 +92,15 @@ def _draw_ahead(f: Any, streams: Any) -> Any:
     The stream is saved after each draw, so that a path that stops early can take up where it left off.
     """
     width = f.kind.width
-    choices, clocks, saved = (local(f.builder, kind, width, count) for kind, count in ((DOUBLE, _AHEAD), (DOUBLE, _AHEAD), (INT, 4 * _AHEAD + 4)))
+    choices, clocks, saved = (local(f.builder, kind, width, count) for kind, count in ((DOUBLE, _AHEAD), (f.real_element, _AHEAD), (INT, 4 * _AHEAD + 4)))
     with loop(0, f.width * _AHEAD, width) as slot:
         for part in range(4):
             saved[slot * 4 + part * width] = streams[part * width]
-        choices[slot], clocks[slot] = next_jump(f, streams, 0, width, slot >= 0)
+        choices[slot], clocks[slot] = jump_uniforms(f, streams, 0, width, slot == slot)
     for part in range(4):
         saved[(4 * _AHEAD + part) * width] = streams[part * width]
+    with loop(0, f.width * _AHEAD, 2 * width) as slot:  # four registers at once fill the long chain's gaps
+        clocks.at_width(2 * width)[slot] = -log(clocks.at_width(2 * width)[slot])
     return choices, clocks, saved
 
 

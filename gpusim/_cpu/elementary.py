@@ -21,8 +21,8 @@ def _coefficients(function: str, double: bool) -> list[float]:
     """Economise a long Taylor series over the reduced range."""
     if function == "exp":  # (e^r − 1 − r) / r²
         series, domain, terms = [1 / math.factorial(k + 2) for k in range(20)], (-0.3467, 0.3467), 10 if double else 5
-    else:  # (2 atanh(s) / s − 2) / s², in powers of s²
-        series, domain, terms = [2 / (2 * k + 3) for k in range(16)], (0.0, 0.0295), 7 if double else 3
+    else:  # (log(1 + f) − f) / f²
+        series, domain, terms = [(-1) ** (k + 1) / (k + 2) for k in range(48)], (-0.2929, 0.4143), 20 if double else 8
     short = Polynomial(series).convert(kind=Chebyshev, domain=domain).truncate(terms)
     return list(short.convert(kind=Polynomial).coef)
 
@@ -86,9 +86,10 @@ def _log(x: Any, less_one: Any = None) -> Any:
     fraction = ((moved & (2**mantissa - 1)) + root_half).view(x.element) - 1
     if less_one is not None:
         fraction = where(exponent == 0, less_one, fraction)
-    s = fraction / (fraction + 2)
-    square = s * s
-    return fma(exponent, math.log(2), s * fma(horner(square, _coefficients("log", x.element == DOUBLE)), square, 2))
+    # No division: it would cost more than the extra terms. Even and odd terms make two short chains.
+    square, terms = fraction * fraction, _coefficients("log", x.element == DOUBLE)
+    rest = fma(horner(square, terms[1::2]), fraction, horner(square, terms[::2]))
+    return fma(exponent, math.log(2), fma(square, rest, fraction))
 
 
 @traced

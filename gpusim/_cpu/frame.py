@@ -9,7 +9,7 @@ from .._program.code import SETTINGS, TABLES
 
 ROUTINES = ("start", "arrive", "output", "step", "watch")
 QUEUE = 1024  # draws that the samplers sort and pack at a time
-QUEUE_STRIDE = QUEUE + 72  # room for a last, partial vector; also keeps the queues off each other's cache sets
+QUEUE_STRIDE = QUEUE + 80  # room for a last, partial vector; also keeps the queues off each other's cache sets
 RADIX = 16  # children of a node in the selection tree
 
 FIELDS = {

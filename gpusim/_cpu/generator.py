@@ -52,12 +52,17 @@ def uniform(f: Any, word: Any) -> Any:
     return wide_uniform(word) if f.real_element == DOUBLE else fma((word >> 1).to(FLOAT), 2.0**-63, 2.0**-64)
 
 
+def jump_uniforms(f: Any, streams: Any, lane: Any, stride: Any, drawing: Any) -> Any:
+    """Return a wide uniform that selects a channel, and a real one for the waiting time."""
+    word = next_word(streams, lane, stride, drawing)
+    if f.real_element == DOUBLE:
+        return wide_uniform(word), wide_uniform(next_word(streams, lane, stride, drawing))
+    # One word serves both: its top 41 bits select, and its low 23 bits wait.
+    return wide_uniform(word), ((word.to(INT32) & 0x7FFFFF) | 0x3F800000).view(FLOAT) - (1 - 2.0**-24)
+
+
 @traced
 def next_jump(f: Any, streams: Any, lane: Any, stride: Any, drawing: Any) -> Any:
     """Return a uniform that selects a channel, and the next unit exponential, both wide."""
-    word = next_word(streams, lane, stride, drawing)
-    if f.real_element == DOUBLE:
-        return wide_uniform(word), -log(wide_uniform(next_word(streams, lane, stride, drawing)))
-    # One word serves both: its top 41 bits select, and its low 23 bits wait.
-    waiting = ((word.to(INT32) & 0x7FFFFF) | 0x3F800000).view(FLOAT) - (1 - 2.0**-24)
-    return wide_uniform(word), (-log(waiting)).to(DOUBLE)
+    choice, waiting = jump_uniforms(f, streams, lane, stride, drawing)
+    return choice, (-log(waiting)).to(DOUBLE)

@@ -17,6 +17,7 @@ from .printer import CODES, run_in_registers
 from .vectors import any_lane, as_integer, filled, gather, is_cancelled, lane_numbers, maximum, minimum, scatter, where
 
 _MOVER, _FAULT_VALUE = code.MOVER.position, code.FAULT_VALUE.position
+_SHALLOW = 3  # levels with so few nodes that reading them all beats a gather
 _BURST = 4096  # events between looks at the limits and at Ctrl-C
 
 
@@ -119,8 +120,13 @@ def advance(f: Any) -> None:
             if not any_lane(going):
                 break
             target, node = choice * total, filled(numbers, 1)
-            for _ in range(depth):
-                left = gather(tree, node * (2 * width) + numbers)
+            for level in range(depth):
+                if level < _SHALLOW:
+                    left = tree[(2 << level) * width]
+                    for other in range((1 << level) + 1, 2 << level):
+                        left = where(node == other, tree[2 * other * width], left)
+                else:
+                    left = gather(tree, node * (2 * width) + numbers)
                 node, target = where(target >= left, 2 * node + 1, 2 * node), where(target >= left, target - left, target)
             patch = minimum(node - (1 << depth), last_patch)
             wide[TARGET * width] = where(going & (node - (1 << depth) <= last_patch), target, math.inf)
@@ -135,7 +141,7 @@ def advance(f: Any) -> None:
                 options = where(hops, gather(starts + 1, patch) - link, 0)
                 while any_lane(options > 1):
                     half = options >> 1
-                    link = where((half > 0) & (u >= gather(shares, link + half - 1)), link + half, link)
+                    link = where((half > 0) & (u >= gather(shares, maximum(link + half - 1, 0))), link + half, link)
                     options -= half
                 patch = where(hops, gather(targets, link), patch)
                 _enter(f, real, patch)

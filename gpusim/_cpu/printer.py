@@ -71,7 +71,7 @@ class Printer:
             index, by_patch, wide = part.value
             table = f.constants if wide else f.real_constants
             if by_patch and self.held is not None:
-                return gather(table, self.held + (self.code.single_constants + f.patches * index))
+                return gather(table + (self.code.single_constants + f.patches * index), self.held)
             return table[self.code.single_constants + self.patches * index + patch if by_patch else index]
         if part.op == "scheduled":
             return f.scheduled[f.segment * f.schedules + part.value]

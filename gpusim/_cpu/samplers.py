@@ -14,6 +14,7 @@ from .frame import QUEUE, QUEUE_STRIDE
 from .generator import mix, next_word, uniform
 from .inversion import careful_search, quick_search, search_start
 from .lanes import DOUBLE
+from .processor import vector_bits
 from .rejection import full_trial, quick_trial
 from .vectors import (
     any_lane,
@@ -42,6 +43,17 @@ def _survivors_exposure(exposure: Any) -> Any:
 
 
 @traced
+def _widest(floats: Any) -> Any:
+    """Two registers of floats, whatever the width of the run's own vectors."""
+    return floats.at_width(vector_bits() // 16)
+
+
+@traced
+def _floats_at_once(f: Any) -> Any:
+    return f.width.like(vector_bits() // 16)
+
+
+@traced
 def first_bits(word: Any, count: Any) -> Any:
     """Keep `count` bits of a word, 64 at most."""
     return where(count > 0, word >> (64 - minimum(maximum(count, 1), 64)), 0)
@@ -50,8 +62,9 @@ def first_bits(word: Any, count: Any) -> Any:
 def draw(f: Any, trials: Any, exposures: Any, results: Any, size: int) -> None:
     """Carry out a `Draw` on `size` neighbouring elements."""
     width, lanes, numbers, masks = f.width, f.lanes, lane_numbers(f), f.masks
-    means, small_exposures, gaps = f.floats, f.floats + QUEUE_STRIDE, f.floats + 2 * QUEUE_STRIDE
-    masses, rises, falls, small_results = f.floats + 3 * QUEUE_STRIDE, f.floats + 4 * QUEUE_STRIDE, small_exposures, gaps
+    means, small_exposures, uniforms = f.floats, f.floats + QUEUE_STRIDE, f.floats + 2 * QUEUE_STRIDE
+    masses, rises = _widest(f.floats + 3 * QUEUE_STRIDE), _widest(f.floats + 4 * QUEUE_STRIDE)
+    small_results = uniforms
     large_trials, large_chances, large_results = f.queues, f.queues + QUEUE_STRIDE, f.queues + 2 * QUEUE_STRIDE
     noted_words, large_words, origins = f.words, f.words + QUEUE_STRIDE, f.words + 2 * QUEUE_STRIDE
     streams = f.streams
@@ -85,7 +98,7 @@ def draw(f: Any, trials: Any, exposures: Any, results: Any, size: int) -> None:
                 if any_lane(small):
                     pack(means, smalls, mean, small)
                     pack(small_exposures, smalls, maximum(exposure, 1e-30), small)
-                    pack(gaps, smalls, u, small)
+                    pack(uniforms, smalls, u, small)
                     noted_words[(noted >> 2) * width] = word
                     smalls += count_lanes(small)
                 if any_lane(large):
@@ -100,11 +113,12 @@ def draw(f: Any, trials: Any, exposures: Any, results: Any, size: int) -> None:
             lane = lane + width if lane + width < lanes else 0
 
         # Inversion. Its set-up has a loop to itself, where the long chains of several vectors overlap.
-        means[smalls], small_exposures[smalls], gaps[smalls] = 0, 0, 1
-        for i in range(0, smalls, width):
-            masses[i], gaps[i], rises[i], falls[i] = search_start(means[i], small_exposures[i], gaps[i])
-        for i in range(0, smalls, width):
-            small_results[i] = quick_search(f, means[i], masses[i], gaps[i], rises[i], falls[i])
+        full_means, gaps, full_exposures = _widest(means), _widest(uniforms), _widest(small_exposures)
+        full_means[smalls], full_exposures[smalls], gaps[smalls] = 0, 0, 1
+        for i in range(0, smalls, _floats_at_once(f)):
+            masses[i], gaps[i], rises[i], full_exposures[i] = search_start(full_means[i], full_exposures[i], gaps[i])
+        for i in range(0, smalls, _floats_at_once(f)):
+            gaps[i] = quick_search(f, full_means[i], masses[i], gaps[i], rises[i], full_exposures[i])
 
         # Rejection: the squeeze for all, then the full test, in rounds, for the fewer and fewer that are left.
         large_trials[larges], large_chances[larges] = 1000, 0.5

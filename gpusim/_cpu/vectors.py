@@ -5,7 +5,7 @@ from typing import Any
 from llvmlite import ir
 
 from .bridge import Frame, traced
-from .lanes import BIT, DOUBLE, INT, INT32, Column, Value, unify
+from .lanes import BIT, DOUBLE, INT, INT32, Column, Value, local, unify
 from .processor import vector_bits
 
 _VOID = ir.VoidType()
@@ -114,11 +114,15 @@ def unpack(column: Any, start: Any, mask: Any) -> Any:
 
 @traced
 def gather(column: Any, indices: Any) -> Any:
-    """Lanes with a negative index read 0."""
-    blank = column.at_width(indices.width).fit(0)
-    name = "llvm.masked.gather.{}" + f".v{blank.width}p0"
-    value = blank.call(name, column.pointers(indices), INT32(4), indices >= 0, blank)
-    return value.to(INT) if column.element == INT32 else value
+    """Load lane by lane. Gather instructions are slower on AMD, and on Intel with the Downfall microcode."""
+    spilled, single = local(column.builder, INT, indices.width), column.at_width(1)
+    spilled[0] = indices
+    # An empty asm that may touch the spill keeps LLVM from turning its loads into slower shuffles.
+    column.builder.asm(ir.FunctionType(_VOID, [spilled.raw.type]), "", "r,~{memory}", [spilled.raw], side_effect=True)
+    value = single[0].spread(indices.width)
+    for lane in range(indices.width):
+        value = value.new(column.builder.insert_element(value.raw, single[spilled.at_width(1)[lane]].raw, INT32(lane)))
+    return value
 
 
 @traced
