@@ -10,6 +10,7 @@ import numpy as np
 from .._backend import Batch, Outcome
 from .._moments import reduce_paths
 from .._program.code import PRECISIONS, Code, Fault, Program
+from .._program.exact import tree_levels
 from .._program.sampling import INVERSION_TERMS
 from .compiling import address_of
 from .frame import DTYPE, QUEUE, QUEUE_STRIDE, RADIX
@@ -29,14 +30,6 @@ def vector_width(code: Code) -> int:
 def _aligned(size: int, dtype: Any) -> np.ndarray:
     spare = np.zeros(size + 64, dtype)  # whole vectors may be read past the end
     return spare[-spare.ctypes.data % 64 // spare.itemsize :]
-
-
-def _tree_levels(leaves: int) -> list[int]:
-    starts = [0]
-    while len(starts) == 1 or leaves > 1:
-        leaves = -(-leaves // RADIX)
-        starts.append(starts[-1] + leaves * RADIX)
-    return [len(starts) - 1, *starts]
 
 
 class CpuBackend:
@@ -75,7 +68,7 @@ class CpuBackend:
     def buffers(self, program: Program, lanes: int, parameters: int) -> dict[str, np.ndarray]:
         code, settings = program.code, program.settings
         real, patches = PRECISIONS[code.precision], settings["patches"]
-        levels = _tree_levels(settings["channels"] * patches)
+        levels = tree_levels(settings["channels"] * patches, RADIX)
         sizes = {
             "real": ((code.size("real", patches) + settings["links"]) * lanes, real),
             "wide": (code.size("wide", patches) * lanes, np.float64),

@@ -14,7 +14,7 @@ from .direct import ALARM, CLOCK, EVENTS, NOW, TARGET, limit_fault
 from .frame import RADIX, ROUTINES
 from .generator import next_jump
 from .printer import run_case
-from .vectors import as_integer, count_lanes, invoke, is_cancelled
+from .vectors import as_integer, as_real, count_lanes, invoke, is_cancelled
 
 _WATCH, _CHANGED, _FAULT_VALUE = ROUTINES.index("watch"), code.CHANGED.position, code.FAULT_VALUE.position
 _BURST = 4096  # events between looks at the limits and at Ctrl-C
@@ -87,7 +87,7 @@ def advance(f: Any) -> None:
                 return
         if fires:
             choice, wide[CLOCK] = next_jump(f, f.streams, 0, 1, fires)
-            wide[NOW] = now + clock / total
+            wide[NOW] = now + as_real(f, clock) / as_real(f, total)
             wide[EVENTS] += 1
             target, leaf = choice * total, 0
             for level in range(depth - 1, -1, -1):  # the clamps catch a target that rounding takes past either end

@@ -6,7 +6,7 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-from .._model.expression import Node, fold, walk
+from .._model.expression import Node, fold
 from .._program.code import FAULT, FAULT_PATCH, FAULT_VALUE, Assign, Branch, Code, Draw, Reduce, Row, Spread, Statement, draws
 from . import elementary
 from .bridge import Frame, traced
@@ -101,8 +101,7 @@ class Printer:
 
     def assign(self, statement: Assign, patch: Any) -> None:
         known: dict[Node, Any] = {}
-        roots = [value for _, value in statement.pairs] + [part for c in statement.checks for part in (c.failed, c.value)]
-        read = {part.value for part in walk(*roots) if part.op == "row"}
+        read = statement.reads()
         deferred = []
         for row, root in statement.pairs:
             value = self.value(root, patch, known)

@@ -20,7 +20,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._files import digest
-from .._model.expression import Node, fold, node
+from .._model.expression import Node, fold, node, walk
 
 METHODS = ("gillespie", "binomial", "binomial2")
 PRECISIONS = {"double": np.float64, "single": np.float32}
@@ -67,6 +67,10 @@ class Assign(NamedTuple):
     pairs: tuple[tuple[Row, Node], ...]
     checks: tuple[Check, ...] = ()
     by_patch: bool = False
+
+    def reads(self) -> set[Row]:
+        roots = [value for _, value in self.pairs] + [part for check in self.checks for part in (check.failed, check.value)]
+        return {part.value for part in walk(*roots) if part.op == "row"}
 
 
 class Reduce(NamedTuple):

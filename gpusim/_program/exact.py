@@ -94,6 +94,15 @@ def direct_routines(lowering: Lowering, channels: list[Channel], max_events: flo
     return {"rates": (bounds, assign((TOTAL, below), by_patch=lowering.patched)), "fire": (fire,)}
 
 
+def tree_levels(leaves: int, radix: int) -> list[int]:
+    """The depth of a sum tree, then where each level starts, from the leaves up to the total."""
+    starts = [0]
+    while len(starts) == 1 or leaves > 1:
+        leaves = -(-leaves // radix)
+        starts.append(starts[-1] + leaves * radix)
+    return [len(starts) - 1, *starts]
+
+
 class Graph:
     """Stages compute one field or one channel's rate in one patch. Each channel lists the stages that it outdates."""
 

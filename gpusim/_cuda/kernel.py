@@ -1,0 +1,72 @@
+"""A compiled kernel whose argument is checked against its source. CuPy itself checks neither count nor types."""
+
+import re
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from .._errors import BackendError
+from .source import OPTIONS
+
+_TYPES = {"double": np.float64, "float": np.float32, "int": np.int32, "long long": np.int64, "word": np.uint64}
+
+
+class Signature:
+    """The fields of the one struct that a kernel takes by value."""
+
+    def __init__(self, source: str, name: str) -> None:
+        source = re.sub("//.*", "", source)
+        head = re.search(rf"__global__ void (?:__launch_bounds__\(.*?\) )?{name}\(const __grid_constant__ (\w+) \w+\)", source)
+        body = head and re.search(rf"struct {head[1]} \{{(.*?)\}};", source, re.DOTALL)
+        if not body:
+            raise TypeError(f"The kernel {name} does not take one struct.")
+        real = re.search(r"typedef (\w+) real;", source)
+        types = _TYPES | ({"real": _TYPES[real[1]]} if real else {})
+        self.fields: dict[str, tuple[np.dtype, bool]] = {}
+        for declaration in body[1].split(";")[:-1]:
+            field = re.fullmatch(r"\s*(?:const )?([a-z ]+?)(\*?) (\w+)", declaration)
+            if not field:
+                raise TypeError(f"Cannot read the field {declaration.strip()!r} of the kernel {name}.")
+            self.fields[field[3]] = np.dtype(types[field[1]]), bool(field[2])
+        self.dtype = np.dtype([(key, np.uint64 if pointer else kind) for key, (kind, pointer) in self.fields.items()], align=True)
+
+    def pack(self, values: Mapping[str, Any]) -> np.ndarray:
+        if values.keys() != self.fields.keys():
+            raise TypeError(f"The kernel's arguments and those given differ in {sorted(values.keys() ^ self.fields.keys())}.")
+        record = np.zeros(1, self.dtype)
+        for name, (kind, pointer) in self.fields.items():
+            value = values[name]
+            if pointer:
+                if not hasattr(getattr(value, "data", None), "ptr") or value.dtype != kind or not value.flags.c_contiguous:
+                    raise TypeError(f"The kernel's argument {name} must be a contiguous device array of {kind}.")
+                value = value.data.ptr
+            elif not isinstance(value, int | float | np.number) or (
+                kind.kind != "f" and not (value == int(value) and np.iinfo(kind).min <= value <= np.iinfo(kind).max)
+            ):
+                raise TypeError(f"The kernel's argument {name} must fit a {kind}, and {value!r} does not.")
+            record[name] = value
+        return record
+
+
+class Kernel:
+    """Build and call this with its device current."""
+
+    def __init__(self, cupy: Any, source: str, name: str) -> None:
+        self.signature = Signature(source, name)
+        try:
+            self.function = cupy.RawModule(code=source, options=OPTIONS).get_function(name)
+        except MemoryError:
+            raise
+        except Exception as error:  # CuPy's CompileException derives from nothing narrower
+            raise BackendError(
+                f"The CUDA kernel did not compile: {error}\nInstall the extra that fits your driver (cuda12 or cuda13), "
+                "or use backend='cpu'."
+            ) from error
+
+    def launch(self, threads: int, block: int, values: Mapping[str, Any], shared: int = 0) -> None:
+        if threads < 1:
+            raise ValueError("CuPy would launch a block for an empty grid.")
+        if shared > 48 * 1024:
+            self.function.max_dynamic_shared_size_bytes = shared
+        self.function((-(-threads // block),), (block,), (self.signature.pack(values),), shared_mem=shared)

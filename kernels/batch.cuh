@@ -1,0 +1,90 @@
+// The one argument of the simulation kernels. The host reads this declaration, and checks every field against it.
+#pragma once
+#include "common.cuh"
+#include "model_sizes.cuh"
+
+struct Batch {
+    // The timeline. Segment s runs from stop s to stop s + 1.
+    const double* times;      // of each stop
+    const int* steps;         // binomial steps in each segment
+    const int* slots;         // the output that each stop fills, or -1
+    const double* scheduled;  // [stop][column]: the parameters that follow a schedule
+
+    // Parameters and whatever is made of them alone: the single values, then those by patch.
+    const double* constants;
+    const real* real_constants;
+
+    // The matrices that rates apply, as compressed rows, one after another.
+    const int* weight_starts;
+    const int* weight_columns;
+    const double* weights;
+    const real* real_weights;
+
+    // Mobility. A split moves a binomial share of the movers from one link's slot to another's.
+    const int* link_starts;
+    const int* link_targets;
+    const double* link_shares;  // running share of the patch's rate
+    const int* four_ways;       // 1 where a patch has four equal links
+    const int* split_from;
+    const int* split_to;
+    const int* split_levels;
+    const real* split_exposures;
+
+    // The dependency graph. A channel is a reaction, or the hop of a species. A stage computes a field or a rate.
+    const int* change_starts;
+    const int* change_rows;
+    const real* change_amounts;
+    const int* needs_starts;   // by channel: the stages that it outdates
+    const int* needs_local;    // where those start that are rates of its own patch
+    const int* needs_stages;
+    const int* needs_reaches;  // LOCAL, EVERYWHERE, or an offset into reach_starts
+    const int* reach_starts;
+    const int* reach_patches;
+    const int* stage_reaches;  // LOCAL for a reduction, which is one value; else EVERYWHERE
+    const int* tree_levels;    // the depth, then where each level of the sum tree starts
+
+    // The paths: what varies between them, their state between launches, and their results.
+    const double* varied;  // [parameter][lane]
+    real* reals;
+    double* wides;
+    word* streams;
+    int* positions;   // [lane][segment, step]
+    double* results;  // [output][column][lane]
+    double* faults;   // [lane][code, patch, value, time]
+    word* status;     // see Status
+
+    double max_events;
+    double explosion_size;
+    double slack;
+    word seed;
+    word start;  // the number of the first path
+    int count;   // paths at each grid point
+    int lanes;   // paths in all
+    int live;    // only the lanes below this still matter
+    int stride;  // lanes, rounded up to whole warps
+    int fresh;   // 1 in the first launch
+    int budget;  // the steps or events that a path may make in this launch
+    int in_shared;
+    int real_rows;
+    int wide_rows;
+    int columns;
+    int patches;
+    int stops;
+    int outputs;
+    int schedules;
+    int links;
+    int splits;
+    int counts_row;
+    int counts;
+    int links_row;
+    int rates_row;
+    int tree_row;
+    int fields;
+    int stages;
+    int reactions;
+    int channels;
+    int thinned;
+    int watched;
+};
+
+enum Status { UNFINISHED, FIRST_FAULT, FIRST_LIMIT, EVENTS_MADE };

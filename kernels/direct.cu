@@ -1,0 +1,46 @@
+// Gillespie's direct method for a model with few reactions: a team of one lane, with its state in registers.
+#include "exact.cuh"
+#include "model.cuh"
+
+extern "C" __global__ void __launch_bounds__(BLOCK, MIN_BLOCKS) direct(const __grid_constant__ Batch batch) {
+    const int lane = blockIdx.x * BLOCK + threadIdx.x;
+    if (lane >= batch.live) return;
+    Progress progress;
+    Path path(batch, lane, progress);
+    if (path.finished()) return;
+    double &now = path.wide_at(NOW), &clock = path.wide_at(CLOCK);
+    if (batch.fresh) {
+        path.wide_at(ALARM) = infinity();
+        path.stream.next_jump(clock);
+        start(path);
+    }
+
+    for (int budget = batch.budget; budget > 0 && !path.finished() && !path.fault; --budget) {
+        if (path.step == AT_STOP) {
+            arrive(path);
+            if (batch.slots[path.segment] >= 0) output(path);
+            path.step = 0;
+            if (path.segment == batch.stops - 1) ++path.segment;
+            continue;
+        }
+        rates(path);
+        const double total = path.wide_at(TOTAL), end = batch.times[path.segment + 1];
+        const double stop = smaller(path.wide_at(ALARM), end), exposure = total * (stop - now);
+        const bool fires = clock < exposure;
+        if (!fires || ++path.step == LIMITS_EVERY) path.step = 0, check_limits(path, total);
+        if (path.fault) break;
+        if (fires) {
+            now += waiting_time(clock, total);
+            path.wide_at(TARGET) = path.stream.next_jump(clock) * total;
+            path.wide_at(EVENTS) += 1;
+        } else {
+            now = stop;
+            clock = larger(clock - exposure, SHORTEST_CLOCK);
+            path.wide_at(TARGET) = infinity();
+        }
+        fire(path);
+        watch(path);
+        if (!fires && stop == end) ++path.segment, path.step = AT_STOP;
+    }
+    retire(path);
+}

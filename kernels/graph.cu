@@ -1,0 +1,173 @@
+// Gillespie's method with a team of lanes a path, up to a whole warp. The lanes share the rates, select by a shuffle
+// scan and a ballot, and refresh only what an event has changed. Every lane follows the path's random stream, so all
+// take the same branches. Lane 0 alone changes counts and runs the routines that span patches.
+#include "exact.cuh"
+#include "team.cuh"
+#include "model.cuh"
+
+extern __shared__ double shared_memory[];
+
+struct Worker {
+    const Batch& batch;
+    const Team& team;
+    const Tree& tree;
+    Path& path;
+
+    // Each lane with `busy` set computes one stage in one patch. With `rebuilding`, the tree is summed later.
+    DEVICE void compute(bool busy, int stage, int patch, bool rebuilding) const {
+        int changed = -1;
+        if (busy) refresh(path, stage, patch);
+        if (busy && stage >= batch.fields && stage < batch.fields + batch.channels) {
+            const int leaf = (stage - batch.fields) * batch.patches + patch;
+            const double rate = path.real_at(batch.rates_row + leaf), ceiling = tree.nodes[leaf];
+            if (rebuilding || rate > ceiling || rate < ceiling * (1 - 2 * batch.slack)) {
+                tree.nodes[leaf] = rate * (1 + batch.slack);
+                changed = leaf;
+            }
+        }
+        team.sync();
+        team.share_fault(path);
+        if (!rebuilding) tree.resum_above(changed);
+    }
+
+    // Computes one stage in all the patches that it reaches from `patch`.
+    DEVICE void compute_around(int stage, int reach, int patch, bool rebuilding) const {
+        const int low = reach == LOCAL ? patch : reach == EVERYWHERE ? 0 : batch.reach_starts[reach + patch];
+        const int high = reach == LOCAL ? patch + 1 : reach == EVERYWHERE ? batch.patches : batch.reach_starts[reach + patch + 1];
+        for (int base = low; base < high; base += TEAM) {
+            const int index = base + team.rank;
+            compute(index < high, stage, reach >= 0 && index < high ? batch.reach_patches[index] : index, rebuilding);
+        }
+    }
+
+    DEVICE void refresh_after(int channel, int patch) const {
+        const int local = batch.needs_local[channel], last = batch.needs_starts[channel + 1];
+        for (int need = batch.needs_starts[channel]; need < local; ++need)
+            compute_around(batch.needs_stages[need], batch.needs_reaches[need], patch, false);
+        for (int base = local; base < last; base += TEAM)
+            compute(base + team.rank < last, batch.needs_stages[smaller(base + team.rank, last - 1)], patch, false);
+    }
+
+    DEVICE void refresh_all() const {
+        for (int stage = 0; stage < batch.fields; ++stage) compute_around(stage, batch.stage_reaches[stage], 0, true);
+        const int cells = batch.stages * batch.patches;
+        for (int base = batch.fields * batch.patches; base < cells; base += TEAM) {
+            const int cell = base + team.rank;
+            compute(cell < cells, cell / batch.patches, cell % batch.patches, true);
+        }
+        tree.resum_all();
+    }
+
+    // Lane 0 acts, when the others have finished reading and before they read again.
+    template <class Action> DEVICE void alone(Action action) const {
+        team.sync();
+        if (team.rank == 0) action();
+        team.sync();
+        team.share_fault(path);
+    }
+
+    // `target` is what the selection left over, and lies below `rate`.
+    DEVICE int hop_destination(int patch, double target, double rate) const {
+        int link = batch.link_starts[patch];
+        for (int options = batch.link_starts[patch + 1] - link; options > 1; options -= options / 2)
+            if (target >= batch.link_shares[link + options / 2 - 1] * rate) link += options / 2;
+        return batch.link_targets[link];
+    }
+
+    // Makes one event, or else waits until the next alarm or stop.
+    DEVICE void advance() const {
+        const double total = tree.total(), now = path.wide_at(NOW), end = batch.times[path.segment + 1];
+        const double stop = smaller(path.wide_at(ALARM), end), exposure = total * (stop - now);
+        double clock = path.wide_at(CLOCK);
+        const bool fires = clock < exposure;
+        if (!fires || ++path.step == LIMITS_EVERY) path.step = 0, check_limits(path, total);
+        if (path.fault) return;
+
+        const double then = fires ? now + waiting_time(clock, total) : stop;
+        double target = fires ? path.stream.next_jump(clock) * total : 0;
+        if (!fires) clock = larger(clock - exposure, SHORTEST_CLOCK);
+        const int leaf = fires ? tree.select(target) : -1, channel = leaf / batch.patches, patch = leaf % batch.patches;
+        double rate = leaf >= 0 ? path.real_at(batch.rates_row + leaf) : 0;
+        alone([&] {
+            path.wide_at(NOW) = then, path.wide_at(CLOCK) = clock, path.wide_at(EVENTS) += fires;
+            if (batch.thinned && target < rate) actual(path, channel, patch);
+        });
+        if (batch.thinned && target < rate) rate = path.wide_at(TARGET);
+        if (fires && !(target < rate)) return;  // thinned away
+
+        const int destination = fires && channel >= batch.reactions ? hop_destination(patch, target, rate) : -1;
+        alone([&] {
+            if (fires) {
+                const int first = batch.change_starts[channel];
+                for (int change = first; change < batch.change_starts[channel + 1]; ++change)
+                    path.real_at(batch.change_rows[change] + patch) += batch.change_amounts[change];
+                if (destination >= 0) path.real_at(batch.change_rows[first] + destination) += 1;
+            }
+            watch(path);
+        });
+        const bool upset = batch.watched && path.wide_at(CHANGED) != 0;  // an event of the model has set something
+        if (upset) alone([&] { path.wide_at(CHANGED) = 0; });
+        if (!fires && stop == end)
+            ++path.segment, path.step = AT_STOP;
+        else if (upset)
+            refresh_all();
+        else
+            for (int site = 0; site < fires + (destination >= 0); ++site) refresh_after(channel, site ? destination : patch);
+    }
+
+    DEVICE void handle_stop() const {
+        alone([&] {
+            arrive(path);
+            if (batch.slots[path.segment] >= 0) output(path);
+        });
+        path.step = 0;
+        if (path.segment == batch.stops - 1)
+            ++path.segment;
+        else
+            refresh_all();
+    }
+};
+
+template <class T> DEVICE void copy_rows(const Team& team, T* to, const T* from, int rows) {
+    for (int row = team.rank; row < rows; row += TEAM) to[row] = from[row];
+}
+
+extern "C" __global__ void __launch_bounds__(BLOCK, MIN_BLOCKS) graph(const __grid_constant__ Batch batch) {
+    const int teams = blockDim.x / TEAM, seat = threadIdx.x / TEAM, lane = blockIdx.x * teams + seat;
+    if (lane >= batch.live) return;
+    const Team team;
+    Progress progress;
+    Path path(batch, lane, progress);
+    if (path.finished()) return;
+    real* const home_reals = path.reals;
+    double* const home_wides = path.wides;
+    if (batch.in_shared) {
+        path.wides = shared_memory + seat * batch.wide_rows;
+        path.reals = (real*)(shared_memory + teams * batch.wide_rows) + seat * batch.real_rows;
+        copy_rows(team, path.wides, home_wides, batch.wide_rows);
+        copy_rows(team, path.reals, home_reals, batch.real_rows);
+    }
+    const Tree tree(team, path);
+    const Worker worker = {batch, team, tree, path};
+
+    double clock = 0;
+    if (batch.fresh) path.stream.next_jump(clock);
+    worker.alone([&] {
+        if (!batch.fresh) return;
+        path.wide_at(ALARM) = infinity(), path.wide_at(CLOCK) = clock;
+        start(path);
+    });
+    for (int budget = batch.budget; budget > 0 && !path.finished() && !path.fault; --budget) {
+        if (path.step == AT_STOP)
+            worker.handle_stop();
+        else
+            worker.advance();
+    }
+
+    team.sync();
+    if (batch.in_shared) {
+        copy_rows(team, home_wides, path.wides, batch.wide_rows);
+        copy_rows(team, home_reals, path.reals, batch.real_rows);
+    }
+    if (team.rank == 0) retire(path);
+}

@@ -1,0 +1,49 @@
+// A multinomial draw over each patch's links. Every lane of the warp must call this together.
+#pragma once
+#include "binomial.cuh"
+#include "path.cuh"
+
+// Along four equal links, two random bits send each mover on its way.
+DEVICE void spread_four_ways(Path& path, int movers, int into, const int* targets) {
+    int firsts = 0, seconds = 0, both = 0;
+    word bits = path.stream.next();
+#pragma unroll 1
+    for (int left = movers; left > 0; left -= 64) {
+        const word other = mix(bits), first = first_bits(bits, left), second = first_bits(other, left);
+        firsts += __popcll(first), seconds += __popcll(second), both += __popcll(first & second);
+        bits = mix(other);
+    }
+    path.real_at(into + targets[0]) += real(movers - firsts - seconds + both);
+    path.real_at(into + targets[1]) += real(firsts - both);
+    path.real_at(into + targets[2]) += real(seconds - both);
+    path.real_at(into + targets[3]) += real(both);
+}
+
+// Shares the rows from `movers` on among the links, and adds them to the rows from `into` on.
+DEVICE void spread(Path& path, int movers, int into) {
+    const Batch& batch = path.batch;
+    bool left_over = false;
+#pragma unroll 1
+    for (int patch = 0; patch < batch.patches; ++patch) {
+        const int link = batch.link_starts[patch];
+        real count = path.real_at(movers + patch);
+        if (count > 0 && count <= real(QUARTERS_UP_TO) && batch.four_ways[patch]) {
+            spread_four_ways(path, int(count), into, batch.link_targets + link);
+            count = 0;
+        }
+        if (link < batch.link_starts[patch + 1]) path.real_at(batch.links_row + link) = count;
+        left_over |= count > 0;
+        __syncwarp(WHOLE_WARP);
+    }
+    if (!__any_sync(WHOLE_WARP, left_over)) return;
+
+    // The others go through a tree of binomial splits, with a slot for each link.
+#pragma unroll 1
+    for (int split = 0; split < batch.splits; ++split) {
+        real& source = path.real_at(batch.links_row + batch.split_from[split]);
+        path.real_at(batch.links_row + batch.split_to[split]) = draw(path.stream, source, batch.split_exposures[split]);
+    }
+#pragma unroll 1
+    for (int link = 0; link < batch.links; ++link)
+        path.real_at(into + batch.link_targets[link]) += path.real_at(batch.links_row + link);
+}

@@ -1,0 +1,56 @@
+// Each path has its own xoshiro256++ stream. gpusim/_cpu/generator.py is the same generator.
+#pragma once
+#include "common.cuh"
+#include "model_sizes.cuh"
+
+// SplitMix64: a fresh word from a used one.
+DEVICE word mix(word bits) {
+    bits += GOLDEN_GAMMA;
+    bits = (bits ^ (bits >> 30)) * MIX_1;
+    bits = (bits ^ (bits >> 27)) * MIX_2;
+    return bits ^ (bits >> 31);
+}
+
+DEVICE word rotate(word bits, int by) { return (bits << by) | (bits >> (64 - by)); }
+
+// The midpoint of one of 2^52 equal cells of (0, 1).
+DEVICE double wide_uniform(word bits) {
+    return __longlong_as_double((long long)((bits >> 12) | 0x3ff0000000000000ULL)) - (1 - 0x1p-53);
+}
+
+// A float keeps its full resolution near 0, where rare outcomes lie, and may round up to 1.
+DEVICE real uniform(word bits) {
+    return SINGLE ? real(fmaf(float((long long)(bits >> 1)), 0x1p-63f, 0x1p-64f)) : real(wide_uniform(bits));
+}
+
+struct Stream {
+    word a, b, c, d;
+
+    DEVICE void seed(word seed, word path) {
+        a = mix(mix(seed) + path * GOLDEN_GAMMA);
+        b = mix(a ^ seed);
+        c = mix(b ^ seed);
+        d = mix(c ^ seed);
+    }
+
+    DEVICE word next() {
+        const word result = rotate(a + d, 23) + a, shifted = b << 17;
+        c ^= a;
+        d ^= b;
+        b ^= c;
+        a ^= d;
+        c ^= shifted;
+        d = rotate(d, 45);
+        return result;
+    }
+
+    // Returns a uniform that selects a channel, and sets the next unit exponential.
+    DEVICE double next_jump(double& clock) {
+        const word bits = next();
+        if (SINGLE)  // one word serves both: its top 41 bits select, and its low 23 bits wait
+            clock = -logf((float(int(bits & 0x7fffff)) + 0.5f) * 0x1p-23f);
+        else
+            clock = -log(wide_uniform(next()));
+        return wide_uniform(bits);
+    }
+};

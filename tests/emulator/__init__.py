@@ -1,0 +1,153 @@
+"""A stand-in for CuPy that runs the unchanged kernel source on the host, compiled by g++ against `cuda.h`."""
+
+import contextlib
+import ctypes
+import hashlib
+import subprocess
+import sys
+import threading
+import time
+import weakref
+from pathlib import Path
+from types import ModuleType, SimpleNamespace
+
+import numpy as np
+from filelock import FileLock
+
+from gpusim._files import cache_folder
+
+HEADER = Path(__file__).with_name("cuda.h")
+_one_launch = threading.Lock()
+
+
+class DeviceArray:
+    """Device memory: it has an address, and NumPy cannot read it without `get`."""
+
+    def __init__(self, cupy, host):
+        self._cupy, self._host = cupy, host
+        self.dtype, self.size, self.flags = host.dtype, host.size, host.flags
+        self.data = SimpleNamespace(ptr=host.ctypes.data)
+
+    def __getitem__(self, index):
+        return DeviceArray(self._cupy, self._host[index])
+
+    def get(self):
+        self._cupy.bytes_to_host += self._host.nbytes
+        return self._host.copy()
+
+    def set(self, values):
+        assert values.dtype == self.dtype and values.shape == self._host.shape
+        self._host[...] = values
+
+
+def marshal(argument):
+    """Turn an argument into bytes as CuPy does, with no look at the kernel's signature."""
+    if isinstance(argument, DeviceArray):
+        return np.uint64(argument.data.ptr).tobytes()
+    if isinstance(argument, np.ndarray) and argument.size != 1:
+        raise TypeError("Only a NumPy array of size one can be passed by value.")
+    return np.asarray(argument).tobytes()  # so a Python int goes as int64, and a float as float64
+
+
+class Function:
+    num_regs = 64
+
+    def __init__(self, cupy, source, name):
+        self.cupy, self.max_dynamic_shared_size_bytes = cupy, 48 * 1024
+        flags = ["-std=c++17", "-O1", "-ffp-contract=off", "-fno-strict-aliasing", "-fPIC", "-shared", "-fno-gnu-unique"]
+        flags += ["-fsanitize=address,undefined,float-cast-overflow", "-fno-sanitize-recover=all", "-g1"] * cupy.sanitize
+        text = f"{HEADER.read_text().replace('#pragma once', '')}\n{cupy.tamper(source)}\nEXPORT({name})\n"
+        path = cache_folder("emulator") / f"{hashlib.sha256(repr((text, flags)).encode()).hexdigest()[:24]}.so"
+        with FileLock(path.with_suffix(".lock")):
+            if not path.exists():
+                command = ["env", "-u", "LD_PRELOAD", "g++", *flags, "-x", "c++", "-", "-o", path.with_suffix(".part")]
+                done = subprocess.run(command, input=text, text=True, capture_output=True)
+                if done.returncode:
+                    raise Exception(done.stderr[:4000])
+                path.with_suffix(".part").rename(path)
+        self.library = ctypes.CDLL(str(path))
+        self.library.launch.restype = ctypes.c_char_p
+        self.library.tallies.restype = ctypes.POINTER(ctypes.c_longlong)
+        cupy.functions.append(self)
+
+    def __call__(self, grid, block, args, shared_mem=0):
+        if shared_mem > self.max_dynamic_shared_size_bytes:
+            raise RuntimeError("CUDA_ERROR_INVALID_VALUE: too much dynamic shared memory")
+        data, device = b"".join(map(marshal, args)), self.cupy.current.index
+        with _one_launch:
+            self.cupy.launches.append(SimpleNamespace(device=device, threads=grid[0] * block[0], shared=shared_mem))
+            problem = self.library.launch(max(grid[0], 1), block[0], shared_mem, data, len(data), self.cupy.falling)
+        time.sleep(self.cupy.delays.get(device, 0))
+        if problem:
+            raise RuntimeError(problem.decode())
+
+
+class Cupy(ModuleType):
+    """The names of CuPy that gpusim uses. `tamper` edits the source, to plant a bug."""
+
+    __version__ = "emulated"
+
+    def __init__(self, devices=1, *, falling=False, sanitize=False, memory=2**30, shared=64 * 1024, tamper=str):
+        super().__init__("cupy")
+        self.falling, self.sanitize, self.tamper, self.memory = falling, sanitize, tamper, memory
+        self.claimed_memory, self.used, self.bytes_to_host = memory, 0, 0
+        self.launches, self.functions, self.delays, self.current = [], [], {}, threading.local()
+        facts = {
+            **{"name": b"Emulated GPU", "major": 8, "minor": 6, "totalGlobalMem": memory, "multiProcessorCount": 1},
+            **{"maxThreadsPerMultiProcessor": 256, "regsPerMultiprocessor": 65536},
+            **{"sharedMemPerMultiprocessor": shared + 1024, "sharedMemPerBlockOptin": shared},
+        }
+        runtime = SimpleNamespace(
+            cudaDevAttrSingleToDoublePrecisionPerfRatio=87,
+            cudaDevAttrKernelExecTimeout=17,
+            getDeviceCount=lambda: devices,
+            getDeviceProperties=lambda index: facts,
+            deviceGetAttribute=lambda attribute, index: {87: 64, 17: 1}[attribute],
+            deviceGetPCIBusId=lambda index: f"0000:0{index}:00.0",
+            driverGetVersion=lambda: 13000,
+            memGetInfo=lambda: (self.claimed_memory - self.used, self.claimed_memory),
+        )
+        self.cuda = SimpleNamespace(runtime=runtime, Device=self._device)
+
+    @contextlib.contextmanager
+    def _device(self, index):
+        before, self.current.index = getattr(self.current, "index", None), index
+        yield
+        self.current.index = before
+
+    def RawModule(self, *, code, options):
+        return SimpleNamespace(get_function=lambda name: Function(self, code, name))
+
+    def get_default_memory_pool(self):
+        return SimpleNamespace(free_bytes=lambda: 0, free_all_blocks=lambda: None)
+
+    def _release(self, size):
+        self.used -= size
+
+    def asarray(self, array):
+        assert self.current.index is not None, "no device is current"
+        if self.used + array.nbytes > self.memory:
+            raise MemoryError("out of memory")
+        self.used += array.nbytes
+        result = DeviceArray(self, array.copy())
+        weakref.finalize(result, self._release, array.nbytes)
+        return result
+
+    def zeros(self, size, dtype):
+        return self.asarray(np.zeros(size, dtype))
+
+    def empty(self, size, dtype):
+        return self.asarray(np.full(size, np.nan, dtype))
+
+
+@contextlib.contextmanager
+def installed(cupy):
+    """Make `import cupy` give the stand-in."""
+    before = sys.modules.get("cupy")
+    sys.modules["cupy"] = cupy
+    try:
+        yield cupy
+    finally:
+        sys.modules.pop("cupy")
+        if before is not None:
+            sys.modules["cupy"] = before

@@ -1,0 +1,178 @@
+// Runs CUDA kernels on the host. Each thread is a fibre, and each warp intrinsic is a point where the fibres meet.
+// Between two such points a lane runs alone, in rising or falling order, so a missing __syncwarp changes the answer.
+#pragma once
+#include <math.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <string.h>
+
+#define __device__
+#define __global__
+#define __shared__
+#define __grid_constant__
+#define __forceinline__ inline
+#define __noinline__
+#define __launch_bounds__(...)
+#define shared_memory (*emulated_shared_memory)
+#define TALLY(loop) (++emulator::lanes[emulator::current].rounds[loop])
+
+struct Index { int x; };
+static Index threadIdx, blockIdx, blockDim;
+double (*emulated_shared_memory)[];
+
+#ifdef __x86_64__
+typedef void* Context;
+extern "C" void switch_fibre(Context* from, Context* to);
+asm(".text\n.hidden switch_fibre\n.globl switch_fibre\nswitch_fibre:\n"
+    "push %rbp; push %rbx; push %r12; push %r13; push %r14; push %r15; mov %rsp, (%rdi); mov (%rsi), %rsp\n"
+    "pop %r15; pop %r14; pop %r13; pop %r12; pop %rbx; pop %rbp; pop %rax; jmp *%rax\n");
+static void make_fibre(Context* context, char* stack, size_t size, void (*entry)()) {
+    void** top = (void**)(stack + size) - 8;  // six registers, the entry point, and a gap for alignment
+    top[6] = (void*)entry;
+    *context = top;
+}
+#else
+#include <ucontext.h>
+typedef ucontext_t Context;
+#define switch_fibre swapcontext
+static void make_fibre(Context* context, char* stack, size_t size, void (*entry)()) {
+    getcontext(context);
+    context->uc_stack.ss_sp = stack, context->uc_stack.ss_size = size;
+    makecontext(context, entry, 0);
+}
+#endif
+
+namespace emulator {
+enum Meeting { NONE, SYNC, VOTE, SHUFFLE };
+constexpr size_t STACK = 1 << 20;
+constexpr int LOOPS = 3;
+
+struct Lane {
+    Context context;
+    Meeting meeting;
+    unsigned mask;
+    int source;
+    unsigned long long offered, received;
+    long rounds[LOOPS];
+};
+static Lane lanes[32];
+static Context scheduler;
+static int current;
+static unsigned running;
+static char problem[200];
+static void (*body)();
+static long long tallies[LOOPS][2];  // rounds that lanes made, and rounds for which their warp was held
+
+static void entry() {
+    body();
+    running &= ~(1u << current);
+    switch_fibre(&lanes[current].context, &scheduler);
+}
+
+static unsigned long long meet(Meeting meeting, unsigned mask, unsigned long long offered = 0, int source = 0) {
+    Lane& lane = lanes[current];
+    lane.meeting = meeting, lane.mask = mask, lane.offered = offered, lane.source = source;
+    switch_fibre(&lane.context, &scheduler);
+    return lane.received;
+}
+
+#define EACH_LANE(lane, mask) for (unsigned rest = mask, lane; rest && (lane = __builtin_ctz(rest), true); rest &= rest - 1)
+
+// Lets the lanes of `mask` go on, if all of them wait in the same way.
+static bool release(unsigned mask, Meeting meeting) {
+    unsigned votes = 0;
+    EACH_LANE(lane, mask) {
+        if (!(running >> lane & 1) || lanes[lane].meeting != meeting || lanes[lane].mask != mask) return false;
+        if (meeting == SHUFFLE && !(mask >> lanes[lane].source & 1)) return false;
+        votes |= unsigned(lanes[lane].offered != 0) << lane;
+    }
+    long longest[LOOPS] = {};
+    EACH_LANE(index, mask) {
+        Lane& lane = lanes[index];
+        lane.received = meeting == SHUFFLE ? lanes[lane.source].offered : votes;
+        lane.meeting = NONE;
+        for (int loop = 0; loop < LOOPS; ++loop) {
+            tallies[loop][0] += lane.rounds[loop];
+            if (lane.rounds[loop] > longest[loop]) longest[loop] = lane.rounds[loop];
+            lane.rounds[loop] = 0;
+        }
+    }
+    for (int loop = 0; loop < LOOPS; ++loop) tallies[loop][1] += 32 * longest[loop];
+    return true;
+}
+
+static bool run_warp(int first_thread, bool falling) {
+    static char* stacks = (char*)aligned_alloc(64, 32 * STACK);
+    const int size = blockDim.x - first_thread < 32 ? blockDim.x - first_thread : 32;
+    running = 0xffffffffu >> (32 - size);
+    for (int lane = 0; lane < size; ++lane) {
+        lanes[lane].meeting = NONE;
+        make_fibre(&lanes[lane].context, stacks + lane * STACK, STACK - 320 * lane, entry);  // staggered, for the cache
+    }
+    while (running) {
+        for (int turn = 0; turn < size; ++turn) {
+            current = falling ? size - 1 - turn : turn;
+            threadIdx.x = first_thread + current;
+            if ((running >> current & 1) && lanes[current].meeting == NONE) switch_fibre(&scheduler, &lanes[current].context);
+        }
+        bool moved = !running;
+        EACH_LANE(lane, running)
+            if (lanes[lane].meeting != NONE && (lanes[lane].mask >> lane & 1)) moved |= release(lanes[lane].mask, lanes[lane].meeting);
+        if (!moved) {
+            const int lane = __builtin_ctz(running);
+            snprintf(problem, sizeof problem, "lane %d waits with mask %08x, which names an absent lane", lane, lanes[lane].mask);
+            return false;
+        }
+    }
+    return true;
+}
+
+template <class Argument>
+const char* launch(void (*kernel)(Argument), int grid, int block, int shared, const void* bytes, int size, bool falling) {
+    if (size != sizeof(Argument)) return "the argument has the wrong size";
+    static Argument argument;
+    static void (*chosen)(Argument);
+    memcpy(&argument, bytes, size);
+    chosen = kernel;
+    body = [] { chosen(argument); };
+    blockDim.x = block;
+    bool sound = true;
+    for (blockIdx.x = 0; sound && blockIdx.x < grid; ++blockIdx.x) {
+        void* memory = memset(malloc(shared), 0xff, shared);  // NaN, as shared memory starts undefined
+        emulated_shared_memory = (double (*)[])memory;
+        for (int first = 0; sound && first < block; first += 32) sound = run_warp(first, falling);
+        free(memory);
+    }
+    return sound ? nullptr : problem;
+}
+
+template <class T> T shuffle(unsigned mask, T value, int source) {
+    unsigned long long bits = 0;
+    memcpy(&bits, &value, sizeof value);
+    bits = meet(SHUFFLE, mask, bits, source);
+    memcpy(&value, &bits, sizeof value);
+    return value;
+}
+}  // namespace emulator
+
+inline void __syncwarp(unsigned mask) { emulator::meet(emulator::SYNC, mask); }
+inline unsigned __ballot_sync(unsigned mask, int holds) { return emulator::meet(emulator::VOTE, mask, holds != 0); }
+inline int __any_sync(unsigned mask, int holds) { return __ballot_sync(mask, holds) != 0; }
+template <class T> T __shfl_sync(unsigned mask, T value, int source, int width = 32) {
+    return emulator::shuffle(mask, value, (emulator::current & -width) + (source & (width - 1)));
+}
+template <class T> T __shfl_up_sync(unsigned mask, T value, int distance, int width = 32) {
+    return emulator::shuffle(mask, value, emulator::current - (emulator::current % width >= distance ? distance : 0));
+}
+inline int __ffs(int bits) { return __builtin_ffs(bits); }
+inline int __popcll(unsigned long long bits) { return __builtin_popcountll(bits); }
+inline double __longlong_as_double(long long bits) { return __builtin_bit_cast(double, bits); }
+inline long long __double_as_longlong(double value) { return __builtin_bit_cast(long long, value); }
+template <class T> void atomicAdd(T* place, T value) { *place += value; }
+template <class T> void atomicMin(T* place, T value) { if (value < *place) *place = value; }
+
+#define EXPORT(kernel) \
+    extern "C" const char* launch(int grid, int block, int shared, const void* bytes, int size, int falling) { \
+        return emulator::launch(kernel, grid, block, shared, bytes, size, falling); \
+    } \
+    extern "C" long long* tallies() { return emulator::tallies[0]; }
