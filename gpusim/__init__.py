@@ -1,0 +1,27 @@
+"""Averages over Markov jump processes to a target error, on GPUs and vectorised CPUs."""
+
+from . import rule
+from ._ensemble.api import simulate, summarize
+from ._errors import BackendError, Error, ModelError, SimulationError
+from ._model.loading import load
+from ._model.model import Model
+from ._planner.api import estimate, plan
+from ._planner.plan import Estimate, Plan
+from ._version import __version__
+
+__all__ = [
+    "BackendError",
+    "Error",
+    "Estimate",
+    "Model",
+    "ModelError",
+    "Plan",
+    "SimulationError",
+    "__version__",
+    "estimate",
+    "load",
+    "plan",
+    "rule",
+    "simulate",
+    "summarize",
+]

@@ -17,7 +17,7 @@ class Batch:
     start: int
     count: int
     varied: np.ndarray  # (parameter, point, path)
-    reduce: bool  # return moments over the paths, whose count is then a power of two
+    reduce: bool  # return moments over the paths
     cancel: threading.Event
 
     @property
@@ -26,11 +26,12 @@ class Batch:
 
 
 class Outcome(NamedTuple):
-    """`values` is (time, column, point, path), or (moment, time, column, point). After a fault it is None."""
+    """`values` is (time, column, point, path), or (node, moment, time, column, point); None if it stopped early."""
 
     values: np.ndarray | None
     fault: Fault | None
-    events: float
+    events: float = 0
+    seconds: float = 0
 
 
 class Backend(Protocol):

@@ -20,6 +20,8 @@ class ModelError(Error, ValueError):
 class SimulationError(Error):
     """A run could not go on: a bad rate, an exploding population, no memory, a full disk."""
 
+    result: Any = None  # the finished result, if only writing it failed
+
 
 class BackendError(Error):
     """The hardware or the optional package that was asked for cannot be used."""

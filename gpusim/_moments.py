@@ -32,22 +32,40 @@ def merge(left: np.ndarray, right: np.ndarray, left_share: float, count: float) 
     return merged
 
 
-def reduce_paths(values: np.ndarray) -> np.ndarray:
-    """Return the moments over the last axis, whose length is a power of two."""
+def aligned_ranges(start: int, count: int) -> list[tuple[int, int]]:
+    """Cut a range of paths into the fewest nodes of the tree, as (start, count)."""
+    ranges = []
+    while count:
+        size = min(start & -start or count, count).bit_length() - 1
+        ranges.append((start, 1 << size))
+        start, count = start + (1 << size), count - (1 << size)
+    return ranges
+
+
+def _reduce_slab(values: np.ndarray, start: int) -> list[np.ndarray]:
+    """Climb the tree over (column, path), setting aside at either end a node whose sibling lies outside."""
+    level = np.zeros((6, *values.shape))
+    level[[MEAN, LOWEST, HIGHEST]] = values
+    front, back, count = [], [], 1
+    while level.shape[2]:
+        if start % 2:
+            front.append(level[:, :, 0].copy())
+            level, start = level[:, :, 1:], start + 1
+        if level.shape[2] % 2:
+            back.append(level[:, :, -1].copy())
+            level = level[:, :, :-1]
+        count, start = 2 * count, start // 2
+        level = merge(level[:, :, 0::2], level[:, :, 1::2], 0.5, count) if level.size else level
+    return front + back[::-1]
+
+
+def reduce_paths(values: np.ndarray, start: int) -> np.ndarray:
+    """Return (node, moment, ...) for the `aligned_ranges` of the paths on the last axis."""
     columns = values.reshape(-1, values.shape[-1])
-    result = np.empty((6, len(columns)))
     stride = max(1, 2**16 // values.shape[-1])  # a slab that stays in cache
     with np.errstate(all="ignore"):
-        for first in range(0, len(columns), stride):
-            slab = np.ascontiguousarray(columns[first : first + stride].T)
-            level = np.zeros((6, *slab.shape))
-            level[[MEAN, LOWEST, HIGHEST]] = slab
-            count = 1
-            while level.shape[1] > 1:
-                count *= 2
-                level = merge(level[:, 0::2], level[:, 1::2], 0.5, count)
-            result[:, first : first + stride] = level[:, 0]
-    return result.reshape(6, *values.shape[:-1])
+        slabs = [_reduce_slab(columns[first : first + stride], start) for first in range(0, len(columns), stride)]
+    return np.concatenate(slabs, axis=2).reshape(-1, 6, *values.shape[:-1])
 
 
 @dataclass
@@ -60,13 +78,14 @@ class Moments:
     def count(self) -> int:
         return sum(count for count, _ in self.parts)
 
-    def add(self, count: int, moments: np.ndarray) -> None:
-        """Append the next aligned range."""
-        while self.parts and self.parts[-1][0] == count:
-            count *= 2
-            with np.errstate(all="ignore"):
-                moments = merge(self.parts.pop()[1], moments, 0.5, count)
-        self.parts.append((count, moments))
+    def add(self, count: int, nodes: np.ndarray) -> None:
+        """Append what `reduce_paths` made of the next `count` paths."""
+        for (_, size), moments in zip(aligned_ranges(self.count, count), nodes, strict=True):
+            while self.parts and self.parts[-1][0] == size:
+                size *= 2
+                with np.errstate(all="ignore"):
+                    moments = merge(self.parts.pop()[1], moments, 0.5, size)
+            self.parts.append((size, moments.copy()))
 
     def total(self) -> np.ndarray:
         count, moments = self.parts[-1]

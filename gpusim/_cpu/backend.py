@@ -2,6 +2,7 @@
 
 import ctypes
 import threading
+import time
 import weakref
 from typing import Any
 
@@ -18,7 +19,7 @@ from .processor import description, vector_bits
 
 DIRECT_UP_TO = 64  # reactions; past this the direct engine is slow to compile, and its lead shrinks
 _BLOCK = 128  # lanes; a small model's block stays in the first-level cache
-_BATCH_BYTES = 2**25
+_BATCH_BYTES = 2**24
 _Function = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
 
 
@@ -40,7 +41,7 @@ class CpuBackend:
         self._flags: weakref.WeakKeyDictionary[threading.Event, np.ndarray] = weakref.WeakKeyDictionary()
 
     def describe(self) -> str:
-        return f"{description()}, {self.workers} thread{'s' * (self.workers > 1)}"
+        return description()
 
     def wants_graph(self, channels: int, patches: int) -> bool:
         return channels > DIRECT_UP_TO
@@ -56,7 +57,7 @@ class CpuBackend:
 
     def lane_range(self, program: Program, worker: int) -> tuple[int, int]:
         width = vector_width(program.code)
-        return width, max(width, _BATCH_BYTES // (8 * (program.values_a_path + 1)))
+        return width, max(width, min(2**17, _BATCH_BYTES // (8 * program.values_a_path)))
 
     def _flag(self, cancel: threading.Event) -> np.ndarray:
         return self._flags.setdefault(cancel, np.zeros(1, np.int64))
@@ -103,9 +104,11 @@ class CpuBackend:
         fields |= {"batch_lanes": batch.lanes, "lanes": lanes, "parameters": len(batch.varied)}
         fields |= {"columns": program.width, "exact": code.engine != "steps"}
         frame = np.array(tuple(fields.get(name, 0) for name in DTYPE.names or ()), DTYPE)
+        started = time.perf_counter()
         function(frame.ctypes.data)
+        seconds = time.perf_counter() - started
         if frame["fault_code"]:
-            return Outcome(None, Fault(*(frame[f"fault_{name}"].item() for name in Fault._fields)), 0)
+            return Outcome(None, Fault(*(frame[f"fault_{name}"].item() for name in Fault._fields)))
         if batch.cancel.is_set():
-            return Outcome(None, None, 0)
-        return Outcome(reduce_paths(results) if batch.reduce else results, None, float(frame["events"]))
+            return Outcome(None, None)
+        return Outcome(reduce_paths(results, batch.start) if batch.reduce else results, None, float(frame["events"]), seconds)

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._backend import Batch, Outcome
 from .._errors import BackendError
-from .._moments import reduce_paths
+from .._moments import aligned_ranges
 from .._program.code import PRECISIONS, Fault, Program
 from .._program.exact import tree_levels
 from .devices import Device, resident_threads
@@ -136,10 +136,11 @@ class CudaBackend:
     def _run(self, program: Program, batch: Batch, device: Device) -> Outcome:
         layout, kernel = self._layout(program, device), self._kernel(program, device)
         arguments = self._arguments(program, batch, layout)
+        began = time.perf_counter()
         budget, live, fresh = self.first_budget(program), batch.lanes, True
         while live:
             if batch.cancel.is_set():
-                return Outcome(None, None, 0)
+                return Outcome(None, None)
             started = time.perf_counter()
             kernel.launch(live * layout.team, layout.block, arguments | {"budget": budget, "live": live, "fresh": fresh}, layout.shared)
             status = arguments["status"].get()  # waits for the kernel
@@ -151,22 +152,27 @@ class CudaBackend:
             arguments["status"].set(status)
         if faulty != _NO_LANE:
             code, patch, value, when = arguments["faults"][4 * faulty : 4 * faulty + 4].get().tolist()
-            return Outcome(None, Fault(faulty, int(code), int(patch), value, when), 0)
+            return Outcome(None, Fault(faulty, int(code), int(patch), value, when))
         shape = (program.settings["outputs"], program.width, batch.varied.shape[1])
-        results, events = arguments.pop("results"), float(status[_EVENTS_MADE])
-        if batch.reduce and batch.count > 1:
-            return Outcome(self._reduce(results, batch.count, device).reshape(6, *shape), None, events)
-        values = results.get().reshape(*shape, batch.count)
-        return Outcome(reduce_paths(values) if batch.reduce else values, None, events)
+        results, seconds = arguments.pop("results"), time.perf_counter() - began
+        if batch.reduce:
+            nodes = [self._reduce(results, batch, *part, device) for part in aligned_ranges(batch.start, batch.count)]
+            values = np.reshape(nodes, (-1, 6, *shape))
+        else:
+            values = results.get().reshape(*shape, batch.count)
+        return Outcome(values, None, float(status[_EVENTS_MADE]), seconds)
 
-    def _reduce(self, level: Any, paths: int, device: Device) -> np.ndarray:
-        kernel, pairs = self._kernel(None, device), level.size
-        for height in range(1, paths.bit_length()):
-            pairs //= 2
-            merged = self.cupy.empty(6 * pairs, np.float64)
-            kernel.launch(pairs, BLOCK, {"source": level, "merged": merged, "pairs": pairs, "count": 2**height})
-            level = merged  # the pool reuses memory in stream order, so the launch may still be reading
-        return np.asarray(level.get())
+    def _reduce(self, level: Any, batch: Batch, start: int, paths: int, device: Device) -> Any:
+        """Return the moments of one node of the tree."""
+        kernel, rows = self._kernel(None, device), level.size // batch.count
+        shape = {"rows": rows, "row_length": batch.count, "skip": start - batch.start}
+        for height in range(paths > 1, paths.bit_length()):
+            merged = self.cupy.empty(6 * rows * (paths >> height), np.float64)
+            arguments = {"source": level, "merged": merged, "pairs": paths >> height, "count": 2**height}
+            kernel.launch(merged.size // 6, BLOCK, shape | arguments)
+            # The old level goes back to CuPy's pool, which reuses it only after this launch, in stream order.
+            level, shape = merged, {"rows": rows, "row_length": paths >> height, "skip": 0}
+        return level.get()
 
 
 _kernels: dict[Any, Kernel] = {}

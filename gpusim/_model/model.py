@@ -20,7 +20,7 @@ from .values import Schedule, Value, read_value, value_spec
 
 MAX_NAMES = 20_000  # of reactions, and of each kind of name
 MAX_CELLS = 50_000_000  # (species + reactions) × patches
-DIMENSIONS = ("trajectory", "time", "patch", "statistic", "quantile")
+DIMENSIONS = ("trajectory", "time", "patch", "statistic", "observable")
 _CONSTANTS = {"t": TIME, "pi": number(math.pi), "e": number(math.e), "true": truth(number(1)), "false": truth(number(0))}
 
 

@@ -14,7 +14,7 @@ from .._model.sweep import Sweep
 from . import exact, links, timeline
 from .code import EXPLOSION, EXPLOSION_GROWTH, NOW, PRECISIONS, SETTINGS, TABLES, Code, Fault, Program, Routine, assign
 from .lowering import Lowering
-from .stepping import step_routine
+from .stepping import is_exact, step_routine
 from .watching import Watcher
 
 # With patches, a channel stands in the selection tree at a ceiling this far above its rate, and the excess is thinned
@@ -91,7 +91,7 @@ def build_program(
         arrays = {name: np.append(tables.get(name, []), 0).astype(types[kind]) for name, kind in TABLES.items()}
     starts = {name: (code.offset(row, size), row.by_patch) for name, row in watcher.rows.items()}
     columns = {name: slice(start, start + size) if by_patch else start for name, (start, by_patch) in starts.items()}
-    return Program(code, arrays, settings, columns, list(lowering.faults))
+    return Program(code, arrays, settings, columns, list(lowering.faults), engine == "steps" and not watcher.watch and is_exact(lowering))
 
 
 def _weight_tables(matrices: list[Matrix]) -> dict[str, np.ndarray]:

@@ -195,6 +195,7 @@ class Program:
     settings: dict[str, Any]
     columns: dict[str, int | slice]  # where each quantity stands in the `out` space
     faults: list[str]  # the message of each check, with <value> and <place> to fill in
+    exact_steps: bool  # whether a binomial step of any length has no bias
 
     @property
     def width(self) -> int:

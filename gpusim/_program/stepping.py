@@ -73,6 +73,14 @@ def independent_sets(groups: list[Group]) -> list[list[Group]]:
     return [members for members, *_ in sets]
 
 
+def is_exact(lowering: Lowering) -> bool:
+    """Whether every hazard stays as it is through a step, and nobody can make two jumps in one."""
+    groups = find_groups(lowering)
+    if lowering.model._mobility or any(contains(rate, "time") for group in groups for rate in group.rates):
+        return False
+    return not any(group.feeds_back for group in groups) and len(independent_sets(groups)) <= 1
+
+
 class Stepper:
     def __init__(self, lowering: Lowering, hop_rates: np.ndarray) -> None:
         self.lowering, self.hop_rates = lowering, hop_rates

@@ -1,0 +1,1 @@
+"""Many paths: batches, statistics, checkpoints and stored results."""

@@ -1,0 +1,116 @@
+"""Runs ranges of paths on a Dask cluster. Dask places the tasks, and runs again those of a worker that is lost."""
+
+import collections
+import functools
+import json
+import threading
+import uuid
+from concurrent.futures import Future
+from typing import Any
+
+from .._backend import Backend
+from .._cpu.backend import CpuBackend
+from .._errors import BackendError, ModelError, brief, import_extra
+from .._program.code import Program
+from .._version import __version__
+from .backends import choose_backend
+from .engine import Piece, run_range
+from .job import Job
+
+_WAIT_FOR_WORKERS = 3600  # seconds; they may be standing in a batch system's queue
+_MAX_SLOTS = 8192
+
+
+@functools.lru_cache(maxsize=8)
+def _problem(spec: str) -> Job:
+    return Job.from_spec(json.loads(spec))
+
+
+@functools.cache
+def _backend(name: str, team_width: int | None) -> Backend:
+    return choose_backend(name, 1, team_width)
+
+
+_turns: collections.Counter[str] = collections.Counter()
+_stops: dict[str, list[tuple[Backend, threading.Event]]] = {}
+
+
+def _on_worker(spec: str, changes: dict[str, Any], hardware: tuple[str, int | None], run: str, *task: Any) -> Any:
+    """Run (start, count, mode); or, given nothing, compile and describe."""
+    job, backend = _problem(spec).but(**changes), _backend(*hardware)
+    if not task:
+        backend.prepare(job.program(backend))
+        return backend.lane_range(job.program(backend), 0), backend.name, backend.describe(), __version__
+    _turns[backend.name] += 1
+    stop = backend, threading.Event()
+    _stops.setdefault(run, []).append(stop)
+    try:
+        return run_range(backend, job, *task, _turns[backend.name] % backend.workers, stop[1])  # type: ignore[call-arg]
+    finally:
+        _stops[run].remove(stop)
+
+
+def _interrupt(run: str) -> None:
+    for backend, cancel in list(_stops.get(run, [])):
+        backend.interrupt(cancel)
+
+
+class ClusterEngine:
+    remote = True
+    chunk_seconds = 1.0  # a task costs the scheduler some milliseconds
+
+    def __init__(self, client: Any, backend: str, team_width: int | None) -> None:
+        distributed = import_extra("distributed", "cluster", "A cluster")
+        if not isinstance(client, distributed.Client):
+            raise ModelError(f"`client` must be a dask.distributed.Client, not {brief(client)}.")
+        self.client, self.choice, self.run = client, (backend, team_width), uuid.uuid4().hex
+        try:
+            client.wait_for_workers(1, timeout=_WAIT_FOR_WORKERS)
+        except (OSError, RuntimeError) as error:
+            raise BackendError(f"The cluster has no workers ({error}). Start some, or run without `client`.") from None
+        self.executor = client.get_executor(pure=False)
+        self.name, self._hardware_name = backend, ""
+        self._specs: dict[str, str] = {}
+        self._ranges: dict[Any, tuple[int, int]] = {}
+
+    @property
+    def workers(self) -> int:
+        return self._threads
+
+    @property
+    def slots(self) -> int:
+        return min(2 * self._threads, _MAX_SLOTS)  # one task at work and one waiting
+
+    @functools.cached_property
+    def _threads(self) -> int:
+        return max(1, sum(self.client.nthreads().values()))
+
+    def describe(self) -> str:
+        return f"Dask, {self.workers} x ({self._hardware_name})"
+
+    def hardware(self) -> str:
+        return self._hardware_name
+
+    def program(self, job: Job) -> Program:
+        return job.program(CpuBackend(1))
+
+    def _task(self, job: Job) -> tuple[Any, ...]:
+        if job.problem_key not in self._specs:
+            self._specs[job.problem_key] = json.dumps(job.to_spec())
+        changes = {name: getattr(job, name) for name in ("method", "dt", "seed", "max_events")}
+        return _on_worker, self._specs[job.problem_key], changes, self.choice, self.run
+
+    def lane_ranges(self, job: Job) -> list[tuple[int, int]]:
+        key = self.program(job).code.key, job.problem_key
+        if key not in self._ranges:
+            answers = list(self.client.run(*self._task(job)).values())
+            if versions := {answer[3] for answer in answers} - {__version__}:
+                raise BackendError(f"A worker has gpusim {versions.pop()} and this is {__version__}. Install the same on all.")
+            self._ranges[key], self.name, self._hardware_name, _ = max(answers)
+        return [self._ranges[key]] * self.slots
+
+    def submit(self, job: Job, start: int, count: int, mode: str, slot: int, cancel: threading.Event) -> "Future[list[Piece]]":
+        return self.executor.submit(*self._task(job), start, count, mode)  # type: ignore[no-any-return]
+
+    def interrupt(self, cancel: threading.Event) -> None:
+        self.client.run(_interrupt, self.run, wait=True, on_error="ignore")

@@ -1,0 +1,126 @@
+"""What becomes of the pieces of an ensemble: paths are kept, or they are reduced to statistics."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .._errors import SimulationError
+from .._model.sweep import DRAWS
+from .._moments import HIGHEST, LOWEST, MEAN, SUM2, Moments, aligned_ranges
+from .._program.code import Program
+from . import quantiles
+from .checkpoint import State
+from .engine import MOMENTS, PATHS, QUANTILES, Piece
+from .job import Job
+from .results import Results, split_columns
+
+
+def check_memory(size: float, what: str, remedy: str) -> None:
+    if size < 2**27:
+        return
+    import psutil
+
+    room = psutil.virtual_memory().available
+    limit = Path("/sys/fs/cgroup/memory.max")  # a container's or a batch job's
+    if limit.exists() and (text := limit.read_text().strip()).isdigit():
+        room = min(room, int(text))
+    if size > 0.9 * room:
+        raise SimulationError(f"{what} would need {size / 1e9:,.1f} GB of memory, and {room / 1e9:,.1f} GB is free. {remedy}")
+
+
+class PathCollector:
+    mode = PATHS
+
+    def __init__(self, job: Job, program: Program, n: int) -> None:
+        self.job, self.program, self.n, self.done = job, program, n, 0
+        self.axis = len(job.sweep.grid)
+        empty = np.empty((len(job.times), program.width, job.sweep.points, 0))
+        self.layout = {
+            name: (dimensions, (*values.shape[: self.axis], n, *values.shape[self.axis + 1 :]), self._dtype(name))
+            for name, (dimensions, values) in split_columns(job, program, empty, DRAWS).items()
+        }
+        self.size = 8.0 * n * job.sweep.points * program.values_a_path
+        self.arrays: dict[str, Any] = {}
+
+    def _dtype(self, name: str) -> type:
+        return np.int64 if name in self.job.model.species else np.float64
+
+    def rows(self, start: int, stop: int) -> tuple[slice, ...]:
+        return *[slice(None)] * self.axis, slice(start, stop)
+
+    def begin(self, state: State, results: Results) -> None:
+        remedy = "Use summarize, whose memory does not grow with n; stream to disk with out='paths.zarr'; or ask for less."
+        check_memory(self.size, f"{self.n:,} paths", remedy)
+        self.arrays = {name: np.empty(shape, dtype) for name, (_, shape, dtype) in self.layout.items()}
+        self.done = int(state.get("done", 0))
+        for index, array in enumerate(self.arrays.values() if self.done else ()):
+            array[self.rows(0, self.done)] = state[f"paths{index}"]
+
+    def take(self, piece: Piece) -> None:
+        for name, (_, values) in split_columns(self.job, self.program, piece.values, DRAWS).items():
+            self.arrays[name][self.rows(self.done, self.done + piece.count)] = values.astype(self._dtype(name), copy=False)
+        self.done += piece.count
+
+    def state(self) -> State:
+        paths = {f"paths{index}": array[self.rows(0, self.done)] for index, array in enumerate(self.arrays.values())}
+        return {"done": np.array(self.done), **paths}
+
+    def draws(self, count: int) -> dict[str, Any]:
+        sweep = self.job.sweep
+        return {name: ((DRAWS,), np.resize(v, count)) for name, v in sweep.values.items() if sweep.dimension[name] == DRAWS}
+
+    def finish(self, results: Results) -> Results:
+        variables = {name: (self.layout[name][0], array[self.rows(0, self.done)]) for name, array in self.arrays.items()}
+        return Results(variables, results.coordinates | self.draws(self.done), results.attributes)
+
+
+class StatisticsCollector:
+    def __init__(self, job: Job, program: Program, levels: np.ndarray | None = None) -> None:
+        self.job, self.program = job, program
+        self.levels = np.empty(0) if levels is None else levels
+        self.mode = QUANTILES if self.levels.size else MOMENTS
+        self.moments = Moments()
+        self.histograms: list[quantiles.Histogram] = []
+        self.events = self.seconds = 0.0
+        columns = program.values_a_path * job.sweep.points
+        self.size = 8.0 * columns * (5 + self.levels.size)
+        working = 8.0 * columns * (200 + 9 * quantiles.BINS * bool(self.levels.size))
+        check_memory(working, f"Statistics of {columns:,} values", "Ask for fewer times or sweep points, or no quantiles.")
+
+    @property
+    def done(self) -> int:
+        return self.moments.count
+
+    def begin(self, state: State, results: Results | None = None) -> None:
+        if "moments" in state:
+            self.moments = Moments([(size, part) for (_, size), part in zip(aligned_ranges(0, int(state["done"])), state["moments"], strict=True)])
+        if "bins" in state:
+            bins = np.split(state["bins"], np.cumsum(state["bin_counts"])[:-1], axis=1)
+            self.histograms = list(map(quantiles.Histogram, state["dropped_bits"].tolist(), bins))
+
+    def take(self, piece: Piece) -> None:
+        self.moments.add(piece.count, piece.values)
+        self.events, self.seconds = self.events + piece.events, self.seconds + piece.seconds
+        if piece.histograms:
+            self.histograms = list(map(quantiles.merged, self.histograms, piece.histograms)) or piece.histograms
+
+    def state(self) -> State:
+        state = {"done": np.array(self.done), "moments": np.array([part for _, part in self.moments.parts])}
+        if self.histograms:
+            dropped, bins = zip(*self.histograms, strict=True)
+            state |= {"dropped_bits": np.array(dropped), "bins": np.concatenate(bins, axis=1)}
+            state["bin_counts"] = np.array([part.shape[1] for part in bins])
+        return state
+
+    def finish(self, results: Results) -> Results:
+        total, n = self.moments.total(), self.done
+        sd = np.sqrt(total[SUM2] / (n - 1)) if n > 1 else np.full_like(total[MEAN], np.nan)
+        with np.errstate(invalid="ignore"):
+            mean = np.where(np.isinf(total[HIGHEST]) | np.isinf(total[LOWEST]), total[HIGHEST] + total[LOWEST], total[MEAN])
+        table = {"mean": mean, "sd": sd, "sem": sd / np.sqrt(n), "min": total[LOWEST], "max": total[HIGHEST]}
+        found = np.array([quantiles.quantiles_of(histogram, self.levels) for histogram in self.histograms])
+        table |= {f"{100 * level:.10g}%": found[:, index].reshape(sd.shape) for index, level in enumerate(self.levels)}
+        variables = split_columns(self.job, self.program, np.stack(list(table.values()), axis=-1), "statistic")
+        names = {"statistic": (("statistic",), np.array(list(table), object))}
+        return Results(variables, results.coordinates | names, results.attributes)

@@ -1,0 +1,102 @@
+"""Runs ranges of paths on this machine's workers: its threads, or its GPUs."""
+
+import threading
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from .._backend import Backend, Batch
+from .._errors import SimulationError
+from .._moments import reduce_paths
+from .._program.code import Program
+from . import quantiles
+from .job import Job
+
+PATHS, MOMENTS, QUANTILES = "paths", "moments", "quantiles"
+
+
+class Piece(NamedTuple):
+    count: int
+    values: np.ndarray  # as in `Outcome`
+    histograms: list[quantiles.Histogram] | None
+    events: float
+    seconds: float  # inside the engine
+
+
+class Engine(Protocol):
+    """Where an ensemble runs. Each of its `slots` takes one range of paths at a time."""
+
+    name: str
+    slots: int
+    workers: int
+    chunk_seconds: float
+    remote: bool
+
+    def describe(self) -> str: ...
+
+    def hardware(self) -> str:
+        """Name the kind of worker, without their number."""
+
+    def program(self, job: Job) -> Program:
+        """The job's program, to read its layout from."""
+
+    def lane_ranges(self, job: Job) -> list[tuple[int, int]]:
+        """Compile the job, and return each slot's `Backend.lane_range`."""
+
+    def submit(self, job: Job, start: int, count: int, mode: str, slot: int, cancel: threading.Event) -> "Future[list[Piece]]": ...
+
+    def interrupt(self, cancel: threading.Event) -> None: ...
+
+
+def run_range(backend: Backend, job: Job, start: int, count: int, mode: str, worker: int, cancel: threading.Event) -> list[Piece]:
+    """Run paths in one batch or, if memory runs out, in smaller ones. Once cancelled it returns those that it has."""
+    program, pieces, size, end = job.program(backend), list[Piece](), count, start + count
+    while start < end:
+        size = min(size, end - start)
+        try:
+            outcome = backend.run(program, Batch(job.seed, start, size, job.sweep.table(start, size), mode == MOMENTS, cancel), worker)
+        except MemoryError as error:
+            if size == 1:
+                raise SimulationError(f"One path does not fit in memory ({error}). Ask for fewer times or sweep points.") from None
+            size //= 2
+            continue
+        if outcome.fault:
+            raise job.error(program, outcome.fault, start, size)
+        if outcome.values is None:
+            break
+        values, binned = outcome.values, None
+        if mode == QUANTILES:
+            values, binned = reduce_paths(values, start), quantiles.histograms(values)
+        pieces.append(Piece(size, values, binned, outcome.events, outcome.seconds))
+        start += size
+    return pieces
+
+
+class LocalEngine:
+    chunk_seconds, remote = 0.1, False
+
+    def __init__(self, backend: Backend) -> None:
+        self.backend, self.name = backend, backend.name
+        self.slots = self.workers = backend.workers
+        self._threads = ThreadPoolExecutor(backend.workers, "gpusim")
+
+    def describe(self) -> str:
+        return self.hardware() + f", {self.workers} thread{'s' * (self.workers > 1)}" * (self.name == "cpu")
+
+    def hardware(self) -> str:
+        return self.backend.describe()
+
+    def program(self, job: Job) -> Program:
+        return job.program(self.backend)
+
+    def lane_ranges(self, job: Job) -> list[tuple[int, int]]:
+        program = self.program(job)
+        self.backend.prepare(program)
+        return [self.backend.lane_range(program, worker) for worker in range(self.workers)]
+
+    def submit(self, job: Job, *task: Any) -> "Future[list[Piece]]":
+        return self._threads.submit(run_range, self.backend, job, *task)
+
+    def interrupt(self, cancel: threading.Event) -> None:
+        self.backend.interrupt(cancel)

@@ -1,0 +1,167 @@
+"""Results on disk, as NetCDF, CSV or Zarr. A file that exists is replaced only by a whole one."""
+
+import contextlib
+import re
+import shutil
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .._errors import ModelError, SimulationError, brief, import_extra
+from .._files import check_writable, replacing
+from .._model.sweep import DRAWS
+from .._program.code import Program
+from .checkpoint import State
+from .collectors import PathCollector
+from .engine import Piece
+from .job import Job
+from .results import Results
+
+_ZARR_CHUNK_BYTES = 2**23  # over all variables
+
+
+def check_output(out: Any) -> Path:
+    if not isinstance(out, str | Path) or Path(out).suffix.lower() not in (".nc", ".csv", ".zarr"):
+        raise ModelError(f"Cannot tell the format of the output {brief(str(out))}. End its name in .nc, .csv or .zarr.")
+    path = Path(out)
+    check_writable(path)
+    if is_zarr(path):
+        import_extra("zarr", "zarr", "Zarr output")
+        if path.exists() and not any((path / mark).exists() for mark in ("zarr.json", ".zgroup")):
+            raise ModelError(f"{path} exists and is not a Zarr store. It was kept: choose another name.")
+    return path
+
+
+def is_zarr(path: Path) -> bool:
+    return path.suffix.lower() == ".zarr"
+
+
+def stored_names(names: Iterable[str]) -> dict[str, str]:
+    """NetCDF and Zarr take a name as a path, so it cannot hold a slash, nor start with a sign."""
+    stored: dict[str, str] = {}
+    for name in names:
+        safe = re.sub(r"^(?=\W|__|$)", "v", re.sub(r"[/\\]", " over ", " ".join(name.split())).replace("  ", " "))[:120].strip()
+        while safe in stored.values():
+            safe += "_"
+        stored[name] = safe
+    return stored
+
+
+def _as_text(cell: Any) -> Any:
+    """Keep a spreadsheet from running a name as a formula."""
+    return "'" + cell if isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@")) else cell
+
+
+def _write_csv(dataset: Any, path: Path) -> None:
+    dataset = dataset.assign_coords({name: (c.dims, list(map(_as_text, c.values))) for name, c in dataset.coords.items() if c.dtype.kind in "OU"})
+    order = max((variable.dims for variable in dataset.data_vars.values()), key=len)
+    dataset = dataset.assign_coords({name: np.arange(dataset.sizes[name]) for name in order if name not in dataset.coords})
+    rows = max(1, 2**18 * dataset.sizes[order[0]] // int(np.prod([dataset.sizes[name] for name in order])))
+    with open(path, "w", encoding="utf-8", newline="") as file:
+        for start in range(0, dataset.sizes[order[0]], rows):
+            frame = dataset.isel({order[0]: slice(start, start + rows)}).to_dataframe(dim_order=order).reset_index()
+            frame.rename(columns=_as_text).to_csv(file, index=False, header=start == 0)
+
+
+@contextlib.contextmanager
+def _writing(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise SimulationError(f"Cannot write {path}: {error}. Any earlier store is unchanged. Free some space.") from None
+
+
+def _partial(path: Path) -> Path:
+    return path.with_name(path.name + ".partial")
+
+
+def _publish(path: Path) -> None:
+    earlier = path.with_name(path.name + ".earlier")
+    if path.exists():
+        shutil.rmtree(earlier, ignore_errors=True)
+        path.rename(earlier)
+    _partial(path).rename(path)
+    shutil.rmtree(earlier, ignore_errors=True)
+
+
+def save(results: Results, path: Path) -> None:
+    dataset = results.to_xarray()
+    if path.suffix.lower() == ".csv":
+        with replacing(path) as scratch:
+            _write_csv(dataset, scratch)
+        return
+    dataset = dataset.rename(stored_names(results.variables))
+    if is_zarr(path):
+        with _writing(path):
+            dataset.to_zarr(_partial(path), mode="w", consolidated=False)
+            _publish(path)
+    else:
+        with replacing(path) as scratch:
+            dataset.to_netcdf(scratch, engine="netcdf4")
+
+
+class ZarrCollector(PathCollector):
+    """Streams paths into `<name>.zarr.partial`, which takes the store's name when the run ends."""
+
+    def __init__(self, job: Job, program: Program, n: int, path: Path, resumable: bool) -> None:
+        super().__init__(job, program, n)
+        self.path, self.resumable, self.names = path, resumable, stored_names(self.layout)
+
+    def begin(self, state: State, results: Results) -> None:
+        import zarr
+
+        self.done = int(state.get("done", 0))
+        self.store = _partial(self.path)
+        if self.done == self.n and not self.store.exists():
+            self.store = self.path
+        with _writing(self.path):
+            if not (self.done and self._is_mine(results)):
+                self.done, self.store = 0, _partial(self.path)
+                self._create(results)
+            self.group = zarr.open_group(self.store, mode="r+")
+            self.arrays = {name: self.group[stored] for name, stored in self.names.items()}
+
+    def _is_mine(self, results: Results) -> bool:
+        import zarr
+
+        if not (self.store / "zarr.json").exists():
+            return False
+        found = zarr.open_group(self.store, mode="r").attrs
+        return all(found.get(key) == results.attributes[key] for key in ("model", "observables", "method", "dt", "seed"))
+
+    def _create(self, results: Results) -> None:
+        import zarr
+
+        check_writable(self.path, self.size / 20)  # counts compress well, so only a hopeless case is refused
+        Results({}, results.coordinates, results.attributes).to_xarray().to_zarr(self.store, mode="w", consolidated=False)
+        group = zarr.open_group(self.store, mode="r+")
+        rows = int(np.clip(_ZARR_CHUNK_BYTES * self.n / self.size, 1, self.n))
+        for name, (dimensions, shape, dtype) in self.layout.items():
+            chunks = (*shape[: self.axis], rows, *shape[self.axis + 1 :])
+            group.create_array(self.names[name], shape=shape, chunks=chunks, dtype=dtype, dimension_names=dimensions)
+        for name, (dimensions, values) in self.draws(self.n).items():
+            group.create_array(name, data=values, dimension_names=dimensions)
+
+    def take(self, piece: Piece) -> None:
+        with _writing(self.path):
+            super().take(piece)
+
+    def state(self) -> State:
+        return {"done": np.array(self.done)}
+
+    def open(self, results: Results) -> Any:
+        """Close the store, and return it as a lazy Dataset. An unfinished one stays partial if it can be resumed."""
+        import xarray
+
+        with _writing(self.path):
+            self.group.attrs.update(results.attributes)
+            if self.store != self.path and (self.done == self.n or not self.resumable):
+                for _, array in self.group.arrays():
+                    dimensions: Any = array.metadata.dimension_names  # type: ignore[union-attr]
+                    array.resize([self.done if name == DRAWS else size for name, size in zip(dimensions, array.shape, strict=True)])
+                _publish(self.path)
+                self.store = self.path
+        dataset = xarray.open_dataset(self.store, engine="zarr", consolidated=False, cache=False).isel({DRAWS: slice(self.done)})
+        return dataset.set_coords(list(self.draws(0))).rename({stored: name for name, stored in self.names.items()})

@@ -1,0 +1,86 @@
+"""Times each method against the size of the ensemble, to measure C_U, C_B and ψ."""
+
+import math
+import time
+from typing import Any
+
+import numpy as np
+
+from .._cuda.backend import CudaBackend
+from .._cuda.devices import telemetry
+from .._ensemble.dispatch import Control, run_paths
+from .._ensemble.engine import MOMENTS, Engine
+from .._ensemble.job import Job
+from .._program.build import stops_of
+from .._program.timeline import count_steps
+from .._version import __version__
+from .optimum import CostCurve
+from .timings import Timings
+
+FORMAT = 1
+_REPEATS = 3
+
+
+def _time_runs(engine: Engine, job: Job, n: int) -> float:
+    best = math.inf
+    for _ in range(_REPEATS):
+        control, started = Control(), time.perf_counter()
+        if run_paths(engine, job, 0, n, MOMENTS, lambda piece: None, control) < n:
+            raise control.exit()
+        best = min(best, time.perf_counter() - started)
+        if best > 2:
+            break
+    return best
+
+
+def fit_curve(sizes: np.ndarray, seconds: np.ndarray) -> CostCurve:
+    import scipy.optimize
+
+    def curve(logs: np.ndarray) -> CostCurve:
+        return CostCurve(math.exp(logs[0]), 0, math.exp(logs[1]), math.exp(logs[2]))
+
+    def residuals(logs: np.ndarray) -> np.ndarray:
+        return np.log([curve(logs).seconds(size) for size in sizes] / seconds)
+
+    slope = seconds[-1] / sizes[-1]
+    start = np.log([slope, max(seconds[0] / slope, 0.1), 2])
+    bounds = ([-np.inf, -5, 0], [np.inf, 40, 4])
+    return curve(scipy.optimize.least_squares(residuals, start, bounds=bounds, loss="soft_l1", f_scale=0.1).x)
+
+
+def time_method(engine: Engine, job: Job, seconds: float) -> dict[str, Any]:
+    """Double the paths until the hardware is well past full and a run takes `seconds`. Compiling is not timed."""
+    import scipy.stats
+
+    full = engine.lane_ranges(job)[0][0] * engine.workers / job.sweep.points
+    gpu = getattr(engine, "backend", None)
+    sizes, times, log = [1], [_time_runs(engine, job, 1)], []
+    while len(sizes) < 4 or times[-1] < seconds or (sizes[-1] < 8 * full and times[-1] < 20 * seconds):
+        sizes.append(2 * sizes[-1])
+        times.append(_time_runs(engine, job, sizes[-1]))
+        if isinstance(gpu, CudaBackend):
+            log.append({"paths": sizes[-1], **telemetry(gpu.devices[0])})
+    line = scipy.stats.linregress(np.log(sizes), np.log(times))
+    margin = scipy.stats.t.ppf(0.975, len(sizes) - 2) * line.stderr
+    curve = fit_curve(np.array(sizes), np.array(times))
+    work = job.times[-1] if job.dt is None else count_steps(stops_of(engine.program(job)), job.dt).sum()
+    return {
+        **{"dt": job.dt, "C_U" if job.dt is None else "C_B": curve.a_path / float(work)},
+        **{"psi": line.slope, "psi_interval": [line.slope - margin, line.slope + margin]},
+        **{"saturation": curve.saturation, "sharpness": curve.sharpness, "paths": sizes, "seconds": times},
+        **{"local_psi": np.gradient(np.log(times), np.log(sizes)).tolist(), "telemetry": log},
+    }
+
+
+def calibrate(engine: Engine, jobs: list[Job], seconds: float) -> dict[str, Any]:
+    """Time the jobs, which differ in method, and store the shape of each curve for the planner."""
+    methods = {job.method: time_method(engine, job, seconds) for job in jobs}
+    timings = Timings(engine, jobs[0])
+    timings.entries = {shape_key(engine, name): [found["saturation"], found["sharpness"]] for name, found in methods.items()}
+    timings.write()
+    facts = {"format": FORMAT, "gpusim": __version__, "backend": engine.name, "hardware": engine.describe()}
+    return {**facts, "precision": jobs[0].precision, "time": float(jobs[0].times[-1]), "methods": methods}
+
+
+def shape_key(engine: Engine, method: str) -> str:
+    return f"shape of {method} on {engine.describe()}"

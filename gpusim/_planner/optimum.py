@@ -1,0 +1,83 @@
+"""Note 1's optimum on measured curves. This is arithmetic alone: it has no clock, and runs nothing."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from .. import rule
+from .question import Sample
+
+FEWEST_PATHS = 64  # fewer cannot vouch for σ
+
+
+class CostCurve(NamedTuple):
+    """Seconds for a run: flat in the number of paths until the hardware is full, and linear from there."""
+
+    a_path: float  # on full hardware
+    a_step: float = 0.0  # more, for each step of each path
+    saturation: float = 1.0  # paths
+    sharpness: float = math.inf  # of the bend
+    latency: float = 0.0
+
+    def seconds(self, paths: float, steps: float = 0) -> float:
+        low, high = sorted((paths, self.saturation))
+        busy = high * (1 + (low / high) ** self.sharpness) ** (1 / self.sharpness)
+        return float(self.latency + busy * (self.a_path + self.a_step * steps))
+
+    def psi(self, paths: float, steps: float = 0) -> float:
+        return _log_slope(lambda count: self.seconds(count, steps), paths)
+
+
+class Choice(NamedTuple):
+    steps: int  # 0 for an exact method
+    n: int
+    seconds: float
+    bias: np.ndarray
+    phi: float
+    psi: float
+
+
+def _log_slope(function: Callable[[float], float], at: float) -> float:
+    here, there = function(at), function(at * 1.001)
+    return math.log(there / here) / math.log(1.001) if 0 < min(here, there) <= max(here, there) < math.inf else 0.0
+
+
+def _paths(sample: Sample, allowed: np.ndarray, z: float) -> float:
+    return min(max(sample.paths_for(allowed, z), FEWEST_PATHS), 1e30)
+
+
+def without_bias(sample: Sample, target: np.ndarray, z: float, cost: CostCurve, steps: int = 0) -> Choice:
+    n = math.ceil(_paths(sample, target, z))
+    return Choice(steps, n, cost.seconds(n, steps), np.zeros(len(target)), math.nan, cost.psi(n, steps))
+
+
+def with_bias(
+    sample: Sample, target: np.ndarray, z: float, cost: CostCurve, bias: Callable[[float], np.ndarray], fewest_steps: int
+) -> Choice:
+    """Find the steps at which the bias takes the share of the error that the rule gives for the local φ and ψ.
+
+    `bias(steps)` falls as the steps grow. With several observables, the one that needs the most paths decides.
+    """
+
+    def assess(steps: int) -> tuple[Choice, bool]:
+        here = bias(steps)
+        n = _paths(sample, target - here, z)
+        with np.errstate(all="ignore"):
+            need = (z * sample.sigma + 1e-150) / (target - here).clip(1e-300)
+        entry = int(np.argmax(need if n > FEWEST_PATHS else here / target.clip(1e-300)))
+        phi = max(-_log_slope(lambda count: float(bias(count)[entry]), steps), 1e-3)
+        psi = cost.psi(n, steps) if n > FEWEST_PATHS else 0.0
+        # Where time grows less than in proportion to the steps, more of them are cheap, as if the order were higher.
+        stepping = max(_log_slope(lambda count: cost.seconds(n, count), steps), 1e-3)
+        fine_enough = n < 1e30 and here[entry] <= target[entry] * rule.bias_share(phi=phi / stepping, psi=max(psi, 0))
+        return Choice(steps, math.ceil(n), cost.seconds(n, steps), here, phi, psi), bool(fine_enough)
+
+    coarse = fine = assess(fewest_steps)
+    while not fine[1] and fine[0].steps < 2**62:
+        coarse, fine = fine, assess(fine[0].steps * 8)
+    while fine[0].steps > max(coarse[0].steps + 1, coarse[0].steps * 1.01):
+        middle = assess(max(math.isqrt(coarse[0].steps * fine[0].steps), coarse[0].steps + 1))
+        coarse, fine = (coarse, middle) if middle[1] else (middle, fine)
+    return min(fine[0], coarse[0], key=lambda choice: choice.seconds)

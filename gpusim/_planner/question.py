@@ -1,0 +1,183 @@
+"""What is to be estimated, to what error, and how a sample's error is reckoned."""
+
+import re
+import statistics
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._ensemble.job import Job
+from .._errors import ModelError, SimulationError, brief, check_number
+from .._model.expression import BOOLEAN, TRACKERS, Node, contains, node, walk
+from .._model.parser import parse_expression
+from .._model.values import number_array
+from .._moments import HIGHEST, LOWEST, MEAN, SUM2, SUM4, Moments
+from .._program import algebra
+
+
+class Sample(NamedTuple):
+    """Each array has an entry for each observable at each point of the sweep."""
+
+    n: int
+    value: np.ndarray
+    sigma: np.ndarray  # √n × the standard error
+    kurtosis: np.ndarray
+    unseen: np.ndarray  # where all paths agreed, how far off one that was not seen might be; else 0
+
+    def noise(self, z: float) -> np.ndarray:
+        """z standard errors, widened for the doubt in σ itself, which is large when a few paths carry the variance."""
+        widening = 1 + z * np.sqrt((self.kurtosis - 1) / (4 * self.n))
+        return np.asarray(z * self.sigma / np.sqrt(self.n) * widening + unseen_factor(z) * self.unseen / self.n)
+
+    def paths_for(self, allowed: np.ndarray, z: float) -> float:
+        """The paths after which `noise` should be within `allowed`."""
+        if (allowed <= 0).any():
+            return np.inf if (allowed < 0).any() or (self.sigma + self.unseen)[allowed == 0].any() else self.paths_for(np.where(allowed == 0, 1, allowed), z)
+        linear = z * self.sigma
+        square = linear * z * np.sqrt(self.kurtosis - 1) / 2 + unseen_factor(z) * self.unseen
+        with np.errstate(over="ignore"):
+            return float(np.max(((linear + np.sqrt(linear**2 + 4 * square * allowed)) / (2 * allowed)) ** 2))
+
+
+def unseen_factor(z: float) -> float:
+    """Something that n paths never showed has a chance below this over n: the rule of three, at z = 1."""
+    return 1 + z + z * z
+
+
+def split_variance(text: Any) -> tuple[str, bool]:
+    """Return the expression inside var(...), if that is what `text` is."""
+    if parse_expression(text, "the observable").op != "var":
+        return text, False
+    return re.sub(r"\bvar\b", "", text, count=1), True
+
+
+@dataclass(frozen=True, eq=False)
+class Question:
+    job: Job  # its quantities are the observables, without var()
+    observables: dict[str, str]
+    single: bool  # whether the user gave one bare observable, and so wants plain numbers
+    error: Any
+    relative_error: Any
+    confidence: float | None
+
+    def __post_init__(self) -> None:
+        if not self.observables:
+            raise ModelError("Give at least one observable, such as 'I / N'.")
+        if self.error is not None and self.relative_error is not None:
+            raise ModelError("Give `error` or `relative_error`, not both.")
+        if self.confidence is not None and not 0.5 <= check_number("`confidence`", self.confidence) <= 0.999999:
+            raise ModelError(f"`confidence` must lie between 0.5 and 0.999999, as in 0.95; found {self.confidence}.")
+        _ = self._tolerances
+
+    @cached_property
+    def _tolerances(self) -> np.ndarray:
+        given = self.error if self.relative_error is None else self.relative_error
+        what = "`error`" if self.relative_error is None else "`relative_error`"
+        values = np.atleast_1d(number_array(what, 1e-300 if given is None else given))
+        if values.shape not in ((1,), (len(self.observables),)) or (values <= 0).any():
+            raise ModelError(f"{what} must be above 0: one number, or one for each observable. Found {brief(given)}.")
+        return np.repeat(np.broadcast_to(values, len(self.observables)), self.job.sweep.points)
+
+    @property
+    def horizon(self) -> float:
+        return float(self.job.times[-1])
+
+    @property
+    def z(self) -> float:
+        return 1.0 if self.confidence is None else statistics.NormalDist().inv_cdf((1 + self.confidence) / 2)
+
+    def target(self, value: np.ndarray) -> np.ndarray:
+        return self._tolerances if self.relative_error is None else self._tolerances * np.abs(value)
+
+    def name_of(self, entry: int) -> str:
+        return list(self.observables)[entry // self.job.sweep.points]
+
+    def check_columns(self, columns: dict[str, int | slice]) -> None:
+        for name, column in zip(self.observables, columns.values(), strict=True):
+            if isinstance(column, slice):
+                raise ModelError(f"{brief(name)} has a value in each patch. Reduce it, as in sum(I), or name a patch: I[0].")
+
+    @cached_property
+    def rough(self) -> bool:
+        """Whether an answer hangs on a moment between two steps, as a peak or a threshold does. Its bias may be √Δt."""
+        events = self.job.model._events
+        triggers = [event.trigger for event in events]
+        set_by_events = {name for event in events for name in event.assignments}
+        moving = any(part.op in ("species", "firings") or (part.op == "parameter" and part.value in set_by_events) for part in walk(*triggers))
+        return moving or any(contains(root, *set(TRACKERS) - {"integral"}) for root in self.job.roots.values())
+
+    @cached_property
+    def _jumps(self) -> np.ndarray:
+        return np.repeat([self._jump(root) for root in self.job.roots.values()], self.job.sweep.points)
+
+    def _jump(self, root: Node) -> float:
+        """Guess how far an observable could move: with any condition flipped, or any count up by the whole population."""
+        model = self.job.model
+        if root.op in BOOLEAN:
+            return 1.0
+        if model._events or contains(root, *TRACKERS, "firings"):
+            return max(1.0, self.horizon)
+        known = self.job.sweep.known(root, *model._initial.values()) | {node("time"): self.horizon}
+        start = {node("species", value=name): model._constant(count, known) for name, count in model._initial.items()}
+        fixed = not self.job.sweep.draws and not (model._mobility and contains(root, "species") and not _is_total(root))
+        if fixed and all(algebra.unchanged_by(root, reaction.change) for reaction in model._reactions):
+            return 0.0
+        people = max(1.0, sum(float(np.max(count)) for count in start.values()))
+        trials = [{part: side} for part in walk(root) if part.op in BOOLEAN for side in (0.0, 1.0)]
+        trials += [{leaf: start[leaf] + people} for leaf in walk(root) if leaf.op == "species"]
+        base = model._constant(root, known | start)
+        with np.errstate(invalid="ignore"):
+            moves = [np.max(np.abs(model._constant(root, known | start | trial) - base)) for trial in trials[:100]]
+        return max([float(move) for move in moves if 0 < move < np.inf], default=1.0)
+
+    def sample(self, moments: Moments) -> Sample:
+        n, total = moments.count, moments.total().reshape(6, -1)
+        for entry in np.flatnonzero(~np.isfinite(total).all(axis=0)):
+            raise SimulationError(
+                f"The observable {brief(self.name_of(entry))} is infinite, undefined or too large in some paths, so it has "
+                "no mean. Guard a division, as in I / max(N, 1), and cap a time that may never come: min(first_time(...), t)."
+            )
+        constant = total[LOWEST] == total[HIGHEST]
+        variance = total[SUM2] / max(n - 1, 1)
+        with np.errstate(all="ignore"):
+            kurtosis = np.nan_to_num(n * total[SUM4] / total[SUM2] ** 2, nan=1, posinf=n).clip(1, n)
+        of_variance = variance * np.sqrt(np.maximum(kurtosis - (n - 3) / max(n - 1, 1), 0))
+        wanted = np.repeat([split_variance(text)[1] for text in self.observables.values()], self.job.sweep.points)
+        jumps = self._jumps if constant.any() else np.zeros(len(constant))
+        return Sample(
+            n,
+            np.where(wanted, variance, total[MEAN]),
+            np.where(wanted, of_variance, np.sqrt(variance)),
+            np.where(wanted, np.minimum(5 * kurtosis, n), kurtosis),  # exact for a normal sample, whose squares have 15
+            np.where(constant, np.where(wanted, jumps**2, jumps), 0),
+        )
+
+    def shaped(self, values: np.ndarray) -> Any:
+        """Lay entries out as the user asked for them: a number, or an array with labels."""
+        grid = self.job.sweep.grid
+        if self.single and not grid:
+            return float(values[0])
+        import xarray
+
+        from .._ensemble.results import sweep_coordinates
+
+        labels = sweep_coordinates(self.job) | {"observable": list(self.observables)}
+        array = xarray.DataArray(np.reshape(values, (-1, *grid.values())), labels, ("observable", *grid))
+        return array.isel(observable=0, drop=True) if self.single else array
+
+    def listed(self, values: np.ndarray) -> Any:
+        """Like `shaped`, in plain lists."""
+        return np.reshape(values, (*[-1] * (not self.single), *self.job.sweep.grid.values())).tolist()
+
+    def to_spec(self) -> dict[str, Any]:
+        errors = {name: np.asarray(getattr(self, name)).tolist() for name in ("error", "relative_error", "confidence")}
+        return {"observables": self.observables, "single": self.single, **errors}
+
+
+def _is_total(root: Node) -> bool:
+    """Whether counts enter only as plain sums over all patches, which mobility leaves unchanged."""
+    totals = [part for part in walk(root) if part.op == "sum_over"]
+    plain = [total for total in totals if all(part.op in ("add", "species") for part in walk(total.args[0]))]
+    return not contains(algebra.substitute(root, dict.fromkeys(plain, node("time"))), "species")
