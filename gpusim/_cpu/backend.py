@@ -104,9 +104,9 @@ class CpuBackend:
         fields |= {"batch_lanes": batch.lanes, "lanes": lanes, "parameters": len(batch.varied)}
         fields |= {"columns": program.width, "exact": code.engine != "steps"}
         frame = np.array(tuple(fields.get(name, 0) for name in DTYPE.names or ()), DTYPE)
-        started = time.perf_counter()
+        started = time.thread_time()  # leaves out any wait for the interpreter's lock
         function(frame.ctypes.data)
-        seconds = time.perf_counter() - started
+        seconds = time.thread_time() - started
         if frame["fault_code"]:
             return Outcome(None, Fault(*(frame[f"fault_{name}"].item() for name in Fault._fields)))
         if batch.cancel.is_set():

@@ -82,7 +82,7 @@ class StatisticsCollector:
         self.mode = QUANTILES if self.levels.size else MOMENTS
         self.moments = Moments()
         self.histograms: list[quantiles.Histogram] = []
-        self.events = self.seconds = 0.0
+        self.events = self.seconds = self.wall = 0.0
         columns = program.values_a_path * job.sweep.points
         self.size = 8.0 * columns * (5 + self.levels.size)
         working = 8.0 * columns * (200 + 9 * quantiles.BINS * bool(self.levels.size))
@@ -102,6 +102,7 @@ class StatisticsCollector:
     def take(self, piece: Piece) -> None:
         self.moments.add(piece.count, piece.values)
         self.events, self.seconds = self.events + piece.events, self.seconds + piece.seconds
+        self.wall += piece.wall
         if piece.histograms:
             self.histograms = list(map(quantiles.merged, self.histograms, piece.histograms)) or piece.histograms
 

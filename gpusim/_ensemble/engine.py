@@ -1,6 +1,7 @@
 """Runs ranges of paths on this machine's workers: its threads, or its GPUs."""
 
 import threading
+import time
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, NamedTuple, Protocol
 
@@ -22,6 +23,7 @@ class Piece(NamedTuple):
     histograms: list[quantiles.Histogram] | None
     events: float
     seconds: float  # inside the engine
+    wall: float  # with the set-up and the reduction
 
 
 class Engine(Protocol):
@@ -53,7 +55,7 @@ def run_range(backend: Backend, job: Job, start: int, count: int, mode: str, wor
     """Run paths in one batch or, if memory runs out, in smaller ones. Once cancelled it returns those that it has."""
     program, pieces, size, end = job.program(backend), list[Piece](), count, start + count
     while start < end:
-        size = min(size, end - start)
+        size, began = min(size, end - start), time.perf_counter()
         try:
             outcome = backend.run(program, Batch(job.seed, start, size, job.sweep.table(start, size), mode == MOMENTS, cancel), worker)
         except MemoryError as error:
@@ -68,7 +70,7 @@ def run_range(backend: Backend, job: Job, start: int, count: int, mode: str, wor
         values, binned = outcome.values, None
         if mode == QUANTILES:
             values, binned = reduce_paths(values, start), quantiles.histograms(values)
-        pieces.append(Piece(size, values, binned, outcome.events, outcome.seconds))
+        pieces.append(Piece(size, values, binned, outcome.events, outcome.seconds, time.perf_counter() - began))
         start += size
     return pieces
 

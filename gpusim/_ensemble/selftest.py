@@ -53,7 +53,7 @@ FULL = [
 _PATHS = 67  # two warps and a bit
 
 
-def _problem(case: Case, gpu: CudaBackend) -> str | None:
+def _problem(case: Case, gpu: CudaBackend | None) -> str | None:
     job = make_job(
         Model(**case.model),
         {"X": "X", "Y": "Y"},
@@ -64,20 +64,20 @@ def _problem(case: Case, gpu: CudaBackend) -> str | None:
     def run(backend: Backend, mode: str) -> np.ndarray:
         return run_range(backend, job, 0, _PATHS, mode, 0, threading.Event())[0].values
 
-    gpu = CudaBackend(gpu.cupy, gpu.devices, case.team)
-    paths = run(gpu, PATHS)
+    tested: Backend = CudaBackend(gpu.cupy, gpu.devices, case.team) if gpu else CpuBackend(1)
+    paths = run(tested, PATHS)
     final = paths[-1, 0, 0]
     if case.mean is not None and not abs(final.mean() - case.mean) < 4.5 * math.sqrt(case.mean / _PATHS):
         return f"the mean is {final.mean():.4g} and should be {case.mean:.4g}."
     if case.precision == "double" and (differing := (paths != run(CpuBackend(1), PATHS)).any(axis=(0, 1, 2)).sum()):
         return f"{differing} of {_PATHS} paths differ from the CPU's."
-    if not np.array_equal(run(gpu, MOMENTS), reduce_paths(paths, 0)):
+    if not np.array_equal(run(tested, MOMENTS), reduce_paths(paths, 0)):
         return "the statistics reduced on the device differ from the host's."
     return None
 
 
-def run_cases(gpu: CudaBackend, cases: list[Case]) -> Iterator[tuple[str, str | None]]:
-    """Yield each case's name, and what is wrong or None."""
+def run_cases(gpu: CudaBackend | None, cases: list[Case]) -> Iterator[tuple[str, str | None]]:
+    """Yield each case's name, and what is wrong or None. With no GPU, the CPU is tested."""
     for case in cases:
         try:
             yield case.name, _problem(case, gpu)

@@ -20,7 +20,7 @@ from .._program.code import METHODS
 from . import wording
 from .bench import Bench, Trial
 from .bias import measured_order
-from .optimum import Choice, without_bias
+from .optimum import FEWEST_PATHS, Choice, without_bias
 from .options import Stepped
 from .pilot import JUST_RUN, Option, Pilot
 from .plan import Estimate, Plan, carry_out
@@ -67,9 +67,11 @@ def _report(pilot: Pilot, entry: int) -> dict[str, Any]:
     methods = {option.method: _describe(option, choices.get(option), entry) for option in pilot.options}
     for name, note in pilot.notes.items():
         methods[name] = methods.get(name, {}) | {"note": note}
-    costs = [pilot.choices(scale) for scale in _SCALES] if len(choices) > 1 else []
-    for option in choices if costs else ():
-        methods[option.method]["by_error"] = [[scale * pilot.target[entry], found[option].seconds] for scale, found in zip(_SCALES, costs, strict=True)]
+    for option, choice in choices.items():  # by the rule, the paths go as ε^-2 and the steps as ε^(-1/φ)
+        assert option.cost is not None
+        steps = [choice.steps and max(1, choice.steps * scale ** (-1 / max(choice.phi, 0.5))) for scale in _SCALES]
+        seconds = map(option.cost.seconds, np.maximum(choice.n / _SCALES**2, FEWEST_PATHS), steps)
+        methods[option.method]["by_error"] = np.column_stack([_SCALES * pilot.target[entry], list(seconds)]).tolist()
     return {"observable": pilot.question.name_of(entry), "target": float(pilot.target[entry]), "methods": methods}
 
 
@@ -92,7 +94,7 @@ def make_plan(question: Question, engine: Engine, method: str | None, control: C
         target = pilot.target if question.relative_error is None else np.maximum(question.target(sample.value) * pilot.relaxed, pilot.target)
         n = max(without_bias(sample, target - choice.bias, question.z, option.cost).n, head.sample.n)
         n = min(n, 4 * choice.n)
-        seconds = head.wall * option.cost.seconds(n, choice.steps) / option.cost.seconds(head.sample.n, choice.steps)
+        seconds = head.collector.wall / engine.workers * option.cost.seconds(n, choice.steps) / option.cost.seconds(head.sample.n, choice.steps)
     entry = int(np.argmax(sample.sigma / pilot.target.clip(1e-300)))
     report = _report(pilot, entry) | {"sigma": float(sample.sigma[entry]), "hardware": engine.describe()}
     report["seconds"] = time.perf_counter() - started
@@ -103,11 +105,25 @@ def make_plan(question: Question, engine: Engine, method: str | None, control: C
     return Plan(dataclasses.replace(question, job=job), choice.bias, n, engine.name, seconds, reason, report, budget, False, state)
 
 
-def _start(given: dict[str, Any], seed: Any) -> tuple[Question, Engine, Control]:
+def _start(given: dict[str, Any], seed: Any, control: Control) -> tuple[Question, Engine]:
     started = time.perf_counter()
     question = _ask(given["model"], given["observable"], given["time"], seed, given)
-    engine = choose_engine(*(given[name] for name in ("backend", "threads", "team_width", "client")))
-    return question, engine, Control(given["progress"], started + (given["max_time"] or math.inf))
+    control.deadline = started + (given["max_time"] or math.inf)
+    return question, choose_engine(*(given[name] for name in ("backend", "threads", "team_width", "client")))
+
+
+def run_estimate(given: dict[str, Any], control: Control) -> Estimate:
+    """`given` holds the arguments of `estimate`."""
+    saved = Checkpoint(given["checkpoint"])
+    question, engine = _start(given, saved.seed(given["seed"]), control)
+    saved.claim({"call": "estimate", **question.job.to_spec(), **question.to_spec(), **{name: given[name] for name in ("method", "max_time")}})
+    if "plan" in saved.header:
+        return carry_out(Plan._from_spec(saved.header["plan"]), engine, control, saved)
+    chosen = make_plan(question, engine, given["method"], control)
+    if saved.path:
+        saved.header["plan"] = chosen._to_spec()
+        saved.save(lambda: chosen._head)
+    return carry_out(chosen, engine, control, saved)
 
 
 def plan(
@@ -131,8 +147,8 @@ def plan(
     progress: bool = True,
 ) -> Plan:
     """Run the pilot of `estimate`, and return its decision without carrying it out."""
-    question, engine, control = _start(locals(), seed)
-    return make_plan(question, engine, method, control)
+    control = Control(progress)
+    return make_plan(*_start(locals(), seed, control), method, control)
 
 
 def estimate(
@@ -162,13 +178,4 @@ def estimate(
     "I == 0", gives a probability, and "var(I)" a variance. `max_time` gives the best answer in so many seconds.
     `docs/api.md` describes the other arguments.
     """
-    given, saved = dict(locals()), Checkpoint(checkpoint)
-    question, engine, control = _start(given, saved.seed(seed))
-    saved.claim({"call": "estimate", **question.job.to_spec(), **question.to_spec(), "method": method, "max_time": max_time})
-    if "plan" in saved.header:
-        return carry_out(Plan._from_spec(saved.header["plan"]), engine, control, saved)
-    chosen = make_plan(question, engine, method, control)
-    if checkpoint is not None:
-        saved.header["plan"] = chosen._to_spec()
-        saved.save(lambda: chosen._head)
-    return carry_out(chosen, engine, control, saved)
+    return run_estimate(locals(), Control(progress))

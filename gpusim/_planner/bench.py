@@ -1,7 +1,6 @@
 """Runs the pilot's ensembles, and keeps their cost."""
 
 import dataclasses
-import time
 
 import numpy as np
 
@@ -27,15 +26,11 @@ class Trial:
         self.bench, self.job = bench, job
         self.collector = StatisticsCollector(job, bench.engine.program(job))
         self.sample: Sample
-        self.wall = 0.0
 
     def run(self, n: int) -> "Trial":
         engine, control, collector = self.bench.engine, self.bench.control, self.collector
-        engine.lane_ranges(self.job)
-        started = time.perf_counter()
         if run_paths(engine, self.job, collector.done, n, collector.mode, collector.take, control, "pilot") < n:
             raise control.exit()
-        self.wall += time.perf_counter() - started
         return self
 
     def extend(self, n: int) -> "Trial":

@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-_MOST_LEVELS = 6
+
+_BELOW = np.array([0.1, 0.25, 0.45, 0.7, 1])
 
 
 class Ladder(NamedTuple):
@@ -35,10 +36,9 @@ class BiasFit(NamedTuple):
 
     def bound(self, dt: float, z: float) -> np.ndarray:
         """The bias at `dt` with z of its standard errors added. A bias that changes sign counts at its worst below `dt`."""
-        terms = self.terms(dt * np.array([0.1, 0.25, 0.45, 0.7, 1]))
-        bias = np.abs(self.coefficients[:, 1:] @ terms.T)
-        doubt = np.sqrt(np.einsum("si,eij,sj->es", terms, self.covariance[:, 1:, 1:], terms).clip(0))
-        return np.asarray((bias + z * doubt).max(axis=1).clip(0))
+        terms = self.terms(dt * _BELOW)
+        variance = ((terms @ self.covariance[:, 1:, 1:]) * terms).sum(axis=2)
+        return np.asarray(np.maximum(np.abs(self.coefficients[:, 1:] @ terms.T) + z * np.sqrt(np.abs(variance)), 0).max(axis=1))
 
     def slope(self, entry: int) -> tuple[float, float]:
         """λ, the coefficient of the lowest power, and its standard error."""
@@ -75,8 +75,11 @@ def fit_bias(ladder: Ladder, powers: tuple[float, ...], pace: float) -> BiasFit:
 def best_fit(ladder: Ladder, order: int, rough: bool, pace: float) -> BiasFit | None:
     """Take the highest order that the runs bear out, on as many of the finest levels as agree. None: go finer."""
     candidates = [(0.5, 1.0, 2.0)] if rough else [(2.0, 3.0), (1.0, 2.0), (0.5, 1.0)][2 - order :]
+    # Levels that show nothing but noise fit any order, so a fit must reach two that show a bias, if there are two.
+    clear = (np.abs(ladder.values - ladder.values[0]) > 4 * np.hypot(ladder.errors, ladder.errors[0])).any(axis=1)
+    needed = int(np.argmax(clear)) + 2 if clear[:-1].any() else 0
     for powers in candidates:
-        for count in range(min(len(ladder.steps), _MOST_LEVELS), len(powers) + 1, -1):
+        for count in range(len(ladder.steps), max(len(powers) + 2, needed) - 1, -1):
             fit = fit_bias(ladder.finest(count), powers, pace)
             if fit.misfit <= 1:
                 return fit

@@ -64,20 +64,20 @@ def with_bias(
     def assess(steps: int) -> tuple[Choice, bool]:
         here = bias(steps)
         n = _paths(sample, target - here, z)
-        with np.errstate(all="ignore"):
-            need = (z * sample.sigma + 1e-150) / (target - here).clip(1e-300)
-        entry = int(np.argmax(need if n > FEWEST_PATHS else here / target.clip(1e-300)))
-        phi = max(-_log_slope(lambda count: float(bias(count)[entry]), steps), 1e-3)
+        if n >= 1e30:
+            return Choice(steps, int(n), cost.seconds(n, steps), here, 1, 1), False
+        entry = int(((sample.sigma + 1e-150) / (target - here + 1e-150) if n > FEWEST_PATHS else here / (target + 1e-150)).argmax())
+        phi = max(math.log((here[entry] + 1e-300) / (bias(steps * 1.001)[entry] + 1e-300)) / math.log(1.001), 1e-3)
         psi = cost.psi(n, steps) if n > FEWEST_PATHS else 0.0
         # Where time grows less than in proportion to the steps, more of them are cheap, as if the order were higher.
         stepping = max(_log_slope(lambda count: cost.seconds(n, count), steps), 1e-3)
-        fine_enough = n < 1e30 and here[entry] <= target[entry] * rule.bias_share(phi=phi / stepping, psi=max(psi, 0))
+        fine_enough = here[entry] <= target[entry] * rule.bias_share(phi=phi / stepping, psi=max(psi, 0))
         return Choice(steps, math.ceil(n), cost.seconds(n, steps), here, phi, psi), bool(fine_enough)
 
     coarse = fine = assess(fewest_steps)
     while not fine[1] and fine[0].steps < 2**62:
         coarse, fine = fine, assess(fine[0].steps * 8)
-    while fine[0].steps > max(coarse[0].steps + 1, coarse[0].steps * 1.01):
+    while fine[0].steps > max(coarse[0].steps + 1, coarse[0].steps * 1.02):
         middle = assess(max(math.isqrt(coarse[0].steps * fine[0].steps), coarse[0].steps + 1))
         coarse, fine = (coarse, middle) if middle[1] else (middle, fine)
     return min(fine[0], coarse[0], key=lambda choice: choice.seconds)

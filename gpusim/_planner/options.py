@@ -85,6 +85,8 @@ class Stepped:
         self.timed: dict[int, float] = {}  # seconds a path, likewise
         self.fit: BiasFit | None = None
         self.spent = 0.0
+        self.cost: CostCurve
+        self._choices: dict[tuple[bytes, float], Choice] = {}
 
     def effective(self, steps: float) -> float:
         """The mean step over time, once each segment has its whole number of them."""
@@ -104,7 +106,8 @@ class Stepped:
                 if not attempts_left:
                     raise
                 self.trials.clear()
-        self.trials[steps], self.timed[steps] = trial, trial.a_path
+        self.trials[steps] = trial
+        self._note_time(steps, trial)
         self.spent += self.cost.seconds(n, steps)
         self.refit()
 
@@ -118,7 +121,7 @@ class Stepped:
         near = 2 ** round(math.log2(steps))
         if near > 2 * max(self.timed):
             trial = self.bench.trial(self.method, self.horizon / near)
-            self.timed[near] = trial.run(math.ceil(self.bench.unit(trial.job))).a_path
+            self._note_time(near, trial.run(math.ceil(self.bench.unit(trial.job))))
 
     @property
     def ladder(self) -> Ladder:
@@ -127,15 +130,17 @@ class Stepped:
         return Ladder(*map(np.array, zip(*rows, strict=True)))
 
     def refit(self) -> None:
+        self._choices.clear()
         enough = len(self.trials) >= self.first_levels
         self.fit = best_fit(self.ladder, self.order, self.bench.question.rough, self.pace) if enough else None
 
-    @property
-    def cost(self) -> CostCurve:
+    def _note_time(self, count: int, trial: Trial) -> None:
         """Fit seconds = fixed + steps × each, on the finest levels that were timed."""
+        self.timed[count] = trial.a_path
+        self._choices.clear()
         steps, seconds = np.array(sorted(self.timed.items())[-3:]).T
         each = np.clip((seconds[-1] - seconds[0]) / max(steps[-1] - steps[0], 1), *np.array([0.3, 1]) * seconds[-1] / steps[-1])
-        return self.bench.curve(next(iter(self.trials.values())).job, seconds[-1] - each * steps[-1], each)
+        self.cost = self.bench.curve(trial.job, max(seconds[-1] - each * steps[-1], 0), each)
 
     @property
     def sample(self) -> Sample | None:
@@ -151,7 +156,9 @@ class Stepped:
         margin = max(z, 1) if doubt is None else doubt
         fewest = list(self.trials)[-fit.levels]
         fewest = max(fewest, math.ceil(self.horizon * self.pace / self.order * (1 - 1e-9)))
-        return with_bias(self.sample or sample, target, z, self.cost, lambda steps: fit.bound(self.effective(steps), margin), fewest)
+        if (key := (target.tobytes(), margin)) not in self._choices:
+            self._choices[key] = with_bias(self.sample or sample, target, z, self.cost, lambda steps: fit.bound(self.effective(steps), margin), fewest)
+        return self._choices[key]
 
     def step_for(self, choice: Choice) -> float | None:
         return self.horizon / choice.steps
@@ -191,6 +198,12 @@ class Stepped:
             return False
         self.extend(steps, n) if steps else self.add_level(n)
         return True
+
+    @property
+    def is_coarse(self) -> bool:
+        """Whether even the two finest levels differ plainly, so that a finer one would still show the bias."""
+        _, values, errors = self.ladder
+        return not self.exhausted and bool((np.abs(values[1] - values[0]) > 5 * np.hypot(errors[1], errors[0])).any())
 
     @property
     def exhausted(self) -> bool:

@@ -40,10 +40,10 @@ class Pilot:
             return np.asarray((sample.sigma + sample.unseen + 1e-100) * 1e-8 * self.relaxed)
         return question.target((np.abs(sample.value) - sample.noise(1)).clip(np.abs(sample.value) / 2)) * self.relaxed
 
-    def choices(self, scale: float = 1) -> dict[Option, Choice]:
+    def choices(self) -> dict[Option, Choice]:
         if self.sample is None:
             return {}
-        found = {option: option.choose(self.sample, self.target * scale) for option in self.options}
+        found = {option: option.choose(self.sample, self.target) for option in self.options}
         return {option: choice for option, choice in found.items() if choice}
 
     def best(self) -> tuple[Option, Choice] | None:
@@ -141,9 +141,12 @@ class Pilot:
     def _refine(self, option: Stepped) -> bool:
         rival, sample = self._rival_seconds(option), self.sample
         assert sample is not None
-        choice, hope = option.choose(sample, self.target), option.choose(sample, self.target, doubt=-1)
-        assert choice is not None and hope is not None
-        if hope.seconds > 3 * rival:
+        choice = option.choose(sample, self.target)
+        assert choice is not None
+        if option.is_coarse and option.cost.seconds(FEWEST_PATHS, option.next_steps) < min(choice.seconds, rival) / 50:
+            option.add_level(FEWEST_PATHS)
+            return True
+        if choice.seconds > rival and (option.choose(sample, self.target, doubt=-1) or choice).seconds > 2 * rival:
             return False
         allowance = min(choice.seconds / 2, _LOSERS_SHARE * rival if choice.seconds > rival else math.inf) - option.spent
         allowance = min(allowance, (self.deadline - time.perf_counter()) / 4)

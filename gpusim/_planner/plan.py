@@ -130,10 +130,13 @@ class Plan:
         progress: bool = True,
     ) -> "Estimate":
         """Carry the plan out. Every run of one plan gives the same estimate, unless `max_time` ends it."""
+        return self._run(Control(progress), checkpoint, backend=backend, threads=threads, team_width=team_width, client=client)
+
+    def _run(self, control: Control, checkpoint: PathLike | None, **hardware: Any) -> "Estimate":
         saved = Checkpoint(checkpoint)
         saved.claim({"call": "Plan.run", **self._question.job.to_spec(), **self._question.to_spec(), "n": self.n})
-        control = Control(progress, time.perf_counter() + (math.inf if self._budget is None else self._budget))
-        return carry_out(self, choose_engine(backend, threads, team_width, client), control, saved)
+        control.deadline = time.perf_counter() + (math.inf if self._budget is None else self._budget)
+        return carry_out(self, choose_engine(**hardware), control, saved)
 
 
 @dataclass(frozen=True, eq=False, repr=False)

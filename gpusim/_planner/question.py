@@ -33,12 +33,11 @@ class Sample(NamedTuple):
 
     def paths_for(self, allowed: np.ndarray, z: float) -> float:
         """The paths after which `noise` should be within `allowed`."""
-        if (allowed <= 0).any():
-            return np.inf if (allowed < 0).any() or (self.sigma + self.unseen)[allowed == 0].any() else self.paths_for(np.where(allowed == 0, 1, allowed), z)
-        linear = z * self.sigma
+        if allowed.min() < 0:
+            return np.inf
+        allowed, linear = np.maximum(allowed, 1e-70), z * self.sigma
         square = linear * z * np.sqrt(self.kurtosis - 1) / 2 + unseen_factor(z) * self.unseen
-        with np.errstate(over="ignore"):
-            return float(np.max(((linear + np.sqrt(linear**2 + 4 * square * allowed)) / (2 * allowed)) ** 2))
+        return min(float(((linear + np.sqrt(linear**2 + 4 * square * allowed)) / (2 * allowed)).max()), 1e100) ** 2
 
 
 def unseen_factor(z: float) -> float:

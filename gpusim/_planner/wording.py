@@ -3,8 +3,6 @@
 import math
 from typing import Any
 
-import numpy as np
-
 _METHODS = {"gillespie": "exact", "binomial": "first-order steps", "binomial2": "second-order steps"}
 
 
@@ -66,7 +64,7 @@ def reason(chosen: str, methods: dict[str, dict[str, Any]], *, forced: bool, unb
         text = "An exact run is quicker than finding the bias of a step." if chosen == "gillespie" else "No other method fits."
     else:
         other = min(timed, key=lambda name: timed[name])
-        text = f"It is the fastest: {other} would take {np.round(timed[other] / methods[chosen]['seconds'], 1):g} times as long."
+        text = f"It is the fastest: {other} would take {timed[other] / methods[chosen]['seconds']:,.1f} times as long."
         if "gillespie" in timed:
             text += f" α = {methods[chosen]['seconds'] / timed['gillespie']:.2g}."
     return text + " The time allowed sets the error." * (relaxed > 1)

@@ -1,0 +1,36 @@
+"""The command line. Results go to standard output; progress, warnings and errors go to standard error."""
+
+import io
+import sys
+import warnings
+
+import click
+
+from .._errors import BackendError, Error, ModelError
+from .._version import __version__
+from .estimating import estimate, plan
+from .hardware import calibrate, devices, selftest
+from .running import run
+
+
+@click.group(commands=[estimate, plan, run, calibrate, devices, selftest], context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(__version__, prog_name="gpusim")
+def gpusim() -> None:
+    """Averages over Markov jump processes to a target error."""
+
+
+def main(args: list[str] | None = None) -> None:
+    """Exit with 2 for bad input, 1 for a run that failed, and 128 + the signal's number for one that was stopped."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="replace")  # ± and Δ must not crash an ASCII console
+    with warnings.catch_warnings():
+        warnings.showwarning = lambda message, *_, **__: click.echo(f"Warning: {message}", err=True)
+        try:
+            gpusim.main(args, "gpusim")
+        except Error as error:
+            click.echo(f"Error: {error}", err=True)
+            sys.exit(2 if isinstance(error, ModelError | BackendError) else 1)
+        except MemoryError:
+            click.echo("Error: The machine ran out of memory. Ask for fewer paths, times or patches.", err=True)
+            sys.exit(1)

@@ -1,0 +1,108 @@
+"""`gpusim calibrate`, `gpusim devices` and `gpusim selftest`."""
+
+import dataclasses
+import importlib.metadata
+import platform
+from pathlib import Path
+from typing import Any
+
+import click
+
+from .._cpu.processor import description
+from .._cuda.backend import CudaBackend
+from .._cuda.devices import find_devices, telemetry
+from .._ensemble.backends import choose_engine, usable_cores
+from .._ensemble.job import make_job
+from .._ensemble.selftest import FULL, run_cases
+from .._errors import BackendError, check_number
+from .._model.loading import load
+from .._planner import calibration
+from .._program.code import METHODS
+from .._version import __version__
+from . import options
+
+
+@click.command()
+@options.model_options
+@click.option("--time", "horizon", type=float, required=True, help="The length of each path.")
+@click.option("--dt", type=float, help="The step at which to time the binomial methods. [default: time / 1000]")
+@click.option("--method", "methods", type=options.METHOD, multiple=True, help="Time only this one. [default: all]")
+@click.option("--seconds", type=float, default=0.3, show_default=True, help="Double the paths until a run takes this long.")
+@options.group(options.hardware_options, options.plot_option, options.json_option)
+def calibrate(model: Path, horizon: float, dt: float | None, methods: tuple[str, ...], seconds: float, plot: Path | None, as_json: bool, **given: Any) -> None:
+    """Time each method against the number of paths, to measure ψ. The planner then uses the result."""
+    options.check_plot(plot)
+    loaded, step = load(model), check_number("--time", horizon, positive=True) / 1000 if dt is None else dt
+    settings = {name: given[name] for name in ("seed", "precision", "parameters", "max_events")}
+    first = {"z": f"sum({loaded.species[0]})"}
+    jobs = [make_job(loaded, first, times=[horizon], method=name, dt=None if name == "gillespie" else step, **settings) for name in methods or METHODS]
+    with options.connected(given["scheduler"]) as client:
+        engine = choose_engine(given["backend"], given["threads"], given["team_width"], client)
+        found = calibration.calibrate(engine, jobs, check_number("--seconds", seconds, positive=True))
+    options.print_json(found) if as_json else click.echo(_calibration_table(found))
+    if plot:
+        from .._plots import plot_calibration
+
+        options.save_plot(lambda: plot_calibration(found), plot)
+
+
+def _calibration_table(found: dict[str, Any]) -> str:
+    lines = [found["hardware"]]
+    for name, method in found["methods"].items():
+        cost = f"C_U = {method['C_U']:.3g} s a path and unit of time" if "C_U" in method else f"C_B = {method['C_B']:.3g} s a path and step of {method['dt']:g}"
+        low, high = method["psi_interval"]
+        lines += ["", f"{name}: {cost}", f"ψ = {method['psi']:.2f} (95 %: {low:.2f} to {high:.2f}); saturates at {method['saturation']:,.0f} paths"]
+        lines.append(f"{'paths':>12}  {'seconds':>9}  local ψ")
+        logged = {entry["paths"]: ", ".join(f"{key} {value}" for key, value in entry.items() if key != "paths") for entry in method["telemetry"]}
+        rows = zip(method["paths"], method["seconds"], method["local_psi"], strict=True)
+        lines += [f"{paths:>12,}  {seconds:>9.4f}  {psi:>7.2f}  {logged.get(paths, '')}".rstrip() for paths, seconds, psi in rows]
+    return "\n".join(lines)
+
+
+def _survey() -> dict[str, Any]:
+    facts: dict[str, Any] = {"cpu": description(), "cores": usable_cores(), "gpus": []}
+    try:
+        facts["gpus"] = [dataclasses.asdict(device) | {"nvml": telemetry(device)} for device in find_devices()[1]]
+    except BackendError as error:
+        facts["problem"] = str(error)
+    return facts
+
+
+def _print_survey(facts: dict[str, Any]) -> None:
+    click.echo(f"cpu     {facts['cpu']}, {facts['cores']} cores")
+    for gpu in facts["gpus"]:
+        click.echo(
+            f"cuda:{gpu['index']}  {gpu['name']}, sm_{gpu['capability'][0]}{gpu['capability'][1]}, {gpu['multiprocessors']} multiprocessors, "
+            f"{gpu['memory'] / 2**30:.1f} GiB, double precision at 1/{gpu['double_slowdown']}, CUDA driver {gpu['driver']}"
+            + ", drives a display" * gpu["watchdog"]
+            + "".join(f", {key} {value}" for key, value in gpu["nvml"].items())
+        )
+    if "problem" in facts:
+        click.echo(f"cuda    No GPU is usable. {facts['problem']}")
+
+
+@click.command()
+@options.json_option
+def devices(as_json: bool) -> None:
+    """List the processors that gpusim can use."""
+    (options.print_json if as_json else _print_survey)(_survey())
+
+
+@click.command()
+def selftest() -> None:
+    """Check each back end against known answers, and each GPU against the CPU. Paste the report into a bug report."""
+    click.echo(f"gpusim {__version__}, Python {platform.python_version()}, {platform.platform()}")
+    packages = sorted({f"{p.name} {p.version}" for p in importlib.metadata.distributions() if (p.name or "").startswith(("numpy", "numba", "llvmlite", "cupy", "nvidia"))})
+    click.echo(", ".join(packages))
+    _print_survey(survey := _survey())
+    suites = {"cpu": run_cases(None, [case for case in FULL if case.mean is not None and not case.team])}
+    if survey["gpus"]:
+        cupy, found = find_devices()
+        suites |= {f"cuda:{device.index}": run_cases(CudaBackend(cupy, [device]), FULL) for device in found}
+    failures = 0
+    for place, results in suites.items():
+        for name, problem in results:
+            click.echo(f"{'FAILED' if problem else 'ok':<6}  {place:<6}  {name}{f': {problem}' if problem else ''}")
+            failures += bool(problem)
+    click.echo(f"{failures} failed." if failures else "All passed." if survey["gpus"] else "The CPU passed. No CUDA kernel was run.")
+    raise SystemExit(bool(failures))

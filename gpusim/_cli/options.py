@@ -1,0 +1,114 @@
+"""The options that the commands share."""
+
+import contextlib
+import json
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import click
+import numpy as np
+
+from .._cuda.devices import find_devices
+from .._ensemble.backends import BACKENDS
+from .._ensemble.dispatch import Control
+from .._ensemble.job import MAX_EVENTS
+from .._errors import BackendError, ModelError, check_whole, import_extra
+from .._program.code import METHODS, PRECISIONS
+
+FILE = click.Path(path_type=Path)
+METHOD = click.Choice(METHODS)
+_WEAK_DOUBLE = 16  # GeForce cards have 32 or 64; data-centre cards have 2
+
+
+def group(*options: Callable[[Any], Any]) -> Callable[[Any], Any]:
+    def apply(command: Any) -> Any:
+        for option in reversed(options):
+            command = option(command)
+        return command
+
+    return apply
+
+
+def numbers(text: str, flag: str) -> float | list[float]:
+    """Read 2, or 1,2,3, or start:stop:count."""
+    try:
+        if text.count(":") == 2:
+            start, stop, count = map(float, text.split(":"))
+            return list(np.linspace(start, stop, check_whole("A count", count, 2, 10**7)))
+        return [float(part) for part in text.split(",")] if "," in text else float(text)
+    except ValueError:
+        raise ModelError(f"Cannot read {text!r} in {flag}. Write a number, a list (1,2,3) or start:stop:count.") from None
+
+
+def _overrides(_: Any, __: Any, settings: tuple[str, ...]) -> dict[str, Any]:
+    parameters = {}
+    for setting in settings:
+        name, equals, text = map(str.strip, setting.partition("="))
+        if not equals or name in parameters:
+            raise ModelError(f"Cannot use --set {setting}. Set each parameter once, as in --set beta=2.")
+        value = numbers(text, f"--set {name}")
+        parameters[name] = {"along": name, "values": value} if isinstance(value, list) else value
+    return parameters
+
+
+model_options = group(
+    click.argument("model", type=FILE),
+    click.option("--set", "parameters", multiple=True, metavar="NAME=VALUE", callback=_overrides, help="Override a parameter. A list (1,2,3) or start:stop:count sweeps it."),
+    click.option("--seed", type=int, help="Repeats a run. [default: random, and shown]"),
+    click.option("--precision", type=click.Choice(list(PRECISIONS)), default="double", show_default=True),
+    click.option("--max-events", type=float, default=MAX_EVENTS, help="The most events of one exact path. [default: 1e9]"),
+)
+hardware_options = group(
+    click.option("--backend", type=click.Choice(BACKENDS), default="auto", show_default=True),
+    click.option("--threads", type=int, help="CPU threads. [default: all cores]"),
+    click.option("--team-width", type=int, help="GPU lanes for each exact path, 1 to 32. [default: by model size]"),
+    click.option("--scheduler", metavar="ADDRESS", help="Run on the Dask cluster at this address, or in this scheduler file."),
+)
+json_option = click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
+plot_option = click.option("--plot", type=FILE, help="Also draw a figure, as .png, .svg or .pdf.")
+quiet_option = click.option("--quiet", "-q", is_flag=True, help="Show no progress.")
+checkpoint_option = click.option("--checkpoint", type=FILE, help="Save progress here; the same command resumes it.")
+
+
+@contextlib.contextmanager
+def connected(scheduler: str | None) -> Iterator[Any]:
+    if scheduler is None:
+        yield None
+        return
+    distributed = import_extra("distributed", "cluster", "--scheduler")
+    try:
+        client = distributed.Client(**{"scheduler_file" if Path(scheduler).is_file() else "address": scheduler}, timeout=10)
+    except (OSError, ValueError) as error:
+        raise BackendError(f"Cannot reach the scheduler {scheduler}: {error}. Check the address, and that it is running.") from None
+    with client:
+        yield client
+
+
+def check_plot(path: Path | None) -> None:
+    if path:
+        from .._plots import check_plot_path
+
+        check_plot_path(path)
+
+
+def save_plot(draw: Callable[[], Any], path: Path | None) -> None:
+    if path:
+        from .._plots import save_figure
+
+        save_figure(draw(), path)
+
+
+def print_json(data: Any) -> None:
+    """JSON has no NaN or infinity, so they become null."""
+    click.echo(json.dumps(json.loads(json.dumps(data), parse_constant=lambda _: None)))
+
+
+def finish(control: Control, backend: str, precision: str) -> None:
+    if backend == "cuda" and precision == "double":
+        with contextlib.suppress(BackendError):
+            if (device := find_devices()[1][0]).double_slowdown >= _WEAK_DOUBLE:
+                slowdown = f"{device.name} runs double precision at 1/{device.double_slowdown} of its single rate"
+                click.echo(f"Note: {slowdown}. Try --precision single.", err=True)
+    if control.signals:
+        raise SystemExit(128 + control.signals[0])
