@@ -1,0 +1,56 @@
+import os
+
+import emulator
+import hypothesis
+import pytest
+from support import ROOT, need
+
+os.environ.setdefault("GPUSIM_CACHE_DIR", str(ROOT / ".pytest_cache" / "gpusim"))
+os.environ["PYTHONPATH"] = os.pathsep.join([str(ROOT), str(ROOT / "tests")])  # for the processes that tests start
+hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+hypothesis.settings.load_profile("seeded")
+
+
+@pytest.fixture
+def emulate():
+    """Call this to put a stand-in for CuPy in place until the test ends."""
+    import contextlib
+    import shutil
+
+    need(shutil.which("g++"), "the emulator needs g++")
+    with contextlib.ExitStack() as stack:
+        yield lambda *args, **options: stack.enter_context(emulator.installed(emulator.Cupy(*args, **options)))
+
+
+def _select(request):
+    if request.param == "emulated":
+        request.getfixturevalue("emulate")()
+    elif request.param == "gpu":
+        from gpusim._cuda.devices import gpu_is_present
+
+        if not gpu_is_present():
+            pytest.skip("no NVIDIA GPU")
+    return "cpu" if request.param == "cpu" else "cuda"
+
+
+_CUDA = ["emulated", pytest.param("gpu", marks=pytest.mark.gpu)]
+
+
+@pytest.fixture(params=["cpu", *_CUDA])
+def backend(request):
+    return _select(request)
+
+
+@pytest.fixture(params=_CUDA)
+def cuda(request):
+    return _select(request)
+
+
+@pytest.fixture(params=["gillespie", "binomial", "binomial2"])
+def method(request):
+    return request.param
+
+
+@pytest.fixture(params=["double", "single"])
+def precision(request):
+    return request.param

@@ -1,0 +1,124 @@
+"""Each draw is one binomial step of a one-reaction model, so these run the samplers as users do."""
+
+import ctypes
+import math
+
+import numpy as np
+import pytest
+import scipy.stats
+from support import assert_distribution, assert_mean
+
+import gpusim
+
+DECAY = gpusim.Model(["X -> Y; k * X"], {"X": "n"}, {"n": 1, "k": 1})
+BIRTH = gpusim.Model(["-> Y; k"], parameters={"k": 1})
+
+
+def draws(model, backend, precision="double", paths=100_000, **parameters):
+    options = {"method": "binomial", "dt": 1, "seed": 1, "backend": backend, "precision": precision}
+    return gpusim.simulate(model, [1], paths, parameters=parameters, **options)["Y"].values.ravel()
+
+
+def binomial(trials, p, backend, precision="double", paths=100_000):
+    return draws(DECAY, backend, precision, paths, n=trials, k=-math.log1p(-p))
+
+
+# Either side of: the quick zero, inversion against rejection, the flip at 1/2, and the same after a flip.
+BRANCHES = [(1, 0.5), (6, 0.45), (50, 1e-4), (1000, 0.0295), (1000, 0.0296), (43, 0.499), (44, 0.499), (44, 0.501)]
+BRANCHES += [(1000, 0.9704), (1000, 0.9705), (20, 0.9999), (10**4, 0.3), (10**7, 1e-7), (2**24 - 1, 0.4)]
+
+
+@pytest.mark.parametrize(("trials", "p"), BRANCHES)
+def test_binomial_fits_on_each_side_of_every_branch(backend, precision, trials, p):
+    assert_distribution(binomial(trials, p, backend, precision), scipy.stats.binom(trials, p))
+
+
+@pytest.mark.parametrize(("trials", "p"), [(2**33, 2.5e-10), (10**8, 1e-8), (10**12, 0.3), (2**53, 1e-15), (2**53, 1e-9)])
+def test_binomial_fits_at_huge_counts(backend, trials, p):
+    values = binomial(trials, p, backend)
+    assert_mean(values, trials * p)
+    assert_distribution(values, scipy.stats.binom(trials, p) if trials < 2**53 else scipy.stats.poisson(trials * p))
+
+
+@pytest.mark.parametrize("mean", [1e-3, 3, 29.9, 30.1, 1e4, 1e7])
+def test_poisson_fits(backend, precision, mean):
+    assert_distribution(draws(BIRTH, backend, precision, k=mean), scipy.stats.poisson(mean))
+
+
+def test_poisson_of_a_hundred_million_has_that_variance(backend):
+    assert_mean((draws(BIRTH, backend, k=1e8) - 1e8) ** 2, 1e8)
+
+
+@pytest.mark.parametrize("links", [[1, 1], [1, 1, 1, 1], [1, 2, 3], [1e-3, 1, 1, 5, 1]])
+@pytest.mark.parametrize("movers", [1, 64, 65, 512, 513, 1024, 1025])
+def test_movers_split_multinomially(backend, links, movers):
+    mobility = {"links": [[0, end, 1e3 * weight] for end, weight in enumerate(links, 1)]}
+    model = gpusim.Model([], {"X": {0: movers}}, species=["X"], patches=6, mobility=mobility)
+    arrived = gpusim.simulate(model, [1], 20_000, method="binomial", dt=1, seed=1, backend=backend)["X"].values[:, 0, 1:]
+    assert (arrived.sum(axis=1) == movers).all()
+    for end, weight in enumerate(links):
+        if weight > 0.1:
+            assert_distribution(arrived[:, end], scipy.stats.binom(movers, weight / sum(links)))
+    if len(links) > 2:
+        assert_distribution(arrived[:, 1:3].sum(axis=1), scipy.stats.binom(movers, sum(links[1:3]) / sum(links)))
+
+
+EXTREMES = [(6, 0.45), (1, 0.5), (1000, 0.029), (43, 0.499), (44, 0.5), (10**6, 0.3), (10**6, 1e-12), (9, 0.999)]
+
+
+@pytest.mark.parametrize("word", [0, 2**64 - 1])
+def test_cpu_samplers_end_in_range_on_the_smallest_and_largest_uniform(precision, word):
+    from gpusim._cpu.backend import CpuBackend, vector_width
+    from gpusim._cpu.frame import DTYPE
+    from gpusim._ensemble.job import make_job
+
+    settings = {"times": [1], "method": "binomial", "dt": 1, "seed": 1, "parameters": None, "max_events": 1}
+    cpu = CpuBackend(1)
+    program = make_job(DECAY, {"Y": "Y"}, precision=precision, **settings).program(cpu)
+    lanes = 2 * vector_width(program.code)
+    buffers = cpu.buffers(program, lanes, 0)
+    buffers["streams"][:] = 1
+    buffers["streams"][:lanes] = 0
+    buffers["streams"][3 * lanes :] = -(word > 0)  # the output is then rotl(0 + d) + 0, which is `word`
+    trials, p = np.resize(np.array(EXTREMES, buffers["real"].dtype), (lanes, 2)).T
+    rows = [trials.copy(), -np.log1p(-p), np.full_like(p, -1)]
+    fields = {name: array.ctypes.data for name, array in buffers.items()} | {"lanes": lanes}
+    frame = np.array(tuple(fields.get(name, 0) for name in DTYPE.names), DTYPE)
+    draw = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 4, ctypes.c_int64)(cpu.prepare(program)[1]["draw"])
+    draw(frame.ctypes.data, *(row.ctypes.data for row in rows), lanes)
+    assert ((rows[2] >= 0) & (rows[2] <= trials) & (rows[2] % 1 == 0) & (rows[0] + rows[2] == trials)).all()
+    assert rows[2][0] == (0 if word else 6) or (precision == "single" and not word)
+
+
+@pytest.mark.parametrize("word", ["0ULL", "~0ULL"])
+def test_cuda_samplers_end_in_range_on_the_smallest_and_largest_uniform(emulate, precision, word):
+    emulate()
+    draws(BIRTH, "cuda", paths=1)  # passes the first-use test before the kernel is rigged
+    rigged = emulate(tamper=lambda source: source.replace("exposure, stream.next())", f"exposure, {word})"))
+    for trials, p in EXTREMES:
+        values = binomial(trials, p, "cuda", precision, paths=2)
+        assert 0 <= values[0] == values[1] <= trials
+    assert rigged.launches
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_polynomials_are_good_to_a_few_ulp(dtype):
+    import numba
+
+    from gpusim._cpu.elementary import any_exp, exp_and_expm1, expm1_over_x, log, log1p
+
+    @numba.njit
+    def apply(positive, signed, small):
+        out = np.empty((6, len(positive)), positive.dtype)
+        for i in range(len(positive)):
+            out[0, i], out[1, i], out[2, i] = log(positive[i]), log1p(positive[i]), any_exp(signed[i])
+            out[3, i], out[4, i], out[5, i] = exp_and_expm1(signed[i])[1], expm1_over_x(small[i]), log1p(small[i])
+        return out
+
+    rng = np.random.default_rng(1)
+    positive = np.exp(rng.uniform(-1, 1, 50_000) ** 3 * 80).astype(dtype)
+    signed, small = ((rng.uniform(-1, 1, 50_000) ** 5 * size).astype(dtype) for size in (80, 0.7))
+    p, x, s = (values.astype(np.longdouble) for values in (positive, signed, small))
+    exact = np.array([np.log(p), np.log1p(p), np.exp(x), np.expm1(x), np.expm1(s) / s, np.log1p(s)])
+    ulps = np.abs(apply(positive, signed, small) - exact) / np.spacing(np.abs(exact).astype(dtype))
+    assert ulps.max() < 5, ulps.max(axis=1)
