@@ -54,7 +54,9 @@ def check_writable(path: PathLike, size: float = 0) -> None:
         tempfile.TemporaryFile(dir=path.parent).close()
         free = shutil.disk_usage(path.parent).free
     except OSError as error:
-        raise ModelError(f"Cannot write {path}: {error.strerror}. Choose a folder that exists and is writable.") from None
+        raise ModelError(
+            f"Cannot write {path}: {error.strerror}. Choose a folder that exists and is writable."
+        ) from None
     if path.is_dir() and path.suffix.lower() != ".zarr":
         raise ModelError(f"Cannot write {path}: it is a folder. Give a file name.")
     if size > free:

@@ -59,7 +59,11 @@ def plot_spread(times: np.ndarray, lines: Mapping[str, Mapping[str, np.ndarray]]
         ax.set(title=_plain(name), xlabel="time")
         if ax is axes[0] and 1 < len(curves) <= 10:
             ax.legend(frameon=False, fontsize="small")
-    figure.suptitle("Mean, with a band of one standard deviation" + f" (the first {_MOST_PANELS} quantities)" * (len(lines) > _MOST_PANELS), fontsize="medium")
+    figure.suptitle(
+        "Mean, with a band of one standard deviation"
+        + f" (the first {_MOST_PANELS} quantities)" * (len(lines) > _MOST_PANELS),
+        fontsize="medium",
+    )
     return figure
 
 
@@ -82,7 +86,9 @@ def plot_plan(pilot: Mapping[str, Any], method: str, dt: float | None) -> Figure
             left.axvline(dt, color="0.3", linestyle=":", label=f"planned Δt ({method})")
         left.legend(frameon=False)
     else:
-        left.text(0.5, 0.5, "The plan has no bias,\nso none was measured.", ha="center", va="center", transform=left.transAxes)
+        left.text(
+            0.5, 0.5, "The plan has no bias,\nso none was measured.", ha="center", va="center", transform=left.transAxes
+        )
     left.set(xlabel="Δt", ylabel=_plain(f"bias of {pilot['observable']}"))
     right.axvline(pilot["target"], color="0.3", linestyle=":", label="target")
     right.set(xlabel="target error ε", ylabel="α: time over Gillespie's" if exact else "time (s)")
@@ -93,7 +99,9 @@ def plot_plan(pilot: Mapping[str, Any], method: str, dt: float | None) -> Figure
 def plot_calibration(calibration: Mapping[str, Any]) -> Figure:
     figure, (left, right) = panels(2)
     for name, found in calibration["methods"].items():
-        (line,) = left.loglog(found["paths"], found["seconds"], "o-", markersize=3, label=f"{name}, ψ = {found['psi']:.2f}")
+        (line,) = left.loglog(
+            found["paths"], found["seconds"], "o-", markersize=3, label=f"{name}, ψ = {found['psi']:.2f}"
+        )
         left.axvline(found["saturation"], color=line.get_color(), linestyle=":", linewidth=1)
         right.semilogx(found["paths"], found["local_psi"], "o-", markersize=3)
     left.set(xlabel="paths (dotted: saturation)", ylabel="time (s)")

@@ -17,7 +17,11 @@ def _steps(time: float, dt: float) -> np.ndarray:
 
 
 def first_reaction(
-    propensities: Callable[[np.ndarray], ArrayLike], stoichiometry: ArrayLike, initial: ArrayLike, time: float, rng: np.random.Generator
+    propensities: Callable[[np.ndarray], ArrayLike],
+    stoichiometry: ArrayLike,
+    initial: ArrayLike,
+    time: float,
+    rng: np.random.Generator,
 ) -> np.ndarray:
     """Return the counts at `time`, exactly: each reaction draws a waiting time, and the earliest fires.
 

@@ -53,7 +53,9 @@ def optimal_paths(error: float, sigma: float, *, phi: float = 1, psi: float = 1)
     return exact_paths(error, sigma) / (1 - bias_share(phi=phi, psi=psi)) ** 2
 
 
-def balanced_paths(error: float, sigma: float, local_psi: Callable[[float], float], *, phi: float = 1) -> tuple[float, float]:
+def balanced_paths(
+    error: float, sigma: float, local_psi: Callable[[float], float], *, phi: float = 1
+) -> tuple[float, float]:
     """Return M_B and the ψ to use with it, on hardware whose ψ rises with the number of paths.
 
     `local_psi(paths)` is the log-log slope of time against paths. The result is the fixed point of `optimal_paths`.
@@ -83,7 +85,9 @@ def time_ratio(
     If the exact method has its own ψ, give it as `psi_exact`, with its number of `paths`.
     """
     _check(cost_ratio=cost_ratio)
-    alpha = cost_ratio * optimal_paths(1, 1, phi=phi, psi=psi) ** psi / optimal_step(error, bias_slope, phi=phi, psi=psi)
+    alpha = (
+        cost_ratio * optimal_paths(1, 1, phi=phi, psi=psi) ** psi / optimal_step(error, bias_slope, phi=phi, psi=psi)
+    )
     if psi_exact is None:
         return float(alpha)
     return float(alpha * check_number("With `psi_exact`, `paths`", paths, positive=True) ** (psi - psi_exact))

@@ -38,7 +38,9 @@ def how(method, dt):
 
 
 def command(*args, **options):
-    return subprocess.run([sys.executable, "-m", "gpusim", *map(str, args)], capture_output=True, text=True, cwd=ROOT, **options)
+    return subprocess.run(
+        [sys.executable, "-m", "gpusim", *map(str, args)], capture_output=True, text=True, cwd=ROOT, **options
+    )
 
 
 def assert_mean(values, expected, expected_error=0.0):
@@ -117,7 +119,10 @@ def random_network(reactions, seed, species=6):
     lines = []
     for _ in range(reactions):
         order = rng.choice(3, p=[0.1, 0.6, 0.3])
-        left, right = ([f"X{k}" for k in rng.integers(species, size=size)] for size in (order, rng.integers(order == 0, max(order, 1) + 1)))
+        left, right = (
+            [f"X{k}" for k in rng.integers(species, size=size)]
+            for size in (order, rng.integers(order == 0, max(order, 1) + 1))
+        )
         rate = " * ".join([f"{rng.uniform(0.5, 2) * [30, 1, 0.02][order] * min(1, 8 / reactions):.4g}", *left])
         lines.append(f"{' + '.join(left)} -> {' + '.join(right)}; {rate}")
     names = [f"X{k}" for k in range(species)]

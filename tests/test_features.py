@@ -36,8 +36,14 @@ def test_seasonal_forcing_and_a_narrow_pulse(run, extra):
 _SMOOTH = st.recursive(
     st.sampled_from(["t", "0.5", "2", "(t - 1)", "3"]),
     lambda part: st.one_of(
-        st.builds("({} {} {})".format, part, st.sampled_from(["+", "-", "*", "/", "<", ">=", "==", "and", "or", "%"]), part),
-        st.builds("{}({})".format, st.sampled_from(["sin", "cos", "tan", "exp", "abs", "floor", "sqrt", "log", "cosh", "acos", "-", "not "]), part),
+        st.builds(
+            "({} {} {})".format, part, st.sampled_from(["+", "-", "*", "/", "<", ">=", "==", "and", "or", "%"]), part
+        ),
+        st.builds(
+            "{}({})".format,
+            st.sampled_from(["sin", "cos", "tan", "exp", "abs", "floor", "sqrt", "log", "cosh", "acos", "-", "not "]),
+            part,
+        ),
         st.builds("({})^{}".format, part, st.sampled_from(["2", "3", "-1", "0.5", "t"])),
         st.builds("if({}, {}, max({}, 1))".format, part, part, part),
     ),
@@ -48,11 +54,19 @@ _SMOOTH = st.recursive(
 @given(_SMOOTH, st.floats(0, 3), st.floats(1e-3, 2))
 def test_the_bound_for_thinning_is_never_below_the_rate(text, begin, length):
     root = Model(["-> X; 1"])._expression(text, "a rate")
-    bound = evaluate(upper_bound(root), None, {node("begin"): np.float64(begin), node("end"): np.float64(begin + length), TIME: np.nan})
+    bound = evaluate(
+        upper_bound(root),
+        None,
+        {node("begin"): np.float64(begin), node("end"): np.float64(begin + length), TIME: np.nan},
+    )
     values = np.broadcast_to(evaluate(root, None, {TIME: np.linspace(begin, begin + length, 50)}), 50)
-    parts_defined = np.isfinite(values).all() and not any(name in text for name in ("sqrt", "log", "acos", "^0.5", "^t", "/", "%", "^-1"))
+    parts_defined = np.isfinite(values).all() and not any(
+        name in text for name in ("sqrt", "log", "acos", "^0.5", "^t", "/", "%", "^-1")
+    )
     defined = values[np.isfinite(values)]
-    if parts_defined or (np.isfinite(bound) and not any(name in text for name in ("<", ">", "==", "and", "or", "not", "if"))):
+    if parts_defined or (
+        np.isfinite(bound) and not any(name in text for name in ("<", ">", "==", "and", "or", "not", "if"))
+    ):
         assert (defined <= bound + 1e-9 * abs(bound)).all() or not np.isfinite(bound)
 
 
@@ -77,7 +91,11 @@ def test_steps_land_on_a_threshold_in_a_rate(run):
 
 
 def test_timed_events_act_in_order_and_show_at_their_time(run):
-    events = [{"time": 1, "set": {"X": "Y", "Y": "X"}}, {"when": "t > 1", "set": {"X": "2 * X"}}, {"time": 0, "set": {"Y": 7}}]
+    events = [
+        {"time": 1, "set": {"X": "Y", "Y": "X"}},
+        {"when": "t > 1", "set": {"X": "2 * X"}},
+        {"time": 0, "set": {"Y": 7}},
+    ]
     paths = run(Model(["X -> Y; 0"], {"X": 3}, events=events), [0, 0.9, 1, 2], 2, dt=0.4)
     assert paths["X"][0].values.tolist() == [3, 3, 14, 14] and paths["Y"][0].values.tolist() == [7, 7, 3, 3]
 
@@ -106,7 +124,11 @@ def test_an_event_acts_patch_by_patch(run):
     ("events", "error", "message"),
     [
         ([{"time": 1, "set": {"X": "X / 2"}}], SimulationError, "'X' was set to 1.5 .* at t = 1 .*round"),
-        ([{"when": "X == 3", "set": {"X": 4}}, {"when": "X == 4", "set": {"X": 3}}], SimulationError, "set each other off"),
+        (
+            [{"when": "X == 3", "set": {"X": 4}}, {"when": "X == 4", "set": {"X": 3}}],
+            SimulationError,
+            "set each other off",
+        ),
         ([{"when": "sin(t) > 0.5", "set": {"X": 0}}], ModelError, "drifts between events"),
         ([{"when": "X > 1", "set": {"Z": 0}}], ModelError, "'Z'"),
     ],
@@ -118,7 +140,15 @@ def test_bad_events(run, events, error, message):
 
 def test_path_quantities_of_a_poisson_process(run):
     model = Model(["birth: -> X; 4"], derived={"hump": "X * (10 - X)"})
-    observe = ["integral(X)", "first_time(X >= 3)", "firings(birth)", "peak(X)", "time_of_peak(hump)", "first_time(X > 99)", "first_time(t > 1.5)"]
+    observe = [
+        "integral(X)",
+        "first_time(X >= 3)",
+        "firings(birth)",
+        "peak(X)",
+        "time_of_peak(hump)",
+        "first_time(X > 99)",
+        "first_time(t > 1.5)",
+    ]
     found = run(model, [10], observe=observe, dt=0.002)
     assert_mean(found["integral(X)"], 200)
     assert_mean(found["first_time(X >= 3)"], 0.75)
@@ -128,14 +158,19 @@ def test_path_quantities_of_a_poisson_process(run):
 
 
 def test_a_peak_between_outputs_is_seen():
-    peaks = gpusim.simulate(Model(["X -> 2 X; X", "X -> ; 2 * X"], {"X": 1}), [99], 20_000, observe="peak(X)", seed=1)["peak(X)"]
+    peaks = gpusim.simulate(Model(["X -> 2 X; X", "X -> ; 2 * X"], {"X": 1}), [99], 20_000, observe="peak(X)", seed=1)[
+        "peak(X)"
+    ]
     assert_mean(peaks >= 4, 1 / 15)  # the gambler's ruin
 
 
 def test_quantiles_are_exact_for_counts_and_close_otherwise():
     model, levels = Model(["-> X; 50"]), [0, 0.05, 0.5, 0.975, 1]
     options = {"observe": {"area": "integral(X)", "tail": "exp(integral(X))"}, "seed": 1}
-    paths, found = gpusim.simulate(model, [1], 30_000, **options), gpusim.summarize(model, [1], 30_000, quantiles=levels, **options)
+    paths, found = (
+        gpusim.simulate(model, [1], 30_000, **options),
+        gpusim.summarize(model, [1], 30_000, quantiles=levels, **options),
+    )
     found = found.sel(statistic=["0%", "5%", "50%", "97.5%", "100%"]).isel(time=0)
     assert np.array_equal(found["X"], np.quantile(paths["X"], levels, method="inverted_cdf"))
     for name in ("area", "tail"):
@@ -154,7 +189,9 @@ def test_summary_statistics_are_those_of_the_paths_and_are_stable():
 def test_each_point_of_a_grid_is_the_run_with_those_values(run):
     grid = run(example("sis"), [1], 20, parameters={"beta": [2, 4, 3], "N": np.array([100, 200])})
     assert grid["I"].dims == ("beta", "N", "trajectory", "time")
-    assert np.array_equal(grid["I"].sel(beta=4, N=100), run(example("sis"), [1], 20, parameters={"beta": 4, "N": 100})["I"])
+    assert np.array_equal(
+        grid["I"].sel(beta=4, N=100), run(example("sis"), [1], 20, parameters={"beta": 4, "N": 100})["I"]
+    )
 
 
 def test_one_draw_a_path(run):
@@ -165,15 +202,26 @@ def test_one_draw_a_path(run):
 
 
 def test_parameters_that_share_a_dimension_move_together(run):
-    scenarios = {name: xr.DataArray(values, dims="scenario") for name, values in {"beta": [0, 4], "mu": [50, 0]}.items()}
-    assert run(example("sis"), [9], 5, parameters=scenarios)["I"].mean(["trajectory", "time"]).values.tolist() == [0, 1000]
+    scenarios = {
+        name: xr.DataArray(values, dims="scenario") for name, values in {"beta": [0, 4], "mu": [50, 0]}.items()
+    }
+    assert run(example("sis"), [9], 5, parameters=scenarios)["I"].mean(["trajectory", "time"]).values.tolist() == [
+        0,
+        1000,
+    ]
 
 
 def test_new_values_and_sizes_compile_nothing(method):
     from gpusim._cpu import compiling
 
     def lattice(side, **parameters):
-        model = Model(["S -> I; beta * S * I"], {"S": side, "I": {0: 1}}, {"beta": 1, "m": 1}, patches={"lattice": [side, side]}, mobility={"rate": "m"})
+        model = Model(
+            ["S -> I; beta * S * I"],
+            {"S": side, "I": {0: 1}},
+            {"beta": 1, "m": 1},
+            patches={"lattice": [side, side]},
+            mobility={"rate": "m"},
+        )
         gpusim.simulate(model, [0.01], 1, parameters=parameters, backend="cpu", **how(method, 0.01))
         return len(compiling._loaded)
 
@@ -185,7 +233,9 @@ def test_balanced_head_counts_keep_populations_in_place():
     flows = {"links": [["a", "b", 900], ["b", "a", 100], ["a", "a", 5000]], "kind": "counts"}
     means = {}
     for balance in (False, True):
-        model = Model([], {"X": {"a": 9000, "b": 1000}}, species=["X"], patches=["a", "b"], mobility=flows | {"balance": balance})
+        model = Model(
+            [], {"X": {"a": 9000, "b": 1000}}, species=["X"], patches=["a", "b"], mobility=flows | {"balance": balance}
+        )
         means[balance] = gpusim.simulate(model, [60], 500, method="binomial2", dt=60, seed=1)["X"].sel(patch="b")
     assert_mean(means[True], 1000)
     assert_mean(means[False], 5000)
@@ -210,7 +260,9 @@ def test_new_york_loads_as_it_is_and_keeps_its_people():
     assert paths["N"].sel(patch="36019", time=0)[0] == 81716
     assert np.allclose(paths["N"].sel(time=200).mean("trajectory"), paths["N"].sel(time=0)[0], rtol=0.02)
     attack = gpusim.estimate(model, "1 - sum(S) / sum(N)", 300, relative_error=0.01, seed=1)
-    assert attack.error <= 0.01 * attack.value and abs(attack.value - 0.7968) < 0.01 * 0.7968  # the final size at R0 = 2
+    assert (
+        attack.error <= 0.01 * attack.value and abs(attack.value - 0.7968) < 0.01 * 0.7968
+    )  # the final size at R0 = 2
 
 
 def test_an_age_model_approaches_its_ode():

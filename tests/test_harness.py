@@ -13,7 +13,11 @@ def test_the_harness_accepts_the_right_law_and_rejects_near_misses():
     rng = np.random.default_rng(1)
     law = scipy.stats.binom(100, 0.2)
     assert_distribution(rng.binomial(100, 0.2, 50_000), law)
-    for wrong in (rng.poisson(20, 50_000), rng.binomial(100, 0.202, 50_000), np.rint(rng.normal(20, 4, 50_000)).clip(0)):
+    for wrong in (
+        rng.poisson(20, 50_000),
+        rng.binomial(100, 0.202, 50_000),
+        np.rint(rng.normal(20, 4, 50_000)).clip(0),
+    ):
         with pytest.raises(AssertionError):
             assert_distribution(wrong, law)
     with pytest.raises(AssertionError):
@@ -27,7 +31,9 @@ def _seir_rates(x):
 def test_first_reaction_is_exact_and_agrees_with_gillespie():
     model, states, law = small_seir()
     changes = [[-1, 1, 0], [0, -1, 1], [0, 0, -1]]
-    counts = reference.first_reaction(_seir_rates, changes, np.tile([17, 0, 3], (20_000, 1)), 3, np.random.default_rng(1))
+    counts = reference.first_reaction(
+        _seir_rates, changes, np.tile([17, 0, 3], (20_000, 1)), 3, np.random.default_rng(1)
+    )
     assert_distribution(counts[:, 0], np.bincount(states[:, 0], law))
     ours = gpusim.simulate(model, [3], 20_000, seed=1)["I"].values.ravel()
     assert_mean(ours - counts[:, 2], 0)

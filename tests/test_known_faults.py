@@ -67,12 +67,18 @@ def test_a_switch_falls_between_steps(run):
 def test_names_do_not_matter(run):
     def paths(names):
         a, b, c, d, e, f, g, h, i, j = names
-        reactions = [f"{f} -> {c}; {a} * {f} * {d} / {e}", f"{c} -> {d}; {b} * {c}", f"{d} -> {g} + {h}; {i} * {j} * {d}"]
+        reactions = [
+            f"{f} -> {c}; {a} * {f} * {d} / {e}",
+            f"{c} -> {d}; {b} * {c}",
+            f"{d} -> {g} + {h}; {i} * {j} * {d}",
+        ]
         return run(Model(reactions, {f: 90, d: 10}, {a: 3, b: 1, e: 100, i: 1, j: 0.5}), [2], 50).to_array().values
 
     awkward = ["lambda", "gamma", "E", "I", "N", "S", "Sa", "S1", "β", "int"]
     assert np.array_equal(paths(awkward), paths([f"q{k}" for k in range(10)]))
-    assert np.array_equal(paths(awkward), paths(["t", "pi", "e", "exp", "sum", "patch_", "real", "v0", "batch", "path"]))
+    assert np.array_equal(
+        paths(awkward), paths(["t", "pi", "e", "exp", "sum", "patch_", "real", "v0", "batch", "path"])
+    )
 
 
 def test_paths_differ_and_depend_on_their_number_alone(run):
@@ -87,7 +93,9 @@ def test_paths_differ_and_depend_on_their_number_alone(run):
 
 def test_an_empty_patch_has_rate_zero(run):
     reactions = ["S -> I; beta*S*I/N", "-> R; I/N + C @ (I/N)"]
-    model = Model(reactions, {"S": [9, 0], "I": [1, 0]}, {"beta": 2}, derived={"N": "S + I"}, patches=2, matrices={"C": np.eye(2)})
+    model = Model(
+        reactions, {"S": [9, 0], "I": [1, 0]}, {"beta": 2}, derived={"N": "S + I"}, patches=2, matrices={"C": np.eye(2)}
+    )
     paths = run(model, [2], 100)
     assert (paths.isel(patch=1).to_array() == 0).all() and paths["R"].sum() > 0
 
@@ -176,7 +184,9 @@ def test_memory_does_not_grow_with_events():
     assert psutil.Process().memory_info().rss - before < 20e6 and (paths["A"] + paths["B"] == 625).all()
 
 
-@pytest.mark.parametrize("rate", ['__import__("os").system("true")', "1; } evil() {", "X.real", "'a'", "X if X else 1", "`x`"])
+@pytest.mark.parametrize(
+    "rate", ['__import__("os").system("true")', "1; } evil() {", "X.real", "'a'", "X if X else 1", "`x`"]
+)
 def test_code_is_not_a_rate(rate):
     with pytest.raises(ModelError, match="Cannot read"):
         Model([f"X -> ; {rate}"])
@@ -187,7 +197,14 @@ def test_no_text_of_the_user_reaches_generated_code(method):
     from gpusim._cuda.source import kernel_source
     from gpusim._ensemble.job import make_job
 
-    model = Model(["zqr: zqs -> ; zqp * zqs * (zqm @ zqd)"], {"zqs": 1}, {"zqp": 1}, derived={"zqd": "zqs"}, patches=["zq*/"], matrices={"zqm": [[1]]})
+    model = Model(
+        ["zqr: zqs -> ; zqp * zqs * (zqm @ zqd)"],
+        {"zqs": 1},
+        {"zqp": 1},
+        derived={"zqd": "zqs"},
+        patches=["zq*/"],
+        matrices={"zqm": [[1]]},
+    )
     settings = {"times": [1], "dt": None, "seed": 1, "precision": "double", "parameters": None, "max_events": 1}
     code = make_job(model, {"zqo": "firings(zqr)['zq*/']"}, **settings | how(method, 1)).program(CpuBackend(1)).code
     assert "zq" not in kernel_source(code, 32)

@@ -29,7 +29,9 @@ def test_sis(backend, precision, dt, time, expected):
 
 def test_sir(precision):
     assert_mean(final(example("sir"), "I / N", 45, 256, precision=precision), 0.264368, 0.000024)
-    assert_mean(final(example("sir"), "I / N", 45, 20_000, method="binomial2", dt=0.05, precision=precision), 0.264368, 0.00005)
+    assert_mean(
+        final(example("sir"), "I / N", 45, 20_000, method="binomial2", dt=0.05, precision=precision), 0.264368, 0.00005
+    )
 
 
 @pytest.mark.parametrize(
@@ -50,7 +52,9 @@ def test_lattice_exact_value(method, n):
 @pytest.mark.parametrize("dt", [0.1, 1, 5])
 def test_decay_is_exact_at_any_step(backend, method, dt):
     model = gpusim.Model(["X -> ; X"], {"X": 1000})
-    assert_distribution(final(model, "X", 5, 5000, backend=backend, **how(method, dt)), scipy.stats.binom(1000, math.exp(-5)))
+    assert_distribution(
+        final(model, "X", 5, 5000, backend=backend, **how(method, dt)), scipy.stats.binom(1000, math.exp(-5))
+    )
 
 
 @pytest.mark.parametrize(("dt", "expected"), [(1, 435.112), (0.5, 616.348), (None, 665.014)])
@@ -62,14 +66,27 @@ def test_two_states(backend, dt, expected):
 def test_the_whole_law_of_a_small_model(backend, method, precision):
     model, states, law = small_seir()
     dt = 0.002 if method == "binomial" else 0.05
-    found = final(model, "21 * S + I", 3, 20_000 if backend == "cpu" else 4000, backend=backend, precision=precision, **how(method, dt))
+    found = final(
+        model,
+        "21 * S + I",
+        3,
+        20_000 if backend == "cpu" else 4000,
+        backend=backend,
+        precision=precision,
+        **how(method, dt),
+    )
     code = np.unique(21 * states[:, 0] + states[:, 2], return_inverse=True)
     assert_distribution(np.searchsorted(code[0], found), np.bincount(code[1], law))
 
 
 def test_patches_follow_their_master_equation(backend, method, precision):
     model, states, law = small_patches()
-    options = {"backend": backend, "precision": precision, "seed": 1, **how(method, 0.002 if method == "binomial" else 0.05)}
+    options = {
+        "backend": backend,
+        "precision": precision,
+        "seed": 1,
+        **how(method, 0.002 if method == "binomial" else 0.05),
+    }
     infected = gpusim.simulate(model, [1], 20_000 if backend == "cpu" else 2000, **options)["I"].values[:, 0]
     for patch in range(3):
         assert_distribution(infected[:, patch], np.bincount(states[:, 3 + patch], law))
@@ -92,7 +109,9 @@ def test_a_rare_reaction_beside_a_fast_one_keeps_its_rate(precision):
 def test_time_does_not_stall_in_single_precision(backend):
     """At t = 10^8 a float moves in steps of 8, and these waits are 0.001."""
     model = gpusim.Model(["-> X; k"], parameters={"k": {"times": [0, 1e8], "values": [0, 1000]}})
-    assert_distribution(final(model, "X", 1e8 + 0.1, 2000, backend=backend, precision="single"), scipy.stats.poisson(100))
+    assert_distribution(
+        final(model, "X", 1e8 + 0.1, 2000, backend=backend, precision="single"), scipy.stats.poisson(100)
+    )
 
 
 def _dimerisation():
@@ -113,7 +132,9 @@ def _fast_patches():
 
 def _forced():
     model = gpusim.Model(["-> X; 200 * t", "X -> ; X * (1 + sin(2 * t))"], {"X": 50})
-    exact = scipy.integrate.solve_ivp(lambda t, x: 200 * t - x * (1 + np.sin(2 * t)), (0, 2), [50], rtol=1e-11, atol=1e-11)
+    exact = scipy.integrate.solve_ivp(
+        lambda t, x: 200 * t - x * (1 + np.sin(2 * t)), (0, 2), [50], rtol=1e-11, atol=1e-11
+    )
     return model, "X", 2, exact.y[0, -1], 0.25, 2**20
 
 
@@ -129,7 +150,9 @@ def test_binomial2_is_of_order_two(problem):
     model, observable, time, exact, dt, n = ORDER_PROBLEMS[problem]()
     biases, errors = [], []
     for step, paths in ((dt, n // 2), (dt / 2, n)):
-        found = gpusim.summarize(model, [time], paths, observe={"z": observable}, method="binomial2", dt=step, seed=1)["z"]
+        found = gpusim.summarize(model, [time], paths, observe={"z": observable}, method="binomial2", dt=step, seed=1)[
+            "z"
+        ]
         biases.append(found.sel(statistic="mean").item() - exact)
         errors.append(found.sel(statistic="sem").item())
     order, doubt = math.log2(biases[0] / biases[1]), np.hypot(*np.divide(errors, biases)) / math.log(2)

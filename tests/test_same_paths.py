@@ -17,7 +17,10 @@ def assert_same(cuda, model, times, n, team_width=None, **options):
 
 
 @pytest.mark.parametrize("steps", ["binomial", "binomial2"])
-@pytest.mark.parametrize(("name", "time", "dt", "m"), [("sis", 5, 0.01, 0), ("sir", 100, 0.25, 0), ("seir_lattice", 4, 0.1, 0.25), ("seir_lattice", 1, 0.25, 10)])
+@pytest.mark.parametrize(
+    ("name", "time", "dt", "m"),
+    [("sis", 5, 0.01, 0), ("sir", 100, 0.25, 0), ("seir_lattice", 4, 0.1, 0.25), ("seir_lattice", 1, 0.25, 10)],
+)
 def test_binomial_examples(cuda, steps, name, time, dt, m):
     assert_same(cuda, example(name), [time / 3, time], 33, method=steps, dt=dt, parameters={"m": m} if m else None)
 
@@ -32,7 +35,9 @@ def test_sizes_of_ensemble(cuda, method, n):
 @pytest.mark.parametrize("reactions", [1, 8, 31, 33, 1000])
 @pytest.mark.parametrize("kind", ["gillespie", "binomial"])
 def test_random_networks(cuda, kind, reactions):
-    assert_same(cuda, random_network(reactions, seed=reactions, species=6 + reactions // 20), [0.1, 0.3], 5, **how(kind, 0.05))
+    assert_same(
+        cuda, random_network(reactions, seed=reactions, species=6 + reactions // 20), [0.1, 0.3], 5, **how(kind, 0.05)
+    )
 
 
 def test_a_random_network_at_second_order(cuda):
@@ -48,8 +53,17 @@ def test_every_team_width(cuda, width):
 EVERYTHING = {
     "reactions": ["catch: S -> I; beta * open * (1 + cos(3 * t) / 2) * S * I / 60", "I -> S; mu * I"],
     "initial": {"S": 55, "I": 5},
-    "parameters": {"beta": {"times": [0, 1, 2], "values": [4, 2, 5], "interpolation": "linear"}, "mu": 1, "open": 1, "until": 99},
-    "events": [{"when": "I > 20", "set": {"open": 0.1, "until": "t + 0.3"}}, {"when": "t >= until", "set": {"open": 1}}, {"time": 1.5, "set": {"I": "I + 3"}}],
+    "parameters": {
+        "beta": {"times": [0, 1, 2], "values": [4, 2, 5], "interpolation": "linear"},
+        "mu": 1,
+        "open": 1,
+        "until": 99,
+    },
+    "events": [
+        {"when": "I > 20", "set": {"open": 0.1, "until": "t + 0.3"}},
+        {"when": "t >= until", "set": {"open": 1}},
+        {"time": 1.5, "set": {"I": "I + 3"}},
+    ],
 }
 OBSERVED = ["peak(I)", "time_of_peak(I)", "integral(I)", "first_time(I > 15)", "firings(catch)"]
 
@@ -62,7 +76,11 @@ def test_time_events_path_quantities_and_sweeps(cuda, method, width):
 
 def test_all_of_that_in_coupled_patches(cuda, method):
     reactions = [*EVERYTHING["reactions"], "S -> I; S * (C @ ((I @ C) / max(sum(S), 1))) * (1 + t) / 9"]
-    geography = {"patches": 5, "mobility": {"matrix": np.arange(25).reshape(5, 5) % 3, "rate": "0.1 * mu"}, "matrices": {"C": np.eye(5, k=1)}}
+    geography = {
+        "patches": 5,
+        "mobility": {"matrix": np.arange(25).reshape(5, 5) % 3, "rate": "0.1 * mu"},
+        "matrices": {"C": np.eye(5, k=1)},
+    }
     model = gpusim.Model(**EVERYTHING | geography | {"reactions": reactions})
     assert_same(cuda, model, [0.5, 1.6], 3, observe=[*OBSERVED, "peak(sum(I))"], **how(method, 0.1))
 
@@ -76,10 +94,15 @@ def test_a_launch_resumes_in_mid_path(cuda, method, width, monkeypatch):
 
 
 def test_statistics_agree_to_the_last_bit(cuda, method):
-    found = [gpusim.summarize(example("sis"), [0.5, 1], 1237, seed=1, backend=name, **how(method, 0.1)) for name in ("cpu", cuda)]
+    found = [
+        gpusim.summarize(example("sis"), [0.5, 1], 1237, seed=1, backend=name, **how(method, 0.1))
+        for name in ("cpu", cuda)
+    ]
     assert found[0].equals(found[1])
 
 
 def test_outputs_do_not_change_an_exact_path(backend):
-    few, many = (gpusim.simulate(example("sis"), np.linspace(0, 2, k), 40, seed=1, backend=backend)["I"] for k in (2, 41))
+    few, many = (
+        gpusim.simulate(example("sis"), np.linspace(0, 2, k), 40, seed=1, backend=backend)["I"] for k in (2, 41)
+    )
     assert np.array_equal(few[:, -1], many[:, -1])

@@ -33,7 +33,9 @@ def test_binomial_fits_on_each_side_of_every_branch(backend, precision, trials, 
     assert_distribution(binomial(trials, p, backend, precision), scipy.stats.binom(trials, p))
 
 
-@pytest.mark.parametrize(("trials", "p"), [(2**33, 2.5e-10), (10**8, 1e-8), (10**12, 0.3), (2**53, 1e-15), (2**53, 1e-9)])
+@pytest.mark.parametrize(
+    ("trials", "p"), [(2**33, 2.5e-10), (10**8, 1e-8), (10**12, 0.3), (2**53, 1e-15), (2**53, 1e-9)]
+)
 def test_binomial_fits_at_huge_counts(backend, trials, p):
     values = binomial(trials, p, backend)
     assert_mean(values, trials * p)
@@ -54,7 +56,9 @@ def test_poisson_of_a_hundred_million_has_that_variance(backend):
 def test_movers_split_multinomially(backend, links, movers):
     mobility = {"links": [[0, end, 1e3 * weight] for end, weight in enumerate(links, 1)]}
     model = gpusim.Model([], {"X": {0: movers}}, species=["X"], patches=6, mobility=mobility)
-    arrived = gpusim.simulate(model, [1], 20_000, method="binomial", dt=1, seed=1, backend=backend)["X"].values[:, 0, 1:]
+    arrived = gpusim.simulate(model, [1], 20_000, method="binomial", dt=1, seed=1, backend=backend)["X"].values[
+        :, 0, 1:
+    ]
     assert (arrived.sum(axis=1) == movers).all()
     for end, weight in enumerate(links):
         if weight > 0.1:

@@ -13,7 +13,10 @@ from .hardware import calibrate, devices, selftest
 from .running import run
 
 
-@click.group(commands=[estimate, plan, run, calibrate, devices, selftest], context_settings={"help_option_names": ["-h", "--help"]})
+@click.group(
+    commands=[estimate, plan, run, calibrate, devices, selftest],
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
 @click.version_option(__version__, prog_name="gpusim")
 def gpusim() -> None:
     """Averages over Markov jump processes to a target error."""

@@ -15,7 +15,13 @@ from . import options
 
 _planning = options.group(
     options.model_options,
-    click.option("--observe", "observable", multiple=True, metavar="EXPRESSION", help='What to average, as in "I / N". Repeat it for several.'),
+    click.option(
+        "--observe",
+        "observable",
+        multiple=True,
+        metavar="EXPRESSION",
+        help='What to average, as in "I / N". Repeat it for several.',
+    ),
     click.option("--time", type=float, help="When to observe."),
     click.option("--error", type=float, help="The target: bias plus one standard error."),
     click.option("--relative-error", type=float, help="The target, as a share of the mean."),
@@ -54,14 +60,18 @@ def _show(result: Any, chosen: Plan, as_json: bool, plot: Path | None, save_plan
 @click.command()
 @_planning
 @options.checkpoint_option
-def estimate(scheduler: str | None, as_json: bool, quiet: bool, plot: Path | None, save_plan: Path | None, **given: Any) -> None:
+def estimate(
+    scheduler: str | None, as_json: bool, quiet: bool, plot: Path | None, save_plan: Path | None, **given: Any
+) -> None:
     """Estimate a mean to a target error. MODEL is a model file, or a saved plan."""
     _check_outputs(plot, save_plan)
     control, context = Control(not quiet), click.get_current_context()
     is_plan = given["model"].suffix.lower() == ".json"
     for name in given.keys() - {"model", *_HARDWARE} if is_plan else ():
         if context.get_parameter_source(name) == click.core.ParameterSource.COMMANDLINE:
-            raise ModelError(f"A saved plan fixes its {name.replace('_', ' ')}. Drop the option, or give the model's file.")
+            raise ModelError(
+                f"A saved plan fixes its {name.replace('_', ' ')}. Drop the option, or give the model's file."
+            )
     request = Plan.load(given["model"]) if is_plan else _request(given)
     with options.connected(scheduler) as client:
         if isinstance(request, Plan):
@@ -74,7 +84,9 @@ def estimate(scheduler: str | None, as_json: bool, quiet: bool, plot: Path | Non
 
 @click.command()
 @_planning
-def plan(scheduler: str | None, as_json: bool, quiet: bool, plot: Path | None, save_plan: Path | None, **given: Any) -> None:
+def plan(
+    scheduler: str | None, as_json: bool, quiet: bool, plot: Path | None, save_plan: Path | None, **given: Any
+) -> None:
     """Choose the method, step and number of paths for a target error, without the run."""
     _check_outputs(plot, save_plan)
     request = _request(given)

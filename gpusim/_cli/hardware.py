@@ -27,15 +27,29 @@ from . import options
 @click.option("--time", "horizon", type=float, required=True, help="The length of each path.")
 @click.option("--dt", type=float, help="The step at which to time the binomial methods. [default: time / 1000]")
 @click.option("--method", "methods", type=options.METHOD, multiple=True, help="Time only this one. [default: all]")
-@click.option("--seconds", type=float, default=0.3, show_default=True, help="Double the paths until a run takes this long.")
+@click.option(
+    "--seconds", type=float, default=0.3, show_default=True, help="Double the paths until a run takes this long."
+)
 @options.group(options.hardware_options, options.plot_option, options.json_option)
-def calibrate(model: Path, horizon: float, dt: float | None, methods: tuple[str, ...], seconds: float, plot: Path | None, as_json: bool, **given: Any) -> None:
+def calibrate(
+    model: Path,
+    horizon: float,
+    dt: float | None,
+    methods: tuple[str, ...],
+    seconds: float,
+    plot: Path | None,
+    as_json: bool,
+    **given: Any,
+) -> None:
     """Time each method against the number of paths, to measure ψ. The planner then uses the result."""
     options.check_plot(plot)
     loaded, step = load(model), check_number("--time", horizon, positive=True) / 1000 if dt is None else dt
     settings = {name: given[name] for name in ("seed", "precision", "parameters", "max_events")}
     first = {"z": f"sum({loaded.species[0]})"}
-    jobs = [make_job(loaded, first, times=[horizon], method=name, dt=None if name == "gillespie" else step, **settings) for name in methods or METHODS]
+    jobs = [
+        make_job(loaded, first, times=[horizon], method=name, dt=None if name == "gillespie" else step, **settings)
+        for name in methods or METHODS
+    ]
     with options.connected(given["scheduler"]) as client:
         engine = choose_engine(given["backend"], given["threads"], given["team_width"], client)
         found = calibration.calibrate(engine, jobs, check_number("--seconds", seconds, positive=True))
@@ -49,13 +63,27 @@ def calibrate(model: Path, horizon: float, dt: float | None, methods: tuple[str,
 def _calibration_table(found: dict[str, Any]) -> str:
     lines = [found["hardware"]]
     for name, method in found["methods"].items():
-        cost = f"C_U = {method['C_U']:.3g} s a path and unit of time" if "C_U" in method else f"C_B = {method['C_B']:.3g} s a path and step of {method['dt']:g}"
+        cost = (
+            f"C_U = {method['C_U']:.3g} s a path and unit of time"
+            if "C_U" in method
+            else f"C_B = {method['C_B']:.3g} s a path and step of {method['dt']:g}"
+        )
         low, high = method["psi_interval"]
-        lines += ["", f"{name}: {cost}", f"ψ = {method['psi']:.2f} (95 %: {low:.2f} to {high:.2f}); saturates at {method['saturation']:,.0f} paths"]
+        lines += [
+            "",
+            f"{name}: {cost}",
+            f"ψ = {method['psi']:.2f} (95 %: {low:.2f} to {high:.2f}); saturates at {method['saturation']:,.0f} paths",
+        ]
         lines.append(f"{'paths':>12}  {'seconds':>9}  local ψ")
-        logged = {entry["paths"]: ", ".join(f"{key} {value}" for key, value in entry.items() if key != "paths") for entry in method["telemetry"]}
+        logged = {
+            entry["paths"]: ", ".join(f"{key} {value}" for key, value in entry.items() if key != "paths")
+            for entry in method["telemetry"]
+        }
         rows = zip(method["paths"], method["seconds"], method["local_psi"], strict=True)
-        lines += [f"{paths:>12,}  {seconds:>9.4f}  {psi:>7.2f}  {logged.get(paths, '')}".rstrip() for paths, seconds, psi in rows]
+        lines += [
+            f"{paths:>12,}  {seconds:>9.4f}  {psi:>7.2f}  {logged.get(paths, '')}".rstrip()
+            for paths, seconds, psi in rows
+        ]
     return "\n".join(lines)
 
 
@@ -92,7 +120,13 @@ def devices(as_json: bool) -> None:
 def selftest() -> None:
     """Check each back end against known answers, and each GPU against the CPU. Paste the report into a bug report."""
     click.echo(f"gpusim {__version__}, Python {platform.python_version()}, {platform.platform()}")
-    packages = sorted({f"{p.name} {p.version}" for p in importlib.metadata.distributions() if (p.name or "").startswith(("numpy", "numba", "llvmlite", "cupy", "nvidia"))})
+    packages = sorted(
+        {
+            f"{p.name} {p.version}"
+            for p in importlib.metadata.distributions()
+            if (p.name or "").startswith(("numpy", "numba", "llvmlite", "cupy", "nvidia"))
+        }
+    )
     click.echo(", ".join(packages))
     _print_survey(survey := _survey())
     suites = {"cpu": run_cases(None, [case for case in FULL if case.mean is not None and not case.team])}
@@ -104,5 +138,11 @@ def selftest() -> None:
         for name, problem in results:
             click.echo(f"{'FAILED' if problem else 'ok':<6}  {place:<6}  {name}{f': {problem}' if problem else ''}")
             failures += bool(problem)
-    click.echo(f"{failures} failed." if failures else "All passed." if survey["gpus"] else "The CPU passed. No CUDA kernel was run.")
+    click.echo(
+        f"{failures} failed."
+        if failures
+        else "All passed."
+        if survey["gpus"]
+        else "The CPU passed. No CUDA kernel was run."
+    )
     raise SystemExit(bool(failures))

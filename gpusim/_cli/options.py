@@ -38,7 +38,9 @@ def numbers(text: str, flag: str) -> float | list[float]:
             return list(np.linspace(start, stop, check_whole("A count", count, 2, 10**7)))
         return [float(part) for part in text.split(",")] if "," in text else float(text)
     except ValueError:
-        raise ModelError(f"Cannot read {text!r} in {flag}. Write a number, a list (1,2,3) or start:stop:count.") from None
+        raise ModelError(
+            f"Cannot read {text!r} in {flag}. Write a number, a list (1,2,3) or start:stop:count."
+        ) from None
 
 
 def _overrides(_: Any, __: Any, settings: tuple[str, ...]) -> dict[str, Any]:
@@ -54,16 +56,27 @@ def _overrides(_: Any, __: Any, settings: tuple[str, ...]) -> dict[str, Any]:
 
 model_options = group(
     click.argument("model", type=FILE),
-    click.option("--set", "parameters", multiple=True, metavar="NAME=VALUE", callback=_overrides, help="Override a parameter. A list (1,2,3) or start:stop:count sweeps it."),
+    click.option(
+        "--set",
+        "parameters",
+        multiple=True,
+        metavar="NAME=VALUE",
+        callback=_overrides,
+        help="Override a parameter. A list (1,2,3) or start:stop:count sweeps it.",
+    ),
     click.option("--seed", type=int, help="Repeats a run. [default: random, and shown]"),
     click.option("--precision", type=click.Choice(list(PRECISIONS)), default="double", show_default=True),
-    click.option("--max-events", type=float, default=MAX_EVENTS, help="The most events of one exact path. [default: 1e9]"),
+    click.option(
+        "--max-events", type=float, default=MAX_EVENTS, help="The most events of one exact path. [default: 1e9]"
+    ),
 )
 hardware_options = group(
     click.option("--backend", type=click.Choice(BACKENDS), default="auto", show_default=True),
     click.option("--threads", type=int, help="CPU threads. [default: all cores]"),
     click.option("--team-width", type=int, help="GPU lanes for each exact path, 1 to 32. [default: by model size]"),
-    click.option("--scheduler", metavar="ADDRESS", help="Run on the Dask cluster at this address, or in this scheduler file."),
+    click.option(
+        "--scheduler", metavar="ADDRESS", help="Run on the Dask cluster at this address, or in this scheduler file."
+    ),
 )
 json_option = click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
 plot_option = click.option("--plot", type=FILE, help="Also draw a figure, as .png, .svg or .pdf.")
@@ -78,9 +91,13 @@ def connected(scheduler: str | None) -> Iterator[Any]:
         return
     distributed = import_extra("distributed", "cluster", "--scheduler")
     try:
-        client = distributed.Client(**{"scheduler_file" if Path(scheduler).is_file() else "address": scheduler}, timeout=10)
+        client = distributed.Client(
+            **{"scheduler_file" if Path(scheduler).is_file() else "address": scheduler}, timeout=10
+        )
     except (OSError, ValueError) as error:
-        raise BackendError(f"Cannot reach the scheduler {scheduler}: {error}. Check the address, and that it is running.") from None
+        raise BackendError(
+            f"Cannot reach the scheduler {scheduler}: {error}. Check the address, and that it is running."
+        ) from None
     with client:
         yield client
 

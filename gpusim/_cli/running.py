@@ -33,7 +33,10 @@ def _curves(results: Results, species: tuple[str, ...]) -> dict[str, dict[str, n
                 mean, sd = np.moveaxis(values, axis, 0)[:2]
             lines = np.stack([mean, mean - sd, mean + sd], axis=-2)
         labels = [[f"{key} = {value:g}" for value in results.coordinates[key][1]] for key in dimensions[:axis]]
-        found[name] = {", ".join(labels[k][i] for k, i in enumerate(point)): lines[point] for point in np.ndindex(lines.shape[:axis])}
+        found[name] = {
+            ", ".join(labels[k][i] for k, i in enumerate(point)): lines[point]
+            for point in np.ndindex(lines.shape[:axis])
+        }
     return found
 
 
@@ -42,7 +45,9 @@ def _read_back(dataset: Any) -> Results:
     shown = dataset.isel(trajectory=slice(max(1, _BYTES_SHOWN * paths // max(dataset.nbytes, 1))))
     if shown.sizes["trajectory"] < paths:
         click.echo(f"Note: what is shown comes from the first {shown.sizes['trajectory']:,} paths.", err=True)
-    variables, coordinates = ({name: (v.dims, v.values) for name, v in part.items()} for part in (shown.data_vars, shown.coords))
+    variables, coordinates = (
+        {name: (v.dims, v.values) for name, v in part.items()} for part in (shown.data_vars, shown.coords)
+    )
     return Results(variables, coordinates, dataset.attrs)
 
 
@@ -53,11 +58,17 @@ def _read_back(dataset: Any) -> Results:
 @click.option("--points", type=int, default=101, show_default=True, help="Output times, evenly from 0 to --time.")
 @click.option("--method", type=options.METHOD, default="gillespie", show_default=True)
 @click.option("--dt", type=float, help="The step of a binomial method.")
-@click.option("--observe", multiple=True, metavar="EXPRESSION", help='Add a quantity, as in "peak(I)". Repeat it for several.')
+@click.option(
+    "--observe", multiple=True, metavar="EXPRESSION", help='Add a quantity, as in "peak(I)". Repeat it for several.'
+)
 @click.option("--out", type=options.FILE, help="Write the paths, as .nc, .csv or (streamed) .zarr.")
 @click.option("--summary", is_flag=True, help="Write statistics to --out instead of paths.")
-@click.option("--quantiles", metavar="LIST", help="Add quantiles to the statistics, as in 0.05,0.5,0.95. Implies --summary.")
-@options.group(options.hardware_options, options.checkpoint_option, options.plot_option, options.json_option, options.quiet_option)
+@click.option(
+    "--quantiles", metavar="LIST", help="Add quantiles to the statistics, as in 0.05,0.5,0.95. Implies --summary."
+)
+@options.group(
+    options.hardware_options, options.checkpoint_option, options.plot_option, options.json_option, options.quiet_option
+)
 def run(
     model: Path,
     horizon: float,
@@ -75,7 +86,11 @@ def run(
     options.check_plot(plot)
     loaded, control = load(model), Control(not quiet)
     check_number("--time", horizon, positive=True)
-    times = np.arange(1 if points == 1 else 0, max(check_whole("--points", points, 1, 10**7), 2)) * horizon / max(points - 1, 1)
+    times = (
+        np.arange(1 if points == 1 else 0, max(check_whole("--points", points, 1, 10**7), 2))
+        * horizon
+        / max(points - 1, 1)
+    )
     times[-1] = horizon
     keeps_paths = given["out"] is not None and not summary and quantiles is None
     levels = None if keeps_paths else check_levels(quantiles and options.numbers(quantiles, "--quantiles"))
@@ -83,7 +98,9 @@ def run(
     if loaded.patches and not keeps_paths:  # the spread of a total does not follow from each patch's
         extra |= {f"sum({name})": f"sum({name})" for name in loaded.species}
     with options.connected(scheduler) as client:
-        results = run_ensemble(loaded, levels=levels, control=control, times=times, observe=extra, client=client, **given)
+        results = run_ensemble(
+            loaded, levels=levels, control=control, times=times, observe=extra, client=client, **given
+        )
     results = results if isinstance(results, Results) else _read_back(results)
     facts = {key: results.attributes[key] for key in ("method", "dt", "n", "backend", "seed", "complete")}
     curves = _curves(results, loaded.species)
@@ -93,13 +110,19 @@ def run(
         for label, line in lines.items()
     }
     if as_json:
-        options.print_json(facts | {"dt": given["dt"], "complete": bool(facts["complete"]), "time": horizon, "quantities": final})
+        options.print_json(
+            facts | {"dt": given["dt"], "complete": bool(facts["complete"]), "time": horizon, "quantities": final}
+        )
     else:
-        click.echo(f"{facts['n']:,} {facts['method']} paths on {facts['backend']}, seed {facts['seed']}. At t = {horizon:g}:")
+        click.echo(
+            f"{facts['n']:,} {facts['method']} paths on {facts['backend']}, seed {facts['seed']}. At t = {horizon:g}:"
+        )
         width = max(map(len, final))
         click.echo(f"{'':<{width}}  {'mean':>13}  {'sd':>11}  {'error':>9}")
         for name, found in final.items():
-            click.echo(f"{name:<{width}}  {found['mean']:>13.7g}  {found['sd']:>11.5g}  {found['sd'] / math.sqrt(facts['n']):>9.2g}")
+            click.echo(
+                f"{name:<{width}}  {found['mean']:>13.7g}  {found['sd']:>11.5g}  {found['sd'] / math.sqrt(facts['n']):>9.2g}"
+            )
     if plot:
         from .._plots import plot_spread
 

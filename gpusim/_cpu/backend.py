@@ -50,7 +50,10 @@ class CpuBackend:
         code, width = program.code, vector_width(program.code)
         parts = {"routine": address_of("routine", code.precision, width, code)}
         if code.engine == "steps":
-            parts |= {name: address_of(name, code.precision, width) for name in ["draw"] + ["spread"] * bool(code.patch_rows["real"])}
+            parts |= {
+                name: address_of(name, code.precision, width)
+                for name in ["draw"] + ["spread"] * bool(code.patch_rows["real"])
+            }
         else:
             parts["advance"] = address_of(code.engine, code.precision, width, code)
         return _Function(address_of("driver", code.precision, 1)), parts
@@ -82,10 +85,17 @@ class CpuBackend:
         if code.engine == "patches":
             sizes["tree"] = (lanes * 2 ** ((patches - 1).bit_length() + 1), np.float64)
         if code.engine == "steps":
-            sizes |= {"queues": (3 * QUEUE_STRIDE, real), "floats": (5 * QUEUE_STRIDE, np.float32), "words": (3 * QUEUE_STRIDE, np.int64)}
+            sizes |= {
+                "queues": (3 * QUEUE_STRIDE, real),
+                "floats": (5 * QUEUE_STRIDE, np.float32),
+                "words": (3 * QUEUE_STRIDE, np.int64),
+            }
             sizes |= {"splitting": (3 * QUEUE, real), "masks": (QUEUE, np.int64), "chosen_splits": (QUEUE, np.int64)}
         buffers = {name: _aligned(*size) for name, size in sizes.items()}
-        return buffers | {"tree_levels": np.array(levels), "reciprocals": 1 / np.arange(INVERSION_TERMS + 8, dtype=np.float32).clip(1)}
+        return buffers | {
+            "tree_levels": np.array(levels),
+            "reciprocals": 1 / np.arange(INVERSION_TERMS + 8, dtype=np.float32).clip(1),
+        }
 
     def run(self, program: Program, batch: Batch, worker: int) -> Outcome:
         function, parts = self.prepare(program)
@@ -111,4 +121,6 @@ class CpuBackend:
             return Outcome(None, Fault(*(frame[f"fault_{name}"].item() for name in Fault._fields)))
         if batch.cancel.is_set():
             return Outcome(None, None)
-        return Outcome(reduce_paths(results, batch.start) if batch.reduce else results, None, float(frame["events"]), seconds)
+        return Outcome(
+            reduce_paths(results, batch.start) if batch.reduce else results, None, float(frame["events"]), seconds
+        )

@@ -153,7 +153,11 @@ def traced(function: F) -> F:
 for _name in lanes.OPERATORS:
     _operation = getattr(operator, f"__{_name}__")
     _patterns = [(LanesType, LanesType), (LanesType, types.Number), (types.Number, LanesType)]
-    _register(_operation, lambda a, b, operation=_operation: operation(a, b), _patterns + [(ColumnType, types.Integer)] * (_name == "add"))
+    _register(
+        _operation,
+        lambda a, b, operation=_operation: operation(a, b),
+        _patterns + [(ColumnType, types.Integer)] * (_name == "add"),
+    )
     if _name in lanes.ARITHMETIC:
         _register(getattr(operator, f"__i{_name}__"), lambda a, b, operation=_operation: operation(a, b), _patterns)
 _register(operator.neg, lambda a: -a, [(LanesType,)])

@@ -44,7 +44,11 @@ _REFILL_COST = 8  # about what it costs, in events, to swap finished paths for w
 def _kept(f: Any, held: Any) -> list[tuple[Any, Any]]:
     """Pair each row that outlives a burst with its place in the block."""
     program = CODES[f.kind.code_key]
-    wide = [row for row in range(program.single_rows["wide"]) if row not in (TOTAL, TARGET, code.CHANGED.position, code.MOVER.position)]
+    wide = [
+        row
+        for row in range(program.single_rows["wide"])
+        if row not in (TOTAL, TARGET, code.CHANGED.position, code.MOVER.position)
+    ]
     spaces = zip(held, (f.real, f.wide, f.streams), (range(program.kept_rows), wide, range(4)), strict=True)
     return [(mine + row * f.kind.width, block + f.lanes * row) for mine, block, rows in spaces for row in rows]
 
@@ -92,7 +96,10 @@ def _draw_ahead(f: Any, streams: Any) -> Any:
     The stream is saved after each draw, so that a path that stops early can take up where it left off.
     """
     width = f.kind.width
-    choices, clocks, saved = (local(f.builder, kind, width, count) for kind, count in ((DOUBLE, _AHEAD), (f.real_element, _AHEAD), (INT, 4 * _AHEAD + 4)))
+    choices, clocks, saved = (
+        local(f.builder, kind, width, count)
+        for kind, count in ((DOUBLE, _AHEAD), (f.real_element, _AHEAD), (INT, 4 * _AHEAD + 4))
+    )
     with loop(0, f.width * _AHEAD, width) as slot:
         for part in range(4):
             saved[slot * 4 + part * width] = streams[part * width]

@@ -88,7 +88,10 @@ def run_batch(f: Any) -> None:
             if f.slots[stop] >= 0:
                 invoke(f.routine, f, _OUTPUT)
                 for column in range(f.columns):
-                    source, target = f.out + column * lanes, f.results + (f.slots[stop] * f.columns + column) * f.batch_lanes
+                    source, target = (
+                        f.out + column * lanes,
+                        f.results + (f.slots[stop] * f.columns + column) * f.batch_lanes,
+                    )
                     for lane in range(filled):
                         target[first_lane + lane] = source[lane]
         if f.fault_code:

@@ -63,7 +63,9 @@ def advance(f: Any) -> None:
                         ceilings[leaf] = rates[leaf] * (1 + slack)
                         for level in range(0 if everything else depth):
                             leaf //= RADIX
-                            ceilings[levels[level + 1] + leaf] = _resum(ceilings, prefixes, levels[level] + leaf * RADIX)
+                            ceilings[levels[level + 1] + leaf] = _resum(
+                                ceilings, prefixes, levels[level] + leaf * RADIX
+                            )
             patch, destination = destination, -1
         if everything:
             for level in range(depth):

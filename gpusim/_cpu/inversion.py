@@ -48,7 +48,11 @@ def quick_search(f: Any, mean: Any, mass: Any, gap: Any, rise: Any, fall: Any) -
 @traced
 def careful_search(f: Any, trials: Any, exposure: Any, word: Any, wanted: Any) -> Any:
     """The sampler as `kernels/binomial.cuh` has it. A search that rounding takes out of range starts again."""
-    state, words, term = local(f.builder, trials.element, trials.width, 4), local(f.builder, INT, trials.width), local(f.builder, INT, 1)
+    state, words, term = (
+        local(f.builder, trials.element, trials.width, 4),
+        local(f.builder, INT, trials.width),
+        local(f.builder, INT, 1),
+    )
     masses, gaps, successes, results = (state + k * trials.width for k in range(4))
     words[0], results[0] = word, where(wanted, -1, trials.like(0))
     with repeat_while(f.builder, lambda: any_lane(results[0] < 0)):

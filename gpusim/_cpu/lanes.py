@@ -124,7 +124,9 @@ class Column:
         return index.to(INT).raw if isinstance(index, Value) else INT(index)
 
     def __add__(self, index: Any) -> "Column":
-        return Column(self.builder, self.builder.gep(self.raw, [self._index(index)], inbounds=True), self.element, self.width)
+        return Column(
+            self.builder, self.builder.gep(self.raw, [self._index(index)], inbounds=True), self.element, self.width
+        )
 
     def __getitem__(self, index: Any) -> Any:
         pointer = self.builder.bitcast((self + index).raw, shaped(self.element, self.width).as_pointer())

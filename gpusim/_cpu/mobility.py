@@ -32,7 +32,11 @@ def spread(f: Any, movers: Any, into: Any) -> None:
                 while True:
                     other = mix(word)
                     first, second = first_bits(word, left), first_bits(other, left)
-                    firsts, seconds, both = firsts + count_bits(first), seconds + count_bits(second), both + count_bits(first & second)
+                    firsts, seconds, both = (
+                        firsts + count_bits(first),
+                        seconds + count_bits(second),
+                        both + count_bits(first & second),
+                    )
                     left -= 64
                     if not any_lane(left > 0):
                         break

@@ -37,7 +37,10 @@ def _counts(f: Any, real: Any) -> list[tuple[Any, Any]]:
 @traced
 def _take(f: Any) -> Any:
     program = CODES[f.kind.code_key]
-    real, wide = (local(f.builder, kind, f.kind.width, program.size(space, 1)) for kind, space in ((f.real_element, "real"), (DOUBLE, "wide")))
+    real, wide = (
+        local(f.builder, kind, f.kind.width, program.size(space, 1))
+        for kind, space in ((f.real_element, "real"), (DOUBLE, "wide"))
+    )
     for mine, block in _singles(f, real, wide):
         mine[0] = block[0]
     return real, wide
@@ -115,7 +118,9 @@ def advance(f: Any) -> None:
             going &= ~waits
             choice, next_clock = next_jump(f, streams, 0, width, going)
             wide[NOW * width] = where(going, now + clock / total, where(waits, end, now))
-            wide[CLOCK * width] = where(going, next_clock, where(waits, maximum(clock - exposure, SHORTEST_CLOCK), clock))
+            wide[CLOCK * width] = where(
+                going, next_clock, where(waits, maximum(clock - exposure, SHORTEST_CLOCK), clock)
+            )
             wide[EVENTS * width] = where(going, wide[EVENTS * width] + 1, wide[EVENTS * width])
             if not any_lane(going):
                 break
@@ -127,7 +132,10 @@ def advance(f: Any) -> None:
                         left = where(node == other, tree[2 * other * width], left)
                 else:
                     left = gather(tree, node * (2 * width) + numbers)
-                node, target = where(target >= left, 2 * node + 1, 2 * node), where(target >= left, target - left, target)
+                node, target = (
+                    where(target >= left, 2 * node + 1, 2 * node),
+                    where(target >= left, target - left, target),
+                )
             patch = minimum(node - (1 << depth), last_patch)
             wide[TARGET * width] = where(going & (node - (1 << depth) <= last_patch), target, math.inf)
             _enter(f, real, patch)
@@ -150,7 +158,9 @@ def advance(f: Any) -> None:
         population = filled(real[0], 0)
         for row in range(f.counts if any_lane(wide[EVENTS * width] > code.EXPLOSION_EVENTS) else 0):
             population += f.real[(f.counts_row + row) * width]
-        limit = limit_fault(f, wide[EVENTS * width], tree[width] * (f.times[f.stops - 1] - wide[NOW * width]), population)
+        limit = limit_fault(
+            f, wide[EVENTS * width], tree[width] * (f.times[f.stops - 1] - wide[NOW * width]), population
+        )
         stopped = (limit != 0) & (real[0] == 0)
         real[0] = where(stopped, limit, real[0])
         real[_FAULT_VALUE * width] = where(stopped, population, real[_FAULT_VALUE * width])

@@ -7,7 +7,20 @@ from collections.abc import Callable
 from typing import Any
 
 from .._model.expression import Node, fold
-from .._program.code import FAULT, FAULT_PATCH, FAULT_VALUE, Assign, Branch, Code, Draw, Reduce, Row, Spread, Statement, draws
+from .._program.code import (
+    FAULT,
+    FAULT_PATCH,
+    FAULT_VALUE,
+    Assign,
+    Branch,
+    Code,
+    Draw,
+    Reduce,
+    Row,
+    Spread,
+    Statement,
+    draws,
+)
 from . import elementary
 from .bridge import Frame, traced
 from .frame import ROUTINES
@@ -58,7 +71,9 @@ class Printer:
         self.patches = f.patches if held is None else self.zero + 1
 
     def place(self, row: Row, patch: Any = 0) -> Column:
-        offset = self.code.single_rows[row.space] + self.patches * row.position + patch if row.by_patch else row.position
+        offset = (
+            self.code.single_rows[row.space] + self.patches * row.position + patch if row.by_patch else row.position
+        )
         return self.spaces[row.space] + (self.zero + offset) * self.stride
 
     def _leaf(self, part: Node, patch: Any) -> Any:
@@ -116,7 +131,11 @@ class Printer:
                 for check, failed in zip(statement.checks, failures, strict=True):
                     fresh = failed & (code[0] == 0)
                     code[0] = where(fresh, check.code, code[0])
-                    where_found[0] = where(fresh, code.fit(-1 if not statement.by_patch else patch if self.held is None else self.held), where_found[0])
+                    where_found[0] = where(
+                        fresh,
+                        code.fit(-1 if not statement.by_patch else patch if self.held is None else self.held),
+                        where_found[0],
+                    )
                     shown[0] = where(fresh, code.fit(self.value(check.value, patch, known)), shown[0])
         for row, value in deferred:
             self.place(row, patch)[0] = value
@@ -135,7 +154,9 @@ class Printer:
                 total[0] = where(value != value, value, _OPERATIONS[statement.op](value, total[0]))  # NaN stays
             self.place(statement.target)[0] = total[0]
         elif isinstance(statement, Branch):
-            with repeat_while(self.f.builder, lambda: any_lane(self.value(statement.condition, None, {})), not statement.repeat):
+            with repeat_while(
+                self.f.builder, lambda: any_lane(self.value(statement.condition, None, {})), not statement.repeat
+            ):
                 for inner in statement.body:
                     self.run(inner)
 
@@ -170,7 +191,9 @@ def _print_block(f: Frame, statements: tuple[Statement, ...]) -> None:
             elif isinstance(statement, Spread):
                 invoke(f.spread, f, *map(printer.place, statement))
             elif isinstance(statement, Branch):
-                with repeat_while(f.builder, functools.partial(_holds_anywhere, f, statement.condition), not statement.repeat):
+                with repeat_while(
+                    f.builder, functools.partial(_holds_anywhere, f, statement.condition), not statement.repeat
+                ):
                     _print_block(f, statement.body)
 
 

@@ -128,7 +128,9 @@ def gather(column: Any, indices: Any) -> Any:
 @traced
 def scatter(column: Any, indices: Any, value: Any, mask: Any) -> None:
     value = column.fit(value)
-    value.call("llvm.masked.scatter.{}" + f".v{value.width}p0", value, column.pointers(indices), INT32(4), mask, returns=_VOID)
+    value.call(
+        "llvm.masked.scatter.{}" + f".v{value.width}p0", value, column.pointers(indices), INT32(4), mask, returns=_VOID
+    )
 
 
 @traced
@@ -136,7 +138,9 @@ def invoke(address: Any, *args: Any) -> None:
     """Call a function that was compiled apart, so that it is not compiled again for each model."""
     builder = address.builder
     raw = [
-        builder.bitcast(arg.raw, ir.IntType(8).as_pointer()) if isinstance(arg, Frame | Column) else address.like(arg).raw
+        builder.bitcast(arg.raw, ir.IntType(8).as_pointer())
+        if isinstance(arg, Frame | Column)
+        else address.like(arg).raw
         for arg in args
     ]
     builder.call(builder.inttoptr(address.raw, ir.FunctionType(_VOID, [arg.type for arg in raw]).as_pointer()), raw)

@@ -40,7 +40,10 @@ def team_width(program: Program) -> int:
 
 def plan_layout(program: Program, shared_limit: int, team: int | None = None) -> Layout:
     code, settings = program.code, program.settings
-    real_rows, wide_rows = code.size("real", settings["patches"]) + settings["links"], code.size("wide", settings["patches"])
+    real_rows, wide_rows = (
+        code.size("real", settings["patches"]) + settings["links"],
+        code.size("wide", settings["patches"]),
+    )
     if code.engine != "graph":
         return Layout(1, BLOCK, 0, real_rows, wide_rows, [0])
     team = team or team_width(program)
@@ -112,7 +115,9 @@ class CudaBackend:
             except MemoryError:
                 pass  # the batch's arrays are free only once the traceback has gone
             except RuntimeError as error:
-                raise BackendError(f"{device.name} failed: {error}. Run `gpusim selftest`, or use backend='cpu'.") from error
+                raise BackendError(
+                    f"{device.name} failed: {error}. Run `gpusim selftest`, or use backend='cpu'."
+                ) from error
             self.cupy.get_default_memory_pool().free_all_blocks()
         raise MemoryError(f"{device.name} has no room for {batch.lanes:,} paths")
 
@@ -142,7 +147,12 @@ class CudaBackend:
             if batch.cancel.is_set():
                 return Outcome(None, None)
             started = time.perf_counter()
-            kernel.launch(live * layout.team, layout.block, arguments | {"budget": budget, "live": live, "fresh": fresh}, layout.shared)
+            kernel.launch(
+                live * layout.team,
+                layout.block,
+                arguments | {"budget": budget, "live": live, "fresh": fresh},
+                layout.shared,
+            )
             status = arguments["status"].get()  # waits for the kernel
             budget, fresh = self.next_budget(budget, time.perf_counter() - started), False
             faulty = int(min(status[_FIRST_FAULT], status[_FIRST_LIMIT]))

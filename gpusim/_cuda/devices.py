@@ -37,7 +37,11 @@ class Device:
 def resident_threads(device: Device, registers: int, block: int, shared: int) -> int:
     """The threads that one multiprocessor holds at once."""
     per_warp = -(-max(registers, 1) // 8) * 8 * 32  # registers come in units of 256 a warp
-    limits = [16, device.threads_per_multiprocessor // block, device.registers_per_multiprocessor // per_warp // (block // 32)]
+    limits = [
+        16,
+        device.threads_per_multiprocessor // block,
+        device.registers_per_multiprocessor // per_warp // (block // 32),
+    ]
     return block * max(1, min([*limits, device.shared_per_multiprocessor // (shared + 1024)]))
 
 
@@ -48,11 +52,15 @@ def find_devices() -> tuple[Any, list[Device]]:
             warnings.simplefilter("ignore")
             cupy = importlib.import_module("cupy")
     except Exception as error:  # a broken install fails in many ways
-        raise BackendError(f"The CUDA back end needs CuPy, from the extra 'cuda13' or 'cuda12' ({error}). {INSTALL}") from None
+        raise BackendError(
+            f"The CUDA back end needs CuPy, from the extra 'cuda13' or 'cuda12' ({error}). {INSTALL}"
+        ) from None
     try:
         devices = [_describe(cupy, index) for index in range(cupy.cuda.runtime.getDeviceCount())]
     except (RuntimeError, OSError) as error:
-        raise BackendError(f"CUDA found no usable GPU ({error}). Install or update the NVIDIA driver. {INSTALL}") from None
+        raise BackendError(
+            f"CUDA found no usable GPU ({error}). Install or update the NVIDIA driver. {INSTALL}"
+        ) from None
     if not devices:
         raise BackendError("CUDA found no GPU. Check CUDA_VISIBLE_DEVICES, or use backend='cpu'.")
     return cupy, devices
@@ -103,7 +111,11 @@ def gpu_is_present() -> bool:
     if any(Path("/dev").glob("nvidia[0-9]*")):
         return True
     with contextlib.suppress(OSError):
-        cards = [path.parent for path in Path("/sys/bus/pci/devices").glob("*/vendor") if path.read_text().strip() == "0x10de"]
+        cards = [
+            path.parent
+            for path in Path("/sys/bus/pci/devices").glob("*/vendor")
+            if path.read_text().strip() == "0x10de"
+        ]
         return any((card / "class").read_text().startswith("0x03") for card in cards)
     return False
 

@@ -17,7 +17,9 @@ class Signature:
 
     def __init__(self, source: str, name: str) -> None:
         source = re.sub("//.*", "", source)
-        head = re.search(rf"__global__ void (?:__launch_bounds__\(.*?\) )?{name}\(const __grid_constant__ (\w+) \w+\)", source)
+        head = re.search(
+            rf"__global__ void (?:__launch_bounds__\(.*?\) )?{name}\(const __grid_constant__ (\w+) \w+\)", source
+        )
         body = head and re.search(rf"struct {head[1]} \{{(.*?)\}};", source, re.DOTALL)
         if not body:
             raise TypeError(f"The kernel {name} does not take one struct.")
@@ -29,16 +31,24 @@ class Signature:
             if not field:
                 raise TypeError(f"Cannot read the field {declaration.strip()!r} of the kernel {name}.")
             self.fields[field[3]] = np.dtype(types[field[1]]), bool(field[2])
-        self.dtype = np.dtype([(key, np.uint64 if pointer else kind) for key, (kind, pointer) in self.fields.items()], align=True)
+        self.dtype = np.dtype(
+            [(key, np.uint64 if pointer else kind) for key, (kind, pointer) in self.fields.items()], align=True
+        )
 
     def pack(self, values: Mapping[str, Any]) -> np.ndarray:
         if values.keys() != self.fields.keys():
-            raise TypeError(f"The kernel's arguments and those given differ in {sorted(values.keys() ^ self.fields.keys())}.")
+            raise TypeError(
+                f"The kernel's arguments and those given differ in {sorted(values.keys() ^ self.fields.keys())}."
+            )
         record = np.zeros(1, self.dtype)
         for name, (kind, pointer) in self.fields.items():
             value = values[name]
             if pointer:
-                if not hasattr(getattr(value, "data", None), "ptr") or value.dtype != kind or not value.flags.c_contiguous:
+                if (
+                    not hasattr(getattr(value, "data", None), "ptr")
+                    or value.dtype != kind
+                    or not value.flags.c_contiguous
+                ):
                     raise TypeError(f"The kernel's argument {name} must be a contiguous device array of {kind}.")
                 value = value.data.ptr
             elif not isinstance(value, int | float | np.number) or (

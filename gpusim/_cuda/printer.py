@@ -19,7 +19,11 @@ _CALLS = {"min": "smaller", "max": "larger", "pow": "power", "abs": "fabs", "wid
 
 def in_registers(code: Code) -> bool:
     size = code.size("real", 1) + code.size("wide", 1)
-    return code.engine != "graph" and not code.patch_rows["real"] and size <= _ROWS_IN_REGISTERS + sum(rows.FIXED_ROWS.values())
+    return (
+        code.engine != "graph"
+        and not code.patch_rows["real"]
+        and size <= _ROWS_IN_REGISTERS + sum(rows.FIXED_ROWS.values())
+    )
 
 
 def _is_tiny(code: Code) -> bool:
@@ -32,8 +36,15 @@ def print_sizes(code: Code, team: int) -> str:
     """`model_sizes.cuh`: the precision, the layout, and the constants that the back ends share."""
     whole = {
         **{"BLOCK": BLOCK, "REAL_ROWS": code.single_rows["real"], "WIDE_ROWS": code.single_rows["wide"]},
-        **{"KEPT_ROWS": code.kept_rows, "FIXED_REAL_ROWS": rows.FIXED_ROWS["real"], "FIXED_WIDE_ROWS": rows.FIXED_ROWS["wide"]},
-        **{name: getattr(rows, name).position for name in ("NOW", "CLOCK", "EVENTS", "ALARM", "TOTAL", "TARGET", "CHANGED")},
+        **{
+            "KEPT_ROWS": code.kept_rows,
+            "FIXED_REAL_ROWS": rows.FIXED_ROWS["real"],
+            "FIXED_WIDE_ROWS": rows.FIXED_ROWS["wide"],
+        },
+        **{
+            name: getattr(rows, name).position
+            for name in ("NOW", "CLOCK", "EVENTS", "ALARM", "TOTAL", "TARGET", "CHANGED")
+        },
         **{name: getattr(rows, name) for name in ("TOO_MANY_EVENTS", "EXPLOSION", "EXPLOSION_EVENTS")},
         **{"LOCAL": exact.LOCAL, "EVERYWHERE": exact.EVERYWHERE, "INVERSION_TERMS": sampling.INVERSION_TERMS},
         **{"TEAM": team if code.engine == "graph" else 0, "MIN_BLOCKS": 8 if _is_tiny(code) else 1},
@@ -60,7 +71,11 @@ class _Printer:
         self.names = (f"v{number}" for number in itertools.count())
 
     def offset(self, row: Row) -> str:
-        return f"{self.code.single_rows[row.space]} + {row.position} * batch.patches" if row.by_patch else str(row.position)
+        return (
+            f"{self.code.single_rows[row.space]} + {row.position} * batch.patches"
+            if row.by_patch
+            else str(row.position)
+        )
 
     def index(self, row: Row) -> str:
         return self.offset(row) + " + patch" * row.by_patch
@@ -76,7 +91,9 @@ class _Printer:
             return f"batch.{'' if wide else 'real_'}constants[{place}]"
         if part.op == "scheduled":
             return f"batch.scheduled[path.segment * batch.schedules + {part.value}]"
-        return {"begin": "batch.times[path.segment]", "end": "batch.times[path.segment + 1]"}.get(part.op, f"path.{part.op}")
+        return {"begin": "batch.times[path.segment]", "end": "batch.times[path.segment + 1]"}.get(
+            part.op, f"path.{part.op}"
+        )
 
     def value(self, root: Node, known: dict[Node, str], lines: list[str]) -> str:
         """Append the lines that compute `root`, and return its name."""
@@ -105,7 +122,11 @@ class _Printer:
         read = statement.reads()
         for row, root in statement.pairs:
             value = self.value(root, known, lines)
-            store = f"path.emit({self.index(row)}, {value});" if row.space == "out" else f"{self.leaf(row.value)} = {value};"
+            store = (
+                f"path.emit({self.index(row)}, {value});"
+                if row.space == "out"
+                else f"{self.leaf(row.value)} = {value};"
+            )
             (stores if row in read else lines).append(store)
         for check in statement.checks:
             failed, shown = self.value(check.failed, known, lines), self.value(check.value, known, lines)
@@ -129,7 +150,9 @@ class _Printer:
         ]
 
     def draw(self, statement: Draw) -> list[str]:
-        trials, exposure, result = (f"path.real_at({self.offset(row)} + k)" for row in (statement.trials, statement.exposure, statement.result))
+        trials, exposure, result = (
+            f"path.real_at({self.offset(row)} + k)" for row in (statement.trials, statement.exposure, statement.result)
+        )
         count = f"{statement.rows}" + " * batch.patches" * statement.trials.by_patch
         head = f"#pragma unroll{'' if in_registers(self.code) else ' 1'}"
         return [head, f"for (int k = 0; k < {count}; ++k) {result} = draw(path.stream, {trials}, {exposure});"]
@@ -143,7 +166,11 @@ class _Printer:
 
     def statement(self, statement: Statement, in_one_patch: bool = False) -> list[str]:
         if isinstance(statement, Assign):
-            return [*(_EACH_PATCH if statement.by_patch and not in_one_patch else ["{"]), *_indent(self.assign(statement)), "}"]
+            return [
+                *(_EACH_PATCH if statement.by_patch and not in_one_patch else ["{"]),
+                *_indent(self.assign(statement)),
+                "}",
+            ]
         if isinstance(statement, Reduce):
             return ["{", *_indent(self.reduce(statement)), "}"]
         if isinstance(statement, Spread):
@@ -165,7 +192,9 @@ def print_model(code: Code) -> str:
             lines += [f"case {number}:", *_indent(body)]
         bodies[f"{name}(Path& path, int number, int patch)"] = [*lines, "}"]
     functions = [
-        "\n".join([f"DEVICE void {head} {{", *_indent(["[[maybe_unused]] const Batch& batch = path.batch;", *body]), "}\n"])
+        "\n".join(
+            [f"DEVICE void {head} {{", *_indent(["[[maybe_unused]] const Batch& batch = path.batch;", *body]), "}\n"]
+        )
         for head, body in bodies.items()
     ]
     return "\n".join(functions)

@@ -8,7 +8,9 @@ from .._program.code import Code
 from .printer import print_model, print_sizes
 
 _PACKAGE = Path(__file__).resolve().parents[1]
-KERNELS = _PACKAGE / "kernels" if (_PACKAGE / "kernels").is_dir() else _PACKAGE.parent / "kernels"  # installed, or a checkout
+KERNELS = (
+    _PACKAGE / "kernels" if (_PACKAGE / "kernels").is_dir() else _PACKAGE.parent / "kernels"
+)  # installed, or a checkout
 # Without fused multiply-adds, a rate rounds as it does on the CPU, and the two back ends can check each other.
 OPTIONS = ("--std=c++17", "--fmad=false")
 
@@ -33,4 +35,6 @@ def moments_source() -> str:
 
 def kernel_source(code: Code, team: int) -> str:
     """The kernel in it has the name of the code's engine."""
-    return _expand(f"{code.engine}.cu", {"model_sizes.cuh": print_sizes(code, team), "model.cuh": print_model(code)}, set())
+    return _expand(
+        f"{code.engine}.cu", {"model_sizes.cuh": print_sizes(code, team), "model.cuh": print_model(code)}, set()
+    )

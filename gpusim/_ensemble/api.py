@@ -81,7 +81,9 @@ def run_ensemble(
     job = make_job(model, _all_quantities(model, observe), seed=saved.seed(seed), **settings)
     n = check_whole("`n`", (job.sweep.draws or 1) if n is None else n, 1, MAX_PATHS)
     if n % (job.sweep.draws or 1):
-        raise ModelError(f"There are {job.sweep.draws:,} draws of the parameters, so n must be a multiple of that, not {n:,}.")
+        raise ModelError(
+            f"There are {job.sweep.draws:,} draws of the parameters, so n must be a multiple of that, not {n:,}."
+        )
     path = None if out is None else storage.check_output(out)
     if path and saved.path and path.resolve() == saved.path.resolve():
         raise ModelError(f"The output and the checkpoint are both {path}. Give each its own name.")
@@ -94,7 +96,11 @@ def run_ensemble(
     if levels is not None:
         collector = StatisticsCollector(job, program, levels)
     else:
-        collector = storage.ZarrCollector(job, program, n, Path(out), bool(saved.path)) if streamed else PathCollector(job, program, n)
+        collector = (
+            storage.ZarrCollector(job, program, n, Path(out), bool(saved.path))
+            if streamed
+            else PathCollector(job, program, n)
+        )
     collector.begin(saved.state, labels(job, engine.name, 0, n))
     for target in filter(None, () if streamed else (path, saved.path)):
         check_writable(target, collector.size)

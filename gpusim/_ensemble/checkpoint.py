@@ -39,9 +39,13 @@ class Checkpoint:
             self.header = json.loads(self.state.pop("header").tobytes())
             version = self.header["format"]
         except (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile):
-            raise ModelError(f"{path} is not a gpusim checkpoint, or is damaged. It was kept: choose another path.") from None
+            raise ModelError(
+                f"{path} is not a gpusim checkpoint, or is damaged. It was kept: choose another path."
+            ) from None
         if version != FORMAT:
-            raise ModelError(f"{path} has format {version}, and this gpusim reads format {FORMAT}. It was kept: upgrade gpusim.")
+            raise ModelError(
+                f"{path} has format {version}, and this gpusim reads format {FORMAT}. It was kept: upgrade gpusim."
+            )
 
     def seed(self, given: Any) -> Any:
         """A call with no seed takes up the one that its first attempt drew."""

@@ -105,11 +105,15 @@ class ClusterEngine:
         if key not in self._ranges:
             answers = list(self.client.run(*self._task(job)).values())
             if versions := {answer[3] for answer in answers} - {__version__}:
-                raise BackendError(f"A worker has gpusim {versions.pop()} and this is {__version__}. Install the same on all.")
+                raise BackendError(
+                    f"A worker has gpusim {versions.pop()} and this is {__version__}. Install the same on all."
+                )
             self._ranges[key], self.name, self._hardware_name, _ = max(answers)
         return [self._ranges[key]] * self.slots
 
-    def submit(self, job: Job, start: int, count: int, mode: str, slot: int, cancel: threading.Event) -> "Future[list[Piece]]":
+    def submit(
+        self, job: Job, start: int, count: int, mode: str, slot: int, cancel: threading.Event
+    ) -> "Future[list[Piece]]":
         return self.executor.submit(*self._task(job), start, count, mode)  # type: ignore[no-any-return]
 
     def interrupt(self, cancel: threading.Event) -> None:

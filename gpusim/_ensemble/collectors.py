@@ -26,7 +26,9 @@ def check_memory(size: float, what: str, remedy: str) -> None:
     if limit.exists() and (text := limit.read_text().strip()).isdigit():
         room = min(room, int(text))
     if size > 0.9 * room:
-        raise SimulationError(f"{what} would need {size / 1e9:,.1f} GB of memory, and {room / 1e9:,.1f} GB is free. {remedy}")
+        raise SimulationError(
+            f"{what} would need {size / 1e9:,.1f} GB of memory, and {room / 1e9:,.1f} GB is free. {remedy}"
+        )
 
 
 class PathCollector:
@@ -50,7 +52,9 @@ class PathCollector:
         return *[slice(None)] * self.axis, slice(start, stop)
 
     def begin(self, state: State, results: Results) -> None:
-        remedy = "Use summarize, whose memory does not grow with n; stream to disk with out='paths.zarr'; or ask for less."
+        remedy = (
+            "Use summarize, whose memory does not grow with n; stream to disk with out='paths.zarr'; or ask for less."
+        )
         check_memory(self.size, f"{self.n:,} paths", remedy)
         self.arrays = {name: np.empty(shape, dtype) for name, (_, shape, dtype) in self.layout.items()}
         self.done = int(state.get("done", 0))
@@ -59,7 +63,9 @@ class PathCollector:
 
     def take(self, piece: Piece) -> None:
         for name, (_, values) in split_columns(self.job, self.program, piece.values, DRAWS).items():
-            self.arrays[name][self.rows(self.done, self.done + piece.count)] = values.astype(self._dtype(name), copy=False)
+            self.arrays[name][self.rows(self.done, self.done + piece.count)] = values.astype(
+                self._dtype(name), copy=False
+            )
         self.done += piece.count
 
     def state(self) -> State:
@@ -68,10 +74,14 @@ class PathCollector:
 
     def draws(self, count: int) -> dict[str, Any]:
         sweep = self.job.sweep
-        return {name: ((DRAWS,), np.resize(v, count)) for name, v in sweep.values.items() if sweep.dimension[name] == DRAWS}
+        return {
+            name: ((DRAWS,), np.resize(v, count)) for name, v in sweep.values.items() if sweep.dimension[name] == DRAWS
+        }
 
     def finish(self, results: Results) -> Results:
-        variables = {name: (self.layout[name][0], array[self.rows(0, self.done)]) for name, array in self.arrays.items()}
+        variables = {
+            name: (self.layout[name][0], array[self.rows(0, self.done)]) for name, array in self.arrays.items()
+        }
         return Results(variables, results.coordinates | self.draws(self.done), results.attributes)
 
 
@@ -86,7 +96,9 @@ class StatisticsCollector:
         columns = program.values_a_path * job.sweep.points
         self.size = 8.0 * columns * (5 + self.levels.size)
         working = 8.0 * columns * (200 + 9 * quantiles.BINS * bool(self.levels.size))
-        check_memory(working, f"Statistics of {columns:,} values", "Ask for fewer times or sweep points, or no quantiles.")
+        check_memory(
+            working, f"Statistics of {columns:,} values", "Ask for fewer times or sweep points, or no quantiles."
+        )
 
     @property
     def done(self) -> int:
@@ -94,7 +106,12 @@ class StatisticsCollector:
 
     def begin(self, state: State, results: Results | None = None) -> None:
         if "moments" in state:
-            self.moments = Moments([(size, part) for (_, size), part in zip(aligned_ranges(0, int(state["done"])), state["moments"], strict=True)])
+            self.moments = Moments(
+                [
+                    (size, part)
+                    for (_, size), part in zip(aligned_ranges(0, int(state["done"])), state["moments"], strict=True)
+                ]
+            )
         if "bins" in state:
             bins = np.split(state["bins"], np.cumsum(state["bin_counts"])[:-1], axis=1)
             self.histograms = list(map(quantiles.Histogram, state["dropped_bits"].tolist(), bins))
@@ -118,7 +135,9 @@ class StatisticsCollector:
         total, n = self.moments.total(), self.done
         sd = np.sqrt(total[SUM2] / (n - 1)) if n > 1 else np.full_like(total[MEAN], np.nan)
         with np.errstate(invalid="ignore"):
-            mean = np.where(np.isinf(total[HIGHEST]) | np.isinf(total[LOWEST]), total[HIGHEST] + total[LOWEST], total[MEAN])
+            mean = np.where(
+                np.isinf(total[HIGHEST]) | np.isinf(total[LOWEST]), total[HIGHEST] + total[LOWEST], total[MEAN]
+            )
         table = {"mean": mean, "sd": sd, "sem": sd / np.sqrt(n), "min": total[LOWEST], "max": total[HIGHEST]}
         found = np.array([quantiles.quantiles_of(histogram, self.levels) for histogram in self.histograms])
         table |= {f"{100 * level:.10g}%": found[:, index].reshape(sd.shape) for index, level in enumerate(self.levels)}

@@ -61,7 +61,15 @@ class _Bar:
             from tqdm import tqdm
 
             interval = 0.2 if sys.stderr.isatty() or "ipykernel" in sys.modules else 10  # keep a log file short
-            self.bar = tqdm(total=self.total, initial=done, desc=self.label, unit=" paths", unit_scale=True, mininterval=interval, leave=False)
+            self.bar = tqdm(
+                total=self.total,
+                initial=done,
+                desc=self.label,
+                unit=" paths",
+                unit_scale=True,
+                mininterval=interval,
+                leave=False,
+            )
         if self.bar is not None:
             self.bar.update(done - self.bar.n)
 
@@ -76,7 +84,16 @@ def _chunk(wanted: float, left: int, unit: int, most: int, slots: int) -> int:
     return min(left, most, unit * max(1, math.ceil(min(wanted, fair) / unit)))
 
 
-def run_paths(engine: Engine, job: Job, start: int, end: int, mode: str, take: Callable[[Piece], None], control: Control, label: str = "") -> int:
+def run_paths(
+    engine: Engine,
+    job: Job,
+    start: int,
+    end: int,
+    mode: str,
+    take: Callable[[Piece], None],
+    control: Control,
+    label: str = "",
+) -> int:
     """Run paths start…end, unless `control` stops them, and return the number up to which all were taken.
 
     A worker asks for more when it is done, in amounts that follow its own speed, so the faster take more.

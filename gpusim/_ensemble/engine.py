@@ -46,21 +46,29 @@ class Engine(Protocol):
     def lane_ranges(self, job: Job) -> list[tuple[int, int]]:
         """Compile the job, and return each slot's `Backend.lane_range`."""
 
-    def submit(self, job: Job, start: int, count: int, mode: str, slot: int, cancel: threading.Event) -> "Future[list[Piece]]": ...
+    def submit(
+        self, job: Job, start: int, count: int, mode: str, slot: int, cancel: threading.Event
+    ) -> "Future[list[Piece]]": ...
 
     def interrupt(self, cancel: threading.Event) -> None: ...
 
 
-def run_range(backend: Backend, job: Job, start: int, count: int, mode: str, worker: int, cancel: threading.Event) -> list[Piece]:
+def run_range(
+    backend: Backend, job: Job, start: int, count: int, mode: str, worker: int, cancel: threading.Event
+) -> list[Piece]:
     """Run paths in one batch or, if memory runs out, in smaller ones. Once cancelled it returns those that it has."""
     program, pieces, size, end = job.program(backend), list[Piece](), count, start + count
     while start < end:
         size, began = min(size, end - start), time.perf_counter()
         try:
-            outcome = backend.run(program, Batch(job.seed, start, size, job.sweep.table(start, size), mode == MOMENTS, cancel), worker)
+            outcome = backend.run(
+                program, Batch(job.seed, start, size, job.sweep.table(start, size), mode == MOMENTS, cancel), worker
+            )
         except MemoryError as error:
             if size == 1:
-                raise SimulationError(f"One path does not fit in memory ({error}). Ask for fewer times or sweep points.") from None
+                raise SimulationError(
+                    f"One path does not fit in memory ({error}). Ask for fewer times or sweep points."
+                ) from None
             size //= 2
             continue
         if outcome.fault:

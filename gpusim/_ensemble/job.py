@@ -45,13 +45,20 @@ class Job:
     def roots(self) -> dict[str, Node]:
         if "roots" not in self._built:
             parse = self.model._expression
-            self._built["roots"] = {name: parse(text, f"the observable {brief(text)}") for name, text in self.quantities.items()}
+            self._built["roots"] = {
+                name: parse(text, f"the observable {brief(text)}") for name, text in self.quantities.items()
+            }
         return dict(self._built["roots"])
 
     def program(self, backend: Backend) -> Program:
         model = self.model
         graph = backend.wants_graph(len(model._reactions) + len(model._mobility), len(model.patches or ()))
-        options: dict[str, Any] = {"method": self.method, "precision": self.precision, "max_events": self.max_events, "graph": graph}
+        options: dict[str, Any] = {
+            "method": self.method,
+            "precision": self.precision,
+            "max_events": self.max_events,
+            "graph": graph,
+        }
         key = tuple(options.values())
         if key not in self._built:
             self._built[key] = build_program(model, self.sweep, self.roots, self.times, **options)
@@ -65,7 +72,9 @@ class Job:
         return explain(program, fault, f"path {start + path}" + f" ({settings})" * bool(settings), self.model.patches)
 
     def to_spec(self) -> dict[str, Any]:
-        plain = {name: getattr(self, name) for name in ("quantities", "method", "dt", "seed", "precision", "max_events")}
+        plain = {
+            name: getattr(self, name) for name in ("quantities", "method", "dt", "seed", "precision", "max_events")
+        }
         return {"model": self.model._spec(), "sweep": self.sweep.to_spec(), "times": self.times.tolist(), **plain}
 
     @classmethod

@@ -27,7 +27,10 @@ def _compact(dropped_bits: int, bins: np.ndarray) -> Histogram:
     if len(differences) >= BINS:
         dropped_bits = max(dropped_bits, int(np.partition(differences, -BINS)[-BINS]).bit_length())
     starts = np.flatnonzero(np.concatenate([[True], differences >> np.uint64(dropped_bits) != 0]))
-    return Histogram(dropped_bits, np.array([bins[0, starts], np.maximum.reduceat(bins[1], starts), np.add.reduceat(bins[2], starts)]))
+    return Histogram(
+        dropped_bits,
+        np.array([bins[0, starts], np.maximum.reduceat(bins[1], starts), np.add.reduceat(bins[2], starts)]),
+    )
 
 
 def histograms(values: np.ndarray) -> list[Histogram]:

@@ -92,8 +92,14 @@ def first_use_problem(gpu: CudaBackend) -> str | None:
     """Run the short test, unless this device, driver and set of kernels has passed it before."""
     device = gpu.devices[0]
     if (gpu.cupy, device) not in _verdicts:
-        mark = cache_folder("selftest") / digest(device.name, device.bus, device.driver, gpu.cupy.__version__, source_digest(KERNELS))
-        problem = None if mark.exists() else next((f"{name}: {found}" for name, found in run_cases(gpu, SHORT) if found), None)
+        mark = cache_folder("selftest") / digest(
+            device.name, device.bus, device.driver, gpu.cupy.__version__, source_digest(KERNELS)
+        )
+        problem = (
+            None
+            if mark.exists()
+            else next((f"{name}: {found}" for name, found in run_cases(gpu, SHORT) if found), None)
+        )
         if problem is None and not mark.exists():
             with contextlib.suppress(SimulationError), replacing(mark) as scratch:
                 scratch.write_text("passed\n")

@@ -42,7 +42,9 @@ def stored_names(names: Iterable[str]) -> dict[str, str]:
     """NetCDF and Zarr take a name as a path, so it cannot hold a slash, nor start with a sign."""
     stored: dict[str, str] = {}
     for name in names:
-        safe = re.sub(r"^(?=\W|__|$)", "v", re.sub(r"[/\\]", " over ", " ".join(name.split())).replace("  ", " "))[:120].strip()
+        safe = re.sub(r"^(?=\W|__|$)", "v", re.sub(r"[/\\]", " over ", " ".join(name.split())).replace("  ", " "))[
+            :120
+        ].strip()
         while safe in stored.values():
             safe += "_"
         stored[name] = safe
@@ -55,9 +57,13 @@ def _as_text(cell: Any) -> Any:
 
 
 def _write_csv(dataset: Any, path: Path) -> None:
-    dataset = dataset.assign_coords({name: (c.dims, list(map(_as_text, c.values))) for name, c in dataset.coords.items() if c.dtype.kind in "OU"})
+    dataset = dataset.assign_coords(
+        {name: (c.dims, list(map(_as_text, c.values))) for name, c in dataset.coords.items() if c.dtype.kind in "OU"}
+    )
     order = max((variable.dims for variable in dataset.data_vars.values()), key=len)
-    dataset = dataset.assign_coords({name: np.arange(dataset.sizes[name]) for name in order if name not in dataset.coords})
+    dataset = dataset.assign_coords(
+        {name: np.arange(dataset.sizes[name]) for name in order if name not in dataset.coords}
+    )
     rows = max(1, 2**18 * dataset.sizes[order[0]] // int(np.prod([dataset.sizes[name] for name in order])))
     with open(path, "w", encoding="utf-8", newline="") as file:
         for start in range(0, dataset.sizes[order[0]], rows):
@@ -70,7 +76,9 @@ def _writing(path: Path) -> Iterator[None]:
     try:
         yield
     except OSError as error:
-        raise SimulationError(f"Cannot write {path}: {error}. Any earlier store is unchanged. Free some space.") from None
+        raise SimulationError(
+            f"Cannot write {path}: {error}. Any earlier store is unchanged. Free some space."
+        ) from None
 
 
 def _partial(path: Path) -> Path:
@@ -129,13 +137,17 @@ class ZarrCollector(PathCollector):
         if not (self.store / "zarr.json").exists():
             return False
         found = zarr.open_group(self.store, mode="r").attrs
-        return all(found.get(key) == results.attributes[key] for key in ("model", "observables", "method", "dt", "seed"))
+        return all(
+            found.get(key) == results.attributes[key] for key in ("model", "observables", "method", "dt", "seed")
+        )
 
     def _create(self, results: Results) -> None:
         import zarr
 
         check_writable(self.path, self.size / 20)  # counts compress well, so only a hopeless case is refused
-        Results({}, results.coordinates, results.attributes).to_xarray().to_zarr(self.store, mode="w", consolidated=False)
+        Results({}, results.coordinates, results.attributes).to_xarray().to_zarr(
+            self.store, mode="w", consolidated=False
+        )
         group = zarr.open_group(self.store, mode="r+")
         rows = int(np.clip(_ZARR_CHUNK_BYTES * self.n / self.size, 1, self.n))
         for name, (dimensions, shape, dtype) in self.layout.items():
@@ -160,8 +172,15 @@ class ZarrCollector(PathCollector):
             if self.store != self.path and (self.done == self.n or not self.resumable):
                 for _, array in self.group.arrays():
                     dimensions: Any = array.metadata.dimension_names  # type: ignore[union-attr]
-                    array.resize([self.done if name == DRAWS else size for name, size in zip(dimensions, array.shape, strict=True)])
+                    array.resize(
+                        [
+                            self.done if name == DRAWS else size
+                            for name, size in zip(dimensions, array.shape, strict=True)
+                        ]
+                    )
                 _publish(self.path)
                 self.store = self.path
-        dataset = xarray.open_dataset(self.store, engine="zarr", consolidated=False, cache=False).isel({DRAWS: slice(self.done)})
+        dataset = xarray.open_dataset(self.store, engine="zarr", consolidated=False, cache=False).isel(
+            {DRAWS: slice(self.done)}
+        )
         return dataset.set_coords(list(self.draws(0))).rename({stored: name for name, stored in self.names.items()})

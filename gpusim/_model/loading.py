@@ -40,7 +40,9 @@ def _from_toml(text: str, folder: Path) -> Model:
     except (ValueError, RecursionError) as error:
         raise ModelError(f"This is not valid TOML: {error}.") from None
     if (version := spec.pop("format", FORMAT)) != FORMAT:
-        raise ModelError(f"The file has format {brief(version)}, and this gpusim reads format {FORMAT}. Upgrade gpusim.")
+        raise ModelError(
+            f"The file has format {brief(version)}, and this gpusim reads format {FORMAT}. Upgrade gpusim."
+        )
     for section, content in spec.items():
         if isinstance(content, dict) and "reactions" in content and "reactions" not in spec:
             raise ModelError(f"`reactions` stands under [{section}]. Move it above the first heading.")

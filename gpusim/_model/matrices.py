@@ -29,7 +29,9 @@ class Matrix:
     @classmethod
     def of(cls, size: int, rows: Any, columns: Any, values: Any) -> "Matrix":
         """Build from triples; repeats add up."""
-        keys, inverse = np.unique(np.asarray(rows, np.int64) * size + np.asarray(columns, np.int64), return_inverse=True)
+        keys, inverse = np.unique(
+            np.asarray(rows, np.int64) * size + np.asarray(columns, np.int64), return_inverse=True
+        )
         sums = np.bincount(inverse, values, len(keys)).astype(float)
         return cls(size, keys[sums > 0] // size, keys[sums > 0] % size, sums[sums > 0])
 
@@ -53,7 +55,9 @@ class Matrix:
     def times(self, vectors: np.ndarray) -> np.ndarray:
         """Multiply each vector along the last axis."""
         vectors = np.broadcast_to(vectors, (*np.shape(vectors)[:-1], self.size))
-        products = [np.bincount(self.rows, self.values * v[self.columns], self.size) for v in vectors.reshape(-1, self.size)]
+        products = [
+            np.bincount(self.rows, self.values * v[self.columns], self.size) for v in vectors.reshape(-1, self.size)
+        ]
         return np.reshape(products, vectors.shape).astype(float)
 
     def to_spec(self, patches: Patches) -> dict[str, Any]:
@@ -66,7 +70,9 @@ def lattice_links(patches: Patches) -> Matrix:
     sites = np.arange(len(patches)).reshape(patches.shape or -1)
     pairs = np.concatenate(
         [
-            np.stack([line, np.roll(line, -1, 0)])[:, : None if patches.periodic and len(line) > 2 else -1].reshape(2, -1)
+            np.stack([line, np.roll(line, -1, 0)])[:, : None if patches.periodic and len(line) > 2 else -1].reshape(
+                2, -1
+            )
             for line in (np.moveaxis(sites, axis, 0) for axis in range(sites.ndim))
         ],
         axis=1,
@@ -129,11 +135,15 @@ def _from_square_table(table: Table, patches: Patches) -> Matrix:
     numeric = [index for index in range(size + labelled) if not (labelled and index == label)]
     rows = columns = None
     if labelled:
-        rows = patches.permutation([(line.cells[label], f"{table.path}, line {line.number}") for line in lines], str(table.path))
+        rows = patches.permutation(
+            [(line.cells[label], f"{table.path}, line {line.number}") for line in lines], str(table.path)
+        )
     if header and (labelled or any(patches.find(cell) is not None for cell in header.cells)):
         names = _filled(header)
         names = [names[index] for index in numeric] if len(names) > size and labelled else names
-        columns = patches.permutation([(name, f"{table.path}, line {header.number}") for name in names], str(table.path))
+        columns = patches.permutation(
+            [(name, f"{table.path}, line {header.number}") for name in names], str(table.path)
+        )
     if rows is None and columns is None:
         patches.check_positional(str(table.path))
     rows = rows or columns or list(range(size))

@@ -21,7 +21,13 @@ from .values import Schedule, Value, read_value, value_spec
 MAX_NAMES = 20_000  # of reactions, and of each kind of name
 MAX_CELLS = 50_000_000  # (species + reactions) × patches
 DIMENSIONS = ("trajectory", "time", "patch", "statistic", "observable")
-_CONSTANTS = {"t": TIME, "pi": number(math.pi), "e": number(math.e), "true": truth(number(1)), "false": truth(number(0))}
+_CONSTANTS = {
+    "t": TIME,
+    "pi": number(math.pi),
+    "e": number(math.e),
+    "true": truth(number(1)),
+    "false": truth(number(0)),
+}
 
 
 @dataclass(frozen=True)
@@ -51,7 +57,9 @@ def _sequence(what: str, value: Any) -> list[Any]:
 def _check_names(what: str, names: Sequence[Any]) -> None:
     for name in _sequence(what, names):
         if not isinstance(name, str) or not re.fullmatch(NAME, name) or name in ("and", "or", "not"):
-            raise ModelError(f"{brief(name)} in `{what}` is not a name. Use letters, digits and _, with a letter first.")
+            raise ModelError(
+                f"{brief(name)} in `{what}` is not a name. Use letters, digits and _, with a letter first."
+            )
 
 
 def _text(value: Any) -> Any:
@@ -97,7 +105,9 @@ class Model:
         if self._patches is None and (matrices or mobility is not None):
             raise ModelError("`mobility` and `matrices` need `patches`: a count, a list of names or a table.")
         self._matrices = {
-            name: read_coupling(name, spec, self._patches, self._folder) for name, spec in matrices.items() if self._patches
+            name: read_coupling(name, spec, self._patches, self._folder)
+            for name, spec in matrices.items()
+            if self._patches
         }
         self._parameters = {name: self._read_parameter(name, spec) for name, spec in parameters.items()}
         self._derived_text = {name: _text(text) for name, text in derived.items()}
@@ -163,7 +173,9 @@ class Model:
             try:
                 spec = float(spec)
             except ValueError:
-                raise ModelError(f"The parameter {name!r} is {brief(spec)}. Put an expression under `derived`.") from None
+                raise ModelError(
+                    f"The parameter {name!r} is {brief(spec)}. Put an expression under `derived`."
+                ) from None
         return read_value(name, f"The parameter {name!r}", spec, self._patches, self._folder, None)
 
     def _with_parameters(self, values: Mapping[str, Any]) -> "Model":
@@ -212,7 +224,12 @@ class Model:
 
     def _build_scope(self, definitions: dict[str, Node]) -> dict[str, Node]:
         kinds: dict[str, str] = {}
-        groups = {"species": self._species, "parameter": self._parameters, "matrix": self._matrices, "derived": definitions}
+        groups = {
+            "species": self._species,
+            "parameter": self._parameters,
+            "matrix": self._matrices,
+            "derived": definitions,
+        }
         for kind, names in groups.items():
             for name in names:
                 if kinds.setdefault(name, kind) != kind:
@@ -240,7 +257,9 @@ class Model:
         def visit(part: Node, args: list[Node]) -> Node:
             if part.op == "name":
                 if part.value not in self._scope:
-                    hint = suggestion(part.value, [name for name in self._scope if self._scope[name] is not _CONSTANTS.get(name)])
+                    hint = suggestion(
+                        part.value, [name for name in self._scope if self._scope[name] is not _CONSTANTS.get(name)]
+                    )
                     raise ModelError(f"Undefined name {brief(part.value)} in {what}.{hint}")
                 return self._scope[part.value]
             matrices = [arg for arg in args if arg.op == "matrix"]
@@ -248,11 +267,15 @@ class Model:
                 vector = args[1] if args[0] is matrices[0] else args[0]
                 return node("couple", vector, value=(matrices[0].value, args[0] is not matrices[0]))
             if part.op == "matmul" or matrices:
-                raise ModelError(f"In {what}, write a matrix as (M @ x) or (x @ M), in brackets, with M from `matrices`.")
+                raise ModelError(
+                    f"In {what}, write a matrix as (M @ x) or (x @ M), in brackets, with M from `matrices`."
+                )
             if part.op == "in_patch":
                 if self._patches is None:
                     raise ModelError(f"A patch is named in {what}, but the model has no `patches`.")
-                return node("sum_over", where(truth(node("is_patch", value=self._patches.index(part.value, what))), *args, 0))
+                return node(
+                    "sum_over", where(truth(node("is_patch", value=self._patches.index(part.value, what))), *args, 0)
+                )
             if part.op == "firings":
                 check_choice(f"reaction's name, in {what},", part.value, filter(None, self._reaction_names))
             if part.op == "var":
@@ -287,7 +310,8 @@ class Model:
         needs = {name: [part.value for part in walk(root) if part.op == "species"] for name, root in roots.items()}
         for name in _in_order(needs, "initial counts"):
             self._initial[name] = fold(
-                roots[name], lambda part, args: self._initial[part.value] if part.op == "species" else part.with_args(args)
+                roots[name],
+                lambda part, args: self._initial[part.value] if part.op == "species" else part.with_args(args),
             )
             if isinstance(self._initial_specs[name], str):
                 check_counts(name, self._constant(self._initial[name]))
@@ -306,19 +330,27 @@ class Model:
         if check_choice("kind of mobility", spec.get("kind", "rates"), ("rates", "counts")) == "counts":
             people = sum(np.broadcast_to(self._constant(root), self._size) for root in self._initial.values())
             for origin in links.rows[np.asarray(people)[links.rows] == 0]:
-                raise ModelError(f"People leave the patch {self._patches.names[origin]!r}, which starts empty. Give rates.")
+                raise ModelError(
+                    f"People leave the patch {self._patches.names[origin]!r}, which starts empty. Give rates."
+                )
             links = links.scaled(1 / np.asarray(people)[links.rows])
         rate = spec.get("rate", 1)
         if isinstance(rate, Mapping) and "species" in spec:
             raise ModelError("`mobility` takes `species`, or a `rate` for each species, but not both.")
         movers = list(rate) if isinstance(rate, Mapping) else _sequence("species", spec.get("species", self._species))
         self._mobility_text = {
-            check_choice("species in `mobility`", name, self._species): _text(rate[name] if isinstance(rate, Mapping) else rate)
+            check_choice("species in `mobility`", name, self._species): _text(
+                rate[name] if isinstance(rate, Mapping) else rate
+            )
             for name in movers
         }
-        self._mobility = {name: self._expression(text, "the mobility rate") for name, text in self._mobility_text.items()}
+        self._mobility = {
+            name: self._expression(text, "the mobility rate") for name, text in self._mobility_text.items()
+        }
         if any(contains(root, "species", "firings", *TRACKERS) for root in self._mobility.values()):
-            raise ModelError("The mobility rate can use parameters and t, but not counts. An event can set a parameter.")
+            raise ModelError(
+                "The mobility rate can use parameters and t, but not counts. An event can set a parameter."
+            )
         self._links = links
 
     def _matrix(self, key: tuple[str, bool]) -> Matrix:

@@ -164,7 +164,9 @@ def _check_text(text: object, what: str) -> str:
     if not isinstance(text, str):
         raise ModelError(f"Expected text for {what}, not {brief(text)}.")
     if len(text) > MAX_LENGTH:
-        raise ModelError(f"The text of {what} is over the limit of {MAX_LENGTH:,} characters. Split it under `derived`.")
+        raise ModelError(
+            f"The text of {what} is over the limit of {MAX_LENGTH:,} characters. Split it under `derived`."
+        )
     return text
 
 
@@ -188,7 +190,9 @@ class Reaction:
     @property
     def change(self) -> dict[str, int]:
         """The net stoichiometry, without zeros."""
-        net = {name: self.products.get(name, 0) - self.reactants.get(name, 0) for name in self.reactants | self.products}
+        net = {
+            name: self.products.get(name, 0) - self.reactants.get(name, 0) for name in self.reactants | self.products
+        }
         return {name: amount for name, amount in net.items() if amount}
 
 

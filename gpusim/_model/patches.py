@@ -28,7 +28,10 @@ def _loose(name: object) -> str:
 
 
 def _natural(name: str) -> list[tuple[int, str]]:
-    return [(len(part.lstrip("0")), part.lstrip("0")) if part.isdigit() else (-1, part) for part in re.split("([0-9]+)", name.casefold())]
+    return [
+        (len(part.lstrip("0")), part.lstrip("0")) if part.isdigit() else (-1, part)
+        for part in re.split("([0-9]+)", name.casefold())
+    ]
 
 
 class Patches:

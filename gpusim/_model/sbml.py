@@ -35,7 +35,9 @@ class _Converter:
         self.derived: dict[str, str] = {}
         self.rules = {rule.getVariable(): rule.getMath() for rule in model.getListOfRules()}
         self.starts = {item.getSymbol(): item.getMath() for item in model.getListOfInitialAssignments()}
-        self.set_by_events = {a.getVariable() for event in model.getListOfEvents() for a in event.getListOfEventAssignments()}
+        self.set_by_events = {
+            a.getVariable() for event in model.getListOfEvents() for a in event.getListOfEventAssignments()
+        }
 
     def fresh(self, name: str) -> str:
         while name in self.taken:
@@ -57,8 +59,14 @@ class _Converter:
         if (species := self.model.getSpecies(name)) and (volume := self.volume(species)):
             return f"({self.name(name)} / {volume})"
         if not (species or self.model.getParameter(name) or self.model.getCompartment(name)):
-            raise _refuse(f"a formula that reads {name!r}, which is no species, parameter or compartment", "Write out its value.")
-        if not species and not {name} & {*self.parameters, *self.rules, *self.starts} and self.name(name) not in self.parameters:
+            raise _refuse(
+                f"a formula that reads {name!r}, which is no species, parameter or compartment", "Write out its value."
+            )
+        if (
+            not species
+            and not {name} & {*self.parameters, *self.rules, *self.starts}
+            and self.name(name) not in self.parameters
+        ):
             raise ModelError(f"{name!r} is used and has no value. Give it one.")
         return self.name(name)
 
@@ -67,13 +75,20 @@ class _Converter:
         sbml, kind = self.sbml, node.getType()
         args = [self.text(node.getChild(index), local) for index in range(node.getNumChildren())]
         if node.isNumber() or kind in (sbml.AST_CONSTANT_PI, sbml.AST_CONSTANT_E, sbml.AST_NAME_AVOGADRO):
-            return _number({sbml.AST_CONSTANT_PI: math.pi, sbml.AST_CONSTANT_E: math.e}.get(kind) or node.getValue(), "A number")
+            return _number(
+                {sbml.AST_CONSTANT_PI: math.pi, sbml.AST_CONSTANT_E: math.e}.get(kind) or node.getValue(), "A number"
+            )
         if kind == sbml.AST_NAME:
             return self.symbol(node.getName(), local or {})
         fixed = {sbml.AST_NAME_TIME: "time()", sbml.AST_CONSTANT_TRUE: "1", sbml.AST_CONSTANT_FALSE: "0"}
         if kind in fixed:
             return fixed[kind]
-        joins = {sbml.AST_PLUS: ("+", "0"), sbml.AST_TIMES: ("*", "1"), sbml.AST_DIVIDE: ("/", "1"), sbml.AST_MINUS: ("-", "0")}
+        joins = {
+            sbml.AST_PLUS: ("+", "0"),
+            sbml.AST_TIMES: ("*", "1"),
+            sbml.AST_DIVIDE: ("/", "1"),
+            sbml.AST_MINUS: ("-", "0"),
+        }
         joins |= {sbml.AST_LOGICAL_AND: ("and", "1"), sbml.AST_LOGICAL_OR: ("or", "0")}
         joins |= dict.fromkeys([sbml.AST_POWER, sbml.AST_FUNCTION_POWER], ("^", "1"))
         name = "delay" if kind == sbml.AST_FUNCTION_DELAY else node.getName() if kind != sbml.AST_FUNCTION else None
@@ -122,7 +137,9 @@ class _Converter:
                 text = self.derived[self.name(symbol)] = self.amount(symbol, formula)
                 moving = {*self.rules, *self.set_by_events, *(s.getId() for s in self.model.getListOfSpecies()), "time"}
                 if symbol in self.set_by_events or moving & set(re.findall(r"\w+", text)):
-                    raise _refuse(f"the initial assignment to {symbol!r}, which involves values that change", "Give it a number.")
+                    raise _refuse(
+                        f"the initial assignment to {symbol!r}, which involves values that change", "Give it a number."
+                    )
 
     def initial(self, species: Any) -> str | float:
         if species.getId() in self.starts:
@@ -141,7 +158,9 @@ class _Converter:
         for reference in references:
             amount, species = reference.getStoichiometry(), self.model.getSpecies(reference.getSpecies())
             if reference.isSetStoichiometryMath() or not (amount >= 0 and amount % 1 == 0):
-                raise _refuse(f"the stoichiometry {amount} in the reaction {reaction!r}", "Make it a fixed whole number.")
+                raise _refuse(
+                    f"the stoichiometry {amount} in the reaction {reaction!r}", "Make it a fixed whole number."
+                )
             if amount and not (species.getBoundaryCondition() or species.getConstant()):
                 terms.append(f"{amount:.0f} {self.name(species.getId())}")
         return " + ".join(terms)
@@ -159,7 +178,9 @@ class _Converter:
         for parameter in law.getListOfLocalParameters() if law.getLevel() > 2 else law.getListOfParameters():
             local[parameter.getId()] = self.fresh(f"{name}_{parameter.getId()}")
             self.parameters[local[parameter.getId()]] = parameter.getValue()
-        reactants, products = (self.side(side, name) for side in (reaction.getListOfReactants(), reaction.getListOfProducts()))
+        reactants, products = (
+            self.side(side, name) for side in (reaction.getListOfReactants(), reaction.getListOfProducts())
+        )
         return f"{name}: {reactants} -> {products}; {self.text(law.getMath(), local)}"
 
     def is_difference(self, node: Any) -> bool:
@@ -178,7 +199,9 @@ class _Converter:
         if event.isSetDelay():
             raise _refuse(f"an event with a delay ({name})", "Remove the delay.")
         if self.model.getNumEvents() > 1 and event.isSetPriority():
-            raise _refuse(f"an event with a priority ({name})", "Remove it: events of one moment act in the order listed.")
+            raise _refuse(
+                f"an event with a priority ({name})", "Remove it: events of one moment act in the order listed."
+            )
         if trigger is None or not trigger.isSetMath():
             raise ModelError(f"The event {name} has no trigger. Give it one.")
         if self.model.getNumEvents() > 1 and not trigger.getPersistent():
@@ -211,12 +234,18 @@ class _Converter:
 
 def from_sbml(text: str) -> Model:
     libsbml = import_extra("libsbml", "sbml", "Reading SBML")
-    document = libsbml.readSBMLFromString(re.sub(r"^\s*<\?xml.*?\?>", '<?xml version="1.0" encoding="UTF-8"?>', text, count=1))
+    document = libsbml.readSBMLFromString(
+        re.sub(r"^\s*<\?xml.*?\?>", '<?xml version="1.0" encoding="UTF-8"?>', text, count=1)
+    )
     for index in range(document.getNumPlugins()):
         package = document.getPlugin(index).getPackageName()
         if package not in _LAYOUT_ONLY:
             raise _refuse(f"the SBML package {package!r}", "Export the model as flat core SBML.")
-    for category in (libsbml.LIBSBML_CAT_UNITS_CONSISTENCY, libsbml.LIBSBML_CAT_MODELING_PRACTICE, libsbml.LIBSBML_CAT_SBO_CONSISTENCY):
+    for category in (
+        libsbml.LIBSBML_CAT_UNITS_CONSISTENCY,
+        libsbml.LIBSBML_CAT_MODELING_PRACTICE,
+        libsbml.LIBSBML_CAT_SBO_CONSISTENCY,
+    ):
         document.setConsistencyChecks(category, False)
     document.checkConsistency()
     for error in map(document.getError, range(document.getNumErrors())):

@@ -163,7 +163,9 @@ class Table:
             raise self.fail(self.lines[0], "expected a header that names the columns above this line.")
         for line in self.lines:
             if any(cell and not name for cell, name in list(zip(line.cells, self.header.cells, strict=True))[1:]):
-                raise self.fail(line, "the row has more cells than the header. Quote any cell that holds the separator.")
+                raise self.fail(
+                    line, "the row has more cells than the header. Quote any cell that holds the separator."
+                )
         found = self.find(usual if given is None else [given])
         left = [index for index, name in enumerate(self.header.cells) if name and index not in taken]
         if found is None and given is None and len(left) == 1:
@@ -178,7 +180,9 @@ class Table:
         """Read cells as numbers, with one decimal mark for them all."""
         for line, column in cells:
             if not is_number(cell := line.cells[column]):
-                raise self.fail(line, f"expected a number, found {brief(cell) if cell else 'an empty or missing cell'}.")
+                raise self.fail(
+                    line, f"expected a number, found {brief(cell) if cell else 'an empty or missing cell'}."
+                )
         decimal = self.decimal or self._decimal_mark(cells)
         group = f"[{',' if decimal == '.' else '.'}' ]"
         valid = re.compile(rf"[-+]?([0-9]*|[1-9][0-9]{{0,2}}({group}[0-9]{{3}})+)([{decimal}][0-9]*)?([eE].*)?")

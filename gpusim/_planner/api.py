@@ -44,7 +44,9 @@ def _ask(model: Model, observable: Any, when: Any, seed: Any, given: dict[str, A
     settings = {name: given[name] for name in ("precision", "parameters", "max_events")}
     job = make_job(model, inner, times=[when], method="gillespie", dt=None, seed=seed, **settings)
     job = job.but(sweep=job.sweep.shuffled(job.seed)) if job.sweep.draws else job
-    return Question(job, observables, isinstance(observable, str), given["error"], given["relative_error"], given["confidence"])
+    return Question(
+        job, observables, isinstance(observable, str), given["error"], given["relative_error"], given["confidence"]
+    )
 
 
 def _describe(option: Option, choice: Choice | None, entry: int) -> dict[str, Any]:
@@ -54,10 +56,17 @@ def _describe(option: Option, choice: Choice | None, entry: int) -> dict[str, An
     if isinstance(option, Stepped) and option.fit and choice:
         fit, ladder = option.fit, option.ladder
         slope, slope_error = fit.slope(entry)
-        facts |= {"phi": fit.powers[0], "bias_slope": slope, "bias_slope_error": slope_error, "bias": choice.bias[entry]}
+        facts |= {
+            "phi": fit.powers[0],
+            "bias_slope": slope,
+            "bias_slope_error": slope_error,
+            "bias": choice.bias[entry],
+        }
         facts |= {"measured_phi": measured_order(ladder, entry), "checked_up_to": fit.longest}
         curve = np.linspace(0, fit.longest, 41)
-        facts["levels"] = np.column_stack([ladder.steps, ladder.values[:, entry] - fit.coefficients[entry, 0], ladder.errors[:, entry]]).tolist()
+        facts["levels"] = np.column_stack(
+            [ladder.steps, ladder.values[:, entry] - fit.coefficients[entry, 0], ladder.errors[:, entry]]
+        ).tolist()
         facts["fit"] = np.column_stack([curve, fit.terms(curve) @ fit.coefficients[entry, 1:]]).tolist()
     return facts
 
@@ -91,18 +100,40 @@ def make_plan(question: Question, engine: Engine, method: str | None, control: C
         unit = 64 * math.ceil(wave / 64) if n >= 256 else wave
         head.extend(unit * math.ceil(share * n / unit))
         sample = max(head.sample, sample, key=lambda found: found.n * (1 + 3 * (found is head.sample)))
-        target = pilot.target if question.relative_error is None else np.maximum(question.target(sample.value) * pilot.relaxed, pilot.target)
+        target = (
+            pilot.target
+            if question.relative_error is None
+            else np.maximum(question.target(sample.value) * pilot.relaxed, pilot.target)
+        )
         n = max(without_bias(sample, target - choice.bias, question.z, option.cost).n, head.sample.n)
         n = min(n, 4 * choice.n)
-        seconds = head.collector.wall / engine.workers * option.cost.seconds(n, choice.steps) / option.cost.seconds(head.sample.n, choice.steps)
+        seconds = (
+            head.collector.wall
+            / engine.workers
+            * option.cost.seconds(n, choice.steps)
+            / option.cost.seconds(head.sample.n, choice.steps)
+        )
     entry = int(np.argmax(sample.sigma / pilot.target.clip(1e-300)))
     report = _report(pilot, entry) | {"sigma": float(sample.sigma[entry]), "hardware": engine.describe()}
     report["seconds"] = time.perf_counter() - started
     unbiased = not isinstance(option, Stepped)
-    reason = wording.reason(option.method, report["methods"], forced=method is not None, unbiased=unbiased, relaxed=pilot.relaxed)
+    reason = wording.reason(
+        option.method, report["methods"], forced=method is not None, unbiased=unbiased, relaxed=pilot.relaxed
+    )
     budget = None if control.deadline == math.inf else max(control.deadline - time.perf_counter(), 0)
     state = head.collector.state() if head.collector.done else {}
-    return Plan(dataclasses.replace(question, job=job), choice.bias, n, engine.name, seconds, reason, report, budget, False, state)
+    return Plan(
+        dataclasses.replace(question, job=job),
+        choice.bias,
+        n,
+        engine.name,
+        seconds,
+        reason,
+        report,
+        budget,
+        False,
+        state,
+    )
 
 
 def _start(given: dict[str, Any], seed: Any, control: Control) -> tuple[Question, Engine]:
@@ -116,7 +147,14 @@ def run_estimate(given: dict[str, Any], control: Control) -> Estimate:
     """`given` holds the arguments of `estimate`."""
     saved = Checkpoint(given["checkpoint"])
     question, engine = _start(given, saved.seed(given["seed"]), control)
-    saved.claim({"call": "estimate", **question.job.to_spec(), **question.to_spec(), **{name: given[name] for name in ("method", "max_time")}})
+    saved.claim(
+        {
+            "call": "estimate",
+            **question.job.to_spec(),
+            **question.to_spec(),
+            **{name: given[name] for name in ("method", "max_time")},
+        }
+    )
     if "plan" in saved.header:
         return carry_out(Plan._from_spec(saved.header["plan"]), engine, control, saved)
     chosen = make_plan(question, engine, given["method"], control)

@@ -90,5 +90,7 @@ class Bench:
         """Bend the curve where a calibration found the hardware full, or else where its lanes run out."""
         key = shape_key(self.engine, job.method)
         if self.engine.remote:  # a cluster's lanes say little: its scheduler and network count too
-            self.timings.first(key, lambda: [time_method(self.engine, job, 0.2)[part] for part in ("saturation", "sharpness")])
+            self.timings.first(
+                key, lambda: [time_method(self.engine, job, 0.2)[part] for part in ("saturation", "sharpness")]
+            )
         return CostCurve(a_path, a_step, *self.timings.entries.get(key, [self.unit(job) * self.engine.workers]))

@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-
 _BELOW = np.array([0.1, 0.25, 0.45, 0.7, 1])
 
 
@@ -38,7 +37,9 @@ class BiasFit(NamedTuple):
         """The bias at `dt` with z of its standard errors added. A bias that changes sign counts at its worst below `dt`."""
         terms = self.terms(dt * _BELOW)
         variance = ((terms @ self.covariance[:, 1:, 1:]) * terms).sum(axis=2)
-        return np.asarray(np.maximum(np.abs(self.coefficients[:, 1:] @ terms.T) + z * np.sqrt(np.abs(variance)), 0).max(axis=1))
+        return np.asarray(
+            np.maximum(np.abs(self.coefficients[:, 1:] @ terms.T) + z * np.sqrt(np.abs(variance)), 0).max(axis=1)
+        )
 
     def slope(self, entry: int) -> tuple[float, float]:
         """λ, the coefficient of the lowest power, and its standard error."""
@@ -92,5 +93,7 @@ def measured_order(ladder: Ladder, entry: int) -> tuple[float, float] | None:
     for k in range(len(gaps) - 1):
         if gaps[k] * gaps[k + 1] > 0 and (np.abs(gaps[k : k + 2]) > 4 * errors[k : k + 2]).all():
             span = math.log(ladder.steps[k + 2] / ladder.steps[k]) / 2
-            return math.log(gaps[k + 1] / gaps[k]) / span, float(np.abs(errors[k : k + 2] / gaps[k : k + 2]).sum() / span)
+            return math.log(gaps[k + 1] / gaps[k]) / span, float(
+                np.abs(errors[k : k + 2] / gaps[k : k + 2]).sum() / span
+            )
     return None

@@ -76,7 +76,9 @@ def calibrate(engine: Engine, jobs: list[Job], seconds: float) -> dict[str, Any]
     """Time the jobs, which differ in method, and store the shape of each curve for the planner."""
     methods = {job.method: time_method(engine, job, seconds) for job in jobs}
     timings = Timings(engine, jobs[0])
-    timings.entries = {shape_key(engine, name): [found["saturation"], found["sharpness"]] for name, found in methods.items()}
+    timings.entries = {
+        shape_key(engine, name): [found["saturation"], found["sharpness"]] for name, found in methods.items()
+    }
     timings.write()
     facts = {"format": FORMAT, "gpusim": __version__, "backend": engine.name, "hardware": engine.describe()}
     return {**facts, "precision": jobs[0].precision, "time": float(jobs[0].times[-1]), "methods": methods}

@@ -31,10 +31,14 @@ class Equations:
         self.leaves = [node("species", value=name) for name in model.species]
         self.swept = {node("parameter", value=name): values.max() for name, values in job.sweep.values.items()}
         self.schedules = {
-            node("parameter", value=name): value for name, value in model._parameters.items() if isinstance(value, Schedule)
+            node("parameter", value=name): value
+            for name, value in model._parameters.items()
+            if isinstance(value, Schedule)
         }
         self.rates = [algebra.zero_safe(reaction.rate) for reaction in model._reactions]
-        self.start = np.array([self._by_patch(model._constant(model._initial[name], self.swept)) for name in model.species])
+        self.start = np.array(
+            [self._by_patch(model._constant(model._initial[name], self.swept)) for name in model.species]
+        )
         index = {name: row for row, name in enumerate(model.species)}
         self.changes, self.needs = np.zeros((2, len(index), len(self.rates)))
         for column, reaction in enumerate(model._reactions):
@@ -87,14 +91,18 @@ class Equations:
     def forcing_pace(self, horizon: float) -> float:
         """How fast the parts of rates that depend on t alone can vary. Coarse steps would alias them unnoticed."""
         roots = [*self.rates, *self.model._mobility.values()]
-        flips = {part: node("number", value=1.0) for part in walk(*roots) if algebra.threshold(part)}  # steps land on these
+        flips = {
+            part: node("number", value=1.0) for part in walk(*roots) if algebra.threshold(part)
+        }  # steps land on these
         times = np.sort(np.arange(4096) * 0.6180339887 % 1)[:, None] * horizon
         fastest = 0.0
         for part in walk(*(algebra.substitute(root, flips) for root in roots if contains(root, "time"))):
             if contains(part, "time") and not contains(part, "species", "couple", *REDUCTIONS):
                 values = np.nan_to_num(evaluate(part, self._first_patch, {**self.swept, TIME: times}))
                 if spread := np.ptp(values):
-                    fastest = max(fastest, 2 * np.max(np.abs(np.diff(values, axis=0)) / np.diff(times, axis=0)) / spread)
+                    fastest = max(
+                        fastest, 2 * np.max(np.abs(np.diff(values, axis=0)) / np.diff(times, axis=0)) / spread
+                    )
         return fastest
 
     def _first_patch(self, part: Node, args: list[Any]) -> Any:
@@ -106,7 +114,9 @@ def look_ahead(job: Job) -> Outlook:
 
     equations, horizon = Equations(job), float(job.times[-1])
     method = scipy.integrate.LSODA if equations.start.size <= 40 else scipy.integrate.RK23
-    solver = method(equations.derivative, 0, np.append(equations.start, 0), horizon, rtol=5e-3, atol=1e-3, max_step=horizon / 24)
+    solver = method(
+        equations.derivative, 0, np.append(equations.start, 0), horizon, rtol=5e-3, atol=1e-3, max_step=horizon / 24
+    )
     times, states = [0.0], [solver.y.copy()]
     with np.errstate(all="ignore"), warnings.catch_warnings():
         warnings.simplefilter("ignore")

@@ -54,7 +54,12 @@ def without_bias(sample: Sample, target: np.ndarray, z: float, cost: CostCurve, 
 
 
 def with_bias(
-    sample: Sample, target: np.ndarray, z: float, cost: CostCurve, bias: Callable[[float], np.ndarray], fewest_steps: int
+    sample: Sample,
+    target: np.ndarray,
+    z: float,
+    cost: CostCurve,
+    bias: Callable[[float], np.ndarray],
+    fewest_steps: int,
 ) -> Choice:
     """Find the steps at which the bias takes the share of the error that the rule gives for the local φ and ψ.
 
@@ -66,7 +71,11 @@ def with_bias(
         n = _paths(sample, target - here, z)
         if n >= 1e30:
             return Choice(steps, int(n), cost.seconds(n, steps), here, 1, 1), False
-        entry = int(((sample.sigma + 1e-150) / (target - here + 1e-150) if n > FEWEST_PATHS else here / (target + 1e-150)).argmax())
+        entry = int(
+            (
+                (sample.sigma + 1e-150) / (target - here + 1e-150) if n > FEWEST_PATHS else here / (target + 1e-150)
+            ).argmax()
+        )
         phi = max(math.log((here[entry] + 1e-300) / (bias(steps * 1.001)[entry] + 1e-300)) / math.log(1.001), 1e-3)
         psi = cost.psi(n, steps) if n > FEWEST_PATHS else 0.0
         # Where time grows less than in proportion to the steps, more of them are cheap, as if the order were higher.

@@ -52,7 +52,9 @@ class Exact:
             return collector.seconds / max(collector.events, 1)
 
         an_event = self.bench.timings.first("an event", time_an_event) * job.sweep.points / self.bench.engine.workers
-        self.cost = self.bench.curve(trial.job, rule.exact_cost(outlook.events[-1], an_event, job.times[-1]) * job.times[-1])
+        self.cost = self.bench.curve(
+            trial.job, rule.exact_cost(outlook.events[-1], an_event, job.times[-1]) * job.times[-1]
+        )
 
     @property
     def sample(self) -> Sample | None:
@@ -93,7 +95,12 @@ class Stepped:
         if len(self.stops) == 2 or steps > 2**30:
             return self.horizon / steps
         whole = math.floor(steps)
-        return float((np.diff(self.stops) ** 2 / count_steps(self.stops, self.horizon / whole)).sum() / self.horizon * whole / steps)
+        return float(
+            (np.diff(self.stops) ** 2 / count_steps(self.stops, self.horizon / whole)).sum()
+            / self.horizon
+            * whole
+            / steps
+        )
 
     def add_level(self, n: int) -> None:
         """A coarse step may overshoot into states where a rate is not defined. Then finer ones are tried."""
@@ -139,7 +146,9 @@ class Stepped:
         self.timed[count] = trial.a_path
         self._choices.clear()
         steps, seconds = np.array(sorted(self.timed.items())[-3:]).T
-        each = np.clip((seconds[-1] - seconds[0]) / max(steps[-1] - steps[0], 1), *np.array([0.3, 1]) * seconds[-1] / steps[-1])
+        each = np.clip(
+            (seconds[-1] - seconds[0]) / max(steps[-1] - steps[0], 1), *np.array([0.3, 1]) * seconds[-1] / steps[-1]
+        )
         self.cost = self.bench.curve(trial.job, max(seconds[-1] - each * steps[-1], 0), each)
 
     @property
@@ -157,7 +166,14 @@ class Stepped:
         fewest = list(self.trials)[-fit.levels]
         fewest = max(fewest, math.ceil(self.horizon * self.pace / self.order * (1 - 1e-9)))
         if (key := (target.tobytes(), margin)) not in self._choices:
-            self._choices[key] = with_bias(self.sample or sample, target, z, self.cost, lambda steps: fit.bound(self.effective(steps), margin), fewest)
+            self._choices[key] = with_bias(
+                self.sample or sample,
+                target,
+                z,
+                self.cost,
+                lambda steps: fit.bound(self.effective(steps), margin),
+                fewest,
+            )
         return self._choices[key]
 
     def step_for(self, choice: Choice) -> float | None:
@@ -184,13 +200,22 @@ class Stepped:
             for factor in (2, 8):
                 errors = ladder.errors.copy()
                 errors[index] /= math.sqrt(factor)
-                moves.append((saving(ladder._replace(errors=errors)), cost.seconds(n * (factor - 1), steps), steps, n * factor))
+                moves.append(
+                    (saving(ladder._replace(errors=errors)), cost.seconds(n * (factor - 1), steps), steps, n * factor)
+                )
         if len(self.trials) < _MOST_LEVELS:
             finer, finest = self.effective(self.next_steps), self.trials[levels[0]].sample.n
             expected = fit.coefficients[:, 0] + fit.coefficients[:, 1:] @ fit.terms(finer)
             for n in {max(finest // 2, FEWEST_PATHS), 4 * finest}:
                 longer = zip((finer, expected, ladder.errors[0] * math.sqrt(finest / n)), ladder, strict=True)
-                moves.append((saving(Ladder(*(np.insert(old, 0, new, 0) for new, old in longer))), cost.seconds(n, self.next_steps), 0, n))
+                moves.append(
+                    (
+                        saving(Ladder(*(np.insert(old, 0, new, 0) for new, old in longer))),
+                        cost.seconds(n, self.next_steps),
+                        0,
+                        n,
+                    )
+                )
         # Deciding takes time too, so a few larger moves beat many small ones.
         overhead = 0.01 * choice.seconds
         gain, seconds, steps, n = max(moves, key=lambda move: move[0] / (move[1] + overhead) * (move[1] <= allowance))

@@ -95,7 +95,9 @@ class Pilot:
             if outlook.events[-1] < question.job.max_events / 2:
                 exact.predict(outlook)
             else:
-                self.notes["gillespie"] = f"not tried: about {outlook.events[-1]:.1g} events a path, near or over max_events"
+                self.notes["gillespie"] = (
+                    f"not tried: about {outlook.events[-1]:.1g} events a path, near or over max_events"
+                )
         for name in stepped:
             self._study(name, outlook)
 
@@ -114,7 +116,9 @@ class Pilot:
 
     def _rival_seconds(self, option: Option) -> float:
         self.best()
-        return min((choice.seconds for other, choice in self.choices().items() if other is not option), default=math.inf)
+        return min(
+            (choice.seconds for other, choice in self.choices().items() if other is not option), default=math.inf
+        )
 
     def _climb(self, option: Stepped, outlook: Outlook, rival: float) -> bool:
         """Build the ladder, and refine it while that pays. Return False if it was never worth finishing."""
@@ -128,7 +132,9 @@ class Pilot:
             if option.fit is not None:
                 continue
             if option.exhausted:
-                raise SimulationError(f"The bias of {option.method} follows no power of the step. Use method='gillespie'.")
+                raise SimulationError(
+                    f"The bias of {option.method} follows no power of the step. Use method='gillespie'."
+                )
             if option.trials:
                 seconds = option.spent + option.cost.seconds(FEWEST_PATHS, option.next_steps)
                 if seconds > _LOSERS_SHARE * self._rival_seconds(option):
@@ -148,10 +154,15 @@ class Pilot:
             return True
         if choice.seconds > rival and (option.choose(sample, self.target, doubt=-1) or choice).seconds > 2 * rival:
             return False
-        allowance = min(choice.seconds / 2, _LOSERS_SHARE * rival if choice.seconds > rival else math.inf) - option.spent
+        allowance = (
+            min(choice.seconds / 2, _LOSERS_SHARE * rival if choice.seconds > rival else math.inf) - option.spent
+        )
         allowance = min(allowance, (self.deadline - time.perf_counter()) / 4)
         if choice.seconds * self.bench.engine.workers > JUST_RUN / 10 and option.refine(choice, self.target, allowance):
             return True
-        if choice.n >= 32 * self.bench.unit(option.trials[max(option.trials)].job) and choice.seconds < 3 * rival < math.inf:
+        if (
+            choice.n >= 32 * self.bench.unit(option.trials[max(option.trials)].job)
+            and choice.seconds < 3 * rival < math.inf
+        ):
             option.time_near(min(choice.steps, 2**20))
         return False

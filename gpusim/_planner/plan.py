@@ -77,7 +77,10 @@ class Plan:
     __repr__ = __str__
 
     def _repr_html_(self) -> str:
-        cells = (f"<tr><th>{html.escape(name)}</th><td style='text-align:left'>{html.escape(text)}</td></tr>" for name, text in wording.plan_rows(self).items())
+        cells = (
+            f"<tr><th>{html.escape(name)}</th><td style='text-align:left'>{html.escape(text)}</td></tr>"
+            for name, text in wording.plan_rows(self).items()
+        )
         return f"<table>{''.join(cells)}</table>"
 
     def plot(self) -> "Figure":
@@ -92,7 +95,14 @@ class Plan:
 
     def _to_spec(self) -> dict[str, Any]:
         inner = {"job": self._question.job.to_spec(), "question": self._question.to_spec(), "bias": self._bias.tolist()}
-        return {"format": FORMAT, "gpusim": __version__, **self._summary(), **inner, "budget": self._budget, "final": self._final}
+        return {
+            "format": FORMAT,
+            "gpusim": __version__,
+            **self._summary(),
+            **inner,
+            "budget": self._budget,
+            "final": self._final,
+        }
 
     @classmethod
     def _from_spec(cls, spec: dict[str, Any]) -> "Plan":
@@ -111,7 +121,9 @@ class Plan:
         try:
             spec = json.loads(text)
             if spec["format"] != FORMAT:
-                raise ModelError(f"It has format {spec['format']}, and this gpusim reads format {FORMAT}. Upgrade gpusim")
+                raise ModelError(
+                    f"It has format {spec['format']}, and this gpusim reads format {FORMAT}. Upgrade gpusim"
+                )
             for name in ("method", "dt", "seed"):
                 if spec[name] != spec["job"][name]:
                     raise ModelError(f"Its {name} was edited, so its error would not hold. Make a new plan")
@@ -130,7 +142,9 @@ class Plan:
         progress: bool = True,
     ) -> "Estimate":
         """Carry the plan out. Every run of one plan gives the same estimate, unless `max_time` ends it."""
-        return self._run(Control(progress), checkpoint, backend=backend, threads=threads, team_width=team_width, client=client)
+        return self._run(
+            Control(progress), checkpoint, backend=backend, threads=threads, team_width=team_width, client=client
+        )
 
     def _run(self, control: Control, checkpoint: PathLike | None, **hardware: Any) -> "Estimate":
         saved = Checkpoint(checkpoint)
@@ -182,9 +196,22 @@ class Estimate:
 
     def _summary(self) -> dict[str, Any]:
         question = self.plan._question
-        sweep = {name: values.tolist() for name, values in question.job.sweep.values.items() if question.job.sweep.dimension[name] in question.job.sweep.grid}
-        facts = {"observables": list(question.observables), "sweep": sweep, "confidence": question.confidence, "complete": self.complete}
-        return {**{name: question.listed(values) for name, values in self._parts.items()}, **facts, **self.plan._summary()}
+        sweep = {
+            name: values.tolist()
+            for name, values in question.job.sweep.values.items()
+            if question.job.sweep.dimension[name] in question.job.sweep.grid
+        }
+        facts = {
+            "observables": list(question.observables),
+            "sweep": sweep,
+            "confidence": question.confidence,
+            "complete": self.complete,
+        }
+        return {
+            **{name: question.listed(values) for name, values in self._parts.items()},
+            **facts,
+            **self.plan._summary(),
+        }
 
     def __str__(self) -> str:
         return "\n".join([*wording.estimate_lines(self), "", str(self.plan)])
@@ -201,9 +228,18 @@ def carry_out(plan: Plan, engine: Engine, control: Control, saved: Checkpoint) -
     collector = StatisticsCollector(job, engine.program(job))
     collector.begin(saved.state or plan._head)
     if control.progress and plan.predicted_time > _ANNOUNCE_ABOVE:
-        print(f"Running {plan.n:,} {plan.method} paths: about {wording.duration(plan.predicted_time)}.", file=sys.stderr)
+        print(
+            f"Running {plan.n:,} {plan.method} paths: about {wording.duration(plan.predicted_time)}.", file=sys.stderr
+        )
     if control.deadline < math.inf:  # however late it is, an answer needs some paths
-        collect(engine, job, collector, min(_FEWEST_AT_DEADLINE, plan.n), dataclasses.replace(control, deadline=math.inf), saved)
+        collect(
+            engine,
+            job,
+            collector,
+            min(_FEWEST_AT_DEADLINE, plan.n),
+            dataclasses.replace(control, deadline=math.inf),
+            saved,
+        )
     # A resumed run takes up the same round, so that it looks at σ where an unbroken one would.
     n, met = saved.header.get("round", plan.n), False
     with control.catching_signals():
@@ -226,6 +262,8 @@ def carry_out(plan: Plan, engine: Engine, control: Control, saved: Checkpoint) -
     complete = met or (question.error is None and question.relative_error is None and not control.signals)
     if not complete:
         cause = "Stopped early" if control.signals else "The time ran out"
-        warnings.warn(f"{cause}: after {collector.done:,} paths the error is larger than the one asked for.", stacklevel=3)
+        warnings.warn(
+            f"{cause}: after {collector.done:,} paths the error is larger than the one asked for.", stacklevel=3
+        )
     final = dataclasses.replace(plan, n=collector.done, backend=engine.name, _budget=None, _final=True, _head={})
     return Estimate(final, complete, sample)

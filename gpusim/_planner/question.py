@@ -96,7 +96,9 @@ class Question:
     def check_columns(self, columns: dict[str, int | slice]) -> None:
         for name, column in zip(self.observables, columns.values(), strict=True):
             if isinstance(column, slice):
-                raise ModelError(f"{brief(name)} has a value in each patch. Reduce it, as in sum(I), or name a patch: I[0].")
+                raise ModelError(
+                    f"{brief(name)} has a value in each patch. Reduce it, as in sum(I), or name a patch: I[0]."
+                )
 
     @cached_property
     def rough(self) -> bool:
@@ -104,7 +106,10 @@ class Question:
         events = self.job.model._events
         triggers = [event.trigger for event in events]
         set_by_events = {name for event in events for name in event.assignments}
-        moving = any(part.op in ("species", "firings") or (part.op == "parameter" and part.value in set_by_events) for part in walk(*triggers))
+        moving = any(
+            part.op in ("species", "firings") or (part.op == "parameter" and part.value in set_by_events)
+            for part in walk(*triggers)
+        )
         return moving or any(contains(root, *set(TRACKERS) - {"integral"}) for root in self.job.roots.values())
 
     @cached_property

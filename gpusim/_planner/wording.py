@@ -27,7 +27,10 @@ def plan_rows(plan: Any) -> dict[str, str]:
     rows = {"method": f"{plan.method} ({_METHODS[plan.method]})"}
     if plan.dt is not None:
         rows["step"] = f"Δt = {plan.dt:.4g}"
-    rows |= {"paths": f"{plan.n:,}", "time": f"about {duration(plan.predicted_time)} on {plan.backend} ({plan.pilot['hardware']})"}
+    rows |= {
+        "paths": f"{plan.n:,}",
+        "time": f"about {duration(plan.predicted_time)} on {plan.backend} ({plan.pilot['hardware']})",
+    }
     rows["why"] = plan.reason
     for name, found in plan.pilot["methods"].items():
         facts = [f"about {duration(found['seconds'])}", f"ψ = {found['psi']:.2f}"] if "seconds" in found else []
@@ -43,12 +46,18 @@ def estimate_lines(estimate: Any) -> list[str]:
     settings = sweep.table(0, 1)[:, :, 0]
     lines = []
     for entry in range(len(parts["value"])):
-        at = [f"{name} = {values[entry % sweep.points]:g}" for name, values in zip(sweep.values, settings, strict=True) if sweep.dimension[name] in sweep.grid]
+        at = [
+            f"{name} = {values[entry % sweep.points]:g}"
+            for name, values in zip(sweep.values, settings, strict=True)
+            if sweep.dimension[name] in sweep.grid
+        ]
         value, error, noise, bias = (parts[name][entry] for name in ("value", "error", "statistical_error", "bias"))
         detail = f"statistical {noise:.2g} + bias {bias:.2g}" if bias else "statistical; no bias"
         detail += f"; {100 * question.confidence:g} % confidence" if question.confidence else ""
         detail += "; all paths agreed, so the error bounds what none showed" * bool(estimate._sample.unseen[entry])
-        lines.append(f"{question.name_of(entry)}{f' at {chr(44).join(at)}' if at else ''} = {with_error(value, error)}  ({detail})")
+        lines.append(
+            f"{question.name_of(entry)}{f' at {chr(44).join(at)}' if at else ''} = {with_error(value, error)}  ({detail})"
+        )
     if not estimate.complete:
         lines.append("The run ended early, so the error is larger than the one asked for.")
     return lines
@@ -61,7 +70,11 @@ def reason(chosen: str, methods: dict[str, dict[str, Any]], *, forced: bool, unb
     elif unbiased and chosen != "gillespie":
         text = "No reaction changes another's hazard, so one binomial step is exact."
     elif not timed:
-        text = "An exact run is quicker than finding the bias of a step." if chosen == "gillespie" else "No other method fits."
+        text = (
+            "An exact run is quicker than finding the bias of a step."
+            if chosen == "gillespie"
+            else "No other method fits."
+        )
     else:
         other = min(timed, key=lambda name: timed[name])
         text = f"It is the fastest: {other} would take {timed[other] / methods[chosen]['seconds']:,.1f} times as long."

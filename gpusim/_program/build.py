@@ -58,7 +58,15 @@ def build_program(
     else:
         routines["step"] = step_routine(lowering, method, mobility.row_sums(), watcher.watch)
     cases = stages.cases() if stages else {}
-    engine = "graph" if stages else "steps" if method != "gillespie" else "patches" if lowering.patched and channels else "direct"
+    engine = (
+        "graph"
+        if stages
+        else "steps"
+        if method != "gillespie"
+        else "patches"
+        if lowering.patched and channels
+        else "direct"
+    )
     rows = lowering.single_rows, lowering.patch_rows
     code = Code(engine, precision, *rows, len(lowering.constants[False]), lowering.kept_rows, routines, cases)
 
@@ -70,7 +78,9 @@ def build_program(
     stops = timeline.find_stops(lowering, times, exact=method == "gillespie", thinned=settings["thinned"])
     tables |= {"times": stops, "slots": np.where(np.isin(stops, times), np.searchsorted(times, stops), -1)}
     tables |= {"scheduled": timeline.scheduled_values(lowering, stops), **_weight_tables(matrices)}
-    tables["constants"] = tables["real_constants"] = np.concatenate([[], *lowering.constants[False], *lowering.constants[True]])
+    tables["constants"] = tables["real_constants"] = np.concatenate(
+        [[], *lowering.constants[False], *lowering.constants[True]]
+    )
     settings |= {
         "patches": size,
         "slack": SLACK * lowering.patched,
@@ -91,14 +101,23 @@ def build_program(
         arrays = {name: np.append(tables.get(name, []), 0).astype(types[kind]) for name, kind in TABLES.items()}
     starts = {name: (code.offset(row, size), row.by_patch) for name, row in watcher.rows.items()}
     columns = {name: slice(start, start + size) if by_patch else start for name, (start, by_patch) in starts.items()}
-    return Program(code, arrays, settings, columns, list(lowering.faults), engine == "steps" and not watcher.watch and is_exact(lowering))
+    return Program(
+        code,
+        arrays,
+        settings,
+        columns,
+        list(lowering.faults),
+        engine == "steps" and not watcher.watch and is_exact(lowering),
+    )
 
 
 def _weight_tables(matrices: list[Matrix]) -> dict[str, np.ndarray]:
     offsets = np.cumsum([0, *(len(matrix.values) for matrix in matrices)])
     weights = np.concatenate([[], *(matrix.values for matrix in matrices)])
     return {
-        "weight_starts": np.concatenate([[], *(m.starts + offset for m, offset in zip(matrices, offsets, strict=False))]),
+        "weight_starts": np.concatenate(
+            [[], *(m.starts + offset for m, offset in zip(matrices, offsets, strict=False))]
+        ),
         "weight_columns": np.concatenate([[], *(matrix.columns for matrix in matrices)]),
         "weights": weights,
         "real_weights": weights,
@@ -122,7 +141,9 @@ def explain(program: Program, fault: Fault, path: str, patches: tuple[Any, ...] 
     place = f"at t = {fault.time:.6g} in {path}"
     if fault.code > 0:
         place += f", patch {patches[fault.patch]!r}" if patches and fault.patch >= 0 else ""
-        return SimulationError(program.faults[fault.code - 1].replace("<value>", f"{fault.value:.6g}").replace("<place>", place))
+        return SimulationError(
+            program.faults[fault.code - 1].replace("<value>", f"{fault.value:.6g}").replace("<place>", place)
+        )
     limit = f"the limit max_events = {program.settings['max_events']:.3g} a path"
     if fault.code == EXPLOSION:
         return EventLimitError(

@@ -69,7 +69,9 @@ class Assign(NamedTuple):
     by_patch: bool = False
 
     def reads(self) -> set[Row]:
-        roots = [value for _, value in self.pairs] + [part for check in self.checks for part in (check.failed, check.value)]
+        roots = [value for _, value in self.pairs] + [
+            part for check in self.checks for part in (check.failed, check.value)
+        ]
         return {part.value for part in walk(*roots) if part.op == "row"}
 
 

@@ -41,12 +41,16 @@ def _channel(lowering: Lowering, rate: Node, what: str, changes: dict[Row, int],
     )
     margin = 1 + 2.0**-20  # covers the rounding of the bound, in either precision
     kept = where(finite, node("max", bound, 0) * margin, 0)
-    return Channel(kept if weight is None else kept * weight, [lowering.check(~finite, bound, message)], value, checks, changes)
+    return Channel(
+        kept if weight is None else kept * weight, [lowering.check(~finite, bound, message)], value, checks, changes
+    )
 
 
 def find_channels(lowering: Lowering, hop_rates: np.ndarray) -> list[Channel]:
     model = lowering.model
-    channels = [_channel(lowering, lowering.propensity(r), brief(r.text), lowering.changes(r)) for r in model._reactions]
+    channels = [
+        _channel(lowering, lowering.propensity(r), brief(r.text), lowering.changes(r)) for r in model._reactions
+    ]
     rate_out = lowering.table(hop_rates if np.ptp(hop_rates) else hop_rates[0]) if model._mobility else ZERO
     for name, scale in model._mobility.items():
         row = lowering.state[species(name)]
@@ -58,7 +62,9 @@ def find_channels(lowering: Lowering, hop_rates: np.ndarray) -> list[Channel]:
 def acts_locally(lowering: Lowering, channels: list[Channel], max_events: float) -> bool:
     """Whether each patch's rates depend on that patch alone, and no arrival can overflow a count."""
     row = lowering.counts[0]
-    return not lowering.fields_for(channel.bound for channel in channels) and not lowering.overflow_checks({row: row.value}, max_events)
+    return not lowering.fields_for(channel.bound for channel in channels) and not lowering.overflow_checks(
+        {row: row.value}, max_events
+    )
 
 
 def arrival_checks(lowering: Lowering, channels: list[Channel]) -> Routine:
@@ -74,7 +80,9 @@ def direct_routines(lowering: Lowering, channels: list[Channel], max_events: flo
     """
     first = lowering.allocate("real", lowering.patched, len(channels))
     rows = [first.shifted(index) for index in range(len(channels))]
-    bounds = assign(*zip(rows, (c.bound for c in channels), strict=True), checks=tuple(k for c in channels for k in c.checks))
+    bounds = assign(
+        *zip(rows, (c.bound for c in channels), strict=True), checks=tuple(k for c in channels for k in c.checks)
+    )
     new: dict[Row, Node] = {}
     below, passed = ZERO, None
     mover = ZERO
@@ -111,9 +119,13 @@ class Graph:
         self.rates = lowering.allocate("real", lowering.patched, len(channels))
         self.fields = lowering.fields_for(channel.bound for channel in channels)
         self.stages: list[Any] = [lowering.fields[row] for row in self.fields]
-        self.stages += [assign((self.rates.shifted(k), c.bound), checks=tuple(c.checks)) for k, c in enumerate(channels)]
+        self.stages += [
+            assign((self.rates.shifted(k), c.bound), checks=tuple(c.checks)) for k, c in enumerate(channels)
+        ]
         self.reads = [lowering.field_value(row) for row in self.fields] + [channel.bound for channel in channels]
-        growing = [row for row in lowering.counts if lowering.patched or any(c.changes.get(row, 0) > 0 for c in channels)]
+        growing = [
+            row for row in lowering.counts if lowering.patched or any(c.changes.get(row, 0) > 0 for c in channels)
+        ]
         self.guards = {}
         for row in growing:
             if checks := lowering.overflow_checks({row: row.value}, max_events, grown_only=False):
@@ -143,7 +155,11 @@ class Graph:
             found: dict[Row, set[tuple[int, ...]]] = {}
             for part in walk(root):
                 row = part.args[0].value if part.op == "couple" else part.value if part.op == "row" else None
-                hop = (part.value,) if part.op == "couple" else (EVERYWHERE,) * isinstance(self.lowering.fields.get(row), Reduce)  # type: ignore[arg-type]
+                hop = (
+                    (part.value,)
+                    if part.op == "couple"
+                    else (EVERYWHERE,) * isinstance(self.lowering.fields.get(row), Reduce)
+                )  # type: ignore[arg-type]
                 for count, chains in behind.get(row, {}).items():  # type: ignore[arg-type]
                     found.setdefault(count, set()).update(chain + hop for chain in chains)
             if stage < len(self.fields):
@@ -164,7 +180,9 @@ class Graph:
                 if index == EVERYWHERE:
                     return None
                 matrix = matrices[index]
-                reach = reach @ scipy.sparse.csr_array((np.ones(len(matrix.rows)), (matrix.columns, matrix.rows)), (size, size))
+                reach = reach @ scipy.sparse.csr_array(
+                    (np.ones(len(matrix.rows)), (matrix.columns, matrix.rows)), (size, size)
+                )
                 if reach.nnz > size * size / 2:
                     return None
             total = total + reach
@@ -174,7 +192,15 @@ class Graph:
     def tables(self, offset: Any, matrices: list[Matrix]) -> dict[str, Any]:
         routes = self._routes()
         reaches: dict[frozenset[tuple[int, ...]], int] = {frozenset({()}): LOCAL}
-        names = ("needs_local", "needs_stages", "needs_reaches", "reach_starts", "reach_patches", "change_rows", "change_amounts")
+        names = (
+            "needs_local",
+            "needs_stages",
+            "needs_reaches",
+            "reach_starts",
+            "reach_patches",
+            "change_rows",
+            "change_amounts",
+        )
         tables: dict[str, list[Any]] = {"needs_starts": [0], "change_starts": [0], **{name: [] for name in names}}
         for channel in self.channels:
             outdated: dict[int, frozenset[tuple[int, ...]]] = {}

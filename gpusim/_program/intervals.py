@@ -7,7 +7,22 @@ from .._model.expression import REDUCTIONS, TIME, ZERO, Node, combine, fold, nod
 Interval = tuple[Node, Node]
 
 _INFINITY = number(math.inf)
-_RISING = {"add", "min", "max", "and", "or", "couple", "floor", "ceil", "exp", "expm1", "atan", "sinh", "tanh", *REDUCTIONS}
+_RISING = {
+    "add",
+    "min",
+    "max",
+    "and",
+    "or",
+    "couple",
+    "floor",
+    "ceil",
+    "exp",
+    "expm1",
+    "atan",
+    "sinh",
+    "tanh",
+    *REDUCTIONS,
+}
 _FALLING = {"neg", "not", "acos"}
 # A loose interval may stray outside a function's domain where the true value does not.
 _DOMAINS = {

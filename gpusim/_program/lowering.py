@@ -7,7 +7,21 @@ from functools import cached_property
 import numpy as np
 
 from .._errors import ModelError, brief
-from .._model.expression import BOOLEAN, ONE, REDUCTIONS, TIME, ZERO, Node, combine, fold, node, number, truth, walk, where
+from .._model.expression import (
+    BOOLEAN,
+    ONE,
+    REDUCTIONS,
+    TIME,
+    ZERO,
+    Node,
+    combine,
+    fold,
+    node,
+    number,
+    truth,
+    walk,
+    where,
+)
 from .._model.model import Model
 from .._model.parser import Reaction
 from .._model.sweep import Sweep
@@ -15,7 +29,19 @@ from .._model.values import Schedule
 from . import algebra
 from .code import FIXED_ROWS, MAX_COUNT, NOW, Check, Reduce, Row, Statement, assign
 
-_MOVING = {"time", "species", "firings", "scheduled", "begin", "end", "row", "peak", "time_of_peak", "integral", "first_time"}
+_MOVING = {
+    "time",
+    "species",
+    "firings",
+    "scheduled",
+    "begin",
+    "end",
+    "row",
+    "peak",
+    "time_of_peak",
+    "integral",
+    "first_time",
+}
 _WIDE = {"scheduled", "begin", "end", "middle", "after", "widen"}
 _CONDITIONS = {"and": 2, "or": 2, "not": 1, "where": 1}  # how many leading arguments are conditions
 
@@ -55,7 +81,9 @@ class Lowering:
     def _place_parameters(self) -> None:
         """Give a row to each parameter that a sweep or an event changes, and a column to each schedule."""
         parameters, events = self.model._parameters, self.model._events
-        self._spread = {name for name, value in parameters.items() if isinstance(value, np.ndarray)} - set(self.sweep.values)
+        self._spread = {name for name, value in parameters.items() if isinstance(value, np.ndarray)} - set(
+            self.sweep.values
+        )
         changed = list(dict.fromkeys(name for event in events for name in event.assignments if name in parameters))
         for _ in changed:  # an event that acts patch by patch makes what it sets differ by patch
             self._spread |= {
@@ -72,7 +100,9 @@ class Lowering:
         for name, value in parameters.items():
             if isinstance(value, Schedule) and name not in self.sweep.values:
                 if name in changed:
-                    raise ModelError(f"An event sets {name!r}, which has a schedule. Multiply it by a second parameter.")
+                    raise ModelError(
+                        f"An event sets {name!r}, which has a schedule. Multiply it by a second parameter."
+                    )
                 level = self._column(value, "level")
                 if value.linear:  # the floor keeps rounding from taking a line that ends at 0 below it
                     level = level + self._column(value, "slope") * (TIME - node("begin"))
@@ -182,7 +212,9 @@ class Lowering:
                 needed |= {part.value for part in walk(self.field_value(row)) if part.op == "row"}
         return [row for row in self.fields if row in needed]
 
-    def compute(self, *pairs: tuple[Row, Node], checks: Iterable[Check] = (), by_patch: bool = False) -> list[Statement]:
+    def compute(
+        self, *pairs: tuple[Row, Node], checks: Iterable[Check] = (), by_patch: bool = False
+    ) -> list[Statement]:
         """An assignment, after the fields that it reads."""
         checks = tuple(checks)
         rows = self.fields_for([*(value for _, value in pairs), *(check.failed for check in checks)])
@@ -223,7 +255,9 @@ class Lowering:
         if self.is_safe(rate):
             return value, []
         valid = (value >= 0) & (value <= (1e300 if self.precision == "double" else 1e36))
-        message = f"The rate of {what} is <value> <place>. A rate must be finite and not negative: check its expression."
+        message = (
+            f"The rate of {what} is <value> <place>. A rate must be finite and not negative: check its expression."
+        )
         if self.precision == "single":
             message += " Very large terms need precision='double'."
         return where(valid, value, 0), [self.check(~valid, value if scale is ONE else value * scale, message)]
@@ -253,7 +287,9 @@ class Lowering:
         sets_counts = any(name in self.model.species for event in self.model._events for name in event.assignments)
         return (math.inf if sets_counts else self.initial_size), max([0, *gains])
 
-    def overflow_checks(self, new: dict[Row, Node], events: float = math.inf, *, grown_only: bool = True) -> list[Check]:
+    def overflow_checks(
+        self, new: dict[Row, Node], events: float = math.inf, *, grown_only: bool = True
+    ) -> list[Check]:
         """Checks that no count grows past what a float holds exactly, unless `events` events cannot take it there."""
         size, gain = self._size_and_gain
         limit = MAX_COUNT[self.precision]

@@ -98,7 +98,11 @@ class Stepper:
         statements: list[Statement] = []
         rate_out = self.lowering.table(self.hop_rates) if self.scales else ZERO
         for name in self.scales:
-            count, exposure, movers = self.lowering.state[species(name)], self.scratch("exposure"), self.scratch("movers")
+            count, exposure, movers = (
+                self.lowering.state[species(name)],
+                self.scratch("exposure"),
+                self.scratch("movers"),
+            )
             scale, checks = self._scale(name)
             statements += self.lowering.compute((exposure, scale * DT * rate_out), checks=checks)
             statements += [Draw(count, exposure, movers), Spread(movers, count), *self._crowding(count)]
@@ -185,9 +189,15 @@ class Stepper:
             return trials, [hazards[0] / node("max", trials, 1)], checks
         many = POISSON_TRIALS[lowering.precision]
         # A mean of a few times the largest count is enough to fail the overflow check, and is still a valid draw.
-        return ONE * many, [node("min", hazards[0], ONE * (8 * MAX_COUNT[lowering.precision]) / DT) * (1 / many)], checks
+        return (
+            ONE * many,
+            [node("min", hazards[0], ONE * (8 * MAX_COUNT[lowering.precision]) / DT) * (1 / many)],
+            checks,
+        )
 
-    def _fire(self, groups: list[Group], span: Node, *, remember: bool = False, extrapolate: bool = False) -> list[Statement]:
+    def _fire(
+        self, groups: list[Group], span: Node, *, remember: bool = False, extrapolate: bool = False
+    ) -> list[Statement]:
         """Draw the firings of all groups at once, and apply them.
 
         With `extrapolate` the hazard is 2 × the present one − the remembered one, as in the trapezoidal method of
@@ -218,9 +228,20 @@ class Stepper:
                 pairs.append((exposures.shifted(slot), node("log1p", node("ratio", hazard, rest))))
                 rest = rest + hazard
             pairs += [(trials.shifted(index), count), (exposures.shifted(index), rest * span)]
-            fired += [(r, results.shifted(slot).value, group.source is None) for r, slot in zip(group.reactions, slots, strict=True)]
-        rounds = [Draw(results, exposures.shifted(starts[k]), results.shifted(starts[k]), widths[k]) for k in range(1, len(widths))]
-        return [*self.lowering.compute(*pairs, checks=checks), Draw(trials, exposures, results, size), *rounds, self._apply(fired)]
+            fired += [
+                (r, results.shifted(slot).value, group.source is None)
+                for r, slot in zip(group.reactions, slots, strict=True)
+            ]
+        rounds = [
+            Draw(results, exposures.shifted(starts[k]), results.shifted(starts[k]), widths[k])
+            for k in range(1, len(widths))
+        ]
+        return [
+            *self.lowering.compute(*pairs, checks=checks),
+            Draw(trials, exposures, results, size),
+            *rounds,
+            self._apply(fired),
+        ]
 
     def _apply(self, fired: list[tuple[Reaction, Node, bool]]) -> Statement:
         """Take reactants, then add products. A reaction drawn on its own gets only what the others have left."""

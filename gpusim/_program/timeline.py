@@ -34,7 +34,9 @@ def count_steps(stops: np.ndarray, dt: float) -> np.ndarray:
     with np.errstate(over="ignore"):
         steps = np.maximum(1, np.ceil(np.diff(stops) / dt * (1 - 1e-10)))
     if steps.sum() > MAX_STEPS:
-        raise ModelError(f"dt = {dt:g} needs {steps.sum():.3g} steps, over the limit of {MAX_STEPS:,}. Use a larger dt.")
+        raise ModelError(
+            f"dt = {dt:g} needs {steps.sum():.3g} steps, over the limit of {MAX_STEPS:,}. Use a larger dt."
+        )
     return steps.astype(np.int32)
 
 

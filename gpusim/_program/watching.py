@@ -26,7 +26,10 @@ class Watcher:
         self._track: list[Statement] = []
         self._begin()
         events = lowering.model._events
-        used = [*quantities.values(), *(root for event in events for root in (event.trigger, *event.assignments.values()))]
+        used = [
+            *quantities.values(),
+            *(root for event in events for root in (event.trigger, *event.assignments.values())),
+        ]
         self._trackers: dict[Node, Node] = {}
         for part in walk(*used):
             if part.op in TRACKERS:
@@ -42,10 +45,18 @@ class Watcher:
         varied = list(lowering.sweep.values)
         for name, row in lowering.parameter_rows.items():
             value = model._parameters[name]
-            given = Row("varied", varied.index(name)).value if name in varied else lowering.table(np.asarray(value), True)
+            given = (
+                Row("varied", varied.index(name)).value if name in varied else lowering.table(np.asarray(value), True)
+            )
             self.start.append(assign((row, given)))
-        starts = {leaf: model._initial[leaf.value] if leaf.op == "species" else ZERO for leaf in lowering.state if leaf.op != "parameter"}
-        self.start += lowering.compute(*((lowering.state[leaf], lowering.lower(lowering.expand(root), wide=True)) for leaf, root in starts.items()))
+        starts = {
+            leaf: model._initial[leaf.value] if leaf.op == "species" else ZERO
+            for leaf in lowering.state
+            if leaf.op != "parameter"
+        }
+        self.start += lowering.compute(
+            *((lowering.state[leaf], lowering.lower(lowering.expand(root), wide=True)) for leaf, root in starts.items())
+        )
 
     def _row(self, by_patch: bool, start: Node = ZERO) -> Row:
         row = self.lowering.allocate("wide", by_patch)
@@ -134,7 +145,9 @@ class Watcher:
         else:
             valid, remedy = node("abs", value) < _NEVER, "A parameter must stay finite."
         message = f"{leaf.value!r} was set to <value> by {brief(event.text)} <place>. {remedy}"
-        return assign((row, where(fires & valid, value, row.value)), checks=(self.lowering.check(fires & ~valid, value, message),))
+        return assign(
+            (row, where(fires & valid, value, row.value)), checks=(self.lowering.check(fires & ~valid, value, message),)
+        )
 
     def _alarm(self) -> list[Statement]:
         """Set the next time at which a condition flips, where that is not a stop of the timeline already."""
