@@ -100,8 +100,9 @@ def _print_survey(facts: dict[str, Any]) -> None:
     click.echo(f"cpu     {facts['cpu']}, {facts['cores']} cores")
     for gpu in facts["gpus"]:
         click.echo(
-            f"cuda:{gpu['index']}  {gpu['name']}, sm_{gpu['capability'][0]}{gpu['capability'][1]}, {gpu['multiprocessors']} multiprocessors, "
-            f"{gpu['memory'] / 2**30:.1f} GiB, double precision at 1/{gpu['double_slowdown']}, CUDA driver {gpu['driver']}"
+            f"cuda:{gpu['index']}  {gpu['name']}, sm_{gpu['capability'][0]}{gpu['capability'][1]}, "
+            f"{gpu['multiprocessors']} multiprocessors, {gpu['memory'] / 2**30:.1f} GiB, "
+            f"double precision at 1/{gpu['double_slowdown']}, CUDA driver {gpu['driver']}"
             + ", drives a display" * gpu["watchdog"]
             + "".join(f", {key} {value}" for key, value in gpu["nvml"].items())
         )

@@ -18,7 +18,7 @@ _BYTES_SHOWN = 100_000_000  # of streamed paths that are read back for the table
 
 
 def _curves(results: Results, species: tuple[str, ...]) -> dict[str, dict[str, np.ndarray]]:
-    """For each quantity and sweep point, (mean, mean − sd, mean + sd) over time. Patches show as each species' total."""
+    """For each quantity and sweep point, (mean, mean − sd, mean + sd) over time. Patches show as species' totals."""
     found = {}
     for name, (dimensions, values) in results.variables.items():
         axis = dimensions.index("time") - 1
@@ -120,9 +120,8 @@ def run(
         width = max(map(len, final))
         click.echo(f"{'':<{width}}  {'mean':>13}  {'sd':>11}  {'error':>9}")
         for name, found in final.items():
-            click.echo(
-                f"{name:<{width}}  {found['mean']:>13.7g}  {found['sd']:>11.5g}  {found['sd'] / math.sqrt(facts['n']):>9.2g}"
-            )
+            mean, sd = found["mean"], found["sd"]
+            click.echo(f"{name:<{width}}  {mean:>13.7g}  {sd:>11.5g}  {sd / math.sqrt(facts['n']):>9.2g}")
     if plot:
         from .._plots import plot_spread
 

@@ -85,8 +85,8 @@ def _wrap(builder: ir.IRBuilder, kind: Any, raw: Any) -> Any:
         return Frame(builder, raw, kind)
     if isinstance(kind, ColumnType):
         return Column(builder, raw, _ELEMENTS[kind.scalar], kind.width)
-    if isinstance(kind, types.BaseTuple):
-        return tuple(_wrap(builder, item, builder.extract_value(raw, index)) for index, item in enumerate(kind))
+    if isinstance(kind, types.Tuple | types.UniTuple):
+        return tuple(_wrap(builder, item, builder.extract_value(raw, index)) for index, item in enumerate(kind.types))
     return Value(builder, raw)
 
 
@@ -172,7 +172,7 @@ _GETTERS = {name: lambda f, name=name: getattr(f, name) for name in [*frame.FIEL
 class _FrameAttributes(AttributeTemplate):
     key = FrameType
 
-    def generic_resolve(self, kind: FrameType, name: str) -> Any:
+    def generic_resolve(self, kind: FrameType, name: str) -> Any:  # type: ignore[override]
         return _result_type(_GETTERS[name], (kind,))
 
 

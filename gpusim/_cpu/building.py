@@ -1,6 +1,7 @@
 """Compiles an engine with numba, to an object file that needs nothing but the C library."""
 
 import re
+from typing import Any
 
 import llvmlite.binding as llvm
 import numba
@@ -11,7 +12,7 @@ from .bridge import ColumnType, FrameType
 from .compiling import ENTRY, target_machine
 
 # Each takes a frame, then so many columns, then so many integers.
-FUNCTIONS = {
+FUNCTIONS: dict[str, tuple[Any, int, int]] = {
     "driver": (driver.run_batch, 0, 0),
     "routine": (printer.routine, 0, 1),
     "draw": (samplers.draw, 3, 1),
@@ -29,7 +30,7 @@ def build(name: str, precision: str, width: int, code: Code | None) -> bytes:
     machine = target_machine()
     printer.CODES.update({code.key: code} if code else {})
     try:
-        compiled = numba.cfunc(signature, error_model="numpy", forceinline=True, _nrt=False)(function)
+        compiled = numba.cfunc(signature, error_model="numpy", forceinline=True, _nrt=False)(function)  # type: ignore[call-arg]
     finally:
         printer.CODES.clear()
     module = llvm.parse_assembly(compiled.inspect_llvm())

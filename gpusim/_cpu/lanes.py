@@ -85,7 +85,10 @@ class Value:
     def __bool__(self) -> bool:
         raise TypeError("A traced value has no truth yet: use where() or when().")
 
-    __xor__: Any  # the binary operators are set below
+    # The binary operators are set below.
+    __add__: Any
+    __mul__: Any
+    __xor__: Any
 
 
 def unify(*args: Any) -> list[Value]:

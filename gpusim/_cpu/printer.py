@@ -187,7 +187,7 @@ def _print_block(f: Frame, statements: tuple[Statement, ...]) -> None:
             printer = _printer_at(f, 0)
             if isinstance(statement, Draw):
                 size = f.lanes * statement.rows * (f.patches if statement.trials.by_patch else 1)
-                invoke(f.draw, f, *map(printer.place, statement[:3]), size)  # type: ignore[arg-type]
+                invoke(f.draw, f, *map(printer.place, statement[:3]), size)
             elif isinstance(statement, Spread):
                 invoke(f.spread, f, *map(printer.place, statement))
             elif isinstance(statement, Branch):

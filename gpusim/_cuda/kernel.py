@@ -70,8 +70,8 @@ class Kernel:
             raise
         except Exception as error:  # CuPy's CompileException derives from nothing narrower
             raise BackendError(
-                f"The CUDA kernel did not compile: {error}\nInstall the extra that fits your driver (cuda12 or cuda13), "
-                "or use backend='cpu'."
+                f"The CUDA kernel did not compile: {error}\n"
+                "Install the extra that fits your driver (cuda12 or cuda13), or use backend='cpu'."
             ) from error
 
     def launch(self, threads: int, block: int, values: Mapping[str, Any], shared: int = 0) -> None:

@@ -82,7 +82,8 @@ class _Printer:
 
     def leaf(self, part: Node) -> str:
         if part.op == "row":
-            return f"path.{'varied' if part.value.space == 'varied' else part.value.space + '_at'}({self.index(part.value)})"
+            accessor = "varied" if part.value.space == "varied" else f"{part.value.space}_at"
+            return f"path.{accessor}({self.index(part.value)})"
         if part.op == "number":
             return f"real({part.value!r})" if math.isfinite(part.value) else f"real({'-' * (part.value < 0)}infinity())"
         if part.op == "constant":
@@ -118,7 +119,7 @@ class _Printer:
     def assign(self, statement: Assign) -> list[str]:
         lines: list[str] = []
         known: dict[Node, str] = {}
-        stores = []
+        stores: list[str] = []
         read = statement.reads()
         for row, root in statement.pairs:
             value = self.value(root, known, lines)

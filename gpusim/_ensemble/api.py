@@ -112,7 +112,7 @@ def run_ensemble(
         warnings.warn(f"Stopped early: the result holds {collector.done:,} of {n:,} paths.", stacklevel=3)
     results = labels(job, engine.name, collector.done, n)
     if isinstance(collector, storage.ZarrCollector):
-        return collector.open(results)  # type: ignore[no-any-return]
+        return collector.open(results)
     results = collector.finish(results)
     try:
         if path:

@@ -26,7 +26,7 @@ def _cuda(team_width: int | None) -> CudaBackend:
     problems = {device: first_use_problem(CudaBackend(cupy, [device])) for device in found}
     sound = [device for device in found if not problems[device]]
     for device in found:
-        message = f"{device.name} failed its self-test and is not used: {problems[device]} Run `gpusim selftest` for a report."
+        message = f"{device.name} failed its self-test and is not used: {problems[device]} See `gpusim selftest`."
         if not sound:
             raise BackendError(message)
         if problems[device]:

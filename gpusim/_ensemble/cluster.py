@@ -68,22 +68,12 @@ class ClusterEngine:
             client.wait_for_workers(1, timeout=_WAIT_FOR_WORKERS)
         except (OSError, RuntimeError) as error:
             raise BackendError(f"The cluster has no workers ({error}). Start some, or run without `client`.") from None
+        self.workers = max(1, sum(client.nthreads().values()))
+        self.slots = min(2 * self.workers, _MAX_SLOTS)  # one task at work and one waiting
         self.executor = client.get_executor(pure=False)
         self.name, self._hardware_name = backend, ""
         self._specs: dict[str, str] = {}
         self._ranges: dict[Any, tuple[int, int]] = {}
-
-    @property
-    def workers(self) -> int:
-        return self._threads
-
-    @property
-    def slots(self) -> int:
-        return min(2 * self._threads, _MAX_SLOTS)  # one task at work and one waiting
-
-    @functools.cached_property
-    def _threads(self) -> int:
-        return max(1, sum(self.client.nthreads().values()))
 
     def describe(self) -> str:
         return f"Dask, {self.workers} x ({self._hardware_name})"
@@ -114,7 +104,7 @@ class ClusterEngine:
     def submit(
         self, job: Job, start: int, count: int, mode: str, slot: int, cancel: threading.Event
     ) -> "Future[list[Piece]]":
-        return self.executor.submit(*self._task(job), start, count, mode)  # type: ignore[no-any-return]
+        return self.executor.submit(*self._task(job), start, count, mode)
 
     def interrupt(self, cancel: threading.Event) -> None:
         self.client.run(_interrupt, self.run, wait=True, on_error="ignore")

@@ -63,10 +63,10 @@ class PathCollector:
 
     def take(self, piece: Piece) -> None:
         for name, (_, values) in split_columns(self.job, self.program, piece.values, DRAWS).items():
-            self.arrays[name][self.rows(self.done, self.done + piece.count)] = values.astype(
+            self.arrays[name][self.rows(self.done, self.done + piece.paths)] = values.astype(
                 self._dtype(name), copy=False
             )
-        self.done += piece.count
+        self.done += piece.paths
 
     def state(self) -> State:
         paths = {f"paths{index}": array[self.rows(0, self.done)] for index, array in enumerate(self.arrays.values())}
@@ -117,7 +117,7 @@ class StatisticsCollector:
             self.histograms = list(map(quantiles.Histogram, state["dropped_bits"].tolist(), bins))
 
     def take(self, piece: Piece) -> None:
-        self.moments.add(piece.count, piece.values)
+        self.moments.add(piece.paths, piece.values)
         self.events, self.seconds = self.events + piece.events, self.seconds + piece.seconds
         self.wall += piece.wall
         if piece.histograms:

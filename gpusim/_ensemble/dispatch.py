@@ -127,7 +127,7 @@ def run_paths(
                 while done in finished:  # errors come in order too, so the one raised is the lowest path's
                     for piece in finished.pop(done).result():
                         take(piece)
-                        done += piece.count
+                        done += piece.paths
                 bar.show(done)
     finally:
         bar.close()

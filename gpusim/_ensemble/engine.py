@@ -18,7 +18,7 @@ PATHS, MOMENTS, QUANTILES = "paths", "moments", "quantiles"
 
 
 class Piece(NamedTuple):
-    count: int
+    paths: int
     values: np.ndarray  # as in `Outcome`
     histograms: list[quantiles.Histogram] | None
     events: float

@@ -3,7 +3,7 @@
 import dataclasses
 import json
 import secrets
-from collections.abc import Mapping
+from collections.abc import Mapping, Sized
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -92,7 +92,7 @@ class Job:
 
 
 def check_times(times: Any) -> np.ndarray:
-    if hasattr(times, "__len__") and np.iterable(times):
+    if isinstance(times, Sized) and getattr(times, "shape", None) != ():
         check_whole("The number of output times", len(times), 1, MAX_TIMES)
     values = np.atleast_1d(number_array("`times`", times))
     if values.ndim != 1 or values[0] < 0 or (np.diff(values) <= 0).any():

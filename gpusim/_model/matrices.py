@@ -156,7 +156,7 @@ def _from_square_table(table: Table, patches: Patches) -> Matrix:
 def _from_array(what: str, array: Any, patches: Patches) -> Matrix:
     size, sparse = len(patches), hasattr(array, "tocoo")
     array = array.to_pandas() if hasattr(array, "to_pandas") else array
-    values = array.tocoo() if sparse else number_array(what, array)
+    values: Any = array.tocoo() if sparse else number_array(what, array)
     if values.shape != (size, size):
         raise ModelError(f"{what} has shape {values.shape}, but {size} patches need ({size}, {size}).")
     rows, columns = (values.row, values.col) if sparse else np.nonzero(values)

@@ -64,7 +64,7 @@ def _check_names(what: str, names: Sequence[Any]) -> None:
 
 def _text(value: Any) -> Any:
     """A number means what the same digits mean in quotation marks."""
-    return str(value) if isinstance(value, int | float | np.number) and abs(value) < 1e308 else value
+    return str(value) if isinstance(value, int | float | np.integer | np.floating) and -1e308 < value < 1e308 else value
 
 
 class Model:
@@ -274,7 +274,7 @@ class Model:
                 if self._patches is None:
                     raise ModelError(f"A patch is named in {what}, but the model has no `patches`.")
                 return node(
-                    "sum_over", where(truth(node("is_patch", value=self._patches.index(part.value, what))), *args, 0)
+                    "sum_over", where(truth(node("is_patch", value=self._patches.index(part.value, what))), args[0], 0)
                 )
             if part.op == "firings":
                 check_choice(f"reaction's name, in {what},", part.value, filter(None, self._reaction_names))

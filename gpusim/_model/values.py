@@ -91,8 +91,9 @@ def read_value(name: str, what: str, spec: Any, patches: Patches | None, folder:
             "{times = [...], values = [...]}; for a sweep, pass the values to the run as `parameters`."
         )
     if hasattr(spec, "items"):
-        default = check_number(f"The default of {what}", spec["default"]) if "default" in spec else default
         entries = [(key, value) for key, value in spec.items() if key != "default"]
+        if "default" in (given := dict(spec.items())):
+            default = check_number(f"The default of {what}", given["default"])
         if default is not None:
             named = {patches.index(key, what) for key, _ in entries}
             entries += [(key, default) for index, key in enumerate(patches.names) if index not in named]

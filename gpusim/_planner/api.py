@@ -114,7 +114,10 @@ def make_plan(question: Question, engine: Engine, method: str | None, control: C
             / option.cost.seconds(head.sample.n, choice.steps)
         )
     entry = int(np.argmax(sample.sigma / pilot.target.clip(1e-300)))
-    report = _report(pilot, entry) | {"sigma": float(sample.sigma[entry]), "hardware": engine.describe()}
+    report: dict[str, Any] = _report(pilot, entry) | {
+        "sigma": float(sample.sigma[entry]),
+        "hardware": engine.describe(),
+    }
     report["seconds"] = time.perf_counter() - started
     unbiased = not isinstance(option, Stepped)
     reason = wording.reason(

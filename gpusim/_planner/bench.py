@@ -60,8 +60,8 @@ class Trial:
                 entry = int(np.argmax(vague))
                 raise ModelError(
                     f"The mean of {brief(question.name_of(entry))} is too near 0 for a relative error: "
-                    f"{self.sample.value[entry]:.2g} ± {self.sample.noise(1)[entry]:.2g} after {self.sample.n:,} paths. "
-                    "Give an absolute `error` instead."
+                    f"{self.sample.value[entry]:.2g} ± {self.sample.noise(1)[entry]:.2g} "
+                    f"after {self.sample.n:,} paths. Give an absolute `error` instead."
                 )
             self.extend(4 * self.sample.n)
 

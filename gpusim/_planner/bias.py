@@ -34,7 +34,7 @@ class BiasFit(NamedTuple):
         return np.asarray((np.asarray(dt)[..., None] / self.unit) ** np.array(self.powers))
 
     def bound(self, dt: float, z: float) -> np.ndarray:
-        """The bias at `dt` with z of its standard errors added. A bias that changes sign counts at its worst below `dt`."""
+        """The bias at `dt` plus z of its standard errors. A bias that changes sign counts at its worst below `dt`."""
         terms = self.terms(dt * _BELOW)
         variance = ((terms @ self.covariance[:, 1:, 1:]) * terms).sum(axis=2)
         return np.asarray(

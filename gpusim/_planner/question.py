@@ -117,7 +117,7 @@ class Question:
         return np.repeat([self._jump(root) for root in self.job.roots.values()], self.job.sweep.points)
 
     def _jump(self, root: Node) -> float:
-        """Guess how far an observable could move: with any condition flipped, or any count up by the whole population."""
+        """Guess how far an observable could move: with a condition flipped, or a count up by the whole population."""
         model = self.job.model
         if root.op in BOOLEAN:
             return 1.0
@@ -138,10 +138,11 @@ class Question:
 
     def sample(self, moments: Moments) -> Sample:
         n, total = moments.count, moments.total().reshape(6, -1)
-        for entry in np.flatnonzero(~np.isfinite(total).all(axis=0)):
+        for entry in np.flatnonzero(~np.isfinite(total).all(axis=0)).tolist():
             raise SimulationError(
-                f"The observable {brief(self.name_of(entry))} is infinite, undefined or too large in some paths, so it has "
-                "no mean. Guard a division, as in I / max(N, 1), and cap a time that may never come: min(first_time(...), t)."
+                f"The observable {brief(self.name_of(entry))} is infinite, undefined or too large in some paths, "
+                "so it has no mean. Guard a division, as in I / max(N, 1), and cap a time that may never come: "
+                "min(first_time(...), t)."
             )
         constant = total[LOWEST] == total[HIGHEST]
         variance = total[SUM2] / max(n - 1, 1)

@@ -55,9 +55,8 @@ def estimate_lines(estimate: Any) -> list[str]:
         detail = f"statistical {noise:.2g} + bias {bias:.2g}" if bias else "statistical; no bias"
         detail += f"; {100 * question.confidence:g} % confidence" if question.confidence else ""
         detail += "; all paths agreed, so the error bounds what none showed" * bool(estimate._sample.unseen[entry])
-        lines.append(
-            f"{question.name_of(entry)}{f' at {chr(44).join(at)}' if at else ''} = {with_error(value, error)}  ({detail})"
-        )
+        name = question.name_of(entry) + f" at {', '.join(at)}" * bool(at)
+        lines.append(f"{name} = {with_error(value, error)}  ({detail})")
     if not estimate.complete:
         lines.append("The run ended early, so the error is larger than the one asked for.")
     return lines

@@ -7,7 +7,7 @@ from .._model.expression import ONE, TIME, ZERO, Node, combine, contains, fold, 
 
 def factors(root: Node) -> tuple[list[Node], list[Node]]:
     """Split a product into the factors above and below the line."""
-    above, below, stack = [], [], [root]
+    above, below, stack = list[Node](), list[Node](), [root]
     while stack:
         part = stack.pop()
         if part.op == "mul" and len(above) + len(stack) < 64:  # shared factors could double at each level
@@ -54,7 +54,7 @@ def shift(root: Node, moves: Mapping[Node, float]) -> float | None:
             return float(sum(known) * next(number for number in numbers if number is not None))
         return known[0] / numbers[1] if part.op in ("div", "ratio") and numbers[1] else None
 
-    return fold(root, visit, dict(moves))
+    return fold(root, visit, dict[Node, float | None](moves))
 
 
 def unchanged_by(root: Node, change: Mapping[str, int]) -> bool:

@@ -151,5 +151,6 @@ def explain(program: Program, fault: Fault, path: str, patches: tuple[Any, ...] 
             "Check the rates; if the growth is meant, raise max_events (--max-events) or use a binomial method."
         )
     return EventLimitError(
-        f"The run passed {limit} {place}. If no population explodes, raise max_events (--max-events) or use a binomial method."
+        f"The run passed {limit} {place}. "
+        "If no population explodes, raise max_events (--max-events) or use a binomial method."
     )

@@ -154,13 +154,12 @@ class Graph:
         for stage, root in enumerate(self.reads):
             found: dict[Row, set[tuple[int, ...]]] = {}
             for part in walk(root):
-                row = part.args[0].value if part.op == "couple" else part.value if part.op == "row" else None
-                hop = (
-                    (part.value,)
-                    if part.op == "couple"
-                    else (EVERYWHERE,) * isinstance(self.lowering.fields.get(row), Reduce)
-                )  # type: ignore[arg-type]
-                for count, chains in behind.get(row, {}).items():  # type: ignore[arg-type]
+                if part.op not in ("couple", "row"):
+                    continue
+                row = part.args[0].value if part.op == "couple" else part.value
+                reduced = isinstance(self.lowering.fields.get(row), Reduce)
+                hop = (part.value,) if part.op == "couple" else (EVERYWHERE,) * reduced
+                for count, chains in behind.get(row, {}).items():
                     found.setdefault(count, set()).update(chain + hop for chain in chains)
             if stage < len(self.fields):
                 behind[self.fields[stage]] = found

@@ -240,7 +240,7 @@ class Lowering:
         return where(combine("and", present), rate, 0) if present else rate
 
     def is_safe(self, rate: Node) -> bool:
-        """Whether a rate is a short product of counts and sane constants, which can be neither negative nor infinite."""
+        """Whether a rate is a short product of counts and sane constants, and so neither negative nor infinite."""
         above, below = algebra.factors(rate.args[1] if rate.op == "where" and rate.args[2] is ZERO else rate)
         counts = [part for part in above if part.op == "species"]
         rest = algebra.product([part for part in above if part.op != "species"], below)

@@ -110,7 +110,7 @@ class Stepper:
 
     def second_order(self, watched: bool) -> list[Statement]:
         """Strang splitting: mobility and each set of reactions take half a step in turn, then again in reverse."""
-        parts: list[list[Group] | None] = [None] * bool(self.scales) + independent_sets(self.groups)  # type: ignore[assignment]
+        parts: list[list[Group] | None] = [None] * bool(self.scales) + independent_sets(self.groups)
 
         def advance(part: list[Group] | None, span: Node) -> list[Statement]:
             if part is None:

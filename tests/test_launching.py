@@ -1,0 +1,136 @@
+"""The host's side of the CUDA back end: choosing a device, sizing batches, and the names that it calls."""
+
+import importlib.util
+import re
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from support import ROOT, example, how, need
+
+import gpusim
+from gpusim import BackendError
+from gpusim._cuda import devices
+from gpusim._cuda.backend import CudaBackend
+from gpusim._cuda.kernel import Signature
+from gpusim._cuda.source import moments_source
+from gpusim._ensemble import backends
+from gpusim._ensemble.selftest import FULL, run_cases
+
+
+def summary(n=3000, **options):
+    return gpusim.summarize(example("sis"), [0.5], n, seed=1, **how("binomial", 0.1) | options)
+
+
+@pytest.fixture
+def gpu_present(monkeypatch, tmp_path):
+    monkeypatch.setattr(devices, "gpu_is_present", lambda: True)
+    monkeypatch.setattr(backends, "_unusable", [])
+    monkeypatch.setattr("gpusim._ensemble.selftest.cache_folder", lambda _: tmp_path)
+    monkeypatch.delenv("CUDA_VISIBLE_DEVICES", raising=False)
+
+
+def test_the_selftest_passes(cuda):
+    assert dict(run_cases(CudaBackend(*devices.find_devices()), FULL)) == {case.name: None for case in FULL}
+
+
+def test_auto_takes_a_gpu_and_tests_it_once(gpu_present, emulate):
+    first = emulate()
+    assert summary().attrs["backend"] == "cuda"
+    second = emulate()
+    assert summary().attrs["backend"] == "cuda" and len(second.functions) == 2 < len(first.functions)
+
+
+def test_a_gpu_that_gives_wrong_numbers_is_not_used(gpu_present, emulate):
+    emulate(tamper=lambda source: source.replace("b << 17", "b << 16"))
+    with pytest.warns(UserWarning, match="using the CPU.*failed its self-test") as caught:
+        assert [summary().attrs["backend"] for _ in range(2)] == ["cpu", "cpu"]
+    assert len(caught) == 1
+    with pytest.raises(BackendError, match="self-test"):
+        summary(backend="cuda")
+
+
+def test_without_a_device_the_error_says_what_to_install(gpu_present, monkeypatch):
+    monkeypatch.setitem(sys.modules, "cupy", None)
+    with pytest.raises(BackendError, match=r"pip install '.\[cuda13\]'"):
+        summary(backend="cuda")
+    with pytest.warns(UserWarning, match="cuda13"):
+        assert summary().attrs["backend"] == "cpu"
+
+
+def test_batches_shrink_when_memory_runs_out(emulate):
+    cupy = emulate()
+    whole = summary(backend="cuda")
+    cupy.memory, cupy.launches = 20_000, []
+    assert summary(backend="cuda").equals(whole) and max(launch.threads for launch in cupy.launches) <= 128
+    cupy.memory = 100
+    with pytest.raises(gpusim.SimulationError, match="does not fit"):
+        summary(backend="cuda")
+
+
+def test_statistics_are_reduced_on_the_device(emulate):
+    cupy = emulate()
+    summary(1, backend="cuda")
+    cupy.bytes_to_host = 0
+    summary(20_000, backend="cuda")
+    assert 0 < cupy.bytes_to_host < 20_000 * 16 / 10
+
+
+def test_two_gpus_share_the_paths_and_the_faster_takes_more(emulate):
+    cupy = emulate(2)
+    summary(1, backend="cuda")
+    cupy.launches, cupy.delays = [], {1: 0.05}
+    assert summary(20_000, backend="cuda").equals(summary(20_000, backend="cpu"))
+    launches = np.bincount([launch.device for launch in cupy.launches])
+    assert launches[0] > launches[1] > 0
+
+
+@pytest.mark.parametrize(("limit", "in_shared"), [(99 * 1024, True), (8 * 1024, False)])
+def test_state_is_in_shared_memory_where_it_fits(emulate, limit, in_shared):
+    cupy = emulate(shared=limit)
+    paths = gpusim.simulate(example("seir_lattice"), [0.01], 2, backend="cuda", seed=1)
+    assert (paths["N"].sum("patch") == 100_000).all() and (cupy.launches[-1].shared > 48 * 1024) == in_shared
+
+
+def test_a_launch_is_bounded_by_the_clock():
+    backend = CudaBackend(None, [])
+    assert backend.next_budget(1000, 1.0) == 100 and backend.next_budget(1000, 0) == 4000
+
+
+def test_arguments_are_checked_against_the_kernel(emulate):
+    cupy, signature = emulate(), Signature(moments_source(), "moments")
+    with cupy.cuda.Device(0):
+        doubles, floats = cupy.zeros(4, np.float64), cupy.zeros(4, np.float32)
+    good = {"source": doubles, "merged": doubles, "rows": 1, "row_length": 4, "skip": 0, "pairs": 2, "count": 2}
+    assert signature.pack(good).nbytes == 56
+    for wrong in ({"source": floats}, {"source": np.zeros(4)}, {"source": doubles[::2]}, {"rows": 1.5}, {"extra": 1}):
+        with pytest.raises(TypeError, match="argument"):
+            signature.pack(good | wrong)
+
+
+def test_each_cupy_and_nvml_name_that_we_call_exists():
+    need(importlib.util.find_spec("cupy"), "CuPy comes with the extra cuda13")
+    import cupy
+    import pynvml
+
+    text = "".join(path.read_text() for path in (ROOT / "gpusim").rglob("*.py"))
+    owners = {"cupy": cupy, "runtime": cupy.cuda.runtime, "nvml": pynvml, "function": cupy.RawKernel}
+    owners |= {r"get_default_memory_pool\(\)": cupy.cuda.MemoryPool, r"RawModule\(.*?\)": cupy.RawModule}
+    for pattern, owner in owners.items():
+        names = set(re.findall(rf"\b{pattern}\.((?!_[^_])[\w.]*\w)", text)) - {"__annotations__"}
+        assert names, pattern
+        for name in names:
+            found = owner
+            for part in name.split("."):
+                found = getattr(found, part)
+    assert all(hasattr(cupy.ndarray, name) for name in ("get", "set", "data", "flags", "size"))
+    assert hasattr(cupy.cuda.MemoryPointer, "ptr") and "gpu" in dict(pynvml.c_nvmlUtilization_t._fields_)
+    assert issubclass(cupy.cuda.memory.OutOfMemoryError, MemoryError)
+    assert issubclass(cupy.cuda.runtime.CUDARuntimeError, RuntimeError)
+    assert issubclass(cupy.cuda.driver.CUDADriverError, RuntimeError)
+    assert cupy.RawModule(code="", options=()).options == ()
+    # The properties are keys of a dictionary that only a device can fill, so look for them in the library itself.
+    library = Path(importlib.util.find_spec("cupy_backends.cuda.api.runtime").origin).read_bytes()
+    for key in re.findall(r'facts\["(\w+)"\][,.)]', (ROOT / "gpusim/_cuda/devices.py").read_text()):
+        assert key.encode() in library, key
