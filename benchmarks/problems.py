@@ -1,4 +1,4 @@
-"""Problems with exact answers, for checking that reported errors hold."""
+"""Problems with known answers, for the benchmarks and the tests."""
 
 import math
 from pathlib import Path
@@ -15,6 +15,19 @@ class Problem(NamedTuple):
     time: float
     truth: float
     error: float
+
+
+def new_york(folder: Path) -> gpusim.Model:
+    """SEIR at R0 = 2 over the 62 counties, from scikit-mobility's commuting tables."""
+    return gpusim.Model(
+        ["S -> E; 0.5 * S * I / N", "E -> I; E / 3", "I -> R; I / 4"],
+        {"S": "people - I", "I": {"36061": 100}},
+        {"people": {"file": "population.csv"}},
+        derived={"N": "S + E + I + R"},
+        patches="population.csv",
+        mobility={"file": "flows.csv", "kind": "counts", "balance": True},
+        folder=folder,
+    )
 
 
 def _two_states(time: float) -> float:

@@ -8,13 +8,14 @@ import pytest
 import scipy.integrate
 import scipy.stats
 import xarray as xr
-from hypothesis import given
+from hypothesis import assume, given
 from hypothesis import strategies as st
 from support import assert_distribution, assert_mean, example, how, shared
 
 import gpusim
+from benchmarks.problems import new_york
 from gpusim import Model, ModelError, SimulationError
-from gpusim._model.expression import TIME, evaluate, node
+from gpusim._model.expression import TIME, evaluate, node, walk
 from gpusim._program.intervals import upper_bound
 
 
@@ -59,15 +60,10 @@ def test_the_bound_for_thinning_is_never_below_the_rate(text, begin, length):
         None,
         {node("begin"): np.float64(begin), node("end"): np.float64(begin + length), TIME: np.nan},
     )
-    values = np.broadcast_to(evaluate(root, None, {TIME: np.linspace(begin, begin + length, 50)}), 50)
-    parts_defined = np.isfinite(values).all() and not any(
-        name in text for name in ("sqrt", "log", "acos", "^0.5", "^t", "/", "%", "^-1")
-    )
-    defined = values[np.isfinite(values)]
-    if parts_defined or (
-        np.isfinite(bound) and not any(name in text for name in ("<", ">", "==", "and", "or", "not", "if"))
-    ):
-        assert (defined <= bound + 1e-9 * abs(bound)).all() or not np.isfinite(bound)
+    times = np.linspace(begin, begin + length, 50)
+    values = np.broadcast_to(evaluate(root, None, {TIME: times}), 50)
+    assume(all(np.isfinite(evaluate(part, None, {TIME: times})).all() for part in walk(root)))
+    assert not (values > bound + 1e-9 * abs(bound)).any()  # a bound that is not finite stops the run
 
 
 def test_a_rate_with_no_bound_or_that_turns_negative_is_an_error():
@@ -123,7 +119,11 @@ def test_an_event_acts_patch_by_patch(run):
 @pytest.mark.parametrize(
     ("events", "error", "message"),
     [
-        ([{"time": 1, "set": {"X": "X / 2"}}], SimulationError, "'X' was set to 1.5 .* at t = 1 .*round"),
+        (
+            [{"time": 1, "set": {"X": "X / 2"}}],
+            SimulationError,
+            "'X' was set to 1.5 .* at t = (1|0.99 .*good to one step).*round",
+        ),
         (
             [{"when": "X == 3", "set": {"X": 4}}, {"when": "X == 4", "set": {"X": 3}}],
             SimulationError,
@@ -241,24 +241,13 @@ def test_balanced_head_counts_keep_populations_in_place():
     assert_mean(means[False], 5000)
 
 
-def new_york(folder):
-    return Model(
-        ["S -> E; 0.5 * S * I / N", "E -> I; E / 3", "I -> R; I / 4"],
-        {"S": "people - I", "I": {"36061": 100}},
-        {"people": {"file": "population.csv"}},
-        derived={"N": "S + E + I + R"},
-        patches="population.csv",
-        mobility={"file": "flows.csv", "kind": "counts", "balance": True},
-        folder=folder,
-    )
-
-
 def test_new_york_loads_as_it_is_and_keeps_its_people():
     model = new_york(shared("new-york"))
     paths = gpusim.simulate(model, [0, 100, 200], 32, method="binomial", dt=0.25, seed=1)
+    balanced = gpusim.simulate(model, [200], 16, method="binomial2", dt=2, seed=1)  # its mobility has no bias
     assert len(model.patches) == 62 and (paths["N"].sum("patch") == 19_498_514).all()
     assert paths["N"].sel(patch="36019", time=0)[0] == 81716
-    assert np.allclose(paths["N"].sel(time=200).mean("trajectory"), paths["N"].sel(time=0)[0], rtol=0.02)
+    assert np.allclose(balanced["N"].sel(time=200).mean("trajectory"), paths["N"].sel(time=0)[0], rtol=0.02)
     attack = gpusim.estimate(model, "1 - sum(S) / sum(N)", 300, relative_error=0.01, seed=1)
     assert (
         attack.error <= 0.01 * attack.value and abs(attack.value - 0.7968) < 0.01 * 0.7968

@@ -87,7 +87,7 @@ def test_the_kernels_are_clean_under_sanitizers_in_both_lane_orders(emulate):
 )
 def test_the_emulator_catches_an_overrun(emulate, old, new, case):
     done = sanitized(old, new, case)
-    assert done.returncode and "heap-buffer-overflow" in done.stderr
+    assert done.returncode and "ERROR: AddressSanitizer: heap-" in done.stderr and "WRITE of size" in done.stderr
 
 
 def problems(name):

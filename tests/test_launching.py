@@ -4,6 +4,7 @@ import importlib.util
 import re
 import sys
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -134,3 +135,17 @@ def test_each_cupy_and_nvml_name_that_we_call_exists():
     library = Path(importlib.util.find_spec("cupy_backends.cuda.api.runtime").origin).read_bytes()
     for key in re.findall(r'facts\["(\w+)"\][,.)]', (ROOT / "gpusim/_cuda/devices.py").read_text()):
         assert key.encode() in library, key
+
+
+def test_nvml_is_matched_by_bus_and_names_the_throttling(emulate, monkeypatch):
+    emulate(2)
+    nvml = mock.Mock(NVMLError=OSError)
+    nvml.nvmlDeviceGetHandleByPciBusId = {"0000:01:00.0": "second"}.__getitem__
+    nvml.nvmlDeviceGetClockInfo = lambda handle, _: {"second": 1410}[handle]
+    nvml.nvmlDeviceGetCurrentClocksThrottleReasons.return_value = 0x1 | 0x4 | 0x40
+    monkeypatch.setitem(sys.modules, "pynvml", nvml)
+    found = devices.telemetry(devices.find_devices()[1][1])
+    assert found["clock_mhz"] == 1410 and found["throttled_by"] == ["power cap", "thermal"]
+    nvml.nvmlDeviceGetUtilizationRates.side_effect = OSError("not supported")
+    assert devices.telemetry(devices.find_devices()[1][1]).keys() == {"driver", "clock_mhz"}
+    assert nvml.nvmlShutdown.call_count == 2

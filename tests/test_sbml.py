@@ -54,7 +54,6 @@ def test_dsmts_in_the_kernels(cuda, case, precision):
 
 @pytest.mark.parametrize("case", CASES)
 def test_binomial_steps_converge_on_dsmts(case):
-    # Cases 3 and 4 apart, rates are 0.1 or less, but 5 and 23 have so many molecules that a smaller bias shows.
     assert_passes(case, n=2000, method="binomial", dt=0.002)
 
 
@@ -91,7 +90,7 @@ def test_antimony_with_a_function_a_rule_an_event_and_a_volume(tmp_path):
         ("=> X; delay(X, 1)", "delay"),
         ("X => 0.5 Y; X; Y = 0", "stoichiometry"),
         ("X -> Y; 2 * X - Y; Y = 0", "reversible"),
-        ("constraint X < 100", "constraint"),
+        ("constraint: X < 100", "constraint"),
         ("compartment c = 1; at (time > 1): c = 2", "compartment whose size changes"),
         ("=> X; factorial(X)", "factorial"),
         ("=> X; normal(3, 1)", "distrib"),

@@ -12,7 +12,6 @@ from .._cpu.processor import description
 from .._cuda.backend import CudaBackend
 from .._cuda.devices import find_devices, telemetry
 from .._ensemble.backends import choose_engine, usable_cores
-from .._ensemble.job import make_job
 from .._ensemble.selftest import FULL, run_cases
 from .._errors import BackendError, check_number
 from .._model.loading import load
@@ -43,24 +42,20 @@ def calibrate(
 ) -> None:
     """Time each method against the number of paths, to measure ψ. The planner then uses the result."""
     options.check_plot(plot)
-    loaded, step = load(model), check_number("--time", horizon, positive=True) / 1000 if dt is None else dt
+    step = check_number("--time", horizon, positive=True) / 1000 if dt is None else dt
     settings = {name: given[name] for name in ("seed", "precision", "parameters", "max_events")}
-    first = {"z": f"sum({loaded.species[0]})"}
-    jobs = [
-        make_job(loaded, first, times=[horizon], method=name, dt=None if name == "gillespie" else step, **settings)
-        for name in methods or METHODS
-    ]
+    jobs = calibration.calibration_jobs(load(model), horizon, step, methods or METHODS, **settings)
     with options.connected(given["scheduler"]) as client:
         engine = choose_engine(given["backend"], given["threads"], given["team_width"], client)
         found = calibration.calibrate(engine, jobs, check_number("--seconds", seconds, positive=True))
-    options.print_json(found) if as_json else click.echo(_calibration_table(found))
+    options.print_json(found) if as_json else click.echo(calibration_table(found))
     if plot:
         from .._plots import plot_calibration
 
         options.save_plot(lambda: plot_calibration(found), plot)
 
 
-def _calibration_table(found: dict[str, Any]) -> str:
+def calibration_table(found: dict[str, Any]) -> str:
     lines = [found["hardware"]]
     for name, method in found["methods"].items():
         cost = (

@@ -52,21 +52,21 @@ def absolute(x: Any) -> Any:
     return x.call("llvm.fabs.{}", x)
 
 
-def _exp_parts(x: Any) -> tuple[Any, Any]:
-    """Return 2^k and e^r − 1, where x = k log 2 + r. 2^k must be a normal number."""
+def _exp_parts(x: Any) -> tuple[Any, Any, Any]:
+    """Return k, 2^k and e^r − 1, where x = k log 2 + r. 2^k is right only if it is a normal number."""
     integer, mantissa, bias = _LAYOUT[x.element]
     shifter = 1.5 * 2.0**mantissa + bias  # adding it rounds to a whole number and leaves k + bias in the low bits
     shifted = fma(x, 1 / math.log(2), shifter)
     k = shifted - shifter
     r = fma(k, -_LOG2_LOW, fma(k, -_LOG2_HIGH, x))
     small = r * fma(horner(r, _coefficients("exp", x.element == DOUBLE)), r, 1)
-    return (shifted.view(integer) << mantissa).view(x.element), small
+    return k, (shifted.view(integer) << mantissa).view(x.element), small
 
 
 @traced
 def exp_and_expm1(x: Any) -> Any:
     """For |x| up to 700, or 85 in single precision."""
-    scale, small = _exp_parts(x)
+    _, scale, small = _exp_parts(x)
     return fma(scale, small, scale), fma(scale, small, scale - 1)
 
 
@@ -109,10 +109,10 @@ def any_exp(x: Any) -> Any:
     """exp for every input, with overflow, underflow and NaN as in C."""
     edge = 1400.0 if x.element == DOUBLE else 170.0
     integer, mantissa, bias = _LAYOUT[x.element]
-    clipped = minimum(edge, maximum(-edge, x))  # in this order, NaN passes through
-    half = floor(clipped * (0.5 / math.log(2)))
-    scale, small = _exp_parts(fma(half, -_LOG2_LOW, fma(half, -_LOG2_HIGH, clipped)))
-    return fma(scale, small, scale) * ((half + (2.0**mantissa + bias)).view(integer) << mantissa).view(x.element)
+    k, _, small = _exp_parts(minimum(edge, maximum(-edge, x)))  # in this order, NaN passes through
+    half = floor(k * 0.5)
+    first, second = (((j + (2.0**mantissa + bias)).view(integer) << mantissa).view(x.element) for j in (half, k - half))
+    return fma(first, small, first) * second
 
 
 @traced

@@ -264,5 +264,9 @@ def from_antimony(text: str) -> Model:
     antimony = import_extra("antimony", "sbml", "Reading Antimony")
     antimony.clearPreviousLoads()
     if antimony.loadAntimonyString(text) < 0:
-        raise ModelError(f"This is not valid Antimony: {antimony.getLastError()}")
+        try:
+            problem = antimony.getLastError()
+        except UnicodeDecodeError as error:  # its message quotes one byte of a longer character
+            problem = error.object.decode(errors="replace")
+        raise ModelError(f"This is not valid Antimony: {problem}")
     return from_sbml(antimony.getSBMLString(antimony.getMainModuleName()))

@@ -2,6 +2,7 @@
 
 import math
 import time
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -10,8 +11,10 @@ from .._cuda.backend import CudaBackend
 from .._cuda.devices import telemetry
 from .._ensemble.dispatch import Control, run_paths
 from .._ensemble.engine import MOMENTS, Engine
-from .._ensemble.job import Job
+from .._ensemble.job import MAX_EVENTS, Job, make_job
+from .._model.model import Model
 from .._program.build import stops_of
+from .._program.code import METHODS
 from .._program.timeline import count_steps
 from .._version import __version__
 from .optimum import CostCurve
@@ -70,6 +73,17 @@ def time_method(engine: Engine, job: Job, seconds: float) -> dict[str, Any]:
         **{"saturation": curve.saturation, "sharpness": curve.sharpness, "paths": sizes, "seconds": times},
         **{"local_psi": np.gradient(np.log(times), np.log(sizes)).tolist(), "telemetry": log},
     }
+
+
+def calibration_jobs(
+    model: Model, horizon: float, dt: float, methods: Sequence[str] = METHODS, **settings: Any
+) -> list[Job]:
+    settings = {"seed": 1, "precision": "double", "parameters": None, "max_events": MAX_EVENTS} | settings
+    first = {"z": f"sum({model.species[0]})"}
+    return [
+        make_job(model, first, times=[horizon], method=name, dt=None if name == "gillespie" else dt, **settings)
+        for name in methods
+    ]
 
 
 def calibrate(engine: Engine, jobs: list[Job], seconds: float) -> dict[str, Any]:

@@ -141,6 +141,7 @@ def explain(program: Program, fault: Fault, path: str, patches: tuple[Any, ...] 
     place = f"at t = {fault.time:.6g} in {path}"
     if fault.code > 0:
         place += f", patch {patches[fault.patch]!r}" if patches and fault.patch >= 0 else ""
+        place += " (the time is good to one step)" * (program.code.engine == "steps")
         return SimulationError(
             program.faults[fault.code - 1].replace("<value>", f"{fault.value:.6g}").replace("<place>", place)
         )

@@ -14,11 +14,3 @@ QUARTERS_UP_TO = 1024.0  # likewise for sharing movers among four equal links
 # rounding, on the same side on every back end.
 FLIP_ABOVE = math.log(2) * (1 + 1e-6)
 SHORTEST_CLOCK = 1e-30  # what is left of a waiting time never rounds to 0, so a rate of 0 never fires
-
-
-def mix(word: int) -> int:
-    """SplitMix64's output for the state that follows `word`."""
-    word = (word + GOLDEN_GAMMA) % 2**64
-    word = (word ^ word >> 30) * MIX_1 % 2**64
-    word = (word ^ word >> 27) * MIX_2 % 2**64
-    return word ^ word >> 31

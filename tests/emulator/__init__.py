@@ -17,6 +17,7 @@ from filelock import FileLock
 from gpusim._files import cache_folder
 
 HEADER = Path(__file__).with_name("cuda.h")
+SANITIZERS = ["-O0", "-g1", "-fsanitize=address,undefined,float-cast-overflow", "-fno-sanitize-recover=all"]
 _one_launch = threading.Lock()
 
 
@@ -54,20 +55,8 @@ class Function:
 
     def __init__(self, cupy, source, name):
         self.cupy, self.max_dynamic_shared_size_bytes = cupy, 48 * 1024
-        flags = [
-            "-std=c++17",
-            "-O1",
-            "-ffp-contract=off",
-            "-fno-strict-aliasing",
-            "-fPIC",
-            "-shared",
-            "-fno-gnu-unique",
-        ]
-        flags += [
-            "-fsanitize=address,undefined,float-cast-overflow",
-            "-fno-sanitize-recover=all",
-            "-g1",
-        ] * cupy.sanitize
+        flags = ["-std=c++17", "-ffp-contract=off", "-fno-strict-aliasing", "-fPIC", "-shared", "-fno-gnu-unique"]
+        flags += SANITIZERS if cupy.sanitize else ["-O1"]
         text = f"{HEADER.read_text().replace('#pragma once', '')}\n{cupy.tamper(source)}\nEXPORT({name})\n"
         path = cache_folder("emulator") / f"{hashlib.sha256(repr((text, flags)).encode()).hexdigest()[:24]}.so"
         with FileLock(path.with_suffix(".lock")):

@@ -1,0 +1,127 @@
+"""The paper's figures about time: α, the waiting time between events, and the cost of a draw."""
+
+from typing import Any
+
+import numpy as np
+import scipy.integrate
+from matplotlib.figure import Figure
+from problems import EXAMPLES
+from timing import size_for, timed
+
+import gpusim
+from gpusim import rule
+from gpusim._planner.calibration import calibration_jobs
+from gpusim._planner.mean_field import look_ahead
+from gpusim._plots import panels
+
+SIS, LATTICE = (gpusim.load(EXAMPLES / f"{name}.toml") for name in ("sis", "seir_lattice"))
+
+
+def seconds_a_path(model: gpusim.Model, time: float, dt: float | None, size: float, **parameters: float) -> float:
+    """On full lanes, where ψ = 1 as in the paper. The best of three runs."""
+    options: dict[str, Any] = {"method": "binomial" if dt else "gillespie", "dt": dt, "parameters": parameters}
+
+    def run(n: int) -> None:
+        gpusim.summarize(model, [time], n, seed=1, threads=1, backend="cpu", progress=False, **options)
+
+    n = size_for(run, 0.15 * size, 16 if model.patches or not dt else 128)
+    return min(timed(run, n)[0] for _ in range(3)) / n
+
+
+def events(model: gpusim.Model, time: float, **parameters: float) -> float:
+    """Of one exact path, by the mean field (Note 2)."""
+    return float(look_ahead(calibration_jobs(model, time, 1, ["gillespie"], parameters=parameters)[0]).events[-1])
+
+
+class Costs:
+    """A model's constants, measured once. No run that they are compared with goes into them."""
+
+    def __init__(self, model: gpusim.Model, observable: str, time: float, decades: range, size: float) -> None:
+        self.model, self.time, self.size = model, time, size
+        pilot = gpusim.plan(model, observable, time, 1e-3, method="binomial", seed=1, progress=False).pilot
+        self.slope = pilot["methods"]["binomial"]["bias_slope"]
+        self.an_event = seconds_a_path(model, time / 2, None, size) / events(model, time / 2)
+        self.steps = 10.0 ** np.array(decades)
+        self.a_step = np.array([seconds_a_path(model, time, dt, size) * dt / time for dt in self.steps])
+        print(f"  λ = {self.slope:.3f}, {1e9 * self.an_event:.1f} ns an event")
+
+    def predicted(self, error: float, at_step: float | None = None, crowd: float = 1, **parameters: float) -> float:
+        """C_B is read at the step to be used. A population `crowd` times as large has the draws of so long a step."""
+        step = crowd * (at_step or rule.optimal_step(error, self.slope))
+        c_b = np.interp(np.log(step), np.log(self.steps), self.a_step)
+        c_u = rule.exact_cost(events(self.model, self.time, **parameters), self.an_event, self.time)
+        return rule.time_ratio(error, self.slope, c_b / c_u)
+
+    def measured(self, error: float, **parameters: float) -> float:
+        steps = (rule.optimal_step(error, self.slope), None)
+        stepped, exact = (seconds_a_path(self.model, self.time, dt, self.size, **parameters) for dt in steps)
+        return stepped * rule.optimal_paths(error, 1) / (exact * rule.exact_paths(error, 1))
+
+
+def _compare(ax: Any, x: np.ndarray, measured: list[float], local: list[float], fixed: list[float], label: str) -> None:
+    ax.loglog(x, measured, "o", label="measured")
+    ax.loglog(x, local, label="the rule, $C_B$ near the step")
+    ax.loglog(x, fixed, "--", label="the rule, one $C_B$")
+    ax.axhline(1, color="0.7", linewidth=0.8)
+    ax.set(xlabel=label, ylabel="α: binomial time over exact")
+    ax.legend(frameon=False, fontsize="small")
+    worst = [np.exp(np.abs(np.log(np.divide(measured, line))).max()) for line in (local, fixed)]
+    print(f"  against {label}: within a factor {worst[0]:.2f} of the rule, and {worst[1]:.2f} with one C_B")
+
+
+def _against_error(ax: Any, costs: Costs, errors: np.ndarray) -> None:
+    lines = [[costs.predicted(error, at_step) for error in errors] for at_step in (None, 0.01)]
+    _compare(ax, errors, [costs.measured(error) for error in errors], *lines, "ε")
+
+
+def alpha_sis(size: float) -> Figure:
+    figure, (left, right) = panels(2)
+    costs = Costs(SIS, "I / N", 20, range(-5, 2), size)
+    _against_error(left, costs, np.geomspace(2e-5, 5e-2, 9))
+    crowds = np.round(np.geomspace(100, 1e5, 8))
+    local = [costs.predicted(1e-3, crowd=n / 1000, N=n) for n in crowds]
+    fixed = [costs.predicted(1e-3, 0.01, N=n) for n in crowds]
+    _compare(right, crowds, [costs.measured(1e-3, N=n) for n in crowds], local, fixed, "N")
+    left.set_title("SIS, N = 1000")
+    right.set_title("SIS, ε = 0.001")
+    return figure
+
+
+def alpha_lattice(size: float) -> Figure:
+    figure, (ax,) = panels(1)
+    _against_error(ax, Costs(LATTICE, "sum(I) / 100000", 7.5, range(-4, 0), size), np.geomspace(1e-4, 2e-2, 7))
+    ax.set_title("SEIR on the lattice, m = 0.25")
+    return figure
+
+
+def waiting_time(size: float) -> Figure:
+    figure, (ax,) = panels(1)
+    times, total = np.linspace(0.5, 40, 80), "firings(infection) + firings(recovery)"
+    made = gpusim.summarize(SIS, times[::4], round(2000 * size), observe=total, parameters={"beta": 2}, seed=1)[total]
+    ax.semilogy(times[::4], times[::4] / made.sel(statistic="mean"), "o", markersize=4, label="simulated")
+    ax.semilogy(times, [time / events(SIS, time, beta=2) for time in times], label="T / ∫W dt")
+
+    def flow(_: float, state: np.ndarray) -> list[float]:
+        up, down = 2 * state[0] * (1 - state[0] / 1000), state[0]
+        return [up - down, 1 / (up + down)]
+
+    inverse = scipy.integrate.solve_ivp(flow, (0, 40), [10, 0], t_eval=times, rtol=1e-8, atol=1e-10).y[1]
+    ax.semilogy(times, inverse / times, "--", label="time average of 1/W (the paper)")
+    ax.set(title="SIS, β = 2", xlabel="T", ylabel="mean waiting time")
+    ax.legend(frameon=False, fontsize="small")
+    return figure
+
+
+def draw_cost(size: float) -> Figure:
+    figure, (ax,) = panels(1)
+    means, trials, rng = np.geomspace(1e-2, 1e5, 15), 10**12, np.random.default_rng(1)
+    decay = gpusim.Model(["X -> ; k * X"], {"X": trials}, {"k": 1})
+    ax.loglog(
+        means, [1e6 * seconds_a_path(decay, 1000, 1, size / 2, k=m / trials) for m in means], "o-", label="gpusim"
+    )
+    scatter = rng.uniform(0.99, 1.01, 200_000)  # as between paths, so that NumPy cannot keep its set-up
+    theirs = [min(timed(rng.binomial, trials, m / trials * scatter)[0] for _ in range(3)) for m in means]
+    ax.loglog(means, np.array(theirs) * 1e9 / len(scatter), "s-", label="NumPy")
+    ax.set(title="A binomial draw", xlabel="its mean", ylabel="ns")
+    ax.legend(frameon=False)
+    return figure

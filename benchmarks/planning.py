@@ -1,0 +1,105 @@
+"""`estimate`, with its pilot, against each method at the settings that are best in hindsight. One thread.
+
+python benchmarks/planning.py [JOB ...]
+"""
+
+import math
+import os
+import statistics
+import tempfile
+from typing import Any, NamedTuple
+
+import click
+import numpy as np
+from problems import EXAMPLES
+from timing import print_header, print_machine, print_row, size_for, timed
+
+import gpusim
+
+METHODS = ("gillespie", "binomial", "binomial2")
+OPTIONS: dict[str, Any] = {"threads": 1, "backend": "cpu", "progress": False}
+
+
+class Job(NamedTuple):
+    example: str
+    observable: str
+    time: float
+    error: float
+    parameters: dict[str, float] | None = None
+
+
+JOBS = {
+    "sis-20": Job("sis", "I / N", 20, 6e-5),
+    "sis-2": Job("sis", "I / N", 2, 5e-5),
+    "sir": Job("sir", "I / N", 45, 1e-4),
+    "sir-fine": Job("sir", "I / N", 45, 4e-5),
+    "lattice": Job("seir_lattice", "sum(I) / 100000", 7.5, 2e-4),
+    "lattice-10": Job("seir_lattice", "sum(I) / 100000", 7.5, 3e-4, {"m": 10}),
+}
+
+
+def best_settings(job: Job, model: gpusim.Model, method: str) -> tuple[float | None, float]:
+    """Return the step and the paths. They come from a pilot for a finer error, with nothing added for its doubt."""
+    pilot = gpusim.plan(
+        model, job.observable, job.time, job.error / 2, method=method, parameters=job.parameters, seed=0, **OPTIONS
+    ).pilot
+    if method == "gillespie":
+        return None, (pilot["sigma"] / job.error) ** 2
+    found = pilot["methods"][method]
+    steps, biases = np.array(found["fit"]).T
+    tried = job.time / np.unique(np.ceil(np.geomspace(job.time / steps[-1], 1e7, 2000)))
+    bias = np.interp(tried, steps, np.maximum.accumulate(np.abs(biases)) ** (1 / found["phi"])) ** found["phi"]
+    paths = (pilot["sigma"] / (job.error - bias).clip(1e-100)) ** 2
+    best = np.argmin(paths / tried)
+    return tried[best], paths[best]
+
+
+def seconds_a_path(job: Job, model: gpusim.Model, method: str, dt: float | None) -> float:
+    def run(n: int) -> None:
+        options = {"method": method, "dt": dt, "observe": job.observable, "parameters": job.parameters}
+        gpusim.summarize(model, [job.time], n, seed=1, **options | OPTIONS)
+
+    n = size_for(run, 3, 16 if model.patches else 128)
+    return timed(run, n)[0] / n
+
+
+def measure(name: str, job: Job, seeds: int) -> None:
+    model = gpusim.load(EXAMPLES / f"{job.example}.toml")
+    hindsight = {}
+    for method in METHODS:  # this compiles everything too
+        dt, paths = best_settings(job, model, method)
+        hindsight[method] = math.ceil(paths) * seconds_a_path(job, model, method, dt)
+    totals, forecasts, chosen = [], [], set()
+    for seed in range(1, seeds + 1):
+        with tempfile.TemporaryDirectory() as os.environ["GPUSIM_CACHE_DIR"]:  # no timing is known in advance
+            arguments = model, job.observable, job.time, job.error
+            total, result = timed(gpusim.estimate, *arguments, parameters=job.parameters, seed=seed, **OPTIONS)
+        os.environ.pop("GPUSIM_CACHE_DIR")
+        totals.append(total)
+        forecasts.append((result.plan.pilot["seconds"] + result.plan.predicted_time) / total)
+        chosen.add(result.plan.method)
+    total, best = statistics.median(totals), min(hindsight.values())
+    print_row(
+        name,
+        f"{job.error:g}",
+        *(f"{seconds:,.1f}" for seconds in hindsight.values()),
+        f"{total:.1f}, {' or '.join(sorted(chosen))}",
+        f"{total / best:.2f} ({max(totals) / best:.2f})",
+        f"{min(forecasts):.2f} to {max(forecasts):.2f}",
+        f"{min(hindsight['gillespie'], hindsight['binomial']) / total:.1f}×",
+    )
+
+
+@click.command(help=__doc__)
+@click.argument("names", nargs=-1, type=click.Choice(list(JOBS)))
+@click.option("--seeds", default=3)
+def main(names: tuple[str, ...], seeds: int) -> None:
+    print_machine()
+    ratios = "over the best (worst seed)", "predicted over taken", "gain on the paper's two methods"
+    print_header("job", "error", *(f"{method}, s" for method in METHODS), "estimate, s", *ratios)
+    for name in names or JOBS:
+        measure(name, JOBS[name], seeds)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,87 @@
+"""What users store opens in plain xarray or pandas, and the files of `stored/` open in every later version.
+
+Never write those files again. A new format gets a new folder.
+"""
+
+import json
+import shutil
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from support import ROOT, Z, example
+
+import gpusim
+from gpusim import Model, ModelError
+
+
+@pytest.fixture
+def stored(tmp_path):
+    return shutil.copytree(ROOT / "tests" / "stored" / "format-1", tmp_path / "stored")
+
+
+def opened(path):
+    return xr.load_dataset(path, **({"engine": "zarr", "consolidated": False} if path.suffix == ".zarr" else {}))
+
+
+def test_a_model_file(stored):
+    model = gpusim.load(stored / "model.toml")
+    assert model.species == ("S", "I") and model.patches == ("north", "south")
+    assert model.parameters["beta"] == {"times": [0, 1], "values": [2, 1], "interpolation": "step"}
+    assert gpusim.simulate(model, [0])["N"].values.tolist() == [[[50, 30]]]
+
+
+@pytest.mark.parametrize("name", ["paths.nc", "paths.zarr"])
+def test_results(stored, name):
+    found, table = opened(stored / name), pd.read_csv(stored / "paths.csv")
+    assert found.attrs["format_version"] == 1 and found["I"].shape == (4, 2, 2)
+    assert found["I"].values.ravel().tolist() == table["I"].tolist()
+    assert Model(**json.loads(found.attrs["model"])).parameters == gpusim.load(stored / "model.toml").parameters
+
+
+def test_a_plan(stored):
+    plan, written = gpusim.Plan.load(stored / "plan.json"), json.loads((stored / "plan.json").read_text())
+    assert (plan.method, plan.dt, plan.n, plan.pilot) == ("binomial", written["dt"], written["n"], written["pilot"])
+    result = plan.run()
+    exact = gpusim.estimate(gpusim.load(stored / "model.toml"), "sum(I)", 2, 0.1, method="gillespie", seed=2)
+    assert result.error <= 1 and abs(result.value - exact.value) < Z * (result.error + exact.error)
+
+
+def test_checkpoints(stored, monkeypatch):
+    monkeypatch.setattr("gpusim._ensemble.engine.run_range", None)  # every path must come from the file
+    model, expected = gpusim.load(stored / "model.toml"), opened(stored / "paths.nc")["I"]
+    assert gpusim.simulate(model, [1, 2], 4, checkpoint=stored / "simulate.ckpt")["I"].equals(expected)
+    summary = gpusim.summarize(model, [1, 2], 4, quantiles=[1], checkpoint=stored / "summarize.ckpt")["I"]
+    assert np.allclose(summary.sel(statistic="mean"), expected.mean("trajectory"))
+    assert np.array_equal(summary.sel(statistic="100%"), expected.max("trajectory"))
+    result = gpusim.estimate(model, "sum(I)", 2, 1, method="binomial", checkpoint=stored / "estimate.ckpt")
+    assert result.complete and result.plan.dt == gpusim.Plan.load(stored / "plan.json").dt
+
+
+def test_a_later_format_is_refused_by_name(stored):
+    for name, old, new, read in (
+        ("model.toml", "format = 1", "format = 2", gpusim.load),
+        ("plan.json", '"format": 1', '"format": 2', gpusim.Plan.load),
+    ):
+        (stored / name).write_text((stored / name).read_text().replace(old, new))
+        with pytest.raises(ModelError, match="format 2.*Upgrade"):
+            read(stored / name)
+
+
+@pytest.mark.parametrize("name", ["out.nc", "out.zarr"])
+@pytest.mark.parametrize("call", [gpusim.simulate, gpusim.summarize])
+def test_a_file_holds_the_result_and_how_it_was_made(tmp_path, call, name):
+    options = {"method": "binomial", "dt": 0.5, "seed": 2**64 - 1, "backend": "cpu", "observe": "I / N"}
+    made = call(example("regions"), [1, 2], 5, parameters={"gamma": [0.1, 0.2]}, out=tmp_path / name, **options)
+    found = opened(tmp_path / name)
+    assert found.rename({"I over N": "I / N"}).equals(made)
+    assert [found.attrs[key] for key in ("method", "dt", "seed", "backend")] == ["binomial", 0.5, 2**64 - 1, "cpu"]
+    assert Model(**json.loads(found.attrs["model"]))._spec() == example("regions")._spec()
+
+
+def test_a_name_that_looks_like_a_formula_stays_text_in_csv(tmp_path):
+    model = Model(["X -> ; 0"], {"X": 2}, patches=["=1+1", "@home", "a,b"])
+    gpusim.simulate(model, [1], observe="-X", out=tmp_path / "out.csv")
+    table = pd.read_csv(tmp_path / "out.csv")
+    assert table["patch"].tolist() == ["'=1+1", "'@home", "a,b"] and table["'-X"].tolist() == [-2] * 3
