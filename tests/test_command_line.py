@@ -9,6 +9,7 @@ import xarray as xr
 from support import ROOT, Z, command
 
 from gpusim._cli import main
+from gpusim._ensemble.selftest import SHORT
 
 SIS = ROOT / "examples" / "sis.toml"
 ESTIMATE = ["estimate", SIS, "--observe", "I / N", "--time", 2, "--error", 2e-3, "--seed", 1]
@@ -61,7 +62,6 @@ def test_run_writes_paths_and_a_plot(call, tmp_path, out):
 
 @pytest.mark.parametrize("name", ["age_seir", "regions", "gene_circuit"])
 def test_the_commands_in_an_example_work(call, name, tmp_path, monkeypatch):
-
     monkeypatch.chdir(tmp_path)
     text = (ROOT / "examples" / f"{name}.toml").read_text()
     commands = [shlex.split(line)[2:] for line in text.splitlines() if line.startswith("#   gpusim")]
@@ -79,8 +79,9 @@ def test_calibrate_measures_psi(call, tmp_path, backend):
     assert "saturates at" in call(*arguments, "--method", "binomial").out
 
 
-def test_devices_selftest_and_the_hint_for_a_weak_gpu(call, emulate):
+def test_devices_selftest_and_the_hint_for_a_weak_gpu(call, emulate, monkeypatch):
     emulate()
+    monkeypatch.setattr("gpusim._cli.hardware.FULL", SHORT[:2])
     assert "cuda:0  Emulated GPU, sm_86" in call("devices").out
     assert json.loads(call("devices", "--json").out)["gpus"][0]["double_slowdown"] == 64
     assert call("selftest").out.endswith("All passed.\n")

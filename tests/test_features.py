@@ -241,6 +241,21 @@ def test_balanced_head_counts_keep_populations_in_place():
     assert_mean(means[False], 5000)
 
 
+def new_york_ode(time):
+    people = pd.read_csv(shared("new-york") / "population.csv", index_col=0).iloc[:, 0].sort_index()
+    flows = pd.read_csv(shared("new-york") / "flows.csv").pivot(index="origin", columns="destination", values="flow")
+    rates = (flows.fillna(0) + flows.fillna(0).T).to_numpy() / 2 / people.to_numpy()[:, None]
+    moves, seeds = rates - np.diag(rates.sum(1)), 100.0 * (people.index == 36061)
+
+    def ode(_, y):
+        s, e, i = y = y.reshape(3, -1)
+        new = 0.5 * s * i / people.to_numpy()
+        return np.ravel(y @ moves + [-new, new - e / 3, e / 3 - i / 4])
+
+    end = scipy.integrate.solve_ivp(ode, (0, time), np.ravel([people - seeds, 0 * seeds, seeds]), rtol=1e-7).y[:62, -1]
+    return 1 - end.sum() / people.sum()
+
+
 def test_new_york_loads_as_it_is_and_keeps_its_people():
     model = new_york(shared("new-york"))
     paths = gpusim.simulate(model, [0, 100, 200], 32, method="binomial", dt=0.25, seed=1)
@@ -248,10 +263,8 @@ def test_new_york_loads_as_it_is_and_keeps_its_people():
     assert len(model.patches) == 62 and (paths["N"].sum("patch") == 19_498_514).all()
     assert paths["N"].sel(patch="36019", time=0)[0] == 81716
     assert np.allclose(balanced["N"].sel(time=200).mean("trajectory"), paths["N"].sel(time=0)[0], rtol=0.02)
-    attack = gpusim.estimate(model, "1 - sum(S) / sum(N)", 300, relative_error=0.01, seed=1)
-    assert (
-        attack.error <= 0.01 * attack.value and abs(attack.value - 0.7968) < 0.01 * 0.7968
-    )  # the final size at R0 = 2
+    attack = gpusim.estimate(model, "1 - sum(S) / sum(N)", 200, relative_error=0.01, seed=1)
+    assert attack.error <= 0.01 * attack.value and abs(attack.value - new_york_ode(200)) < 1.5 * attack.error
 
 
 def test_an_age_model_approaches_its_ode():

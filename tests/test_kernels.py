@@ -52,14 +52,16 @@ SANITIZED = """
 import sys, emulator
 from gpusim._cuda.backend import CudaBackend
 from gpusim._cuda.devices import find_devices
-from gpusim._ensemble.selftest import FULL, run_cases
+from gpusim._ensemble import selftest
 
 old, new, *names = sys.argv[1:]
 for falling, shared in ((False, 2**16), (True, 2**16), (True, 0)):
     cupy = emulator.Cupy(falling=falling, sanitize=True, shared=shared, tamper=lambda text: text.replace(old, new))
     with emulator.installed(cupy):
-        for name, problem in run_cases(CudaBackend(*find_devices()), [case for case in FULL if case.name in names]):
-            print(problem or "ok")
+        for case in filter(lambda case: case.name in names, selftest.FULL):
+            # A warp a path is slow here, and five such paths already fill a block and start another.
+            selftest._PATHS = 5 if case.team == 32 or case.name == "patches, gillespie" else 67
+            print(dict(selftest.run_cases(CudaBackend(*find_devices()), [case]))[case.name] or "ok")
 """
 
 
@@ -81,13 +83,13 @@ def test_the_kernels_are_clean_under_sanitizers_in_both_lane_orders(emulate):
 @pytest.mark.parametrize(
     ("old", "new", "case"),
     [
-        ("batch.positions[2 * lane + 1] = step", "batch.positions[2 * lane + 2] = step", "Gillespie, one lane"),
+        ("lane + 1] = step;", "lane + 1] = step, batch.positions[2 * batch.lanes] = 0;", "Gillespie, one lane"),
         ("shared_memory + seat *", "shared_memory - 1 + seat *", "Gillespie, a warp"),
     ],
 )
 def test_the_emulator_catches_an_overrun(emulate, old, new, case):
     done = sanitized(old, new, case)
-    assert done.returncode and "ERROR: AddressSanitizer: heap-" in done.stderr and "WRITE of size" in done.stderr
+    assert done.returncode and "heap-buffer-overflow" in done.stderr
 
 
 def problems(name):

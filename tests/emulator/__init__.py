@@ -17,7 +17,7 @@ from filelock import FileLock
 from gpusim._files import cache_folder
 
 HEADER = Path(__file__).with_name("cuda.h")
-SANITIZERS = ["-O0", "-g1", "-fsanitize=address,undefined,float-cast-overflow", "-fno-sanitize-recover=all"]
+SANITIZERS = ["-Og", "-g1", "-fsanitize=address,undefined,float-cast-overflow", "-fno-sanitize-recover=all"]
 _one_launch = threading.Lock()
 
 
