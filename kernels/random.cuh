@@ -44,13 +44,22 @@ struct Stream {
         return result;
     }
 
+    // The cheaper xoshiro256+ is weak only in its lowest bits, which this drops.
+    DEVICE double next_uniform() {
+        const word sum = a + d;
+        next();
+        return wide_uniform(sum);
+    }
+
     // Returns a uniform that selects a channel, and sets the next unit exponential.
     DEVICE double next_jump(double& clock) {
-        const word bits = next();
-        if (SINGLE)  // one word serves both: its top 41 bits select, and its low 23 bits wait
+        if (SINGLE) {  // one word serves both: its top 41 bits select, and its low 23 bits wait
+            const word bits = next();
             clock = -logf((float(int(bits & 0x7fffff)) + 0.5f) * 0x1p-23f);
-        else
-            clock = -log(wide_uniform(next()));
-        return wide_uniform(bits);
+            return wide_uniform(bits);
+        }
+        const double choice = next_uniform();
+        clock = -log(next_uniform());
+        return choice;
     }
 };

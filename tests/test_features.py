@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.integrate
+import scipy.linalg
 import scipy.stats
 import xarray as xr
 from hypothesis import assume, given
@@ -288,3 +289,12 @@ def test_an_age_model_approaches_its_ode():
     found = gpusim.simulate(model, [40], 64, method="binomial2", dt=0.05, seed=1, parameters={"size": [1e5, 1e7, 1e9]})
     distances = np.sqrt(((found["S"] / found["N"] - limit) ** 2).mean(["trajectory", "time", "patch"])).values
     assert distances[2] < 3e-4 and (distances[1:] < distances[:-1] / 5).all()
+
+
+@pytest.mark.parametrize("forward", [1, 3])
+def test_exact_hops_on_a_ring_with_equal_or_unequal_links(forward):
+    links = [[patch, (patch + step) % 5, rate] for patch in range(5) for step, rate in ((1, forward), (-1, 1), (2, 1))]
+    model = Model([], {"X": {0: 1}}, species=["X"], patches=5, mobility={"links": links})
+    rates = sum(rate * np.roll(np.eye(5), step, 1) for step, rate in ((1, forward), (-1, 1), (2, 1), (0, -2 - forward)))
+    found = gpusim.simulate(model, [0.3], 20_000, seed=1)["X"].argmax("patch")
+    assert_distribution(found, scipy.linalg.expm(0.3 * rates)[0])

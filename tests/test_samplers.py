@@ -127,3 +127,13 @@ def test_polynomials_are_good_to_a_few_ulp(dtype):
     exact = np.array([np.log(p), np.log1p(p), np.exp(x), np.expm1(x), np.expm1(s) / s, np.log1p(s)])
     ulps = np.abs(apply(positive, signed, small) - exact) / np.spacing(np.abs(exact).astype(dtype))
     assert ulps.max() < 5, ulps.max(axis=1)
+
+
+def test_waiting_times_are_good_to_a_few_ulp(emulate):
+    """The first jump at rate 1 comes at −log u, which the emulator takes from the C library."""
+    emulate()
+    model, first = gpusim.Model(["X -> ; X"], {"X": 1}), "first_time(X == 0)"
+    ours, exact = (
+        gpusim.simulate(model, [99], 50_000, observe=first, seed=1, backend=b)[first] for b in ("cpu", "cuda")
+    )
+    assert (abs(ours - exact) <= 4 * np.spacing(exact.values)).all()

@@ -33,6 +33,16 @@ def _aligned(size: int, dtype: Any) -> np.ndarray:
     return spare[-spare.ctypes.data % 64 // spare.itemsize :]
 
 
+def _equal_links(program: Program) -> int:
+    """The links of each patch, if all have as many and all are equally likely, as on a periodic lattice; else 0."""
+    patches = program.settings["patches"]
+    starts = program.tables["link_starts"][: patches + 1]
+    if not starts[1] or (np.diff(starts) != starts[1]).any():
+        return 0
+    shares = program.tables["link_shares"][: starts[-1]].reshape(patches, -1)
+    return int(starts[1]) * np.allclose(shares, np.arange(1, starts[1] + 1) / starts[1], rtol=1e-14, atol=0)
+
+
 class CpuBackend:
     name = "cpu"
 
@@ -113,6 +123,7 @@ class CpuBackend:
         fields |= {"seed": np.uint64(batch.seed).view(np.int64), "start": batch.start, "count": batch.count}
         fields |= {"batch_lanes": batch.lanes, "lanes": lanes, "parameters": len(batch.varied)}
         fields |= {"columns": program.width, "exact": code.engine != "steps"}
+        fields["equal_links"] = _equal_links(program) if code.engine == "patches" else 0
         frame = np.array(tuple(fields.get(name, 0) for name in DTYPE.names or ()), DTYPE)
         started = time.thread_time()  # leaves out any wait for the interpreter's lock
         function(frame.ctypes.data)

@@ -11,9 +11,9 @@ from .._program import code
 from .._program.code import EXPLOSION, EXPLOSION_EVENTS, TOO_MANY_EVENTS
 from .._program.sampling import SHORTEST_CLOCK
 from .bridge import traced
-from .elementary import log
+from .elementary import minus_log
 from .generator import jump_uniforms
-from .lanes import DOUBLE, INT, local, loop
+from .lanes import DOUBLE, INT, local, loop, repeat_while
 from .printer import CODES, run_in_registers
 from .vectors import (
     any_lane,
@@ -91,30 +91,28 @@ def _population(f: Any, real: Any) -> Any:
 
 @traced
 def _draw_ahead(f: Any, streams: Any) -> Any:
-    """Draw for the next few events in a loop of its own, where nothing waits on a logarithm and no lane is masked.
-
-    The stream is saved after each draw, so that a path that stops early can take up where it left off.
-    """
+    """Draw for the next few events in loops of their own, where nothing waits on a logarithm and no lane is masked."""
     width = f.kind.width
-    choices, clocks, saved = (
-        local(f.builder, kind, width, count)
-        for kind, count in ((DOUBLE, _AHEAD), (f.real_element, _AHEAD), (INT, 4 * _AHEAD + 4))
-    )
+    choices, clocks = (local(f.builder, kind, width, _AHEAD) for kind in (DOUBLE, f.real_element))
+    earlier = tuple(streams[part * width] for part in range(4))
     with loop(0, f.width * _AHEAD, width) as slot:
-        for part in range(4):
-            saved[slot * 4 + part * width] = streams[part * width]
         choices[slot], clocks[slot] = jump_uniforms(f, streams, 0, width, slot == slot)
-    for part in range(4):
-        saved[(4 * _AHEAD + part) * width] = streams[part * width]
-    with loop(0, f.width * _AHEAD, 2 * width) as slot:  # four registers at once fill the long chain's gaps
-        clocks.at_width(2 * width)[slot] = -log(clocks.at_width(2 * width)[slot])
-    return choices, clocks, saved
+    together = 2 * width  # four registers at once fill the long chain's gaps
+    with loop(0, f.width * _AHEAD, together) as slot:
+        clocks.at_width(together)[slot] = minus_log(clocks.at_width(together)[slot])
+    return choices, clocks, earlier
 
 
 @traced
-def _rewind(f: Any, streams: Any, saved: Any, used: Any) -> None:
-    for part in range(4):
-        streams[part * f.kind.width] = gather(saved, (used.to(INT) * 4 + part) * f.kind.width + lane_numbers(f))
+def _rewind(f: Any, streams: Any, earlier: Any, stopped: Any, used: Any) -> None:
+    """Take the streams of paths that stopped early back, and forward again by the draws that they used."""
+    width, left = f.kind.width, local(f.builder, DOUBLE, f.kind.width)
+    for part, word in enumerate(earlier):
+        streams[part * width] = where(stopped, word, streams[part * width])
+    left[0] = where(stopped, used, 0)
+    with repeat_while(f.builder, lambda: any_lane(left[0] > 0)):
+        jump_uniforms(f, streams, 0, width, left[0] > 0)
+        left[0] = left[0] - 1
 
 
 @traced
@@ -138,7 +136,7 @@ def advance(f: Any) -> None:
         held = real, wide, streams = _take(f, chosen)
         wasted = 0
         for _ in range(_BURST):
-            choices, clocks, saved = _draw_ahead(f, streams)
+            choices, clocks, earlier = _draw_ahead(f, streams)
             fires, before = going, wide[EVENTS * width]
             for slot in range(0, _AHEAD * width, width):
                 run_in_registers(f, "rates", real, wide)
@@ -146,21 +144,22 @@ def advance(f: Any) -> None:
                 stop = _next_stop(f, wide, end)
                 exposure = total * (stop - now)
                 ready, fires = fires, _sound(f, real, fires & (clock < exposure))
-                wide[NOW * width] = where(fires, now + as_wide(as_real(f, clock) / as_real(f, total)), now)
-                wide[CLOCK * width] = where(fires, clocks[slot], clock)
-                wide[EVENTS * width] = where(fires, wide[EVENTS * width] + 1, wide[EVENTS * width])
-                wide[TARGET * width] = where(fires, choices[slot] * total, math.inf)
-                if any_lane(ready ^ fires):
-                    waits = _sound(f, real, ready ^ fires)
-                    wide[NOW * width] = where(waits, stop, wide[NOW * width])
-                    wide[CLOCK * width] = where(waits, maximum(clock - exposure, SHORTEST_CLOCK), wide[CLOCK * width])
+                wide[NOW * width] = now + as_wide(as_real(f, clock) / as_real(f, total))
+                wide[CLOCK * width], wide[TARGET * width] = clocks[slot], choices[slot] * total
+                wide[EVENTS * width] += 1
+                if any_lane(~fires):  # mostly all lanes fire, and the next event need not wait to learn that
+                    waits, left = _sound(f, real, ready ^ fires), maximum(clock - exposure, SHORTEST_CLOCK)
+                    wide[NOW * width] = where(fires, wide[NOW * width], where(waits, stop, now))
+                    wide[CLOCK * width] = where(fires, wide[CLOCK * width], where(waits, left, clock))
+                    wide[EVENTS * width] = where(fires, wide[EVENTS * width], wide[EVENTS * width] - 1)
+                    wide[TARGET * width] = where(fires, wide[TARGET * width], math.inf)
                     going = _sound(f, real, going & ~(waits & (stop == end)))
                 run_in_registers(f, "fire", real, wide)
                 run_in_registers(f, "watch", real, wide)
                 if not any_lane(fires):
                     break
-            if any_lane(present & ~fires):
-                _rewind(f, streams, saved, wide[EVENTS * width] - before)
+            if any_lane(~fires):
+                _rewind(f, streams, earlier, ~fires, wide[EVENTS * width] - before)
             wasted += (width - count_lanes(going)) * _AHEAD
             if not any_lane(going) or (waiting and wasted > _REFILL_COST * width):
                 break

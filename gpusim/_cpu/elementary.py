@@ -8,7 +8,7 @@ from numpy.polynomial import Chebyshev, Polynomial
 
 from .bridge import traced
 from .lanes import DOUBLE, FLOAT, INT, INT32, unify
-from .vectors import maximum, minimum, where
+from .vectors import can_look_up, look_up, maximum, minimum, where
 
 # The integer of the same size, the bits of the mantissa, and the exponent's bias.
 _LAYOUT = {DOUBLE: (INT, 52, 1023), FLOAT: (INT32, 23, 127)}
@@ -23,6 +23,8 @@ def _coefficients(function: str, double: bool) -> list[float]:
         series, domain, terms = [1 / math.factorial(k + 2) for k in range(20)], (-0.3467, 0.3467), 10 if double else 5
     else:  # (log(1 + f) − f) / f²
         series, domain, terms = [(-1) ** (k + 1) / (k + 2) for k in range(48)], (-0.2929, 0.4143), 20 if double else 8
+    if function == "short log":
+        domain, terms = (-1 / 32, 1 / 32), 8
     short = Polynomial(series).convert(kind=Chebyshev, domain=domain).truncate(terms)
     return list(short.convert(kind=Polynomial).coef)
 
@@ -96,6 +98,20 @@ def _log(x: Any, less_one: Any = None) -> Any:
 def log(x: Any) -> Any:
     """For normal numbers above 0."""
     return _log(x)
+
+
+@traced
+def minus_log(u: Any) -> Any:
+    """−log u, for a normal u below 1. A table of 16 entries, where one fits in two registers, halves the work."""
+    if not can_look_up(u):
+        return -_log(u)
+    # u = 2^k m, with m from 1/2 to 1. The last cell's centre is 1, so that a tiny result stays accurate and above 0.
+    inverses = [1 / (0.5 + (cell + 0.5) / 32) for cell in range(15)] + [1.0]
+    bits = u.view(INT)
+    cell, exponent = bits >> 48, (bits >> 52).to(DOUBLE)
+    r = fma(((bits & (2**52 - 1)) | u.like(0.5).view(INT)).view(DOUBLE), look_up(inverses, cell), -1)
+    coarse = fma(1022 - exponent, math.log(2), look_up(list(map(math.log, inverses)), cell))
+    return fma(-r, fma(horner(r, _coefficients("short log", True)), r, 1), coarse)
 
 
 @traced

@@ -4,7 +4,7 @@ from typing import Any
 
 from .._program.sampling import GOLDEN_GAMMA, MIX_1, MIX_2
 from .bridge import traced
-from .elementary import fma, log
+from .elementary import fma, minus_log
 from .lanes import DOUBLE, FLOAT, INT32
 from .vectors import where
 
@@ -31,13 +31,19 @@ def seed_stream(streams: Any, lane: Any, stride: Any, seed: Any, path: Any) -> N
         word = mix(word ^ seed)
 
 
-@traced
-def next_word(streams: Any, lane: Any, stride: Any, drawing: Any) -> Any:
+def _advance(streams: Any, lane: Any, stride: Any, drawing: Any) -> tuple[Any, Any]:
+    """Return the first and the last word of the state as it was."""
     a, b, c, d = old = [streams[lane + stride * part] for part in range(4)]
     c, d = c ^ a, d ^ b
     for part, new in enumerate([a ^ d, b ^ c, c ^ (b << 17), _rotate(d, 45)]):
         streams[lane + stride * part] = where(drawing, new, old[part])
-    return _rotate(a + old[3], 23) + a
+    return a, old[3]
+
+
+@traced
+def next_word(streams: Any, lane: Any, stride: Any, drawing: Any) -> Any:
+    a, d = _advance(streams, lane, stride, drawing)
+    return _rotate(a + d, 23) + a
 
 
 @traced
@@ -54,9 +60,9 @@ def uniform(f: Any, word: Any) -> Any:
 
 def jump_uniforms(f: Any, streams: Any, lane: Any, stride: Any, drawing: Any) -> Any:
     """Return a wide uniform that selects a channel, and a real one for the waiting time."""
+    if f.real_element == DOUBLE:  # the cheaper xoshiro256+ is weak only in its lowest bits, which these drop
+        return tuple(wide_uniform(a + d) for a, d in [_advance(streams, lane, stride, drawing) for _ in range(2)])
     word = next_word(streams, lane, stride, drawing)
-    if f.real_element == DOUBLE:
-        return wide_uniform(word), wide_uniform(next_word(streams, lane, stride, drawing))
     # One word serves both: its top 41 bits select, and its low 23 bits wait.
     return wide_uniform(word), ((word.to(INT32) & 0x7FFFFF) | 0x3F800000).view(FLOAT) - (1 - 2.0**-24)
 
@@ -65,4 +71,4 @@ def jump_uniforms(f: Any, streams: Any, lane: Any, stride: Any, drawing: Any) ->
 def next_jump(f: Any, streams: Any, lane: Any, stride: Any, drawing: Any) -> Any:
     """Return a uniform that selects a channel, and the next unit exponential, both wide."""
     choice, waiting = jump_uniforms(f, streams, lane, stride, drawing)
-    return choice, (-log(waiting)).to(DOUBLE)
+    return choice, minus_log(waiting).to(DOUBLE)

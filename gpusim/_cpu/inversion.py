@@ -8,9 +8,9 @@ from typing import Any
 
 from .._program.sampling import INVERSION_TERMS
 from .bridge import traced
-from .elementary import absolute, exp_and_expm1, expm1_over_x, fma
+from .elementary import exp_and_expm1, expm1_over_x, fma
 from .generator import mix, uniform
-from .lanes import DOUBLE, INT, local, repeat_while
+from .lanes import DOUBLE, INT, INT32, local, repeat_while
 from .vectors import any_lane, minimum, where
 
 _UNROLLED = 4
@@ -24,24 +24,32 @@ def search_start(mean: Any, exposure: Any, u: Any) -> Any:
     return none, -minus_some - u, (mean + exposure) * growth, -exposure * growth
 
 
+def _least_positive(a: Any, b: Any) -> Any:
+    """One instruction: read as an unsigned integer, a float below 0 is larger than any above."""
+    return a.view(INT32).call("llvm.umin.{}", a.view(INT32), b.view(INT32)).view(a.element)
+
+
 @traced
 def quick_search(f: Any, mean: Any, mass: Any, gap: Any, rise: Any, fall: Any) -> Any:
     """Return the successes, or −1 where they are in doubt. `gap` is the tail beyond them, less the uniform."""
     state, term, reciprocals = local(f.builder, mass.element, mass.width, 4), local(f.builder, INT, 1), f.reciprocals
     masses, gaps, successes, nearest = (state + k * mass.width for k in range(4))
-    masses[0], gaps[0], successes[0], nearest[0], term[0] = mass, gap, 0, absolute(gap), 1
+    # A term gains about 3 roundings of 6e-8 on the last, and P(0) has 2 for each unit of the mean. With that margin
+    # added, a gap is in doubt if it lies between 0 and twice the margin.
+    margin = fma(mean, 1e-6, 4e-6) * minimum(mean, 1)
+    gap = gap + margin if f.real_element == DOUBLE else gap
+    masses[0], gaps[0], successes[0], nearest[0], term[0] = mass, gap, 0, gap, 1
     with repeat_while(f.builder, lambda: any_lane(gaps[0] > 0) & (term[0] <= INVERSION_TERMS)):
         for k in range(_UNROLLED):
             successes[0] = where(gaps[0] > 0, successes[0] + 1, successes[0])
             masses[0] = masses[0] * fma(rise, reciprocals[term[0] + k], fall)
             gaps[0] = gaps[0] - masses[0]
-            nearest[0] = minimum(nearest[0], absolute(gaps[0]))
+            nearest[0] = _least_positive(nearest[0], gaps[0])
         masses[0] = where(gaps[0] > 0, masses[0], 0)  # a finished lane's terms would decay to slow subnormals
         term[0] = term[0] + _UNROLLED
     doubtful = gaps[0] > 0
     if f.real_element == DOUBLE:
-        # A term gains about 3 roundings of 6e-8 on the last, and P(0) has 2 for each unit of the mean.
-        doubtful = doubtful | (nearest[0] <= fma(mean, 1e-6, 4e-6) * minimum(mean, 1))
+        doubtful = doubtful | (_least_positive(nearest[0], margin * 2) == nearest[0])
     return where(doubtful, -1, successes[0])
 
 

@@ -145,12 +145,16 @@ def advance(f: Any) -> None:
             _refresh(f, real, wide, patch, depth, going)
             hops = wide[_MOVER * width] > 0
             if any_lane(hops):
-                u, link = wide_uniform(next_word(streams, 0, width, hops)), gather(starts, patch)
-                options = where(hops, gather(starts + 1, patch) - link, 0)
-                while any_lane(options > 1):
-                    half = options >> 1
-                    link = where((half > 0) & (u >= gather(shares, maximum(link + half - 1, 0))), link + half, link)
-                    options -= half
+                u = wide_uniform(next_word(streams, 0, width, hops))
+                if f.equal_links:
+                    link = patch * f.equal_links + as_integer(u * f.equal_links)
+                else:
+                    link = gather(starts, patch)
+                    options = where(hops, gather(starts + 1, patch) - link, 0)
+                    while any_lane(options > 1):
+                        half = options >> 1
+                        beyond = (half > 0) & (u >= gather(shares, maximum(link + half - 1, 0)))
+                        link, options = where(beyond, link + half, link), options - half
                 patch = where(hops, gather(targets, link), patch)
                 _enter(f, real, patch)
                 _arrive(f, real, patch, wide[_MOVER * width])

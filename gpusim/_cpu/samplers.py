@@ -96,9 +96,13 @@ def draw(f: Any, trials: Any, exposures: Any, results: Any, size: int) -> None:
                 large = drawing & (mean >= INVERSION_BELOW)
                 small = drawing & ~large & (u < mean)  # the chance of any success is below the mean
                 if any_lane(small):
-                    pack(means, smalls, mean, small)
-                    pack(small_exposures, smalls, maximum(exposure, 1e-30), small)
-                    pack(uniforms, smalls, u, small)
+                    exposed = maximum(exposure, 1e-30)
+                    if any_lane(~small):
+                        pack(means, smalls, mean, small)
+                        pack(small_exposures, smalls, exposed, small)
+                        pack(uniforms, smalls, u, small)
+                    else:
+                        means[smalls], small_exposures[smalls], uniforms[smalls] = mean, exposed, u
                     noted_words[(noted >> 2) * width] = word
                     smalls += count_lanes(small)
                 if any_lane(large):
@@ -143,7 +147,8 @@ def draw(f: Any, trials: Any, exposures: Any, results: Any, size: int) -> None:
         smalls = larges = 0
         for note in range(0, noted, 4):
             i, small, large = masks[note], from_bits(f, masks[note + 2]), from_bits(f, masks[note + 3])
-            n, successes = trials[i], as_real(f, unpack(small_results, smalls, small))
+            n = trials[i]
+            successes = as_real(f, unpack(small_results, smalls, small) if any_lane(~small) else small_results[smalls])
             doubtful = (successes < 0) | (successes > n)
             if any_lane(doubtful):
                 again = careful_search(f, n, exposures[i], noted_words[(note >> 2) * width], doubtful)

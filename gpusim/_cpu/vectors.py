@@ -125,6 +125,22 @@ def gather(column: Any, indices: Any) -> Any:
     return value
 
 
+def can_look_up(value: Any) -> bool:
+    return vector_bits() == 512 and value.element == DOUBLE and value.width % 8 == 0
+
+
+def look_up(table: list[float], indices: Any) -> Any:
+    """Pick from 16 doubles by the lowest four bits of each index, one register at a time."""
+    low, high = (indices.new(ir.Constant(ir.VectorType(DOUBLE, 8), table[start : start + 8])) for start in (0, 8))
+    parts = [
+        low.call("llvm.x86.avx512.vpermi2var.pd.512", low, indices.shuffle(indices, range(start, start + 8)), high)
+        for start in range(0, indices.width, 8)
+    ]
+    while len(parts) > 1:
+        parts = [a.shuffle(b, range(2 * a.width)) for a, b in zip(parts[::2], parts[1::2], strict=True)]
+    return parts[0]
+
+
 @traced
 def scatter(column: Any, indices: Any, value: Any, mask: Any) -> None:
     value = column.fit(value)
