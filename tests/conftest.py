@@ -1,4 +1,7 @@
+import contextlib
 import os
+import shutil
+import signal
 
 import emulator
 import hypothesis
@@ -7,6 +10,7 @@ from support import ROOT, need
 
 os.environ.setdefault("GPUSIM_CACHE_DIR", str(ROOT / ".pytest_cache" / "gpusim"))
 os.environ["PYTHONPATH"] = os.pathsep.join([str(ROOT), str(ROOT / "tests")])  # for the processes that tests start
+signal.signal(signal.SIGINT, signal.default_int_handler)  # a shell starts a background job with Ctrl-C ignored
 hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 hypothesis.settings.load_profile("seeded")
 
@@ -14,9 +18,6 @@ hypothesis.settings.load_profile("seeded")
 @pytest.fixture
 def emulate():
     """Call this to put a stand-in for CuPy in place until the test ends."""
-    import contextlib
-    import shutil
-
     need(shutil.which("g++"), "the emulator needs g++")
     with contextlib.ExitStack() as stack:
         yield lambda *args, **options: stack.enter_context(emulator.installed(emulator.Cupy(*args, **options)))

@@ -122,9 +122,12 @@ def test_twenty_kills_change_nothing(tmp_path):
 def test_a_signal_ends_a_command_with_what_was_finished(tmp_path, number):
     path = tmp_path / "run.ckpt"
     with start("run", "examples/sis.toml", "--time", 2, "-n", 1e12, "--checkpoint", path) as process:
-        wait_for_progress(process, path)
-        process.send_signal(number)
-        result = json.loads(process.communicate()[0])
+        try:
+            wait_for_progress(process, path)
+            process.send_signal(number)
+            result = json.loads(process.communicate(timeout=60)[0])
+        finally:
+            process.kill()
     assert process.returncode == 128 + number and result["n"] == paths_saved(path) and not result["complete"]
 
 
