@@ -71,7 +71,12 @@ def geography(folder: Path) -> None:
 def cluster() -> None:
     from distributed import Client, LocalCluster
 
-    layout: dict[str, Any] = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    layout: dict[str, Any] = {
+        "n_workers": 2,
+        "threads_per_worker": 1,
+        "host": "127.0.0.1",
+        "dashboard_address": "127.0.0.1:0",
+    }
     with LocalCluster(**layout) as workers, Client(workers) as client:
         threads, dask = (
             WORKLOADS["sis-exact"].runner(backend="cpu", **at) for at in ({"threads": 2}, {"client": client})

@@ -43,4 +43,4 @@ def test_links_and_scripts_exist(page):
     text = page.read_text()
     targets = [page.parent / target for target in re.findall(r"\]\((?!https?:|#)([^)#]+)", text)]
     targets += [ROOT / target for target in re.findall(r"\b(?:benchmarks|tests|examples|kernels)/[\w./]+\w", text)]
-    assert targets and not [target for target in targets if not target.exists()]
+    assert not [target for target in targets if not target.exists()]

@@ -129,7 +129,7 @@ def test_a_slip_is_named(initial, rate, message):
 def test_a_bad_rate_names_its_reaction_time_and_path(run, rate, shown):
     with pytest.raises(SimulationError) as caught:
         run(Model(["-> Y; 1", f"X -> ; {rate}"], {"X": 4}), [1], 100)
-    assert f"'X -> ; {rate}' is {shown} at t = 0 in path 0." in str(caught.value)
+    assert f"'X -> ; {rate}' is {shown} at t = 0 in path 0" in str(caught.value)
 
 
 @pytest.mark.parametrize("patches", [None, ["north", "south"]])

@@ -111,3 +111,16 @@ def test_what_is_ambiguous_is_not_guessed(tmp_path):
 def test_a_model_file_from_windows(tmp_path, encoding):
     (tmp_path / "M.TOML").write_bytes('reactions = ["X -> ; β * X"]\r\nparameters = {"β" = 2}\r\n'.encode(encoding))
     assert gpusim.load(tmp_path / "M.TOML").parameters == {"β": 2}
+
+
+@pytest.mark.parametrize("cell", ["NaN", "n/a", "#DIV/0!", "about 5", ""])
+@pytest.mark.parametrize("top", ["town,population\n", "place,people\n\n", "Census, 2021\nplace,people\n"])
+def test_a_bad_first_row_is_not_taken_for_the_header(tmp_path, top, cell):
+    (tmp_path / "t.csv").write_text(f"{top}Ashby,{cell}\nBrook,20\nCald,30\n")
+    with pytest.raises(ModelError, match=r"t.csv, line \d: expected a number"):
+        Model(["X -> ; X"], {"X": {"file": "t.csv"}}, patches="t.csv", folder=tmp_path)
+
+
+def test_a_column_of_notes_is_passed_over(tmp_path):
+    noted = [[*row, note] for row, note in zip(TABLES["people"], ["source", "census", "guess", "census"], strict=True)]
+    assert load(tmp_path, people=joined(noted))._spec() == load(tmp_path)._spec()

@@ -9,12 +9,10 @@ import numpy as np
 
 from .._errors import ModelError, brief, check_choice
 from .patches import Patches, check_flag, check_keys
-from .tables import FILE_KEYS, Line, Table
+from .tables import DESTINATIONS, FILE_KEYS, ORIGINS, Line, Table
 from .values import number_array
 
 SOURCE_KEYS = (*FILE_KEYS, "matrix", "links", "origin", "destination", "column", "transpose", "balance")
-_ORIGINS = ("origin", "from", "source", "home", "residence")
-_DESTINATIONS = ("destination", "to", "target", "work", "workplace")
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,8 +92,8 @@ def _from_links(links: list[tuple[Any, Any, float, str]], patches: Patches) -> M
 
 
 def _from_long_table(table: Table, spec: Mapping[str, Any], patches: Patches) -> Matrix:
-    origin = table.column(spec.get("origin"), _ORIGINS, "origin")
-    destination = table.column(spec.get("destination"), _DESTINATIONS, "destination")
+    origin = table.column(spec.get("origin"), ORIGINS, "origin")
+    destination = table.column(spec.get("destination"), DESTINATIONS, "destination")
     usual = ("flow", "rate", "count", "commuters", "value", "weight")
     column = table.column(spec.get("column"), usual, "column", [origin, destination])
     values = table.numbers([(line, column) for line in table.lines])
@@ -182,7 +180,7 @@ def read_matrix(what: str, spec: Mapping[str, Any], patches: Patches, folder: Pa
         raise ModelError(f"{what} needs one of `file`, `matrix` and `links`, or patches that form a lattice.")
     if "file" in spec:
         table = Table(spec, folder)
-        long = "origin" in spec or (table.find(_ORIGINS) is not None and table.find(_DESTINATIONS) is not None)
+        long = "origin" in spec or (table.find(ORIGINS) is not None and table.find(DESTINATIONS) is not None)
         matrix = _from_long_table(table, spec, patches) if long else _from_square_table(table, patches)
     elif "links" in spec:
         links = spec["links"]

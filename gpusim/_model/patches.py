@@ -8,10 +8,9 @@ from typing import Any
 import numpy as np
 
 from .._errors import ModelError, brief, check_choice, check_whole, suggestion
-from .tables import FILE_KEYS, Line, Table, is_number
+from .tables import FILE_KEYS, NAME_COLUMNS, Line, Table, is_number
 
 MAX_PATCHES = 1_000_000
-NAME_COLUMNS = ("patch", "name", "id", "region", "group", "age", "agegroup", "county", "code", "tileid", "fips")
 
 
 def check_keys(what: str, spec: Mapping[Any, Any], allowed: Sequence[str], required: Sequence[str] = ()) -> None:

@@ -17,6 +17,15 @@ from .._errors import ModelError, brief, check_choice, suggestion
 FILE_KEYS = ("file", "encoding", "decimal")
 MAX_BYTES = 256 * 2**20
 
+NAME_COLUMNS = (
+    *("patch", "name", "id", "region", "group", "age", "agegroup", "county", "code", "tileid", "fips"),
+    *("town", "city", "district", "location"),
+)
+TIME_COLUMNS = ("time", "t", "day")
+ORIGINS = ("origin", "from", "source", "home", "residence")
+DESTINATIONS = ("destination", "to", "target", "work", "workplace")
+_USUAL_HEADINGS = {*NAME_COLUMNS, *TIME_COLUMNS, *ORIGINS, *DESTINATIONS, "value"}
+
 _NUMBER = re.compile(r"[-+]?([0-9][0-9.,' ]*|[.,][0-9]+)([eE][-+]?[0-9]+)?")
 _BYTE_ORDER_MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -139,6 +148,11 @@ class Table:
             ),
             1,
         )
+        # A full line of words is never passed over as a title, unless a header with a usual name follows it. Else a
+        # first row with "n/a" for its number would be taken for the header, and lost.
+        if full := [index for index in range(first) if filled[index] == usual > 1]:
+            known = [index for index in full if _USUAL_HEADINGS & set(map(heading, lines[index].cells))]
+            first = (known or full)[0] + 1
         self.header = lines[first - 1] if first and filled[first - 1] >= max(usual - 1, min(usual, 2)) else None
         self.lines = lines[first:]
         if not self.lines:
@@ -168,6 +182,8 @@ class Table:
                 )
         found = self.find(usual if given is None else [given])
         left = [index for index, name in enumerate(self.header.cells) if name and index not in taken]
+        if taken:  # what is wanted beside the names is a number
+            left = [index for index in left if any(is_number(line.cells[index]) for line in self.lines)] or left
         if found is None and given is None and len(left) == 1:
             return left[0]
         if found is None:

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._errors import ModelError, brief, check_choice, check_number
 from .patches import Patches, check_keys, name_column
-from .tables import FILE_KEYS, Table
+from .tables import FILE_KEYS, TIME_COLUMNS, Table
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,10 +54,9 @@ def _schedule(what: str, times: Any, values: Any, spec: Mapping[str, Any]) -> Sc
 def _from_table(name: str, what: str, spec: Mapping[str, Any], patches: Patches | None, folder: Path) -> Value:
     check_keys(what, spec, (*FILE_KEYS, "column", "patch", "time", "interpolation"))
     table = Table(spec, folder)
-    time_columns = ("time", "t", "day")
-    timed = patches is None or "time" in spec or "interpolation" in spec or table.find(time_columns) is not None
+    timed = patches is None or "time" in spec or "interpolation" in spec or table.find(TIME_COLUMNS) is not None
     if timed and "patch" not in spec:
-        key = table.column(spec.get("time"), time_columns, "time")
+        key = table.column(spec.get("time"), TIME_COLUMNS, "time")
     else:
         key = name_column(table, spec.get("patch"), "patch", patches)
     column = table.column(spec.get("column"), (name, "value"), "column", [key])
