@@ -3,10 +3,10 @@
 python benchmarks/planning.py [JOB ...]
 """
 
-import math
 import os
 import statistics
 import tempfile
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import click
@@ -38,46 +38,50 @@ JOBS = {
 }
 
 
-def best_settings(job: Job, model: gpusim.Model, method: str) -> tuple[float | None, float]:
-    """Return the step and the paths. They come from a pilot for a finer error, with nothing added for its doubt."""
+def best_settings(job: Job, model: gpusim.Model, method: str) -> tuple[float, float, float]:
+    """Return the step, the paths and σ. They come from a pilot for a finer error, with nothing added for its doubt."""
     pilot = gpusim.plan(
         model, job.observable, job.time, job.error / 2, method=method, parameters=job.parameters, seed=0, **OPTIONS
     ).pilot
-    if method == "gillespie":
-        return None, (pilot["sigma"] / job.error) ** 2
     found = pilot["methods"][method]
     steps, biases = np.array(found["fit"]).T
     tried = job.time / np.unique(np.ceil(np.geomspace(job.time / steps[-1], 1e7, 2000)))
     bias = np.interp(tried, steps, np.maximum.accumulate(np.abs(biases)) ** (1 / found["phi"])) ** found["phi"]
     paths = (pilot["sigma"] / (job.error - bias).clip(1e-100)) ** 2
     best = np.argmin(paths / tried)
-    return tried[best], paths[best]
+    return tried[best], paths[best], pilot["sigma"]
 
 
-def seconds_a_path(job: Job, model: gpusim.Model, method: str, dt: float | None) -> float:
-    def run(n: int) -> None:
+def part_of_ensemble(job: Job, model: gpusim.Model, method: str, dt: float | None) -> Callable[[], float]:
+    """Return a function that times a second's worth of paths, on full lanes, and gives the seconds a path."""
+
+    def run(n: int, time: float = job.time) -> None:
         options = {"method": method, "dt": dt, "observe": job.observable, "parameters": job.parameters}
-        gpusim.summarize(model, [job.time], n, seed=1, **options | OPTIONS)
+        gpusim.summarize(model, [time], n, seed=1, **options | OPTIONS)
 
-    n = size_for(run, 3, 16 if model.patches else 128)
-    return timed(run, n)[0] / n
+    run(1, 0)
+    n = 16 if model.patches else size_for(run, 1, 128)
+    return lambda: timed(run, n)[0] / n
 
 
 def measure(name: str, job: Job, seeds: int) -> None:
     model = gpusim.load(EXAMPLES / f"{job.example}.toml")
-    hindsight = {}
-    for method in METHODS:  # this compiles everything too
-        dt, paths = best_settings(job, model, method)
-        hindsight[method] = math.ceil(paths) * seconds_a_path(job, model, method, dt)
-    totals, forecasts, chosen = [], [], set()
+    arguments = model, job.observable, job.time, job.error
+    settings: dict[str, Any] = {method: best_settings(job, model, method) for method in ("binomial", "binomial2")}
+    settings = {"gillespie": (None, (settings["binomial2"][2] / job.error) ** 2)} | settings
+    parts = {method: part_of_ensemble(job, model, method, found[0]) for method, found in settings.items()}
+    gpusim.plan(*arguments, parameters=job.parameters, seed=0, **OPTIONS)  # compiles what is left
+    totals, forecasts, chosen, paces = [], [], set(), {method: list[float]() for method in parts}
     for seed in range(1, seeds + 1):
+        for method, part in parts.items():
+            paces[method].append(part())
         with tempfile.TemporaryDirectory() as os.environ["GPUSIM_CACHE_DIR"]:  # no timing is known in advance
-            arguments = model, job.observable, job.time, job.error
             total, result = timed(gpusim.estimate, *arguments, parameters=job.parameters, seed=seed, **OPTIONS)
         os.environ.pop("GPUSIM_CACHE_DIR")
         totals.append(total)
         forecasts.append((result.plan.pilot["seconds"] + result.plan.predicted_time) / total)
         chosen.add(result.plan.method)
+    hindsight = {method: settings[method][1] * statistics.median(paces[method]) for method in METHODS}
     total, best = statistics.median(totals), min(hindsight.values())
     print_row(
         name,

@@ -15,7 +15,7 @@ from .optimum import CostCurve
 from .question import Question, Sample
 from .timings import Timings
 
-_LONG_ENOUGH = 0.004  # seconds inside an engine that make a usable timing
+_LONG_ENOUGH = 0.002  # seconds inside an engine that make a usable timing
 _ZERO_SEARCH = 10.0  # seconds of one worker to spend on telling a mean from 0
 
 
@@ -39,8 +39,8 @@ class Trial:
 
     def _time_a_path(self) -> float:
         trial = self
-        while trial.collector.seconds < _LONG_ENOUGH and trial.collector.done < 2**20:
-            trial = Trial(self.bench, self.job).run(8 * trial.collector.done)
+        if self.collector.seconds < _LONG_ENOUGH:
+            trial = Trial(self.bench, self.job).run(max(8 * self.collector.done, 512))
         return trial.collector.seconds / max(trial.collector.done, self.bench.unit(self.job))
 
     @property
