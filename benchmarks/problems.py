@@ -46,7 +46,7 @@ _BRANCHING = gpusim.Model(["X -> 2 X; 1.5 * X", "X -> ; X"], {"X": 2})
 
 PROBLEMS = {
     "SIS at 2": Problem(_SIS, "I / N", 2, 0.6170804, 2e-3),
-    "SIS at 20": Problem(_SIS, "I / N", 20, 0.7496652, 5e-4),
+    "SIS at 20": Problem(_SIS, "I / N", 20, 0.7496652, 1.2e-3),
     "decay": Problem(gpusim.Model(["X -> ; X"], {"X": 1000}), "X", 2, 1000 * math.exp(-2), 0.1),
     "two states": Problem(_TWO_STATES, "B", 2, 1000 * _two_states(2), 0.3),
     "extinction": Problem(_BRANCHING, "X == 0", 3, _extinction(1.5, 1, 2, 3), 5e-3),

@@ -12,6 +12,7 @@ import gpusim
 from benchmarks.problems import PROBLEMS
 from gpusim import Model, ModelError, SimulationError
 from gpusim._ensemble.job import make_job
+from gpusim._planner.bench import Trial
 from gpusim._planner.bias import Ladder, best_fit, measured_order
 from gpusim._planner.mean_field import look_ahead
 
@@ -77,6 +78,19 @@ def test_the_order_is_measured_and_not_assumed(order):
     fit = best_fit(runs, 2, False, 1)
     assert fit.powers[0] == order and measured_order(runs, 0)[0] == pytest.approx(order, abs=0.1)
     assert fit.bound(0.01, 2)[0] >= 0.1 * 0.01**order
+
+
+def test_a_level_that_is_off_by_chance_does_not_sink_the_fit(monkeypatch):
+    extend = Trial.extend
+
+    def unlucky(self, n):
+        extend(self, n)
+        if self.job.dt == pytest.approx(2 / 24):  # as if its first 64 paths were off by 0.1
+            self.sample = self.sample._replace(value=self.sample.value + 6.4 / n)
+        return self
+
+    monkeypatch.setattr(Trial, "extend", unlucky)
+    assert_holds(gpusim.estimate(example("sis"), "I / N", 2, 2e-3, method="binomial", seed=1), 0.6170804, 2e-3)
 
 
 def test_a_threshold_is_not_taken_for_second_order():

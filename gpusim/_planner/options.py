@@ -86,7 +86,7 @@ class Stepped:
         self.trials: dict[int, Trial] = {}  # by the number of steps, from the coarsest
         self.timed: dict[int, float] = {}  # seconds a path, likewise
         self.fit: BiasFit | None = None
-        self.spent = 0.0
+        self.spent, self.resamplings = 0.0, 0
         self.cost: CostCurve
         self._choices: dict[tuple[bytes, float], Choice] = {}
 
@@ -122,6 +122,11 @@ class Stepped:
         self.spent += self.cost.seconds(n - self.trials[steps].sample.n, steps)
         self.trials[steps].extend(n)
         self.refit()
+
+    def resample(self) -> None:
+        self.resamplings += 1
+        for steps, trial in self.trials.items():
+            self.extend(steps, 4 * trial.sample.n)
 
     def time_near(self, steps: int) -> None:
         """A draw's cost depends on its mean, and so on the step (Note 4)."""

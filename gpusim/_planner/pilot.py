@@ -135,10 +135,15 @@ class Pilot:
                 raise SimulationError(
                     f"The bias of {option.method} follows no power of the step. Use method='gillespie'."
                 )
+            # No finer level can outvote one that is off by chance. More paths dilute it.
+            unlucky = option.resamplings < min(3, len(option.trials) - option.first_levels) and not option.is_coarse
             if option.trials:
-                seconds = option.spent + option.cost.seconds(FEWEST_PATHS, option.next_steps)
-                if seconds > _LOSERS_SHARE * self._rival_seconds(option):
+                more = 3 * option.spent if unlucky else option.cost.seconds(FEWEST_PATHS, option.next_steps)
+                if option.spent + more > _LOSERS_SHARE * self._rival_seconds(option):
                     return False
+            if unlucky:
+                option.resample()
+                continue
             option.add_level(max([FEWEST_PATHS, *(trial.sample.n // 2 for trial in list(option.trials.values())[-1:])]))
             if len(option.trials) == option.first_levels - 1:
                 option.trials[max(option.trials)].tell_from_zero()

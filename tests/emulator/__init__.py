@@ -86,7 +86,7 @@ class Function:
 class Cupy(ModuleType):
     """The names of CuPy that gpusim uses. `tamper` edits the source, to plant a bug."""
 
-    __version__ = "emulated"
+    __version__, ndarray = "14.0.0+emulated", DeviceArray  # xarray looks at both
 
     def __init__(self, devices=1, *, falling=False, sanitize=False, memory=2**30, shared=64 * 1024, tamper=str):
         super().__init__("cupy")
