@@ -8,7 +8,6 @@ import subprocess
 import sys
 import tempfile
 from pathlib import Path
-from typing import Any
 
 import gpusim
 from gpusim._cuda.backend import CudaBackend, Layout, plan_layout
@@ -86,13 +85,10 @@ def active_lanes(name: str, time: float, dt: float) -> list[float | None]:
     sys.path.insert(0, str(ROOT / "tests"))
     import emulator
 
-    def counts(cupy: Any) -> list[int]:
-        return cupy.functions[-1].library.tallies()[:6]
-
     with emulator.installed(emulator.Cupy()) as cupy:
         model = gpusim.load(ROOT / "examples" / f"{name}.toml")
-        gpusim.simulate(model, [time], 64, method="binomial", dt=dt, seed=1, backend="cuda")
-        made = counts(cupy)
+        gpusim.simulate(model, [time], 64, method="binomial", dt=dt, seed=1, backend="cuda", progress=False)
+        made = [function for function in cupy.functions if function.name == "steps"][-1].library.tallies()[:6]
     return [rounds / held if held else None for rounds, held in zip(made[::2], made[1::2], strict=True)]
 
 
@@ -114,7 +110,10 @@ def main() -> None:
     print("\nInstructions of the binomial kernel for SIS, on sm_80:")
     for precision in ("double", "single"):
         parts = step_loop(source_of("sis", "binomial", precision)[0])
-        print(f"  {precision}: " + ", ".join(f"{part} {len(opcodes)}" for part, opcodes in parts.items()))
+        print(
+            f"  {precision}: "
+            + ", ".join(f"{part} {len(opcodes)}" for part, opcodes in parts.items() if "cuda_" not in part)
+        )
 
     print("\nActive lanes in inversion, rejection and its full test, in the emulator:")
     for name, time, dt in (("sis", 20, 0.01), ("sir", 200, 0.25), ("seir_lattice", 7.5, 0.01)):

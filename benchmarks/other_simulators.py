@@ -58,7 +58,7 @@ def with_rebop(name: str, sparse: bool) -> Runner | None:
     """Calls the Rust object directly, which saves building an xarray Dataset for each path."""
     import rebop
 
-    if name not in NETWORKS:
+    if name not in NETWORKS or (name == "lattice-exact" and not sparse):  # dense would take minutes a path
         return None
     network, system, seeds = NETWORKS[name], rebop.Gillespie(), itertools.count()
     for reaction in network.reactions:

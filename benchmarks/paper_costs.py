@@ -6,7 +6,7 @@ import numpy as np
 import scipy.integrate
 from matplotlib.figure import Figure
 from problems import EXAMPLES
-from timing import size_for, timed
+from timing import Entry, race, ratio, size_for, timed
 
 import gpusim
 from gpusim import rule
@@ -17,15 +17,22 @@ from gpusim._plots import panels
 SIS, LATTICE = (gpusim.load(EXAMPLES / f"{name}.toml") for name in ("sis", "seir_lattice"))
 
 
-def seconds_a_path(model: gpusim.Model, time: float, dt: float | None, size: float, **parameters: float) -> float:
-    """On full lanes, where ψ = 1 as in the paper. The best of three runs."""
+def runner(model: gpusim.Model, time: float, dt: float | None, size: float, **parameters: float) -> Entry:
+    """A short run on full lanes, where ψ = 1 as in the paper."""
     options: dict[str, Any] = {"method": "binomial" if dt else "gillespie", "dt": dt, "parameters": parameters}
 
     def run(n: int) -> None:
         gpusim.summarize(model, [time], n, seed=1, threads=1, backend="cpu", progress=False, **options)
 
-    n = size_for(run, 0.15 * size, 16 if model.patches or not dt else 128)
-    return min(timed(run, n)[0] for _ in range(3)) / n
+    return run, size_for(run, 0.15 * size, 16 if model.patches or not dt else 128)
+
+
+def seconds_a_path(model: gpusim.Model, time: float, dt: float, size: float, **parameters: float) -> float:
+    return min(race({"run": runner(model, time, dt, size, **parameters)}, 5)["run"])
+
+
+def slower_by(stepped: Entry, exact: Entry) -> float:
+    return ratio(*race({"stepped": stepped, "exact": exact}, 5).values())
 
 
 def events(model: gpusim.Model, time: float, **parameters: float) -> float:
@@ -40,22 +47,23 @@ class Costs:
         self.model, self.time, self.size = model, time, size
         pilot = gpusim.plan(model, observable, time, 1e-3, method="binomial", seed=1, progress=False).pilot
         self.slope = pilot["methods"]["binomial"]["bias_slope"]
-        self.an_event = seconds_a_path(model, time / 2, None, size) / events(model, time / 2)
+        # Costs are in events of a shorter exact run that is timed alongside, so that the machine's load cancels.
+        exact, made = runner(model, time / 2, None, size), events(model, time / 2)
         self.steps = 10.0 ** np.array(decades)
-        self.a_step = np.array([seconds_a_path(model, time, dt, size) * dt / time for dt in self.steps])
-        print(f"  λ = {self.slope:.3f}, {1e9 * self.an_event:.1f} ns an event")
+        self.a_step = [slower_by(runner(model, time, dt, size), exact) * made * dt / time for dt in self.steps]
+        print(f"  λ = {self.slope:.3f}")
 
     def predicted(self, error: float, at_step: float | None = None, crowd: float = 1, **parameters: float) -> float:
         """C_B is read at the step to be used. A population `crowd` times as large has the draws of so long a step."""
         step = crowd * (at_step or rule.optimal_step(error, self.slope))
         c_b = np.interp(np.log(step), np.log(self.steps), self.a_step)
-        c_u = rule.exact_cost(events(self.model, self.time, **parameters), self.an_event, self.time)
+        c_u = rule.exact_cost(events(self.model, self.time, **parameters), 1, self.time)
         return rule.time_ratio(error, self.slope, c_b / c_u)
 
     def measured(self, error: float, **parameters: float) -> float:
         steps = (rule.optimal_step(error, self.slope), None)
-        stepped, exact = (seconds_a_path(self.model, self.time, dt, self.size, **parameters) for dt in steps)
-        return stepped * rule.optimal_paths(error, 1) / (exact * rule.exact_paths(error, 1))
+        a_path = slower_by(*(runner(self.model, self.time, dt, self.size, **parameters) for dt in steps))
+        return a_path * rule.optimal_paths(error, 1) / rule.exact_paths(error, 1)
 
 
 def _compare(ax: Any, x: np.ndarray, measured: list[float], local: list[float], fixed: list[float], label: str) -> None:

@@ -71,7 +71,7 @@ def bias(size: float) -> Figure:
             np.array([mean(model, observable, [time], n * size, dt, method=method) for dt in steps]).T
             for method in ("binomial", "binomial2")
         )
-        near, far = steps <= steps[3], steps >= coarse
+        near, far = steps <= 0.25, steps >= coarse
         slope, start = np.polyfit(steps[near], first[0, near], 2)[1:]
         chord = np.polyfit(steps[far], first[0, far], 1)
         ax.errorbar(steps, *first, fmt="o", markersize=4, label="binomial")

@@ -14,17 +14,18 @@ from typing import Any
 
 import click
 import numpy as np
+import plain_loops
 from other_simulators import with_gillespy2, with_numpy, with_rebop
-from timing import print_header, print_machine, print_row, race, ratio, size_for, timed
+from timing import print_header, print_machine, print_row, race, ratio, timed
 from workloads import WORKLOADS
 
 from gpusim._plots import panels
 
 # Each maker is one setting, and the fastest counts. The number is the fewest paths at which the tool runs well.
 TOOLS: dict[str, tuple[list[Callable[[str], Any]], int]] = {
-    "gpusim": ([lambda name: WORKLOADS[name].runner(backend="cpu", threads=1)], 64),
+    "gpusim": ([lambda name: WORKLOADS[name].runner(backend="cpu", threads=1)], 2048),
     "plain loop": ([lambda name: lambda n: WORKLOADS[name].plain(n)[0]], 4),
-    "NumPy": ([with_numpy], 64),
+    "NumPy": ([with_numpy], 4096),
     "rebop": ([functools.partial(with_rebop, sparse=sparse) for sparse in (True, False)], 1),
     "GillesPy2": ([with_gillespy2], 1),
 }
@@ -37,9 +38,10 @@ class Entrant:
         self.start_up, self.runner = timed(make, name)
         self.results: list[Any] = []
         if self.runner:
-            self.start_up += max(timed(self.run, 1)[0] - timed(self.run, 1)[0], 0)
-            self.n = size_for(self.run, seconds, unit)
-            self.pace = timed(self.run, self.n)[0] / self.n
+            first = timed(self.run, 1)[0]
+            second = first if unit == 1 and first > 10 else timed(self.run, unit)[0]
+            self.start_up += max(first - second, 0) if unit == 1 else first
+            self.n, self.pace = unit * max(1, round(seconds / second)), second / unit
 
     def run(self, n: int) -> None:
         self.results.append(self.runner(n))
@@ -48,9 +50,10 @@ class Entrant:
 def compare(name: str, seconds: float, rounds: int) -> dict[str, float]:
     entrants = {}
     for tool, (makers, unit) in TOOLS.items():
-        settings = [Entrant(make, name, unit, seconds) for make in makers]
-        if settings[0].runner:
+        unit = min(unit, 16) if name.startswith("lattice") else min(unit, 64) if name == "vilar-exact" else unit
+        if settings := [entrant for make in makers if (entrant := Entrant(make, name, unit, seconds)).runner]:
             entrants[tool] = min(settings, key=lambda entrant: entrant.pace)
+    rounds = 1 if any(entrant.pace > 10 for entrant in entrants.values()) else rounds
     found = race({tool: (entrant.run, entrant.n) for tool, entrant in entrants.items()}, rounds)
     work = WORKLOADS[name].plain(16)[1] / 16
     ours, our_error = entrants["gpusim"].results[-1]
@@ -76,6 +79,7 @@ def compare(name: str, seconds: float, rounds: int) -> dict[str, float]:
 @click.option("--out", type=Path, default="figures")
 def main(names: tuple[str, ...], seconds: float, rounds: int, out: Path) -> None:
     print_machine()
+    plain_loops.seed(1)
     print_header("workload", "tool", "ns", "over gpusim", "start-up, s", "mean", "standard errors from gpusim's")
     figure, axes = panels(len(names or WORKLOADS))
     with tempfile.TemporaryDirectory() as os.environ["GPUSIM_CACHE_DIR"]:  # so that start-up includes compiling

@@ -9,6 +9,8 @@ import gpusim
 from gpusim._cpu.processor import description
 from gpusim._ensemble.backends import usable_cores
 
+Entry = tuple[Callable[[int], Any], int]  # a run, and the n to give it
+
 
 def print_machine() -> None:
     print(f"gpusim {gpusim.__version__} on {description()}, {usable_cores()} cores", flush=True)
@@ -39,7 +41,7 @@ def size_for(run: Callable[[int], Any], seconds: float, unit: int = 1) -> int:
     return unit * max(1, round(n * seconds / took / unit))
 
 
-def race(runs: Mapping[str, tuple[Callable[[int], Any], int]], rounds: int) -> dict[str, list[float]]:
+def race(runs: Mapping[str, Entry], rounds: int) -> dict[str, list[float]]:
     """Time each (run, n) in turn, round after round, so that a change in the machine's load hits all alike.
 
     Return the seconds for each of the n, by round.

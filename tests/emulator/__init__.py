@@ -54,7 +54,7 @@ class Function:
     num_regs = 64
 
     def __init__(self, cupy, source, name):
-        self.cupy, self.max_dynamic_shared_size_bytes = cupy, 48 * 1024
+        self.cupy, self.name, self.max_dynamic_shared_size_bytes = cupy, name, 48 * 1024
         flags = ["-std=c++17", "-ffp-contract=off", "-fno-strict-aliasing", "-fPIC", "-shared", "-fno-gnu-unique"]
         flags += SANITIZERS if cupy.sanitize else ["-O1" if len(source) < 100_000 else "-O0"]  # or it takes a minute
         text = f"{HEADER.read_text().replace('#pragma once', '')}\n{cupy.tamper(source)}\nEXPORT({name})\n"
