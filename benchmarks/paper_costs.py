@@ -1,5 +1,6 @@
 """The paper's figures about time: α, the waiting time between events, and the cost of a draw."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -43,22 +44,27 @@ def events(model: gpusim.Model, time: float, **parameters: float) -> float:
 class Costs:
     """A model's constants, measured once. No run that they are compared with goes into them."""
 
-    def __init__(self, model: gpusim.Model, observable: str, time: float, decades: range, size: float) -> None:
+    def __init__(self, model: gpusim.Model, observable: str, time: float, size: float) -> None:
         self.model, self.time, self.size = model, time, size
         pilot = gpusim.plan(model, observable, time, 1e-3, method="binomial", seed=1, progress=False).pilot
         self.slope = pilot["methods"]["binomial"]["bias_slope"]
         # Costs are in events of a shorter exact run that is timed alongside, so that the machine's load cancels.
-        exact, made = runner(model, time / 2, None, size), events(model, time / 2)
-        self.steps = 10.0 ** np.array(decades)
-        self.a_step = [slower_by(runner(model, time, dt, size), exact) * made * dt / time for dt in self.steps]
+        self.exact = runner(model, time / 2, None, size)
+        self.usual = self.a_step(0.01)
         print(f"  λ = {self.slope:.3f}")
 
-    def predicted(self, error: float, at_step: float | None = None, crowd: float = 1, **parameters: float) -> float:
-        """C_B is read at the step to be used. A population `crowd` times as large has the draws of so long a step."""
-        step = crowd * (at_step or rule.optimal_step(error, self.slope))
-        c_b = np.interp(np.log(step), np.log(self.steps), self.a_step)
+    def a_step(self, dt: float, **parameters: float) -> float:
+        a_path = slower_by(runner(self.model, self.time, dt, self.size, **parameters), self.exact)
+        return a_path * events(self.model, self.time / 2) * dt / self.time
+
+    def predicted(self, error: float, **parameters: float) -> tuple[float, float]:
+        """With C_B as the planner times it, at the nearest power of two of steps; and with one C_B for all."""
+        near = self.time / 2 ** round(math.log2(self.time / rule.optimal_step(error, self.slope)))
         c_u = rule.exact_cost(events(self.model, self.time, **parameters), 1, self.time)
-        return rule.time_ratio(error, self.slope, c_b / c_u)
+        local, fixed = (
+            rule.time_ratio(error, self.slope, c / c_u) for c in (self.a_step(near, **parameters), self.usual)
+        )
+        return local, fixed
 
     def measured(self, error: float, **parameters: float) -> float:
         steps = (rule.optimal_step(error, self.slope), None)
@@ -66,7 +72,8 @@ class Costs:
         return a_path * rule.optimal_paths(error, 1) / rule.exact_paths(error, 1)
 
 
-def _compare(ax: Any, x: np.ndarray, measured: list[float], local: list[float], fixed: list[float], label: str) -> None:
+def _compare(ax: Any, costs: Costs, label: str, x: np.ndarray, points: list[dict[str, float]]) -> None:
+    measured, local, fixed = np.array([(costs.measured(**point), *costs.predicted(**point)) for point in points]).T
     ax.loglog(x, measured, "o", label="measured")
     ax.loglog(x, local, label="the rule, $C_B$ near the step")
     ax.loglog(x, fixed, "--", label="the rule, one $C_B$")
@@ -78,18 +85,15 @@ def _compare(ax: Any, x: np.ndarray, measured: list[float], local: list[float], 
 
 
 def _against_error(ax: Any, costs: Costs, errors: np.ndarray) -> None:
-    lines = [[costs.predicted(error, at_step) for error in errors] for at_step in (None, 0.01)]
-    _compare(ax, errors, [costs.measured(error) for error in errors], *lines, "ε")
+    _compare(ax, costs, "ε", errors, [{"error": error} for error in errors])
 
 
 def alpha_sis(size: float) -> Figure:
     figure, (left, right) = panels(2)
-    costs = Costs(SIS, "I / N", 20, range(-5, 2), size)
+    costs = Costs(SIS, "I / N", 20, size)
     _against_error(left, costs, np.geomspace(2e-5, 5e-2, 9))
     crowds = np.round(np.geomspace(100, 1e5, 8))
-    local = [costs.predicted(1e-3, crowd=n / 1000, N=n) for n in crowds]
-    fixed = [costs.predicted(1e-3, 0.01, N=n) for n in crowds]
-    _compare(right, crowds, [costs.measured(1e-3, N=n) for n in crowds], local, fixed, "N")
+    _compare(right, costs, "N", crowds, [{"error": 1e-3, "N": n} for n in crowds])
     left.set_title("SIS, N = 1000")
     right.set_title("SIS, ε = 0.001")
     return figure
@@ -97,7 +101,7 @@ def alpha_sis(size: float) -> Figure:
 
 def alpha_lattice(size: float) -> Figure:
     figure, (ax,) = panels(1)
-    _against_error(ax, Costs(LATTICE, "sum(I) / 100000", 7.5, range(-4, 0), size), np.geomspace(1e-4, 2e-2, 7))
+    _against_error(ax, Costs(LATTICE, "sum(I) / 100000", 7.5, size), np.geomspace(1e-4, 2e-2, 7))
     ax.set_title("SEIR on the lattice, m = 0.25")
     return figure
 
