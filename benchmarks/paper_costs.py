@@ -33,7 +33,7 @@ def seconds_a_path(model: gpusim.Model, time: float, dt: float, size: float, **p
 
 
 def slower_by(stepped: Entry, exact: Entry) -> float:
-    return ratio(*race({"stepped": stepped, "exact": exact}, 5).values())
+    return ratio(*race({"stepped": stepped, "exact": exact}, 11).values())
 
 
 def events(model: gpusim.Model, time: float, **parameters: float) -> float:

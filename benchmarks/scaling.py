@@ -23,7 +23,7 @@ SIDES = (10, 100)
 
 
 def lattice_costs(side: int, method: str) -> list[float]:
-    """Seconds to compile, ns for each patch of a path, and peak MB. Every patch starts alike, so the work is equal."""
+    """Seconds to compile, µs for each patch of a path, and peak MB. Every patch starts alike, so the work is equal."""
     model = gpusim.Model(
         ["S -> E; 4 * S * I / N", "E -> I; E", "I -> R; I"],
         {"S": 990, "I": 10},
@@ -43,7 +43,7 @@ def lattice_costs(side: int, method: str) -> list[float]:
 
 
 def patches() -> None:
-    print_header("method", "patches", "first call, s", "µs a patch and path", "peak MB", "kB a patch")
+    print_header("method", "patches", "first call, s", "µs a patch and path", "peak MB")
     for method in ("gillespie", "binomial", "binomial2"):
         for side in SIDES:
             with tempfile.TemporaryDirectory() as cache:
@@ -53,9 +53,7 @@ def patches() -> None:
                     "env": os.environ | {"GPUSIM_CACHE_DIR": cache},
                 }
                 first, each, peak = json.loads(subprocess.check_output([sys.executable, "-c", code], **options))
-            print_row(
-                method, f"{side**2:,}", f"{first:.1f}", f"{each:.1f}", f"{peak:.0f}", f"{peak / side**2 * 1e3:,.0f}"
-            )
+            print_row(method, f"{side**2:,}", f"{first:.1f}", f"{each:.1f}", f"{peak:.0f}")
 
 
 def geography(folder: Path) -> None:
