@@ -42,5 +42,5 @@ def test_the_code_of_a_page_runs(page, tmp_path, monkeypatch):
 def test_links_and_scripts_exist(page):
     text = page.read_text()
     targets = [page.parent / target for target in re.findall(r"\]\((?!https?:|#)([^)#]+)", text)]
-    targets += [ROOT / target for target in re.findall(r"\b(?:benchmarks|tests|examples|kernels)/[\w./]+\w", text)]
+    targets += [ROOT / target for target in re.findall(r"\b(?:benchmarks|tests|examples|kernels)/[\w./-]+\w", text)]
     assert not [target for target in targets if not target.exists()]
