@@ -53,9 +53,9 @@ struct Stream {
 
     // Returns a uniform that selects a channel, and sets the next unit exponential.
     DEVICE double next_jump(double& clock) {
-        if (SINGLE) {  // one word serves both: its top 41 bits select, and its low 23 bits wait
+        if (SINGLE) {  // one word serves both: its top bits select, its low 23 wait, and the next 9 refine a short wait
             const word bits = next();
-            clock = -logf((float(int(bits & 0x7fffff)) + 0.5f) * 0x1p-23f);
+            clock = fmaf(float(int(bits)), 0x1p-55f, -logf((float(int(bits & 0x7fffff)) + 0.5f) * 0x1p-23f));
             return wide_uniform(bits);
         }
         const double choice = next_uniform();

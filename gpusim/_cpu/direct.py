@@ -11,10 +11,9 @@ from .._program import code
 from .._program.code import EXPLOSION, EXPLOSION_EVENTS, TOO_MANY_EVENTS
 from .._program.sampling import SHORTEST_CLOCK
 from .bridge import traced
-from .elementary import minus_log
-from .generator import jump_uniforms
-from .lanes import DOUBLE, INT, local, loop, repeat_while
+from .generator import next_jump
 from .printer import CODES, run_in_registers
+from .rounds import ROUND, kept_rows, new_paths, quick_round
 from .vectors import (
     any_lane,
     as_real,
@@ -36,28 +35,19 @@ NOW, CLOCK, EVENTS, ALARM, TOTAL, TARGET = (
     row.position for row in (code.NOW, code.CLOCK, code.EVENTS, code.ALARM, code.TOTAL, code.TARGET)
 )
 _FAULT_VALUE = code.FAULT_VALUE.position
-_AHEAD = 12  # events whose random numbers are drawn together
-_BURST = 1024  # such batches between looks at the limits and at Ctrl-C
-_REFILL_COST = 8  # about what it costs, in events, to swap finished paths for waiting ones
+_BURST = 1024  # rounds between looks at the limits and at Ctrl-C
+_REFILL_COST = 32  # about what it costs, in events, to finish the paths that dropped a round and take others
 
 
 def _kept(f: Any, held: Any) -> list[tuple[Any, Any]]:
     """Pair each row that outlives a burst with its place in the block."""
-    program = CODES[f.kind.code_key]
-    wide = [
-        row
-        for row in range(program.single_rows["wide"])
-        if row not in (TOTAL, TARGET, code.CHANGED.position, code.MOVER.position)
-    ]
-    spaces = zip(held, (f.real, f.wide, f.streams), (range(program.kept_rows), wide, range(4)), strict=True)
+    spaces = zip(held, (f.real, f.wide, f.streams), kept_rows(CODES[f.kind.code_key]), strict=True)
     return [(mine + row * f.kind.width, block + f.lanes * row) for mine, block, rows in spaces for row in rows]
 
 
 @traced
 def _take(f: Any, chosen: Any) -> Any:
-    rows = CODES[f.kind.code_key].single_rows
-    sizes = (f.real_element, rows["real"]), (DOUBLE, rows["wide"]), (INT, 4)
-    held = tuple(local(f.builder, element, f.kind.width, count) for element, count in sizes)
+    held = new_paths(f)
     for mine, block in _kept(f, held):
         mine[0] = gather(block, chosen)
     return held
@@ -90,32 +80,6 @@ def _population(f: Any, real: Any) -> Any:
 
 
 @traced
-def _draw_ahead(f: Any, streams: Any) -> Any:
-    """Draw for the next few events in loops of their own, where nothing waits on a logarithm and no lane is masked."""
-    width = f.kind.width
-    choices, clocks = (local(f.builder, kind, width, _AHEAD) for kind in (DOUBLE, f.real_element))
-    earlier = tuple(streams[part * width] for part in range(4))
-    with loop(0, f.width * _AHEAD, width) as slot:
-        choices[slot], clocks[slot] = jump_uniforms(f, streams, 0, width, slot == slot)
-    together = 2 * width  # four registers at once fill the long chain's gaps
-    with loop(0, f.width * _AHEAD, together) as slot:
-        clocks.at_width(together)[slot] = minus_log(clocks.at_width(together)[slot])
-    return choices, clocks, earlier
-
-
-@traced
-def _rewind(f: Any, streams: Any, earlier: Any, stopped: Any, used: Any) -> None:
-    """Take the streams of paths that stopped early back, and forward again by the draws that they used."""
-    width, left = f.kind.width, local(f.builder, DOUBLE, f.kind.width)
-    for part, word in enumerate(earlier):
-        streams[part * width] = where(stopped, word, streams[part * width])
-    left[0] = where(stopped, used, 0)
-    with repeat_while(f.builder, lambda: any_lane(left[0] > 0)):
-        jump_uniforms(f, streams, 0, width, left[0] > 0)
-        left[0] = left[0] - 1
-
-
-@traced
 def limit_fault(f: Any, events: Any, ahead: Any, population: Any) -> Any:
     """The code of the limit that a path has met, or 0. `ahead` is the events left at the present rate."""
     exploding = (events > EXPLOSION_EVENTS) & (ahead > f.max_events) & (population > f.explosion_size)
@@ -134,34 +98,35 @@ def advance(f: Any) -> None:
         going = present = numbers < taken
         chosen = where(present, f.pending[waiting], by_lane(f.pending)[waiting])
         held = real, wide, streams = _take(f, chosen)
-        wasted = 0
+        running, late, wasted = present, present & ~present, 0
         for _ in range(_BURST):
-            choices, clocks, earlier = _draw_ahead(f, streams)
-            fires, before = going, wide[EVENTS * width]
-            for slot in range(0, _AHEAD * width, width):
-                run_in_registers(f, "rates", real, wide)
-                now, clock, total = wide[NOW * width], wide[CLOCK * width], wide[TOTAL * width]
-                stop = _next_stop(f, wide, end)
-                exposure = total * (stop - now)
-                ready, fires = fires, _sound(f, real, fires & (clock < exposure))
-                wide[NOW * width] = now + as_wide(as_real(f, clock) / as_real(f, total))
-                wide[CLOCK * width], wide[TARGET * width] = clocks[slot], choices[slot] * total
-                wide[EVENTS * width] += 1
-                if any_lane(~fires):  # mostly all lanes fire, and the next event need not wait to learn that
-                    waits, left = _sound(f, real, ready ^ fires), maximum(clock - exposure, SHORTEST_CLOCK)
-                    wide[NOW * width] = where(fires, wide[NOW * width], where(waits, stop, now))
-                    wide[CLOCK * width] = where(fires, wide[CLOCK * width], where(waits, left, clock))
-                    wide[EVENTS * width] = where(fires, wide[EVENTS * width], wide[EVENTS * width] - 1)
-                    wide[TARGET * width] = where(fires, wide[TARGET * width], math.inf)
-                    going = _sound(f, real, going & ~(waits & (stop == end)))
-                run_in_registers(f, "fire", real, wide)
-                run_in_registers(f, "watch", real, wide)
-                if not any_lane(fires):
-                    break
-            if any_lane(~fires):
-                _rewind(f, streams, earlier, ~fires, wide[EVENTS * width] - before)
-            wasted += (width - count_lanes(going)) * _AHEAD
-            if not any_lane(going) or (waiting and wasted > _REFILL_COST * width):
+            running, ended = quick_round(f, held, running, end)
+            late |= ended
+            wasted += (width - count_lanes(running)) * ROUND
+            if not any_lane(running):
+                break
+            if wasted > _REFILL_COST * width and (waiting or any_lane(present & ~running & ~late)):
+                break
+
+        # The paths that dropped a round make its events one by one, as far as their next stop.
+        fires = present & ~running
+        for _ in range(ROUND):
+            run_in_registers(f, "rates", real, wide)
+            now, clock, total = wide[NOW * width], wide[CLOCK * width], wide[TOTAL * width]
+            stop = _next_stop(f, wide, end)
+            exposure = total * (stop - now)
+            waits = _sound(f, real, fires & ~(clock < exposure))
+            fires = _sound(f, real, fires & ~waits)
+            choice, next_clock = next_jump(f, streams, 0, width, fires)
+            then, left = now + as_wide(as_real(f, clock) / as_real(f, total)), maximum(clock - exposure, SHORTEST_CLOCK)
+            wide[NOW * width] = where(fires, then, where(waits, stop, now))
+            wide[CLOCK * width] = where(fires, next_clock, where(waits, left, clock))
+            wide[EVENTS * width] = where(fires, wide[EVENTS * width] + 1, wide[EVENTS * width])
+            wide[TARGET * width] = where(fires, choice * total, math.inf)
+            run_in_registers(f, "fire", real, wide)
+            run_in_registers(f, "watch", real, wide)
+            going = _sound(f, real, going & ~(waits & (stop == end)))
+            if not any_lane(fires):
                 break
         population = _population(f, real)
         ahead = wide[TOTAL * width] * (f.times[f.stops - 1] - wide[NOW * width])

@@ -4,11 +4,12 @@ import functools
 import math
 from typing import Any
 
+import numpy as np
 from numpy.polynomial import Chebyshev, Polynomial
 
 from .bridge import traced
 from .lanes import DOUBLE, FLOAT, INT, INT32, unify
-from .vectors import can_look_up, look_up, maximum, minimum, where
+from .vectors import fills_registers, look_up, maximum, minimum, rough_reciprocal, split_exponent, where
 
 # The integer of the same size, the bits of the mantissa, and the exponent's bias.
 _LAYOUT = {DOUBLE: (INT, 52, 1023), FLOAT: (INT32, 23, 127)}
@@ -24,7 +25,7 @@ def _coefficients(function: str, double: bool) -> list[float]:
     else:  # (log(1 + f) − f) / f²
         series, domain, terms = [(-1) ** (k + 1) / (k + 2) for k in range(48)], (-0.2929, 0.4143), 20 if double else 8
     if function == "short log":
-        domain, terms = (-1 / 32, 1 / 32), 8
+        domain, terms = (-1 / 32, 1 / 32), 8 if double else 3
     short = Polynomial(series).convert(kind=Chebyshev, domain=domain).truncate(terms)
     return list(short.convert(kind=Polynomial).coef)
 
@@ -101,17 +102,28 @@ def log(x: Any) -> Any:
 
 
 @traced
-def minus_log(u: Any) -> Any:
-    """−log u, for a normal u below 1. A table of 16 entries, where one fits in two registers, halves the work."""
-    if not can_look_up(u):
-        return -_log(u)
+def minus_log_half(twice: Any) -> Any:
+    """−log u from 2u, for a normal u below 1. A table of 16 entries, where registers can hold one, halves the work."""
+    if not fills_registers(twice):
+        return -_log(twice * 0.5)
     # u = 2^k m, with m from 1/2 to 1. The last cell's centre is 1, so that a tiny result stays accurate and above 0.
-    inverses = [1 / (0.5 + (cell + 0.5) / 32) for cell in range(15)] + [1.0]
-    bits = u.view(INT)
-    cell, exponent = bits >> 48, (bits >> 52).to(DOUBLE)
-    r = fma(((bits & (2**52 - 1)) | u.like(0.5).view(INT)).view(DOUBLE), look_up(inverses, cell), -1)
-    coarse = fma(1022 - exponent, math.log(2), look_up(list(map(math.log, inverses)), cell))
-    return fma(-r, fma(horner(r, _coefficients("short log", True)), r, 1), coarse)
+    integer, mantissa, _ = _LAYOUT[twice.element]
+    inverses = [float(np.float32(1 / (0.5 + (cell + 0.5) / 32))) for cell in range(15)] + [1.0]
+    (k, m), cell = split_exponent(twice), twice.view(integer) >> (mantissa - 4)
+    r = fma(m, look_up(inverses, cell), -1)
+    coarse = fma(k, -math.log(2), look_up(list(map(math.log, inverses)), cell))
+    square, terms = r * r, [-c for c in _coefficients("short log", twice.element == DOUBLE)]
+    return fma(fma(horner(square, terms[1::2]), r, horner(square, terms[::2])), square, coarse - r)
+
+
+@traced
+def reciprocal(x: Any) -> Any:
+    """1 / x to an ulp or so, and no finite number for 0. AVX-512's division would hold up other work for longer."""
+    if not fills_registers(x):
+        return 1 / x
+    guess = rough_reciprocal(x)
+    error = fma(-x, guess, 1)
+    return fma(guess, fma(fma(error, error, error), error, error) if x.element == DOUBLE else error, guess)
 
 
 @traced

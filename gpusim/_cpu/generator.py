@@ -4,9 +4,9 @@ from typing import Any
 
 from .._program.sampling import GOLDEN_GAMMA, MIX_1, MIX_2
 from .bridge import traced
-from .elementary import fma, minus_log
-from .lanes import DOUBLE, FLOAT, INT32
-from .vectors import where
+from .elementary import fma, minus_log_half
+from .lanes import DOUBLE, FLOAT
+from .vectors import halves, where, xor3
 
 
 def _rotate(word: Any, bits: int) -> Any:
@@ -34,8 +34,7 @@ def seed_stream(streams: Any, lane: Any, stride: Any, seed: Any, path: Any) -> N
 def _advance(streams: Any, lane: Any, stride: Any, drawing: Any) -> tuple[Any, Any]:
     """Return the first and the last word of the state as it was."""
     a, b, c, d = old = [streams[lane + stride * part] for part in range(4)]
-    c, d = c ^ a, d ^ b
-    for part, new in enumerate([a ^ d, b ^ c, c ^ (b << 17), _rotate(d, 45)]):
+    for part, new in enumerate([a ^ (d ^ b), xor3(a, b, c), xor3(a, c, b << 17), _rotate(d ^ b, 45)]):
         streams[lane + stride * part] = where(drawing, new, old[part])
     return a, old[3]
 
@@ -58,17 +57,27 @@ def uniform(f: Any, word: Any) -> Any:
     return wide_uniform(word) if f.real_element == DOUBLE else fma((word >> 1).to(FLOAT), 2.0**-63, 2.0**-64)
 
 
-def jump_uniforms(f: Any, streams: Any, lane: Any, stride: Any, drawing: Any) -> Any:
-    """Return a wide uniform that selects a channel, and a real one for the waiting time."""
-    if f.real_element == DOUBLE:  # the cheaper xoshiro256+ is weak only in its lowest bits, which these drop
-        return tuple(wide_uniform(a + d) for a, d in [_advance(streams, lane, stride, drawing) for _ in range(2)])
-    word = next_word(streams, lane, stride, drawing)
-    # One word serves both: its top 41 bits select, and its low 23 bits wait.
-    return wide_uniform(word), ((word.to(INT32) & 0x7FFFFF) | 0x3F800000).view(FLOAT) - (1 - 2.0**-24)
+def jump_words(f: Any, streams: Any, lane: Any, stride: Any, drawing: Any) -> Any:
+    """Return a word that selects a channel, and one for the waiting time. In single precision one word serves both."""
+    if f.real_element == DOUBLE:  # the cheaper xoshiro256+ is weak only in its lowest bits, which are dropped
+        return tuple(a + d for a, d in [_advance(streams, lane, stride, drawing) for _ in range(2)])
+    return (next_word(streams, lane, stride, drawing),) * 2
+
+
+def unit_exponential(f: Any, word: Any) -> Any:
+    """A float comes from the word's low 23 bits, and leaves the top ones to select.
+
+    Their cells are too coarse for a short wait, which is how a rare first event comes, so the next 9 bits place it
+    within its cell. For the selection they weigh less than 2^−32.
+    """
+    if f.real_element == DOUBLE:
+        return minus_log_half(((word >> 12) | 0x4000000000000000).view(DOUBLE) - (2 - 2.0**-52))
+    low = halves(word)[0]
+    return fma(low.to(FLOAT), 2.0**-55, minus_log_half(((low & 0x7FFFFF) | 0x40000000).view(FLOAT) - (2 - 2.0**-23)))
 
 
 @traced
 def next_jump(f: Any, streams: Any, lane: Any, stride: Any, drawing: Any) -> Any:
     """Return a uniform that selects a channel, and the next unit exponential, both wide."""
-    choice, waiting = jump_uniforms(f, streams, lane, stride, drawing)
-    return choice, minus_log(waiting).to(DOUBLE)
+    choosing, waiting = jump_words(f, streams, lane, stride, drawing)
+    return wide_uniform(choosing), unit_exponential(f, waiting).to(DOUBLE)

@@ -10,8 +10,8 @@ from .._program.sampling import INVERSION_TERMS
 from .bridge import traced
 from .elementary import exp_and_expm1, expm1_over_x, fma
 from .generator import mix, uniform
-from .lanes import DOUBLE, INT, INT32, local, repeat_while
-from .vectors import any_lane, minimum, where
+from .lanes import DOUBLE, INT, local, repeat_while
+from .vectors import any_lane, is_within, least_positive, minimum, where
 
 _UNROLLED = 4
 
@@ -22,11 +22,6 @@ def search_start(mean: Any, exposure: Any, u: Any) -> Any:
     none, minus_some = exp_and_expm1(-mean)
     growth = expm1_over_x(exposure)
     return none, -minus_some - u, (mean + exposure) * growth, -exposure * growth
-
-
-def _least_positive(a: Any, b: Any) -> Any:
-    """One instruction: read as an unsigned integer, a float below 0 is larger than any above."""
-    return a.view(INT32).call("llvm.umin.{}", a.view(INT32), b.view(INT32)).view(a.element)
 
 
 @traced
@@ -44,12 +39,12 @@ def quick_search(f: Any, mean: Any, mass: Any, gap: Any, rise: Any, fall: Any) -
             successes[0] = where(gaps[0] > 0, successes[0] + 1, successes[0])
             masses[0] = masses[0] * fma(rise, reciprocals[term[0] + k], fall)
             gaps[0] = gaps[0] - masses[0]
-            nearest[0] = _least_positive(nearest[0], gaps[0])
+            nearest[0] = least_positive(nearest[0], gaps[0])
         masses[0] = where(gaps[0] > 0, masses[0], 0)  # a finished lane's terms would decay to slow subnormals
         term[0] = term[0] + _UNROLLED
     doubtful = gaps[0] > 0
     if f.real_element == DOUBLE:
-        doubtful = doubtful | (_least_positive(nearest[0], margin * 2) == nearest[0])
+        doubtful = doubtful | is_within(nearest[0], margin * 2)
     return where(doubtful, -1, successes[0])
 
 

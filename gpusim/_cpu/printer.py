@@ -114,8 +114,9 @@ class Printer:
 
         return fold(root, visit, known)
 
-    def assign(self, statement: Assign, patch: Any) -> None:
-        known: dict[Node, Any] = {}
+    def assign(self, statement: Assign, patch: Any, given: dict[Node, Any] | None = None) -> None:
+        """`given` holds the values of any parts that the engine has worked out itself."""
+        known = dict(given or {})
         read = statement.reads()
         deferred = []
         for row, root in statement.pairs:

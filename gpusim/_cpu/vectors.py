@@ -5,7 +5,7 @@ from typing import Any
 from llvmlite import ir
 
 from .bridge import Frame, traced
-from .lanes import BIT, DOUBLE, INT, INT32, Column, Value, local, unify
+from .lanes import BIT, DOUBLE, FLOAT, INT, INT32, Column, Value, local, unify
 from .processor import vector_bits
 
 _VOID = ir.VoidType()
@@ -28,6 +28,24 @@ def minimum(a: Any, b: Any) -> Any:
 @traced
 def maximum(a: Any, b: Any) -> Any:
     return where(a > b, a, b)
+
+
+def least_positive(a: Any, b: Any) -> Any:
+    """Of two floats, in one instruction: read as an unsigned integer, a float below 0 is larger than any above."""
+    return a.view(INT32).call("llvm.umin.{}", a.view(INT32), b.view(INT32)).view(a.element)
+
+
+def is_within(value: Any, limit: Any) -> Any:
+    """Whether a float lies from 0 to `limit`, likewise."""
+    return value.new(value.builder.icmp_unsigned("<=", value.view(INT32).raw, limit.view(INT32).raw))
+
+
+def halves(words: Any) -> tuple[Any, Any]:
+    """The low and the high 32 bits of each word."""
+    if words.width == 1:
+        return words.to(INT32), (words >> 32).to(INT32)
+    both = words.new(words.builder.bitcast(words.raw, ir.VectorType(INT32, 2 * words.width)))
+    return both.shuffle(both, range(0, both.width, 2)), both.shuffle(both, range(1, both.width, 2))
 
 
 @traced
@@ -125,20 +143,51 @@ def gather(column: Any, indices: Any) -> Any:
     return value
 
 
-def can_look_up(value: Any) -> bool:
-    return vector_bits() == 512 and value.element == DOUBLE and value.width % 8 == 0
-
-
-def look_up(table: list[float], indices: Any) -> Any:
-    """Pick from 16 doubles by the lowest four bits of each index, one register at a time."""
-    low, high = (indices.new(ir.Constant(ir.VectorType(DOUBLE, 8), table[start : start + 8])) for start in (0, 8))
-    parts = [
-        low.call("llvm.x86.avx512.vpermi2var.pd.512", low, indices.shuffle(indices, range(start, start + 8)), high)
-        for start in range(0, indices.width, 8)
-    ]
+def _by_register(name: str, *args: Any) -> Any:
+    """Apply an AVX-512 instruction to one register of the widest arguments at a time. Others go to each call whole."""
+    vectors = [arg for arg in args if isinstance(arg, Value)]
+    width, step = max(arg.width for arg in vectors), 512 // (64 if vectors[0].element in (INT, DOUBLE) else 32)
+    parts = []
+    for start in range(0, width, step):
+        cut = [a.shuffle(a, range(start, start + step)) if getattr(a, "width", 0) == width else a for a in args]
+        parts.append(cut[0].call(f"llvm.x86.avx512.{name}.512", *cut))
     while len(parts) > 1:
         parts = [a.shuffle(b, range(2 * a.width)) for a, b in zip(parts[::2], parts[1::2], strict=True)]
     return parts[0]
+
+
+def fills_registers(value: Any) -> bool:
+    """Whether a value is a whole number of AVX-512 registers."""
+    return vector_bits() == 512 and value.width % (8 if value.element in (INT, DOUBLE) else 16) == 0
+
+
+def xor3(a: Any, b: Any, c: Any) -> Any:
+    """For words. LLVM would rather share one of the two operations than use the instruction that does both."""
+    return _by_register("pternlog.q", a, b, c, INT32(0x96)) if fills_registers(a) else a ^ b ^ c
+
+
+def _masked(name: str, x: Any, *args: Any) -> Any:
+    """Apply an instruction that LLVM offers only with a mask."""
+    suffix, every = ("pd", ir.IntType(8)(-1)) if x.element == DOUBLE else ("ps", ir.IntType(16)(-1))
+    return _by_register(f"{name}.{suffix}", x, *args, x, every, *[INT32(4)] * name.startswith("mask."))
+
+
+def split_exponent(x: Any) -> tuple[Any, Any]:
+    """Return k and m, where x = 2^(k + 1) m and m lies from 1/2 to 1."""
+    return _masked("mask.getexp", x), _masked("mask.getmant", x, INT32(2))
+
+
+def rough_reciprocal(x: Any) -> Any:
+    """Good to 14 bits."""
+    return _masked("rcp14", x)
+
+
+def look_up(table: list[float], indices: Any) -> Any:
+    """Pick from 16 numbers by the lowest four bits of each index: doubles by words, or floats by 32-bit integers."""
+    if indices.element == INT32:
+        return _by_register("permvar.sf", indices.new(ir.Constant(ir.VectorType(FLOAT, 16), table)), indices)
+    low, high = (indices.new(ir.Constant(ir.VectorType(DOUBLE, 8), table[start : start + 8])) for start in (0, 8))
+    return _by_register("vpermi2var.pd", low, indices, high)
 
 
 @traced

@@ -4,6 +4,7 @@ A rate that uses t stands in the sum as its upper bound over the segment. A prop
 true rate at its own time (thinning), so no rate is ever frozen.
 """
 
+import itertools
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -73,6 +74,12 @@ def arrival_checks(lowering: Lowering, channels: list[Channel]) -> Routine:
     return tuple(lowering.compute(checks=checks, by_patch=lowering.patched)) if checks else ()
 
 
+def running_sums(rates: list[Row]) -> list[Node]:
+    """They are wide, so that a rare reaction beside a fast one keeps its share in single precision."""
+    terms = [row.value if index else node("widen", row.value) for index, row in enumerate(rates)]
+    return list(itertools.accumulate(terms))
+
+
 def direct_routines(lowering: Lowering, channels: list[Channel], max_events: float) -> dict[str, Routine]:
     """`rates` sets TOTAL. `fire` applies the channel in whose share TARGET lies; an infinite TARGET applies none.
 
@@ -86,13 +93,12 @@ def direct_routines(lowering: Lowering, channels: list[Channel], max_events: flo
     new: dict[Row, Node] = {}
     below, passed = ZERO, None
     mover = ZERO
-    for index, (row, channel) in enumerate(zip(rows, channels, strict=True)):
-        # Sums are wide, so that a rare reaction beside a fast one keeps its share in single precision.
-        through = node("widen", row.value) if passed is None else below + row.value
+    for index, (through, channel) in enumerate(zip(running_sums(rows), channels, strict=True)):
         hit = TARGET.value < (through if channel.actual is None else node("min", below + channel.actual, through))
         hit = hit if passed is None else hit & ~passed
         for count, amount in channel.changes.items():
-            new[count] = where(hit, count.value + amount, new.get(count, count.value))
+            before = new.get(count, count.value)
+            new[count] = where(hit, before + amount, before)
             if index >= len(lowering.model._reactions):
                 mover = where(hit, 1 + count.position, mover)
         below, passed = through, TARGET.value < through
