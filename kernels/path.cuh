@@ -49,7 +49,7 @@ struct Path {
         wides = batch.wides + (long long)lane * (TEAM ? batch.wide_rows : 1);
 #endif
         const word* words = batch.streams;
-        stream = {words[saved(0)], words[saved(1)], words[saved(2)], words[saved(3)]};
+        stream.a = words[saved(0)], stream.b = words[saved(1)], stream.c = words[saved(2)], stream.d = words[saved(3)];
         if (batch.fresh) stream.seed(batch.seed, batch.start + own_lane() % batch.count);
         segment = batch.positions[2 * lane];
         step = batch.fresh ? AT_STOP : batch.positions[2 * lane + 1];

@@ -81,9 +81,8 @@ def test_cpu_samplers_end_in_range_on_the_smallest_and_largest_uniform(precision
     program = make_job(DECAY, {"Y": "Y"}, precision=precision, **settings).program(cpu)
     lanes = 2 * vector_width(program.code)
     buffers = cpu.buffers(program, lanes, 0)
-    buffers["streams"][:] = 1
-    buffers["streams"][:lanes] = 0
-    buffers["streams"][3 * lanes :] = -(word > 0)  # the output is then rotl(0 + d) + 0, which is `word`
+    streams = buffers["streams"].view(np.int64 if precision == "double" else np.int32)[: 4 * lanes].reshape(4, lanes)
+    streams[:] = [[0], [0], [1], [-(word > 0)]]  # the output is then rotl(0 + d) + 0, which is `word`
     trials, p = np.resize(np.array(EXTREMES, buffers["real"].dtype), (lanes, 2)).T
     rows = [trials.copy(), -np.log1p(-p), np.full_like(p, -1)]
     fields = {name: array.ctypes.data for name, array in buffers.items()} | {"lanes": lanes}
@@ -99,7 +98,7 @@ def test_cpu_samplers_end_in_range_on_the_smallest_and_largest_uniform(precision
 def test_cuda_samplers_end_in_range_on_the_smallest_and_largest_uniform(emulate, precision, word):
     emulate()
     draws(BIRTH, "cuda", paths=1)  # passes the first-use test before the kernel is rigged
-    rigged = emulate(tamper=lambda source: source.replace("exposure, stream.next())", f"exposure, {word})"))
+    rigged = emulate(tamper=lambda source: source.replace("bits = stream.next(e", f"bits = {word}; (e"))
     for trials, p in EXTREMES:
         values = binomial(trials, p, "cuda", precision, paths=2)
         assert 0 <= values[0] == values[1] <= trials

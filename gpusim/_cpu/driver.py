@@ -16,7 +16,7 @@ _EVENTS = EVENTS.position
 
 @traced
 def _reset(f: Any, lane: Any, path: Any) -> None:
-    seed_stream(f.streams, lane, f.lanes, f.seed, path)
+    seed_stream(f, lane, path)
     for space in ("real", "wide"):
         for position in range(FIXED_ROWS[space]):
             getattr(f, space)[f.lanes * position + lane] = 0

@@ -20,10 +20,12 @@ _LOG2_HIGH, _LOG2_LOW = 0.693145751953125, 1.4286068203094173e-06
 @functools.cache
 def _coefficients(function: str, double: bool) -> list[float]:
     """Economise a long Taylor series over the reduced range."""
-    if function == "exp":  # (e^r − 1 − r) / r²
+    if function.endswith("exp"):  # (e^r − 1 − r) / r²
         series, domain, terms = [1 / math.factorial(k + 2) for k in range(20)], (-0.3467, 0.3467), 10 if double else 5
     else:  # (log(1 + f) − f) / f²
         series, domain, terms = [(-1) ** (k + 1) / (k + 2) for k in range(48)], (-0.2929, 0.4143), 20 if double else 8
+    if function == "long exp":
+        domain, terms = (-0.7, 0.7), 6
     if function == "short log":
         domain, terms = (-1 / 32, 1 / 32), 8 if double else 3
     short = Polynomial(series).convert(kind=Chebyshev, domain=domain).truncate(terms)
@@ -75,7 +77,9 @@ def exp_and_expm1(x: Any) -> Any:
 
 @traced
 def expm1_over_x(x: Any) -> Any:
-    """For |x| up to a little over log 2: half of it needs no reduction."""
+    """For |x| up to a little over log 2. Half of it needs no reduction."""
+    if x.element == FLOAT:
+        return fma(horner(x, _coefficients("long exp", False)), x, 1)
     half = x * 0.5
     growth = fma(horner(half, _coefficients("exp", x.element == DOUBLE)), half, 1)
     return growth * fma(growth, x * 0.25, 1)

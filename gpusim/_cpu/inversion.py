@@ -10,42 +10,51 @@ from .._program.sampling import INVERSION_TERMS
 from .bridge import traced
 from .elementary import exp_and_expm1, expm1_over_x, fma
 from .generator import mix, uniform
-from .lanes import DOUBLE, INT, local, repeat_while
-from .vectors import any_lane, is_within, least_positive, minimum, where
-
-_UNROLLED = 4
+from .lanes import DOUBLE, FLOAT, INT, INT32, local, repeat_while
+from .vectors import any_lane, is_within, least_positive, minimum, where, xor3
 
 
 @traced
 def search_start(mean: Any, exposure: Any, u: Any) -> Any:
-    """Return P(0), P(> 0) − u, and the two numbers for which P(k) / P(k − 1) = rise / k + fall."""
+    """Return P(0), u − P(> 0), and the two numbers for which P(k) / P(k − 1) = rise / k − odds."""
     none, minus_some = exp_and_expm1(-mean)
     growth = expm1_over_x(exposure)
-    return none, -minus_some - u, (mean + exposure) * growth, -exposure * growth
+    return none, minus_some + u, (mean + exposure) * growth, exposure * growth
 
 
 @traced
-def quick_search(f: Any, mean: Any, mass: Any, gap: Any, rise: Any, fall: Any) -> Any:
-    """Return the successes, or −1 where they are in doubt. `gap` is the tail beyond them, less the uniform."""
-    state, term, reciprocals = local(f.builder, mass.element, mass.width, 4), local(f.builder, INT, 1), f.reciprocals
-    masses, gaps, successes, nearest = (state + k * mass.width for k in range(4))
+def quick_search(f: Any, mean: Any, mass: Any, shortfall: Any, rise: Any, odds: Any) -> Any:
+    """Return the successes, or −1 where they are in doubt. `shortfall` is the uniform less the tail beyond them.
+
+    They are the number of shortfalls below 0. Shortfalls only rise, so that count's lowest bit is the parity of all the
+    signs, its next is the parity of every second one, and only every fourth needs a comparison. A sum is never −0.
+    """
+    state, term, reciprocals = local(f.builder, FLOAT, mass.width, 6), local(f.builder, INT, 1), f.reciprocals
+    masses, shortfalls, fours, nearest, *signs = (state + k * mass.width for k in range(6))
     # A term gains about 3 roundings of 6e-8 on the last, and P(0) has 2 for each unit of the mean. With that margin
-    # added, a gap is in doubt if it lies between 0 and twice the margin.
+    # added, a shortfall is in doubt if it lies between 0 and twice the margin.
     margin = fma(mean, 1e-6, 4e-6) * minimum(mean, 1)
-    gap = gap + margin if f.real_element == DOUBLE else gap
-    masses[0], gaps[0], successes[0], nearest[0], term[0] = mass, gap, 0, gap, 1
-    with repeat_while(f.builder, lambda: any_lane(gaps[0] > 0) & (term[0] <= INVERSION_TERMS)):
-        for k in range(_UNROLLED):
-            successes[0] = where(gaps[0] > 0, successes[0] + 1, successes[0])
-            masses[0] = masses[0] * fma(rise, reciprocals[term[0] + k], fall)
-            gaps[0] = gaps[0] - masses[0]
-            nearest[0] = least_positive(nearest[0], gaps[0])
-        masses[0] = where(gaps[0] > 0, masses[0], 0)  # a finished lane's terms would decay to slow subnormals
-        term[0] = term[0] + _UNROLLED
-    doubtful = gaps[0] > 0
+    shortfall = shortfall + margin if f.real_element == DOUBLE else shortfall
+    masses[0], shortfalls[0], nearest[0], term[0] = mass, shortfall, shortfall, 1
+    fours[0] = signs[0][0] = signs[1][0] = 0
+    with repeat_while(f.builder, lambda: any_lane(shortfalls[0] < 0) & (term[0] <= INVERSION_TERMS)):
+        found = [shortfalls[0]]
+        for k in range(4):
+            masses[0] = masses[0] * fma(rise, reciprocals[term[0] + k], -odds)
+            if k == 1:  # a finished lane's terms would decay to slow subnormals
+                masses[0] = where(found[0] < 0, masses[0], 0)
+            found.append(found[-1] + masses[0])
+            nearest[0] = least_positive(nearest[0], found[-1])
+        for k, sign in enumerate(signs):
+            sign[0] = xor3(*(value.view(INT32) for value in (sign[0], found[k], found[k + 2]))).view(FLOAT)
+        fours[0] = where(found[3] < 0, fours[0] + 4, fours[0])
+        shortfalls[0], term[0] = found[4], term[0] + 4
+    even, odd = (sign[0].view(INT32) for sign in signs)
+    successes = fours[0] + (((even ^ odd) >> 31) | ((odd >> 30) & 2)).to(FLOAT)
+    doubtful = shortfalls[0] < 0
     if f.real_element == DOUBLE:
         doubtful = doubtful | is_within(nearest[0], margin * 2)
-    return where(doubtful, -1, successes[0])
+    return where(doubtful, -1, successes)
 
 
 @traced
@@ -59,11 +68,11 @@ def careful_search(f: Any, trials: Any, exposure: Any, word: Any, wanted: Any) -
     masses, gaps, successes, results = (state + k * trials.width for k in range(4))
     words[0], results[0] = word, where(wanted, -1, trials.like(0))
     with repeat_while(f.builder, lambda: any_lane(results[0] < 0)):
-        masses[0], gap, rise, fall = search_start(trials * exposure, exposure, uniform(f, words[0]))
-        gaps[0], successes[0], term[0] = where(results[0] < 0, gap, 0), 0, 1
+        masses[0], shortfall, rise, odds = search_start(trials * exposure, exposure, uniform(f, words[0]))
+        gaps[0], successes[0], term[0] = where(results[0] < 0, -shortfall, 0), 0, 1
         with repeat_while(f.builder, lambda: any_lane(gaps[0] > 0) & (term[0] <= INVERSION_TERMS)):
             successes[0] = where(gaps[0] > 0, successes[0] + 1, successes[0])
-            masses[0] = where(gaps[0] > 0, masses[0] * (rise / term[0] + fall), 0)
+            masses[0] = where(gaps[0] > 0, masses[0] * (rise / term[0] - odds), 0)
             gaps[0] = gaps[0] - masses[0]
             term[0] = term[0] + 1
         results[0] = where((results[0] < 0) & (gaps[0] <= 0) & (successes[0] <= trials), successes[0], results[0])

@@ -4,7 +4,7 @@ from typing import Any
 
 from .._program.sampling import QUARTERS_UP_TO
 from .frame import QUEUE
-from .generator import mix, next_word
+from .generator import mix, narrowed, next_word
 from .samplers import first_bits
 from .vectors import any_lane, as_integer, as_real, count_bits, invoke, where
 
@@ -15,7 +15,7 @@ def spread(f: Any, movers: Any, into: Any) -> None:
     room = max(QUEUE // lanes, 1)
     trials, exposures, results = f.splitting, f.splitting + room * lanes, f.splitting + 2 * room * lanes
     chosen = f.chosen_splits
-    streams, destinations, left_over = f.streams, f.link_targets, False
+    streams, destinations, left_over = narrowed(f, f.streams), f.link_targets, False
 
     # Along four equal links, two random bits send each mover on its way.
     for patch in range(f.patches):

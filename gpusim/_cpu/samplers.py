@@ -11,18 +11,20 @@ from .._program.sampling import FAIR_UP_TO, FLIP_ABOVE, INVERSION_BELOW
 from .bridge import traced
 from .elementary import exp_and_expm1, expm1_over_x, log1p
 from .frame import QUEUE, QUEUE_STRIDE
-from .generator import mix, next_word, uniform
+from .generator import finish_word, joined, mix, narrowed, next_bits
 from .inversion import careful_search, quick_search, search_start
-from .lanes import DOUBLE
+from .lanes import DOUBLE, local, when
 from .processor import vector_bits
 from .rejection import full_trial, quick_trial
 from .vectors import (
     any_lane,
+    as_float,
     as_integer,
     as_real,
     count_bits,
     count_lanes,
     from_bits,
+    is_single,
     lane_numbers,
     maximum,
     minimum,
@@ -34,6 +36,8 @@ from .vectors import (
 )
 
 LOG_2 = math.log(2)
+_LIKELY_ABOVE = 0.25  # below this mean, most draws are 0 at a glance, and packing the others pays
+_LEAST_EXPOSURE = 1e-30  # keeps the search clear of subnormal floats
 
 
 @traced
@@ -59,6 +63,24 @@ def first_bits(word: Any, count: Any) -> Any:
     return where(count > 0, word >> (64 - minimum(maximum(count, 1), 64)), 0)
 
 
+@traced
+def _second_halves(f: Any, words: Any) -> Any:
+    """Where a queue of words keeps their low halves, if they come apart."""
+    return narrowed(f, words) + QUEUE_STRIDE * (f.real_element != DOUBLE)
+
+
+@traced
+def _settle(f: Any, found: Any, trials: Any, exposure: Any, high: Any, low: Any) -> Any:
+    """Return the quick search's successes, or the careful one's where those are in doubt."""
+    successes = local(f.builder, f.real_element, found.width)
+    successes[0] = found
+    doubtful = (found < 0) | (successes[0] > trials)
+    with when(any_lane(doubtful), likely=False):
+        word = joined(high[0].to(high.element), low[0])
+        successes[0] = where(doubtful, careful_search(f, trials, exposure[0], word, doubtful), successes[0])
+    return successes[0]
+
+
 def draw(f: Any, trials: Any, exposures: Any, results: Any, size: int) -> None:
     """Carry out a `Draw` on `size` neighbouring elements."""
     width, lanes, numbers, masks = f.width, f.lanes, lane_numbers(f), f.masks
@@ -67,24 +89,48 @@ def draw(f: Any, trials: Any, exposures: Any, results: Any, size: int) -> None:
     small_results = uniforms
     large_trials, large_chances, large_results = f.queues, f.queues + QUEUE_STRIDE, f.queues + 2 * QUEUE_STRIDE
     noted_words, large_words, origins = f.words, f.words + QUEUE_STRIDE, f.words + 2 * QUEUE_STRIDE
-    streams = f.streams
+    streams, highs, lows = narrowed(f, f.streams), narrowed(f, noted_words), _second_halves(f, noted_words)
     lane = index = 0
     while index < size:
-        # Sort the lanes into those for inversion and those for rejection.
-        smalls = larges = noted = 0
+        # Often every lane of a vector is for inversion, and has a fair chance of a success. Those need no sorting.
+        first, alike = index, 0
+        while index < size and alike < QUEUE:
+            exposure = exposures[index]
+            mean = trials[index] * exposure
+            if any_lane(~(mean > _LIKELY_ABOVE) | ~(mean < INVERSION_BELOW) | (exposure > FLIP_ABOVE)):
+                break
+            high = next_bits(streams, lane, lanes, numbers >= 0)
+            low, u = finish_word(streams, lane, lanes, high, numbers >= 0, numbers < 0)
+            lows[alike], highs[alike] = low, high
+            if is_single(f):  # the vector is as the search wants it already
+                n, exposure = trials[index], maximum(exposure, _LEAST_EXPOSURE)
+                mass, shortfall, rise, odds = search_start(as_float(mean), as_float(exposure), as_float(u))
+                found = quick_search(f, as_float(mean), mass, shortfall, rise, odds)
+                results[index] = successes = _settle(f, found, n, exposures + index, highs, lows)
+                trials[index] = n - successes
+            else:
+                means[alike], small_exposures[alike], uniforms[alike] = mean, maximum(exposure, _LEAST_EXPOSURE), u
+                alike += width
+            index += width
+            lane = lane + width if lane + width < lanes else 0
+
+        # Sort the other lanes into those for inversion and those for rejection.
+        smalls, larges, noted = alike, 0, 4 * alike // width
         while index < size and noted < 4 * QUEUE // width:
             n, exposure = trials[index], exposures[index]
             drawing = (n > 0) & (exposure != 0)
             results[index] = 0
             if any_lane(drawing):
-                word = next_word(streams, lane, lanes, drawing)
+                high = next_bits(streams, lane, lanes, drawing)
                 flipped = drawing & (exposure > FLIP_ABOVE)
                 if any_lane(flipped):
                     exposure = where(flipped, _survivors_exposure(exposure), exposure)
                     exposures[index] = exposure
-                if any_lane(exposure < 0):
+                mean = n * exposure
+                low, u = finish_word(streams, lane, lanes, high, drawing, (mean < 0) | (mean >= INVERSION_BELOW))
+                if any_lane(mean < 0):
                     fair = (exposure < 0) & (n <= FAIR_UP_TO)
-                    flips, bits = as_integer(where(fair, n, 0)), word
+                    flips, bits = as_integer(where(fair, n, 0)), joined(high, low)
                     heads = count_bits(first_bits(bits, flips))
                     while any_lane(flips > 64):
                         flips, bits = flips - 64, mix(bits)
@@ -92,23 +138,23 @@ def draw(f: Any, trials: Any, exposures: Any, results: Any, size: int) -> None:
                     results[index] = heads
                     trials[index] = n - as_real(f, heads)
                     drawing, exposure = drawing & ~fair, where(exposure < 0, LOG_2, exposure)
-                mean, u = n * exposure, uniform(f, word)
+                    mean = n * exposure
                 large = drawing & (mean >= INVERSION_BELOW)
                 small = drawing & ~large & (u < mean)  # the chance of any success is below the mean
                 if any_lane(small):
-                    exposed = maximum(exposure, 1e-30)
+                    exposed = maximum(exposure, _LEAST_EXPOSURE)
                     if any_lane(~small):
                         pack(means, smalls, mean, small)
                         pack(small_exposures, smalls, exposed, small)
                         pack(uniforms, smalls, u, small)
                     else:
                         means[smalls], small_exposures[smalls], uniforms[smalls] = mean, exposed, u
-                    noted_words[(noted >> 2) * width] = word
+                    lows[(noted >> 2) * width], highs[(noted >> 2) * width] = low, high
                     smalls += count_lanes(small)
                 if any_lane(large):
                     pack(large_trials, larges, n, large)
                     pack(large_chances, larges, exposure, large)
-                    pack(large_words, larges, word, large)
+                    pack(large_words, larges, joined(high, low), large)
                     larges += count_lanes(large)
                 masks[noted], masks[noted + 1] = index, to_bits(flipped)
                 masks[noted + 2], masks[noted + 3] = to_bits(small), to_bits(large)
@@ -144,15 +190,16 @@ def draw(f: Any, trials: Any, exposures: Any, results: Any, size: int) -> None:
                 left = _requeue(large_trials, large_chances, large_words, origins, left, n, p, word, origin, again)
 
         # Put the results back in their lanes.
-        smalls = larges = 0
-        for note in range(0, noted, 4):
+        for slot in range(0, alike, width):
+            i, n = first + slot, trials[first + slot]
+            results[i] = successes = _settle(f, small_results[slot], n, exposures + i, highs + slot, lows + slot)
+            trials[i] = n - successes
+        smalls, larges = alike, 0
+        for note in range(4 * alike // width, noted, 4):
             i, small, large = masks[note], from_bits(f, masks[note + 2]), from_bits(f, masks[note + 3])
-            n = trials[i]
-            successes = as_real(f, unpack(small_results, smalls, small) if any_lane(~small) else small_results[smalls])
-            doubtful = (successes < 0) | (successes > n)
-            if any_lane(doubtful):
-                again = careful_search(f, n, exposures[i], noted_words[(note >> 2) * width], doubtful)
-                successes = where(doubtful, again, successes)
+            n, slot = trials[i], (note >> 2) * width
+            found = unpack(small_results, smalls, small) if any_lane(~small) else small_results[smalls]
+            successes = _settle(f, found, n, exposures + i, highs + slot, lows + slot)
             if masks[note + 3]:
                 successes += unpack(large_results, larges, large)
             if masks[note + 1]:

@@ -1,5 +1,6 @@
 """Selects, masks, and the moves that pack and unpack lanes."""
 
+import itertools
 from typing import Any
 
 from llvmlite import ir
@@ -56,6 +57,16 @@ def filled(like: Any, value: Any) -> Any:
 @traced
 def as_real(f: Any, value: Any) -> Any:
     return value.to(f.real_element)
+
+
+@traced
+def as_float(value: Any) -> Any:
+    return value.to(FLOAT)
+
+
+@traced
+def is_single(f: Any) -> Any:
+    return Value(f.builder, BIT(f.real_element == FLOAT))
 
 
 @traced
@@ -130,17 +141,38 @@ def unpack(column: Any, start: Any, mask: Any) -> Any:
     return where(mask, otherwise.new(spread), otherwise)
 
 
+def in_memory(value: Any) -> Column:
+    """A vector's lanes, to be read one at a time."""
+    spilled = local(value.builder, value.element, value.width)
+    spilled[0] = value
+    # An empty asm that may touch the spill keeps LLVM from turning its loads into slower shuffles.
+    value.builder.asm(ir.FunctionType(_VOID, [spilled.raw.type]), "", "r,~{memory}", [spilled.raw], side_effect=True)
+    return spilled.at_width(1)
+
+
 @traced
 def gather(column: Any, indices: Any) -> Any:
     """Load lane by lane. Gather instructions are slower on AMD, and on Intel with the Downfall microcode."""
-    spilled, single = local(column.builder, INT, indices.width), column.at_width(1)
-    spilled[0] = indices
-    # An empty asm that may touch the spill keeps LLVM from turning its loads into slower shuffles.
-    column.builder.asm(ir.FunctionType(_VOID, [spilled.raw.type]), "", "r,~{memory}", [spilled.raw], side_effect=True)
+    places, single = in_memory(indices), column.at_width(1)
     value = single[0].spread(indices.width)
     for lane in range(indices.width):
-        value = value.new(column.builder.insert_element(value.raw, single[spilled.at_width(1)[lane]].raw, INT32(lane)))
+        value = value.new(column.builder.insert_element(value.raw, single[places[lane]].raw, INT32(lane)))
     return value
+
+
+def prefetch(column: Any, indices: Any, count: int) -> None:
+    """Start to bring `count` elements from each index into the cache."""
+    places, line = in_memory(indices), 8 if column.element == DOUBLE else 16
+    for lane, offset in itertools.product(range(indices.width), range(0, count, line)):
+        address = column.builder.bitcast((column + places[lane] + offset).raw, ir.IntType(8).as_pointer())
+        indices.call("llvm.prefetch.p0", address, INT32(0), INT32(3), INT32(1), returns=_VOID)
+
+
+def joined_lanes(parts: list[Any]) -> Any:
+    """One vector from a power of two of them."""
+    while len(parts) > 1:
+        parts = [a.shuffle(b, range(2 * a.width)) for a, b in zip(parts[::2], parts[1::2], strict=True)]
+    return parts[0]
 
 
 def _by_register(name: str, *args: Any) -> Any:
@@ -151,9 +183,7 @@ def _by_register(name: str, *args: Any) -> Any:
     for start in range(0, width, step):
         cut = [a.shuffle(a, range(start, start + step)) if getattr(a, "width", 0) == width else a for a in args]
         parts.append(cut[0].call(f"llvm.x86.avx512.{name}.512", *cut))
-    while len(parts) > 1:
-        parts = [a.shuffle(b, range(2 * a.width)) for a, b in zip(parts[::2], parts[1::2], strict=True)]
-    return parts[0]
+    return joined_lanes(parts)
 
 
 def fills_registers(value: Any) -> bool:
@@ -162,8 +192,9 @@ def fills_registers(value: Any) -> bool:
 
 
 def xor3(a: Any, b: Any, c: Any) -> Any:
-    """For words. LLVM would rather share one of the two operations than use the instruction that does both."""
-    return _by_register("pternlog.q", a, b, c, INT32(0x96)) if fills_registers(a) else a ^ b ^ c
+    """For integers. LLVM would rather share one of the two operations than use the instruction that does both."""
+    name = "pternlog.q" if a.element == INT else "pternlog.d"
+    return _by_register(name, a, b, c, INT32(0x96)) if fills_registers(a) else a ^ b ^ c
 
 
 def _masked(name: str, x: Any, *args: Any) -> Any:

@@ -49,7 +49,7 @@ def print_sizes(code: Code, team: int) -> str:
         **{"LOCAL": exact.LOCAL, "EVERYWHERE": exact.EVERYWHERE, "INVERSION_TERMS": sampling.INVERSION_TERMS},
         **{"TEAM": team if code.engine == "graph" else 0, "MIN_BLOCKS": 8 if _is_tiny(code) else 1},
     }
-    cut_offs = ("INVERSION_BELOW", "FAIR_UP_TO", "QUARTERS_UP_TO", "FLIP_ABOVE", "SHORTEST_CLOCK")
+    cut_offs = ("INVERSION_BELOW", "FAIR_UP_TO", "QUARTERS_UP_TO", "FLIP_ABOVE", "REFINE_BELOW", "SHORTEST_CLOCK")
     lines = [
         f"#define IN_REGISTERS {in_registers(code):d}",
         f"typedef {'float' if code.precision == 'single' else 'double'} real;",

@@ -13,4 +13,5 @@ QUARTERS_UP_TO = 1024.0  # likewise for sharing movers among four equal links
 # Past p = 1/2 the samplers count the survivors. The margin keeps two equal rates, whose exposure is log 2 give or take
 # rounding, on the same side on every back end.
 FLIP_ABOVE = math.log(2) * (1 + 1e-6)
+REFINE_BELOW = 2.0**-12  # above this, 32 bits give a uniform to within 1e-6 of itself
 SHORTEST_CLOCK = 1e-30  # what is left of a waiting time never rounds to 0, so a rate of 0 never fires
