@@ -14,7 +14,7 @@ from .._program.code import PRECISIONS, Code, Fault, Program
 from .._program.exact import tree_levels
 from .._program.sampling import INVERSION_TERMS
 from .compiling import address_of
-from .frame import DTYPE, QUEUE, QUEUE_STRIDE, RADIX
+from .frame import DTYPE, LANE_RADIX, QUEUE, QUEUE_STRIDE, RADIX, record_size
 from .processor import description, vector_bits
 
 DIRECT_UP_TO = 64  # reactions; past this the direct engine is slow to compile, and its lead shrinks
@@ -82,7 +82,9 @@ class CpuBackend:
     def buffers(self, program: Program, lanes: int, parameters: int) -> dict[str, np.ndarray]:
         code, settings = program.code, program.settings
         real, patches = PRECISIONS[code.precision], settings["patches"]
-        levels = tree_levels(settings["channels"] * patches, RADIX)
+        levels = tree_levels(
+            *((settings["channels"] * patches, RADIX) if code.engine == "graph" else (patches, LANE_RADIX))
+        )
         sizes = {
             "real": ((code.size("real", patches) + settings["links"]) * lanes, real),
             "wide": (code.size("wide", patches) * lanes, np.float64),
@@ -90,10 +92,11 @@ class CpuBackend:
             "varied": (parameters * lanes, np.float64),
             "streams": (4 * lanes, np.int64),
             "pending": (lanes, np.int64),
-            **dict.fromkeys(["ceilings", "prefixes"], (levels[-1], np.float64)),
         }
+        if code.engine in ("patches", "graph"):
+            sizes |= dict.fromkeys(["ceilings", "prefixes"], ((levels[-1] + RADIX) * lanes, np.float64))
         if code.engine == "patches":
-            sizes["tree"] = (lanes * 2 ** ((patches - 1).bit_length() + 1), np.float64)
+            sizes["records"] = (record_size(code) * patches * lanes, real)
         if code.engine == "steps":
             sizes |= {
                 "queues": (3 * QUEUE_STRIDE, real),

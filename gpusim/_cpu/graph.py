@@ -1,43 +1,23 @@
-"""Gillespie's method for many reactions or patches: one path at a time, with a dependency graph and a sum tree.
-
-Each node of the tree holds the running sums of its children, so one vector comparison descends a level. A node is
-always summed afresh from its children, so totals cannot drift.
-"""
+"""Gillespie's method for many reactions or patches: one path at a time, with a dependency graph and a sum tree."""
 
 from typing import Any
 
 from .._program import code
 from .._program.exact import LOCAL
 from .._program.sampling import SHORTEST_CLOCK
-from .bridge import traced
 from .direct import ALARM, CLOCK, EVENTS, NOW, TARGET, limit_fault
 from .frame import RADIX, ROUTINES
 from .generator import next_jump
 from .printer import run_case
-from .vectors import as_integer, as_real, count_lanes, invoke, is_cancelled
+from .trees import child, resum
+from .vectors import as_integer, as_real, invoke, is_cancelled
 
 _WATCH, _CHANGED, _FAULT_VALUE = ROUTINES.index("watch"), code.CHANGED.position, code.FAULT_VALUE.position
 _BURST = 4096  # events between looks at the limits and at Ctrl-C
 
 
-@traced
-def _resum(ceilings: Any, prefixes: Any, first: Any) -> Any:
-    """Store the sum of the children before each child of a node, and return the sum of all."""
-    sums = ceilings.at_width(RADIX)[first]
-    zero = sums.like(0)
-    for distance in (1, 2, 4, 8):
-        sums = sums + zero.shuffle(sums, range(RADIX - distance, 2 * RADIX - distance))
-    prefixes.at_width(RADIX)[first] = zero.shuffle(sums, range(RADIX - 1, 2 * RADIX - 1))
-    return sums.lane(RADIX - 1)
-
-
-@traced
-def _child(prefixes: Any, first: Any, target: Any) -> Any:
-    return count_lanes(prefixes.at_width(RADIX)[first] <= target) - 1
-
-
 def advance(f: Any) -> None:
-    """`tree_levels` holds the depth, then where each level starts in `ceilings`, from the leaves to the total."""
+    """Take the path to the end of the segment."""
     real, wide, ceilings, prefixes, levels = f.real, f.wide, f.ceilings, f.prefixes, f.tree_levels + 1
     patches, fields, reactions, slack, depth = f.patches, f.fields, f.reactions, f.slack, f.tree_levels[0]
     rates, channels, end = real + f.rates_row, f.channels, f.times[f.segment + 1]
@@ -63,14 +43,12 @@ def advance(f: Any) -> None:
                         ceilings[leaf] = rates[leaf] * (1 + slack)
                         for level in range(0 if everything else depth):
                             leaf //= RADIX
-                            ceilings[levels[level + 1] + leaf] = _resum(
-                                ceilings, prefixes, levels[level] + leaf * RADIX
-                            )
+                            ceilings[levels[level + 1] + leaf] = resum(ceilings, prefixes, levels[level] + leaf * RADIX)
             patch, destination = destination, -1
         if everything:
             for level in range(depth):
                 for parent in range((levels[level + 1] - levels[level]) // RADIX):
-                    ceilings[levels[level + 1] + parent] = _resum(ceilings, prefixes, levels[level] + parent * RADIX)
+                    ceilings[levels[level + 1] + parent] = resum(ceilings, prefixes, levels[level] + parent * RADIX)
             everything = False
         if real[0]:
             return
@@ -94,7 +72,7 @@ def advance(f: Any) -> None:
             target, leaf = choice * total, 0
             for level in range(depth - 1, -1, -1):  # the clamps catch a target that rounding takes past either end
                 first = min(levels[level] + leaf * RADIX, levels[level + 1] - RADIX)
-                chosen = first + _child(prefixes, first, target)
+                chosen = first + child(prefixes, first, target)
                 target, leaf = max(target - prefixes[chosen], 0.0), chosen - levels[level]
             if leaf >= channels * patches or not target < rates[leaf]:
                 continue

@@ -9,15 +9,30 @@ from typing import Any
 
 from .._program import code
 from .._program.sampling import SHORTEST_CLOCK
+from . import records
 from .bridge import traced
 from .direct import CLOCK, EVENTS, NOW, TARGET, TOTAL, limit_fault
+from .frame import RECORD_PART, record_size
 from .generator import next_jump, next_word, wide_uniform
-from .lanes import DOUBLE, local, loop, when
+from .lanes import DOUBLE, INT, local, repeat_while, when
 from .printer import CODES, run_in_registers
-from .vectors import any_lane, as_integer, filled, gather, is_cancelled, lane_numbers, maximum, minimum, scatter, where
+from .trees import descend, plant, prefetch_leaves, replace, sum_all
+from .vectors import (
+    any_lane,
+    as_integer,
+    filled,
+    gather,
+    is_cancelled,
+    lane_numbers,
+    maximum,
+    minimum,
+    prefetch,
+    scatter,
+    where,
+)
 
 _MOVER, _FAULT_VALUE = code.MOVER.position, code.FAULT_VALUE.position
-_SHALLOW = 3  # levels with so few nodes that reading them all beats a gather
+_CACHED_UP_TO = 512  # patches whose records and trees fit a second-level cache, so that looking ahead gains nothing
 _BURST = 4096  # events between looks at the limits and at Ctrl-C
 
 
@@ -53,65 +68,101 @@ def _put_back(f: Any, real: Any, wide: Any) -> None:
 
 
 @traced
-def _enter(f: Any, real: Any, patch: Any) -> None:
-    for mine, block in _counts(f, real):
-        mine[0] = gather(block, patch * f.kind.width + lane_numbers(f))
+def _record(f: Any, patch: Any) -> Any:
+    return (lane_numbers(f) * f.patches + patch) * record_size(CODES[f.kind.code_key])
 
 
 @traced
-def _leave(f: Any, real: Any, patch: Any, changed: Any) -> None:
-    for mine, block in _counts(f, real):
-        scatter(block, patch * f.kind.width + lane_numbers(f), mine[0], changed)
+def _enter(f: Any, real: Any, patch: Any) -> Any:
+    """Take a patch's counts in hand, and return its ceiling."""
+    counts = _counts(f, real)
+    *values, ceiling = records.read(f.records, _record(f, patch), len(counts) + 1)
+    for (mine, _), value in zip(counts, values, strict=True):
+        mine[0] = value
+    return ceiling
 
 
 @traced
-def _arrive(f: Any, real: Any, patch: Any, mover: Any) -> None:
-    width, counts = f.kind.width, _counts(f, real)
-    arrived = real[0].like(0)
-    for number, (mine, _) in enumerate(counts, 1):
-        mine[0] = where(mover == number, mine[0] + 1, mine[0])
-        arrived = where(mover == number, mine[0], arrived)
-    scatter(counts[0][1], ((as_integer(mover) - 1) * f.patches + patch) * width + lane_numbers(f), arrived, mover > 0)
+def _prefetch_record(f: Any, patch: Any) -> None:
+    prefetch(f.records, _record(f, patch), record_size(CODES[f.kind.code_key]))
 
 
-@traced
-def _resum(f: Any, node: Any, value: Any, depth: Any, changed: Any) -> None:
-    """Set a leaf, and sum each of its ancestors afresh, so that totals cannot drift."""
-    width, numbers, running = f.kind.width, lane_numbers(f), local(f.builder, DOUBLE, f.kind.width)
-    running[0] = value
-    with loop(0, depth + 1) as level:
-        scatter(f.tree, (node >> level) * width + numbers, running[0], changed)
-        running[0] = running[0] + gather(f.tree, ((node >> level) ^ 1) * width + numbers)
-
-
-@traced
-def _refresh(f: Any, real: Any, wide: Any, patch: Any, depth: Any, changed: Any) -> None:
+def _total(f: Any, real: Any, wide: Any, patch: Any) -> Any:
     run_in_registers(f, "rates", real, wide, patch)
-    node, total = patch + (1 << depth), wide[TOTAL * f.kind.width]
-    ceiling = gather(f.tree, node * f.kind.width + lane_numbers(f))
-    stale = changed & ((total > ceiling) | (total < ceiling * (1 - 2 * f.slack)))
+    total = wide[TOTAL * f.kind.width]
+    return total, (total * (1 + f.slack)).to(f.real_element)
+
+
+@traced
+def _leave(f: Any, real: Any, wide: Any, totals: Any, patch: Any, ceiling: Any, changed: Any) -> Any:
+    """Put the counts back, and move a ceiling whose patch's total rate has left its range. Return whether any moved."""
+    (total, fresh), counts = _total(f, real, wide, patch), [mine[0] for mine, _ in _counts(f, real)]
+    records.write(f.records, _record(f, patch), counts + [ceiling] * (len(counts) % RECORD_PART > 0))
+    stale = changed & ((total > ceiling) | (total < ceiling.to(DOUBLE) * (1 - 2 * f.slack)))
     with when(any_lane(stale), likely=False):
-        _resum(f, node, total * (1 + f.slack), depth, stale)
+        scatter(f.records + len(counts), _record(f, patch), fresh, stale)
+        replace(f, totals, patch, fresh, stale)
+    return any_lane(stale)
+
+
+@traced
+def _arrive(f: Any, real: Any, mover: Any) -> None:
+    for number, (mine, _) in enumerate(_counts(f, real), 1):
+        mine[0] = where(mover == number, mine[0] + 1, mine[0])
+
+
+@traced
+def _make_record(f: Any, real: Any, wide: Any, site: Any) -> None:
+    counts, patch = _counts(f, real), site.spread(f.kind.width)
+    for mine, block in counts:
+        mine[0] = block[site * f.kind.width]
+    ceiling = _total(f, real, wide, patch)[1]
+    records.write(f.records, _record(f, patch), [*(mine[0] for mine, _ in counts), ceiling])
+    plant(f, site, ceiling)
+
+
+@traced
+def _return_record(f: Any, real: Any, site: Any) -> None:
+    _enter(f, real, site.spread(f.kind.width))
+    for mine, block in _counts(f, real):
+        block[site * f.kind.width] = mine[0]
+
+
+@traced
+def _population(f: Any, real: Any, site: Any) -> Any:
+    _enter(f, real, site.spread(f.kind.width))
+    return sum(where(f.patches * row < f.counts, mine[0], 0) for row, (mine, _) in enumerate(_counts(f, real)))
+
+
+@traced
+def _destination(f: Any, patch: Any, going: Any) -> Any:
+    """Where a hop from each lane's patch would lead."""
+    link, options = (local(f.builder, INT, f.kind.width) for _ in range(2))
+    u = wide_uniform(next_word(f.streams, 0, f.kind.width, going))
+    link[0] = patch * f.equal_links + as_integer(u * f.equal_links)
+    with when(f.equal_links == 0):
+        link[0] = gather(f.link_starts, patch)
+        options[0] = gather(f.link_starts + 1, patch) - link[0]
+        with repeat_while(f.builder, lambda: any_lane(options[0] > 1)):
+            half = options[0] >> 1
+            beyond = (half > 0) & (u >= gather(f.link_shares, maximum(link[0] + half - 1, 0)))
+            link[0], options[0] = where(beyond, link[0] + half, link[0]), options[0] - half
+    return gather(f.link_targets, link[0])
 
 
 def advance(f: Any) -> None:
     """Take the block's live paths to the end of the segment."""
-    width, numbers, tree, streams, end = f.width, lane_numbers(f), f.tree, f.streams, f.times[f.segment + 1]
-    last_patch, depth, shares, starts, targets = f.patches - 1, 0, f.link_shares, f.link_starts, f.link_targets
-    while 1 << depth <= last_patch:
-        depth += 1
+    width, numbers, streams, end = f.width, lane_numbers(f), f.streams, f.times[f.segment + 1]
+    last_patch, depth, root = f.patches - 1, f.tree_levels[0], filled(numbers, 0)
     real, wide = _take(f)
     for site in range(f.patches):
-        _enter(f, real, filled(numbers, site))
-        run_in_registers(f, "rates", real, wide, filled(numbers, site))
-        tree[((1 << depth) + site) * width] = wide[TOTAL * width] * (1 + f.slack)
-    for parent in range((1 << depth) - 1, 0, -1):
-        tree[parent * width] = tree[2 * parent * width] + tree[(2 * parent + 1) * width]
+        _make_record(f, real, wide, site)
+    totals = sum_all(f)
 
-    going = numbers < f.live
+    going, selected, leaf, target = numbers < f.live, False, root, totals[0]
     while any_lane(going) and not is_cancelled(f):
         for _ in range(_BURST):
-            now, clock, total = wide[NOW * width], wide[CLOCK * width], tree[width]
+            now, clock, total = wide[NOW * width], wide[CLOCK * width], totals[0]
             exposure = total * (end - now)
             going &= real[0] == 0
             waits = going & (clock >= exposure)
@@ -124,50 +175,37 @@ def advance(f: Any) -> None:
             wide[EVENTS * width] = where(going, wide[EVENTS * width] + 1, wide[EVENTS * width])
             if not any_lane(going):
                 break
-            target, node = choice * total, filled(numbers, 1)
-            for level in range(depth):
-                if level < _SHALLOW:
-                    left = tree[(2 << level) * width]
-                    for other in range((1 << level) + 1, 2 << level):
-                        left = where(node == other, tree[2 * other * width], left)
-                else:
-                    left = gather(tree, node * (2 * width) + numbers)
-                node, target = (
-                    where(target >= left, 2 * node + 1, 2 * node),
-                    where(target >= left, target - left, target),
-                )
-            patch = minimum(node - (1 << depth), last_patch)
-            wide[TARGET * width] = where(going & (node - (1 << depth) <= last_patch), target, math.inf)
-            _enter(f, real, patch)
+            if not selected:
+                leaf, target = descend(f, root, choice * total, depth, 0)
+            patch = minimum(leaf, last_patch)
+            wide[TARGET * width] = where(going & (leaf <= last_patch), target, math.inf)
+            destination = _destination(f, patch, going)
+            selected = f.patches > _CACHED_UP_TO
+            if selected:
+                _prefetch_record(f, destination)
+                leaf, target = descend(f, root, next_jump(f, streams, 0, width, root < 0)[0] * total, depth, 1)
+                prefetch_leaves(f, leaf)
+            ceiling = _enter(f, real, patch)
             run_in_registers(f, "rates", real, wide, patch)
             run_in_registers(f, "fire", real, wide, patch)
-            _leave(f, real, patch, going)
-            _refresh(f, real, wide, patch, depth, going)
+            selected &= not _leave(f, real, wide, totals, patch, ceiling, going)
+            if selected:
+                leaf, target = descend(f, leaf, target, 1, 0)
+                _prefetch_record(f, minimum(leaf, last_patch))
             hops = wide[_MOVER * width] > 0
             if any_lane(hops):
-                u = wide_uniform(next_word(streams, 0, width, hops))
-                if f.equal_links:
-                    link = patch * f.equal_links + as_integer(u * f.equal_links)
-                else:
-                    link = gather(starts, patch)
-                    options = where(hops, gather(starts + 1, patch) - link, 0)
-                    while any_lane(options > 1):
-                        half = options >> 1
-                        beyond = (half > 0) & (u >= gather(shares, maximum(link + half - 1, 0)))
-                        link, options = where(beyond, link + half, link), options - half
-                patch = where(hops, gather(targets, link), patch)
-                _enter(f, real, patch)
-                _arrive(f, real, patch, wide[_MOVER * width])
-                _refresh(f, real, wide, patch, depth, hops)
+                ceiling = _enter(f, real, destination)
+                _arrive(f, real, wide[_MOVER * width])
+                selected &= not _leave(f, real, wide, totals, destination, ceiling, hops)
         population = filled(real[0], 0)
-        for row in range(f.counts if any_lane(wide[EVENTS * width] > code.EXPLOSION_EVENTS) else 0):
-            population += f.real[(f.counts_row + row) * width]
-        limit = limit_fault(
-            f, wide[EVENTS * width], tree[width] * (f.times[f.stops - 1] - wide[NOW * width]), population
-        )
+        for site in range(f.patches if any_lane(wide[EVENTS * width] > code.EXPLOSION_EVENTS) else 0):
+            population += _population(f, real, site)
+        limit = limit_fault(f, wide[EVENTS * width], totals[0] * (f.times[f.stops - 1] - wide[NOW * width]), population)
         stopped = (limit != 0) & (real[0] == 0)
         real[0] = where(stopped, limit, real[0])
         real[_FAULT_VALUE * width] = where(stopped, population, real[_FAULT_VALUE * width])
         if any_lane(stopped):
             break
+    for site in range(f.patches):
+        _return_record(f, real, site)
     _put_back(f, real, wide)
