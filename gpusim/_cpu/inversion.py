@@ -37,11 +37,11 @@ def quick_search(f: Any, mean: Any, mass: Any, shortfall: Any, rise: Any, odds: 
     shortfall = shortfall + margin if f.real_element == DOUBLE else shortfall
     masses[0], shortfalls[0], nearest[0], term[0] = mass, shortfall, shortfall, 1
     fours[0] = signs[0][0] = signs[1][0] = 0
-    with repeat_while(f.builder, lambda: any_lane(shortfalls[0] < 0) & (term[0] <= INVERSION_TERMS)):
+    with repeat_while(f.builder, lambda: (any_lane(shortfalls[0] < 0) | (term[0] == 1)) & (term[0] <= INVERSION_TERMS)):
         found = [shortfalls[0]]
         for k in range(4):
             masses[0] = masses[0] * fma(rise, reciprocals[term[0] + k], -odds)
-            if k == 1:  # a finished lane's terms would decay to slow subnormals
+            if k == 3:  # a finished lane's terms would decay to slow subnormals
                 masses[0] = where(found[0] < 0, masses[0], 0)
             found.append(found[-1] + masses[0])
             nearest[0] = least_positive(nearest[0], found[-1])

@@ -25,6 +25,7 @@ from .vectors import (
     count_lanes,
     from_bits,
     is_single,
+    is_within,
     lane_numbers,
     maximum,
     minimum,
@@ -74,7 +75,7 @@ def _settle(f: Any, found: Any, trials: Any, exposure: Any, high: Any, low: Any)
     """Return the quick search's successes, or the careful one's where those are in doubt."""
     successes = local(f.builder, f.real_element, found.width)
     successes[0] = found
-    doubtful = (found < 0) | (successes[0] > trials)
+    doubtful = ~is_within(found, trials.to(found.element))
     with when(any_lane(doubtful), likely=False):
         word = joined(high[0].to(high.element), low[0])
         successes[0] = where(doubtful, careful_search(f, trials, exposure[0], word, doubtful), successes[0])
@@ -85,7 +86,7 @@ def draw(f: Any, trials: Any, exposures: Any, results: Any, size: int) -> None:
     """Carry out a `Draw` on `size` neighbouring elements."""
     width, lanes, numbers, masks = f.width, f.lanes, lane_numbers(f), f.masks
     means, small_exposures, uniforms = f.floats, f.floats + QUEUE_STRIDE, f.floats + 2 * QUEUE_STRIDE
-    masses, rises = _widest(f.floats + 3 * QUEUE_STRIDE), _widest(f.floats + 4 * QUEUE_STRIDE)
+    masses, rises = f.floats + 3 * QUEUE_STRIDE, f.floats + 4 * QUEUE_STRIDE
     small_results = uniforms
     large_trials, large_chances, large_results = f.queues, f.queues + QUEUE_STRIDE, f.queues + 2 * QUEUE_STRIDE
     noted_words, large_words, origins = f.words, f.words + QUEUE_STRIDE, f.words + 2 * QUEUE_STRIDE
@@ -102,15 +103,12 @@ def draw(f: Any, trials: Any, exposures: Any, results: Any, size: int) -> None:
             high = next_bits(streams, lane, lanes, numbers >= 0)
             low, u = finish_word(streams, lane, lanes, high, numbers >= 0, numbers < 0)
             lows[alike], highs[alike] = low, high
-            if is_single(f):  # the vector is as the search wants it already
-                n, exposure = trials[index], maximum(exposure, _LEAST_EXPOSURE)
-                mass, shortfall, rise, odds = search_start(as_float(mean), as_float(exposure), as_float(u))
-                found = quick_search(f, as_float(mean), mass, shortfall, rise, odds)
-                results[index] = successes = _settle(f, found, n, exposures + index, highs, lows)
-                trials[index] = n - successes
+            if is_single(f):  # the vector is as wide as the search wants it, and can be set up at once
+                started = search_start(as_float(mean), as_float(exposure), as_float(u))
+                masses[alike], uniforms[alike], rises[alike], small_exposures[alike] = started
             else:
-                means[alike], small_exposures[alike], uniforms[alike] = mean, maximum(exposure, _LEAST_EXPOSURE), u
-                alike += width
+                means[alike], small_exposures[alike], uniforms[alike] = mean, exposure, u
+            alike += width
             index += width
             lane = lane + width if lane + width < lanes else 0
 
@@ -163,12 +161,13 @@ def draw(f: Any, trials: Any, exposures: Any, results: Any, size: int) -> None:
             lane = lane + width if lane + width < lanes else 0
 
         # Inversion. Its set-up has a loop to itself, where the long chains of several vectors overlap.
-        full_means, gaps, full_exposures = _widest(means), _widest(uniforms), _widest(small_exposures)
-        full_means[smalls], full_exposures[smalls], gaps[smalls] = 0, 0, 1
+        mean_at, gap_at, odds_at = _widest(means), _widest(uniforms), _widest(small_exposures)
+        mass_at, rise_at = _widest(masses), _widest(rises)
+        mean_at[smalls], odds_at[smalls], gap_at[smalls] = 0, 0, 1
+        for i in range(alike * is_single(f), smalls, _floats_at_once(f)):
+            mass_at[i], gap_at[i], rise_at[i], odds_at[i] = search_start(mean_at[i], odds_at[i], gap_at[i])
         for i in range(0, smalls, _floats_at_once(f)):
-            masses[i], gaps[i], rises[i], full_exposures[i] = search_start(full_means[i], full_exposures[i], gaps[i])
-        for i in range(0, smalls, _floats_at_once(f)):
-            gaps[i] = quick_search(f, full_means[i], masses[i], gaps[i], rises[i], full_exposures[i])
+            gap_at[i] = quick_search(f, mean_at[i], mass_at[i], gap_at[i], rise_at[i], odds_at[i])
 
         # Rejection: the squeeze for all, then the full test, in rounds, for the fewer and fewer that are left.
         large_trials[larges], large_chances[larges] = 1000, 0.5
