@@ -1,6 +1,7 @@
 """Sets up a frame for a batch, and runs it."""
 
 import ctypes
+import functools
 import threading
 import time
 import weakref
@@ -31,6 +32,15 @@ def vector_width(code: Code) -> int:
 def _aligned(size: int, dtype: Any) -> np.ndarray:
     spare = np.zeros(size + 64, dtype)  # whole vectors may be read past the end
     return spare[-spare.ctypes.data % 64 // spare.itemsize :]
+
+
+@functools.cache
+def _reciprocals() -> np.ndarray:
+    """1 / k for each term of the inversion search, in every lane of a register."""
+    values = np.repeat(1 / np.arange(INVERSION_TERMS + 8, dtype=np.float32).clip(1), vector_bits() // 32)
+    table = _aligned(len(values), np.float32)
+    table[: len(values)] = values
+    return table
 
 
 def _equal_links(program: Program) -> int:
@@ -105,10 +115,7 @@ class CpuBackend:
             }
             sizes |= {"splitting": (3 * QUEUE, real), "masks": (QUEUE, np.int64), "chosen_splits": (QUEUE, np.int64)}
         buffers = {name: _aligned(*size) for name, size in sizes.items()}
-        return buffers | {
-            "tree_levels": np.array(levels),
-            "reciprocals": 1 / np.arange(INVERSION_TERMS + 8, dtype=np.float32).clip(1),
-        }
+        return buffers | {"tree_levels": np.array(levels), "reciprocals": _reciprocals()}
 
     def run(self, program: Program, batch: Batch, worker: int) -> Outcome:
         function, parts = self.prepare(program)

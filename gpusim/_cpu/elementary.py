@@ -26,6 +26,8 @@ def _coefficients(function: str, double: bool) -> list[float]:
         series, domain, terms = [(-1) ** (k + 1) / (k + 2) for k in range(48)], (-0.2929, 0.4143), 20 if double else 8
     if function == "long exp":
         domain, terms = (-0.7, 0.7), 6
+    if function == "atanh":  # (log((1 + s) / (1 − s)) − 2s) / s³, in s²
+        series, domain, terms = [2 / (2 * k + 3) for k in range(20)], (0, 0.0295), 7
     if function == "short log":
         domain, terms = (-1 / 32, 1 / 32), 8 if double else 3
     short = Polynomial(series).convert(kind=Chebyshev, domain=domain).truncate(terms)
@@ -40,6 +42,11 @@ def fma(a: Any, b: Any, c: Any) -> Any:
 
 def horner(x: Any, coefficients: list[float]) -> Any:
     return functools.reduce(lambda total, term: fma(total, x, term), reversed(coefficients))
+
+
+def _two_chains(x: Any, coefficients: list[float]) -> Any:
+    """A polynomial by its even and its odd terms, which do not wait for each other."""
+    return fma(horner(x * x, coefficients[1::2]), x, horner(x * x, coefficients[::2]))
 
 
 @traced
@@ -93,10 +100,12 @@ def _log(x: Any, less_one: Any = None) -> Any:
     fraction = ((moved & (2**mantissa - 1)) + root_half).view(x.element) - 1
     if less_one is not None:
         fraction = where(exponent == 0, less_one, fraction)
-    # No division: it would cost more than the extra terms. Even and odd terms make two short chains.
-    square, terms = fraction * fraction, _coefficients("log", x.element == DOUBLE)
-    rest = fma(horner(square, terms[1::2]), fraction, horner(square, terms[::2]))
-    return fma(exponent, math.log(2), fma(square, rest, fraction))
+    if x.element == DOUBLE and not fills_registers(x):  # a division saves 13 terms, and only AVX-512's costs more
+        s = fraction / (fraction + 2)
+        square = s * s
+        return fma(s * square, _two_chains(square, _coefficients("atanh", True)), fma(exponent, math.log(2), s + s))
+    rest = _two_chains(fraction, _coefficients("log", x.element == DOUBLE))
+    return fma(exponent, math.log(2), fma(fraction * fraction, rest, fraction))
 
 
 @traced
@@ -116,8 +125,7 @@ def minus_log_half(twice: Any) -> Any:
     (k, m), cell = split_exponent(twice), twice.view(integer) >> (mantissa - 4)
     r = fma(m, look_up(inverses, cell), -1)
     coarse = fma(k, -math.log(2), look_up(list(map(math.log, inverses)), cell))
-    square, terms = r * r, [-c for c in _coefficients("short log", twice.element == DOUBLE)]
-    return fma(fma(horner(square, terms[1::2]), r, horner(square, terms[::2])), square, coarse - r)
+    return fma(_two_chains(r, [-c for c in _coefficients("short log", twice.element == DOUBLE)]), r * r, coarse - r)
 
 
 @traced

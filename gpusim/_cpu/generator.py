@@ -85,7 +85,7 @@ def finish_word(streams: Any, lane: Any, stride: Any, high: Any, drawing: Any, w
     if high.element == INT:
         return high, wide_uniform(high)
     low, u = (local(high.builder, FLOAT, high.width) for _ in range(2))
-    low[0], u[0] = 0, high.new(high.builder.uitofp(high.raw, u.fit(0).raw.type)) * 2.0**-32
+    low[0], u[0] = 0, fma((high >> 1).to(FLOAT), 2.0**-31, 2.0**-32)
     wanted = drawing & (whole | (u[0] < REFINE_BELOW))
     with when(any_lane(wanted), likely=False):
         bits = where(wanted, next_bits(streams, lane, stride, wanted), 0)

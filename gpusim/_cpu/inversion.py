@@ -10,8 +10,18 @@ from .._program.sampling import INVERSION_TERMS
 from .bridge import traced
 from .elementary import exp_and_expm1, expm1_over_x, fma
 from .generator import mix, uniform
-from .lanes import DOUBLE, FLOAT, INT, INT32, local, repeat_while
-from .vectors import any_lane, is_within, least_positive, minimum, where, xor3
+from .lanes import DOUBLE, FLOAT, INT, INT32, local, loop, repeat_while
+from .vectors import (
+    any_lane,
+    any_negative,
+    fills_registers,
+    is_within,
+    joined_lanes,
+    least_positive,
+    minimum,
+    where,
+    xor3,
+)
 
 
 @traced
@@ -22,39 +32,78 @@ def search_start(mean: Any, exposure: Any, u: Any) -> Any:
     return none, minus_some + u, (mean + exposure) * growth, exposure * growth
 
 
+class _Tally:
+    """Counts the shortfalls below 0. A sum is never −0, so its sign bit tells."""
+
+    def __init__(self, like: Any) -> None:
+        self.count = local(like.builder, FLOAT, like.width)
+        self.count[0] = 0
+
+    def add(self, found: list[Any]) -> None:
+        """Take the last of the shortfalls found so far in a group of four."""
+        self.count[0] = (self.count[0].view(INT32) + (found[-1].view(INT32) >> 31)).view(FLOAT)
+
+    def total(self) -> Any:
+        return self.count[0].view(INT32).to(FLOAT)
+
+
+class _ParityTally(_Tally):
+    """Fewer instructions under AVX-512, which has registers to spare and one instruction for two XORs.
+
+    Shortfalls only rise, so the count's lowest bit is the parity of all the signs, its next is the parity of every
+    second one, and only every fourth needs a comparison.
+    """
+
+    def __init__(self, like: Any) -> None:
+        super().__init__(like)
+        self.signs = [local(like.builder, FLOAT, like.width) for _ in range(2)]
+        self.signs[0][0] = self.signs[1][0] = 0
+
+    def add(self, found: list[Any]) -> None:
+        if len(found) == 4:
+            for k, sign in enumerate(self.signs):
+                sign[0] = xor3(*(value.view(INT32) for value in (sign[0], found[k], found[k + 2]))).view(FLOAT)
+            self.count[0] = where(found[3] < 0, self.count[0] + 4, self.count[0])
+
+    def total(self) -> Any:
+        even, odd = (sign[0].view(INT32) for sign in self.signs)
+        return self.count[0] + (((even ^ odd) >> 31) | ((odd >> 30) & 2)).to(FLOAT)
+
+
 @traced
 def quick_search(f: Any, mean: Any, mass: Any, shortfall: Any, rise: Any, odds: Any) -> Any:
-    """Return the successes, or −1 where they are in doubt. `shortfall` is the uniform less the tail beyond them.
+    """Return the successes, with the sign bit set where they are in doubt. Only double precision reads `mean`.
 
-    They are the number of shortfalls below 0. Shortfalls only rise, so that count's lowest bit is the parity of all the
-    signs, its next is the parity of every second one, and only every fourth needs a comparison. A sum is never −0.
+    `shortfall` is the uniform less the tail beyond a count, so the successes are the number of shortfalls below 0.
     """
-    state, term, reciprocals = local(f.builder, FLOAT, mass.width, 6), local(f.builder, INT, 1), f.reciprocals
-    masses, shortfalls, fours, nearest, *signs = (state + k * mass.width for k in range(6))
+    state, term, half = local(f.builder, FLOAT, mass.width, 3), local(f.builder, INT, 1), mass.width // 2
+    reciprocals = f.reciprocals.at_width(half)  # each fills a register: LLVM would broadcast it with a shuffle
+    masses, shortfalls, nearest = (state + k * mass.width for k in range(3))
     # A term gains about 3 roundings of 6e-8 on the last, and P(0) has 2 for each unit of the mean. With that margin
     # added, a shortfall is in doubt if it lies between 0 and twice the margin.
     margin = fma(mean, 1e-6, 4e-6) * minimum(mean, 1)
     shortfall = shortfall + margin if f.real_element == DOUBLE else shortfall
     masses[0], shortfalls[0], nearest[0], term[0] = mass, shortfall, shortfall, 1
-    fours[0] = signs[0][0] = signs[1][0] = 0
-    with repeat_while(f.builder, lambda: (any_lane(shortfalls[0] < 0) | (term[0] == 1)) & (term[0] <= INVERSION_TERMS)):
+    tally = (_ParityTally if fills_registers(mass) else _Tally)(mass)
+
+    def four_terms() -> None:
         found = [shortfalls[0]]
         for k in range(4):
-            masses[0] = masses[0] * fma(rise, reciprocals[term[0] + k], -odds)
+            tally.add(found)
+            masses[0] = masses[0] * fma(rise, joined_lanes([reciprocals[(term[0] + k) * half]] * 2), -odds)
             if k == 3:  # a finished lane's terms would decay to slow subnormals
                 masses[0] = where(found[0] < 0, masses[0], 0)
             found.append(found[-1] + masses[0])
             nearest[0] = least_positive(nearest[0], found[-1])
-        for k, sign in enumerate(signs):
-            sign[0] = xor3(*(value.view(INT32) for value in (sign[0], found[k], found[k + 2]))).view(FLOAT)
-        fours[0] = where(found[3] < 0, fours[0] + 4, fours[0])
         shortfalls[0], term[0] = found[4], term[0] + 4
-    even, odd = (sign[0].view(INT32) for sign in signs)
-    successes = fours[0] + (((even ^ odd) >> 31) | ((odd >> 30) & 2)).to(FLOAT)
-    doubtful = shortfalls[0] < 0
-    if f.real_element == DOUBLE:
-        doubtful = doubtful | is_within(nearest[0], margin * 2)
-    return where(doubtful, -1, successes)
+
+    # The terms that a vector like its first lane would need are summed unasked: a mispredicted exit costs more.
+    with loop(0, fma(rise.lane(0), 0.33, 1.7).to(INT)):
+        four_terms()
+    with repeat_while(f.builder, lambda: any_negative(shortfalls[0]) & (term[0] <= INVERSION_TERMS)):
+        four_terms()
+    doubt = where(is_within(nearest[0], margin * 2), -1, shortfalls[0]) if f.real_element == DOUBLE else shortfalls[0]
+    return doubt.call("llvm.copysign.{}", tally.total(), doubt)
 
 
 @traced

@@ -13,11 +13,12 @@ from .elementary import exp_and_expm1, expm1_over_x, log1p
 from .frame import QUEUE, QUEUE_STRIDE
 from .generator import finish_word, joined, mix, narrowed, next_bits
 from .inversion import careful_search, quick_search, search_start
-from .lanes import DOUBLE, local, when
+from .lanes import DOUBLE, INT32, local, when
 from .processor import vector_bits
 from .rejection import full_trial, quick_trial
 from .vectors import (
     any_lane,
+    any_negative,
     as_float,
     as_integer,
     as_real,
@@ -45,6 +46,15 @@ _LEAST_EXPOSURE = 1e-30  # keeps the search clear of subnormal floats
 def _survivors_exposure(exposure: Any) -> Any:
     edge = 700.0 if exposure.element == DOUBLE else 85.0
     return where(exposure < edge, -log1p(-exp_and_expm1(-minimum(exposure, edge))[0]), 0)
+
+
+@traced
+def _needs_sorting(mean: Any, exposure: Any) -> Any:
+    if mean.element == DOUBLE:
+        return any_lane(~(mean > _LIKELY_ABOVE) | ~(mean < INVERSION_BELOW) | (exposure > FLIP_ABOVE))
+    # Quicker for floats: positive ones are ordered as their bits are, and NaN lies beyond them.
+    least, limit, flip = (mean.like(bound).view(INT32) for bound in (_LIKELY_ABOVE, INVERSION_BELOW, FLIP_ABOVE))
+    return any_negative((mean.view(INT32) - least) | (limit - 1 - mean.view(INT32)) | (flip - exposure.view(INT32)))
 
 
 @traced
@@ -98,7 +108,7 @@ def draw(f: Any, trials: Any, exposures: Any, results: Any, size: int) -> None:
         while index < size and alike < QUEUE:
             exposure = exposures[index]
             mean = trials[index] * exposure
-            if any_lane(~(mean > _LIKELY_ABOVE) | ~(mean < INVERSION_BELOW) | (exposure > FLIP_ABOVE)):
+            if _needs_sorting(mean, exposure):
                 break
             high = next_bits(streams, lane, lanes, numbers >= 0)
             low, u = finish_word(streams, lane, lanes, high, numbers >= 0, numbers < 0)

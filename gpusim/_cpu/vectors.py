@@ -96,6 +96,13 @@ def any_lane(mask: Any) -> Any:
 
 
 @traced
+def any_negative(value: Any) -> Any:
+    """Whether any sign bit is set in two registers. With no masks to pack, this is quicker than `any_lane`."""
+    bits, half = value.view(INT32 if value.element in (INT32, FLOAT) else INT), value.width // 2
+    return any_lane((bits.shuffle(bits, range(half)) | bits.shuffle(bits, range(half, value.width))) < 0)
+
+
+@traced
 def count_bits(words: Any) -> Any:
     return words.call("llvm.ctpop.{}", words)
 
