@@ -1,4 +1,4 @@
-"""In double precision, one seed gives the same paths on the CPU and in the kernels."""
+"""One seed gives the same paths on the CPU and in the kernels: always in double precision, and mostly in single."""
 
 import numpy as np
 import pytest
@@ -91,6 +91,14 @@ def test_a_launch_resumes_in_mid_path(cuda, method, width, monkeypatch):
     monkeypatch.setattr(CudaBackend, "next_budget", lambda *_: 7)
     options = {"observe": OBSERVED, "parameters": {"mu": [0.5, 1]}, **how(method, 0.1)}
     assert_same(cuda, gpusim.Model(**EVERYTHING), [1, 2], 3, team_width=width, **options)
+
+
+@pytest.mark.parametrize(("name", "time"), [("sis", 0.4), ("sir", 10)])
+def test_single_precision_differs_only_by_rounding(cuda, method, name, time):
+    """A back end that drew its bits otherwise would share next to no path."""
+    options = {"precision": "single", "seed": 7, **how(method, time / 40)}
+    cpu, gpu = (gpusim.simulate(example(name), [time], 2000, backend=b, **options)["I"] for b in ("cpu", cuda))
+    assert (cpu == gpu).mean() > 0.99 and cpu.std() > 5
 
 
 def test_statistics_agree_to_the_last_bit(cuda, method):

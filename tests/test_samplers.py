@@ -70,28 +70,39 @@ def test_movers_split_multinomially(backend, links, movers):
 EXTREMES = [(6, 0.45), (1, 0.5), (1000, 0.029), (43, 0.499), (44, 0.5), (10**6, 0.3), (10**6, 1e-12), (9, 0.999)]
 
 
-@pytest.mark.parametrize("word", [0, 2**64 - 1])
-def test_cpu_samplers_end_in_range_on_the_smallest_and_largest_uniform(precision, word):
-    from gpusim._cpu.backend import CpuBackend, vector_width
+def rigged_draw(precision, state, trials, p):
+    """Call the CPU's sampler on streams whose four words are `state`, and return the successes."""
+    from gpusim._cpu.backend import CpuBackend
     from gpusim._cpu.frame import DTYPE
     from gpusim._ensemble.job import make_job
 
     settings = {"times": [1], "method": "binomial", "dt": 1, "seed": 1, "parameters": None, "max_events": 1}
-    cpu = CpuBackend(1)
+    cpu, lanes = CpuBackend(1), len(trials)
     program = make_job(DECAY, {"Y": "Y"}, precision=precision, **settings).program(cpu)
-    lanes = 2 * vector_width(program.code)
     buffers = cpu.buffers(program, lanes, 0)
     streams = buffers["streams"].view(np.int64 if precision == "double" else np.int32)[: 4 * lanes].reshape(4, lanes)
-    streams[:] = [[0], [0], [1], [-(word > 0)]]  # the output is then rotl(0 + d) + 0, which is `word`
-    trials, p = np.resize(np.array(EXTREMES, buffers["real"].dtype), (lanes, 2)).T
-    rows = [trials.copy(), -np.log1p(-p), np.full_like(p, -1)]
+    streams[:] = state
+    rows = np.array([trials, -np.log1p(-p), np.full_like(p, -1)], buffers["real"].dtype)
     fields = {name: array.ctypes.data for name, array in buffers.items()} | {"lanes": lanes}
     frame = np.array(tuple(fields.get(name, 0) for name in DTYPE.names), DTYPE)
     draw = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 4, ctypes.c_int64)(cpu.prepare(program)[1]["draw"])
     draw(frame.ctypes.data, *(row.ctypes.data for row in rows), lanes)
     assert ((rows[2] >= 0) & (rows[2] <= trials) & (rows[2] % 1 == 0) & (rows[0] + rows[2] == trials)).all()
+    return rows[2]
+
+
+def test_a_chance_below_two_to_the_minus_32_keeps_its_value_in_single_precision():
+    """Every stream starts with 32 zero bits, so a chance of 2^−36 comes true once in 16 times."""
+    state = np.random.default_rng(1).integers(-(2**31), 2**31, (4, 2**15)) * [[0], [1], [1], [0]]
+    assert_mean(rigged_draw("single", state, np.ones(2**15), np.full(2**15, 2.0**-36)), 1 / 16)
+
+
+@pytest.mark.parametrize("word", [0, 2**64 - 1])
+def test_cpu_samplers_end_in_range_on_the_smallest_and_largest_uniform(precision, word):
+    state = [[0], [0], [1], [-(word > 0)]]  # the output is then rotl(0 + d) + 0, which is `word`
+    successes = rigged_draw(precision, state, *np.resize(EXTREMES, (64, 2)).T)
     # The smallest uniform lies within rounding of the end of the tail, where a search may start again.
-    assert not word or rows[2][0] == 0
+    assert not word or successes[0] == 0
 
 
 @pytest.mark.parametrize("word", ["0ULL", "~0ULL"])

@@ -19,6 +19,7 @@ from .frame import DTYPE, LANE_RADIX, QUEUE, QUEUE_STRIDE, RADIX, record_size
 from .processor import description, vector_bits
 
 DIRECT_UP_TO = 64  # reactions; past this the direct engine is slow to compile, and its lead shrinks
+CACHED_UP_TO = 512  # patches whose records and trees fit a second-level cache, so that looking ahead gains nothing
 _BLOCK = 128  # lanes; a small model's block stays in the first-level cache
 _BATCH_BYTES = 2**24
 _Function = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
@@ -133,7 +134,8 @@ class CpuBackend:
         fields |= {"seed": np.uint64(batch.seed).view(np.int64), "start": batch.start, "count": batch.count}
         fields |= {"batch_lanes": batch.lanes, "lanes": lanes, "parameters": len(batch.varied)}
         fields |= {"columns": program.width, "exact": code.engine != "steps"}
-        fields["equal_links"] = _equal_links(program) if code.engine == "patches" else 0
+        if code.engine == "patches":
+            fields |= {"equal_links": _equal_links(program), "looks_ahead": settings["patches"] > CACHED_UP_TO}
         frame = np.array(tuple(fields.get(name, 0) for name in DTYPE.names or ()), DTYPE)
         started = time.thread_time()  # leaves out any wait for the interpreter's lock
         function(frame.ctypes.data)

@@ -18,7 +18,8 @@ FIELDS = {
     **{name: f"table {kind}" for name, kind in TABLES.items()},
     **SETTINGS,
     # The batch.
-    **dict.fromkeys(["seed", "start", "count", "batch_lanes", "parameters", "columns", "exact", "equal_links"], "int"),
+    **dict.fromkeys(["seed", "start", "count", "batch_lanes", "parameters", "columns", "exact"], "int"),
+    **dict.fromkeys(["equal_links", "looks_ahead"], "int"),
     **dict.fromkeys(["batch_varied", "results"], "table double"),
     "cancelled": "table long",
     # The compiled parts, by address.

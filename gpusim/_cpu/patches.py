@@ -2,6 +2,10 @@
 
 A sum tree picks a patch by a ceiling on its total rate, and the excess is thinned away. A hop seldom takes a total past
 its ceiling, so most events leave the tree alone. The block is one vector wide.
+
+With many patches, an event would mostly wait for memory. So the engine looks ahead: it peeks at the next uniform, and
+descends the tree for it while this event's records arrive. If a ceiling then moves, it descends afresh. The paths are
+the same either way.
 """
 
 import math
@@ -32,7 +36,6 @@ from .vectors import (
 )
 
 _MOVER, _FAULT_VALUE = code.MOVER.position, code.FAULT_VALUE.position
-_CACHED_UP_TO = 512  # patches whose records and trees fit a second-level cache, so that looking ahead gains nothing
 _BURST = 4096  # events between looks at the limits and at Ctrl-C
 
 
@@ -180,7 +183,7 @@ def advance(f: Any) -> None:
             patch = minimum(leaf, last_patch)
             wide[TARGET * width] = where(going & (leaf <= last_patch), target, math.inf)
             destination = _destination(f, patch, going)
-            selected = f.patches > _CACHED_UP_TO
+            selected = f.looks_ahead != 0
             if selected:
                 _prefetch_record(f, destination)
                 leaf, target = descend(f, root, next_jump(f, streams, 0, width, root < 0)[0] * total, depth, 1)
