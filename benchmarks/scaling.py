@@ -6,9 +6,11 @@ python benchmarks/scaling.py [--new-york FOLDER]
 import json
 import os
 import resource
+import statistics
 import subprocess
 import sys
 import tempfile
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -20,10 +22,11 @@ from workloads import WORKLOADS
 import gpusim
 
 SIDES = (10, 100)
+METHODS = ("gillespie", "binomial", "binomial2")
 
 
-def lattice_costs(side: int, method: str) -> list[float]:
-    """Seconds to compile, µs for each patch of a path, and peak MB. Every patch starts alike, so the work is equal."""
+def lattice_run(side: int, method: str) -> Callable[..., Any]:
+    """Every patch starts alike, so each has the same work at any size."""
     model = gpusim.Model(
         ["S -> E; 4 * S * I / N", "E -> I; E", "I -> R; I"],
         {"S": 990, "I": 10},
@@ -32,28 +35,37 @@ def lattice_costs(side: int, method: str) -> list[float]:
         mobility={"rate": 0.25},
     )
     options: dict[str, Any] = {"method": method, "dt": None if method == "gillespie" else 0.01, "threads": 1}
+    return lambda n, time=1: gpusim.summarize(model, [time], n, seed=1, backend="cpu", progress=False, **options)
 
-    def run(n: int, time: float = 1) -> None:
-        gpusim.summarize(model, [time], n, seed=1, backend="cpu", progress=False, **options)
 
+def cold_costs(side: int, method: str) -> list[float]:
+    """Seconds to compile, and peak MB. Call it in a new process with an empty cache."""
+    run = lattice_run(side, method)
     compiling = timed(run, 1, 1e-4)[0]
-    n = size_for(run, 2, 16)
-    a_patch = min(timed(run, n)[0] for _ in range(2)) / n / side**2
-    return [compiling, 1e6 * a_patch, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e6]
+    size_for(run, 1, 16)
+    return [compiling, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e6]
+
+
+def _in_a_new_process(side: int, method: str) -> list[float]:
+    code = f"import scaling; print(scaling.cold_costs({side}, {method!r}))"
+    with tempfile.TemporaryDirectory() as cache:
+        options: dict[str, Any] = {"cwd": Path(__file__).parent, "env": os.environ | {"GPUSIM_CACHE_DIR": cache}}
+        return list(json.loads(subprocess.check_output([sys.executable, "-c", code], **options)))
 
 
 def patches() -> None:
-    print_header("method", "patches", "first call, s", "µs a patch and path", "peak MB")
-    for method in ("gillespie", "binomial", "binomial2"):
+    print_header("method", "patches", "first call, s", "peak MB", "µs a patch and path", "over 100 patches (target 2×)")
+    # All of these come first, since a child's peak memory starts from its parent's.
+    cold = {(side, method): _in_a_new_process(side, method) for method in METHODS for side in SIDES}
+    for method in METHODS:
+        runs = {str(side): (run := lattice_run(side, method), size_for(run, 2, 16)) for side in SIDES}
+        each = {side: [seconds / int(side) ** 2 for seconds in found] for side, found in race(runs, 5).items()}
         for side in SIDES:
-            with tempfile.TemporaryDirectory() as cache:
-                code = f"import scaling; print(scaling.lattice_costs({side}, {method!r}))"
-                options: dict[str, Any] = {
-                    "cwd": Path(__file__).parent,
-                    "env": os.environ | {"GPUSIM_CACHE_DIR": cache},
-                }
-                first, each, peak = json.loads(subprocess.check_output([sys.executable, "-c", code], **options))
-            print_row(method, f"{side**2:,}", f"{first:.1f}", f"{each:.1f}", f"{peak:.0f}")
+            (first, peak), times = cold[side, method], each[str(side)]
+            growth = f"{ratio(times, each[str(SIDES[0])]):.2f}×" if side != SIDES[0] else ""
+            print_row(
+                method, f"{side**2:,}", f"{first:.1f}", f"{peak:.0f}", f"{1e6 * statistics.median(times):.1f}", growth
+            )
 
 
 def geography(folder: Path) -> None:
