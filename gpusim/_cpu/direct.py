@@ -12,6 +12,7 @@ from .._program.code import EXPLOSION, EXPLOSION_EVENTS, TOO_MANY_EVENTS
 from .._program.sampling import SHORTEST_CLOCK
 from .bridge import traced
 from .generator import next_jump
+from .packing import pack
 from .printer import CODES, run_in_registers
 from .rounds import ROUND, kept_rows, new_paths, quick_round
 from .vectors import (
@@ -26,7 +27,6 @@ from .vectors import (
     lane_numbers,
     maximum,
     minimum,
-    pack,
     scatter,
     where,
 )

@@ -14,6 +14,7 @@ from .frame import QUEUE, QUEUE_STRIDE
 from .generator import finish_word, joined, mix, narrowed, next_bits
 from .inversion import careful_search, quick_search, search_start
 from .lanes import DOUBLE, INT32, local, when
+from .packing import pack, unpack
 from .processor import vector_bits
 from .rejection import full_trial, quick_trial
 from .vectors import (
@@ -30,10 +31,8 @@ from .vectors import (
     lane_numbers,
     maximum,
     minimum,
-    pack,
     scatter,
     to_bits,
-    unpack,
     where,
 )
 
@@ -180,12 +179,18 @@ def draw(f: Any, trials: Any, exposures: Any, results: Any, size: int) -> None:
             gap_at[i] = quick_search(f, mean_at[i], mass_at[i], gap_at[i], rise_at[i], odds_at[i])
 
         # Rejection: the squeeze for all, then the full test, in rounds, for the fewer and fewer that are left.
+        # The squeeze is in short loops, where the square roots and divisions of several vectors overlap.
         large_trials[larges], large_chances[larges] = 1000, 0.5
+        for i in range(0, larges, width):
+            large_chances[i] = large_chances[i] * expm1_over_x(-large_chances[i])
         left = 0
         for i in range(0, larges, width):
-            n, p, word = large_trials[i], large_chances[i] * expm1_over_x(-large_chances[i]), large_words[i]
-            large_results[i], done = quick_trial(f, n, p, word)
-            again = ~done & (numbers < larges - i)
+            n, p, word = large_trials[i], large_chances[i], large_words[i]
+            successes, done = quick_trial(f, n, p, word)
+            large_results[i] = where(done, successes, -1)
+        for i in range(0, larges, width):
+            n, p, word = large_trials[i], large_chances[i], large_words[i]
+            again = (large_results[i] < 0) & (numbers < larges - i)
             left = _requeue(large_trials, large_chances, large_words, origins, left, n, p, word, numbers + i, again)
         while left:
             waiting, left = left, 0

@@ -1,4 +1,4 @@
-"""Selects, masks, and the moves that pack and unpack lanes."""
+"""Selects, masks, and moves between lanes and memory."""
 
 import itertools
 from typing import Any
@@ -121,31 +121,6 @@ def lane_numbers(f: Any) -> Any:
 def by_lane(column: Any) -> Any:
     """View a column one element at a time."""
     return column.at_width(1)
-
-
-@traced
-def pack(column: Any, start: Any, value: Any, mask: Any) -> None:
-    """Write the lanes in `mask` side by side from `start`. It may also write up to one vector beyond them."""
-    value = column.fit(value)
-    if vector_bits() == 512:
-        value.call("llvm.masked.compressstore.{}", value, (column + start).raw, mask, returns=_VOID)
-        return
-    for lane in range(value.width):  # LLVM's own fallback would branch on each lane
-        column.at_width(1)[start] = value.lane(lane)
-        start = start + mask.lane(lane).to(INT)
-
-
-@traced
-def unpack(column: Any, start: Any, mask: Any) -> Any:
-    """The inverse of `pack`. The other lanes are 0."""
-    otherwise = column.fit(0)
-    if vector_bits() == 512:
-        return otherwise.call("llvm.masked.expandload.{}", (column + start).raw, mask, otherwise)
-    spread = otherwise.raw
-    for lane in range(mask.width):
-        spread = mask.builder.insert_element(spread, column.at_width(1)[start].raw, INT32(lane))
-        start = start + mask.lane(lane).to(INT)
-    return where(mask, otherwise.new(spread), otherwise)
 
 
 def in_memory(value: Any) -> Column:

@@ -1,6 +1,7 @@
 """Runs the pilot's ensembles, and keeps their cost."""
 
 import dataclasses
+import math
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from .question import Question, Sample
 from .timings import Timings
 
 _LONG_ENOUGH = 0.002  # seconds inside an engine that make a usable timing
+_TIMED_TOGETHER = 128  # paths; fewer leave the samplers' vectors partly empty, and so seem slower
 _ZERO_SEARCH = 10.0  # seconds of one worker to spend on telling a mean from 0
 
 
@@ -38,9 +40,10 @@ class Trial:
         return self
 
     def _time_a_path(self) -> float:
-        trial = self
-        if self.collector.seconds < _LONG_ENOUGH:
-            trial = Trial(self.bench, self.job).run(max(8 * self.collector.done, 512))
+        trial, done, seconds = self, self.collector.done, self.collector.seconds
+        if seconds < _LONG_ENOUGH:
+            blocks = math.ceil(2 * _LONG_ENOUGH / max(seconds, 1e-9) * done / _TIMED_TOGETHER)
+            trial = Trial(self.bench, self.job).run(min(blocks * _TIMED_TOGETHER, max(8 * done, 512)))
         return trial.collector.seconds / max(trial.collector.done, self.bench.unit(self.job))
 
     @property
