@@ -18,17 +18,17 @@ _LOG2_HIGH, _LOG2_LOW = 0.693145751953125, 1.4286068203094173e-06
 
 
 @functools.cache
-def _coefficients(function: str, double: bool) -> list[float]:
+def _coefficients(name: str, double: bool) -> list[float]:
     """Economise a long Taylor series over the reduced range."""
-    if function.endswith("exp"):  # (e^r − 1 − r) / r²
+    if name.endswith("exp"):  # (e^r − 1 − r) / r²
         series, domain, terms = [1 / math.factorial(k + 2) for k in range(20)], (-0.3467, 0.3467), 10 if double else 5
     else:  # (log(1 + f) − f) / f²
         series, domain, terms = [(-1) ** (k + 1) / (k + 2) for k in range(48)], (-0.2929, 0.4143), 20 if double else 8
-    if function == "long exp":
+    if name == "long exp":
         domain, terms = (-0.7, 0.7), 6
-    if function == "atanh":  # (log((1 + s) / (1 − s)) − 2s) / s³, in s²
+    if name == "atanh":  # (log((1 + s) / (1 − s)) − 2s) / s³, in s²
         series, domain, terms = [2 / (2 * k + 3) for k in range(20)], (0, 0.0295), 7
-    if function == "short log":
+    if name == "short log":
         domain, terms = (-1 / 32, 1 / 32), 8 if double else 3
     short = Polynomial(series).convert(kind=Chebyshev, domain=domain).truncate(terms)
     return list(short.convert(kind=Polynomial).coef)
