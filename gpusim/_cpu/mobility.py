@@ -6,7 +6,7 @@ from .._program.sampling import QUARTERS_UP_TO
 from .frame import QUEUE
 from .generator import mix, narrowed, next_word
 from .samplers import first_bits
-from .vectors import any_lane, as_integer, as_real, count_bits, invoke, where
+from .vectors import any_lane, count_bits, invoke, small_integer, small_real, where
 
 
 def spread(f: Any, movers: Any, into: Any) -> None:
@@ -26,7 +26,7 @@ def spread(f: Any, movers: Any, into: Any) -> None:
             few = (count > 0) & (count <= QUARTERS_UP_TO * f.four_ways[patch])
             left_over |= any_lane((count > 0) & ~few)
             if any_lane(few):
-                total, word = as_integer(where(few, count, 0)), next_word(streams, lane, lanes, few)
+                total, word = small_integer(where(few, count, 0)), next_word(streams, lane, lanes, few)
                 movers[patch * lanes + lane] = where(few, 0, count)
                 left, firsts, seconds, both = total, total * 0, total * 0, total * 0
                 while True:
@@ -42,10 +42,10 @@ def spread(f: Any, movers: Any, into: Any) -> None:
                         break
                     word = mix(other)
                 ends = destinations + starts[patch]
-                into[ends[0] * lanes + lane] += as_real(f, total - firsts - seconds + both)
-                into[ends[1] * lanes + lane] += as_real(f, firsts - both)
-                into[ends[2] * lanes + lane] += as_real(f, seconds - both)
-                into[ends[3] * lanes + lane] += as_real(f, both)
+                into[ends[0] * lanes + lane] += small_real(f, total - firsts - seconds + both)
+                into[ends[1] * lanes + lane] += small_real(f, firsts - both)
+                into[ends[2] * lanes + lane] += small_real(f, seconds - both)
+                into[ends[3] * lanes + lane] += small_real(f, both)
     if not left_over:
         return
 

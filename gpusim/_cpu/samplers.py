@@ -21,8 +21,6 @@ from .vectors import (
     any_lane,
     any_negative,
     as_float,
-    as_integer,
-    as_real,
     count_bits,
     count_lanes,
     from_bits,
@@ -32,6 +30,8 @@ from .vectors import (
     maximum,
     minimum,
     scatter,
+    small_integer,
+    small_real,
     to_bits,
     where,
 )
@@ -137,13 +137,13 @@ def draw(f: Any, trials: Any, exposures: Any, results: Any, size: int) -> None:
                 low, u = finish_word(streams, lane, lanes, high, drawing, (mean < 0) | (mean >= INVERSION_BELOW))
                 if any_lane(mean < 0):
                     fair = (exposure < 0) & (n <= FAIR_UP_TO)
-                    flips, bits = as_integer(where(fair, n, 0)), joined(high, low)
+                    flips, bits = small_integer(where(fair, n, 0)), joined(high, low)
                     heads = count_bits(first_bits(bits, flips))
                     while any_lane(flips > 64):
                         flips, bits = flips - 64, mix(bits)
                         heads += count_bits(first_bits(bits, flips))
                     results[index] = heads
-                    trials[index] = n - as_real(f, heads)
+                    trials[index] = n - small_real(f, heads)
                     drawing, exposure = drawing & ~fair, where(exposure < 0, LOG_2, exposure)
                     mean = n * exposure
                 large = drawing & (mean >= INVERSION_BELOW)

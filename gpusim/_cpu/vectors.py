@@ -6,7 +6,7 @@ from typing import Any
 from llvmlite import ir
 
 from .bridge import Frame, traced
-from .lanes import BIT, DOUBLE, FLOAT, INT, INT32, Column, Value, local, unify
+from .lanes import BIT, DOUBLE, FLOAT, INT, INT32, Column, Value, local, shaped, unify
 from .processor import vector_bits
 
 _VOID = ir.VoidType()
@@ -77,6 +77,20 @@ def as_wide(value: Any) -> Any:
 @traced
 def as_integer(value: Any) -> Any:
     return value.to(INT)
+
+
+@traced
+def small_integer(value: Any) -> Any:
+    """For 0 ≤ value < 2^31. Only AVX-512 converts between floats and 64-bit integers in one instruction."""
+    return value.new(value.builder.zext(value.to(INT32).raw, shaped(INT, value.width)))
+
+
+@traced
+def small_real(f: Any, value: Any) -> Any:
+    """The inverse of `small_integer`."""
+    if f.real_element == DOUBLE and not fills_registers(value):
+        return (value | value.coerce(2.0**52, DOUBLE, value.width).view(INT)).view(DOUBLE) - 2.0**52
+    return (value if fills_registers(value) else value.to(INT32)).to(f.real_element)
 
 
 @traced
