@@ -17,7 +17,7 @@ from .question import Question, Sample
 from .timings import Timings
 
 _LONG_ENOUGH = 0.002  # seconds inside an engine that make a usable timing
-_TIMED_TOGETHER = 128  # paths; fewer leave the samplers' vectors partly empty, and so seem slower
+TIMED_TOGETHER = 128  # paths; fewer leave the samplers' vectors partly empty, and so seem slower
 _ZERO_SEARCH = 10.0  # seconds of one worker to spend on telling a mean from 0
 
 
@@ -42,8 +42,8 @@ class Trial:
     def _time_a_path(self) -> float:
         trial, done, seconds = self, self.collector.done, self.collector.seconds
         if seconds < _LONG_ENOUGH:
-            blocks = math.ceil(2 * _LONG_ENOUGH / max(seconds, 1e-9) * done / _TIMED_TOGETHER)
-            trial = Trial(self.bench, self.job).run(min(blocks * _TIMED_TOGETHER, max(8 * done, 512)))
+            blocks = math.ceil(2 * _LONG_ENOUGH / max(seconds, 1e-9) * done / TIMED_TOGETHER)
+            trial = Trial(self.bench, self.job).run(min(blocks * TIMED_TOGETHER, max(8 * done, 512)))
         return trial.collector.seconds / max(trial.collector.done, self.bench.unit(self.job))
 
     @property

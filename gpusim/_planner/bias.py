@@ -33,13 +33,14 @@ class BiasFit(NamedTuple):
     def terms(self, dt: np.ndarray | float) -> np.ndarray:
         return np.asarray((np.asarray(dt)[..., None] / self.unit) ** np.array(self.powers))
 
-    def bound(self, dt: float, z: float) -> np.ndarray:
-        """The bias at `dt` plus z of its standard errors. A bias that changes sign counts at its worst below `dt`."""
+    def bound(self, dt: float, z: float, least: float = 0) -> np.ndarray:
+        """The bias at `dt` plus z of its standard errors, and at least `least` of them.
+
+        A bias that changes sign counts at its worst below `dt`.
+        """
         terms = self.terms(dt * _BELOW)
-        variance = ((terms @ self.covariance[:, 1:, 1:]) * terms).sum(axis=2)
-        return np.asarray(
-            np.maximum(np.abs(self.coefficients[:, 1:] @ terms.T) + z * np.sqrt(np.abs(variance)), 0).max(axis=1)
-        )
+        error = np.sqrt(np.abs(((terms @ self.covariance[:, 1:, 1:]) * terms).sum(axis=2)))
+        return np.asarray(np.maximum(np.abs(self.coefficients[:, 1:] @ terms.T) + z * error, least * error).max(axis=1))
 
     def slope(self, entry: int) -> tuple[float, float]:
         """λ, the coefficient of the lowest power, and its standard error."""

@@ -8,7 +8,7 @@ from .. import rule
 from .._errors import SimulationError
 from .._program.build import EventLimitError, stops_of
 from .._program.timeline import count_steps
-from .bench import Bench, Trial
+from .bench import TIMED_TOGETHER, Bench, Trial
 from .bias import BiasFit, Ladder, best_fit, fit_bias
 from .mean_field import Outlook
 from .optimum import FEWEST_PATHS, Choice, CostCurve, with_bias, without_bias
@@ -88,7 +88,7 @@ class Stepped:
         self.fit: BiasFit | None = None
         self.spent, self.resamplings = 0.0, 0
         self.cost: CostCurve
-        self._choices: dict[tuple[bytes, float], Choice] = {}
+        self._choices: dict[tuple[bytes, tuple[float, float]], Choice] = {}
 
     def effective(self, steps: float) -> float:
         """The mean step over time, once each segment has its whole number of them."""
@@ -128,12 +128,18 @@ class Stepped:
         for steps, trial in self.trials.items():
             self.extend(steps, 4 * trial.sample.n)
 
-    def time_near(self, steps: int) -> None:
-        """A draw's cost depends on its mean, and so on the step (Note 4)."""
-        near = 2 ** round(math.log2(steps))
-        if near > 2 * max(self.timed):
-            trial = self.bench.trial(self.method, self.horizon / near)
-            self._note_time(near, trial.run(math.ceil(self.bench.unit(trial.job))))
+    def time_near(self, steps: int, allowance: float) -> bool:
+        """A draw's cost depends on its mean, and so on the step (Note 4). Return whether a new step was timed."""
+        near = 2 ** round(math.log2(min(steps, 2**20)))
+        if near <= 2 * max(self.timed):
+            return False
+        n = math.ceil(self.bench.unit(self.trials[max(self.trials)].job))
+        if self.cost.seconds(n, steps) > allowance:
+            return False
+        if self.cost.seconds(TIMED_TOGETHER, near) < allowance / 3:
+            n = max(n, TIMED_TOGETHER)
+        self._note_time(near, self.bench.trial(self.method, self.horizon / near).run(n))
+        return True
 
     @property
     def ladder(self) -> Ladder:
@@ -162,12 +168,13 @@ class Stepped:
         samples = [trial.sample for trial in self.trials.values()][::-1]
         return max(samples[:2], key=lambda sample: min(sample.n, 256), default=None)
 
-    def choose(self, sample: Sample, target: np.ndarray, doubt: float | None = None) -> Choice | None:
-        """`doubt` is how many of its standard errors to add to the bias."""
+    def choose(self, sample: Sample, target: np.ndarray, budget: float | None = None) -> Choice | None:
+        """With a `budget` for the whole pilot, in seconds, return the best that spending it could hope to show."""
         fit, z = self.fit, self.bench.question.z
         if fit is None:
             return None
-        margin = max(z, 1) if doubt is None else doubt
+        # Doubt falls as the root of the time spent, and perhaps to half of that where the time is well placed.
+        margin = (max(z, 1), 0.0) if budget is None else (-1, math.sqrt(min(self.spent / budget, 1)) / 2)
         fewest = list(self.trials)[-fit.levels]
         fewest = max(fewest, math.ceil(self.horizon * self.pace / self.order * (1 - 1e-9)))
         if (key := (target.tobytes(), margin)) not in self._choices:
@@ -176,7 +183,7 @@ class Stepped:
                 target,
                 z,
                 self.cost,
-                lambda steps: fit.bound(self.effective(steps), margin),
+                lambda steps: fit.bound(self.effective(steps), *margin),
                 fewest,
             )
         return self._choices[key]

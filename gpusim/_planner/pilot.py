@@ -16,6 +16,7 @@ from .question import Sample
 
 JUST_RUN = 0.5  # seconds of one worker; finding λ would take about as long
 _LOSERS_SHARE = 0.2  # of the best cost so far, that a method may spend on showing that it is better
+_STEP_COST_RANGE = 10  # a long step, whose draws need rejection, can cost several times as much as a short one
 
 Option = Exact | Stepped
 
@@ -157,17 +158,21 @@ class Pilot:
         if option.is_coarse and option.cost.seconds(FEWEST_PATHS, option.next_steps) < min(choice.seconds, rival) / 50:
             option.add_level(FEWEST_PATHS)
             return True
-        if choice.seconds > rival and (option.choose(sample, self.target, doubt=-1) or choice).seconds > 2 * rival:
-            return False
+        contends, for_timing = (
+            choice.seconds < _STEP_COST_RANGE * rival < math.inf,
+            min(choice.seconds / 32, rival / 10),
+        )
+        if choice.seconds > rival:
+            if contends and option.time_near(choice.steps, for_timing):
+                return True
+            if (option.choose(sample, self.target, budget=_LOSERS_SHARE * rival) or choice).seconds > 2 * rival:
+                return False
         allowance = (
             min(choice.seconds / 2, _LOSERS_SHARE * rival if choice.seconds > rival else math.inf) - option.spent
         )
         allowance = min(allowance, (self.deadline - time.perf_counter()) / 4)
         if choice.seconds * self.bench.engine.workers > JUST_RUN / 10 and option.refine(choice, self.target, allowance):
             return True
-        if (
-            choice.n >= 32 * self.bench.unit(option.trials[max(option.trials)].job)
-            and choice.seconds < 3 * rival < math.inf
-        ):
-            option.time_near(min(choice.steps, 2**20))
+        if contends:
+            option.time_near(choice.steps, for_timing)
         return False
