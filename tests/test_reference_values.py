@@ -161,6 +161,19 @@ def test_binomial2_is_of_order_two(problem):
     assert abs(order - 2) < 0.2
 
 
+def test_reactions_take_four_steps_for_each_of_mobility(backend):
+    def run(dt, **patches):
+        start = 10**6 // patches.get("patches", 1)
+        model = gpusim.Model(["A -> B; A", "B -> C; 2 * B"], {"A": start}, **patches)
+        options = {"observe": {"z": "sum(B)" if patches else "B"}, "method": "binomial2", "backend": backend}
+        return gpusim.simulate(model, [2], 64, dt=dt, seed=1, **options)["z"].values.ravel()
+
+    # The rates are the same everywhere, so mobility adds no bias of its own.
+    moving, fine, coarse = run(1, patches=2, mobility=[[0, 1], [1, 0]]), run(0.25), run(1)
+    error = math.sqrt((moving.var() + fine.var()) / 64)
+    assert abs(moving.mean() - fine.mean()) < Z * error < abs(coarse.mean() - fine.mean()) / 20
+
+
 def test_binomial2_moves_individuals_exactly_at_any_step(backend):
     rates = np.array([[0, 30, 1], [2, 0, 0], [0.3, 1, 0]])
     model = gpusim.Model([], {"X": [500, 0, 0]}, species=["X"], patches=3, mobility=rates)

@@ -14,6 +14,8 @@ from .lowering import Lowering, species
 
 DT, MIDDLE = node("dt"), node("middle")
 _HOPS_AT_ONCE = 16  # mean hops of an individual in one pass; exp(16) still fits a float with room to spare
+_DRAWS_A_MOVER = 6  # moving one species through its rounds of hops costs about as much as so many draws
+_MOST_TURNS = 4
 
 
 def _consumed(reaction: Reaction) -> dict[str, int]:
@@ -110,7 +112,8 @@ class Stepper:
 
     def second_order(self, watched: bool) -> list[Statement]:
         """Strang splitting: mobility and each set of reactions take half a step in turn, then again in reverse."""
-        parts: list[list[Group] | None] = [None] * bool(self.scales) + independent_sets(self.groups)
+        sets = independent_sets(self.groups)
+        parts: list[list[Group] | None] = [None] * bool(self.scales) + sets
 
         def advance(part: list[Group] | None, span: Node) -> list[Statement]:
             if part is None:
@@ -122,8 +125,13 @@ class Stepper:
         if len(parts) < 2:
             return advance(parts[0], DT) if parts else []
         outer, *inner, centre = parts
-        halves = [advance(part, DT * 0.5) for part in inner]
-        core = [statement for block in (*halves, advance(centre, DT), *reversed(halves)) for statement in block]
+        turns = self._turns(sets) if outer is None and not watched else 1
+        halves, middle = [advance(part, DT * (0.5 / turns)) for part in inner], advance(centre, DT * (1 / turns))
+        core = [statement for block in (*halves, middle, *reversed(halves)) for statement in block]
+        if turns > 1:
+            left = self.scratch("turns", by_patch=False)
+            turn = (*core, assign((left, left.value - 1)))
+            core = [assign((left, ONE * turns)), Branch(left.value > 0, turn, repeat=True)]
         rates = list(self.scales.values()) if outer is None else [rate for group in outer for rate in group.rates]
         closing = advance(outer, DT * 0.5)
         if watched or any(contains(rate, "time") for rate in rates) or (outer and outer[0].feeds_back):
@@ -131,6 +139,18 @@ class Stepper:
         # An exact half step that nobody looks at joins the next one.
         opening = advance(outer, DT * (ONE - node("first") * 0.5))
         return [*opening, *core, Branch(truth(node("last")), tuple(closing))]
+
+    def _turns(self, sets: list[list[Group]]) -> int:
+        """How many steps the reactions take for each of mobility's: as many as cost about the same.
+
+        Their part of the bias, which is often the most, falls as the square of this. Nothing is gained where they
+        are exact already, or where they read the time, which stays at the middle of the whole step.
+        """
+        timed = any(contains(rate, "time") for group in self.groups for rate in group.rates)
+        if timed or (len(sets) == 1 and not sets[0][0].feeds_back):
+            return 1
+        draws = [sum(len(group.reactions) * (1 + group.feeds_back) for group in part) for part in sets]
+        return max(1, min(_MOST_TURNS, _DRAWS_A_MOVER * len(self.scales) // (2 * sum(draws) - draws[-1])))
 
     def _scale(self, name: str) -> tuple[Node, list[Check]]:
         return self.lowering.checked_rate(self.scales[name], f"mobility of {name!r}", MIDDLE)
