@@ -92,11 +92,12 @@ def expm1_over_x(x: Any) -> Any:
     return growth * fma(growth, x * 0.25, 1)
 
 
-def _log(x: Any, less_one: Any = None) -> Any:
+def _log(x: Any, less_one: Any = None, halved: bool = False) -> Any:
     integer, mantissa, bias = _LAYOUT[x.element]
     root_half = x.like(math.sqrt(0.5)).view(integer)
     moved = x.view(integer) + (x.like(1).view(integer) - root_half)  # puts the mantissa between √½ and √2
-    exponent = ((moved >> mantissa) | x.like(2.0**mantissa).view(integer)).view(x.element) - (2.0**mantissa + bias)
+    shifted = ((moved >> mantissa) | x.like(2.0**mantissa).view(integer)).view(x.element)
+    exponent = shifted - (2.0**mantissa + bias + halved)
     fraction = ((moved & (2**mantissa - 1)) + root_half).view(x.element) - 1
     if less_one is not None:
         fraction = where(exponent == 0, less_one, fraction)
@@ -118,7 +119,7 @@ def log(x: Any) -> Any:
 def minus_log_half(twice: Any) -> Any:
     """−log u from 2u, for a normal u below 1. A table of 16 entries, where registers can hold one, halves the work."""
     if not fills_registers(twice):
-        return -_log(twice * 0.5)
+        return -_log(twice, halved=True)
     # u = 2^k m, with m from 1/2 to 1. The last cell's centre is 1, so that a tiny result stays accurate and above 0.
     integer, mantissa, _ = _LAYOUT[twice.element]
     inverses = [float(np.float32(1 / (0.5 + (cell + 0.5) / 32))) for cell in range(15)] + [1.0]

@@ -23,6 +23,7 @@ from .vectors import (
     as_float,
     count_bits,
     count_lanes,
+    filled,
     from_bits,
     is_single,
     is_within,
@@ -101,6 +102,7 @@ def draw(f: Any, trials: Any, exposures: Any, results: Any, size: int) -> None:
     noted_words, large_words, origins = f.words, f.words + QUEUE_STRIDE, f.words + 2 * QUEUE_STRIDE
     streams, highs, lows = narrowed(f, f.streams), narrowed(f, noted_words), _second_halves(f, noted_words)
     lane = index = 0
+    last_flipped = survivors = filled(exposures[0], 0)
     while index < size:
         # Often every lane of a vector is for inversion, and has a fair chance of a success. Those need no sorting.
         first, alike = index, 0
@@ -131,7 +133,9 @@ def draw(f: Any, trials: Any, exposures: Any, results: Any, size: int) -> None:
                 high = next_bits(streams, lane, lanes, drawing)
                 flipped = drawing & (exposure > FLIP_ABOVE)
                 if any_lane(flipped):
-                    exposure = where(flipped, _survivors_exposure(exposure), exposure)
+                    if any_lane(exposure != last_flipped):  # a round of hops has one exposure for all patches
+                        last_flipped, survivors = exposure, _survivors_exposure(exposure)
+                    exposure = where(flipped, survivors, exposure)
                     exposures[index] = exposure
                 mean = n * exposure
                 low, u = finish_word(streams, lane, lanes, high, drawing, (mean < 0) | (mean >= INVERSION_BELOW))
