@@ -3,6 +3,7 @@
 python benchmarks/planning.py [JOB ...]
 """
 
+import math
 import os
 import statistics
 import tempfile
@@ -18,6 +19,7 @@ import gpusim
 
 METHODS = ("gillespie", "binomial", "binomial2")
 OPTIONS: dict[str, Any] = {"threads": 1, "backend": "cpu", "progress": False}
+_SLOPE_DOUBT = 0.05  # of first-order λ; past this it is measured again
 
 
 class Job(NamedTuple):
@@ -38,6 +40,18 @@ JOBS = {
 }
 
 
+def secant(job: Job, model: gpusim.Model, rough_slope: float, sigma: float) -> float:
+    """λ of first-order steps, from two large ensembles. Their best time, and so the gain, is in proportion to it."""
+    steps = 2 * math.ceil(job.time * rough_slope / (30 * job.error))
+    n = math.ceil(2 * (sigma / (0.7 * _SLOPE_DOUBT * rough_slope * job.time / steps)) ** 2)
+    options = {"method": "binomial", "observe": {"z": job.observable}, "parameters": job.parameters, "progress": False}
+    fine, coarse = (
+        gpusim.summarize(model, [job.time], n, dt=job.time / count, seed=count, **options)["z"].sel(statistic="mean")
+        for count in (steps, steps // 2)
+    )
+    return abs(coarse.item() - fine.item()) * steps / job.time
+
+
 def best_settings(job: Job, model: gpusim.Model, method: str) -> tuple[float, float, float]:
     """Return the step, the paths and σ. They come from a pilot for a finer error, with nothing added for its doubt."""
     pilot = gpusim.plan(
@@ -47,6 +61,8 @@ def best_settings(job: Job, model: gpusim.Model, method: str) -> tuple[float, fl
     steps, biases = np.array(found["fit"]).T
     tried = job.time / np.unique(np.ceil(np.geomspace(job.time / steps[-1], 1e7, 2000)))
     bias = np.interp(tried, steps, np.maximum.accumulate(np.abs(biases)) ** (1 / found["phi"])) ** found["phi"]
+    if method == "binomial" and found["bias_slope_error"] > _SLOPE_DOUBT * abs(found["bias_slope"]):
+        bias = tried * secant(job, model, abs(found["bias_slope"]), pilot["sigma"])
     paths = (pilot["sigma"] / (job.error - bias).clip(1e-100)) ** 2
     best = np.argmin(paths / tried)
     return tried[best], paths[best], pilot["sigma"]
