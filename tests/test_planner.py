@@ -93,6 +93,27 @@ def test_a_level_that_is_off_by_chance_does_not_sink_the_fit(monkeypatch):
     assert_holds(gpusim.estimate(example("sis"), "I / N", 2, 2e-3, method="binomial", seed=1), 0.6170804, 2e-3)
 
 
+@pytest.fixture
+def costs(monkeypatch):
+    """Put a function of the job in the place of the clock."""
+    return lambda seconds: monkeypatch.setattr(Trial, "a_path", property(lambda trial: seconds(trial.job)))
+
+
+def test_a_method_is_timed_at_its_own_step_before_it_loses(costs):
+    costs(lambda job: 20 / job.dt * (1e-7 if job.dt > 0.03 else 5e-9) if job.dt else 1e-4)
+    assert gpusim.plan(example("sis"), "I / N", time=20, error=1e-4, seed=1, threads=1).method == "binomial2"
+
+
+def test_a_method_that_no_pilot_could_show_to_win_is_not_refined(costs, monkeypatch):
+    """First-order steps have a bias here that is lost in the noise of the first runs, so it might be 0."""
+    costs(lambda job: 1e-5 / job.dt if job.dt else 10)
+    extend, largest = Trial.extend, {}
+    monkeypatch.setattr(Trial, "extend", lambda trial, n: largest.update({trial.job.method: n}) or extend(trial, n))
+    model = Model(["X -> 2 X; X", "X -> ; 0.9 * X"], {"X": 50}, patches=2, mobility=[[0, 30], [30, 0]])
+    plan = gpusim.plan(model, "sum(X)", time=1, error=0.1, seed=1, threads=1)
+    assert plan.method == "binomial2" and largest["binomial"] == 64
+
+
 def test_a_threshold_is_not_taken_for_second_order():
     result = gpusim.estimate(Model(["-> X; 4"]), "min(first_time(X >= 3), t)", 10, 0.01, method="binomial2", seed=1)
     assert_holds(result, 0.75, 0.01)
