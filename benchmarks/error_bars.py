@@ -1,50 +1,94 @@
-"""How often the truth lies within the reported error. It should in 68 % of runs, or 95 % with confidence=0.95.
+"""Whether 95 % error bars hold on models drawn at random from the families of `families.py`.
 
-python benchmarks/error_bars.py [--seeds 400]
+python benchmarks/error_bars.py [--seed 1] [--models 20] [FAMILY ...]
 """
 
+import functools
 import itertools
+import warnings
 from concurrent.futures import ProcessPoolExecutor
+from typing import NamedTuple
 
 import click
 import numpy as np
-from problems import PROBLEMS
-from timing import print_header, print_machine, print_row
+from families import FAMILIES, Case, draw
+from timing import print_header, print_machine, print_row, timed
 
 import gpusim
 
-LEAST = {None: 0.62, 0.95: 0.92}  # what 400 seeds must show: 2.7 standard errors below the nominal share
 METHODS = (None, "binomial", "binomial2")
+LEAST_OVERALL, LEAST_IN_A_FAMILY, LEAST_REACHED = 0.93, 0.88, 0.95
 
 
-def trial(name: str, method: str | None, confidence: float | None, seed: int) -> tuple[bool, float]:
-    """Return whether the error held, and its size against the one asked for."""
-    model, observable, time, truth, error = PROBLEMS[name]
-    error *= 2 if confidence else 1
-    options = {"method": method, "confidence": confidence, "seed": seed, "threads": 1, "progress": False}
-    result = gpusim.estimate(model, observable, time, error, **options)
-    return abs(result.value - truth) <= result.error, result.error / error
+class Run(NamedTuple):
+    held: bool  # at every point of a sweep
+    miss: float  # over the error bar
+    warned: bool
+    reached: bool
+    seconds: float
+
+
+def run(case: Case, method: str | None, seed: int, max_time: float) -> Run:
+    options = {"method": method, "parameters": case.sweep, "seed": seed, "threads": 1, "progress": False}
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        try:
+            seconds, result = timed(
+                gpusim.estimate, *case[:3], case.error, confidence=0.95, max_time=max_time, **options
+            )
+        except gpusim.SimulationError:
+            return Run(False, np.inf, True, False, 0)
+    off, error = np.abs(np.array(result.value) - case.truth), np.array(result.error)
+    held = np.all(off <= error) and np.isfinite(error).all()
+    return Run(bool(held), float(np.max(off / error)), bool(caught), result.complete, seconds)
+
+
+def run_family(seed: int, models: int, max_time: float, family: str) -> list[list[Run]]:
+    """By method and model. A run that may have been slow from compiling is timed again."""
+    runs: list[list[Run]] = [[] for _ in METHODS]
+    for (index, case), (column, method) in itertools.product(enumerate(draw(family, seed, models)), enumerate(METHODS)):
+        arguments = case, method, 1000 * seed + 3 * index + column, max_time
+        found = run(*arguments)
+        runs[column].append(found._replace(seconds=run(*arguments).seconds) if found.seconds > max_time + 1 else found)
+        if not found.held or found.warned:
+            click.echo(f"{family} {index}, {method or 'free'}: {found}", err=True)
+    return runs
+
+
+def percent(flags: list[bool]) -> str:
+    return f"{100 * np.mean(flags):.1f} %"
 
 
 @click.command(help=__doc__)
-@click.argument("names", nargs=-1, type=click.Choice(list(PROBLEMS)))
-@click.option("--seeds", default=400)
-def main(names: tuple[str, ...], seeds: int) -> None:
+@click.argument("names", nargs=-1, type=click.Choice(list(FAMILIES)))
+@click.option("--seed", default=1, help="Of the generator.")
+@click.option("--models", default=20, help="In each family.")
+@click.option("--max-time", default=10.0)
+@click.option("--processes", default=2)
+def main(names: tuple[str, ...], seed: int, models: int, max_time: float, processes: int) -> None:
     print_machine()
-    columns = list(itertools.product(LEAST, METHODS))
-    print_header("problem", *(f"{method or 'free'}{', 95 %' * bool(level)}" for level, method in columns))
-    largest, short = 0.0, 0
-    with ProcessPoolExecutor() as pool:
-        for name in names or PROBLEMS:
-            shares = []
-            for column, (confidence, method) in enumerate(columns):
-                fixed = map(itertools.repeat, (name, method, confidence))
-                held, sizes = np.array(list(pool.map(trial, *fixed, range(column * seeds, (column + 1) * seeds)))).T
-                largest, short = max(largest, sizes.max()), short + (held.mean() < LEAST[confidence])
-                shares.append(f"{100 * held.mean():.1f} %")
-            print_row(name, *shares)
-    print(f"\nCells below their floor: {short}. The largest error was {largest:.5f} of the one asked for.")
-    raise SystemExit(bool(short or largest > 1))
+    families = list(names or FAMILIES)
+    with ProcessPoolExecutor(processes) as pool:
+        results = dict(
+            zip(families, pool.map(functools.partial(run_family, seed, models, max_time), families), strict=True)
+        )
+    results["all"] = [[found for runs in results.values() for found in runs[column]] for column in range(len(METHODS))]
+    print_header("family", *(method or "free" for method in METHODS), "together", "free runs on target", "longest, s")
+    sound = True
+    for name, runs in results.items():
+        together = list(itertools.chain(*runs))
+        shares = [percent([found.held for found in part]) for part in (*runs, together)]
+        print_row(
+            name, *shares, percent([found.reached for found in runs[0]]), f"{max(r.seconds for r in together):.1f}"
+        )
+        sound &= np.mean([found.held for found in together]) >= LEAST_IN_A_FAMILY
+    everything = list(itertools.chain(*results["all"]))
+    worst = max(found.miss for found in everything if not found.warned)
+    print(f"\n{len(everything)} runs, {sum(found.warned for found in everything)} with a warning.")
+    print(f"The worst miss without one was {worst:.2f} times its bar.")
+    sound &= all(np.mean([found.held for found in runs]) >= LEAST_OVERALL for runs in results["all"]) and worst <= 3
+    sound &= np.mean([found.reached for found in results["all"][0]]) >= LEAST_REACHED
+    raise SystemExit(not (sound and max(found.seconds for found in everything) <= 1.5 * max_time + 1))
 
 
 if __name__ == "__main__":

@@ -11,8 +11,9 @@ from timing import Entry, race, ratio, size_for, timed
 
 import gpusim
 from gpusim import rule
+from gpusim._ensemble.control import Control
 from gpusim._planner.calibration import calibration_jobs
-from gpusim._planner.mean_field import look_ahead
+from gpusim._planner.limit import Limit
 from gpusim._plots import panels
 
 SIS, LATTICE = (gpusim.load(EXAMPLES / f"{name}.toml") for name in ("sis", "seir_lattice"))
@@ -37,8 +38,9 @@ def slower_by(stepped: Entry, exact: Entry) -> float:
 
 
 def events(model: gpusim.Model, time: float, **parameters: float) -> float:
-    """Of one exact path, by the mean field (Note 2)."""
-    return float(look_ahead(calibration_jobs(model, time, 1, ["gillespie"], parameters=parameters)[0]).events[-1])
+    """Of one exact path, by the deterministic limit (Note 2)."""
+    limit = Limit(calibration_jobs(model, time, 1, ["gillespie"], parameters=parameters)[0], "binomial2", Control())
+    return float(limit.level(32).events[-1])
 
 
 class Costs:

@@ -4,6 +4,7 @@ import difflib
 import importlib
 import math
 import numbers
+import re
 from collections.abc import Iterable
 from types import ModuleType
 from typing import Any
@@ -35,6 +36,21 @@ def suggestion(name: object, known: Iterable[object]) -> str:
         return f" Did you mean {by_lower[near[0]]!r}?"
     names = list(by_lower.values())
     return f" Choose from: {', '.join(names[:12])}{', ...' if len(names) > 12 else ''}." if names else ""
+
+
+def near_misses(name: str, known: Iterable[str]) -> list[str]:
+    """The known names that differ from `name` as a slip would make them: in case, or in a letter of a long name."""
+
+    def is_slip(other: str) -> bool:
+        if other.casefold() == name.casefold():
+            return True
+        numbered = re.sub(r"\d", "", name) == re.sub(r"\d", "", other)
+        extended = name.startswith(other + "_") or other.startswith(name + "_")
+        if numbered or extended or min(len(name), len(other)) < 5 or abs(len(name) - len(other)) > 1:
+            return False
+        return difflib.SequenceMatcher(None, name.casefold(), other.casefold()).ratio() >= 0.85
+
+    return list(filter(is_slip, known))
 
 
 def brief(value: object) -> str:

@@ -31,13 +31,24 @@ def source_digest(folder: Path) -> str:
 
 
 def cache_folder(kind: str) -> Path:
-    return _usable(Path(os.environ.get("GPUSIM_CACHE_DIR") or platformdirs.user_cache_dir("gpusim")), kind)
+    return _usable(os.environ.get("GPUSIM_CACHE_DIR"), kind)
+
+
+def _users_cache() -> Path:
+    """A batch job or a container may have no home, and then the path is "~/...", or asking for it fails."""
+    try:
+        folder = Path(platformdirs.user_cache_dir("gpusim"))
+    except (RuntimeError, KeyError):
+        folder = Path()
+    if not folder.is_absolute():
+        raise OSError("there is no home folder")
+    return folder
 
 
 @functools.cache
-def _usable(root: Path, kind: str) -> Path:
-    folder = root / __version__ / kind
+def _usable(chosen: str | None, kind: str) -> Path:
     try:
+        folder = (Path(chosen) if chosen else _users_cache()) / __version__ / kind
         folder.mkdir(parents=True, exist_ok=True)
         tempfile.TemporaryFile(dir=folder).close()
     except OSError as error:

@@ -1,7 +1,8 @@
 """Streaming moments, merged along one fixed binary tree over the path numbers.
 
 Every aligned range of 2^k paths has one value, to the last bit, whoever computes it. So statistics do not depend on
-threads, batches, devices or restarts. `kernels/moments.cu` does the same arithmetic in the same order.
+threads, batches, devices or restarts. `_cpu/moments.py` and `kernels/moments.cu` do the same arithmetic
+in the same order.
 """
 
 from dataclasses import dataclass, field

@@ -6,6 +6,7 @@
 struct Batch {
     // The timeline. Segment s runs from stop s to stop s + 1.
     const double* times;      // of each stop
+    const double* steady_until;  // for each segment, the next time at which a rate may switch
     const int* steps;         // binomial steps in each segment
     const int* slots;         // the output that each stop fills, or -1
     const double* scheduled;  // [stop][column]: the parameters that follow a schedule
@@ -85,6 +86,8 @@ struct Batch {
     int channels;
     int thinned;
     int watched;
+    int refinement;  // the fewest steps between two stops or alarms
+    int limit;       // 1 for the deterministic limit, which only the CPU runs
 };
 
 enum Status { UNFINISHED, FIRST_FAULT, FIRST_LIMIT, EVENTS_MADE };

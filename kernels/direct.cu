@@ -20,7 +20,10 @@ extern "C" __global__ void __launch_bounds__(BLOCK, MIN_BLOCKS) direct(const __g
             arrive(path);
             if (batch.slots[path.segment] >= 0) output(path);
             path.step = 0;
-            if (path.segment == batch.stops - 1) ++path.segment;
+            if (path.segment == batch.stops - 1)
+                ++path.segment;
+            else
+                depart(path);
             continue;
         }
         rates(path);

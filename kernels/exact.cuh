@@ -13,7 +13,7 @@ DEVICE double waiting_time(double clock, double total) { return real(clock) / re
 DEVICE void check_limits(Path& path, double total) {
     const Batch& batch = path.batch;
     const double events = path.wide_at(EVENTS);
-    if (events > EXPLOSION_EVENTS && total * (batch.times[batch.stops - 1] - path.wide_at(NOW)) > batch.max_events) {
+    if (events > EXPLOSION_EVENTS && total * (batch.steady_until[path.segment] - path.wide_at(NOW)) > batch.max_events) {
         double population = 0;
 #if IN_REGISTERS
 #pragma unroll

@@ -119,6 +119,7 @@ struct Worker {
         alone([&] {
             arrive(path);
             if (batch.slots[path.segment] >= 0) output(path);
+            if (path.segment < batch.stops - 1) depart(path);
         });
         path.step = 0;
         if (path.segment == batch.stops - 1)

@@ -57,8 +57,8 @@ struct Path {
 
     DEVICE long long saved(int row) const { return (long long)row * batch.stride + lane; }
 
-    // The binomial kernel leaves the exact engines' rows alone, so they take no registers there.
-    static DEVICE bool is_kept(int row) { return row >= FIXED_WIDE_ROWS || (EXACT && row <= ALARM); }
+    // Unless it watches for events, the binomial kernel leaves the exact engines' rows alone, to save registers.
+    static DEVICE bool is_kept(int row) { return row >= FIXED_WIDE_ROWS || ((EXACT || WATCHED) && row <= ALARM); }
 
     // The spare lanes of the last warp repeat the last path.
     DEVICE int own_lane() const { return smaller(lane, batch.lanes - 1); }

@@ -19,8 +19,9 @@ extern "C" __global__ void __launch_bounds__(BLOCK, MIN_BLOCKS) steps(const __gr
     for (budget = batch.budget; budget > 0 && !path.finished();) {
         if (path.step == AT_STOP) {
             arrive(path);
-            path.report(batch.times[path.segment]);
             if (batch.slots[path.segment] >= 0) output(path);
+            if (path.segment < batch.stops - 1) depart(path);
+            path.report(batch.times[path.segment]);
             path.step = 0;
             if (path.segment == batch.stops - 1) ++path.segment;
             --budget;

@@ -6,6 +6,7 @@ import math
 import numpy as np
 import pytest
 import scipy.stats
+from gpusim._planner.mean_field import look_ahead
 from support import Z, example
 
 import gpusim
@@ -14,7 +15,6 @@ from gpusim import Model, ModelError, SimulationError
 from gpusim._ensemble.job import make_job
 from gpusim._planner.bench import Trial
 from gpusim._planner.bias import Ladder, best_fit, measured_order
-from gpusim._planner.mean_field import look_ahead
 
 
 def assert_holds(result, truth, target):

@@ -5,7 +5,7 @@ from typing import Any
 
 import click
 
-from .._ensemble.dispatch import Control
+from .._ensemble.control import Control
 from .._errors import ModelError
 from .._files import check_writable
 from .._model.loading import load

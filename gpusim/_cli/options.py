@@ -11,7 +11,7 @@ import numpy as np
 
 from .._cuda.devices import find_devices
 from .._ensemble.backends import BACKENDS
-from .._ensemble.dispatch import Control
+from .._ensemble.control import Control
 from .._ensemble.job import MAX_EVENTS
 from .._errors import BackendError, ModelError, check_whole, import_extra
 from .._program.code import METHODS, PRECISIONS

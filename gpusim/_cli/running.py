@@ -8,7 +8,7 @@ import click
 import numpy as np
 
 from .._ensemble.api import check_levels, run_ensemble
-from .._ensemble.dispatch import Control
+from .._ensemble.control import Control
 from .._ensemble.results import Results
 from .._errors import check_number, check_whole
 from .._model.loading import load

@@ -5,12 +5,13 @@ import functools
 import threading
 import time
 import weakref
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from .._backend import Batch, Outcome
-from .._moments import reduce_paths
+from .._moments import aligned_ranges
 from .._program.code import PRECISIONS, Code, Fault, Program
 from .._program.exact import tree_levels
 from .._program.sampling import INVERSION_TERMS
@@ -23,6 +24,7 @@ CACHED_UP_TO = 512  # patches whose records and trees fit a second-level cache, 
 _BLOCK = 128  # lanes; a small model's block stays in the first-level cache
 _BATCH_BYTES = 2**24
 _Function = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
+_Reduction = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 3, *[ctypes.c_int64] * 4)
 
 
 def vector_width(code: Code) -> int:
@@ -77,6 +79,7 @@ class CpuBackend:
             }
         else:
             parts["advance"] = address_of(code.engine, code.precision, width, code)
+        address_of("moments", "double", 1)
         return _Function(address_of("driver", code.precision, 1)), parts
 
     def lane_range(self, program: Program, worker: int) -> tuple[int, int]:
@@ -119,6 +122,11 @@ class CpuBackend:
         return buffers | {"tree_levels": np.array(levels), "reciprocals": _reciprocals()}
 
     def run(self, program: Program, batch: Batch, worker: int) -> Outcome:
+        return self.run_frame(program, batch, {}, {})
+
+    def run_frame(
+        self, program: Program, batch: Batch, more_fields: dict[str, int], more_arrays: dict[str, np.ndarray]
+    ) -> Outcome:
         function, parts = self.prepare(program)
         code, settings, width = program.code, program.settings, vector_width(program.code)
         block = width
@@ -128,22 +136,38 @@ class CpuBackend:
         blocks = -(-batch.lanes // block)
         lanes = width * -(-batch.lanes // (blocks * width))
         results = np.empty((settings["outputs"], program.width, *batch.varied.shape[1:]))
-        arrays = program.tables | self.buffers(program, lanes, len(batch.varied))
+        arrays = program.tables | self.buffers(program, lanes, len(batch.varied)) | more_arrays
         arrays |= {"results": results, "batch_varied": batch.varied, "cancelled": self._flag(batch.cancel)}
-        fields = settings | parts | {name: array.ctypes.data for name, array in arrays.items()}
+        fields = settings | parts | {name: array.ctypes.data for name, array in arrays.items()} | more_fields
         fields |= {"seed": np.uint64(batch.seed).view(np.int64), "start": batch.start, "count": batch.count}
         fields |= {"batch_lanes": batch.lanes, "lanes": lanes, "parameters": len(batch.varied)}
         fields |= {"columns": program.width, "exact": code.engine != "steps"}
         if code.engine == "patches":
             fields |= {"equal_links": _equal_links(program), "looks_ahead": settings["patches"] > CACHED_UP_TO}
         frame = np.array(tuple(fields.get(name, 0) for name in DTYPE.names or ()), DTYPE)
-        started = time.thread_time()  # leaves out any wait for the interpreter's lock
-        function(frame.ctypes.data)
-        seconds = time.thread_time() - started
+        seconds = _timed(function, frame.ctypes.data)
         if frame["fault_code"]:
             return Outcome(None, Fault(*(frame[f"fault_{name}"].item() for name in Fault._fields)))
         if batch.cancel.is_set():
             return Outcome(None, None)
         return Outcome(
-            reduce_paths(results, batch.start) if batch.reduce else results, None, float(frame["events"]), seconds
+            _reduced(results, batch.start) if batch.reduce else results, None, float(frame["events"]), seconds
         )
+
+
+def _reduced(values: np.ndarray, start: int) -> np.ndarray:
+    """What `reduce_paths` gives, to the last bit, in a tenth of the time."""
+    reduce_nodes = _Reduction(address_of("moments", "double", 1))
+    paths, ranges = values.shape[-1], aligned_ranges(start, values.shape[-1])
+    nodes = np.empty((len(ranges), values.size // paths + 64, 6))  # the last 64 are the stack
+    for node, (first, size) in zip(nodes, ranges, strict=True):
+        reduce_nodes(None, values.ctypes.data, node.ctypes.data, values.size // paths, paths, first - start, size)
+    return nodes[:, :-64].transpose(0, 2, 1).reshape(len(ranges), 6, *values.shape[:-1])
+
+
+def _timed(function: Callable[[int], None], frame: int) -> float:
+    """The thread's own time leaves out any wait for the interpreter's lock, but on Windows it ticks every 15.6 ms."""
+    wall, own = time.perf_counter(), time.thread_time()
+    function(frame)
+    own, wall = time.thread_time() - own, time.perf_counter() - wall
+    return min(own, wall) or wall

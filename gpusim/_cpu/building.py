@@ -7,7 +7,7 @@ import llvmlite.binding as llvm
 import numba
 
 from .._program.code import Code
-from . import direct, driver, graph, mobility, patches, printer, samplers
+from . import direct, driver, graph, means, mobility, moments, patches, printer, samplers
 from .bridge import ColumnType, FrameType
 from .compiling import ENTRY, target_machine
 
@@ -17,6 +17,9 @@ FUNCTIONS: dict[str, tuple[Any, int, int]] = {
     "routine": (printer.routine, 0, 1),
     "draw": (samplers.draw, 3, 1),
     "spread": (mobility.spread, 2, 0),
+    "mean draw": (means.draw, 3, 1),
+    "mean spread": (means.spread, 2, 0),
+    "moments": (moments.reduce_nodes, 2, 4),
     "direct": (direct.advance, 0, 0),
     "patches": (patches.advance, 0, 0),
     "graph": (graph.advance, 0, 0),
@@ -29,9 +32,12 @@ def build(name: str, precision: str, width: int, code: Code | None) -> bytes:
     signature = numba.void(frame, *[ColumnType(frame.real, width)] * columns, *[numba.int64] * integers)
     machine = target_machine()
     printer.CODES.update({code.key: code} if code else {})
+    # NUMBA_DISABLE_JIT is for stepping through one's own functions. Ours have no meaning as plain Python.
+    disabled, numba.config.DISABLE_JIT = numba.config.DISABLE_JIT, 0  # type: ignore[attr-defined]
     try:
         compiled = numba.cfunc(signature, error_model="numpy", forceinline=True, _nrt=False)(function)  # type: ignore[call-arg]
     finally:
+        numba.config.DISABLE_JIT = disabled  # type: ignore[attr-defined]
         printer.CODES.clear()
     module = llvm.parse_assembly(compiled.inspect_llvm())
     module.get_function(compiled.native_name).name = ENTRY

@@ -3,6 +3,8 @@
 import contextlib
 import functools
 import hashlib
+import importlib.metadata
+import sys
 import threading
 from pathlib import Path
 from typing import Any
@@ -17,6 +19,9 @@ from .._program.code import Code
 from .processor import target
 
 ENTRY = "gpusim_entry"
+# Code finds its constants by 32-bit offsets. JITLink keeps the two together; LLVM's older linker may put them over
+# 2 GB apart in a crowded address space, and then aborts. Windows has only the older one, so it needs 64-bit addresses.
+_JITLINK = sys.platform != "win32"
 _loaded: dict[Any, Any] = {}
 _lock = threading.Lock()
 
@@ -28,12 +33,20 @@ def target_machine() -> Any:
     llvm.initialize_native_asmparser()
     name, features = target()
     machine = llvm.Target.from_triple(llvm.get_process_triple())
-    return machine.create_target_machine(name, features, opt=3, reloc="pic", codemodel="small", jit=True)
+    model = "small" if _JITLINK else "large"
+    return machine.create_target_machine(name, features, opt=3, reloc="pic", codemodel=model, jit=True)
 
 
 @functools.cache
 def _linker() -> Any:
-    return llvm.create_lljit_compiler(target_machine())
+    return llvm.create_lljit_compiler(target_machine(), use_jit_link=_JITLINK)
+
+
+@functools.cache
+def _compiler() -> tuple[object, ...]:
+    """All that decides an object's machine code, beside what it was compiled from. Machines may share a cache."""
+    sources = [source_digest(Path(file).parent) for file in (__file__, sampling.__file__)]
+    return sources, llvm.get_process_triple(), target(), llvmlite.__version__, importlib.metadata.version("numba")
 
 
 def _read(path: Path) -> bytes | None:
@@ -50,8 +63,7 @@ def address_of(function: str, precision: str, width: int, code: Code | None = No
     key = function, precision, width, code and code.key
     with _lock:
         if key not in _loaded:
-            sources = [source_digest(Path(file).parent) for file in (__file__, sampling.__file__)]
-            name = digest(key, sources, target(), llvmlite.__version__)
+            name = digest(key, _compiler())
             path = cache_folder("cpu") / f"{name}.o"
             image = _read(path)
             if image is None:  # two processes may both get here: each writes a whole file, and either one serves

@@ -81,7 +81,7 @@ def _population(f: Any, real: Any) -> Any:
 
 @traced
 def limit_fault(f: Any, events: Any, ahead: Any, population: Any) -> Any:
-    """The code of the limit that a path has met, or 0. `ahead` is the events left at the present rate."""
+    """The code of the limit that a path has met, or 0. `ahead` is the events due before any rate switches."""
     exploding = (events > EXPLOSION_EVENTS) & (ahead > f.max_events) & (population > f.explosion_size)
     return where(exploding, EXPLOSION, where(events > f.max_events, TOO_MANY_EVENTS, filled(events, 0)))
 
@@ -129,7 +129,7 @@ def advance(f: Any) -> None:
             if not any_lane(fires):
                 break
         population = _population(f, real)
-        ahead = wide[TOTAL * width] * (f.times[f.stops - 1] - wide[NOW * width])
+        ahead = wide[TOTAL * width] * (f.steady_until[f.segment] - wide[NOW * width])
         limit = limit_fault(f, wide[EVENTS * width], ahead, population)
         stopped = present & (limit != 0) & (real[0] == 0)
         real[0] = where(stopped, limit, real[0])

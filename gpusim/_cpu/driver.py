@@ -10,7 +10,7 @@ from .generator import next_jump, seed_stream
 from .lanes import local, loop, when
 from .vectors import any_lane, invoke, is_cancelled
 
-_START, _ARRIVE, _OUTPUT, _STEP = (ROUTINES.index(name) for name in ("start", "arrive", "output", "step"))
+_START, _ARRIVE, _OUTPUT, _DEPART, _STEP = map(ROUTINES.index, ("start", "arrive", "output", "depart", "step"))
 _EVENTS = EVENTS.position
 
 
@@ -27,9 +27,12 @@ def _reset(f: Any, lane: Any, path: Any) -> None:
 
 @traced
 def _note_fault(f: Any, first_lane: Any, time: Any) -> None:
-    """Keep the lowest lane's fault, and drop the lanes above it. A negative `time` means the path's own."""
+    """Keep the lowest lane's fault, and drop the lanes above it. A negative `time` means the path's own.
+
+    The limit goes on: a rate such as X (X − 1) is rightly negative for a fraction, and counts as 0.
+    """
     real = f.real
-    with loop(0, f.live) as lane, when(real[lane] != 0, likely=False), when(lane < f.live):
+    with loop(0, f.live) as lane, when(real[lane] != 0, likely=False), when((lane < f.live) & (f.limit == 0)):
         f.slot("live")[0], f.slot("fault_lane")[0] = lane, first_lane + lane
         for name, row in (("fault_code", FAULT), ("fault_patch", FAULT_PATCH), ("fault_value", FAULT_VALUE)):
             f.slot(name)[0] = real[f.lanes * row.position + lane]
@@ -94,6 +97,19 @@ def run_batch(f: Any) -> None:
                     )
                     for lane in range(filled):
                         target[first_lane + lane] = source[lane]
+                for row in range(f.counts if f.traced else 0):
+                    target = f.trace + (f.slots[stop] * f.counts + row) * f.batch_lanes
+                    for lane in range(filled):
+                        target[first_lane + lane] = f.real[(f.counts_row + row) * lanes + lane]
+            if f.limit and stop == f.nudged_at:
+                for row in range(f.counts):
+                    for lane in range(filled):
+                        place = (f.counts_row + row) * lanes + lane
+                        f.real[place] = max(f.real[place] + f.nudges[row * f.batch_lanes + first_lane + lane], 0.0)
+                invoke(f.routine, f, _ARRIVE)
+            if f.watched and stop < f.stops - 1:
+                invoke(f.routine, f, _DEPART)
+                _note_fault(f, first_lane, f.times[stop])
         if f.fault_code:
             return
         for lane in range(filled):

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._program.code import SETTINGS, TABLES, Code
 
-ROUTINES = ("start", "arrive", "output", "step", "watch")
+ROUTINES = ("start", "arrive", "output", "depart", "step", "watch")
 QUEUE = 1024  # draws that the samplers sort and pack at a time
 QUEUE_STRIDE = QUEUE + 80  # room for a last, partial vector; also keeps the queues off each other's cache sets
 RADIX = 16  # children of a node in a lone path's selection tree
@@ -22,6 +22,8 @@ FIELDS = {
     **dict.fromkeys(["equal_links", "looks_ahead"], "int"),
     **dict.fromkeys(["batch_varied", "results"], "table double"),
     "cancelled": "table long",
+    # The deterministic limit: the counts at each output, and what to add to them at one stop. Both are by lane.
+    **{"trace": "table double", "nudges": "table double", "traced": "int", "nudged_at": "int"},
     # The compiled parts, by address.
     **dict.fromkeys(["routine", "advance", "draw", "spread"], "int"),
     # The block in progress. Only lanes below `live` still matter.

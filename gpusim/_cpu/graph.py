@@ -61,7 +61,7 @@ def advance(f: Any) -> None:
             burst, population = _BURST, 0.0
             for row in range(f.counts if wide[EVENTS] > code.EXPLOSION_EVENTS else 0):
                 population += real[f.counts_row + row]
-            real[0] = limit_fault(f, wide[EVENTS], total * (f.times[f.stops - 1] - now), population)
+            real[0] = limit_fault(f, wide[EVENTS], total * (f.steady_until[f.segment] - now), population)
             real[_FAULT_VALUE] = population
             if real[0] or is_cancelled(f):
                 return

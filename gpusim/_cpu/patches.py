@@ -203,7 +203,8 @@ def advance(f: Any) -> None:
         population = filled(real[0], 0)
         for site in range(f.patches if any_lane(wide[EVENTS * width] > code.EXPLOSION_EVENTS) else 0):
             population += _population(f, real, site)
-        limit = limit_fault(f, wide[EVENTS * width], totals[0] * (f.times[f.stops - 1] - wide[NOW * width]), population)
+        ahead = totals[0] * (f.steady_until[f.segment] - wide[NOW * width])
+        limit = limit_fault(f, wide[EVENTS * width], ahead, population)
         stopped = (limit != 0) & (real[0] == 0)
         real[0] = where(stopped, limit, real[0])
         real[_FAULT_VALUE * width] = where(stopped, population, real[_FAULT_VALUE * width])

@@ -88,6 +88,8 @@ class Printer:
             if by_patch and self.held is not None:
                 return gather(table + (self.code.single_constants + f.patches * index), self.held)
             return table[self.code.single_constants + self.patches * index + patch if by_patch else index]
+        if part.op == "setting":
+            return getattr(f, part.value).to(f.real_element)
         if part.op == "scheduled":
             return f.scheduled[f.segment * f.schedules + part.value]
         if part.op in ("begin", "end"):

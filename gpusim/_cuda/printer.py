@@ -54,6 +54,7 @@ def print_sizes(code: Code, team: int) -> str:
         f"#define IN_REGISTERS {in_registers(code):d}",
         f"typedef {'float' if code.precision == 'single' else 'double'} real;",
         f"constexpr bool SINGLE = {code.precision == 'single':d}, EXACT = {code.engine != 'steps':d};",
+        f"constexpr bool WATCHED = {len(code.routines['arrive']) > 1:d};",
         *(f"constexpr int {name} = {value};" for name, value in whole.items()),
         *(f"constexpr double {name} = {getattr(sampling, name)!r};" for name in cut_offs),
         *(f"constexpr word {name} = {getattr(sampling, name):#x}ULL;" for name in ("GOLDEN_GAMMA", "MIX_1", "MIX_2")),
@@ -90,6 +91,8 @@ class _Printer:
             index, by_patch, wide = part.value
             place = f"{self.code.single_constants} + {index} * batch.patches + patch" if by_patch else index
             return f"batch.{'' if wide else 'real_'}constants[{place}]"
+        if part.op == "setting":
+            return f"real(batch.{part.value})"
         if part.op == "scheduled":
             return f"batch.scheduled[path.segment * batch.schedules + {part.value}]"
         return {"begin": "batch.times[path.segment]", "end": "batch.times[path.segment + 1]"}.get(

@@ -16,7 +16,8 @@ from . import storage
 from .backends import choose_engine
 from .checkpoint import Checkpoint
 from .collectors import PathCollector, StatisticsCollector
-from .dispatch import Control, run_paths
+from .control import Control, library_call
+from .dispatch import run_paths
 from .engine import Engine, Piece
 from .job import MAX_EVENTS, MAX_PATHS, Job, make_job, named_expressions
 from .results import Results, labels
@@ -35,13 +36,17 @@ def collect(engine: Engine, job: Job, collector: Any, n: int, control: Control, 
         checkpoint.save(collector.state, if_due=True)
 
     before = collector.done
-    engine.lane_ranges(job)  # compiling is slow, and Ctrl-C should still break into it
+    with control.compiling():
+        engine.lane_ranges(job)  # compiling is slow, and Ctrl-C should still break into it
     with control.catching_signals():
         try:
             run_paths(engine, job, before, n, collector.mode, take, control)
-        finally:
+        except Exception:  # a second Ctrl-C is not saved from: it may have landed in the middle of an update
             if collector.done > before:
                 checkpoint.save(collector.state)
+            raise
+        if collector.done > before:
+            checkpoint.save(collector.state)
 
 
 def _all_quantities(model: Model, observe: Any) -> dict[str, str]:
@@ -89,7 +94,7 @@ def run_ensemble(
         raise ModelError(f"The output and the checkpoint are both {path}. Give each its own name.")
     streamed = levels is None and path is not None and storage.is_zarr(path)
     kind = "summarize" if levels is not None else "simulate to Zarr" if streamed else "simulate"
-    saved.claim({"call": kind, **job.to_spec(), "n": n, "quantiles": None if levels is None else levels.tolist()})
+    saved.claim(job, {"call": kind, "n": n, "quantiles": None if levels is None else levels.tolist()})
     engine = choose_engine(backend, threads, team_width, client)
     program = engine.program(job)
     collector: PathCollector | StatisticsCollector
@@ -105,12 +110,20 @@ def run_ensemble(
     for target in filter(None, () if streamed else (path, saved.path)):
         check_writable(target, collector.size)
 
-    collect(engine, job, collector, n, control, saved)
-    if not collector.done:
-        raise control.exit()
+    engine.lane_ranges(job)  # compiling is slow, and Ctrl-C should still break into it
+    with control.catching_signals():
+        collect(engine, job, collector, n, control, saved)
+        if not collector.done or control.abandoned:
+            raise control.exit()
+        results = _finish(collector, labels(job, engine.name, collector.done, n), path)
     if collector.done < n:
         warnings.warn(f"Stopped early: the result holds {collector.done:,} of {n:,} paths.", stacklevel=3)
-    results = labels(job, engine.name, collector.done, n)
+    return results
+
+
+def _finish(
+    collector: PathCollector | StatisticsCollector, results: Results, path: Path | None
+) -> "Results | xarray.Dataset":
     if isinstance(collector, storage.ZarrCollector):
         return collector.open(results)
     results = collector.finish(results)
@@ -154,7 +167,8 @@ def simulate(
     `docs/api.md` describes the other arguments.
     """
     arguments = dict(locals())
-    return as_dataset(run_ensemble(levels=None, control=Control(arguments.pop("progress")), **arguments))
+    with library_call(arguments.pop("progress"), resumable=checkpoint is not None) as control:
+        return as_dataset(run_ensemble(levels=None, control=control, **arguments))
 
 
 def summarize(
@@ -185,4 +199,5 @@ def summarize(
     """
     arguments = dict(locals())
     levels = check_levels(arguments.pop("quantiles"))
-    return as_dataset(run_ensemble(levels=levels, control=Control(arguments.pop("progress")), **arguments))
+    with library_call(arguments.pop("progress"), resumable=checkpoint is not None) as control:
+        return as_dataset(run_ensemble(levels=levels, control=control, **arguments))

@@ -12,8 +12,9 @@ import numpy as np
 from .._errors import ModelError, brief
 from .._files import PathLike, check_writable, replacing
 from .._version import __version__
+from .job import Job
 
-FORMAT = 1
+FORMAT = 2
 State = dict[str, np.ndarray]
 
 
@@ -42,22 +43,24 @@ class Checkpoint:
             raise ModelError(
                 f"{path} is not a gpusim checkpoint, or is damaged. It was kept: choose another path."
             ) from None
-        if version != FORMAT:
+        if version not in range(1, FORMAT + 1):
             raise ModelError(
-                f"{path} has format {version}, and this gpusim reads format {FORMAT}. It was kept: upgrade gpusim."
+                f"{path} has format {version}, and this gpusim reads up to {FORMAT}. It was kept: upgrade gpusim."
             )
 
     def seed(self, given: Any) -> Any:
         """A call with no seed takes up the one that its first attempt drew."""
         return self.header.get("settings", {}).get("seed") if given is None else given
 
-    def claim(self, settings: Mapping[str, Any]) -> None:
+    def claim(self, job: Job, settings: Mapping[str, Any]) -> None:
         """Make the checkpoint this run's, or refuse if it is another's."""
         if self.path is None:
             return
-        settings = json.loads(json.dumps(settings))
-        saved = self.header.get("settings", settings)
-        if differing := [name for name in settings if saved.get(name) != settings[name]]:
+        settings = json.loads(json.dumps({**job.to_spec(), **settings}))
+        expected, saved = dict(settings), self.header.get("settings", settings)
+        if self.header.get("format") == 1:
+            expected["model"] = json.loads(json.dumps(job.model._spec(counts_as_such=False)))
+        if differing := [name for name in expected | saved if saved.get(name) != expected.get(name)]:
             raise ModelError(
                 f"The checkpoint {self.path} belongs to a run that differs in: {', '.join(differing)}. It was kept. "
                 "Repeat that run's call to resume it, or choose another path."

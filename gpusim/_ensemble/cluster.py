@@ -15,7 +15,7 @@ from .._program.code import Program
 from .._version import __version__
 from .backends import choose_backend
 from .engine import Piece, run_range
-from .job import Job
+from .job import VARIANTS, Job
 
 _WAIT_FOR_WORKERS = 3600  # seconds; they may be standing in a batch system's queue
 _MAX_SLOTS = 8192
@@ -87,7 +87,7 @@ class ClusterEngine:
     def _task(self, job: Job) -> tuple[Any, ...]:
         if job.problem_key not in self._specs:
             self._specs[job.problem_key] = json.dumps(job.to_spec())
-        changes = {name: getattr(job, name) for name in ("method", "dt", "seed", "max_events")}
+        changes = {name: getattr(job, name) for name in VARIANTS}
         return _on_worker, self._specs[job.problem_key], changes, self.choice, self.run
 
     def lane_ranges(self, job: Job) -> list[tuple[int, int]]:

@@ -1,58 +1,23 @@
 """Shares an ensemble among an engine's workers, and hands the pieces on in order of path."""
 
 import concurrent.futures
-import contextlib
 import math
-import signal
 import sys
 import threading
 import time
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from collections.abc import Callable
 from typing import Any
 
+from .control import LONG_RUN, Control
 from .engine import Engine, Piece
 from .job import Job
-
-_PROGRESS_AFTER = 2.0  # seconds
-
-
-@dataclass
-class Control:
-    """What can end a run early, and whether to show its progress."""
-
-    progress: bool = False
-    deadline: float = math.inf  # on time.perf_counter()
-    signals: list[int] = field(default_factory=list)
-
-    @property
-    def stopped(self) -> bool:
-        return bool(self.signals) or time.perf_counter() > self.deadline
-
-    @contextlib.contextmanager
-    def catching_signals(self) -> Iterator[None]:
-        """Let Ctrl-C and SIGTERM ask for a stop, so that they never land in the middle of an update."""
-        usual: dict[int, Any] = {signal.SIGINT: signal.default_int_handler, signal.SIGTERM: signal.SIG_DFL}
-        main = threading.current_thread() is threading.main_thread()
-        taken = [number for number, handler in usual.items() if main and signal.getsignal(number) == handler]
-        for number in taken:
-            signal.signal(number, lambda number, _: self.signals.append(number))
-        try:
-            yield
-        finally:
-            for number in taken:
-                signal.signal(number, usual[number])
-
-    def exit(self) -> BaseException:
-        """What the signal would have done, for when there is nothing to give back."""
-        return KeyboardInterrupt() if self.signals[0] == signal.SIGINT else SystemExit(128 + self.signals[0])
 
 
 class _Bar:
     """Appears once the run has proved to be long."""
 
     def __init__(self, enabled: bool, total: int, label: str) -> None:
-        self.due = time.perf_counter() + (_PROGRESS_AFTER if enabled else math.inf)
+        self.due = time.perf_counter() + (LONG_RUN if enabled else math.inf)
         self.total, self.label = total, label
         self.bar: Any = None
 
@@ -99,7 +64,9 @@ def run_paths(
     A worker asks for more when it is done, in amounts that follow its own speed, so the faster take more.
     """
     points = job.sweep.points
-    ranges = [(-(-busy // points), max(1, most // points)) for busy, most in engine.lane_ranges(job)]
+    with control.compiling():
+        ranges = [(-(-busy // points), max(1, most // points)) for busy, most in engine.lane_ranges(job)]
+    started = time.perf_counter()
     wanted = [float(unit) for unit, _ in ranges]
     cancel, bar = threading.Event(), _Bar(control.progress, end, label or job.method)
     running: dict[Any, tuple[int, int, int, float]] = {}
@@ -121,7 +88,7 @@ def run_paths(
                 for future in concurrent.futures.wait(running, 0.05, concurrent.futures.FIRST_COMPLETED).done:
                     slot, first, count, began = running.pop(future)
                     finished[first], failed = future, failed or future.exception() is not None
-                    wanted[slot] = count * min(64, engine.chunk_seconds / (time.perf_counter() - began))
+                    wanted[slot] = count * min(64, engine.chunk_seconds / max(time.perf_counter() - began, 1e-6))
                     idle.append(slot)
                 issue()
                 while done in finished:  # errors come in order too, so the one raised is the lowest path's
@@ -129,6 +96,12 @@ def run_paths(
                         take(piece)
                         done += piece.paths
                 bar.show(done)
+                elapsed = time.perf_counter() - started
+                # The first moments are a poor guide to the whole, since the batches start small.
+                if elapsed > LONG_RUN or (
+                    elapsed > LONG_RUN / 10 and elapsed * (end - start) > LONG_RUN * (done - start)
+                ):
+                    control.keeps_partial = True
     finally:
         bar.close()
         if running:

@@ -18,10 +18,12 @@ from .._model.sweep import DRAWS, Sweep, apply_overrides
 from .._model.values import number_array
 from .._program.build import build_program, explain, with_step
 from .._program.code import METHODS, PRECISIONS, Fault, Program
+from .._program.lowering import Request
 
 MAX_EVENTS = 1e9
 MAX_TIMES = 10**7
 MAX_PATHS = 2**53
+VARIANTS = ("method", "dt", "refinement", "audited", "seed", "max_events")  # what differs among runs of one problem
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,10 +37,12 @@ class Job:
     seed: int
     precision: str
     max_events: float
+    refinement: int = 1  # each segment's steps are a multiple of this
+    audited: bool = False  # see `Request`
     _built: dict[Any, Any] = field(default_factory=dict, repr=False)  # shared with the jobs made by `but`
 
     def but(self, **changes: Any) -> "Job":
-        shared = changes.keys() <= {"method", "dt", "seed", "max_events"}
+        shared = changes.keys() <= set(VARIANTS)
         return dataclasses.replace(self, **changes, _built=self._built if shared else {})
 
     @property
@@ -53,17 +57,11 @@ class Job:
     def program(self, backend: Backend) -> Program:
         model = self.model
         graph = backend.wants_graph(len(model._reactions) + len(model._mobility), len(model.patches or ()))
-        options: dict[str, Any] = {
-            "method": self.method,
-            "precision": self.precision,
-            "max_events": self.max_events,
-            "graph": graph,
-        }
-        key = tuple(options.values())
-        if key not in self._built:
-            self._built[key] = build_program(model, self.sweep, self.roots, self.times, **options)
-        program: Program = self._built[key]
-        return program if self.dt is None else with_step(program, self.dt)
+        request = Request(float(self.times[-1]), self.method, self.precision, self.max_events, graph, self.audited)
+        if request not in self._built:
+            self._built[request] = build_program(model, self.sweep, self.roots, self.times, request)
+        program: Program = self._built[request]
+        return program if self.dt is None else with_step(program, self.dt, self.refinement)
 
     def error(self, program: Program, fault: Fault, start: int, count: int) -> SimulationError:
         point, path = divmod(fault.lane, count)
@@ -75,12 +73,15 @@ class Job:
         plain = {
             name: getattr(self, name) for name in ("quantities", "method", "dt", "seed", "precision", "max_events")
         }
+        if self.audited:
+            plain |= {"refinement": self.refinement, "audited": True}
         return {"model": self.model._spec(), "sweep": self.sweep.to_spec(), "times": self.times.tolist(), **plain}
 
     @classmethod
     def from_spec(cls, spec: Mapping[str, Any]) -> "Job":
         settings = {name: spec[name] for name in ("times", "method", "dt", "seed", "precision", "max_events")}
-        return make_job(from_spec(spec["model"]), spec["quantities"], parameters=spec["sweep"], **settings)
+        job = make_job(from_spec(spec["model"]), spec["quantities"], parameters=spec["sweep"], **settings)
+        return job.but(refinement=spec.get("refinement", 1), audited=spec.get("audited", False))
 
     @property
     def problem_key(self) -> str:

@@ -132,13 +132,26 @@ class ZarrCollector(PathCollector):
             self.arrays = {name: self.group[stored] for name, stored in self.names.items()}
 
     def _is_mine(self, results: Results) -> bool:
+        """Another run may have written to the same name since the checkpoint was saved."""
         import zarr
 
         if not (self.store / "zarr.json").exists():
             return False
-        found = zarr.open_group(self.store, mode="r").attrs
-        return all(
-            found.get(key) == results.attributes[key] for key in ("model", "observables", "method", "dt", "seed")
+        group = zarr.open_group(self.store, mode="r")
+        arrays = dict(group.arrays())
+        settings = ("model", "observables", "method", "dt", "seed", "precision")
+        if any(group.attrs.get(key) != results.attributes[key] for key in settings):
+            return False
+        # `n` is how many paths are in the store. Version 0.2.0 left it at 0 until the end.
+        written = int(str(group.attrs["n"]))
+        if 0 < written < self.done:
+            return False
+        expected = {name: values for name, (_, values) in (results.coordinates | self.draws(self.n)).items()}
+        shapes = {self.names[name]: shape for name, (_, shape, _) in self.layout.items()}
+        if arrays.keys() != expected.keys() | shapes.keys():
+            return False
+        return all(arrays[name].shape == shape for name, shape in shapes.items()) and all(
+            np.asarray(arrays[name][...]).tolist() == values.tolist() for name, values in expected.items()
         )
 
     def _create(self, results: Results) -> None:
@@ -159,6 +172,7 @@ class ZarrCollector(PathCollector):
     def take(self, piece: Piece) -> None:
         with _writing(self.path):
             super().take(piece)
+            self.group.attrs["n"] = self.done
 
     def state(self) -> State:
         return {"done": np.array(self.done)}

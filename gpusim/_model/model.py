@@ -4,6 +4,7 @@ import copy
 import graphlib
 import math
 import re
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -11,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from .._errors import ModelError, brief, check_choice, check_whole, suggestion
+from .._errors import ModelError, brief, check_choice, check_whole, near_misses, suggestion
 from .expression import REDUCTIONS, TIME, TRACKERS, Node, contains, evaluate, fold, node, number, truth, walk, where
 from .matrices import SOURCE_KEYS, Matrix, as_options, read_coupling, read_matrix
 from .parser import NAME, Reaction, parse_expression, parse_reaction
@@ -126,6 +127,8 @@ class Model:
         self._events = [self._resolve_event(spec) for spec in self._event_specs]
         self._read_initial(initial)
         self._read_mobility(mobility)
+        self._warn_of_near_misses(initial, species or ())
+        self._warn_of_early_events({})
 
     @property
     def species(self) -> tuple[str, ...]:
@@ -151,8 +154,8 @@ class Model:
     def _size(self) -> int:
         return len(self._patches) if self._patches else 1
 
-    def _spec(self) -> dict[str, Any]:
-        """The arguments that rebuild this model with no file at hand."""
+    def _spec(self, counts_as_such: bool = True) -> dict[str, Any]:
+        """The arguments that rebuild this model with no file at hand. Format 1 stored head counts as rates."""
         spec = {
             "reactions": [reaction.text for reaction in self._reactions],
             "species": list(self._species),
@@ -166,6 +169,8 @@ class Model:
             spec["matrices"] = {name: matrix.to_spec(self._patches) for name, matrix in self._matrices.items()}
             if self._links is not None:
                 spec["mobility"] = {**self._links.to_spec(self._patches), "rate": self._mobility_text}
+            if self._flows is not None and counts_as_such:
+                spec["mobility"] |= {**self._flows.to_spec(self._patches), "kind": "counts"}
         return spec
 
     def _read_parameter(self, name: str, spec: Any) -> Value:
@@ -318,6 +323,7 @@ class Model:
 
     def _read_mobility(self, spec: Any) -> None:
         self._links: Matrix | None = None
+        self._flows: Matrix | None = None
         self._mobility: dict[str, Node] = {}
         if spec is None or self._patches is None:
             return
@@ -328,12 +334,8 @@ class Model:
         if "file" in spec and "kind" not in spec and links.values.max(initial=0) > 1 and not (links.values % 1).any():
             raise ModelError(f'{spec["file"]} holds whole numbers. Give `mobility` kind = "counts" or kind = "rates".')
         if check_choice("kind of mobility", spec.get("kind", "rates"), ("rates", "counts")) == "counts":
-            people = sum(np.broadcast_to(self._constant(root), self._size) for root in self._initial.values())
-            for origin in links.rows[np.asarray(people)[links.rows] == 0]:
-                raise ModelError(
-                    f"People leave the patch {self._patches.names[origin]!r}, which starts empty. Give rates."
-                )
-            links = links.scaled(1 / np.asarray(people)[links.rows])
+            self._flows = links
+            links = self._rates_of_flows(self._people()[0])
         rate = spec.get("rate", 1)
         if isinstance(rate, Mapping) and "species" in spec:
             raise ModelError("`mobility` takes `species`, or a `rate` for each species, but not both.")
@@ -352,6 +354,41 @@ class Model:
                 "The mobility rate can use parameters and t, but not counts. An event can set a parameter."
             )
         self._links = links
+
+    def _people(self, known: Mapping[Node, Any] | None = None) -> np.ndarray:
+        """In each patch at the start, with any sweep on the first axis."""
+        return np.zeros((1, self._size)) + sum(self._constant(root, known) for root in self._initial.values())
+
+    def _rates_of_flows(self, people: np.ndarray) -> Matrix:
+        assert self._flows is not None and self._patches is not None
+        for origin in self._flows.rows[people[self._flows.rows] == 0]:
+            raise ModelError(f"People leave the patch {self._patches.names[origin]!r}, which starts empty. Give rates.")
+        return self._flows.scaled(1 / people[self._flows.rows])
+
+    def _warn_of_near_misses(self, initial: Mapping[str, Any], declared: Sequence[str]) -> None:
+        """A mistyped name in a reaction makes a new species, which nothing else mentions."""
+        roots = [*(r.rate for r in self._reactions), *(self._scope[name] for name in self._derived_text)]
+        roots += [root for event in self._events for root in (event.trigger, *event.assignments.values())]
+        meant = {*initial, *declared, *(part.value for part in walk(*roots) if part.op == "species")}
+        meant |= {name for event in self._events for name in event.assignments}
+        for name in [name for name in self._species if name not in meant][:200]:
+            for other in near_misses(name, [other for other in self._species if other in meant])[:1]:
+                warnings.warn(
+                    f"The species {name!r} is in no rate and has no initial count. Did you mean {other!r}? "
+                    f"If {name!r} is right, list it under `species`.",
+                    stacklevel=3,
+                )
+
+    def _warn_of_early_events(self, known: Mapping[Node, Any]) -> None:
+        for spec, event in zip(self._event_specs, self._events, strict=True):
+            when = event.trigger.args[0]
+            if "time" in spec and not contains(when, "time", "species", "firings", *TRACKERS):
+                if (earliest := np.min(self._constant(when, known))) < 0:
+                    warnings.warn(
+                        f"The time of {event.text} is {earliest:g}, before the start, so it counts as due at t = 0. "
+                        "If that is meant, write time = 0.",
+                        stacklevel=3,
+                    )
 
     def _matrix(self, key: tuple[str, bool]) -> Matrix:
         return self._matrices[key[0]].transposed() if key[1] else self._matrices[key[0]]

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._errors import ModelError, brief, check_choice
-from .expression import Node, node, walk
+from .expression import Node, combine, node, walk
 from .model import DIMENSIONS, Model, check_counts
 from .values import number_array
 
@@ -101,4 +101,26 @@ def apply_overrides(model: Model, overrides: Any) -> tuple[Model, Sweep]:
     for name, root in model._initial.items():
         if overrides and root.op != "given":
             check_counts(name, model._constant(root, sweep.known(root)))
+    if overrides:
+        model._warn_of_early_events(sweep.known(*(event.trigger for event in model._events)))
+    if overrides and model._flows is not None:
+        _rescale_flows(model, sweep)
     return model, sweep
+
+
+def _rescale_flows(model: Model, sweep: Sweep) -> None:
+    """Head counts become rates by the populations of this run, which are not always those that the model has."""
+    assert model._flows is not None
+    people = model._people(sweep.known(*model._initial.values()))
+    model._links = model._rates_of_flows(people[0])
+    origins = np.unique(model._flows.rows)
+    if (people[:, origins] == people[0, origins]).all():
+        return
+    shares = people / people.sum(axis=1, keepdims=True).clip(1)
+    if not np.allclose(shares[:, origins], shares[0, origins], rtol=1e-12, atol=0):
+        raise ModelError(
+            'With kind = "counts", mobility depends on each patch\'s first population, and this sweep changes them '
+            "unequally. Run each value on its own, or give the mobility as rates."
+        )
+    everyone = node("sum_over", combine("add", model._initial.values()))
+    model._mobility = {name: rate * float(people[0].sum()) / everyone for name, rate in model._mobility.items()}

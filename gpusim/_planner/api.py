@@ -1,33 +1,22 @@
 """`plan` and `estimate`."""
 
-import dataclasses
 import math
 import time
 from typing import Any
 
-import numpy as np
-
 from .._ensemble.api import Observables
 from .._ensemble.backends import choose_engine
 from .._ensemble.checkpoint import Checkpoint
-from .._ensemble.dispatch import Control
+from .._ensemble.control import Control, library_call
 from .._ensemble.engine import Engine
 from .._ensemble.job import MAX_EVENTS, make_job, named_expressions
 from .._errors import ModelError, check_choice, check_number
 from .._files import PathLike
 from .._model.model import Model
 from .._program.code import METHODS
-from . import wording
-from .bench import Bench, Trial
-from .bias import measured_order
-from .optimum import FEWEST_PATHS, Choice, without_bias
-from .options import Stepped
-from .pilot import JUST_RUN, Option, Pilot
+from .deciding import make_plan
 from .plan import Estimate, Plan, carry_out
 from .question import Question, split_variance
-
-_HEAD_SHARE, _HEAD_SECONDS = 0.1, 20.0  # the most of the final run that a plan makes, to time it and to check σ
-_SCALES = np.logspace(-2, 2, 9)  # of the target, for the plot of α
 
 
 def _ask(model: Model, observable: Any, when: Any, seed: Any, given: dict[str, Any]) -> Question:
@@ -49,96 +38,6 @@ def _ask(model: Model, observable: Any, when: Any, seed: Any, given: dict[str, A
     )
 
 
-def _describe(option: Option, choice: Choice | None, entry: int) -> dict[str, Any]:
-    facts: dict[str, Any] = {}
-    if choice:
-        facts |= {"seconds": choice.seconds, "n": choice.n, "dt": option.step_for(choice), "psi": choice.psi}
-    if isinstance(option, Stepped) and option.fit and choice:
-        fit, ladder = option.fit, option.ladder
-        slope, slope_error = fit.slope(entry)
-        facts |= {
-            "phi": fit.powers[0],
-            "bias_slope": slope,
-            "bias_slope_error": slope_error,
-            "bias": choice.bias[entry],
-        }
-        facts |= {"measured_phi": measured_order(ladder, entry), "checked_up_to": fit.longest}
-        curve = np.linspace(0, fit.longest, 41)
-        facts["levels"] = np.column_stack(
-            [ladder.steps, ladder.values[:, entry] - fit.coefficients[entry, 0], ladder.errors[:, entry]]
-        ).tolist()
-        facts["fit"] = np.column_stack([curve, fit.terms(curve) @ fit.coefficients[entry, 1:]]).tolist()
-    return facts
-
-
-def _report(pilot: Pilot, entry: int) -> dict[str, Any]:
-    choices = pilot.choices()
-    methods = {option.method: _describe(option, choices.get(option), entry) for option in pilot.options}
-    for name, note in pilot.notes.items():
-        methods[name] = methods.get(name, {}) | {"note": note}
-    for option, choice in choices.items():  # by the rule, the paths go as ε^-2 and the steps as ε^(-1/φ)
-        assert option.cost is not None
-        steps = [choice.steps and max(1, choice.steps * scale ** (-1 / max(choice.phi, 0.5))) for scale in _SCALES]
-        seconds = map(option.cost.seconds, np.maximum(choice.n / _SCALES**2, FEWEST_PATHS), steps)
-        methods[option.method]["by_error"] = np.column_stack([_SCALES * pilot.target[entry], list(seconds)]).tolist()
-    return {"observable": pilot.question.name_of(entry), "target": float(pilot.target[entry]), "methods": methods}
-
-
-def make_plan(question: Question, engine: Engine, method: str | None, control: Control) -> Plan:
-    started = time.perf_counter()
-    bench = Bench(question, engine, control)
-    pilot = Pilot(bench, method, control.deadline)
-    option, choice = pilot.decide()
-    job = question.job.but(method=option.method, dt=option.step_for(choice))
-    sample, n, seconds = option.sample, choice.n, choice.seconds
-    assert sample is not None and option.cost is not None
-    head = Trial(bench, job)
-    wave = math.ceil(option.cost.saturation)
-    if seconds * engine.workers > JUST_RUN and n >= 4 * wave:
-        # The run's first paths tell σ and the time at the very step to be used, and the run keeps them.
-        share = min(_HEAD_SHARE, _HEAD_SECONDS / (seconds * engine.workers))
-        unit = 64 * math.ceil(wave / 64) if n >= 256 else wave
-        head.extend(unit * math.ceil(share * n / unit))
-        sample = max(head.sample, sample, key=lambda found: found.n * (1 + 3 * (found is head.sample)))
-        target = (
-            pilot.target
-            if question.relative_error is None
-            else np.maximum(question.target(sample.value) * pilot.relaxed, pilot.target)
-        )
-        n = max(without_bias(sample, target - choice.bias, question.z, option.cost).n, head.sample.n)
-        n = min(n, 4 * choice.n)
-        seconds = (
-            head.collector.wall
-            / engine.workers
-            * option.cost.seconds(n, choice.steps)
-            / option.cost.seconds(head.sample.n, choice.steps)
-        )
-    entry = int(np.argmax(sample.sigma / pilot.target.clip(1e-300)))
-    report: dict[str, Any] = _report(pilot, entry) | {
-        "sigma": float(sample.sigma[entry]),
-        "hardware": engine.describe(),
-    }
-    report["seconds"] = time.perf_counter() - started
-    unbiased = not isinstance(option, Stepped)
-    reason = wording.reason(
-        option.method, report["methods"], forced=method is not None, unbiased=unbiased, relaxed=pilot.relaxed
-    )
-    budget = None if control.deadline == math.inf else max(control.deadline - time.perf_counter(), 0)
-    state = head.collector.state() if head.collector.done else {}
-    return Plan(
-        dataclasses.replace(question, job=job),
-        choice.bias,
-        n,
-        engine.name,
-        seconds,
-        reason,
-        report,
-        budget,
-        False,
-        state,
-    )
-
-
 def _start(given: dict[str, Any], seed: Any, control: Control) -> tuple[Question, Engine]:
     started = time.perf_counter()
     question = _ask(given["model"], given["observable"], given["time"], seed, given)
@@ -150,17 +49,11 @@ def run_estimate(given: dict[str, Any], control: Control) -> Estimate:
     """`given` holds the arguments of `estimate`."""
     saved = Checkpoint(given["checkpoint"])
     question, engine = _start(given, saved.seed(given["seed"]), control)
-    saved.claim(
-        {
-            "call": "estimate",
-            **question.job.to_spec(),
-            **question.to_spec(),
-            **{name: given[name] for name in ("method", "max_time")},
-        }
-    )
+    settings = {"call": "estimate", "method": given["method"], "max_time": given["max_time"]}
+    saved.claim(question.job, settings | question.to_spec())
     if "plan" in saved.header:
         return carry_out(Plan._from_spec(saved.header["plan"]), engine, control, saved)
-    chosen = make_plan(question, engine, given["method"], control)
+    chosen = make_plan(question, engine, control, given["method"], given["max_time"])
     if saved.path:
         saved.header["plan"] = chosen._to_spec()
         saved.save(lambda: chosen._head)
@@ -188,8 +81,9 @@ def plan(
     progress: bool = True,
 ) -> Plan:
     """Run the pilot of `estimate`, and return its decision without carrying it out."""
-    control = Control(progress)
-    return make_plan(*_start(locals(), seed, control), method, control)
+    given = dict(locals())
+    with library_call(progress, resumable=False) as control:
+        return make_plan(*_start(given, seed, control), control, method, max_time)
 
 
 def estimate(
@@ -219,4 +113,6 @@ def estimate(
     "I == 0", gives a probability, and "var(I)" a variance. `max_time` gives the best answer in so many seconds.
     `docs/api.md` describes the other arguments.
     """
-    return run_estimate(locals(), Control(progress))
+    given = dict(locals())
+    with library_call(progress, resumable=checkpoint is not None) as control:
+        return run_estimate(given, control)

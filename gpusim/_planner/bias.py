@@ -74,13 +74,13 @@ def fit_bias(ladder: Ladder, powers: tuple[float, ...], pace: float) -> BiasFit:
     return BiasFit(powers, unit, len(steps), steps[-1], coefficients, inverse @ inverse.transpose(0, 2, 1), misfit)
 
 
-def best_fit(ladder: Ladder, order: int, rough: bool, pace: float) -> BiasFit | None:
+def best_fit(ladder: Ladder, order: int, rough: bool, pace: float, *, any_order: bool = True) -> BiasFit | None:
     """Take the highest order that the runs bear out, on as many of the finest levels as agree. None: go finer."""
     candidates = [(0.5, 1.0, 2.0)] if rough else [(2.0, 3.0), (1.0, 2.0), (0.5, 1.0)][2 - order :]
     # Levels that show nothing but noise fit any order, so a fit must reach two that show a bias, if there are two.
     clear = (np.abs(ladder.values - ladder.values[0]) > 4 * np.hypot(ladder.errors, ladder.errors[0])).any(axis=1)
     needed = int(np.argmax(clear)) + 2 if clear[:-1].any() else 0
-    for powers in candidates:
+    for powers in candidates if any_order else candidates[:1]:
         for count in range(len(ladder.steps), max(len(powers) + 2, needed) - 1, -1):
             fit = fit_bias(ladder.finest(count), powers, pace)
             if fit.misfit <= 1:

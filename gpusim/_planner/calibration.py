@@ -9,11 +9,11 @@ import numpy as np
 
 from .._cuda.backend import CudaBackend
 from .._cuda.devices import telemetry
-from .._ensemble.dispatch import Control, run_paths
+from .._ensemble.control import Control
+from .._ensemble.dispatch import run_paths
 from .._ensemble.engine import MOMENTS, Engine
 from .._ensemble.job import MAX_EVENTS, Job, make_job
 from .._model.model import Model
-from .._program.build import stops_of
 from .._program.code import METHODS
 from .._program.timeline import count_steps
 from .._version import __version__
@@ -33,7 +33,7 @@ def _time_runs(engine: Engine, job: Job, n: int) -> float:
         best = min(best, time.perf_counter() - started)
         if best > 2:
             break
-    return best
+    return max(best, 1e-6)  # a coarse clock may not have ticked
 
 
 def fit_curve(sizes: np.ndarray, seconds: np.ndarray) -> CostCurve:
@@ -66,7 +66,7 @@ def time_method(engine: Engine, job: Job, seconds: float) -> dict[str, Any]:
     line = scipy.stats.linregress(np.log(sizes), np.log(times))
     margin = scipy.stats.t.ppf(0.975, len(sizes) - 2) * line.stderr
     curve = fit_curve(np.array(sizes), np.array(times))
-    work = job.times[-1] if job.dt is None else count_steps(stops_of(engine.program(job)), job.dt).sum()
+    work = job.times[-1] if job.dt is None else count_steps(engine.program(job).stops, job.dt).sum()
     return {
         **{"dt": job.dt, "C_U" if job.dt is None else "C_B": curve.a_path / float(work)},
         **{"psi": line.slope, "psi_interval": [line.slope - margin, line.slope + margin]},
@@ -90,8 +90,9 @@ def calibrate(engine: Engine, jobs: list[Job], seconds: float) -> dict[str, Any]
     """Time the jobs, which differ in method, and store the shape of each curve for the planner."""
     methods = {job.method: time_method(engine, job, seconds) for job in jobs}
     timings = Timings(engine, jobs[0])
-    timings.entries = {
-        shape_key(engine, name): [found["saturation"], found["sharpness"]] for name, found in methods.items()
+    timings.seconds = {}
+    timings.shapes = {
+        shape_key(engine, name): (found["saturation"], found["sharpness"]) for name, found in methods.items()
     }
     timings.write()
     facts = {"format": FORMAT, "gpusim": __version__, "backend": engine.name, "hardware": engine.describe()}

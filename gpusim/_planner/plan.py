@@ -17,7 +17,7 @@ from .._ensemble.api import collect
 from .._ensemble.backends import choose_engine
 from .._ensemble.checkpoint import Checkpoint, State
 from .._ensemble.collectors import StatisticsCollector
-from .._ensemble.dispatch import Control
+from .._ensemble.control import Control, library_call
 from .._ensemble.engine import Engine
 from .._ensemble.job import MAX_PATHS, Job
 from .._errors import ModelError, SimulationError
@@ -25,14 +25,16 @@ from .._files import PathLike, replacing
 from .._model.tables import read_text
 from .._version import __version__
 from . import wording
-from .question import Question, Sample
+from .question import Evidence, Question, Sample
+from .stepped import is_saturated
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-FORMAT = 1
+FORMAT = 2
 _ANNOUNCE_ABOVE = 5.0  # seconds
-_FEWEST_AT_DEADLINE = 32
+_FEWEST_AT_DEADLINE = 16
+_GRACE = 0.5  # seconds past `max_time`, for those paths
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -48,6 +50,7 @@ class Plan:
 
     _question: Question
     _bias: np.ndarray
+    _evidence: Evidence
     n: int
     backend: str
     predicted_time: float
@@ -100,6 +103,7 @@ class Plan:
             "gpusim": __version__,
             **self._summary(),
             **inner,
+            "evidence": {name: values.tolist() for name, values in self._evidence._asdict().items()},
             "budget": self._budget,
             "final": self._final,
         }
@@ -108,7 +112,11 @@ class Plan:
     def _from_spec(cls, spec: dict[str, Any]) -> "Plan":
         question = Question(Job.from_spec(spec["job"]), **spec["question"])
         facts = (spec[name] for name in ("n", "backend", "predicted_time", "reason", "pilot", "budget", "final"))
-        return cls(question, np.array(spec["bias"], float), *facts)
+        evidence = Evidence.none(question.entries)  # which is all that format 1 has
+        evidence = evidence._replace(
+            **{name: np.array(values, float) for name, values in spec.get("evidence", {}).items()}
+        )
+        return cls(question, np.array(spec["bias"], float), evidence, *facts)
 
     def save(self, path: PathLike) -> None:
         """Write the plan, with its model, as JSON."""
@@ -120,9 +128,9 @@ class Plan:
         text = read_text(Path(path))
         try:
             spec = json.loads(text)
-            if spec["format"] != FORMAT:
+            if spec["format"] not in range(1, FORMAT + 1):
                 raise ModelError(
-                    f"It has format {spec['format']}, and this gpusim reads format {FORMAT}. Upgrade gpusim"
+                    f"It has format {spec['format']}, and this gpusim reads formats up to {FORMAT}. Upgrade gpusim"
                 )
             for name in ("method", "dt", "seed"):
                 if spec[name] != spec["job"][name]:
@@ -142,13 +150,14 @@ class Plan:
         progress: bool = True,
     ) -> "Estimate":
         """Carry the plan out. Every run of one plan gives the same estimate, unless `max_time` ends it."""
-        return self._run(
-            Control(progress), checkpoint, backend=backend, threads=threads, team_width=team_width, client=client
-        )
+        with library_call(progress, resumable=checkpoint is not None) as control:
+            return self._run(
+                control, checkpoint, backend=backend, threads=threads, team_width=team_width, client=client
+            )
 
     def _run(self, control: Control, checkpoint: PathLike | None, **hardware: Any) -> "Estimate":
         saved = Checkpoint(checkpoint)
-        saved.claim({"call": "Plan.run", **self._question.job.to_spec(), **self._question.to_spec(), "n": self.n})
+        saved.claim(self._question.job, {"call": "Plan.run", **self._question.to_spec(), "n": self.n})
         control.deadline = time.perf_counter() + (math.inf if self._budget is None else self._budget)
         return carry_out(self, choose_engine(**hardware), control, saved)
 
@@ -159,7 +168,7 @@ class Estimate:
 
     Attributes:
         plan: The plan as it was run. Its own `run()` repeats this estimate.
-        complete: False if `max_time` or a signal ended the run before the target error was met.
+        complete: False if the target error was not met, as when `max_time` or a signal ends the run.
     """
 
     plan: Plan
@@ -169,6 +178,7 @@ class Estimate:
     @property
     def _parts(self) -> dict[str, np.ndarray]:
         noise, bias = self._sample.noise(self.plan._question.z), self.plan._bias
+        noise = np.where(np.isnan(self._sample.value), np.inf, noise)
         return {"value": self._sample.value, "error": noise + bias, "statistical_error": noise, "bias": bias}
 
     @property
@@ -225,45 +235,68 @@ class Estimate:
 def carry_out(plan: Plan, engine: Engine, control: Control, saved: Checkpoint) -> Estimate:
     """Run the plan's paths, then more until the error that they show meets the target."""
     question, job = plan._question, plan._question.job
-    collector = StatisticsCollector(job, engine.program(job))
+    with control.compiling():
+        collector = StatisticsCollector(job, engine.program(job))
+        engine.lane_ranges(job)
     collector.begin(saved.state or plan._head)
     if control.progress and plan.predicted_time > _ANNOUNCE_ABOVE:
         print(
             f"Running {plan.n:,} {plan.method} paths: about {wording.duration(plan.predicted_time)}.", file=sys.stderr
         )
-    if control.deadline < math.inf:  # however late it is, an answer needs some paths
-        collect(
-            engine,
-            job,
-            collector,
-            min(_FEWEST_AT_DEADLINE, plan.n),
-            dataclasses.replace(control, deadline=math.inf),
-            saved,
-        )
-    # A resumed run takes up the same round, so that it looks at σ where an unbroken one would.
-    n, met = saved.header.get("round", plan.n), False
     with control.catching_signals():
-        while True:
-            saved.header["round"] = n
-            collect(engine, job, collector, n, control, saved)
-            if collector.done < 2:
-                raise control.exit()
-            sample = question.sample(collector.moments)
-            allowed = question.target(sample.value) - plan._bias
-            met = bool((sample.noise(question.z) + plan._bias <= question.target(sample.value)).all())
-            if met or control.stopped or plan._final:
-                break
-            if (allowed <= 0).any() and plan._budget is None:
-                raise SimulationError(
-                    "The mean is far smaller than the pilot found, so the planned step cannot meet the relative error. "
-                    "Give an absolute `error`, or use method='gillespie'."
-                )
-            n = math.ceil(min(max(1.01 * sample.paths_for(allowed, question.z), 1.01 * n), 4 * n, MAX_PATHS))
-    complete = met or (question.error is None and question.relative_error is None and not control.signals)
-    if not complete:
-        cause = "Stopped early" if control.signals else "The time ran out"
+        if control.deadline < math.inf:  # however late it is, an answer needs some paths
+            control.reserve = -_GRACE
+            collect(engine, job, collector, min(_FEWEST_AT_DEADLINE, plan.n), control, saved)
+            control.reserve = 0
+        sample = _run_rounds(plan, engine, collector, control, saved)
+    if control.abandoned:
+        raise control.exit()
+    final = dataclasses.replace(
+        plan, n=collector.done or plan.n, backend=engine.name, _budget=None, _final=True, _head={}
+    )
+    if sample is None:
         warnings.warn(
-            f"{cause}: after {collector.done:,} paths the error is larger than the one asked for.", stacklevel=3
+            "The time ran out before two paths had finished, so there is no answer. Raise max_time.", stacklevel=4
         )
-    final = dataclasses.replace(plan, n=collector.done, backend=engine.name, _budget=None, _final=True, _head={})
-    return Estimate(final, complete, sample)
+        unknown = np.full(question.entries, np.nan)
+        return Estimate(final, False, Sample(1, unknown, unknown, unknown, unknown))
+
+    missed = ~(sample.noise(question.z) + plan._bias <= question.target(sample.value))
+    if question.error is None and question.relative_error is None:
+        missed = np.isinf(plan._bias) | bool(control.signals)
+    near_zero = (plan._evidence.floors > 0) & (missed | (sample.value == 0))
+    saturated = job.audited and is_saturated(question.reports(collector.moments), slack=2)
+    for text in wording.warnings_of(
+        plan, sample.n, missed, near_zero, signalled=bool(control.signals), saturated=saturated
+    ):
+        warnings.warn(text, stacklevel=4)
+    return Estimate(final, not missed.any(), sample)
+
+
+def _run_rounds(
+    plan: Plan, engine: Engine, collector: StatisticsCollector, control: Control, saved: Checkpoint
+) -> Sample | None:
+    question = plan._question
+    # A resumed run takes up the same round, so that it looks at σ where an unbroken one would.
+    n = saved.header.get("round", plan.n)
+    while True:
+        saved.header["round"] = n
+        collect(engine, question.job, collector, n, control, saved)
+        if collector.done < 2:
+            if control.signals:
+                raise control.exit()
+            return None
+        sample = question.sample(collector.moments, plan._evidence)
+        target = np.maximum(question.target(sample.value), plan._evidence.floors)
+        met = (sample.noise(question.z) + plan._bias <= target).all()
+        if met or control.stopped or plan._final or np.isinf(plan._bias).all():
+            return sample
+        allowed = target - plan._bias
+        # A mean that is still in doubt may yet turn out large enough.
+        at_best = np.maximum(question.target(np.abs(sample.value) + sample.noise(2)), target) - plan._bias
+        if ((at_best <= 0) & (plan._bias > 0)).any() and plan._budget is None:
+            raise SimulationError(
+                "The mean is far smaller than the pilot found, so the planned step cannot meet the relative error. "
+                "Give an absolute `error`, or use method='gillespie'."
+            )
+        n = math.ceil(min(max(1.01 * sample.paths_for(allowed, question.z), 1.01 * n), 4 * n, MAX_PATHS))

@@ -14,7 +14,7 @@ from .._model.expression import BOOLEAN, TRACKERS, Node, contains, node, walk
 from .._model.parser import parse_expression
 from .._model.values import number_array
 from .._moments import HIGHEST, LOWEST, MEAN, SUM2, SUM4, Moments
-from .._program import algebra
+from .._program import algebra, audit
 
 
 class Sample(NamedTuple):
@@ -24,20 +24,47 @@ class Sample(NamedTuple):
     value: np.ndarray
     sigma: np.ndarray  # √n × the standard error
     kurtosis: np.ndarray
-    unseen: np.ndarray  # where all paths agreed, how far off one that was not seen might be; else 0
+    unseen: np.ndarray  # how far off an outcome might be that these paths have not shown
+    # Of the observable itself, also where `value` is its variance.
+    mean: np.ndarray = np.empty(0)
+    spread: np.ndarray = np.empty(0)
+    furthest: np.ndarray = np.empty(0)  # of any path from the mean
+
+    def _terms(self, z: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """z σ; the doubt in σ itself, which is large when a few paths carry the variance; and what is unseen."""
+        return z * self.sigma, z * z * self.sigma * np.sqrt(self.kurtosis - 1) / 2, unseen_factor(z) * self.unseen
 
     def noise(self, z: float) -> np.ndarray:
-        """z standard errors, widened for the doubt in σ itself, which is large when a few paths carry the variance."""
-        widening = 1 + z * np.sqrt((self.kurtosis - 1) / (4 * self.n))
-        return np.asarray(z * self.sigma / np.sqrt(self.n) * widening + unseen_factor(z) * self.unseen / self.n)
+        plain, doubt, unseen = self._terms(z)
+        return np.asarray(np.hypot(plain / np.sqrt(self.n) + doubt / self.n, unseen / self.n))
 
     def paths_for(self, allowed: np.ndarray, z: float) -> float:
         """The paths after which `noise` should be within `allowed`."""
         if allowed.min() < 0:
             return np.inf
-        allowed, linear = np.maximum(allowed, 1e-70), z * self.sigma
-        square = linear * z * np.sqrt(self.kurtosis - 1) / 2 + unseen_factor(z) * self.unseen
-        return min(float(((linear + np.sqrt(linear**2 + 4 * square * allowed)) / (2 * allowed)).max()), 1e100) ** 2
+        plain, doubt, unseen = (np.minimum(term / np.maximum(allowed, 1e-70), 1e50) for term in self._terms(z))
+        root = (plain + np.sqrt(plain**2 + 4 * doubt)) / 2  # √n
+        if unseen.any():  # each term alone gives a √n that is too small, by a factor √2 at most
+            root = np.maximum(np.maximum(root, np.sqrt(unseen)), 1)
+            for _ in range(8):
+                root = root * np.hypot(plain / root + doubt / root**2, unseen / root**2) ** 0.6
+        return float(root.max()) ** 2
+
+
+class Evidence(NamedTuple):
+    """What the pilot found out about each entry, beyond what one sample shows."""
+
+    unseen: np.ndarray  # the size of an outcome that small counts allow
+    far: np.ndarray  # the same for one beyond a threshold that the paths do not come near
+    seen: np.ndarray  # the furthest that a path of the pilot lay from its ensemble's mean
+    limit: np.ndarray  # the value in the deterministic limit
+    limit_doubt: np.ndarray
+    floors: np.ndarray  # absolute errors that stand in for the relative one, where a mean cannot be told from 0
+
+    @classmethod
+    def none(cls, entries: int) -> "Evidence":
+        zeros = np.zeros(entries)
+        return cls(zeros, zeros, zeros, np.full(entries, np.nan), np.full(entries, np.inf), zeros)
 
 
 def unseen_factor(z: float) -> float:
@@ -90,8 +117,44 @@ class Question:
     def target(self, value: np.ndarray) -> np.ndarray:
         return self._tolerances if self.relative_error is None else self._tolerances * np.abs(value)
 
+    @property
+    def entries(self) -> int:
+        return len(self.observables) * self.job.sweep.points
+
     def name_of(self, entry: int) -> str:
         return list(self.observables)[entry // self.job.sweep.points]
+
+    def label_of(self, entry: int) -> str:
+        """The observable, and its point of the sweep."""
+        sweep = self.job.sweep
+        indices = dict(zip(sweep.grid, np.unravel_index(entry % sweep.points, [*sweep.grid.values(), 1]), strict=False))
+        at = [
+            f"{name} = {sweep.values[name][indices[along]]:g}"
+            for name, along in sweep.dimension.items()
+            if along in indices
+        ]
+        return f"{self.name_of(entry)} at {', '.join(at)}" if at else self.name_of(entry)
+
+    @cached_property
+    def of_variance(self) -> np.ndarray:
+        return np.repeat([split_variance(text)[1] for text in self.observables.values()], self.job.sweep.points)
+
+    @cached_property
+    def is_continuous(self) -> np.ndarray:
+        """Whether an entry is the mean of something that moves with the counts, and does not jump like a condition."""
+        roots = self.job.roots.values()
+        jumps = [
+            any(
+                part.op in (*BOOLEAN, "floor", "ceil") and contains(part, "species", "firings", *TRACKERS)
+                for part in audit.outside_trackers(root)
+            )
+            for root in roots
+        ]
+        return ~np.repeat(jumps, self.job.sweep.points) & ~self.of_variance
+
+    @cached_property
+    def margin_is_peak(self) -> np.ndarray:
+        return np.array([gap.op == "peak" for gap in audit.find_margins(self.job.model, self.job.roots.values())], bool)
 
     def check_columns(self, columns: dict[str, int | slice]) -> None:
         for name, column in zip(self.observables, columns.values(), strict=True):
@@ -103,14 +166,12 @@ class Question:
     @cached_property
     def rough(self) -> bool:
         """Whether an answer hangs on a moment between two steps, as a peak or a threshold does. Its bias may be √Δt."""
-        events = self.job.model._events
-        triggers = [event.trigger for event in events]
-        set_by_events = {name for event in events for name in event.assignments}
-        moving = any(
-            part.op in ("species", "firings") or (part.op == "parameter" and part.value in set_by_events)
-            for part in walk(*triggers)
-        )
-        return moving or any(contains(root, *set(TRACKERS) - {"integral"}) for root in self.job.roots.values())
+        model = self.job.model
+        conditions = [event.trigger for event in model._events]
+        for reaction in model._reactions:
+            conditions += [part for part in walk(reaction.rate) if part.op in BOOLEAN]
+        on_counts = any(contains(condition, "species", "firings", *TRACKERS) for condition in conditions)
+        return on_counts or any(contains(root, *set(TRACKERS) - {"integral"}) for root in self.job.roots.values())
 
     @cached_property
     def _jumps(self) -> np.ndarray:
@@ -136,8 +197,12 @@ class Question:
             moves = [np.max(np.abs(model._constant(root, known | start | trial) - base)) for trial in trials[:100]]
         return max([float(move) for move in moves if 0 < move < np.inf], default=1.0)
 
-    def sample(self, moments: Moments) -> Sample:
-        n, total = moments.count, moments.total().reshape(6, -1)
+    def reports(self, moments: Moments) -> np.ndarray:
+        """What audited paths met, as (moment, column, point)."""
+        return moments.total()[:, 0, len(self.observables) :]
+
+    def sample(self, moments: Moments, evidence: Evidence) -> Sample:
+        n, total = moments.count, moments.total().reshape(6, -1)[:, : self.entries]
         for entry in np.flatnonzero(~np.isfinite(total).all(axis=0)).tolist():
             raise SimulationError(
                 f"The observable {brief(self.name_of(entry))} is infinite, undefined or too large in some paths, "
@@ -149,14 +214,25 @@ class Question:
         with np.errstate(all="ignore"):
             kurtosis = np.nan_to_num(n * total[SUM4] / total[SUM2] ** 2, nan=1, posinf=n).clip(1, n)
         of_variance = variance * np.sqrt(np.maximum(kurtosis - (n - 3) / max(n - 1, 1), 0))
-        wanted = np.repeat([split_variance(text)[1] for text in self.observables.values()], self.job.sweep.points)
-        jumps = self._jumps if constant.any() else np.zeros(len(constant))
+        wanted, mean, spread = self.of_variance, total[MEAN], np.sqrt(variance)
+        furthest = np.maximum(total[HIGHEST] - mean, mean - total[LOWEST])
+        # Paths that keep clear of their own limit have missed whatever takes it there.
+        with np.errstate(invalid="ignore"):
+            apart = np.abs(evidence.limit - mean)
+            apart = np.where(np.isfinite(apart) & (apart > 3 * (spread + evidence.limit_doubt)), apart, 0)
+        unseen = np.max([evidence.unseen, apart, np.where(evidence.seen > 3 * furthest, evidence.seen, 0)], axis=0)
+        if constant.any():
+            guess = np.where(self._jumps > 0, np.max([unseen, evidence.far, self._jumps], axis=0), 0)
+            unseen = np.where(constant, guess, unseen)
         return Sample(
             n,
-            np.where(wanted, variance, total[MEAN]),
-            np.where(wanted, of_variance, np.sqrt(variance)),
+            np.where(wanted, variance, mean),
+            np.where(wanted, of_variance, spread),
             np.where(wanted, np.minimum(5 * kurtosis, n), kurtosis),  # exact for a normal sample, whose squares have 15
-            np.where(constant, np.where(wanted, jumps**2, jumps), 0),
+            np.where(wanted, unseen**2, unseen),
+            mean,
+            spread,
+            furthest,
         )
 
     def shaped(self, values: np.ndarray) -> Any:

@@ -1,14 +1,14 @@
 """Measured times, kept on disk by hardware, model and version.
 
-The planner decides by the first measurement of each kind, and never by a later one. That is why a seed repeats an
-estimate although clocks are noisy. `gpusim calibrate` starts a model's record afresh.
+The planner decides by the first measurement of each kind, and not by later ones. That is why a seed repeats an
+estimate although clocks are noisy. A later one that is far off shows that the machine has changed, or was busy the
+first time, and starts the model's record afresh. So does `gpusim calibrate`.
 """
 
 import contextlib
 import json
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 from .._ensemble.engine import Engine
 from .._ensemble.job import Job
@@ -16,6 +16,7 @@ from .._errors import SimulationError
 from .._files import cache_folder, digest, replacing, source_digest
 
 _PACKAGE = Path(__file__).parents[1]
+_FAR_OFF = 2.5  # times; a shared machine's load can explain nearly 2
 
 
 class Timings:
@@ -23,17 +24,30 @@ class Timings:
         sources = [source_digest(_PACKAGE / part) for part in ("_cpu", "_cuda", "_program")]
         model = json.dumps([job.model._spec(), job.sweep.to_spec()])
         self.path = cache_folder("timings") / f"{digest(engine.hardware(), model, job.precision, sources)}.json"
-        try:
-            self.entries: dict[str, Any] = dict(json.loads(self.path.read_text()))
-        except (OSError, ValueError, TypeError):
-            self.entries = {}
+        self.seconds: dict[str, float] = {}
+        self.shapes: dict[str, tuple[float, float]] = {}  # where the hardware is full, and how sharp the bend is
+        self.renewed = False
+        self._fresh: set[str] = set()
+        with contextlib.suppress(OSError, ValueError, TypeError, KeyError):
+            stored = json.loads(self.path.read_text(encoding="utf-8"))
+            self.seconds, self.shapes = dict(stored["seconds"]), dict(stored["shapes"])
 
-    def first(self, key: str, measure: Callable[[], Any]) -> Any:
-        if key not in self.entries:
-            self.entries[key] = measure()
+    def first(self, key: str, measure: Callable[[], float]) -> float:
+        if key not in self.seconds:
+            self.seconds[key] = measure()
+            self._fresh.add(key)
             self.write()
-        return self.entries[key]
+        return self.seconds[key]
+
+    def compare(self, key: str, measured: float) -> None:
+        if (
+            key in self.seconds
+            and key not in self._fresh
+            and not 1 / _FAR_OFF < measured / self.seconds[key] < _FAR_OFF
+        ):
+            self.seconds = {name: self.seconds[name] for name in self._fresh}
+            self.renewed = True
 
     def write(self) -> None:
         with contextlib.suppress(SimulationError), replacing(self.path) as scratch:
-            scratch.write_text(json.dumps(self.entries))
+            scratch.write_text(json.dumps({"seconds": self.seconds, "shapes": self.shapes}), encoding="utf-8")

@@ -3,6 +3,8 @@
 import math
 from typing import Any
 
+import numpy as np
+
 _METHODS = {"gillespie": "exact", "binomial": "first-order steps", "binomial2": "second-order steps"}
 
 
@@ -14,8 +16,8 @@ def duration(seconds: float) -> str:
 
 def with_error(value: float, error: float) -> str:
     """Show the error to two digits, and the value to the same place."""
-    if error == 0:
-        return f"{value:.12g} ± 0"
+    if error in (0, math.inf):
+        return f"{value:.12g} ± {error:g}"
     places = 1 - math.floor(math.log10(error))
     if -3 <= places <= 10:
         return f"{value:.{max(places, 0)}f} ± {error:.{max(places, 0)}f}"
@@ -32,6 +34,9 @@ def plan_rows(plan: Any) -> dict[str, str]:
         "time": f"about {duration(plan.predicted_time)} on {plan.backend} ({plan.pilot['hardware']})",
     }
     rows["why"] = plan.reason
+    if "checked_against" in plan.pilot:
+        witnesses = plan.pilot["checked_against"]
+        rows["checked"] = f"against {' and '.join(witnesses)}" if witnesses else "only against itself"
     for name, found in plan.pilot["methods"].items():
         facts = [f"about {duration(found['seconds'])}", f"ψ = {found['psi']:.2f}"] if "seconds" in found else []
         if "bias_slope" in found:
@@ -42,41 +47,69 @@ def plan_rows(plan: Any) -> dict[str, str]:
 
 def estimate_lines(estimate: Any) -> list[str]:
     question, parts = estimate.plan._question, estimate._parts
-    sweep = question.job.sweep
-    settings = sweep.table(0, 1)[:, :, 0]
-    lines = []
+    sample, lines = estimate._sample, []
     for entry in range(len(parts["value"])):
-        at = [
-            f"{name} = {values[entry % sweep.points]:g}"
-            for name, values in zip(sweep.values, settings, strict=True)
-            if sweep.dimension[name] in sweep.grid
-        ]
         value, error, noise, bias = (parts[name][entry] for name in ("value", "error", "statistical_error", "bias"))
-        detail = f"statistical {noise:.2g} + bias {bias:.2g}" if bias else "statistical; no bias"
-        detail += f"; {100 * question.confidence:g} % confidence" if question.confidence else ""
-        detail += "; all paths agreed, so the error bounds what none showed" * bool(estimate._sample.unseen[entry])
-        name = question.name_of(entry) + f" at {', '.join(at)}" * bool(at)
-        lines.append(f"{name} = {with_error(value, error)}  ({detail})")
+        details = [f"statistical {noise:.2g} + bias {bias:.2g}" if bias else "statistical; no bias"]
+        if question.confidence:
+            details.append(f"{100 * question.confidence:g} % confidence")
+        if sample.unseen[entry] and sample.sigma[entry] == 0:
+            details.append("all paths agreed, so the error bounds what none showed")
+        lines.append(f"{question.label_of(entry)} = {with_error(value, error)}  ({'; '.join(details)})")
     if not estimate.complete:
-        lines.append("The run ended early, so the error is larger than the one asked for.")
+        lines.append("The error is larger than the one asked for.")
     return lines
 
 
+def warnings_of(
+    plan: Any, paths: int, missed: np.ndarray, near_zero: np.ndarray, *, signalled: bool, saturated: bool
+) -> list[str]:
+    """`missed` marks the entries that did not meet their target, and `near_zero` those that were excused from it."""
+    texts = []
+    if (missed & ~near_zero).any():
+        cause = "Stopped early" if signalled else "The time ran out"
+        texts.append(f"{cause}: after {paths:,} paths the error is larger than the one asked for.")
+    if near_zero.any():
+        labels = [plan._question.label_of(entry) for entry in np.flatnonzero(near_zero)[:5]]
+        more = f" and {near_zero.sum() - 5:,} more" if near_zero.sum() > 5 else ""
+        texts.append(
+            f"The mean of {'; '.join(labels)}{more} is too near 0 for a relative error, so it was held to an absolute "
+            "one. Give `error` to choose that yourself."
+        )
+    if plan.pilot.get("checked_against") == []:
+        texts.append(
+            "The step's bias was checked only against other steps: the paths stray from their deterministic limit, and "
+            "exact paths would have taken too long. To confirm the answer, use method='gillespie' or allow more time."
+        )
+    if saturated:
+        texts.append(
+            "Some paths met rates too fast for the planned step, which the pilot had not seen, so the bias may be "
+            "larger than its bound. Ask for a smaller error, or use method='gillespie'."
+        )
+    return texts
+
+
 def reason(chosen: str, methods: dict[str, dict[str, Any]], *, forced: bool, unbiased: bool, relaxed: float) -> str:
+    """It is made from the very times that the plan shows."""
     timed = {name: found["seconds"] for name, found in methods.items() if name != chosen and "seconds" in found}
     if forced:
         text = "It was asked for."
     elif unbiased and chosen != "gillespie":
         text = "No reaction changes another's hazard, so one binomial step is exact."
+    elif not timed and any("exact run is quicker" in found.get("note", "") for found in methods.values()):
+        text = "An exact run is quicker than finding the bias of a step."
     elif not timed:
-        text = (
-            "An exact run is quicker than finding the bias of a step."
-            if chosen == "gillespie"
-            else "No other method fits."
-        )
+        text = "The other methods were set aside."
     else:
         other = min(timed, key=lambda name: timed[name])
-        text = f"It is the fastest: {other} would take {timed[other] / methods[chosen]['seconds']:,.1f} times as long."
+        seconds = max(methods[chosen]["seconds"], 1e-9)
+        ratio = timed[other] / seconds
+        if ratio >= 1.05:
+            text = f"It is the fastest: {other} would take {ratio:,.1f} times as long."
+        elif ratio > 0.95:
+            text = f"It is about as fast as {other}."
+        else:
+            text = f"It led in the pilot, but its first paths were slower: {other} might take {ratio:.2g} of its time."
         if "gillespie" in timed:
-            text += f" α = {methods[chosen]['seconds'] / timed['gillespie']:.2g}."
-    return text + " The time allowed sets the error." * (relaxed > 1)
+            text += f" α = {seconds / timed['gillespie']:.2g}."
+    return f"{text} The time allowed sets the error." if relaxed > 1 else text

@@ -1,8 +1,8 @@
-"""What can be read off an expression: its factors, what leaves it unchanged, and its thresholds in time."""
+"""What can be read off an expression: its factors, and what leaves it unchanged."""
 
 from collections.abc import Mapping
 
-from .._model.expression import ONE, TIME, ZERO, Node, combine, contains, fold, node, walk
+from .._model.expression import ONE, Node, combine, fold, node, walk
 
 
 def factors(root: Node) -> tuple[list[Node], list[Node]]:
@@ -59,16 +59,3 @@ def shift(root: Node, moves: Mapping[Node, float]) -> float | None:
 
 def unchanged_by(root: Node, change: Mapping[str, int]) -> bool:
     return shift(root, {node("species", value=name): amount for name, amount in change.items()}) == 0
-
-
-def threshold(comparison: Node) -> tuple[Node, bool] | None:
-    """For a comparison that flips once as t grows, return when, and whether it is true from then on."""
-    if comparison.op not in ("lt", "le") or not contains(comparison, "time"):
-        return None
-    left, right = comparison.args
-    slope = shift(right - left, {TIME: 1})
-    if not slope:
-        return None
-    if TIME in comparison.args and not contains(other := right if left is TIME else left, "time"):
-        return other, slope > 0
-    return substitute(left - right, {TIME: ZERO}) / slope, slope > 0

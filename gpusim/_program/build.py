@@ -11,10 +11,11 @@ from .._model.expression import Node, node, walk
 from .._model.matrices import Matrix
 from .._model.model import Model
 from .._model.sweep import Sweep
-from . import exact, links, timeline
-from .code import EXPLOSION, EXPLOSION_GROWTH, NOW, PRECISIONS, SETTINGS, TABLES, Code, Fault, Program, Routine, assign
-from .lowering import Lowering
+from . import audit, exact, links
+from .code import EXPLOSION, EXPLOSION_GROWTH, PRECISIONS, SETTINGS, TABLES, Code, Fault, Program, Routine, Row
+from .lowering import Lowering, Request
 from .stepping import is_exact, step_routine
+from .timeline import WINDOWS, Timeline, count_steps
 from .watching import Watcher
 
 # With patches, a channel stands in the selection tree at a ceiling this far above its rate, and the excess is thinned
@@ -23,26 +24,19 @@ SLACK = 1 / 16
 
 
 def build_program(
-    model: Model,
-    sweep: Sweep,
-    quantities: Mapping[str, Node],
-    times: np.ndarray,
-    *,
-    method: str,
-    precision: str,
-    max_events: float,
-    graph: bool,
+    model: Model, sweep: Sweep, quantities: Mapping[str, Node], times: np.ndarray, request: Request
 ) -> Program:
-    """`times` rise strictly. `graph` picks the exact engine. A binomial program still needs `with_step`."""
+    """`times` rise strictly. A binomial program still needs `with_step`."""
+    method, precision, max_events = request.method, request.precision, request.max_events
     events = [root for event in model._events for root in (event.trigger, *event.assignments.values())]
     counted = dict.fromkeys(part.value for part in walk(*quantities.values(), *events) if part.op == "firings")
-    lowering = Lowering(model, sweep, precision, counted)
+    lowering = Lowering(model, sweep, request, counted)
     size = model._size
     settings: dict[str, Any] = dict.fromkeys(SETTINGS, 0)
     settings |= {"max_events": max_events, "explosion_size": EXPLOSION_GROWTH * max(lowering.initial_size, 1)}
-    watcher = Watcher(lowering, quantities, exact=method == "gillespie")
-    routines: dict[str, Routine] = {"start": tuple(watcher.start), "output": watcher.output}
-    routines["arrive"] = (assign((NOW, node("begin"))), *watcher.watch)
+    tallies = [lowering.kept_row(lowering.patched) for _ in audit.TALLIES] if request.audited else []
+    watcher = Watcher(lowering, {**quantities, **_audit_columns(lowering, quantities, tallies)})
+    routines: dict[str, Routine] = {"arrive": watcher.arrive, "output": watcher.output, "depart": watcher.depart}
     mobility = model._links or Matrix.of(size, [], [], [])
     tables = links.link_tables(links.with_waiting(mobility) if method == "binomial2" else mobility)
     stages = None
@@ -51,12 +45,13 @@ def build_program(
         routines |= {"watch": watcher.watch, "arrive": routines["arrive"] + exact.arrival_checks(lowering, channels)}
         settings |= {"channels": len(channels), "thinned": any(channel.actual is not None for channel in channels)}
         tangled = lowering.patched and (watcher.watch or not exact.acts_locally(lowering, channels, max_events))
-        if channels and (graph or tangled):
+        if channels and (request.graph or tangled):
             stages = exact.Graph(lowering, channels, max_events)
         else:
             routines |= exact.direct_routines(lowering, channels, max_events)
     else:
-        routines["step"] = step_routine(lowering, method, mobility.row_sums(), watcher.watch)
+        routines["step"] = step_routine(lowering, mobility.row_sums(), watcher, tallies)
+    routines["start"] = tuple(lowering.start)
     cases = stages.cases() if stages else {}
     engine = (
         "graph"
@@ -75,18 +70,17 @@ def build_program(
         tables |= stages.tables(lambda row: code.offset(row, size), matrices)
         settings |= {"rates_row": code.offset(stages.rates, size)}
         settings |= {"fields": len(stages.fields), "stages": len(stages.stages)}
-    stops = timeline.find_stops(lowering, times, exact=method == "gillespie", thinned=settings["thinned"])
-    tables |= {"times": stops, "slots": np.where(np.isin(stops, times), np.searchsorted(times, stops), -1)}
-    tables |= {"scheduled": timeline.scheduled_values(lowering, stops), **_weight_tables(matrices)}
+    windows = np.linspace(0, times[-1], WINDOWS + 1) if settings["thinned"] else np.empty(0)
+    changes = [windows, *watcher.stops, *lowering.jumps.values(), *(s.times for s, _ in lowering.schedules)]
+    tables |= _weight_tables(matrices)
     tables["constants"] = tables["real_constants"] = np.concatenate(
         [[], *lowering.constants[False], *lowering.constants[True]]
     )
     settings |= {
         "patches": size,
         "slack": SLACK * lowering.patched,
-        "stops": len(stops),
+        "refinement": 1,
         "schedules": len(lowering.schedules),
-        "outputs": len(times),
         "reactions": len(model._reactions),
         "watched": bool(watcher.watch),
         "counts_row": code.offset(lowering.counts[0], size),
@@ -95,20 +89,40 @@ def build_program(
         "links": len(tables["link_targets"]) * (engine == "steps"),
         "splits": len(tables["split_to"]),
     }
-    types = {"double": np.float64, "real": PRECISIONS[precision], "int": np.int32}
-    with np.errstate(over="ignore"):
-        # One spare element keeps every table's address valid.
-        arrays = {name: np.append(tables.get(name, []), 0).astype(types[kind]) for name, kind in TABLES.items()}
-    starts = {name: (code.offset(row, size), row.by_patch) for name, row in watcher.rows.items()}
+    arrays = _typed(dict.fromkeys(TABLES, np.empty(0)) | tables, precision)
+    starts = {name: (code.offset(row, size), row.by_patch) for name, row in watcher.rows.items() if name in quantities}
     columns = {name: slice(start, start + size) if by_patch else start for name, (start, by_patch) in starts.items()}
-    return Program(
+    program = Program(
         code,
         arrays,
         settings,
         columns,
-        list(lowering.faults),
-        engine == "steps" and not watcher.watch and is_exact(lowering),
+        faults=list(lowering.faults),
+        exact_steps=engine == "steps" and not watcher.watch and is_exact(lowering),
+        timeline=Timeline(np.concatenate(changes), lowering.schedules),
+        forcing_pace=lowering.forcing_pace() if request.audited and times[-1] > 0 else 0.0,
     )
+    return with_outputs(program, times)
+
+
+def _audit_columns(lowering: Lowering, quantities: Mapping[str, Node], tallies: list[Row]) -> dict[str, Node]:
+    if not tallies:
+        return {}
+
+    def over_patches(op: str, value: Node) -> Node:
+        return node(op, value) if lowering.by_patch(value) else value
+
+    columns = [over_patches("max_over", tallies[audit.STRAIN].value)]
+    columns += [over_patches("sum_over", row.value) for row in tallies[audit.STRAIN + 1 :]]
+    columns += [over_patches("max_over", gap) for gap in audit.find_margins(lowering.model, quantities.values())]
+    return {f"audit {index}": column for index, column in enumerate(columns)}
+
+
+def _typed(tables: Mapping[str, np.ndarray], precision: str) -> dict[str, np.ndarray]:
+    types = {"double": np.float64, "real": PRECISIONS[precision], "int": np.int32}
+    with np.errstate(over="ignore"):
+        # One spare element keeps every table's address valid.
+        return {name: np.append(values, 0).astype(types[TABLES[name]]) for name, values in tables.items()}
 
 
 def _weight_tables(matrices: list[Matrix]) -> dict[str, np.ndarray]:
@@ -124,13 +138,23 @@ def _weight_tables(matrices: list[Matrix]) -> dict[str, np.ndarray]:
     }
 
 
-def stops_of(program: Program) -> np.ndarray:
-    return program.tables["times"][: program.settings["stops"]]
+def with_outputs(program: Program, times: np.ndarray) -> Program:
+    """The last of `times` cannot lie beyond the horizon that the program was built for."""
+    tables = program.timeline.tables(times)
+    settings = program.settings | {"stops": len(tables["slots"]), "outputs": len(times)}
+    return dataclasses.replace(
+        program, tables=program.tables | _typed(tables, program.code.precision), settings=settings
+    )
 
 
-def with_step(program: Program, dt: float) -> Program:
-    steps = np.append(timeline.count_steps(stops_of(program), dt), np.int32(0))
-    return dataclasses.replace(program, tables=program.tables | {"steps": steps})
+def with_step(program: Program, dt: float, refinement: int = 1) -> Program:
+    return with_steps(program, count_steps(program.stops, dt, refinement), refinement)
+
+
+def with_steps(program: Program, steps: np.ndarray, refinement: int) -> Program:
+    """`steps` has the number for each segment."""
+    tables = program.tables | _typed({"steps": steps}, program.code.precision)
+    return dataclasses.replace(program, tables=tables, settings=program.settings | {"refinement": refinement})
 
 
 class EventLimitError(SimulationError):

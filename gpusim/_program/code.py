@@ -11,6 +11,7 @@ Leaves of a lowered expression, beside `number` and `row`:
     begin, end                             the times that bound the segment
     middle, after                          the midpoint and the end of the current step
     dt, first, last                        its length; 1 if it is the segment's first or last step, else 0
+    setting      name                      one of `SETTINGS`
 """
 
 from dataclasses import dataclass, field
@@ -21,6 +22,7 @@ import numpy as np
 
 from .._files import digest
 from .._model.expression import Node, fold, node, walk
+from .timeline import Timeline
 
 METHODS = ("gillespie", "binomial", "binomial2")
 PRECISIONS = {"double": np.float64, "single": np.float32}
@@ -121,6 +123,10 @@ def assign(*pairs: tuple[Row, Node], checks: tuple[Check, ...] = (), by_patch: b
     return Assign(pairs, checks, by_patch or any(row.by_patch for row, _ in pairs))
 
 
+def setting(name: str) -> Node:
+    return node("setting", value=name)
+
+
 def draws(statement: Statement) -> bool:
     return isinstance(statement, Draw | Spread) or (isinstance(statement, Branch) and any(map(draws, statement.body)))
 
@@ -129,7 +135,8 @@ def draws(statement: Statement) -> bool:
 class Code:
     """All that a back end compiles.
 
-    Every engine has the routines `start`, `arrive` (at each stop) and `output`. The `steps` engine adds `step`.
+    Every engine has the routines `start`, `arrive` (at each stop), `output` and `depart` (just after each stop).
+    The `steps` engine adds `step`.
     The exact engines add `watch` (after each event): `direct` has `rates` and `fire`, and so has `patches`, for one
     patch at a time; `graph` has the `cases`
     `refresh` (by stage) and `actual` (by channel), whose last statements run in one given patch.
@@ -166,7 +173,7 @@ class Code:
 
 # The data of a program, by name and element type. `kernels/batch.cuh` says what each one means.
 TABLES = {
-    **dict.fromkeys(["times", "scheduled", "constants", "weights", "link_shares"], "double"),
+    **dict.fromkeys(["times", "steady_until", "scheduled", "constants", "weights", "link_shares"], "double"),
     **dict.fromkeys(["real_constants", "real_weights", "split_exposures", "change_amounts"], "real"),
     **dict.fromkeys(["steps", "slots", "weight_starts", "weight_columns", "link_starts", "link_targets"], "int"),
     **dict.fromkeys(["split_from", "split_to", "split_levels", "four_ways", "change_starts", "change_rows"], "int"),
@@ -177,6 +184,7 @@ SETTINGS = {
     **dict.fromkeys(["max_events", "explosion_size", "slack"], "double"),
     **dict.fromkeys(["patches", "stops", "schedules", "links", "splits", "counts_row", "counts", "links_row"], "int"),
     **dict.fromkeys(["rates_row", "fields", "stages", "reactions", "channels", "thinned", "watched", "outputs"], "int"),
+    **dict.fromkeys(["refinement", "limit"], "int"),
 }
 
 
@@ -198,6 +206,12 @@ class Program:
     columns: dict[str, int | slice]  # where each quantity stands in the `out` space
     faults: list[str]  # the message of each check, with <value> and <place> to fill in
     exact_steps: bool  # whether a binomial step of any length has no bias
+    timeline: Timeline
+    forcing_pace: float  # how fast the rates change with t alone; only an audited program knows it
+
+    @property
+    def stops(self) -> np.ndarray:
+        return self.tables["times"][: self.settings["stops"]]
 
     @property
     def width(self) -> int:

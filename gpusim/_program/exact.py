@@ -53,10 +53,10 @@ def find_channels(lowering: Lowering, hop_rates: np.ndarray) -> list[Channel]:
         _channel(lowering, lowering.propensity(r), brief(r.text), lowering.changes(r)) for r in model._reactions
     ]
     rate_out = lowering.table(hop_rates if np.ptp(hop_rates) else hop_rates[0]) if model._mobility else ZERO
-    for name, scale in model._mobility.items():
+    for name, scale in lowering.hop_scales.items():
         row = lowering.state[species(name)]
         weight = rate_out * row.value
-        channels.append(_channel(lowering, lowering.expand(scale), f"mobility of {name!r}", {row: -1}, weight))
+        channels.append(_channel(lowering, scale, f"mobility of {name!r}", {row: -1}, weight))
     return channels
 
 

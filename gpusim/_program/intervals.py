@@ -88,5 +88,10 @@ def _visit(part: Node, spans: list[Interval]) -> Interval:
     return corners
 
 
+def bounds(root: Node, start: Node, end: Node) -> Interval:
+    """The least and the most that `root` can be while t goes from `start` to `end`."""
+    return fold(root, _visit, {TIME: (start, end)})
+
+
 def upper_bound(root: Node) -> Node:
-    return fold(root, _visit, {TIME: (node("begin"), node("end"))})[1]
+    return bounds(root, node("begin"), node("end"))[1]

@@ -1,7 +1,8 @@
 """Rows, constants and lowered expressions: the bookkeeping that the builders of routines share."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -15,6 +16,7 @@ from .._model.expression import (
     ZERO,
     Node,
     combine,
+    contains,
     fold,
     node,
     number,
@@ -24,10 +26,10 @@ from .._model.expression import (
 )
 from .._model.model import Model
 from .._model.parser import Reaction
-from .._model.sweep import Sweep
+from .._model.sweep import DRAWS, Sweep
 from .._model.values import Schedule
-from . import algebra
-from .code import FIXED_ROWS, MAX_COUNT, NOW, Check, Reduce, Row, Statement, assign
+from . import algebra, forcing, switches
+from .code import FIXED_ROWS, MAX_COUNT, NOW, Check, Reduce, Row, Statement, assign, setting
 
 _MOVING = {
     "time",
@@ -36,6 +38,7 @@ _MOVING = {
     "scheduled",
     "begin",
     "end",
+    "setting",
     "row",
     "peak",
     "time_of_peak",
@@ -43,6 +46,7 @@ _MOVING = {
     "first_time",
 }
 _WIDE = {"scheduled", "begin", "end", "middle", "after", "widen"}
+_OF_A_PATH = {"species", "firings", "scheduled", "row", "all"}
 _CONDITIONS = {"and": 2, "or": 2, "not": 1, "where": 1}  # how many leading arguments are conditions
 
 
@@ -50,9 +54,30 @@ def species(name: str) -> Node:
     return node("species", value=name)
 
 
+def is_present(name: str, needed: int) -> Node:
+    """In this form it also lets the deterministic limit draw on a fraction of an individual."""
+    return species(name) > needed - 1
+
+
+@dataclass(frozen=True)
+class Request:
+    """What decides a program, beside the model and the quantities."""
+
+    horizon: float
+    method: str
+    precision: str
+    max_events: float
+    graph: bool  # which exact engine
+    audited: bool  # whether the steps are an estimate's: they report what they met, and can run as the limit
+
+    @property
+    def exact(self) -> bool:
+        return self.method == "gillespie"
+
+
 class Lowering:
-    def __init__(self, model: Model, sweep: Sweep, precision: str, counted: Iterable[str]) -> None:
-        self.model, self.sweep, self.precision = model, sweep, precision
+    def __init__(self, model: Model, sweep: Sweep, request: Request, counted: Iterable[str]) -> None:
+        self.model, self.sweep, self.request, self.precision = model, sweep, request, request.precision
         self.patched = model._patches is not None
         self.single_rows, self.patch_rows = dict(FIXED_ROWS), dict.fromkeys(FIXED_ROWS, 0)
         self.constants: dict[bool, list[np.ndarray]] = {False: [], True: []}
@@ -60,7 +85,10 @@ class Lowering:
         self.matrices: dict[tuple[str, bool], int] = {}
         self.fields: dict[Row, Statement] = {}
         self.faults: dict[str, int] = {}
-        self.thresholds: set[Node] = set()
+        self.start: list[Statement] = []  # gives each kept row its first value
+        self.jumps: dict[Node, np.ndarray] = {}  # the times of each switch that is known in advance
+        self.held: dict[switches.Switch, Row] = {}  # the rates' other switches, which the watcher keeps up to date
+        self._rates: dict[Node, Node] = {}
         self._slots: dict[Node, int] = {}
         self._field_rows: dict[tuple[str, Node], Row] = {}
         self._lowered: dict[tuple[bool, Node], dict[Node, Node]] = {}
@@ -72,11 +100,19 @@ class Lowering:
         self.counts = list(self.state.values())
         self.kept_rows = self.single_rows["real"]
         self._place_parameters()
+        self.hop_scales = {name: self.rate(root) for name, root in model._mobility.items()}
+        self.rates = [self.rate(reaction.rate) for reaction in model._reactions]
 
     def allocate(self, space: str, by_patch: bool = False, count: int = 1) -> Row:
         used = self.patch_rows if by_patch else self.single_rows
         used[space] += count
         return Row(space, used[space] - count, by_patch)
+
+    def kept_row(self, by_patch: bool = False, start: Node = ZERO) -> Row:
+        """A wide row that lasts as long as the path."""
+        row = self.allocate("wide", by_patch)
+        self.start.append(assign((row, start)))
+        return row
 
     def _place_parameters(self) -> None:
         """Give a row to each parameter that a sweep or an event changes, and a column to each schedule."""
@@ -95,6 +131,7 @@ class Lowering:
         self.parameter_rows = {
             name: self.allocate("wide", name in self._spread) for name in dict.fromkeys([*self.sweep.values, *changed])
         }
+        self._changed = changed
         self.state |= {node("parameter", value=name): row for name, row in self.parameter_rows.items()}
         self._scheduled: dict[Node, Node] = {}
         for name, value in parameters.items():
@@ -114,9 +151,72 @@ class Lowering:
         return node("scheduled", value=len(self.schedules) - 1)
 
     def expand(self, root: Node) -> Node:
-        """Spell out schedules, and note the times at which comparisons with t flip."""
-        self.thresholds |= {found[0] for part in walk(root) if (found := algebra.threshold(part))}
+        """Spell out schedules."""
         return algebra.substitute(root, self._scheduled) if self._scheduled else root
+
+    def rate(self, root: Node) -> Node:
+        """Expand a rate, and make each of its switches stand still between the times at which paths stop for it."""
+        if not self._scheduled and not contains(root, "time"):
+            return root
+        return fold(self.expand(root), self._hold_switch, self._rates)
+
+    def _hold_switch(self, part: Node, args: list[Node]) -> Node:
+        part = part.with_args(args)
+        if not switches.is_switch(part):
+            return part
+        solved = switches.solve(part, past=truth(ONE))
+        # Paths in step would all have to stop at every sweep point's times, so each wakes at its own instead.
+        wakes = solved is not None and not self.request.exact
+        if self._is_known(part, swept=not wakes) and (jumps := self._find_jumps(part, solved)) is not None:
+            frozen = algebra.substitute(part, {TIME: (node("begin") + node("end")) * 0.5})
+            self.jumps[frozen] = jumps
+            return frozen
+        if solved is None or not wakes:
+            return part  # an exact run thins against its bound
+        self.held[solved] = self.kept_row(self.by_patch(solved.value))
+        return self.held[solved].value
+
+    def _is_known(self, root: Node, *, swept: bool) -> bool:
+        """Whether only time and fixed parameters decide `root`, or with `swept` also those of a grid."""
+        grid = {name for name, along in self.sweep.dimension.items() if along != DRAWS} - set(self._changed)
+        for leaf in walk(root):
+            if leaf.args or leaf.op in ("time", "begin", "end") or self.is_constant(leaf):
+                continue
+            if not (swept and leaf.op == "parameter" and leaf.value in grid):
+                return False
+        return not forcing.spans_patches(root)
+
+    def _find_jumps(self, switch: Node, solved: switches.Switch | None) -> np.ndarray | None:
+        if solved is not None and not contains(solved.moment, "row", "begin"):
+            return self.values([solved.moment])[0]
+        return forcing.find_jumps(switch, self.values, self.stops_within(switch))
+
+    def stops_within(self, root: Node) -> np.ndarray:
+        """0, the horizon, and the jumps between them of the switches in `root`."""
+        inner = [self.jumps[part] for part in walk(root) if part in self.jumps]
+        return np.unique(
+            np.nan_to_num(np.concatenate([[0, self.request.horizon], *inner])).clip(0, self.request.horizon)
+        )
+
+    def values(self, roots: Sequence[Node]) -> np.ndarray:
+        """Expressions of parameters as they are at the start: a row each, and a column for each point and patch."""
+        known = self.sweep.known(*roots)
+        found = np.broadcast_arrays(*(self.model._constant(root, known) for root in roots))
+        return np.reshape(found, (len(roots), -1))
+
+    def forcing_pace(self) -> float:
+        """How fast the parts of rates that depend on t alone can vary. Coarse steps would alias them unnoticed."""
+        whole = node("all", *self.rates, *self.hop_scales.values())
+        given: dict[Node, bool] = {}  # whether a part needs nothing from a path but its parameters
+        fold(whole, lambda part, args: all(args) and part.op not in _OF_A_PATH, given)
+        outermost = {arg for part in given if not given[part] for arg in part.args if given[arg]}
+        timed = [part for part in outermost if contains(part, "time") and not forcing.spans_patches(part)]
+        return max((forcing.pace_of(part, self.values, self.stops_within(part)) for part in timed), default=0.0)
+
+    def whole(self, value: Node) -> Node:
+        """Round down, except in the deterministic limit, whose counts are not whole."""
+        rounded = node("floor", value)
+        return where(truth(setting("limit")), value, rounded) if self.request.audited else rounded
 
     def by_patch(self, root: Node) -> bool:
         def visit(part: Node, args: list[bool]) -> bool:
@@ -226,7 +326,7 @@ class Lowering:
 
     def propensity(self, reaction: Reaction, without: str | None = None) -> Node:
         """The rate, 0 where reactants lack, with its constant factors gathered. `without` divides by a species."""
-        above, below = algebra.factors(algebra.zero_safe(self.expand(reaction.rate)))
+        above, below = algebra.factors(algebra.zero_safe(self.rate(reaction.rate)))
         implied = {name for name, needed in reaction.reactants.items() if needed == 1 and species(name) in above}
         if without is not None:
             above.remove(species(without)) if species(without) in above else below.append(species(without))
@@ -236,7 +336,7 @@ class Lowering:
         )
         rate = algebra.product([algebra.product(*fixed)] * any(fixed) + moving[0], moving[1])
         skipped = implied if self.is_safe(rate) else set()
-        present = [species(name) >= needed for name, needed in reaction.reactants.items() if name not in skipped]
+        present = [is_present(name, needed) for name, needed in reaction.reactants.items() if name not in skipped]
         return where(combine("and", present), rate, 0) if present else rate
 
     def is_safe(self, rate: Node) -> bool:

@@ -8,11 +8,12 @@ import numpy as np
 from .._errors import brief
 from .._model.expression import ONE, ZERO, Node, combine, contains, node, truth, where
 from .._model.parser import Reaction
-from . import algebra
+from . import algebra, audit
 from .code import MAX_COUNT, NOW, POISSON_TRIALS, Branch, Check, Draw, Reduce, Routine, Row, Spread, Statement, assign
-from .lowering import Lowering, species
+from .lowering import Lowering, is_present, species
+from .pieces import Pieces
+from .watching import Watcher
 
-DT, MIDDLE = node("dt"), node("middle")
 _HOPS_AT_ONCE = 16  # mean hops of an individual in one pass; exp(16) still fits a float with room to spare
 _DRAWS_A_MOVER = 6  # moving one species through its rounds of hops costs about as much as so many draws
 _MOST_TURNS = 4
@@ -38,13 +39,22 @@ class Group:
     def read(self) -> set[str]:
         return algebra.species_in(*self.rates) | {name for reaction in self.reactions for name in reaction.reactants}
 
+    @property
+    def is_proportional(self) -> bool:
+        """Whether the rates fall with what they consume. If not, the last few individuals' hazard has no bound."""
+        return all(
+            species(name) in algebra.factors(reaction.rate)[0]
+            for reaction in self.reactions
+            for name in _consumed(reaction)
+        )
+
     @cached_property
     def feeds_back(self) -> bool:
         """Whether the group's own firings change its hazards. If not, one draw samples it exactly."""
         if self.source is None and _consumed(self.reactions[0]):
             return True
         # A guard on the source itself does not count: where it fails, there is nobody left to draw from.
-        guard = {species(self.source) >= 1: ONE} if self.source else {}
+        guard = {is_present(self.source, 1): ONE} if self.source else {}
         hazards = algebra.substitute(node("all", *self.rates), guard)
         changes = {tuple(reaction.change.items()) for reaction in self.reactions}
         return not all(algebra.unchanged_by(hazards, dict(change)) for change in changes)
@@ -84,16 +94,24 @@ def is_exact(lowering: Lowering) -> bool:
 
 
 class Stepper:
-    def __init__(self, lowering: Lowering, hop_rates: np.ndarray) -> None:
-        self.lowering, self.hop_rates = lowering, hop_rates
+    """Builds a step of length `dt`, whose rates are those of the time `middle`."""
+
+    def __init__(self, lowering: Lowering, hop_rates: np.ndarray, tallies: list[Row], dt: Node, middle: Node) -> None:
+        self.lowering, self.hop_rates, self.tallies, self.dt, self.middle = lowering, hop_rates, tallies, dt, middle
         self.groups = find_groups(lowering)
-        self.scales = {name: lowering.expand(root) for name, root in lowering.model._mobility.items()}
+        self.scales = lowering.hop_scales
         self._scratch: dict[tuple[str, int], Row] = {}
 
     def scratch(self, purpose: str, count: int = 1, by_patch: bool = True) -> Row:
         if (purpose, count) not in self._scratch:
             self._scratch[purpose, count] = self.lowering.allocate("real", by_patch and self.lowering.patched, count)
         return self._scratch[purpose, count]
+
+    def _tally(self, which: int, terms: list[Node]) -> list[tuple[Row, Node]]:
+        if not (self.tallies and terms):
+            return []
+        row, op = self.tallies[which], "max" if which == audit.STRAIN else "add"
+        return [(row, node(op, combine(op, terms), row.value))]
 
     def first_order(self) -> list[Statement]:
         """Note 6 and Algorithm 2: individuals move, then all reactions fire at the hazards that they then have."""
@@ -106,9 +124,11 @@ class Stepper:
                 self.scratch("movers"),
             )
             scale, checks = self._scale(name)
-            statements += self.lowering.compute((exposure, scale * DT * rate_out), checks=checks)
+            leaving = scale * self.dt * rate_out
+            tallies = self._tally(audit.STRAIN, [leaving]) + self._tally(audit.HOPS, [leaving * count.value])
+            statements += self.lowering.compute((exposure, leaving), *tallies, checks=checks)
             statements += [Draw(count, exposure, movers), Spread(movers, count), *self._crowding(count)]
-        return statements + self._fire(self.groups, DT)
+        return statements + self._fire(self.groups, self.dt)
 
     def second_order(self, watched: bool) -> list[Statement]:
         """Strang splitting: mobility and each set of reactions take half a step in turn, then again in reverse."""
@@ -123,21 +143,24 @@ class Stepper:
             return self._fire(part, span * 0.5, remember=True) + self._fire(part, span * 0.5, extrapolate=True)
 
         if len(parts) < 2:
-            return advance(parts[0], DT) if parts else []
+            return advance(parts[0], self.dt) if parts else []
         outer, *inner, centre = parts
         turns = self._turns(sets) if outer is None and not watched else 1
-        halves, middle = [advance(part, DT * (0.5 / turns)) for part in inner], advance(centre, DT * (1 / turns))
+        halves, middle = (
+            [advance(part, self.dt * (0.5 / turns)) for part in inner],
+            advance(centre, self.dt * (1 / turns)),
+        )
         core = [statement for block in (*halves, middle, *reversed(halves)) for statement in block]
         if turns > 1:
             left = self.scratch("turns", by_patch=False)
             turn = (*core, assign((left, left.value - 1)))
             core = [assign((left, ONE * turns)), Branch(left.value > 0, turn, repeat=True)]
         rates = list(self.scales.values()) if outer is None else [rate for group in outer for rate in group.rates]
-        closing = advance(outer, DT * 0.5)
+        closing = advance(outer, self.dt * 0.5)
         if watched or any(contains(rate, "time") for rate in rates) or (outer and outer[0].feeds_back):
             return closing + core + closing
         # An exact half step that nobody looks at joins the next one.
-        opening = advance(outer, DT * (ONE - node("first") * 0.5))
+        opening = advance(outer, self.dt * (ONE - node("first") * 0.5))
         return [*opening, *core, Branch(truth(node("last")), tuple(closing))]
 
     def _turns(self, sets: list[list[Group]]) -> int:
@@ -153,7 +176,7 @@ class Stepper:
         return max(1, min(_MOST_TURNS, _DRAWS_A_MOVER * len(self.scales) // (2 * sum(draws) - draws[-1])))
 
     def _scale(self, name: str) -> tuple[Node, list[Check]]:
-        return self.lowering.checked_rate(self.scales[name], f"mobility of {name!r}", MIDDLE)
+        return self.lowering.checked_rate(self.scales[name], f"mobility of {name!r}", self.middle)
 
     def _crowding(self, count: Row) -> list[Statement]:
         """Check that arrivals have not taken a count past the exact range."""
@@ -189,6 +212,9 @@ class Stepper:
             Branch(truth(busy.value), one_round, repeat=True),
         )
         start = self.lowering.compute((left, where(hops > 1e6, 0, hops)), checks=checks)
+        if self.tallies:
+            leaving = scale * span * self.lowering.table(self.hop_rates)
+            start += self.lowering.compute(*self._tally(audit.HOPS, [leaving * count.value]))
         return [*start, Branch(left.value > 0, one_pass, repeat=True), *self._crowding(count)]
 
     def _hazards(self, group: Group) -> tuple[Node, list[Node], list[Check]]:
@@ -197,7 +223,7 @@ class Stepper:
         count = lowering.state[species(group.source)].value if group.source else ONE
         hazards, checks = [], []
         for reaction, rate in zip(group.reactions, group.rates, strict=True):
-            hazard, found = lowering.checked_rate(rate, brief(reaction.text), MIDDLE, count)
+            hazard, found = lowering.checked_rate(rate, brief(reaction.text), self.middle, count)
             hazards.append(hazard)
             checks += found
         if group.source:
@@ -205,13 +231,13 @@ class Stepper:
         if consumed := _consumed(first):
             spare = {name: first.reactants[name] - amount for name, amount in consumed.items()}
             fits = [(lowering.state[species(name)].value - spare[name]) / consumed[name] for name in consumed]
-            trials = node("max", node("floor", combine("min", fits)), 0)
-            return trials, [hazards[0] / node("max", trials, 1)], checks
+            trials = node("max", lowering.whole(combine("min", fits)), 0)
+            return trials, [where(trials > 0, hazards[0] / trials, 0)], checks
         many = POISSON_TRIALS[lowering.precision]
         # A mean of a few times the largest count is enough to fail the overflow check, and is still a valid draw.
         return (
             ONE * many,
-            [node("min", hazards[0], ONE * (8 * MAX_COUNT[lowering.precision]) / DT) * (1 / many)],
+            [node("min", hazards[0], ONE * (8 * MAX_COUNT[lowering.precision]) / self.dt) * (1 / many)],
             checks,
         )
 
@@ -230,6 +256,8 @@ class Stepper:
         pairs: list[tuple[Row, Node]] = []
         checks: list[Check] = []
         fired: list[tuple[Reaction, Node, bool]] = []
+        strains: list[Node] = []
+        unmet: list[Node] = []
         # Round 0 draws who leaves. Round k takes reaction k's share of them, in the groups that have more than k.
         groups = sorted(groups, key=lambda group: -len(group.reactions))
         widths = [sum(len(group.reactions) > k for group in groups) for k in range(len(groups[0].reactions))]
@@ -248,10 +276,17 @@ class Stepper:
                 pairs.append((exposures.shifted(slot), node("log1p", node("ratio", hazard, rest))))
                 rest = rest + hazard
             pairs += [(trials.shifted(index), count), (exposures.shifted(index), rest * span)]
+            if group.source or _consumed(group.reactions[0]):
+                exposure = rest * span
+                if group.is_proportional:
+                    strains.append(where(count > 0, exposure, 0))
+                else:
+                    unmet.append(where(exposure > audit.SATURATED_ABOVE, count * (exposure - 1), 0))
             fired += [
                 (r, results.shifted(slot).value, group.source is None)
                 for r, slot in zip(group.reactions, slots, strict=True)
             ]
+        pairs += self._tally(audit.STRAIN, strains) + self._tally(audit.CLIPPED, unmet)
         rounds = [
             Draw(results, exposures.shifted(starts[k]), results.shifted(starts[k]), widths[k])
             for k in range(1, len(widths))
@@ -267,11 +302,14 @@ class Stepper:
         """Take reactants, then add products. A reaction drawn on its own gets only what the others have left."""
         left: dict[Row, Node] = {}
         gains: dict[Row, list[Node]] = {}
-        for reaction, firings, alone in sorted(fired, key=lambda item: item[2]):
-            change = self.lowering.changes(reaction)
+        clipped = []
+        for reaction, drawn, alone in sorted(fired, key=lambda item: item[2]):
+            change, firings = self.lowering.changes(reaction), drawn
             for row, amount in change.items():
                 if alone and amount < 0 and row in left:
                     firings = node("min", firings, left[row] if amount == -1 else node("floor", left[row] / -amount))
+            if firings is not drawn:
+                clipped.append(drawn - firings)
             for row, amount in change.items():
                 moved = firings if abs(amount) == 1 else firings * abs(amount)
                 if amount < 0:
@@ -280,10 +318,20 @@ class Stepper:
                     gains.setdefault(row, []).append(moved)
         grown = {row: combine("add", [left.get(row, row.value), *moved]) for row, moved in gains.items()}
         checks = tuple(self.lowering.overflow_checks(grown))
-        return assign(*(left | grown).items(), checks=checks, by_patch=self.lowering.patched)
+        tallies = self._tally(audit.FIRINGS, [drawn for _, drawn, _ in fired]) + self._tally(audit.CLIPPED, clipped)
+        return assign(*(left | grown).items(), *tallies, checks=checks, by_patch=self.lowering.patched)
 
 
-def step_routine(lowering: Lowering, method: str, hop_rates: np.ndarray, watch: Routine) -> Routine:
-    stepper = Stepper(lowering, hop_rates)
-    statements = stepper.first_order() if method == "binomial" else stepper.second_order(bool(watch))
-    return (*statements, *([assign((NOW, node("after"))), *watch] if watch else []))
+def step_routine(lowering: Lowering, hop_rates: np.ndarray, watcher: Watcher, tallies: list[Row]) -> Routine:
+    pieces = Pieces(lowering, watcher) if watcher.alarmed or watcher.approaches else None
+    dt, middle = (pieces.span, pieces.middle) if pieces else (node("dt"), node("middle"))
+    stepper = Stepper(lowering, hop_rates, tallies, dt, middle)
+    if lowering.request.method == "binomial":
+        statements = stepper.first_order()
+    else:
+        statements = stepper.second_order(bool(watcher.watch))
+    if pieces:
+        return pieces.around(statements)
+    if watcher.watch:
+        statements += [assign((NOW, node("after"))), *watcher.watch]
+    return tuple(statements)

@@ -1,51 +1,55 @@
 """The stops of a run: output times, and every time at which something switches. Segments lie between them."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from .._errors import ModelError
-from .._model.expression import Node, walk
-from .lowering import Lowering
+from .._model.values import Schedule
 
 WINDOWS = 256  # segments over which a rate that uses t is bounded, for thinning
 MAX_STEPS = 2**31 - 1
 
 
-def _is_known(lowering: Lowering, root: Node) -> bool:
-    """Whether only fixed and swept parameters decide `root`, at least until an event sets one."""
-    leaves = [part for part in walk(root) if not part.args]
-    return all(lowering.is_constant(leaf) or (leaf.op == "parameter" and leaf in lowering.state) for leaf in leaves)
+@dataclass(frozen=True, eq=False)
+class Timeline:
+    changes: np.ndarray  # the times at which a rate or a condition may change by itself
+    schedules: list[tuple[Schedule, str]]  # each column of the table `scheduled`, and which part of it that holds
+
+    def stops(self, outputs: np.ndarray) -> np.ndarray:
+        times = np.unique(np.concatenate([[0.0], outputs, self.changes]))
+        return times[(times >= 0) & (times <= outputs[-1])]
+
+    def tables(self, outputs: np.ndarray) -> dict[str, np.ndarray]:
+        stops = self.stops(outputs)
+        ahead = np.append(np.unique(self.changes[self.changes < stops[-1]]), stops[-1])
+        return {
+            "times": np.append(stops, stops[-1]),  # the last stop begins a segment of no length
+            "slots": np.where(np.isin(stops, outputs), np.searchsorted(outputs, stops), -1),
+            "steady_until": ahead[np.searchsorted(ahead, stops, side="right").clip(max=len(ahead) - 1)],
+            "scheduled": self._scheduled(stops),
+        }
+
+    def _scheduled(self, stops: np.ndarray) -> np.ndarray:
+        table = np.zeros((len(stops), len(self.schedules)))
+        for column, (schedule, part) in zip(table.T, self.schedules, strict=True):
+            levels = schedule.at(stops)
+            if part == "slope":
+                column[:-1] = np.diff(levels) / np.diff(stops)
+            else:
+                column[:] = levels if part == "level" else np.minimum(levels, np.append(levels[1:], levels[-1]))
+        return table
 
 
-def find_stops(lowering: Lowering, outputs: np.ndarray, *, exact: bool, thinned: bool) -> np.ndarray:
-    horizon = outputs[-1]
-    stops = [np.zeros(1), outputs, *(schedule.times for schedule, _ in lowering.schedules)]
-    for root in lowering.thresholds:
-        # An exact path wakes at its own switching times. Paths in step must all stop at everyone's.
-        if lowering.is_constant(root) or (not exact and _is_known(lowering, root)):
-            stops.append(np.ravel(lowering.model._constant(root, lowering.sweep.known(root))))
-    if thinned:
-        stops.append(np.linspace(0, horizon, WINDOWS + 1))
-    times = np.unique(np.concatenate(stops))
-    return times[(times >= 0) & (times <= horizon)]
+def count_steps(stops: np.ndarray, dt: float, refinement: int = 1) -> np.ndarray:
+    """Cut each segment into equal steps no longer than `dt`, give or take rounding.
 
-
-def count_steps(stops: np.ndarray, dt: float) -> np.ndarray:
-    """Cut each segment into equal steps no longer than `dt`, give or take rounding."""
+    Their number is a multiple of `refinement`. So where a plan halves its step, a short segment's steps halve too.
+    """
     with np.errstate(over="ignore"):
-        steps = np.maximum(1, np.ceil(np.diff(stops) / dt * (1 - 1e-10)))
+        steps = refinement * np.maximum(1, np.ceil(np.diff(stops) / (dt * refinement) * (1 - 1e-10)))
     if steps.sum() > MAX_STEPS:
         raise ModelError(
             f"dt = {dt:g} needs {steps.sum():.3g} steps, over the limit of {MAX_STEPS:,}. Use a larger dt."
         )
     return steps.astype(np.int32)
-
-
-def scheduled_values(lowering: Lowering, stops: np.ndarray) -> np.ndarray:
-    table = np.zeros((len(stops), len(lowering.schedules)))
-    for column, (schedule, part) in zip(table.T, lowering.schedules, strict=True):
-        levels = schedule.at(stops)
-        if part == "slope":
-            column[:-1] = np.diff(levels) / np.diff(stops)
-        else:
-            column[:] = levels if part == "level" else np.minimum(levels, np.append(levels[1:], levels[-1]))
-    return table

@@ -1,0 +1,292 @@
+"""Models as people write them, drawn at random, each with an answer that does not come from gpusim.
+
+A truth is a closed form, a master equation, or an ODE at counts so large that noise shifts the mean by far less than
+the error that is asked for. Numbers are parameters, so that the models of a family share their machine code.
+"""
+
+import itertools
+import math
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import scipy.integrate
+import scipy.linalg
+import scipy.sparse
+import scipy.sparse.linalg
+import scipy.stats
+
+import gpusim
+
+Rng = np.random.Generator
+Derivative = Callable[[float, np.ndarray], Sequence[float]]
+_SIR = ["infection: S -> I; beta * S * I / N", "I -> R; gamma * I"]
+_SEEDED = {"S": "N - I0", "I": "I0"}
+
+
+class Case(NamedTuple):
+    model: gpusim.Model
+    observable: str
+    time: float
+    truth: float | np.ndarray
+    error: float
+    sweep: dict[str, list[float]] | None = None
+
+
+def _between(rng: Rng, low: float, high: float) -> float:
+    return math.exp(rng.uniform(math.log(low), math.log(high)))
+
+
+def _solve(derivative: Derivative, start: Sequence[float], times: Sequence[float]) -> np.ndarray:
+    """Solve from each of `times` to the next, so that the solver steps over no switch."""
+    state = np.array(start, float)
+    for span in itertools.pairwise(times):
+        state = scipy.integrate.solve_ivp(derivative, span, state, "LSODA", rtol=1e-10, atol=1e-15).y[:, -1]
+    return state
+
+
+def _sir(beta: float, gamma: float) -> Derivative:
+    return lambda _, y: [-beta * y[0] * y[1], beta * y[0] * y[1] - gamma * y[1], gamma * y[1]]
+
+
+def _affine(matrix: np.ndarray, inflow: Sequence[float], start: Sequence[float], time: float) -> np.ndarray:
+    """The means of a network of first-order reactions, which close exactly."""
+    whole = np.block([[matrix, np.array(inflow)[:, None]], [np.zeros((1, len(start) + 1))]])
+    return (scipy.linalg.expm(whole * time) @ [*start, 1])[:-1]
+
+
+def _birth_death_law(births: np.ndarray, deaths: np.ndarray, start: int, time: float) -> np.ndarray:
+    generator = scipy.sparse.diags([births[:-1], -births - deaths, deaths[1:]], [-1, 0, 1], format="csc")
+    return scipy.sparse.linalg.expm_multiply(generator * time, np.eye(1, len(births), start)[0])
+
+
+def sweep(rng: Rng) -> Case:
+    """The infectious period, or the rate, across a factor of 100."""
+    r0, low, time = rng.uniform(1.5, 3), _between(rng, 0.3, 1), rng.uniform(60, 150)
+    periods = [low, low * _between(rng, 3, 30), 100 * low]
+    truth = np.array([_solve(_sir(r0 / d, 1 / d), [0.999, 0.001, 0], [0, time])[2] for d in periods])
+    numbers = {"r0": r0, "D": 1, "N": 1e8, "I0": 1e5}
+    if rng.random() < 0.5:
+        model = gpusim.Model(["S -> I; r0 / D * S * I / N", "I -> R; I / D"], _SEEDED, numbers)
+        return Case(model, "R / N", time, truth, _between(rng, 1e-3, 1e-2), {"D": periods})
+    model = gpusim.Model(["S -> I; r0 * D * S * I / N", "I -> R; D * I"], _SEEDED, numbers)
+    return Case(model, "R / N", time, truth, _between(rng, 1e-3, 1e-2), {"D": [1 / d for d in periods]})
+
+
+def pulse(rng: Rng) -> Case:
+    """A short burst of contacts: in a schedule, as a condition on t, or between two events."""
+    start, length, time = rng.uniform(10, 100), _between(rng, 0.05, 2), rng.uniform(150, 365)
+    high, low = rng.uniform(1, 3) / length, rng.uniform(0.07, 0.11)
+    state = [1 - 1e-4, 1e-4, 0]
+    for beta, span in ((low, [0, start]), (high, [0, length]), (low, [start + length, time])):
+        state = list(_solve(_sir(beta, 0.1), state, span))
+    numbers = {"gamma": 0.1, "N": 1e9, "I0": 1e5, "low": low, "high": high, "start": start, "length": length}
+    form = rng.integers(3)
+    if form == 0:
+        schedule = {"times": [0, start, start + length], "values": [low, high, low]}
+        model = gpusim.Model(_SIR, _SEEDED, numbers | {"beta": schedule})
+    elif form == 1:
+        model = gpusim.Model(_SIR, _SEEDED, numbers, derived={"beta": "if(start <= t < start + length, high, low)"})
+    else:
+        events = [
+            {"time": "start", "set": {"beta": "high", "until": "t + length"}},
+            {"when": "t >= until", "set": {"beta": "low"}},
+        ]
+        model = gpusim.Model(_SIR, _SEEDED, numbers | {"beta": low, "until": 1e9}, events=events)
+    return Case(model, "R", time, 1e9 * state[2], 1e9 * state[2] * _between(rng, 4e-3, 3e-2))
+
+
+def doses(rng: Rng) -> Case:
+    """A dose at intervals, absorbed and then cleared."""
+    gap, dose = _between(rng, 0.3, 7), round(_between(rng, 20, 1e6))
+    absorb, clear, time = _between(rng, 0.3, 5) / gap, _between(rng, 0.01, 1) / gap, gap * rng.uniform(10, 200)
+    ages = time - gap * np.arange(1, math.floor(time / gap) + 1)
+    truth = dose * (absorb / (absorb - clear) * (np.exp(-clear * ages) - np.exp(-absorb * ages))).sum()
+    numbers = {"gap": gap, "dose": dose, "absorb": absorb, "clear": clear, "due": gap}
+    if rng.random() < 0.5:
+        event = {"when": "t >= due", "set": {"Gut": "Gut + dose", "due": "due + gap"}}
+    else:
+        event = {"when": "t % gap < gap / 2", "set": {"Gut": "Gut + dose"}, "at_start": False}
+    model = gpusim.Model(["Gut -> X; absorb * Gut", "X -> ; clear * X"], {}, numbers, events=[event])
+    return Case(model, "X", time, truth, max(truth * _between(rng, 2e-3, 2e-2), math.sqrt(truth) / 10))
+
+
+def threshold(rng: Rng) -> Case:
+    """A lockdown that the cases set off, and that may be lifted after a time."""
+    beta, after, time = rng.uniform(0.25, 0.4), rng.uniform(0.04, 0.1), rng.uniform(100, 200)
+    level, length = _between(rng, 0.01, 0.15), rng.uniform(20, 60) if rng.random() < 0.5 else 1e6
+
+    def crossing(_: float, y: np.ndarray) -> float:
+        return y[1] - level
+
+    crossing.terminal = True  # type: ignore[attr-defined]
+    first = scipy.integrate.solve_ivp(
+        _sir(beta, 0.1), [0, time], [0.999, 0.001, 0], events=crossing, rtol=1e-11, atol=1e-14
+    )
+    lifted = min(first.t[-1] + length, time)
+    state = _solve(_sir(after, 0.1), first.y[:, -1], [first.t[-1], lifted])
+    state = _solve(_sir(beta, 0.1), state, [lifted, time]) if lifted < time else state
+    events = [
+        {"when": "I > level * N and until < 0", "set": {"beta": "after", "until": "t + length"}},
+        {"when": "t >= until and until > 0", "set": {"beta": "usual"}},
+    ]
+    numbers = {"beta": beta, "usual": beta, "after": after, "gamma": 0.1, "N": 1e8, "I0": 1e5, "until": -1}
+    model = gpusim.Model(_SIR, _SEEDED, numbers | {"level": level, "length": length}, events=events)
+    return Case(model, "R / N", time, state[2], _between(rng, 1e-3, 1e-2))
+
+
+def oscillator(rng: Rng) -> Case:
+    """A predator and its prey, or an epidemic with seasons and waning immunity."""
+    if rng.random() < 0.6:
+        birth, death, prey, time = (
+            rng.uniform(0.7, 1.5),
+            rng.uniform(0.5, 1.2),
+            rng.uniform(1.4, 2.5),
+            rng.uniform(20, 80),
+        )
+        truth = _solve(lambda _, y: [y[0] * (birth - y[1]), y[1] * (y[0] - death)], [prey, 1], [0, time])[0]
+        reactions = ["X -> 2 X; birth * X", "X + Y -> 2 Y; X * Y / K", "Y -> ; death * Y"]
+        model = gpusim.Model(reactions, {"X": round(prey * 1e9), "Y": "K"}, {"birth": birth, "death": death, "K": 1e9})
+        return Case(model, "X / K", time, truth, _between(rng, 5e-3, 5e-2))
+    beta, swing, period, time = (
+        rng.uniform(0.3, 0.5),
+        rng.uniform(0.1, 0.4),
+        _between(rng, 7, 365),
+        rng.uniform(200, 700),
+    )
+
+    def seasonal(t: float, y: np.ndarray) -> list[float]:
+        new = beta * (1 + swing * math.cos(2 * math.pi * t / period)) * y[0] * y[1]
+        return [y[2] / 60 - new, new - y[1] / 7, y[1] / 7 - y[2] / 60]
+
+    truth = _solve(seasonal, [0.99, 0.01, 0], np.linspace(0, time, 50))[1]
+    reactions = ["S -> I; beta * (1 + swing * cos(2 * pi * t / period)) * S * I / N", "I -> R; I / 7", "R -> S; R / 60"]
+    model = gpusim.Model(reactions, _SEEDED, {"beta": beta, "swing": swing, "period": period, "N": 1e9, "I0": 1e7})
+    return Case(model, "I / N", time, truth, truth * _between(rng, 3e-3, 3e-2))
+
+
+def stiff(rng: Rng) -> Case:
+    """A fast equilibrium that feeds a slow step, from tens of molecules to millions."""
+    fast, slow, size, time = (
+        _between(rng, 20, 300),
+        rng.uniform(0.2, 1),
+        round(_between(rng, 30, 1e7)),
+        rng.uniform(1, 4),
+    )
+    back = fast * _between(rng, 0.3, 3)
+    truth = _affine(np.array([[-fast, back, 0], [fast, -back - slow, 0], [0, slow, 0]]), [0] * 3, [size, 0, 0], time)[2]
+    numbers = {"fast": fast, "back": back, "slow": slow}
+    model = gpusim.Model(["A -> B; fast * A", "B -> A; back * B", "B -> C; slow * B"], {"A": size}, numbers)
+    return Case(model, "C", time, truth, max(truth * _between(rng, 3e-3, 2e-2), math.sqrt(truth) / 15))
+
+
+def rare_switch(rng: Rng) -> Case:
+    """A gene that seldom comes on and then makes a great deal, with or without a steady trickle beside it."""
+    on, off, burst, time = (
+        _between(rng, 1e-4, 5e-3),
+        _between(rng, 0.05, 1),
+        _between(rng, 300, 1e4),
+        rng.uniform(4, 12),
+    )
+    trickle = rng.choice([0, 5])
+    truth = _affine(np.array([[-on - off, 0], [burst, -1]]), [on, trickle], [0, 0], time)[1]
+    reactions = ["Off -> On; on * Off", "On -> Off; off * On", "-> P; burst * On + trickle", "P -> ; P"]
+    model = gpusim.Model(reactions, {"Off": 1}, {"on": on, "off": off, "burst": burst, "trickle": trickle})
+    return Case(model, "P", time, truth, (truth - trickle * -math.expm1(-time)) * _between(rng, 0.2, 0.8))
+
+
+def outbreak(rng: Rng) -> Case:
+    """SIS from a few cases that may die out, or from none, with a rare import."""
+    size, r0, time = int(rng.integers(200, 1000)), rng.uniform(1.5, 4), rng.uniform(8, 15)
+    cases, imports = (int(rng.integers(1, 9)), 0.0) if rng.random() < 0.65 else (0, _between(rng, 3e-4, 1e-2))
+    infected = np.arange(size + 1.0)
+    law = _birth_death_law((r0 * infected + imports) * (size - infected) / size, infected, cases, time)
+    numbers = {"r0": r0, "imports": imports, "N": size, "I0": cases}
+    model = gpusim.Model(["S -> I; (r0 * I + imports) * S / N", "I -> S; I"], _SEEDED, numbers)
+    mean = law @ infected / size
+    if rng.random() < 0.3:
+        return Case(
+            model, "I == 0", time, law[0], max(math.sqrt(law[0] * (1 - law[0])) * _between(rng, 0.03, 0.1), 1e-3)
+        )
+    sigma = math.sqrt(law @ (infected / size - mean) ** 2)
+    return Case(model, "I / N", time, mean, sigma * _between(rng, 0.04, 0.3))
+
+
+def patches(rng: Rng) -> Case:
+    """An epidemic that travels among a few towns, at hops from rare to frequent."""
+    count, beta, time = int(rng.integers(3, 7)), rng.uniform(0.25, 0.5), rng.uniform(20, 70)
+    rates = _between(rng, 1e-3, 0.5) * rng.uniform(0.1, 1, (count, count)) * (1 - np.eye(count))
+    people, moves = np.round(rng.uniform(1e8, 1e9, count)), rates - np.diag(rates.sum(1))
+    cases = 1e6 * np.eye(count)[0]
+
+    def spreading(_: float, y: np.ndarray) -> Sequence[float]:
+        s, i, r = y = y.reshape(3, count)
+        new = beta * s * i / (s + i + r)
+        return list(np.ravel(y @ moves + [-new, new - 0.1 * i, 0.1 * i]))
+
+    truth = 1e9 * _solve(spreading, np.ravel([people - cases, cases, 0 * cases]) / 1e9, [0, time])[count + 1]
+    options = {"derived": {"N": "S + I + R"}, "patches": count, "mobility": rates}
+    model = gpusim.Model(_SIR, {"S": people - cases, "I": cases}, {"beta": beta, "gamma": 0.1}, **options)
+    return Case(model, "I[1]", time, truth, truth * _between(rng, 3e-3, 3e-2))
+
+
+def path_quantity(rng: Rng) -> Case:
+    """Peaks, their times, first passages and integrals, at large counts and at small."""
+    kind = rng.integers(6)
+    if kind == 4:  # the k-th arrival of a Poisson process
+        rate, count = _between(rng, 1, 30), int(rng.integers(2, 12))
+        model, truth = gpusim.Model(["-> X; rate"], parameters={"rate": rate, "k": count}), count / rate
+        return Case(model, "min(first_time(X >= k), t)", 15 * truth, truth, truth * _between(rng, 0.02, 0.06))
+    if kind == 5:  # the gambler's ruin
+        ratio, top = rng.uniform(1.5, 2.5), int(rng.integers(3, 7))
+        model = gpusim.Model(["X -> 2 X; X", "X -> ; ratio * X"], {"X": 1}, {"ratio": ratio, "top": top})
+        truth = (ratio - 1) / (ratio**top - 1)
+        return Case(model, "peak(X) >= top", 25, truth, truth * _between(rng, 0.2, 0.4))
+    beta, time = rng.uniform(0.2, 0.5), rng.uniform(100, 160)
+    course = scipy.integrate.solve_ivp(
+        _sir(beta, 0.1), [0, time], [0.999, 0.001, 0], dense_output=True, rtol=1e-11, atol=1e-14
+    )
+    times = np.linspace(0, time, 400_001)
+    infected = course.sol(times)[1]
+    level = infected.max() * rng.uniform(0.2, 0.9)
+    observable, truth = [
+        ("peak(I) / N", infected.max()),
+        ("time_of_peak(I)", times[infected.argmax()]),
+        ("min(first_time(I > level * N), t)", times[np.argmax(infected > level)]),
+        ("integral(I) / N", course.y[2, -1] / 0.1),
+    ][kind]
+    model = gpusim.Model(_SIR, _SEEDED, {"beta": beta, "gamma": 0.1, "N": 1e9, "I0": 1e6, "level": level})
+    return Case(model, observable, time, truth, truth * _between(rng, 2e-3, 2e-2))
+
+
+def probability(rng: Rng) -> Case:
+    """The chance that a large count passes a level near its mean. A coarse step puts every path on one side."""
+    inflow, first, second, time = _between(rng, 1e3, 1e6), rng.uniform(0.5, 2), rng.uniform(0.2, 1), rng.uniform(1, 5)
+    mean = _affine(np.array([[-first, 0], [first, -second]]), [inflow, 0], [0, 0], time)[1]
+    level = round(mean + rng.uniform(-1.8, 1.8) * math.sqrt(mean))
+    numbers = {"inflow": inflow, "first": first, "second": second, "level": level}
+    model = gpusim.Model(["-> A; inflow", "A -> B; first * A", "B -> ; second * B"], {}, numbers)
+    return Case(model, "B > level", time, scipy.stats.poisson(mean).sf(level), _between(rng, 0.04, 0.1))
+
+
+FAMILIES: dict[str, Callable[[Rng], Case]] = {
+    family.__name__.replace("_", " "): family
+    for family in (
+        sweep,
+        pulse,
+        doses,
+        threshold,
+        oscillator,
+        stiff,
+        rare_switch,
+        outbreak,
+        patches,
+        path_quantity,
+        probability,
+    )
+}
+
+
+def draw(family: str, seed: int, count: int) -> Iterator[Case]:
+    for index in range(count):
+        yield FAMILIES[family](np.random.default_rng([seed, list(FAMILIES).index(family), index]))

@@ -1,0 +1,119 @@
+"""Switches: the parts of an expression that jump as time passes, such as `t >= due` or the floor inside `t % 7`.
+
+Where a switch compares or rounds a straight line in t, the moment of its next jump has a formula. Its value is then
+written in terms of that same formula, so that a path which wakes at the moment always finds that it has jumped.
+"""
+
+from typing import NamedTuple
+
+from .._model.expression import ONE, TIME, ZERO, Node, combine, contains, fold, node, number, where
+from .code import NOW
+
+COMPARISONS = ("lt", "le", "eq", "ne")
+ROUNDINGS = ("floor", "ceil")
+
+
+class Line(NamedTuple):
+    """slope × t + offset."""
+
+    slope: Node
+    offset: Node
+
+
+class Switch(NamedTuple):
+    value: Node  # at the path's present time; it holds no t
+    moment: Node  # when it jumps next, or else some time that is not in the future
+    instant: Node | None  # whether the value right now may differ from the value just after; None if it never does
+
+
+def is_switch(part: Node) -> bool:
+    """The switches inside `part` must have been replaced already."""
+    return part.op in (*COMPARISONS, *ROUNDINGS) and contains(part, "time")
+
+
+def _simplified(op: str, *args: Node) -> Node:
+    """Work out plain numbers at once, so that the sign of most slopes is known before the run."""
+    if not all(arg.op == "number" for arg in args):
+        return node(op, *args)
+    values = [arg.value for arg in args]
+    if op == "add":
+        return number(sum(values))
+    if op == "neg":
+        return number(-values[0])
+    if op == "mul":
+        return number(values[0] * values[1])
+    return number(values[0] / values[1]) if values[1] else node(op, *args)
+
+
+def _line_of(part: Node, lines: list[Line | None]) -> Line | None:
+    known = [line for line in lines if line is not None]
+    if len(known) < len(lines):
+        return None
+    slopes = [line.slope for line in known if line.slope is not ZERO]
+    if not slopes:
+        return Line(ZERO, part)
+    if part.op == "add":
+        slope = slopes[0] if len(slopes) == 1 else _simplified("add", *slopes)
+        return Line(slope, combine("add", [line.offset for line in known if line.offset is not ZERO]))
+    if part.op == "neg":
+        return Line(_simplified("neg", known[0].slope), _simplified("neg", known[0].offset))
+    if part.op == "mul" and len(slopes) == 1:
+        rising, factor = known if known[1].slope is ZERO else known[::-1]
+        return Line(_simplified("mul", rising.slope, factor.offset), _simplified("mul", rising.offset, factor.offset))
+    if part.op in ("div", "ratio") and known[1].slope is ZERO:
+        top, bottom = known[0], known[1].offset
+        return Line(_simplified("div", top.slope, bottom), _simplified("div", top.offset, bottom))
+    return None
+
+
+def as_line(root: Node) -> Line | None:
+    return fold(root, _line_of, dict[Node, Line | None]({TIME: Line(ONE, ZERO)}))
+
+
+def _comparison(part: Node, past: Node) -> Switch | None:
+    left, right = part.args
+    line = as_line(right - left)
+    if line is None:
+        return None
+    now, moment = NOW.value, -line.offset / line.slope
+    if line.slope.op == "number" and line.slope.value:
+        rising = line.slope.value > 0
+        if (part.op, rising) == ("le", True):
+            return Switch(moment <= now, moment, None)
+        if (part.op, rising) == ("lt", False):
+            return Switch(now < moment, moment, None)
+    instant = node("eq", now, moment)
+    gap = where(instant, where(past, line.slope, 0), (now - moment) * line.slope)
+    gap = where(node("eq", line.slope, 0), line.offset, gap)
+    return Switch(node(part.op, 0, gap), moment, instant)
+
+
+def _rounding(part: Node, past: Node) -> Switch | None:
+    # A divisor stays apart, so that floor(t / 7) jumps at exactly 7 k and not at k / (1 / 7).
+    top, divisor = part.args[0], ONE
+    if top.op in ("div", "ratio") and not contains(top.args[1], "time"):
+        top, divisor = top.args
+    line = as_line(top)
+    if line is None:
+        return None
+    # Count the whole numbers that the line has reached, in the direction in which it moves.
+    now, direction = NOW.value, where(line.slope * divisor < 0, -1, 1)
+
+    def reaches(whole: Node) -> Node:
+        return (whole * direction * divisor - line.offset) / line.slope
+
+    guess = node("floor", direction * (line.slope * now + line.offset) / divisor)
+    reached = guess + where(reaches(guess + 1) <= now, 1, 0) - where(reaches(guess) > now, 1, 0)
+    instant = node("eq", reaches(reached), now)
+    beyond = where(instant & ~past, reached, reached + 1)
+    lags = direction > 0 if part.op == "floor" else direction < 0
+    value = where(
+        node("eq", line.slope, 0), node(part.op, line.offset / divisor), where(lags, reached, beyond) * direction
+    )
+    always_lags = part.op == "floor" and all(x.op == "number" and x.value > 0 for x in (line.slope, divisor))
+    return Switch(reached, reaches(reached + 1), None) if always_lags else Switch(value, reaches(reached + 1), instant)
+
+
+def solve(part: Node, past: Node) -> Switch | None:
+    """Return None unless `part` follows a straight line. `past` says whether the present instant has gone by."""
+    return _comparison(part, past) if part.op in COMPARISONS else _rounding(part, past)
