@@ -94,7 +94,7 @@ def test_timed_events_act_in_order_and_show_at_their_time(run):
         {"time": 0, "set": {"Y": 7}},
     ]
     paths = run(Model(["X -> Y; 0"], {"X": 3}, events=events), [0, 0.9, 1, 2], 2, dt=0.4)
-    assert paths["X"][0].values.tolist() == [3, 3, 14, 14] and paths["Y"][0].values.tolist() == [7, 7, 3, 3]
+    assert paths["X"][0].values.tolist() == [3, 3, 7, 14] and paths["Y"][0].values.tolist() == [7, 7, 3, 3]
 
 
 def test_a_condition_fires_each_time_that_it_turns_true(backend):

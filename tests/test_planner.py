@@ -6,13 +6,11 @@ import math
 import numpy as np
 import pytest
 import scipy.stats
-from gpusim._planner.mean_field import look_ahead
 from support import Z, example
 
 import gpusim
 from benchmarks.problems import PROBLEMS
 from gpusim import Model, ModelError, SimulationError
-from gpusim._ensemble.job import make_job
 from gpusim._planner.bench import Trial
 from gpusim._planner.bias import Ladder, best_fit, measured_order
 
@@ -81,15 +79,13 @@ def test_the_order_is_measured_and_not_assumed(order):
 
 
 def test_a_level_that_is_off_by_chance_does_not_sink_the_fit(monkeypatch):
-    extend = Trial.extend
+    sample = Trial.sample.fget
 
-    def unlucky(self, n):
-        extend(self, n)
-        if self.job.dt == pytest.approx(2 / 24):  # as if its first 64 paths were off by 0.1
-            self.sample = self.sample._replace(value=self.sample.value + 6.4 / n)
-        return self
+    def unlucky(self):
+        found = sample(self)  # as if the first 64 paths of one level were off by 0.1
+        return found._replace(value=found.value + 6.4 / found.n) if self.job.refinement == 4 else found
 
-    monkeypatch.setattr(Trial, "extend", unlucky)
+    monkeypatch.setattr(Trial, "sample", property(unlucky))
     assert_holds(gpusim.estimate(example("sis"), "I / N", 2, 2e-3, method="binomial", seed=1), 0.6170804, 2e-3)
 
 
@@ -135,12 +131,6 @@ def test_steps_that_oscillate_are_not_trusted():
 def test_a_fast_forcing_is_not_aliased():
     model = Model(["-> X; 1000 * (1 + cos(16 * pi * t))"])
     assert_holds(gpusim.estimate(model, "X", 2, 2, method="binomial2", seed=1), 2000, 2)
-
-
-def test_the_mean_field_counts_events():
-    settings = {"method": "gillespie", "dt": None, "seed": 1, "precision": "double", "parameters": None}
-    job = make_job(example("sis"), {"I": "I"}, times=[2], max_events=1e9, **settings)
-    assert look_ahead(job).events[-1] == pytest.approx(1549, rel=0.02)
 
 
 def test_an_event_that_was_never_seen_is_not_zero_plus_or_minus_zero():

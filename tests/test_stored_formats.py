@@ -61,11 +61,11 @@ def test_checkpoints(stored, monkeypatch):
 
 def test_a_later_format_is_refused_by_name(stored):
     for name, old, new, read in (
-        ("model.toml", "format = 1", "format = 2", gpusim.load),
-        ("plan.json", '"format": 1', '"format": 2', gpusim.Plan.load),
+        ("model.toml", "format = 1", "format = 9", gpusim.load),
+        ("plan.json", '"format": 1', '"format": 9', gpusim.Plan.load),
     ):
         (stored / name).write_text((stored / name).read_text().replace(old, new))
-        with pytest.raises(ModelError, match="format 2.*Upgrade"):
+        with pytest.raises(ModelError, match="format 9.*Upgrade"):
             read(stored / name)
 
 

@@ -156,7 +156,7 @@ class Model:
 
     def _spec(self, counts_as_such: bool = True) -> dict[str, Any]:
         """The arguments that rebuild this model with no file at hand. Format 1 stored head counts as rates."""
-        spec = {
+        spec: dict[str, Any] = {
             "reactions": [reaction.text for reaction in self._reactions],
             "species": list(self._species),
             "initial": self._initial_specs,
@@ -381,14 +381,14 @@ class Model:
 
     def _warn_of_early_events(self, known: Mapping[Node, Any]) -> None:
         for spec, event in zip(self._event_specs, self._events, strict=True):
-            when = event.trigger.args[0]
-            if "time" in spec and not contains(when, "time", "species", "firings", *TRACKERS):
-                if (earliest := np.min(self._constant(when, known))) < 0:
-                    warnings.warn(
-                        f"The time of {event.text} is {earliest:g}, before the start, so it counts as due at t = 0. "
-                        "If that is meant, write time = 0.",
-                        stacklevel=3,
-                    )
+            if "time" not in spec or contains(event.trigger.args[0], "time", "species", "firings", *TRACKERS):
+                continue
+            if (earliest := np.min(self._constant(event.trigger.args[0], known))) < 0:
+                warnings.warn(
+                    f"The time of {event.text} is {earliest:g}, before the start, so it counts as due at t = 0. "
+                    "If that is meant, write time = 0.",
+                    stacklevel=3,
+                )
 
     def _matrix(self, key: tuple[str, bool]) -> Matrix:
         return self._matrices[key[0]].transposed() if key[1] else self._matrices[key[0]]

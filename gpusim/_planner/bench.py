@@ -21,7 +21,7 @@ _LONG_ENOUGH = 0.002  # seconds inside an engine that make a usable timing
 _TELLING = 0.005  # seconds inside an engine that can show a stored timing to be out of date
 TIMED_TOGETHER = 128  # paths; fewer leave the samplers' vectors partly empty, and so seem slower
 EVENTS_OF_A_START = 20  # setting up an exact path and reading it out cost about as much
-_ZERO_SEARCH = 10.0  # seconds of one worker to spend on telling a mean from 0, unless `max_time` says
+_ZERO_SEARCH = 8.0  # seconds of one worker to spend on telling a mean from 0, unless `max_time` says
 
 
 class Trial:
@@ -83,7 +83,10 @@ class Trial:
         bench, question = self.bench, self.bench.question
         while question.relative_error is not None:
             sample = self.sample
-            vague = ((sample.noise(1) * 4 > np.abs(sample.value)) | (sample.value == 0)) & (bench.evidence.floors == 0)
+            enough = np.maximum(
+                np.abs(sample.value) / 4, np.minimum(question.target(sample.value), np.abs(sample.value) / 2)
+            )
+            vague = ((sample.noise(1) > enough) | (sample.value == 0)) & (bench.evidence.floors == 0)
             if not vague.any():
                 return
             if bench.max_time is None:
@@ -97,10 +100,11 @@ class Trial:
             ):
                 allowed /= 100
             hopeless = (sample.noise(1)[vague] == 0).all()
-            if hopeless or (4 * self.n * self.a_path > allowed and self.n >= 256):
+            more = self.n * (4 if self.n * self.a_path < 0.1 else 2)
+            if hopeless or (more * self.a_path > allowed and self.n >= 256):
                 bench.give_up_on(vague, sample)
                 return
-            self.extend(4 * self.n)
+            self.extend(more)
 
 
 class Bench:

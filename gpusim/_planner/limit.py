@@ -156,7 +156,8 @@ class Limit:
         with np.errstate(invalid="ignore"):
             biases = np.abs([self.levels[refinement].values - self.value(order) for refinement in refinements])
         biases = np.nan_to_num(biases[:, : self.observables].reshape(len(refinements), -1), nan=0, posinf=0)
-        return BiasEnvelope(np.array(refinements), biases * (1.5 if rough else 1), order)
+        # Between the levels a sawtooth can be higher than at any of them, and a curve can bend.
+        return BiasEnvelope(np.array(refinements), biases * (1.5 if rough else 1.05), order)
 
 
 class BiasEnvelope(NamedTuple):

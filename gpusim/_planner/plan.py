@@ -265,7 +265,8 @@ def carry_out(plan: Plan, engine: Engine, control: Control, saved: Checkpoint) -
     if question.error is None and question.relative_error is None:
         missed = np.isinf(plan._bias) | bool(control.signals)
     near_zero = (plan._evidence.floors > 0) & (missed | (sample.value == 0))
-    saturated = job.audited and is_saturated(question.reports(collector.moments), slack=2)
+    bounded = bool(np.isfinite(plan._bias).all())
+    saturated = bounded and job.audited and is_saturated(question.reports(collector.moments), slack=2)
     for text in wording.warnings_of(
         plan, sample.n, missed, near_zero, signalled=bool(control.signals), saturated=saturated
     ):

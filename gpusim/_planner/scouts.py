@@ -81,7 +81,8 @@ def _moves(limit: Limit, refinement: int, base: Course, probe: int, scouts: list
     nudged, plain = (
         x[-1, : limit.observables].reshape(limit.observables, -1, limit.lanes) for x in (found, base.outputs)
     )
-    return np.nan_to_num(np.abs(nudged - plain), nan=0, posinf=0)
+    with np.errstate(invalid="ignore"):
+        return np.nan_to_num(np.abs(nudged - plain), nan=0, posinf=0)
 
 
 def _by_entry(limit: Limit, moves: np.ndarray) -> np.ndarray:
@@ -95,7 +96,8 @@ def send_scouts(question: Question, limit: Limit) -> Evidence:
     limit.level(refinement)
     limit.deepen(2 * refinement)
     value = limit.value(limit.order)[: limit.observables].ravel()
-    doubt = np.abs(limit.finest.values[: limit.observables].ravel() - value)
+    with np.errstate(invalid="ignore"):
+        doubt = np.abs(limit.finest.values[: limit.observables].ravel() - value)
     if not limit.settled or question.job.sweep.draws:  # a few draws are no fair sample
         doubt[:] = np.inf
     evidence = Evidence.none(len(value))._replace(limit=value, limit_doubt=doubt)

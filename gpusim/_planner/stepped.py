@@ -246,9 +246,9 @@ class Stepped:
         return Choice(refinement, FEWEST_PATHS, self.seconds(FEWEST_PATHS, refinement), bias, self.order, 0.0)
 
     def deepen_limit(self, choice: Choice) -> bool:
-        """Follow a sawtooth as far as the step to be used, if that is cheap beside the run. Return whether it was."""
+        """Follow the limit as far as the step to be used, if that is cheap beside the run. Return whether it was."""
         wanted = 4 * choice.steps
-        if not (self.rough and self.follows.any()) or max(self.limit.levels) >= wanted:
+        if not self.follows.any() or max(self.limit.levels) >= wanted:
             return False
         finer = 2 * max(self.limit.levels)
         if not self.limit.is_cheap(finer) and 30 * finer > choice.n * choice.steps:
@@ -262,7 +262,8 @@ class Stepped:
         assert self.fit is not None
         fit, ladder, z = self.fit, self.ladder.finest(self.fit.levels), max(self.bench.question.z, 1)
         dt, levels = self.step(choice.steps), list(self.trials)[::-1][: fit.levels]
-        floor, share = self.limit_bias(choice.steps), max(np.max(choice.bias / target), 1e-300)
+        # The limit's bias is a floor, but the fit must be sharp enough to show a bias above it.
+        floor, share = 0.7 * self.limit_bias(choice.steps), max(np.max(choice.bias / target), 1e-300)
 
         def saving(other: Ladder) -> float:
             """The fit's coefficients would stay, and its doubt would shrink."""

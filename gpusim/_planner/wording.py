@@ -76,7 +76,7 @@ def warnings_of(
             f"The mean of {'; '.join(labels)}{more} is too near 0 for a relative error, so it was held to an absolute "
             "one. Give `error` to choose that yourself."
         )
-    if plan.pilot.get("checked_against") == []:
+    if plan.pilot.get("checked_against") == [] and np.isfinite(plan._bias).any():
         texts.append(
             "The step's bias was checked only against other steps: the paths stray from their deterministic limit, and "
             "exact paths would have taken too long. To confirm the answer, use method='gillespie' or allow more time."

@@ -140,10 +140,25 @@ class Watcher:
             higher = (value > row.value) | node("ne", value, value)  # NaN must show in the result
             pairs = [(row, where(higher, value, row.value))]
             if tracker.op == "time_of_peak":
-                row = lowering.kept_row(by_patch)
-                pairs.append((row, where(higher, now + (value - value), row.value)))
+                best, row = row, lowering.kept_row(by_patch)
+                earlier = row.value
+                if lowering.request.audited:
+                    earlier = self._vertex(value, best.value, higher, row, pairs)
+                pairs.append((row, where(higher, now + (value - value), earlier)))
         self._track += lowering.compute(*pairs)
         return row.value
+
+    def _vertex(self, value: Node, best: Node, higher: Node, when: Row, pairs: list[tuple[Row, Node]]) -> Node:
+        """One step after a peak, move its time to the top of the parabola through it and its two neighbours."""
+        now = NOW.value
+        last_value, last_time, rise, since = (self.lowering.kept_row(when.by_patch) for _ in range(4))
+        slope = (value - last_value.value) / (now - last_time.value)
+        moved = now > last_time.value
+        pairs += [(last_value, value), (last_time, now)]
+        pairs += [(rise, where(higher, where(moved, slope, 0), where(moved, 0, rise.value)))]
+        pairs += [(since, where(higher, last_time.value, since.value))]
+        top = (since.value + when.value) * 0.5 + rise.value / (rise.value - slope) * (now - since.value) * 0.5
+        return where(moved & (rise.value > 0) & node("eq", last_value.value, best), top, when.value)
 
     def _events(self, events: list[Event]) -> list[Statement]:
         if not events:

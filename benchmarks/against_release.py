@@ -1,0 +1,84 @@
+"""This checkout beside an earlier release, in turns on one thread with warm caches.
+
+python benchmarks/against_release.py PYTHON [--kind estimates|workloads] [NAME ...]
+
+PYTHON is the interpreter of an environment that has the release.
+"""
+
+import json
+import os
+import statistics
+import subprocess
+import sys
+from pathlib import Path
+
+import click
+from planning import JOBS
+from problems import EXAMPLES
+from timing import print_header, print_machine, print_row
+from workloads import WORKLOADS
+
+# It runs under both versions, so it uses released names alone. The first call compiles and stores timings.
+_SCRIPT = """
+import json, sys, time, gpusim
+task = json.loads(sys.argv[1])
+model = gpusim.load(task["model"])
+options = dict(task["options"], threads=1, backend="cpu", progress=False)
+if "error" in task:
+    gpusim.plan(model, task["observable"], task["time"], task["error"], seed=0, **options)
+    run = lambda seed: gpusim.estimate(model, task["observable"], task["time"], task["error"], seed=seed, **options)
+else:
+    options["observe"] = task["observable"]
+    run = lambda seed: gpusim.summarize(model, [task["time"]], task["n"], seed=seed, **options)
+    run(0)
+print("ready", flush=True)
+for line in sys.stdin:
+    started = time.perf_counter()
+    run(int(line))
+    print(time.perf_counter() - started, flush=True)
+"""
+_PATHS = {"sis-exact": 4096, "sis-binomial": 16384, "sir-binomial": 16384, "lattice-binomial": 128, "vilar-exact": 64}
+
+
+def task_of(kind: str, name: str) -> dict[str, object]:
+    if kind == "estimates":
+        job = JOBS[name]
+        task = {"error": job.error, "options": {"parameters": job.parameters}}
+    else:
+        job = WORKLOADS[name]
+        task = {"n": _PATHS.get(name, 32), "options": {"method": "binomial" if job.dt else "gillespie", "dt": job.dt}}
+    return task | {"model": str(EXAMPLES / f"{job.example}.toml"), "observable": job.observable, "time": job.time}
+
+
+def start(python: str, task: dict[str, object]) -> subprocess.Popen[str]:
+    environment = {name: value for name, value in os.environ.items() if name != "PYTHONPATH"}
+    command = [python, "-I", "-c", _SCRIPT, json.dumps(task)]
+    process = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True, env=environment)
+    assert process.stdout and process.stdout.readline() == "ready\n"
+    return process
+
+
+def seconds(process: subprocess.Popen[str], seed: int) -> float:
+    print(seed, file=process.stdin, flush=True)
+    assert process.stdout
+    return float(process.stdout.readline())
+
+
+@click.command(help=__doc__)
+@click.argument("python", type=click.Path(exists=True, path_type=Path))
+@click.argument("names", nargs=-1)
+@click.option("--kind", type=click.Choice(["estimates", "workloads"]), default="estimates")
+@click.option("--rounds", default=3)
+def main(python: Path, names: tuple[str, ...], kind: str, rounds: int) -> None:
+    print_machine()
+    print_header("job", "release, s", "this checkout, s", "over the release")
+    for name in names or (JOBS if kind == "estimates" else WORKLOADS):
+        task = task_of(kind, name)
+        with start(str(python), task) as old, start(sys.executable, task) as new:
+            turns = [(seconds(old, seed), seconds(new, seed)) for seed in range(1, rounds + 1)]
+        before, after = (statistics.median(side) for side in zip(*turns, strict=True))
+        print_row(name, f"{before:.2f}", f"{after:.2f}", f"{statistics.median(b / a for a, b in turns):.2f}")
+
+
+if __name__ == "__main__":
+    main()
