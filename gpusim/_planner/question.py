@@ -153,6 +153,10 @@ class Question:
         return ~np.repeat(jumps, self.job.sweep.points) & ~self.of_variance
 
     @cached_property
+    def has_peaks(self) -> bool:
+        return any(contains(root, "peak", "time_of_peak") for root in self.job.roots.values())
+
+    @cached_property
     def margin_is_peak(self) -> np.ndarray:
         return np.array([gap.op == "peak" for gap in audit.find_margins(self.job.model, self.job.roots.values())], bool)
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from .._ensemble.job import Job
 from .._errors import SimulationError
-from .._moments import HIGHEST, MEAN, SUM2
+from .._moments import HIGHEST, LOWEST, MEAN, SUM2
 from .._program import audit
 from .bench import TIMED_TOGETHER, Bench, Trial
 from .bias import BiasFit, Ladder, best_fit, fit_bias
@@ -132,7 +132,18 @@ class Stepped:
             self._consult_limit()
         if len(self.trials) >= self.first_levels:
             any_order = len(self.trials) >= self.first_levels + _LEVELS_FOR_THE_ORDER
-            self.fit = best_fit(self.ladder, self.order, self.rough, self.pace, any_order=any_order)
+            order, by_noise = 1 if self.rough else self.order, self.rough and not self._crosses_by_drift
+            self.fit = best_fit(self.ladder, order, by_noise, self.pace, any_order=any_order)
+
+    @property
+    def _crosses_by_drift(self) -> bool:
+        """Whether the drift carries the paths over every threshold. A bias of √Δt comes only where noise does."""
+        is_peak = self.bench.question.margin_is_peak
+        if self.bench.question.has_peaks or not is_peak.any() or not self.counts_are_large:
+            return False
+        margins = self.reports(self.trials[max(self.trials)])[LOWEST, len(audit.TALLIES) :]
+        in_the_limit = self.limit.finest.values[self.limit.observables + len(audit.TALLIES) :]
+        return bool((np.minimum(margins, in_the_limit)[is_peak] >= 0).all())
 
     def _consult_limit(self) -> None:
         """The limit speaks for the bias of an entry if the paths' mean is near it, and it moves smoothly with them."""
