@@ -13,8 +13,9 @@ import gpusim
 from gpusim._cuda.backend import CudaBackend, Layout, plan_layout
 from gpusim._cuda.devices import Device, resident_threads
 from gpusim._cuda.source import OPTIONS, kernel_source
-from gpusim._ensemble.job import MAX_EVENTS, make_job
-from gpusim._program.code import METHODS
+from gpusim._ensemble.job import make_job
+from gpusim._ensemble.options import Setup
+from gpusim._program.methods import METHODS
 
 ROOT = Path(__file__).resolve().parents[1]
 EXAMPLES = sorted(path.stem for path in (ROOT / "examples").glob("*.toml"))
@@ -24,9 +25,8 @@ _SM_80 = Device(0, "sm_80", (8, 0), 0, 108, 2048, 65536, 164 * 1024, 163 * 1024,
 
 def source_of(name: str, method: str, precision: str = "double") -> tuple[str, Layout]:
     model = gpusim.load(ROOT / "examples" / f"{name}.toml")
-    settings = {"times": [1], "dt": None if method == "gillespie" else 0.1, "seed": 1, "parameters": None}
-    quantities = {species: species for species in model.species}
-    job = make_job(model, quantities, method=method, precision=precision, max_events=MAX_EVENTS, **settings)
+    quantities, dt = {species: species for species in model.species}, None if METHODS[method].is_exact else 0.1
+    job = make_job(model, quantities, [1], method, dt, Setup(seed=1, precision=precision))
     program = job.program(CudaBackend(None, []))
     layout = plan_layout(program, _SM_80.shared_per_block)
     return kernel_source(program.code, layout.team), layout

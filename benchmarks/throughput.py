@@ -11,7 +11,8 @@ from workloads import WORKLOADS
 
 from gpusim import BackendError
 from gpusim._cpu.processor import vector_bits
-from gpusim._ensemble.backends import choose_engine
+from gpusim._ensemble.engines import choose_engine
+from gpusim._ensemble.options import Hardware
 
 
 @click.command(help=__doc__)
@@ -26,7 +27,7 @@ def main(names: tuple[str, ...], backend: str, seconds: float, rounds: int) -> N
         variants["two threads"] = {"threads": 2}
     else:
         try:
-            print(choose_engine(backend, None, None, None).describe())
+            print(choose_engine(Hardware(backend)).describe())
         except BackendError as error:
             raise click.ClickException(str(error)) from None
     others = [f"{name}, gain" for name in list(variants)[1:]]

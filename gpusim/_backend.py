@@ -16,7 +16,7 @@ class Batch:
     seed: int
     start: int
     count: int
-    varied: np.ndarray  # (parameter, point, path)
+    varied: np.ndarray  # (row, point, path)
     reduce: bool  # return moments over the paths
     cancel: threading.Event
 
@@ -41,8 +41,8 @@ class Backend(Protocol):
     def describe(self) -> str:
         """Name the hardware. Calibrations are filed under this."""
 
-    def wants_graph(self, channels: int, patches: int) -> bool:
-        """Whether to use the graph engine for so many channels in each patch. A well-mixed model has 0 patches."""
+    def wants_graph(self, channels: int, has_axes: bool) -> bool:
+        """Whether to use the graph engine for so many channels in each cell."""
 
     def prepare(self, program: Program) -> None:
         """Compile, or load from the cache."""

@@ -27,7 +27,7 @@ def digest(*parts: object) -> str:
 @functools.cache
 def source_digest(folder: Path) -> str:
     """Fingerprint the source files of a folder, so that a change in them misses the cache."""
-    return digest(*(file.read_bytes() for file in sorted(folder.iterdir()) if file.suffix in (".py", ".cu", ".cuh")))
+    return digest(*(file.read_bytes() for file in sorted(folder.rglob("*")) if file.suffix in (".py", ".cu", ".cuh")))
 
 
 def cache_folder(kind: str) -> Path:

@@ -8,24 +8,29 @@ struct Batch {
     const double* times;      // of each stop
     const double* steady_until;  // for each segment, the next time at which a rate may switch
     const int* steps;         // binomial steps in each segment
+    const int* steps_before;  // in the earlier segments
     const int* slots;         // the output that each stop fills, or -1
-    const double* scheduled;  // [stop][column]: the parameters that follow a schedule
+    const double* scheduled;  // [stop][column]: the parameters that follow a schedule; the single ones first
 
-    // Parameters and whatever is made of them alone: the single values, then those by patch.
+    // Parameters and whatever is made of them alone: the single values, then those by cell.
     const double* constants;
     const real* real_constants;
 
-    // The matrices that rates apply, as compressed rows, one after another.
-    const int* weight_starts;
-    const int* weight_columns;
+    // What cells read from each other, as `Entries` in gpusim/_model/coupling.py. The first three are [coupling][cell].
+    const int* weight_firsts;
+    const int* weight_lasts;
+    const int* weight_bases;
+    const int* weight_columns;  // times the stride of the axis
     const double* weights;
     const real* real_weights;
 
     // Mobility. A split moves a binomial share of the movers from one link's slot to another's.
-    const int* link_starts;
+    const int* link_starts;     // [mobility][cell]
+    const int* channel_links;   // by channel: where its mobility's link_starts begin
     const int* link_targets;
-    const double* link_shares;  // running share of the patch's rate
-    const int* four_ways;       // 1 where a patch has four equal links
+    const double* link_shares;  // running share of the cell's rate
+    const int* four_ways;       // 1 where a cell has four equal links
+    const int* split_starts;    // by mobility
     const int* split_from;
     const int* split_to;
     const int* split_levels;
@@ -36,11 +41,11 @@ struct Batch {
     const int* change_rows;
     const real* change_amounts;
     const int* needs_starts;   // by channel: the stages that it outdates
-    const int* needs_local;    // where those start that are rates of its own patch
+    const int* needs_local;    // where those start that are rates of its own cell
     const int* needs_stages;
     const int* needs_reaches;  // LOCAL, EVERYWHERE, or an offset into reach_starts
     const int* reach_starts;
-    const int* reach_patches;
+    const int* reach_cells;
     const int* stage_reaches;  // LOCAL for a reduction, which is one value; else EVERYWHERE
     const int* tree_levels;    // the depth, then where each level of the sum tree starts
 
@@ -51,7 +56,7 @@ struct Batch {
     word* streams;
     int* positions;   // [lane][segment, step]
     double* results;  // [output][column][lane]
-    double* faults;   // [lane][code, patch, value, time]
+    double* faults;   // [lane][code, cell, value, time]
     word* status;     // see Status
 
     double max_events;
@@ -69,12 +74,11 @@ struct Batch {
     int real_rows;
     int wide_rows;
     int columns;
-    int patches;
+    int cells;
     int stops;
     int outputs;
     int schedules;
     int links;
-    int splits;
     int counts_row;
     int counts;
     int links_row;

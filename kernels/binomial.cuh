@@ -95,10 +95,9 @@ DEVICE real by_rejection(real trials, real exposure, word bits) {
 SHARED_CODE real survivors_exposure(real exposure) { return -log1p(-exp(-exposure)); }
 
 // Binomial(trials, 1 - exp(-exposure)). A negative exposure stands for a probability of exactly 1/2.
-DEVICE real binomial(real trials, real exposure, Stream& stream) {
+DEVICE real binomial(real trials, real exposure, word bits) {
     const bool flipped = exposure > real(FLIP_ABOVE);
     if (flipped) exposure = survivors_exposure(exposure);
-    const word bits = stream.next(exposure < 0 || trials * exposure >= real(INVERSION_BELOW));
     if (exposure < 0) {
         if (trials <= real(FAIR_UP_TO)) return count_heads(int(trials), bits);
         exposure = real(0.6931471805599453);
@@ -109,8 +108,8 @@ DEVICE real binomial(real trials, real exposure, Stream& stream) {
 }
 
 // Takes the successes out of `trials`, and returns them. Every lane of the warp must call this together.
-DEVICE real draw(Stream& stream, real& trials, real exposure) {
-    const real successes = trials > 0 && exposure != 0 ? binomial(trials, exposure, stream) : real(0);
+DEVICE real draw(word counter, real& trials, real exposure) {
+    const real successes = trials > 0 && exposure != 0 ? binomial(trials, exposure, mix(counter)) : real(0);
     trials -= successes;
     __syncwarp(WHOLE_WARP);  // otherwise the lanes that left the sampler first would run on alone
     return successes;

@@ -23,3 +23,17 @@ template <class A, class B> DEVICE auto power(A a, B b) -> decltype(a + b) {
     typedef decltype(a + b) both;
     return pow(both(a), both(b));
 }
+
+// The ways to join values over cells. NaN stays in the total.
+struct Sum {
+    static DEVICE double neutral() { return 0; }
+    template <class T> static DEVICE T of(T value, T total) { return total + value; }
+};
+struct Least {
+    static DEVICE double neutral() { return infinity(); }
+    template <class T> static DEVICE T of(T value, T total) { return value != value ? value : smaller(value, total); }
+};
+struct Most {
+    static DEVICE double neutral() { return -infinity(); }
+    template <class T> static DEVICE T of(T value, T total) { return value != value ? value : larger(value, total); }
+};

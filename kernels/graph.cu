@@ -1,6 +1,6 @@
 // Gillespie's method with a team of lanes a path, up to a whole warp. The lanes share the rates, select by a shuffle
 // scan and a ballot, and refresh only what an event has changed. Every lane follows the path's random stream, so all
-// take the same branches. Lane 0 alone changes counts and runs the routines that span patches.
+// take the same branches. Lane 0 alone changes counts and runs the routines that span cells.
 #include "exact.cuh"
 #include "team.cuh"
 #include "model.cuh"
@@ -13,12 +13,12 @@ struct Worker {
     const Tree& tree;
     Path& path;
 
-    // Each lane with `busy` set computes one stage in one patch. With `rebuilding`, the tree is summed later.
-    DEVICE void compute(bool busy, int stage, int patch, bool rebuilding) const {
+    // Each lane with `busy` set computes one stage in one cell. With `rebuilding`, the tree is summed later.
+    DEVICE void compute(bool busy, int stage, int cell, bool rebuilding) const {
         int changed = -1;
-        if (busy) refresh(path, stage, patch);
+        if (busy) refresh(path, stage, cell);
         if (busy && stage >= batch.fields && stage < batch.fields + batch.channels) {
-            const int leaf = (stage - batch.fields) * batch.patches + patch;
+            const int leaf = (stage - batch.fields) * batch.cells + cell;
             const double rate = path.real_at(batch.rates_row + leaf), ceiling = tree.nodes[leaf];
             if (rebuilding || rate > ceiling || rate < ceiling * (1 - 2 * batch.slack)) {
                 tree.nodes[leaf] = rate * (1 + batch.slack);
@@ -30,30 +30,30 @@ struct Worker {
         if (!rebuilding) tree.resum_above(changed);
     }
 
-    // Computes one stage in all the patches that it reaches from `patch`.
-    DEVICE void compute_around(int stage, int reach, int patch, bool rebuilding) const {
-        const int low = reach == LOCAL ? patch : reach == EVERYWHERE ? 0 : batch.reach_starts[reach + patch];
-        const int high = reach == LOCAL ? patch + 1 : reach == EVERYWHERE ? batch.patches : batch.reach_starts[reach + patch + 1];
+    // Computes one stage in all the cells that it reaches from `cell`.
+    DEVICE void compute_around(int stage, int reach, int cell, bool rebuilding) const {
+        const int low = reach == LOCAL ? cell : reach == EVERYWHERE ? 0 : batch.reach_starts[reach + cell];
+        const int high = reach == LOCAL ? cell + 1 : reach == EVERYWHERE ? batch.cells : batch.reach_starts[reach + cell + 1];
         for (int base = low; base < high; base += TEAM) {
             const int index = base + team.rank;
-            compute(index < high, stage, reach >= 0 && index < high ? batch.reach_patches[index] : index, rebuilding);
+            compute(index < high, stage, reach >= 0 && index < high ? batch.reach_cells[index] : index, rebuilding);
         }
     }
 
-    DEVICE void refresh_after(int channel, int patch) const {
+    DEVICE void refresh_after(int channel, int cell) const {
         const int local = batch.needs_local[channel], last = batch.needs_starts[channel + 1];
         for (int need = batch.needs_starts[channel]; need < local; ++need)
-            compute_around(batch.needs_stages[need], batch.needs_reaches[need], patch, false);
+            compute_around(batch.needs_stages[need], batch.needs_reaches[need], cell, false);
         for (int base = local; base < last; base += TEAM)
-            compute(base + team.rank < last, batch.needs_stages[smaller(base + team.rank, last - 1)], patch, false);
+            compute(base + team.rank < last, batch.needs_stages[smaller(base + team.rank, last - 1)], cell, false);
     }
 
     DEVICE void refresh_all() const {
         for (int stage = 0; stage < batch.fields; ++stage) compute_around(stage, batch.stage_reaches[stage], 0, true);
-        const int cells = batch.stages * batch.patches;
-        for (int base = batch.fields * batch.patches; base < cells; base += TEAM) {
-            const int cell = base + team.rank;
-            compute(cell < cells, cell / batch.patches, cell % batch.patches, true);
+        const int tasks = batch.stages * batch.cells;
+        for (int base = batch.fields * batch.cells; base < tasks; base += TEAM) {
+            const int task = base + team.rank;
+            compute(task < tasks, task / batch.cells, task % batch.cells, true);
         }
         tree.resum_all();
     }
@@ -67,9 +67,10 @@ struct Worker {
     }
 
     // `target` is what the selection left over, and lies below `rate`.
-    DEVICE int hop_destination(int patch, double target, double rate) const {
-        int link = batch.link_starts[patch];
-        for (int options = batch.link_starts[patch + 1] - link; options > 1; options -= options / 2)
+    DEVICE int hop_destination(int channel, int cell, double target, double rate) const {
+        const int* starts = batch.link_starts + batch.channel_links[channel];
+        int link = starts[cell];
+        for (int options = starts[cell + 1] - link; options > 1; options -= options / 2)
             if (target >= batch.link_shares[link + options / 2 - 1] * rate) link += options / 2;
         return batch.link_targets[link];
     }
@@ -86,21 +87,21 @@ struct Worker {
         const double then = fires ? now + waiting_time(clock, total) : stop;
         double target = fires ? path.stream.next_jump(clock) * total : 0;
         if (!fires) clock = larger(clock - exposure, SHORTEST_CLOCK);
-        const int leaf = fires ? tree.select(target) : -1, channel = leaf / batch.patches, patch = leaf % batch.patches;
+        const int leaf = fires ? tree.select(target) : -1, channel = leaf / batch.cells, cell = leaf % batch.cells;
         double rate = leaf >= 0 ? path.real_at(batch.rates_row + leaf) : 0;
         alone([&] {
             path.wide_at(NOW) = then, path.wide_at(CLOCK) = clock, path.wide_at(EVENTS) += fires;
-            if (batch.thinned && target < rate) actual(path, channel, patch);
+            if (batch.thinned && target < rate) actual(path, channel, cell);
         });
         if (batch.thinned && target < rate) rate = path.wide_at(TARGET);
         if (fires && !(target < rate)) return;  // thinned away
 
-        const int destination = fires && channel >= batch.reactions ? hop_destination(patch, target, rate) : -1;
+        const int destination = fires && channel >= batch.reactions ? hop_destination(channel, cell, target, rate) : -1;
         alone([&] {
             if (fires) {
                 const int first = batch.change_starts[channel];
                 for (int change = first; change < batch.change_starts[channel + 1]; ++change)
-                    path.real_at(batch.change_rows[change] + patch) += batch.change_amounts[change];
+                    path.real_at(batch.change_rows[change] + cell) += batch.change_amounts[change];
                 if (destination >= 0) path.real_at(batch.change_rows[first] + destination) += 1;
             }
             watch(path);
@@ -112,7 +113,7 @@ struct Worker {
         else if (upset)
             refresh_all();
         else
-            for (int site = 0; site < fires + (destination >= 0); ++site) refresh_after(channel, site ? destination : patch);
+            for (int site = 0; site < fires + (destination >= 0); ++site) refresh_after(channel, site ? destination : cell);
     }
 
     DEVICE void handle_stop() const {

@@ -1,12 +1,11 @@
-// A multinomial draw over each patch's links. Every lane of the warp must call this together.
+// A multinomial draw over each cell's links. Every lane of the warp must call this together.
 #pragma once
 #include "binomial.cuh"
 #include "path.cuh"
 
 // Along four equal links, two random bits send each mover on its way.
-DEVICE void spread_four_ways(Path& path, int movers, int into, const int* targets) {
+DEVICE void spread_four_ways(Path& path, int movers, int into, const int* targets, word bits) {
     int firsts = 0, seconds = 0, both = 0;
-    word bits = path.stream.next();
 #pragma unroll 1
     for (int left = movers; left > 0; left -= 64) {
         const word other = mix(bits), first = first_bits(bits, left), second = first_bits(other, left);
@@ -20,18 +19,19 @@ DEVICE void spread_four_ways(Path& path, int movers, int into, const int* target
 }
 
 // Shares the rows from `movers` on among the links, and adds them to the rows from `into` on.
-DEVICE void spread(Path& path, int movers, int into) {
+DEVICE void spread(Path& path, int movers, int into, int mobility, word salt) {
     const Batch& batch = path.batch;
+    const int *starts = batch.link_starts + mobility * batch.cells, *four_ways = batch.four_ways + mobility * batch.cells;
     bool left_over = false;
 #pragma unroll 1
-    for (int patch = 0; patch < batch.patches; ++patch) {
-        const int link = batch.link_starts[patch];
-        real count = path.real_at(movers + patch);
-        if (count > 0 && count <= real(QUARTERS_UP_TO) && batch.four_ways[patch]) {
-            spread_four_ways(path, int(count), into, batch.link_targets + link);
+    for (int cell = 0; cell < batch.cells; ++cell) {
+        const int link = starts[cell];
+        real count = path.real_at(movers + cell);
+        if (count > 0 && count <= real(QUARTERS_UP_TO) && four_ways[cell]) {
+            spread_four_ways(path, int(count), into, batch.link_targets + link, mix(path.counter.at(salt, cell)));
             count = 0;
         }
-        if (link < batch.link_starts[patch + 1]) path.real_at(batch.links_row + link) = count;
+        if (link < starts[cell + 1]) path.real_at(batch.links_row + link) = count;
         left_over |= count > 0;
         __syncwarp(WHOLE_WARP);
     }
@@ -39,11 +39,12 @@ DEVICE void spread(Path& path, int movers, int into) {
 
     // The others go through a tree of binomial splits, with a slot for each link.
 #pragma unroll 1
-    for (int split = 0; split < batch.splits; ++split) {
+    for (int split = batch.split_starts[mobility]; split < batch.split_starts[mobility + 1]; ++split) {
         real& source = path.real_at(batch.links_row + batch.split_from[split]);
-        path.real_at(batch.links_row + batch.split_to[split]) = draw(path.stream, source, batch.split_exposures[split]);
+        const word counter = path.counter.at(salt, batch.cells + split);
+        path.real_at(batch.links_row + batch.split_to[split]) = draw(counter, source, batch.split_exposures[split]);
     }
 #pragma unroll 1
-    for (int link = 0; link < batch.links; ++link)
+    for (int link = starts[0]; link < starts[batch.cells]; ++link)
         path.real_at(into + batch.link_targets[link]) += path.real_at(batch.links_row + link);
 }

@@ -7,7 +7,10 @@ constexpr int AT_STOP = -1;  // the `step` of a path that has reached a stop and
 
 // What a path needs only between draws. The binomial kernel keeps it in shared memory, to leave the sampler room.
 struct Progress {
-    Stream stream;
+    union {
+        Stream stream;    // of an exact path
+        Counter counter;  // of a stepped one
+    };
     int lane, segment, step, steps, budget;
     real dt;
 };
@@ -15,11 +18,12 @@ struct Progress {
 struct Path {
     const Batch& batch;
     Stream& stream;
+    Counter& counter;
     int &lane, &segment, &step;
     real& dt;
     real first, last;
     double middle, after;
-    int fault = 0, fault_patch = 0;
+    int fault = 0, fault_cell = 0;
     real fault_value = 0;
 
 #if IN_REGISTERS
@@ -37,7 +41,8 @@ struct Path {
 #endif
 
     DEVICE Path(const Batch& batch, int number, Progress& progress)
-        : batch(batch), stream(progress.stream), lane(progress.lane), segment(progress.segment), step(progress.step), dt(progress.dt) {
+        : batch(batch), stream(progress.stream), counter(progress.counter), lane(progress.lane),
+          segment(progress.segment), step(progress.step), dt(progress.dt) {
         lane = number;
 #if IN_REGISTERS
 #pragma unroll
@@ -49,8 +54,13 @@ struct Path {
         wides = batch.wides + (long long)lane * (TEAM ? batch.wide_rows : 1);
 #endif
         const word* words = batch.streams;
-        stream.a = words[saved(0)], stream.b = words[saved(1)], stream.c = words[saved(2)], stream.d = words[saved(3)];
-        if (batch.fresh) stream.seed(batch.seed, batch.start + own_lane() % batch.count);
+        const word key = path_key(batch.seed, batch.start + own_lane() % batch.count);
+        if (!EXACT)
+            counter = {key, 0};
+        else if (batch.fresh)
+            stream.seed(batch.seed, key);
+        else
+            stream = {words[saved(0)], words[saved(1)], words[saved(2)], words[saved(3)]};
         segment = batch.positions[2 * lane];
         step = batch.fresh ? AT_STOP : batch.positions[2 * lane + 1];
     }
@@ -73,15 +83,15 @@ struct Path {
     }
 
     // A path keeps its first fault.
-    template <class T> DEVICE void check(bool failed, int code, int patch, T value) {
-        if (failed && !fault) fault = code, fault_patch = patch, fault_value = real(value);
+    template <class T> DEVICE void check(bool failed, int code, int cell, T value) {
+        if (failed && !fault) fault = code, fault_cell = cell, fault_value = real(value);
     }
 
     // Tells the host of a fault, if there is one.
     DEVICE void report(double time) {
         double* record = batch.faults + 4LL * lane;
         if (fault && lane < batch.lanes && record[0] == 0) {
-            record[0] = fault, record[1] = fault_patch, record[2] = fault_value, record[3] = time;
+            record[0] = fault, record[1] = fault_cell, record[2] = fault_value, record[3] = time;
             atomicMin(batch.status + (fault < 0 ? FIRST_LIMIT : FIRST_FAULT), word(lane));
         }
     }
@@ -96,26 +106,20 @@ struct Path {
             if (is_kept(row)) batch.wides[saved(row)] = wides[row];
 #endif
         word* words = batch.streams;
-        words[saved(0)] = stream.a, words[saved(1)] = stream.b, words[saved(2)] = stream.c, words[saved(3)] = stream.d;
+        if (EXACT) words[saved(0)] = stream.a, words[saved(1)] = stream.b, words[saved(2)] = stream.c, words[saved(3)] = stream.d;
         batch.positions[2 * lane] = segment;
         batch.positions[2 * lane + 1] = step;
         if (!finished()) batch.status[UNFINISHED] = 1;
     }
 
-    // One entry of a matrix times the vector that starts at `row`.
-    DEVICE real couple_real(int matrix, int row, int patch) {
-        const int* starts = batch.weight_starts + matrix * (batch.patches + 1) + patch;
-        real sum = 0;
-        for (int entry = starts[0]; entry < starts[1]; ++entry)
-            sum += real_at(row + batch.weight_columns[entry]) * batch.real_weights[entry];
-        return sum;
-    }
-
-    DEVICE double couple_wide(int matrix, int row, int patch) {
-        const int* starts = batch.weight_starts + matrix * (batch.patches + 1) + patch;
-        double sum = 0;
-        for (int entry = starts[0]; entry < starts[1]; ++entry)
-            sum += wide_at(row + batch.weight_columns[entry]) * batch.weights[entry];
-        return sum;
+    // What one cell reads from the others' values, which start at `row`.
+    template <class Join, class T, bool WIDE> DEVICE T couple(int coupling, int row, int cell) {
+        const int reader = coupling * batch.cells + cell, base = row + batch.weight_bases[reader];
+        T total = T(Join::neutral());
+        for (int entry = batch.weight_firsts[reader]; entry < batch.weight_lasts[reader]; ++entry) {
+            const int source = base + batch.weight_columns[entry];
+            total = Join::of(WIDE ? T(wide_at(source) * batch.weights[entry]) : T(real_at(source) * batch.real_weights[entry]), total);
+        }
+        return total;
     }
 };

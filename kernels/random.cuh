@@ -1,4 +1,4 @@
-// Each path has its own stream: xoshiro256, or xoshiro128 for binomial steps in single precision.
+// An exact path has its own stream of xoshiro256. A stepped path's draws each take SplitMix64's word at a counter.
 // gpusim/_cpu/generator.py is the same generator.
 #pragma once
 #include "common.cuh"
@@ -12,7 +12,7 @@ DEVICE word mix(word bits) {
     return bits ^ (bits >> 31);
 }
 
-template <class T> DEVICE T rotate(T bits, int by) { return (bits << by) | (bits >> (8 * sizeof(T) - by)); }
+DEVICE word rotate(word bits, int by) { return (bits << by) | (bits >> (64 - by)); }
 
 // The midpoint of one of 2^52 equal cells of (0, 1).
 DEVICE double wide_uniform(word bits) {
@@ -24,38 +24,29 @@ DEVICE real uniform(word bits) {
     return SINGLE ? real(fmaf(float((long long)(bits >> 1)), 0x1p-63f, 0x1p-64f)) : real(wide_uniform(bits));
 }
 
-constexpr bool NARROW = SINGLE && !EXACT;
-template <bool> struct Bits { typedef word type; };
-template <> struct Bits<true> { typedef unsigned type; };
+DEVICE word path_key(word seed, word path) { return mix(mix(seed) + path * GOLDEN_GAMMA); }
+
+// A draw's word is mix(at(...)). `site` in gpusim/_program/sampling.py explains the parts.
+struct Counter {
+    word key, salt;
+    DEVICE word at(word own_salt, int row) const { return key + own_salt + word(row) * GOLDEN_GAMMA; }
+};
 
 struct Stream {
-    typedef Bits<NARROW>::type part;
-    part a, b, c, d;
+    word a, b, c, d;
 
-    DEVICE void seed(word seed, word path) {
-        const word first = mix(mix(seed) + path * GOLDEN_GAMMA), second = mix(first ^ seed), third = mix(second ^ seed);
-        a = part(first);
-        b = part(NARROW ? first >> 32 : second);
-        c = part(NARROW ? second : third);
-        d = part(NARROW ? second >> 32 : mix(third ^ seed));
-    }
+    DEVICE void seed(word seed, word key) { a = key, b = mix(a ^ seed), c = mix(b ^ seed), d = mix(c ^ seed); }
 
-    DEVICE part next_part() {
-        const part result = rotate(a + d, NARROW ? 7 : 23) + a, shifted = b << (NARROW ? 9 : 17);
+    // xoshiro256++.
+    DEVICE word next() {
+        const word result = rotate(a + d, 23) + a, shifted = b << 17;
         c ^= a;
         d ^= b;
         b ^= c;
         a ^= d;
         c ^= shifted;
-        d = rotate(d, NARROW ? 11 : 45);
+        d = rotate(d, 45);
         return result;
-    }
-
-    // Unless it is to be `whole`, a narrow stream leaves the low half 0 where the uniform is fine enough without it.
-    DEVICE word next(bool whole = true) {
-        const word high = next_part();
-        if (!NARROW) return high;
-        return high << 32 | (whole || float(unsigned(high)) * 0x1p-32f < float(REFINE_BELOW) ? next_part() : 0);
     }
 
     // The cheaper xoshiro256+ is weak only in its lowest bits, which this drops.

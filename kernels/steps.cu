@@ -33,6 +33,7 @@ extern "C" __global__ void __launch_bounds__(BLOCK, MIN_BLOCKS) steps(const __gr
         do {  // the step loop; `middle` and `after` cost nothing in a model that does not read them
             path.first = real(path.step == 0), path.last = real(path.step == steps - 1);
             path.middle = time_of(path.step + 0.5), path.after = time_of(path.step + 1);
+            path.counter.salt = mix(word(batch.steps_before[path.segment] + path.step));
             step(path);
             ++path.step, --budget;
         } while (path.step < steps && budget > 0 && !__any_sync(WHOLE_WARP, path.fault));

@@ -35,7 +35,7 @@ struct Team {
         const int source = first(path.fault);
         if (source < 0) return;
         path.fault = from(source, path.fault);
-        path.fault_patch = from(source, path.fault_patch);
+        path.fault_cell = from(source, path.fault_cell);
         path.fault_value = from(source, path.fault_value);
     }
 };

@@ -12,6 +12,9 @@ import scipy.sparse.linalg
 import scipy.stats
 
 import gpusim
+from gpusim._ensemble.job import make_job
+from gpusim._ensemble.options import Setup
+from gpusim._model.model import resolve_run
 
 ROOT = Path(__file__).resolve().parents[1]
 DATA = ROOT.parent / "shared" / "data"
@@ -31,6 +34,14 @@ def shared(name):
 
 def example(name):
     return gpusim.load(ROOT / "examples" / f"{name}.toml")
+
+
+def spec_of(model):
+    return resolve_run(model)[0].written.spec
+
+
+def job_of(model, quantities, times, method="gillespie", dt=None, **setup):
+    return make_job(model, quantities, times, method, dt, Setup(seed=1, **setup))
 
 
 def how(method, dt):

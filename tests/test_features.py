@@ -11,12 +11,13 @@ import scipy.stats
 import xarray as xr
 from hypothesis import assume, given
 from hypothesis import strategies as st
-from support import assert_distribution, assert_mean, example, how, shared
+from support import assert_distribution, assert_mean, example, how, job_of, shared
 
 import gpusim
 from benchmarks.problems import new_york
 from gpusim import Model, ModelError, SimulationError
 from gpusim._model.expression import TIME, evaluate, node, walk
+from gpusim._model.operations import Op
 from gpusim._program.intervals import upper_bound
 
 
@@ -55,11 +56,11 @@ _SMOOTH = st.recursive(
 
 @given(_SMOOTH, st.floats(0, 3), st.floats(1e-3, 2))
 def test_the_bound_for_thinning_is_never_below_the_rate(text, begin, length):
-    root = Model(["-> X; 1"])._expression(text, "a rate")
+    root = job_of(Model(["-> X; 1"]), {"z": text}, [1]).roots[0]
     bound = evaluate(
         upper_bound(root),
         None,
-        {node("begin"): np.float64(begin), node("end"): np.float64(begin + length), TIME: np.nan},
+        {node(Op.BEGIN): np.float64(begin), node(Op.END): np.float64(begin + length), TIME: np.nan},
     )
     times = np.linspace(begin, begin + length, 50)
     values = np.broadcast_to(evaluate(root, None, {TIME: times}), 50)

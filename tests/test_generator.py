@@ -4,30 +4,29 @@ from types import SimpleNamespace
 
 import numba
 import numpy as np
-import pytest
 
 from gpusim._cpu.bridge import traced
-from gpusim._cpu.generator import next_bits, unit_exponential
-from gpusim._cpu.lanes import FLOAT, INT, INT32, local
+from gpusim._cpu.generator import counter_of, mix, next_word, unit_exponential
+from gpusim._cpu.lanes import FLOAT, INT, local
 
 
-@pytest.mark.parametrize(
-    ("element", "published"),
-    [
-        (INT, [41943041, 58720359, 3588806011781223, 3591011842654386, 9228616714210784205]),
-        (INT32, [641, 1573767, 3222811527, 3517856514, 836907274]),
-    ],
-    ids=["xoshiro256++", "xoshiro128++"],
-)
-def test_streams_give_the_reference_generators_words(element, published):
+def test_an_exact_path_has_the_words_of_xoshiro256():
+    published = [41943041, 58720359, 3588806011781223, 3591011842654386, 9228616714210784205]
+
     @traced
     def first_words(one) -> tuple:
-        state = local(one.builder, element, 1, 4)
+        state = local(one.builder, INT, 1, 4)
         for part in range(4):
             state[part] = one + part
-        return tuple(next_bits(state, 0, 1, one > 0) for _ in published)
+        return tuple(next_word(state, 0, 1, one > 0) for _ in published)
 
-    assert [word % 2**element.width for word in numba.njit(lambda one: first_words(one))(1)] == published
+    assert [word % 2**64 for word in numba.njit(lambda one: first_words(one))(1)] == published
+
+
+def test_the_rows_of_a_draw_have_the_words_of_splitmix64():
+    published = [6457827717110365317, 3203168211198807973, 9817491932198370423, 4593380528125082431]
+    word = numba.njit(lambda seed, row: mix(counter_of(seed, row)))
+    assert [word(1234567, row) % 2**64 for row in range(4)] == published
 
 
 def test_a_short_wait_keeps_its_chance_in_single_precision():

@@ -5,7 +5,7 @@ import math
 import numpy as np
 import pytest
 import scipy.stats
-from support import assert_distribution, assert_mean, example, how
+from support import assert_distribution, assert_mean, example, how, job_of
 
 import gpusim
 from gpusim import Model, ModelError, SimulationError
@@ -195,7 +195,6 @@ def test_code_is_not_a_rate(rate):
 def test_no_text_of_the_user_reaches_generated_code(method):
     from gpusim._cpu.backend import CpuBackend
     from gpusim._cuda.source import kernel_source
-    from gpusim._ensemble.job import make_job
 
     model = Model(
         ["zqr: zqs -> ; zqp * zqs * (zqm @ zqd)"],
@@ -205,6 +204,5 @@ def test_no_text_of_the_user_reaches_generated_code(method):
         patches=["zq*/"],
         matrices={"zqm": [[1]]},
     )
-    settings = {"times": [1], "dt": None, "seed": 1, "precision": "double", "parameters": None, "max_events": 1}
-    code = make_job(model, {"zqo": "firings(zqr)['zq*/']"}, **settings | how(method, 1)).program(CpuBackend(1)).code
+    code = job_of(model, {"zqo": "firings(zqr)['zq*/']"}, [1], **how(method, 1)).program(CpuBackend(1)).code
     assert "zq" not in kernel_source(code, 32)

@@ -9,18 +9,18 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from support import example
+from support import example, spec_of
 
 import gpusim
 from gpusim import Model, ModelError
-from gpusim._model.expression import FUNCTIONS
+from gpusim._model.operations import FUNCTIONS
 
 MEANINGS = {
     **{"-X^2": -9, "2^X^2": 512, "X**-1": 1 / 3, "7 / X / 2": 7 / 6, "1 - X - 1": -3, "2 * -X": -6, "X / 2": 1.5},
     **{"7 % X": 1, "mod(-7, X)": 2, "1 < X < 2": 0, "1 < X <= 3": 1, "not X == 3 or X > 2": 1, "X and 0": 0},
     **{"!(X != 3) && true": 1, "if(X > 5, 1, 2)": 2, "min(X, 2, 5) + max(X, 4)": 6, "round(X / 2)": 2, "t * X": 6},
     **{"(X > 1) + (X > 2)": 2, "pow(X, 0.5)": math.sqrt(3), "ln(X * e) * pi": (1 + math.log(3)) * math.pi},
-    **{f"{name}(X / 4)": getattr(np, name)(0.75) for name in FUNCTIONS},
+    **{f"{op.value}(X / 4)": getattr(np, op.value)(0.75) for op in FUNCTIONS},
 }
 
 
@@ -40,7 +40,7 @@ def test_reductions_and_named_patches(backend):
 def test_a_model_survives_pickling():
     for name in ("regions", "age_seir", "seir_lattice"):
         model = example(name)
-        assert pickle.loads(pickle.dumps(model))._spec() == model._spec()
+        assert spec_of(pickle.loads(pickle.dumps(model))) == spec_of(model)
 
 
 _WORDS = ["X", "Y", "k", "t", "M", "1", "0", "2.5", "1e999", "1e-400", "(", ")", "[", "]", ",", "'a'", '"', " ", "é"]

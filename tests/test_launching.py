@@ -44,7 +44,7 @@ def test_auto_takes_a_gpu_and_tests_it_once(gpu_present, emulate):
 
 
 def test_a_gpu_that_gives_wrong_numbers_is_not_used(gpu_present, emulate):
-    emulate(tamper=lambda source: source.replace("NARROW ? 9 : 17", "NARROW ? 9 : 16"))
+    emulate(tamper=lambda source: source.replace("b << 17", "b << 16"))
     with pytest.warns(UserWarning, match="using the CPU.*failed its self-test") as caught:
         assert [summary().attrs["backend"] for _ in range(2)] == ["cpu", "cpu"]
     assert len(caught) == 1

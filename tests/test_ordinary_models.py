@@ -9,13 +9,12 @@ import warnings
 import numpy as np
 import pytest
 import scipy.stats
-from support import Z, example
+from support import Z, example, job_of
 
 import gpusim
 from benchmarks import families
 from gpusim import Model
 from gpusim._ensemble.control import Control
-from gpusim._ensemble.job import make_job
 from gpusim._planner.bench import Trial
 from gpusim._planner.limit import Limit
 from gpusim._planner.stepped import Stepped
@@ -114,10 +113,7 @@ def test_a_slice_of_the_generated_models(family):
 
 
 def limit_of(model, observable, when, parameters=None):
-    settings = {"method": "gillespie", "dt": None, "seed": 1, "precision": "double", "max_events": 1e9}
-    return Limit(
-        make_job(model, {"z": observable}, times=[when], parameters=parameters, **settings), "binomial2", Control()
-    )
+    return Limit(job_of(model, {"z": observable}, [when], parameters=parameters), "binomial2", Control())
 
 
 def test_the_limit_has_the_events_the_schedules_and_each_point_of_a_sweep():

@@ -6,9 +6,10 @@ import math
 import numpy as np
 import pytest
 import scipy.stats
-from support import assert_distribution, assert_mean
+from support import assert_distribution, assert_mean, job_of
 
 import gpusim
+from gpusim._program import sampling
 
 DECAY = gpusim.Model(["X -> Y; k * X"], {"X": "n"}, {"n": 1, "k": 1})
 BIRTH = gpusim.Model(["-> Y; k"], parameters={"k": 1})
@@ -70,37 +71,47 @@ def test_movers_split_multinomially(backend, links, movers):
 EXTREMES = [(6, 0.45), (1, 0.5), (1000, 0.029), (43, 0.499), (44, 0.5), (10**6, 0.3), (10**6, 1e-12), (9, 0.999)]
 
 
-def rigged_draw(precision, state, trials, p):
-    """Call the CPU's sampler on streams whose four words are `state`, and return the successes."""
+def unmixed(words):
+    """The counters at which SplitMix64 gives these words."""
+
+    def unshift(value, bits):
+        return value ^ (value >> bits) ^ (value >> 2 * bits)
+
+    counters = []
+    for word in words:
+        word = unshift(int(word), 31) * pow(sampling.MIX_2, -1, 2**64) % 2**64
+        word = unshift(word, 27) * pow(sampling.MIX_1, -1, 2**64) % 2**64
+        counters.append((unshift(word, 30) - sampling.GOLDEN_GAMMA) % 2**64)
+    return np.array(counters, np.uint64).view(np.int64)
+
+
+def rigged_draw(precision, words, trials, p):
+    """Call the CPU's sampler so that each lane gets its one of `words`, and return the successes."""
     from gpusim._cpu.backend import CpuBackend
     from gpusim._cpu.frame import DTYPE
-    from gpusim._ensemble.job import make_job
 
-    settings = {"times": [1], "method": "binomial", "dt": 1, "seed": 1, "parameters": None, "max_events": 1}
     cpu, lanes = CpuBackend(1), len(trials)
-    program = make_job(DECAY, {"Y": "Y"}, precision=precision, **settings).program(cpu)
+    program = job_of(DECAY, {"Y": "Y"}, [1], "binomial", 1, precision=precision).program(cpu)
     buffers = cpu.buffers(program, lanes, 0)
-    streams = buffers["streams"].view(np.int64 if precision == "double" else np.int32)[: 4 * lanes].reshape(4, lanes)
-    streams[:] = state
+    buffers["streams"][:lanes] = unmixed(words)
     rows = np.array([trials, -np.log1p(-p), np.full_like(p, -1)], buffers["real"].dtype)
     fields = {name: array.ctypes.data for name, array in buffers.items()} | {"lanes": lanes}
     frame = np.array(tuple(fields.get(name, 0) for name in DTYPE.names), DTYPE)
-    draw = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 4, ctypes.c_int64)(cpu.prepare(program)[1]["draw"])
-    draw(frame.ctypes.data, *(row.ctypes.data for row in rows), lanes)
+    draw = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 4, *[ctypes.c_int64] * 3)(cpu.prepare(program)[1]["draw"])
+    draw(frame.ctypes.data, *(row.ctypes.data for row in rows), lanes, 0, 0)
     assert ((rows[2] >= 0) & (rows[2] <= trials) & (rows[2] % 1 == 0) & (rows[0] + rows[2] == trials)).all()
     return rows[2]
 
 
 def test_a_chance_below_two_to_the_minus_32_keeps_its_value_in_single_precision():
-    """Every stream starts with 32 zero bits, so a chance of 2^−36 comes true once in 16 times."""
-    state = np.random.default_rng(1).integers(-(2**31), 2**31, (4, 2**15)) * [[0], [1], [1], [0]]
-    assert_mean(rigged_draw("single", state, np.ones(2**15), np.full(2**15, 2.0**-36)), 1 / 16)
+    """Every word starts with 32 zero bits, so a chance of 2^−36 comes true once in 16 times."""
+    words = np.random.default_rng(1).integers(2**32, size=2**15)
+    assert_mean(rigged_draw("single", words, np.ones(2**15), np.full(2**15, 2.0**-36)), 1 / 16)
 
 
 @pytest.mark.parametrize("word", [0, 2**64 - 1])
 def test_cpu_samplers_end_in_range_on_the_smallest_and_largest_uniform(precision, word):
-    state = [[0], [0], [1], [-(word > 0)]]  # the output is then rotl(0 + d) + 0, which is `word`
-    successes = rigged_draw(precision, state, *np.resize(EXTREMES, (64, 2)).T)
+    successes = rigged_draw(precision, [word] * 64, *np.resize(EXTREMES, (64, 2)).T)
     # The smallest uniform lies within rounding of the end of the tail, where a search may start again.
     assert not word or successes[0] == 0
 
@@ -109,7 +120,7 @@ def test_cpu_samplers_end_in_range_on_the_smallest_and_largest_uniform(precision
 def test_cuda_samplers_end_in_range_on_the_smallest_and_largest_uniform(emulate, precision, word):
     emulate()
     draws(BIRTH, "cuda", paths=1)  # passes the first-use test before the kernel is rigged
-    rigged = emulate(tamper=lambda source: source.replace("bits = stream.next(e", f"bits = {word}; (e"))
+    rigged = emulate(tamper=lambda source: source.replace("mix(counter)", word))
     for trials, p in EXTREMES:
         values = binomial(trials, p, "cuda", precision, paths=2)
         assert 0 <= values[0] == values[1] <= trials

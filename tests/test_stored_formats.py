@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from support import ROOT, Z, example
+from support import ROOT, Z, example, spec_of
 
 import gpusim
 from gpusim import Model, ModelError
@@ -77,7 +77,7 @@ def test_a_file_holds_the_result_and_how_it_was_made(tmp_path, call, name):
     found = opened(tmp_path / name)
     assert found.rename({"I over N": "I / N"}).equals(made)
     assert [found.attrs[key] for key in ("method", "dt", "seed", "backend")] == ["binomial", 0.5, 2**64 - 1, "cpu"]
-    assert Model(**json.loads(found.attrs["model"]))._spec() == example("regions")._spec()
+    assert spec_of(Model(**json.loads(found.attrs["model"]))) == spec_of(example("regions"))
 
 
 def test_a_name_that_looks_like_a_formula_stays_text_in_csv(tmp_path):

@@ -1,6 +1,7 @@
 """Tables as people save them give the clean file's model, or a message with the file and the line."""
 
 import pytest
+from support import spec_of
 
 import gpusim
 from gpusim import Model, ModelError
@@ -56,7 +57,7 @@ VARIANTS = {
 
 
 def test_the_clean_files(tmp_path):
-    spec = load(tmp_path)._spec()
+    spec = spec_of(load(tmp_path))
     assert spec["initial"]["S"] == [1500, 20, 300] and spec["parameters"]["beta"]["times"] == [0, 10.5]
     assert spec["mobility"]["links"] == [["007", "Köln", 0.25], ["New York", "007", 1.5]]
     assert spec["matrices"]["C"]["links"][1:3] == [["007", "Köln", 0.5], ["Köln", "007", 2]]
@@ -65,12 +66,12 @@ def test_the_clean_files(tmp_path):
 @pytest.mark.parametrize("variant", VARIANTS)
 @pytest.mark.parametrize("table", TABLES)
 def test_a_variant_gives_the_clean_model(tmp_path, table, variant):
-    assert load(tmp_path, **{table: VARIANTS[variant](TABLES[table])})._spec() == load(tmp_path)._spec()
+    assert spec_of(load(tmp_path, **{table: VARIANTS[variant](TABLES[table])})) == spec_of(load(tmp_path))
 
 
 def test_a_windows_code_page_is_read_with_a_warning(tmp_path):
     with pytest.warns(UserWarning, match="Windows-1252"):
-        assert load(tmp_path, people=joined(TABLES["people"], encoding="cp1252"))._spec() == load(tmp_path)._spec()
+        assert spec_of(load(tmp_path, people=joined(TABLES["people"], encoding="cp1252"))) == spec_of(load(tmp_path))
 
 
 @pytest.mark.parametrize(
@@ -123,4 +124,4 @@ def test_a_bad_first_row_is_not_taken_for_the_header(tmp_path, top, cell):
 
 def test_a_column_of_notes_is_passed_over(tmp_path):
     noted = [[*row, note] for row, note in zip(TABLES["people"], ["source", "census", "guess", "census"], strict=True)]
-    assert load(tmp_path, people=joined(noted))._spec() == load(tmp_path)._spec()
+    assert spec_of(load(tmp_path, people=joined(noted))) == spec_of(load(tmp_path))

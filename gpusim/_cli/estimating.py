@@ -1,17 +1,47 @@
 """`gpusim estimate` and `gpusim plan`."""
 
 from pathlib import Path
-from typing import Any
 
 import click
 
-from .._ensemble.control import Control
+from .._ensemble.checkpoint import Checkpoint
+from .._ensemble.control import Control, library_call
+from .._ensemble.engines import choose_engine
+from .._ensemble.options import Setup
 from .._errors import ModelError
 from .._files import check_writable
 from .._model.loading import load
-from .._planner import api
-from .._planner.plan import Plan
+from .._planner.api import Target, ask, run_estimate
+from .._planner.deciding import make_plan
+from .._planner.plan import Estimate, Plan
+from .._planner.question import Question
 from . import options
+
+_BESIDE_A_PLAN = (
+    "model",
+    "backend",
+    "threads",
+    "team_width",
+    "scheduler",
+    "checkpoint",
+    "as_json",
+    "quiet",
+    "plot",
+    "save_plan",
+)
+
+
+def _target(
+    error: float | None,
+    relative_error: float | None,
+    confidence: float | None,
+    max_time: float | None,
+    method: str | None,
+) -> Target | None:
+    if error is None and relative_error is None and max_time is None:
+        return None
+    return Target(error, relative_error, confidence, max_time, method)
+
 
 _planning = options.group(
     options.model_options,
@@ -22,26 +52,45 @@ _planning = options.group(
         metavar="EXPRESSION",
         help='What to average, as in "I / N". Repeat it for several.',
     ),
-    click.option("--time", type=float, help="When to observe."),
-    click.option("--error", type=float, help="The target: bias plus one standard error."),
-    click.option("--relative-error", type=float, help="The target, as a share of the mean."),
-    click.option("--confidence", type=float, help="Make the error a bound at this level, as in 0.95."),
-    click.option("--max-time", type=float, metavar="SECONDS", help="Give the best answer within this time."),
-    click.option("--method", type=options.METHOD, help="[default: the fastest]"),
+    click.option("--time", type=options.TIME, help="When to observe: a number or a date."),
+    options.gathered(
+        "target",
+        _target,
+        click.option("--error", type=float, help="The target: bias plus one standard error."),
+        click.option("--relative-error", type=float, help="The target, as a share of the mean."),
+        click.option("--confidence", type=float, help="Make the error a bound at this level, as in 0.95."),
+        click.option("--max-time", type=float, metavar="SECONDS", help="Give the best answer within this time."),
+        click.option("--method", type=options.METHOD, help="[default: the fastest]"),
+    ),
     click.option("--save-plan", type=options.FILE, help="Write the plan as JSON. `gpusim estimate PLAN.json` runs it."),
     *(options.hardware_options, options.plot_option, options.json_option, options.quiet_option),
 )
-_HARDWARE = ("backend", "threads", "team_width", "checkpoint")
 
 
-def _request(given: dict[str, Any]) -> dict[str, Any]:
-    model, observable = load(given["model"]), given["observable"]
-    for flag, value in (("--observe", observable or None), ("--time", given["time"])):
-        if value is None:
-            raise click.UsageError(f"Missing option '{flag}'.")
-    if all(given[name] is None for name in ("error", "relative_error", "max_time")):
+def _question(
+    path: Path,
+    observable: tuple[str, ...],
+    time: float | str | None,
+    target: Target | None,
+    setup: Setup,
+    control: Control,
+) -> tuple[Question, Target]:
+    model = load(path)
+    if not observable or time is None:
+        raise click.UsageError(f"Missing option '{'--time' if observable else '--observe'}'.")
+    if target is None:
         raise click.UsageError("Give a target: --error, --relative-error or --max-time.")
-    return given | {"model": model, "observable": observable[0] if len(observable) == 1 else observable}
+    return ask(model, observable[0] if len(observable) == 1 else observable, time, target, setup, control), target
+
+
+def _saved_plan(path: Path) -> Plan:
+    context = click.get_current_context()
+    for name in context.params:
+        if name not in _BESIDE_A_PLAN and context.get_parameter_source(name) == click.core.ParameterSource.COMMANDLINE:
+            raise ModelError(
+                f"A saved plan fixes its {name.replace('_', ' ')}. Drop the option, or give the model's file."
+            )
+    return Plan.load(path)
 
 
 def _check_outputs(plot: Path | None, save_plan: Path | None) -> None:
@@ -50,8 +99,11 @@ def _check_outputs(plot: Path | None, save_plan: Path | None) -> None:
         check_writable(save_plan)
 
 
-def _show(result: Any, chosen: Plan, as_json: bool, plot: Path | None, save_plan: Path | None) -> None:
-    options.print_json(result._summary()) if as_json else click.echo(result)
+def _show(result: Estimate | Plan, chosen: Plan, as_json: bool, plot: Path | None, save_plan: Path | None) -> None:
+    if as_json:
+        options.print_json(result._summary())
+    else:
+        click.echo(result)
     if save_plan:
         chosen.save(save_plan)
     options.save_plot(chosen.plot, plot)
@@ -61,23 +113,28 @@ def _show(result: Any, chosen: Plan, as_json: bool, plot: Path | None, save_plan
 @_planning
 @options.checkpoint_option
 def estimate(
-    scheduler: str | None, as_json: bool, quiet: bool, plot: Path | None, save_plan: Path | None, **given: Any
+    model: Path,
+    setup: Setup,
+    observable: tuple[str, ...],
+    time: float | str | None,
+    target: Target | None,
+    save_plan: Path | None,
+    place: options.Place,
+    plot: Path | None,
+    as_json: bool,
+    quiet: bool,
+    checkpoint: Path | None,
 ) -> None:
     """Estimate a mean to a target error. MODEL is a model file, or a saved plan."""
     _check_outputs(plot, save_plan)
-    control, context = Control(not quiet), click.get_current_context()
-    is_plan = given["model"].suffix.lower() == ".json"
-    for name in given.keys() - {"model", *_HARDWARE} if is_plan else ():
-        if context.get_parameter_source(name) == click.core.ParameterSource.COMMANDLINE:
-            raise ModelError(
-                f"A saved plan fixes its {name.replace('_', ' ')}. Drop the option, or give the model's file."
-            )
-    request = Plan.load(given["model"]) if is_plan else _request(given)
-    with options.connected(scheduler) as client:
-        if isinstance(request, Plan):
-            result = request._run(control, client=client, **{name: given[name] for name in _HARDWARE})
+    control = Control(not quiet)
+    with options.connected(place) as hardware:
+        if model.suffix.lower() == ".json":
+            result = _saved_plan(model)._run(hardware, checkpoint, control)
         else:
-            result = api.run_estimate(request | {"client": client}, control)
+            saved = Checkpoint(checkpoint)
+            question, target = _question(model, observable, time, target, saved.seeded(setup), control)
+            result = run_estimate(question, target, hardware, saved, control)
     _show(result, result.plan, as_json, plot, save_plan)
     options.finish(control, result.backend, result.plan._question.job.precision)
 
@@ -85,12 +142,21 @@ def estimate(
 @click.command()
 @_planning
 def plan(
-    scheduler: str | None, as_json: bool, quiet: bool, plot: Path | None, save_plan: Path | None, **given: Any
+    model: Path,
+    setup: Setup,
+    observable: tuple[str, ...],
+    time: float | str | None,
+    target: Target | None,
+    save_plan: Path | None,
+    place: options.Place,
+    plot: Path | None,
+    as_json: bool,
+    quiet: bool,
 ) -> None:
     """Choose the method, step and number of paths for a target error, without the run."""
     _check_outputs(plot, save_plan)
-    request = _request(given)
-    with options.connected(scheduler) as client:
-        chosen = api.plan(**request, client=client, progress=not quiet)
+    with options.connected(place) as hardware, library_call(not quiet, resumable=False) as control:
+        question, target = _question(model, observable, time, target, setup, control)
+        chosen = make_plan(question, choose_engine(hardware), control, target.method, target.max_time)
     _show(chosen, chosen, as_json, plot, save_plan)
-    options.finish(Control(), chosen.backend, given["precision"])
+    options.finish(control, chosen.backend, setup.precision)

@@ -11,19 +11,21 @@ import click
 from .._cpu.processor import description
 from .._cuda.backend import CudaBackend
 from .._cuda.devices import find_devices, telemetry
-from .._ensemble.backends import choose_engine, usable_cores
+from .._ensemble.backends import usable_cores
+from .._ensemble.engines import choose_engine
+from .._ensemble.options import Setup
 from .._ensemble.selftest import FULL, run_cases
 from .._errors import BackendError, check_number
 from .._model.loading import load
 from .._planner import calibration
-from .._program.code import METHODS
+from .._program.methods import METHODS
 from .._version import __version__
 from . import options
 
 
 @click.command()
 @options.model_options
-@click.option("--time", "horizon", type=float, required=True, help="The length of each path.")
+@click.option("--time", "horizon", type=options.TIME, required=True, help="When each path ends.")
 @click.option("--dt", type=float, help="The step at which to time the binomial methods. [default: time / 1000]")
 @click.option("--method", "methods", type=options.METHOD, multiple=True, help="Time only this one. [default: all]")
 @click.option(
@@ -32,22 +34,20 @@ from . import options
 @options.group(options.hardware_options, options.plot_option, options.json_option)
 def calibrate(
     model: Path,
-    horizon: float,
+    setup: Setup,
+    horizon: float | str,
     dt: float | None,
     methods: tuple[str, ...],
     seconds: float,
     plot: Path | None,
     as_json: bool,
-    **given: Any,
+    place: options.Place,
 ) -> None:
     """Time each method against the number of paths, to measure ψ. The planner then uses the result."""
     options.check_plot(plot)
-    step = check_number("--time", horizon, positive=True) / 1000 if dt is None else dt
-    settings = {name: given[name] for name in ("seed", "precision", "parameters", "max_events")}
-    jobs = calibration.calibration_jobs(load(model), horizon, step, methods or METHODS, **settings)
-    with options.connected(given["scheduler"]) as client:
-        engine = choose_engine(given["backend"], given["threads"], given["team_width"], client)
-        found = calibration.calibrate(engine, jobs, check_number("--seconds", seconds, positive=True))
+    jobs = calibration.calibration_jobs(load(model), horizon, dt, methods or METHODS, setup)
+    with options.connected(place) as hardware:
+        found = calibration.calibrate(choose_engine(hardware), jobs, check_number("--seconds", seconds, positive=True))
     options.print_json(found) if as_json else click.echo(calibration_table(found))
     if plot:
         from .._plots import plot_calibration

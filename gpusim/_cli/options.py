@@ -1,33 +1,75 @@
 """The options that the commands share."""
 
 import contextlib
+import dataclasses
+import functools
+import inspect
 import json
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import click
 import numpy as np
 
 from .._cuda.devices import find_devices
-from .._ensemble.backends import BACKENDS
 from .._ensemble.control import Control
-from .._ensemble.job import MAX_EVENTS
+from .._ensemble.options import BACKENDS, MAX_EVENTS, Hardware, Setup
+from .._ensemble.storage import open_last_time
 from .._errors import BackendError, ModelError, check_whole, import_extra
-from .._program.code import METHODS, PRECISIONS
+from .._model.dates import looks_like_date
+from .._program.code import PRECISIONS
+from .._program.methods import METHODS
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 FILE = click.Path(path_type=Path)
-METHOD = click.Choice(METHODS)
+METHOD = click.Choice(list(METHODS))
 _WEAK_DOUBLE = 16  # GeForce cards have 32 or 64; data-centre cards have 2
 
+Command = Callable[..., None]
+Decorator = Callable[[Command], Command]
 
-def group(*options: Callable[[Any], Any]) -> Callable[[Any], Any]:
-    def apply(command: Any) -> Any:
+
+def group(*options: Decorator) -> Decorator:
+    def apply(command: Command) -> Command:
         for option in reversed(options):
             command = option(command)
         return command
 
     return apply
+
+
+def gathered(name: str, build: Callable[..., object], *options: Decorator) -> Decorator:
+    """Options that reach a command as one argument, `name`, which `build` makes of them."""
+
+    def apply(command: Command) -> Command:
+        @functools.wraps(command)
+        def gather(**flags: object) -> None:
+            own = {key: flags.pop(key) for key in inspect.signature(build).parameters}
+            command(**flags, **{name: build(**own)})
+
+        return group(*options)(gather)
+
+    return apply
+
+
+class _Time(click.ParamType):
+    """A date stays text, for the model's calendar to read."""
+
+    name = "time"
+
+    def convert(self, value: str, param: click.Parameter | None, ctx: click.Context | None) -> float | str:
+        if looks_like_date(value):
+            return value
+        try:
+            return int(value) if value.isdigit() else float(value)  # 20200301 may be a date too
+        except ValueError:
+            self.fail(f"{value!r} is neither a number nor a date such as 2020-03-01.", param, ctx)
+
+
+TIME = _Time()
 
 
 def numbers(text: str, flag: str) -> float | list[float]:
@@ -43,34 +85,57 @@ def numbers(text: str, flag: str) -> float | list[float]:
         ) from None
 
 
-def _overrides(_: Any, __: Any, settings: tuple[str, ...]) -> dict[str, Any]:
-    parameters = {}
+def _overrides(settings: tuple[str, ...]) -> dict[str, object]:
+    parameters: dict[str, object] = {}
     for setting in settings:
         name, equals, text = map(str.strip, setting.partition("="))
         if not equals or name in parameters:
             raise ModelError(f"Cannot use --set {setting}. Set each parameter once, as in --set beta=2.")
-        value = numbers(text, f"--set {name}")
+        parts = text.split(",")
+        value = (parts if "," in text else text) if looks_like_date(parts[0]) else numbers(text, f"--set {name}")
         parameters[name] = {"along": name, "values": value} if isinstance(value, list) else value
     return parameters
 
 
+def _setup(
+    parameters: tuple[str, ...], start: Path | None, seed: int | None, precision: str, max_events: float
+) -> Setup:
+    return Setup(_overrides(parameters), start and open_last_time(start), seed, precision, max_events)
+
+
+@dataclasses.dataclass(frozen=True)
+class Place:
+    """The hardware as flags give it, before any connection is made."""
+
+    backend: str
+    threads: int | None
+    team_width: int | None
+    scheduler: str | None
+
+
 model_options = group(
     click.argument("model", type=FILE),
-    click.option(
-        "--set",
-        "parameters",
-        multiple=True,
-        metavar="NAME=VALUE",
-        callback=_overrides,
-        help="Override a parameter. A list (1,2,3) or start:stop:count sweeps it.",
-    ),
-    click.option("--seed", type=int, help="Repeats a run. [default: random, and shown]"),
-    click.option("--precision", type=click.Choice(list(PRECISIONS)), default="double", show_default=True),
-    click.option(
-        "--max-events", type=float, default=MAX_EVENTS, help="The most events of one exact path. [default: 1e9]"
+    gathered(
+        "setup",
+        _setup,
+        click.option(
+            "--set",
+            "parameters",
+            multiple=True,
+            metavar="NAME=VALUE",
+            help="Override a parameter. A list (1,2,3) or start:stop:count sweeps it.",
+        ),
+        click.option("--start", type=FILE, help="Go on from the last time of these paths (.nc or .zarr)."),
+        click.option("--seed", type=int, help="Repeats a run. [default: random, and shown]"),
+        click.option("--precision", type=click.Choice(list(PRECISIONS)), default="double", show_default=True),
+        click.option(
+            "--max-events", type=float, default=MAX_EVENTS, help="The most events of one exact path. [default: 1e9]"
+        ),
     ),
 )
-hardware_options = group(
+hardware_options = gathered(
+    "place",
+    Place,
     click.option("--backend", type=click.Choice(BACKENDS), default="auto", show_default=True),
     click.option("--threads", type=int, help="CPU threads. [default: all cores]"),
     click.option("--team-width", type=int, help="GPU lanes for each exact path, 1 to 32. [default: by model size]"),
@@ -85,9 +150,10 @@ checkpoint_option = click.option("--checkpoint", type=FILE, help="Save progress 
 
 
 @contextlib.contextmanager
-def connected(scheduler: str | None) -> Iterator[Any]:
+def connected(place: Place) -> Iterator[Hardware]:
+    hardware, scheduler = Hardware(place.backend, place.threads, place.team_width), place.scheduler
     if scheduler is None:
-        yield None
+        yield hardware
         return
     distributed = import_extra("distributed", "cluster", "--scheduler")
     try:
@@ -99,7 +165,7 @@ def connected(scheduler: str | None) -> Iterator[Any]:
             f"Cannot reach the scheduler {scheduler}: {error}. Check the address, and that it is running."
         ) from None
     with client:
-        yield client
+        yield dataclasses.replace(hardware, client=client)
 
 
 def check_plot(path: Path | None) -> None:
@@ -109,14 +175,14 @@ def check_plot(path: Path | None) -> None:
         check_plot_path(path)
 
 
-def save_plot(draw: Callable[[], Any], path: Path | None) -> None:
+def save_plot(draw: Callable[[], "Figure"], path: Path | None) -> None:
     if path:
         from .._plots import save_figure
 
         save_figure(draw(), path)
 
 
-def print_json(data: Any) -> None:
+def print_json(data: object) -> None:
     """JSON has no NaN or infinity, so they become null."""
     click.echo(json.dumps(json.loads(json.dumps(data), parse_constant=lambda _: None)))
 

@@ -1,66 +1,88 @@
 """`gpusim run`."""
 
 import math
+import warnings
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import click
 import numpy as np
 
-from .._ensemble.api import check_levels, run_ensemble
+from .._ensemble.api import ensemble_job, run_ensemble
 from .._ensemble.control import Control
+from .._ensemble.job import MAX_TIMES
+from .._ensemble.options import Output, Setup, check_levels
 from .._ensemble.results import Results
-from .._errors import check_number, check_whole
+from .._errors import ModelError, check_number, check_whole
 from .._model.loading import load
+from .._model.model import Model, resolve_run
+from .._model.sweep import Sweep
+from .._program.methods import GILLESPIE
 from . import options
+
+if TYPE_CHECKING:
+    import xarray
 
 _BYTES_SHOWN = 100_000_000  # of streamed paths that are read back for the table and the plot
 
 
-def _curves(results: Results, species: tuple[str, ...]) -> dict[str, dict[str, np.ndarray]]:
-    """For each quantity and sweep point, (mean, mean − sd, mean + sd) over time. Patches show as species' totals."""
+def _curves(results: Results, totalled: tuple[str, ...], sweep: Sweep) -> dict[str, dict[str, np.ndarray]]:
+    """By quantity and sweep point, (mean, mean − sd, mean + sd) over time. Cells show as species' totals."""
     found = {}
     for name, (dimensions, values) in results.variables.items():
         axis = dimensions.index("time") - 1
-        if "patch" in dimensions:
-            if "statistic" in dimensions or name not in species:
+        if dimensions[-1] != "time":
+            if "statistic" in dimensions or name not in totalled:
                 continue
-            name, values = f"sum({name})", values.sum(-1)
+            name, values = f"sum({name})", values.reshape(*values.shape[: axis + 2], -1).sum(-1)
         with np.errstate(all="ignore"):
             if "trajectory" in dimensions:
                 mean, sd = values.mean(axis), values.std(axis, ddof=min(1, values.shape[axis] - 1))
             else:
                 mean, sd = np.moveaxis(values, axis, 0)[:2]
             lines = np.stack([mean, mean - sd, mean + sd], axis=-2)
-        labels = [[f"{key} = {value:g}" for value in results.coordinates[key][1]] for key in dimensions[:axis]]
-        found[name] = {
-            ", ".join(labels[k][i] for k, i in enumerate(point)): lines[point]
-            for point in np.ndindex(lines.shape[:axis])
-        }
+        found[name] = {sweep.describe(point): line for point, line in enumerate(lines.reshape(-1, *lines.shape[axis:]))}
     return found
 
 
-def _read_back(dataset: Any) -> Results:
+def _output_times(model: Model, setup: Setup, until: float | str, points: int, every: float | None) -> np.ndarray:
+    with warnings.catch_warnings(action="ignore"):  # the run itself gives them
+        network, sweep = resolve_run(model, setup.parameters, setup.start)
+    begin, horizon = sweep.start.latest if sweep.start else 0, float(network.calendar.times(until, "--time"))
+    if horizon <= begin:
+        raise ModelError(f"--time must be above {begin:g}, where the run starts, and is {horizon:g}.")
+    if every is not None:
+        rounds = (horizon - begin) / check_number("--every", every, positive=True)
+        count = check_whole("The number of output times", math.ceil(min(rounds * (1 - 1e-9), 1e18)), 1, MAX_TIMES)
+        return np.append(begin + every * np.arange(count), horizon)
+    intervals = check_whole("--points", points, 1, MAX_TIMES) - 1
+    return np.append(begin + np.arange(intervals) * (horizon - begin) / max(intervals, 1), horizon)
+
+
+def _read_back(dataset: "xarray.Dataset") -> Results:
     paths = dataset.sizes["trajectory"]
     shown = dataset.isel(trajectory=slice(max(1, _BYTES_SHOWN * paths // max(dataset.nbytes, 1))))
     if shown.sizes["trajectory"] < paths:
         click.echo(f"Note: what is shown comes from the first {shown.sizes['trajectory']:,} paths.", err=True)
     variables, coordinates = (
-        {name: (v.dims, v.values) for name, v in part.items()} for part in (shown.data_vars, shown.coords)
+        {str(name): (tuple(map(str, v.dims)), v.values) for name, v in part.items()}
+        for part in (shown.data_vars, shown.coords)
     )
     return Results(variables, coordinates, dataset.attrs)
 
 
 @click.command()
 @options.model_options
-@click.option("--time", "horizon", type=float, required=True, help="When to stop.")
-@click.option("-n", "--paths", "n", type=float, default=1000, show_default=True, help="The number of paths.")
-@click.option("--points", type=int, default=101, show_default=True, help="Output times, evenly from 0 to --time.")
-@click.option("--method", type=options.METHOD, default="gillespie", show_default=True)
+@click.option("--time", "until", type=options.TIME, required=True, help="When to stop: a number or a date.")
+@click.option("-n", "--paths", "n", type=float, help="The number of paths. [default: those of --start, or 1000]")
+@click.option("--points", type=int, default=101, show_default=True, help="Output times, evenly up to --time.")
+@click.option("--every", type=float, help="The time between outputs, in place of --points.")
+@click.option("--method", type=options.METHOD, default=GILLESPIE.name, show_default=True)
 @click.option("--dt", type=float, help="The step of a binomial method.")
 @click.option(
     "--observe", multiple=True, metavar="EXPRESSION", help='Add a quantity, as in "peak(I)". Repeat it for several.'
 )
+@click.option("--only-observed", is_flag=True, help="Keep only the quantities of --observe.")
 @click.option("--out", type=options.FILE, help="Write the paths, as .nc, .csv or (streamed) .zarr.")
 @click.option("--summary", is_flag=True, help="Write statistics to --out instead of paths.")
 @click.option(
@@ -71,39 +93,41 @@ def _read_back(dataset: Any) -> Results:
 )
 def run(
     model: Path,
-    horizon: float,
+    setup: Setup,
+    until: float | str,
+    n: float | None,
     points: int,
+    every: float | None,
+    method: str,
+    dt: float | None,
     observe: tuple[str, ...],
+    only_observed: bool,
+    out: Path | None,
     summary: bool,
     quantiles: str | None,
-    scheduler: str | None,
+    place: options.Place,
+    checkpoint: Path | None,
     plot: Path | None,
     as_json: bool,
     quiet: bool,
-    **given: Any,
 ) -> None:
     """Run an ensemble, and show each quantity's mean and spread."""
     options.check_plot(plot)
     loaded, control = load(model), Control(not quiet)
-    check_number("--time", horizon, positive=True)
-    times = (
-        np.arange(1 if points == 1 else 0, max(check_whole("--points", points, 1, 10**7), 2))
-        * horizon
-        / max(points - 1, 1)
-    )
-    times[-1] = horizon
-    keeps_paths = given["out"] is not None and not summary and quantiles is None
+    times = _output_times(loaded, setup, until, points, every)
+    keeps_paths = out is not None and not summary and quantiles is None
     levels = None if keeps_paths else check_levels(quantiles and options.numbers(quantiles, "--quantiles"))
     extra = {text: text for text in observe}
-    if loaded.patches and not keeps_paths:  # the spread of a total does not follow from each patch's
+    if (loaded.patches or loaded.strata) and not keeps_paths and not only_observed:
+        # The spread of a total does not follow from each cell's.
         extra |= {f"sum({name})": f"sum({name})" for name in loaded.species}
-    with options.connected(scheduler) as client:
-        results = run_ensemble(
-            loaded, levels=levels, control=control, times=times, observe=extra, client=client, **given
-        )
+    output = Output(extra, only_observed, levels, out, checkpoint)
+    job, saved = ensemble_job(loaded, times, method, dt, setup, output)
+    with options.connected(place) as hardware:
+        results = run_ensemble(job, saved, (job.sweep.draws or 1000) if n is None else n, output, hardware, control)
     results = results if isinstance(results, Results) else _read_back(results)
     facts = {key: results.attributes[key] for key in ("method", "dt", "n", "backend", "seed", "complete")}
-    curves = _curves(results, loaded.species)
+    curves, horizon = _curves(results, loaded.species, job.sweep), times[-1]
     final = {
         f"{name} at {label}" if label else name: {"mean": line[0, -1], "sd": line[2, -1] - line[0, -1]}
         for name, lines in curves.items()
@@ -111,19 +135,22 @@ def run(
     }
     if as_json:
         options.print_json(
-            facts | {"dt": given["dt"], "complete": bool(facts["complete"]), "time": horizon, "quantities": final}
+            facts | {"dt": dt, "complete": bool(facts["complete"]), "time": horizon, "quantities": final}
         )
     else:
         click.echo(
-            f"{facts['n']:,} {facts['method']} paths on {facts['backend']}, seed {facts['seed']}. At t = {horizon:g}:"
+            f"{facts['n']:,} {facts['method']} paths on {facts['backend']}, seed {facts['seed']}. "
+            f"At {job.network.calendar.describe(horizon)}:"
         )
-        width = max(map(len, final))
+        width = max(map(len, final), default=0)
         click.echo(f"{'':<{width}}  {'mean':>13}  {'sd':>11}  {'error':>9}")
         for name, found in final.items():
             mean, sd = found["mean"], found["sd"]
-            click.echo(f"{name:<{width}}  {mean:>13.7g}  {sd:>11.5g}  {sd / math.sqrt(facts['n']):>9.2g}")
-    if plot:
+            click.echo(f"{name:<{width}}  {mean:>13.7g}  {sd:>11.5g}  {sd / math.sqrt(float(facts['n'])):>9.2g}")
+        if not final:
+            click.echo('Each quantity has a value in each cell. To see one here, reduce it: --observe "sum(I)".')
+    if plot and curves:
         from .._plots import plot_spread
 
         options.save_plot(lambda: plot_spread(times, curves), plot)
-    options.finish(control, facts["backend"], given["precision"])
+    options.finish(control, str(facts["backend"]), setup.precision)

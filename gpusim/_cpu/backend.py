@@ -20,7 +20,7 @@ from .frame import DTYPE, LANE_RADIX, QUEUE, QUEUE_STRIDE, RADIX, record_size
 from .processor import description, vector_bits
 
 DIRECT_UP_TO = 64  # reactions; past this the direct engine is slow to compile, and its lead shrinks
-CACHED_UP_TO = 512  # patches whose records and trees fit a second-level cache, so that looking ahead gains nothing
+CACHED_UP_TO = 512  # cells whose records and trees fit a second-level cache, so that looking ahead gains nothing
 _BLOCK = 128  # lanes; a small model's block stays in the first-level cache
 _BATCH_BYTES = 2**24
 _Function = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
@@ -47,12 +47,12 @@ def _reciprocals() -> np.ndarray:
 
 
 def _equal_links(program: Program) -> int:
-    """The links of each patch, if all have as many and all are equally likely, as on a periodic lattice; else 0."""
-    patches = program.settings["patches"]
-    starts = program.tables["link_starts"][: patches + 1]
+    """The links of each cell, if all have as many and all are equally likely, as on a periodic lattice; else 0."""
+    cells = program.settings["cells"]
+    starts = program.tables["link_starts"][: cells + 1]
     if not starts[1] or (np.diff(starts) != starts[1]).any():
         return 0
-    shares = program.tables["link_shares"][: starts[-1]].reshape(patches, -1)
+    shares = program.tables["link_shares"][: starts[-1]].reshape(cells, -1)
     return int(starts[1]) * np.allclose(shares, np.arange(1, starts[1] + 1) / starts[1], rtol=1e-14, atol=0)
 
 
@@ -66,7 +66,7 @@ class CpuBackend:
     def describe(self) -> str:
         return description()
 
-    def wants_graph(self, channels: int, patches: int) -> bool:
+    def wants_graph(self, channels: int, has_axes: bool) -> bool:
         return channels > DIRECT_UP_TO
 
     def prepare(self, program: Program) -> Any:
@@ -75,7 +75,7 @@ class CpuBackend:
         if code.engine == "steps":
             parts |= {
                 name: address_of(name, code.precision, width)
-                for name in ["draw"] + ["spread"] * bool(code.patch_rows["real"])
+                for name in ["draw"] + ["spread"] * bool(code.cell_rows["real"])
             }
         else:
             parts["advance"] = address_of(code.engine, code.precision, width, code)
@@ -84,7 +84,7 @@ class CpuBackend:
 
     def lane_range(self, program: Program, worker: int) -> tuple[int, int]:
         width = vector_width(program.code)
-        return width, max(width, min(2**17, _BATCH_BYTES // (8 * program.values_a_path)))
+        return width, max(width, min(2**17, _BATCH_BYTES // (8 * (program.values_a_path + program.varied_a_path))))
 
     def _flag(self, cancel: threading.Event) -> np.ndarray:
         return self._flags.setdefault(cancel, np.zeros(1, np.int64))
@@ -95,22 +95,22 @@ class CpuBackend:
 
     def buffers(self, program: Program, lanes: int, parameters: int) -> dict[str, np.ndarray]:
         code, settings = program.code, program.settings
-        real, patches = PRECISIONS[code.precision], settings["patches"]
+        real, cells = PRECISIONS[code.precision], settings["cells"]
         levels = tree_levels(
-            *((settings["channels"] * patches, RADIX) if code.engine == "graph" else (patches, LANE_RADIX))
+            *((settings["channels"] * cells, RADIX) if code.engine == "graph" else (cells, LANE_RADIX))
         )
         sizes = {
-            "real": ((code.size("real", patches) + settings["links"]) * lanes, real),
-            "wide": (code.size("wide", patches) * lanes, np.float64),
+            "real": ((code.size("real", cells) + settings["links"]) * lanes, real),
+            "wide": (code.size("wide", cells) * lanes, np.float64),
             "out": (program.width * lanes, np.float64),
             "varied": (parameters * lanes, np.float64),
             "streams": (4 * lanes, np.int64),
             "pending": (lanes, np.int64),
         }
-        if code.engine in ("patches", "graph"):
+        if code.engine in ("cells", "graph"):
             sizes |= dict.fromkeys(["ceilings", "prefixes"], ((levels[-1] + RADIX) * lanes, np.float64))
-        if code.engine == "patches":
-            sizes["records"] = (record_size(code) * patches * lanes, real)
+        if code.engine == "cells":
+            sizes["records"] = (record_size(code) * cells * lanes, real)
         if code.engine == "steps":
             sizes |= {
                 "queues": (3 * QUEUE_STRIDE, real),
@@ -132,7 +132,7 @@ class CpuBackend:
         block = width
         if code.engine in ("steps", "direct"):
             wanted = _BLOCK * (8 if code.engine == "direct" else 1) * (2 if code.precision == "single" else 1)
-            block *= max(1, wanted // (width * settings["patches"]))
+            block *= max(1, wanted // (width * settings["cells"]))
         blocks = -(-batch.lanes // block)
         lanes = width * -(-batch.lanes // (blocks * width))
         results = np.empty((settings["outputs"], program.width, *batch.varied.shape[1:]))
@@ -142,8 +142,8 @@ class CpuBackend:
         fields |= {"seed": np.uint64(batch.seed).view(np.int64), "start": batch.start, "count": batch.count}
         fields |= {"batch_lanes": batch.lanes, "lanes": lanes, "parameters": len(batch.varied)}
         fields |= {"columns": program.width, "exact": code.engine != "steps"}
-        if code.engine == "patches":
-            fields |= {"equal_links": _equal_links(program), "looks_ahead": settings["patches"] > CACHED_UP_TO}
+        if code.engine == "cells":
+            fields |= {"equal_links": _equal_links(program), "looks_ahead": settings["cells"] > CACHED_UP_TO}
         frame = np.array(tuple(fields.get(name, 0) for name in DTYPE.names or ()), DTYPE)
         seconds = _timed(function, frame.ctypes.data)
         if frame["fault_code"]:

@@ -7,7 +7,7 @@ import llvmlite.binding as llvm
 import numba
 
 from .._program.code import Code
-from . import direct, driver, graph, means, mobility, moments, patches, printer, samplers
+from . import cells, direct, driver, graph, means, mobility, moments, printer, samplers
 from .bridge import ColumnType, FrameType
 from .compiling import ENTRY, target_machine
 
@@ -15,13 +15,13 @@ from .compiling import ENTRY, target_machine
 FUNCTIONS: dict[str, tuple[Any, int, int]] = {
     "driver": (driver.run_batch, 0, 0),
     "routine": (printer.routine, 0, 1),
-    "draw": (samplers.draw, 3, 1),
-    "spread": (mobility.spread, 2, 0),
-    "mean draw": (means.draw, 3, 1),
-    "mean spread": (means.spread, 2, 0),
+    "draw": (samplers.draw, 3, 3),
+    "spread": (mobility.spread, 2, 2),
+    "mean draw": (means.draw, 3, 3),
+    "mean spread": (means.spread, 2, 2),
     "moments": (moments.reduce_nodes, 2, 4),
     "direct": (direct.advance, 0, 0),
-    "patches": (patches.advance, 0, 0),
+    "cells": (cells.advance, 0, 0),
     "graph": (graph.advance, 0, 0),
 }
 

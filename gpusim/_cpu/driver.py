@@ -3,10 +3,10 @@
 import math
 from typing import Any
 
-from .._program.code import ALARM, CLOCK, EVENTS, FAULT, FAULT_PATCH, FAULT_VALUE, FIXED_ROWS, NOW
+from .._program.code import ALARM, CLOCK, EVENTS, FAULT, FAULT_CELL, FAULT_VALUE, FIXED_ROWS, NOW
 from .bridge import traced
 from .frame import ROUTINES
-from .generator import next_jump, seed_stream
+from .generator import mix, next_jump, seed_stream
 from .lanes import local, loop, when
 from .vectors import any_lane, invoke, is_cancelled
 
@@ -34,7 +34,7 @@ def _note_fault(f: Any, first_lane: Any, time: Any) -> None:
     real = f.real
     with loop(0, f.live) as lane, when(real[lane] != 0, likely=False), when((lane < f.live) & (f.limit == 0)):
         f.slot("live")[0], f.slot("fault_lane")[0] = lane, first_lane + lane
-        for name, row in (("fault_code", FAULT), ("fault_patch", FAULT_PATCH), ("fault_value", FAULT_VALUE)):
+        for name, row in (("fault_code", FAULT), ("fault_cell", FAULT_CELL), ("fault_value", FAULT_VALUE)):
             f.slot(name)[0] = real[f.lanes * row.position + lane]
         f.slot("fault_time")[0] = time
         with when(time < 0):
@@ -78,6 +78,7 @@ def run_batch(f: Any) -> None:
                     f.first, f.last = step == 0, step == steps - 1
                     f.middle = begin + (step + 0.5) * dt
                     f.after = f.times[stop] if step == steps - 1 else begin + (step + 1) * dt
+                    f.salt = mix(f.steps_before[stop - 1] + step)
                     invoke(f.routine, f, _STEP)
                     if _any_fault(f):
                         _note_fault(f, first_lane, begin + step * dt)

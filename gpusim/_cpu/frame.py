@@ -12,7 +12,7 @@ QUEUE = 1024  # draws that the samplers sort and pack at a time
 QUEUE_STRIDE = QUEUE + 80  # room for a last, partial vector; also keeps the queues off each other's cache sets
 RADIX = 16  # children of a node in a lone path's selection tree
 LANE_RADIX = 8  # the same for a vector of paths, where a node has to fit one cache line
-RECORD_PART = 4  # values of a patch's record that are moved at a time
+RECORD_PART = 4  # values of a cell's record that are moved at a time
 
 FIELDS = {
     **{name: f"table {kind}" for name, kind in TABLES.items()},
@@ -27,7 +27,7 @@ FIELDS = {
     # The compiled parts, by address.
     **dict.fromkeys(["routine", "advance", "draw", "spread"], "int"),
     # The block in progress. Only lanes below `live` still matter.
-    **dict.fromkeys(["lanes", "live", "segment"], "int"),
+    **dict.fromkeys(["lanes", "live", "segment", "salt"], "int"),
     **dict.fromkeys(["dt", "middle", "after", "first", "last"], "double"),
     **dict.fromkeys(["wide", "out", "varied"], "lanes double"),
     **dict.fromkeys(["real", "queues", "splitting"], "lanes real"),
@@ -36,13 +36,13 @@ FIELDS = {
     **dict.fromkeys(["ceilings", "prefixes"], "table double"),
     **{"floats": "lanes float", "reciprocals": "table float", "records": "lanes real"},
     # What comes back.
-    **dict.fromkeys(["fault_lane", "fault_code", "fault_patch"], "int"),
+    **dict.fromkeys(["fault_lane", "fault_code", "fault_cell"], "int"),
     **dict.fromkeys(["fault_value", "fault_time", "events"], "double"),
 }
 DTYPE = np.dtype([(name, np.float64 if kind == "double" else np.int64) for name, kind in FIELDS.items()])
 
 
 def record_size(code: Code) -> int:
-    """Room for a patch's counts, which are the rows before its rates, and then for its ceiling."""
+    """Room for a cell's counts, which are the rows before its rates, and then for its ceiling."""
     counts: int = code.routines["rates"][0].pairs[0][0].position  # type: ignore[union-attr]
     return RECORD_PART * (counts // RECORD_PART + 1)

@@ -1,7 +1,7 @@
-"""Random words. Each path has its own stream, which advances only when that path draws.
+"""Random words.
 
-The generator is xoshiro256, or xoshiro128 for binomial steps in single precision: most of their draws need only the
-high half of a word, and a register holds twice as many such streams.
+An exact path has its own stream of xoshiro256. A stepped path has only a key, and each of its draws takes SplitMix64's
+word at a counter of its own: see `_program.sampling.site`.
 """
 
 from typing import Any
@@ -9,7 +9,7 @@ from typing import Any
 from .._program.sampling import GOLDEN_GAMMA, MIX_1, MIX_2, REFINE_BELOW
 from .bridge import traced
 from .elementary import fma, minus_log_half
-from .lanes import DOUBLE, FLOAT, INT, INT32, Column, local, when
+from .lanes import DOUBLE, FLOAT, Column, Value, local, when
 from .vectors import any_lane, halves, where, xor3
 
 
@@ -27,72 +27,43 @@ def mix(word: Any) -> Any:
 
 
 @traced
-def narrowed(f: Any, words: Any) -> Any:
-    """View memory for words as the halves that single precision draws."""
-    return words if f.real_element == DOUBLE else Column(f.builder, words.raw, INT32, words.width)
+def seed_stream(f: Any, lane: Value, path: Value) -> None:
+    """The first word is the key, and tells the paths of one seed apart; the others make (seed, path) unique."""
+    f.streams[lane] = word = mix(mix(f.seed) + path * GOLDEN_GAMMA)
+    for part in range(1, 4):
+        f.streams[lane + f.lanes * part] = word = mix(word ^ f.seed)
 
 
 @traced
-def seed_stream(f: Any, lane: Any, path: Any) -> None:
-    """The first word tells the paths of one seed apart; the others make the pair (seed, path) unique."""
-    words = [mix(mix(f.seed) + path * GOLDEN_GAMMA)]
-    for _ in range(3):
-        words.append(mix(words[-1] ^ f.seed))
-    narrow = (f.exact == 0) & (f.real_element == FLOAT)
-    with when(~narrow):
-        for part, word in enumerate(words):
-            f.streams[lane + f.lanes * part] = word
-    with when(narrow):
-        for part, half in enumerate([*halves(words[0]), *halves(words[1])]):
-            narrowed(f, f.streams)[lane + f.lanes * part] = half
+def counter_of(salt: Any, row: Any) -> Any:
+    return salt + row * GOLDEN_GAMMA
 
 
-def _advance(streams: Any, lane: Any, stride: Any, drawing: Any) -> tuple[Any, Any]:
+def _advance(streams: Column, lane: Any, stride: Any, drawing: Value) -> tuple[Value, Value]:
     """Return the first and the last word of the state as it was."""
-    shift, turn = (17, 45) if streams.element == INT else (9, 11)
-    a, b, c, d = old = [streams[lane + stride * part].to(streams.element) for part in range(4)]
-    for part, new in enumerate([a ^ (d ^ b), xor3(a, b, c), xor3(a, c, b << shift), _rotate(d ^ b, turn)]):
+    a, b, c, d = old = [streams[lane + stride * part] for part in range(4)]
+    for part, new in enumerate([a ^ (d ^ b), xor3(a, b, c), xor3(a, c, b << 17), _rotate(d ^ b, 45)]):
         streams[lane + stride * part] = where(drawing, new, old[part])
     return a, d
 
 
 @traced
-def next_bits(streams: Any, lane: Any, stride: Any, drawing: Any) -> Any:
-    """xoshiro256++ or xoshiro128++, by the streams' type."""
-    a, d = _advance(streams, lane, stride, drawing)
-    return _rotate(a + d, 23 if streams.element == INT else 7) + a
-
-
-@traced
-def joined(high: Any, low: Any) -> Any:
-    """A whole word, from `next_bits` and `finish_word`."""
-    return high if high.element == INT else (high.to(INT) << 32) | (low.to(INT) & 0xFFFFFFFF)
-
-
-@traced
 def next_word(streams: Any, lane: Any, stride: Any, drawing: Any) -> Any:
-    high = next_bits(streams, lane, stride, drawing)
-    return high if high.element == INT else joined(high, next_bits(streams, lane, stride, drawing))
+    """xoshiro256++."""
+    a, d = _advance(streams, lane, stride, drawing)
+    return _rotate(a + d, 23) + a
 
 
 @traced
-def finish_word(streams: Any, lane: Any, stride: Any, high: Any, drawing: Any, whole: Any) -> Any:
-    """Return the low half of a draw's word, and its uniform.
-
-    The half is drawn where the sampler needs a `whole` word, or where the uniform is so small that it would be coarse
-    without. Elsewhere it is 0.
-    """
-    if high.element == INT:
-        return high, wide_uniform(high)
-    low, u = (local(high.builder, FLOAT, high.width) for _ in range(2))
-    low[0], u[0] = 0, fma((high >> 1).to(FLOAT), 2.0**-31, 2.0**-32)
-    wanted = drawing & (whole | (u[0] < REFINE_BELOW))
-    with when(any_lane(wanted), likely=False):
-        bits = where(wanted, next_bits(streams, lane, stride, wanted), 0)
-        low[0] = bits.view(FLOAT)
-        with when(any_lane(wanted & ~whole)):
-            u[0] = where(wanted, _float_uniform(joined(high, bits)), u[0])
-    return low[0].view(INT32), u[0]
+def quick_uniform(f: Any, word: Any) -> Any:
+    """Like `uniform`. A float comes from the high half alone unless it is so small that it would be coarse."""
+    if f.real_element == DOUBLE:
+        return wide_uniform(word)
+    u = local(word.builder, FLOAT, word.width)
+    u[0] = fma((halves(word)[1] >> 1).to(FLOAT), 2.0**-31, 2.0**-32)
+    with when(any_lane(u[0] < REFINE_BELOW), likely=False):
+        u[0] = where(u[0] < REFINE_BELOW, _float_uniform(word), u[0])
+    return u[0]
 
 
 @traced

@@ -1,4 +1,4 @@
-"""Gillespie's method for many reactions or patches: one path at a time, with a dependency graph and a sum tree."""
+"""Gillespie's method for many reactions or cells: one path at a time, with a dependency graph and a sum tree."""
 
 from typing import Any
 
@@ -19,24 +19,24 @@ _BURST = 4096  # events between looks at the limits and at Ctrl-C
 def advance(f: Any) -> None:
     """Take the path to the end of the segment."""
     real, wide, ceilings, prefixes, levels = f.real, f.wide, f.ceilings, f.prefixes, f.tree_levels + 1
-    patches, fields, reactions, slack, depth = f.patches, f.fields, f.reactions, f.slack, f.tree_levels[0]
+    cells, fields, reactions, slack, depth = f.cells, f.fields, f.reactions, f.slack, f.tree_levels[0]
     rates, channels, end = real + f.rates_row, f.channels, f.times[f.segment + 1]
     stages, reaches = f.needs_stages, f.needs_reaches
-    channel, patch, destination, everything, burst = 0, 0, -1, True, _BURST
+    channel, cell, destination, everything, burst = 0, 0, -1, True, _BURST
     while True:
-        # Refresh what the last event outdated: around its patch, then around a hop's destination.
-        while patch >= 0:
+        # Refresh what the last event outdated: around its cell, then around a hop's destination.
+        while cell >= 0:
             first, last = (0, f.stages) if everything else (f.needs_starts[channel], f.needs_starts[channel + 1])
             for need in range(first, last):
                 stage, reach = (need, f.stage_reaches[need]) if everything else (stages[need], reaches[need])
                 if reach < 0:
-                    low, high = (patch, patch + 1) if reach == LOCAL else (0, patches)
+                    low, high = (cell, cell + 1) if reach == LOCAL else (0, cells)
                 else:
-                    low, high = f.reach_starts[reach + patch], f.reach_starts[reach + patch + 1]
+                    low, high = f.reach_starts[reach + cell], f.reach_starts[reach + cell + 1]
                 for index in range(low, high):
-                    site = index if reach < 0 else f.reach_patches[index]
+                    site = index if reach < 0 else f.reach_cells[index]
                     run_case(f, "refresh", stage, site)
-                    leaf = (stage - fields) * patches + site
+                    leaf = (stage - fields) * cells + site
                     if not fields <= stage < fields + channels:
                         continue
                     if everything or not ceilings[leaf] * (1 - 2 * slack) <= rates[leaf] <= ceilings[leaf]:
@@ -44,7 +44,7 @@ def advance(f: Any) -> None:
                         for level in range(0 if everything else depth):
                             leaf //= RADIX
                             ceilings[levels[level + 1] + leaf] = resum(ceilings, prefixes, levels[level] + leaf * RADIX)
-            patch, destination = destination, -1
+            cell, destination = destination, -1
         if everything:
             for level in range(depth):
                 for parent in range((levels[level + 1] - levels[level]) // RADIX):
@@ -74,20 +74,21 @@ def advance(f: Any) -> None:
                 first = min(levels[level] + leaf * RADIX, levels[level + 1] - RADIX)
                 chosen = first + child(prefixes, first, target)
                 target, leaf = max(target - prefixes[chosen], 0.0), chosen - levels[level]
-            if leaf >= channels * patches or not target < rates[leaf]:
+            if leaf >= channels * cells or not target < rates[leaf]:
                 continue
-            channel = as_integer((leaf + 0.5) / patches)
-            site, rate = leaf - channel * patches, float(rates[leaf])
+            channel = as_integer((leaf + 0.5) / cells)
+            site, rate = leaf - channel * cells, float(rates[leaf])
             if f.thinned:
                 run_case(f, "actual", channel, site)
                 rate = wide[TARGET]
                 if not target < rate:
                     continue
-            patch = site
+            cell = site
             for change in range(f.change_starts[channel], f.change_starts[channel + 1]):
-                real[f.change_rows[change] + patch] += f.change_amounts[change]
+                real[f.change_rows[change] + cell] += f.change_amounts[change]
             if channel >= reactions:  # what is left of the target picks the link
-                link, options = f.link_starts[patch], f.link_starts[patch + 1] - f.link_starts[patch]
+                starts = f.link_starts + f.channel_links[channel]
+                link, options = starts[cell], starts[cell + 1] - starts[cell]
                 while options > 1:
                     half = options // 2
                     link += half * (target >= f.link_shares[link + half - 1] * rate)
@@ -99,6 +100,6 @@ def advance(f: Any) -> None:
         if f.watched:
             invoke(f.routine, f, _WATCH)
             if wide[_CHANGED]:
-                wide[_CHANGED], everything, patch, destination = 0, True, 0, -1
+                wide[_CHANGED], everything, cell, destination = 0, True, 0, -1
         if not fires and stop == end:
             return

@@ -11,7 +11,7 @@ from .compiling import address_of
 
 
 class Nudge(NamedTuple):
-    """Amounts to add to the counts at one stop, as (cell, lane). No count goes below 0."""
+    """Amounts to add to the counts at one stop, as (count, lane). No count goes below 0."""
 
     stop: int
     amounts: np.ndarray
@@ -19,12 +19,12 @@ class Nudge(NamedTuple):
 
 class Course(NamedTuple):
     outputs: np.ndarray  # (output, column, point, draw)
-    counts: np.ndarray  # (output, cell, lane); a cell is a species in a patch. A nudged run leaves this empty.
+    counts: np.ndarray  # (output, count, lane); a count is a species in a cell. A nudged run leaves this empty.
 
 
 def prepare_limit(cpu: CpuBackend, program: Program) -> dict[str, int]:
     cpu.prepare(program)
-    names = ["draw", "spread"] if program.code.patch_rows["real"] else ["draw"]
+    names = ["draw", "spread"] if program.code.cell_rows["real"] else ["draw"]
     return {name: address_of(f"mean {name}", program.code.precision, vector_width(program.code)) for name in names}
 
 

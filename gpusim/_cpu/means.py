@@ -9,7 +9,7 @@ from .vectors import minimum, where
 _LEAST, _MOST = 1e-12, 1e300
 
 
-def draw(f: Any, trials: Any, exposures: Any, results: Any, size: int) -> None:
+def draw(f: Any, trials: Any, exposures: Any, results: Any, size: int, salt: int, listed: int) -> None:
     for index in range(0, size, f.width):
         count = trials[index]
         mean = -count * exp_and_expm1(-minimum(exposures[index], 700.0))[1]
@@ -17,10 +17,11 @@ def draw(f: Any, trials: Any, exposures: Any, results: Any, size: int) -> None:
         results[index], trials[index] = mean, count - mean
 
 
-def spread(f: Any, movers: Any, into: Any) -> None:
-    for patch in range(f.patches):
+def spread(f: Any, movers: Any, into: Any, mobility: int, salt: int) -> None:
+    starts = f.link_starts + mobility * f.cells
+    for cell in range(f.cells):
         before = 0.0
-        for link in range(f.link_starts[patch], f.link_starts[patch + 1]):
+        for link in range(starts[cell], starts[cell + 1]):
             share, before = f.link_shares[link] - before, f.link_shares[link]
             for lane in range(0, f.lanes, f.width):
-                into[f.link_targets[link] * f.lanes + lane] += movers[patch * f.lanes + lane] * share
+                into[f.link_targets[link] * f.lanes + lane] += movers[cell * f.lanes + lane] * share

@@ -7,9 +7,10 @@ from collections.abc import Callable
 from typing import Any
 
 from .._model.expression import Node, fold
+from .._model.operations import Op
 from .._program.code import (
     FAULT,
-    FAULT_PATCH,
+    FAULT_CELL,
     FAULT_VALUE,
     Assign,
     Branch,
@@ -21,32 +22,40 @@ from .._program.code import (
     Statement,
     draws,
 )
+from .._program.sampling import site
 from . import elementary
 from .bridge import Frame, traced
 from .frame import ROUTINES
+from .generator import mix
 from .lanes import DOUBLE, FLOAT, INT, INT32, Column, Value, binary, local, loop, repeat_while, when
 from .vectors import any_lane, gather, invoke, is_cancelled, maximum, minimum, where
 
 CODES: dict[str, Code] = {}  # what is being compiled, by the key in its frame's type
 
-_OPERATIONS: dict[str, Callable[..., Any]] = {
-    **{op: functools.partial(binary, op) for op in ("mul", "lt", "le", "eq", "ne", "and", "or")},
-    "add": lambda *terms: functools.reduce(lambda a, b: a + b, terms),
-    "neg": lambda a: -a,
-    "not": lambda a: ~a,
-    "div": lambda a, b: a / b,
-    "ratio": lambda a, b: where(a == 0, 0, a / b),
-    "where": where,
-    "min": minimum,
-    "max": maximum,
-    "abs": elementary.absolute,
-    "sqrt": elementary.sqrt,
-    "floor": elementary.floor,
-    "ceil": lambda a: -elementary.floor(-a),
-    "exp": elementary.any_exp,
-    "log1p": elementary.any_log1p,
-    "widen": lambda a: a.to(DOUBLE),
+_OPERATIONS: dict[Op, Callable[..., Value]] = {
+    **{op: functools.partial(binary, op.value) for op in (Op.MUL, Op.LT, Op.LE, Op.EQ, Op.NE, Op.AND, Op.OR)},
+    Op.ADD: lambda *terms: functools.reduce(lambda a, b: a + b, terms),
+    Op.NEG: lambda a: -a,
+    Op.NOT: lambda a: ~a,
+    Op.DIV: lambda a, b: a / b,
+    Op.RATIO: lambda a, b: where(a == 0, 0, a / b),
+    Op.WHERE: where,
+    Op.MIN: minimum,
+    Op.MAX: maximum,
+    Op.ABS: elementary.absolute,
+    Op.SQRT: elementary.sqrt,
+    Op.FLOOR: elementary.floor,
+    Op.CEIL: lambda a: -elementary.floor(-a),
+    Op.EXP: elementary.any_exp,
+    Op.LOG1P: elementary.any_log1p,
+    Op.WIDEN: lambda a: a.to(DOUBLE),
 }
+_NEUTRAL = {Op.ADD: 0, Op.MIN: math.inf, Op.MAX: -math.inf}
+
+
+def _joined(join: Op, value: Value, total: Value) -> Value:
+    """NaN stays in the total."""
+    return total + value if join == Op.ADD else where(value != value, value, _OPERATIONS[join](value, total))
 
 
 def _from_library(name: str, *args: Any) -> Any:
@@ -64,97 +73,101 @@ class Printer:
     """Prints statements for one vector of lanes, whose rows start at `spaces` and lie `stride` apart."""
 
     def __init__(self, f: Frame, spaces: dict[str, Column], stride: Any, held: Any = None) -> None:
-        """With `held`, the spaces hold one patch alone: that one, which may differ by lane."""
+        """With `held`, the spaces hold one cell alone: that one, which may differ by lane."""
         self.f, self.spaces, self.stride, self.held = f, spaces, stride, held
         self.code = CODES[f.kind.code_key]
         self.zero: Any = Value(f.builder, INT(0))
-        self.patches = f.patches if held is None else self.zero + 1
+        self.cells = f.cells if held is None else self.zero + 1
 
-    def place(self, row: Row, patch: Any = 0) -> Column:
-        offset = (
-            self.code.single_rows[row.space] + self.patches * row.position + patch if row.by_patch else row.position
-        )
+    def place(self, row: Row, cell: Any = 0) -> Column:
+        offset = self.code.single_rows[row.space] + self.cells * row.position + cell if row.by_cell else row.position
         return self.spaces[row.space] + (self.zero + offset) * self.stride
 
-    def _leaf(self, part: Node, patch: Any) -> Any:
+    def _leaf(self, part: Node, cell: Any) -> Any:
         f = self.f
-        if part.op == "row":
-            return self.place(part.value, patch)[0]
-        if part.op == "number":
+        if part.op == Op.ROW:
+            return self.place(part.value, cell)[0]
+        if part.op == Op.NUMBER:
             return self.zero.coerce(part.value, f.real_element, 1)
-        if part.op == "constant":
-            index, by_patch, wide = part.value
+        if part.op == Op.CONSTANT:
+            index, by_cell, wide = part.value
             table = f.constants if wide else f.real_constants
-            if by_patch and self.held is not None:
-                return gather(table + (self.code.single_constants + f.patches * index), self.held)
-            return table[self.code.single_constants + self.patches * index + patch if by_patch else index]
-        if part.op == "setting":
+            if by_cell and self.held is not None:
+                return gather(table + (self.code.single_constants + f.cells * index), self.held)
+            return table[self.code.single_constants + self.cells * index + cell if by_cell else index]
+        if part.op == Op.SETTING:
             return getattr(f, part.value).to(f.real_element)
-        if part.op == "scheduled":
-            return f.scheduled[f.segment * f.schedules + part.value]
-        if part.op in ("begin", "end"):
-            return f.times[f.segment + (part.op == "end")]
-        return getattr(f, part.op) if part.op in ("middle", "after") else getattr(f, part.op).to(f.real_element)
+        if part.op == Op.SCHEDULED:
+            index, by_cell = part.value
+            table = f.scheduled + f.segment * f.schedules
+            if not by_cell:
+                return table[index]
+            table += self.code.single_schedules + f.cells * index
+            return table[cell] if self.held is None else gather(table, self.held)
+        if part.op in (Op.BEGIN, Op.END):
+            return f.times[f.segment + (part.op == Op.END)]
+        value = getattr(f, part.op.value)
+        return value if part.op in (Op.MIDDLE, Op.AFTER) else value.to(f.real_element)
 
-    def _couple(self, part: Node, patch: Any) -> Any:
-        f, row = self.f, part.args[0].value
-        starts = f.weight_starts + ((self.patches + 1) * part.value + patch)
-        total = local(f.builder, self.spaces[row.space].element, f.kind.width)
-        total[0] = 0
-        with loop(starts[0], starts[1]) as entry:
+    def _couple(self, part: Node, cell: Any) -> Any:
+        f, row, (coupling, join) = self.f, part.args[0].value, part.value
+        reader = self.cells * coupling + cell
+        sources = self.place(row, f.weight_bases[reader])
+        total = local(f.builder, sources.element, f.kind.width)
+        total[0] = _NEUTRAL[join]
+        with loop(f.weight_firsts[reader], f.weight_lasts[reader]) as entry:
             weight = (f.real_weights if row.space == "real" else f.weights)[entry]
-            total[0] = total[0] + self.place(row, f.weight_columns[entry])[0] * weight
+            total[0] = _joined(join, sources[f.weight_columns[entry] * self.stride] * weight, total[0])
         return total[0]
 
-    def value(self, root: Node, patch: Any, known: dict[Node, Any]) -> Any:
+    def value(self, root: Node, cell: Any, known: dict[Node, Any]) -> Any:
         def visit(part: Node, args: list[Any]) -> Any:
-            if not args or part.op == "couple":
-                return self._couple(part, patch) if args else self._leaf(part, patch)
+            if not args or part.op == Op.COUPLE:
+                return self._couple(part, cell) if args else self._leaf(part, cell)
             if any(arg.element == DOUBLE for arg in args):
                 args = [arg.to(DOUBLE) if arg.element == FLOAT else arg for arg in args]
-            return _OPERATIONS[part.op](*args) if part.op in _OPERATIONS else _from_library(part.op, *args)
+            return _OPERATIONS[part.op](*args) if part.op in _OPERATIONS else _from_library(part.op.value, *args)
 
         return fold(root, visit, known)
 
-    def assign(self, statement: Assign, patch: Any, given: dict[Node, Any] | None = None) -> None:
+    def assign(self, statement: Assign, cell: Any, given: dict[Node, Any] | None = None) -> None:
         """`given` holds the values of any parts that the engine has worked out itself."""
         known = dict(given or {})
         read = statement.reads()
         deferred = []
         for row, root in statement.pairs:
-            value = self.value(root, patch, known)
+            value = self.value(root, cell, known)
             if row in read:
                 deferred.append((row, value))
             else:
-                self.place(row, patch)[0] = value
+                self.place(row, cell)[0] = value
         if statement.checks:
-            failures = [self.value(check.failed, patch, known) for check in statement.checks]
+            failures = [self.value(check.failed, cell, known) for check in statement.checks]
             with when(any_lane(functools.reduce(lambda a, b: a | b, failures)), likely=False):
-                code, where_found, shown = (self.place(row) for row in (FAULT, FAULT_PATCH, FAULT_VALUE))
+                code, where_found, shown = (self.place(row) for row in (FAULT, FAULT_CELL, FAULT_VALUE))
                 for check, failed in zip(statement.checks, failures, strict=True):
                     fresh = failed & (code[0] == 0)
                     code[0] = where(fresh, check.code, code[0])
                     where_found[0] = where(
                         fresh,
-                        code.fit(-1 if not statement.by_patch else patch if self.held is None else self.held),
+                        code.fit(-1 if not statement.by_cell else cell if self.held is None else self.held),
                         where_found[0],
                     )
-                    shown[0] = where(fresh, code.fit(self.value(check.value, patch, known)), shown[0])
+                    shown[0] = where(fresh, code.fit(self.value(check.value, cell, known)), shown[0])
         for row, value in deferred:
-            self.place(row, patch)[0] = value
+            self.place(row, cell)[0] = value
 
-    def run(self, statement: Statement, only_patch: Any = None) -> None:
-        if isinstance(statement, Assign) and statement.by_patch and only_patch is None:
-            with loop(0, self.patches) as patch:
-                self.assign(statement, patch)
+    def run(self, statement: Statement, only_cell: Any = None) -> None:
+        if isinstance(statement, Assign) and statement.by_cell and only_cell is None:
+            with loop(0, self.cells) as cell:
+                self.assign(statement, cell)
         elif isinstance(statement, Assign):
-            self.assign(statement, only_patch)
+            self.assign(statement, only_cell)
         elif isinstance(statement, Reduce):
             total = local(self.f.builder, self.place(statement.target).element, self.f.kind.width)
-            total[0] = {"add": 0, "min": math.inf, "max": -math.inf}[statement.op]
-            with loop(0, self.patches) as patch:
-                value = total.fit(self.value(statement.value, patch, {}))
-                total[0] = where(value != value, value, _OPERATIONS[statement.op](value, total[0]))  # NaN stays
+            total[0] = _NEUTRAL[statement.op]
+            with loop(0, self.cells) as cell:
+                total[0] = _joined(statement.op, total.fit(self.value(statement.value, cell, {})), total[0])
             self.place(statement.target)[0] = total[0]
         elif isinstance(statement, Branch):
             with repeat_while(
@@ -177,8 +190,9 @@ def _holds_anywhere(f: Frame, condition: Node) -> Any:
     return (found[0] != 0) & ~is_cancelled(f)
 
 
-def _print_block(f: Frame, statements: tuple[Statement, ...]) -> None:
+def _print_block(f: Frame, statements: tuple[Statement, ...], salt: Value) -> None:
     """Print statements for a whole block: draws take whole rows, and the rest loops over its vectors."""
+    sites = map(site, itertools.count(1))
     for whole_rows, run in itertools.groupby(statements, draws):
         if not whole_rows:
             with loop(0, f.lanes, f.kind.width) as lane:
@@ -187,17 +201,27 @@ def _print_block(f: Frame, statements: tuple[Statement, ...]) -> None:
                     printer.run(statement)
             continue
         for statement in run:
-            printer = _printer_at(f, 0)
+            printer, own_salt = _printer_at(f, 0), salt + next(sites)
             if isinstance(statement, Draw):
-                size = f.lanes * statement.rows * (f.patches if statement.trials.by_patch else 1)
-                invoke(f.draw, f, *map(printer.place, statement[:3]), size)
+                size = f.lanes * statement.rows * (f.cells if statement.trials.by_cell else 1)
+                invoke(f.draw, f, *map(printer.place, statement[:3]), size, own_salt, 0)
             elif isinstance(statement, Spread):
-                invoke(f.spread, f, *map(printer.place, statement))
+                invoke(
+                    f.spread,
+                    f,
+                    printer.place(statement.movers),
+                    printer.place(statement.into),
+                    statement.mobility,
+                    own_salt,
+                )
             elif isinstance(statement, Branch):
+                turn = local(f.builder, INT, 1)
+                turn[0] = own_salt
                 with repeat_while(
                     f.builder, functools.partial(_holds_anywhere, f, statement.condition), not statement.repeat
                 ):
-                    _print_block(f, statement.body)
+                    turn[0] = mix(turn[0])
+                    _print_block(f, statement.body, turn[0])
 
 
 def switch(number: Any, cases: list[Callable[[], None]]) -> None:
@@ -215,7 +239,7 @@ def switch(number: Any, cases: list[Callable[[], None]]) -> None:
 @traced
 def _dispatch(f: Any, number: Any) -> None:
     routines = CODES[f.kind.code_key].routines
-    switch(number, [functools.partial(_print_block, f, routines.get(name, ())) for name in ROUTINES])
+    switch(number, [functools.partial(_print_block, f, routines.get(name, ()), f.salt) for name in ROUTINES])
 
 
 def routine(f: Any, number: int) -> None:
@@ -224,20 +248,20 @@ def routine(f: Any, number: int) -> None:
 
 
 @traced
-def run_case(f: Any, family: Any, number: Any, patch: Any) -> None:
+def run_case(f: Any, family: Any, number: Any, cell: Any) -> None:
     """Run one case of the graph engine on its single path."""
 
     def case(statements: tuple[Statement, ...]) -> None:
         printer = _printer_at(f, 0)
         for statement in statements[:-1]:
             printer.run(statement)
-        printer.run(statements[-1], patch)
+        printer.run(statements[-1], cell)
 
     switch(number, [functools.partial(case, statements) for statements in CODES[f.kind.code_key].cases[family]])
 
 
 @traced
-def run_in_registers(f: Any, name: Any, real: Any, wide: Any, patch: Any = None) -> None:
-    printer = Printer(f, {"real": real, "wide": wide}, f.kind.width, patch)
+def run_in_registers(f: Any, name: Any, real: Any, wide: Any, cell: Any = None) -> None:
+    printer = Printer(f, {"real": real, "wide": wide}, f.kind.width, cell)
     for statement in printer.code.routines[name]:
-        printer.run(statement, None if patch is None else printer.zero)
+        printer.run(statement, None if cell is None else printer.zero)

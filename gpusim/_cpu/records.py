@@ -1,4 +1,4 @@
-"""Records for the patch engine: a patch's values for one path lie side by side, so a visit costs one cache line."""
+"""Records for the cell engine: a cell's values for one path lie side by side, so a visit costs one cache line."""
 
 from typing import Any
 

@@ -1,6 +1,6 @@
 """Exact binomial draws for whole rows of lanes.
 
-A draw is a pure function of its trials, its exposure and one word of the path's stream. So the lanes can be sorted by
+A draw is a pure function of its trials, its exposure and one word. So the lanes can be sorted by
 the sampler that they need and packed side by side, and no lane waits for another's kind of work.
 """
 
@@ -11,7 +11,7 @@ from .._program.sampling import FAIR_UP_TO, FLIP_ABOVE, INVERSION_BELOW
 from .bridge import traced
 from .elementary import exp_and_expm1, expm1_over_x, log1p
 from .frame import QUEUE, QUEUE_STRIDE
-from .generator import finish_word, joined, mix, narrowed, next_bits
+from .generator import counter_of, mix, quick_uniform
 from .inversion import careful_search, quick_search, search_start
 from .lanes import DOUBLE, INT32, local, when
 from .packing import pack, unpack
@@ -75,33 +75,31 @@ def first_bits(word: Any, count: Any) -> Any:
 
 
 @traced
-def _second_halves(f: Any, words: Any) -> Any:
-    """Where a queue of words keeps their low halves, if they come apart."""
-    return narrowed(f, words) + QUEUE_STRIDE * (f.real_element != DOUBLE)
+def _counter(f: Any, salt: Any, row: Any, listed: Any) -> Any:
+    return counter_of(salt, where(listed != 0, f.chosen_splits[row * listed], row))
 
 
 @traced
-def _settle(f: Any, found: Any, trials: Any, exposure: Any, high: Any, low: Any) -> Any:
+def _settle(f: Any, found: Any, trials: Any, exposure: Any, word: Any) -> Any:
     """Return the quick search's successes, or the careful one's where those are in doubt."""
     successes = local(f.builder, f.real_element, found.width)
     successes[0] = found
     doubtful = ~is_within(found, trials.to(found.element))
     with when(any_lane(doubtful), likely=False):
-        word = joined(high[0].to(high.element), low[0])
-        successes[0] = where(doubtful, careful_search(f, trials, exposure[0], word, doubtful), successes[0])
+        successes[0] = where(doubtful, careful_search(f, trials, exposure[0], word[0], doubtful), successes[0])
     return successes[0]
 
 
-def draw(f: Any, trials: Any, exposures: Any, results: Any, size: int) -> None:
-    """Carry out a `Draw` on `size` neighbouring elements."""
+def draw(f: Any, trials: Any, exposures: Any, results: Any, size: int, salt: int, listed: int) -> None:
+    """Carry out a `Draw` on `size` elements. Their rows count from 0, or are `listed` in `chosen_splits`."""
     width, lanes, numbers, masks = f.width, f.lanes, lane_numbers(f), f.masks
     means, small_exposures, uniforms = f.floats, f.floats + QUEUE_STRIDE, f.floats + 2 * QUEUE_STRIDE
     masses, rises = f.floats + 3 * QUEUE_STRIDE, f.floats + 4 * QUEUE_STRIDE
     small_results = uniforms
     large_trials, large_chances, large_results = f.queues, f.queues + QUEUE_STRIDE, f.queues + 2 * QUEUE_STRIDE
     noted_words, large_words, origins = f.words, f.words + QUEUE_STRIDE, f.words + 2 * QUEUE_STRIDE
-    streams, highs, lows = narrowed(f, f.streams), narrowed(f, noted_words), _second_halves(f, noted_words)
-    lane = index = 0
+    lane = index = row = 0
+    keys, counter = f.streams, _counter(f, salt, row, listed)
     last_flipped = survivors = filled(exposures[0], 0)
     while index < size:
         # Often every lane of a vector is for inversion, and has a fair chance of a success. Those need no sorting.
@@ -111,9 +109,8 @@ def draw(f: Any, trials: Any, exposures: Any, results: Any, size: int) -> None:
             mean = trials[index] * exposure
             if _needs_sorting(mean, exposure):
                 break
-            high = next_bits(streams, lane, lanes, numbers >= 0)
-            low, u = finish_word(streams, lane, lanes, high, numbers >= 0, numbers < 0)
-            lows[alike], highs[alike] = low, high
+            noted_words[alike] = word = mix(keys[lane] + counter)
+            u = quick_uniform(f, word)
             if is_single(f):  # the vector is as wide as the search wants it, and can be set up at once
                 started = search_start(as_float(mean), as_float(exposure), as_float(u))
                 masses[alike], uniforms[alike], rises[alike], small_exposures[alike] = started
@@ -121,7 +118,10 @@ def draw(f: Any, trials: Any, exposures: Any, results: Any, size: int) -> None:
                 means[alike], small_exposures[alike], uniforms[alike] = mean, exposure, u
             alike += width
             index += width
-            lane = lane + width if lane + width < lanes else 0
+            lane += width
+            if lane == lanes:
+                lane, row = 0, row + 1
+                counter = _counter(f, salt, row, listed)
 
         # Sort the other lanes into those for inversion and those for rejection.
         smalls, larges, noted = alike, 0, 4 * alike // width
@@ -130,18 +130,18 @@ def draw(f: Any, trials: Any, exposures: Any, results: Any, size: int) -> None:
             drawing = (n > 0) & (exposure != 0)
             results[index] = 0
             if any_lane(drawing):
-                high = next_bits(streams, lane, lanes, drawing)
+                word = mix(keys[lane] + counter)
                 flipped = drawing & (exposure > FLIP_ABOVE)
                 if any_lane(flipped):
-                    if any_lane(exposure != last_flipped):  # a round of hops has one exposure for all patches
+                    if any_lane(exposure != last_flipped):  # a round of hops has one exposure for all cells
                         last_flipped, survivors = exposure, _survivors_exposure(exposure)
                     exposure = where(flipped, survivors, exposure)
                     exposures[index] = exposure
                 mean = n * exposure
-                low, u = finish_word(streams, lane, lanes, high, drawing, (mean < 0) | (mean >= INVERSION_BELOW))
+                u = quick_uniform(f, word)
                 if any_lane(mean < 0):
                     fair = (exposure < 0) & (n <= FAIR_UP_TO)
-                    flips, bits = small_integer(where(fair, n, 0)), joined(high, low)
+                    flips, bits = small_integer(where(fair, n, 0)), word
                     heads = count_bits(first_bits(bits, flips))
                     while any_lane(flips > 64):
                         flips, bits = flips - 64, mix(bits)
@@ -160,18 +160,21 @@ def draw(f: Any, trials: Any, exposures: Any, results: Any, size: int) -> None:
                         pack(uniforms, smalls, u, small)
                     else:
                         means[smalls], small_exposures[smalls], uniforms[smalls] = mean, exposed, u
-                    lows[(noted >> 2) * width], highs[(noted >> 2) * width] = low, high
+                    noted_words[(noted >> 2) * width] = word
                     smalls += count_lanes(small)
                 if any_lane(large):
                     pack(large_trials, larges, n, large)
                     pack(large_chances, larges, exposure, large)
-                    pack(large_words, larges, joined(high, low), large)
+                    pack(large_words, larges, word, large)
                     larges += count_lanes(large)
                 masks[noted], masks[noted + 1] = index, to_bits(flipped)
                 masks[noted + 2], masks[noted + 3] = to_bits(small), to_bits(large)
                 noted += 4 * any_lane(small | large | flipped)
             index += width
-            lane = lane + width if lane + width < lanes else 0
+            lane += width
+            if lane == lanes:
+                lane, row = 0, row + 1
+                counter = _counter(f, salt, row, listed)
 
         # Inversion. Its set-up has a loop to itself, where the long chains of several vectors overlap.
         mean_at, gap_at, odds_at = _widest(means), _widest(uniforms), _widest(small_exposures)
@@ -210,14 +213,14 @@ def draw(f: Any, trials: Any, exposures: Any, results: Any, size: int) -> None:
         # Put the results back in their lanes.
         for slot in range(0, alike, width):
             i, n = first + slot, trials[first + slot]
-            results[i] = successes = _settle(f, small_results[slot], n, exposures + i, highs + slot, lows + slot)
+            results[i] = successes = _settle(f, small_results[slot], n, exposures + i, noted_words + slot)
             trials[i] = n - successes
         smalls, larges = alike, 0
         for note in range(4 * alike // width, noted, 4):
             i, small, large = masks[note], from_bits(f, masks[note + 2]), from_bits(f, masks[note + 3])
             n, slot = trials[i], (note >> 2) * width
             found = unpack(small_results, smalls, small) if any_lane(~small) else small_results[smalls]
-            successes = _settle(f, found, n, exposures + i, highs + slot, lows + slot)
+            successes = _settle(f, found, n, exposures + i, noted_words + slot)
             if masks[note + 3]:
                 successes += unpack(large_results, larges, large)
             if masks[note + 1]:

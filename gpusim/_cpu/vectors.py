@@ -6,7 +6,7 @@ from typing import Any
 from llvmlite import ir
 
 from .bridge import Frame, traced
-from .lanes import BIT, DOUBLE, FLOAT, INT, INT32, Column, Value, local, shaped, unify
+from .lanes import BIT, DOUBLE, FLOAT, INT, INT32, Column, Value, binary, local, shaped, unify
 from .processor import vector_bits
 
 _VOID = ir.VoidType()
@@ -240,4 +240,4 @@ def invoke(address: Any, *args: Any) -> None:
 
 @traced
 def is_cancelled(f: Any) -> Any:
-    return Value(f.builder, f.builder.load_atomic(f.cancelled.raw, "monotonic", 8)) != 0
+    return binary("ne", Value(f.builder, f.builder.load_atomic(f.cancelled.raw, "monotonic", 8)), 0)

@@ -34,20 +34,20 @@ class Layout(NamedTuple):
 
 def team_width(program: Program) -> int:
     """Give each lane about four channels, up to a whole warp."""
-    channels = program.settings["channels"] * program.settings["patches"]
+    channels = program.settings["channels"] * program.settings["cells"]
     return min(32, 1 << (max(channels // 4, 1) - 1).bit_length())
 
 
 def plan_layout(program: Program, shared_limit: int, team: int | None = None) -> Layout:
     code, settings = program.code, program.settings
     real_rows, wide_rows = (
-        code.size("real", settings["patches"]) + settings["links"],
-        code.size("wide", settings["patches"]),
+        code.size("real", settings["cells"]) + settings["links"],
+        code.size("wide", settings["cells"]),
     )
     if code.engine != "graph":
         return Layout(1, BLOCK, 0, real_rows, wide_rows, [0])
     team = team or team_width(program)
-    levels = tree_levels(settings["channels"] * settings["patches"], 32)
+    levels = tree_levels(settings["channels"] * settings["cells"], 32)
     wide_rows += levels[-1] + 1
     size = 8 * wide_rows + np.dtype(PRECISIONS[code.precision]).itemsize * real_rows
     # Shared memory pays only while a multiprocessor still holds a block of four warps.
@@ -66,8 +66,8 @@ class CudaBackend:
     def describe(self) -> str:
         return " + ".join(device.name for device in self.devices) + (f", teams of {self.team}" if self.team else "")
 
-    def wants_graph(self, channels: int, patches: int) -> bool:
-        return bool(patches) or channels > DIRECT_UP_TO or (self.team or 1) > 1
+    def wants_graph(self, channels: int, has_axes: bool) -> bool:
+        return has_axes or channels > DIRECT_UP_TO or (self.team or 1) > 1
 
     def _kernel(self, program: Program | None, device: Device) -> Kernel:
         team = self._layout(program, device).team if program else 0
@@ -94,7 +94,7 @@ class CudaBackend:
             free = self.cupy.cuda.runtime.memGetInfo()[0] + self.cupy.get_default_memory_pool().free_bytes()
         busy = device.multiprocessors * resident_threads(device, registers, layout.block, layout.shared) // layout.team
         # The two largest levels of the moments take 4.5 times the room of the values.
-        size = 8 * (layout.real_rows + layout.wide_rows + 12 + 5.5 * program.values_a_path)
+        size = 8 * (layout.real_rows + layout.wide_rows + 12 + program.varied_a_path + 5.5 * program.values_a_path)
         return busy, max(1, min(_WAVES * busy, int(0.7 * free / size)))
 
     def interrupt(self, cancel: threading.Event) -> None:
@@ -102,7 +102,7 @@ class CudaBackend:
 
     def first_budget(self, program: Program) -> int:
         """A first launch that is short for any model. Later ones go by the clock."""
-        return max(1, 1024 // program.code.size("real", program.settings["patches"]))
+        return max(1, 1024 // program.code.size("real", program.settings["cells"]))
 
     def next_budget(self, budget: int, seconds: float) -> int:
         return int(np.clip(budget * LAUNCH_SECONDS / max(seconds, 1e-9), 1, min(4 * budget, 2**20)))
@@ -135,7 +135,7 @@ class CudaBackend:
             **{"results": cupy.empty(program.values_a_path * batch.lanes, np.float64), "columns": program.width},
             **{"seed": batch.seed, "start": batch.start, "count": batch.count, "lanes": batch.lanes, "stride": stride},
             **{"real_rows": layout.real_rows, "wide_rows": layout.wide_rows, "in_shared": bool(layout.shared)},
-            **{"tree_row": code.size("wide", program.settings["patches"])},
+            **{"tree_row": code.size("wide", program.settings["cells"])},
         }
 
     def _run(self, program: Program, batch: Batch, device: Device) -> Outcome:
@@ -161,8 +161,8 @@ class CudaBackend:
             status[_UNFINISHED] = 0
             arguments["status"].set(status)
         if faulty != _NO_LANE:
-            code, patch, value, when = arguments["faults"][4 * faulty : 4 * faulty + 4].get().tolist()
-            return Outcome(None, Fault(faulty, int(code), int(patch), value, when))
+            code, cell, value, when = arguments["faults"][4 * faulty : 4 * faulty + 4].get().tolist()
+            return Outcome(None, Fault(faulty, int(code), int(cell), value, when))
         shape = (program.settings["outputs"], program.width, batch.varied.shape[1])
         results, seconds = arguments.pop("results"), time.perf_counter() - began
         if batch.reduce:

@@ -5,23 +5,37 @@ import math
 from collections.abc import Iterator
 
 from .._model.expression import Node, fold
+from .._model.operations import Op
 from .._program import code as rows
 from .._program import exact, sampling
 from .._program.code import Assign, Branch, Code, Draw, Reduce, Row, Spread, Statement, draws
 
 BLOCK = 128
 _ROWS_IN_REGISTERS = 64
-_EACH_PATCH = ["#pragma unroll 1", "for (int patch = 0; patch < batch.patches; ++patch) {"]
-_INFIX = {"add": "+", "mul": "*", "div": "/", "lt": "<", "le": "<=", "eq": "==", "ne": "!=", "and": "&&", "or": "||"}
-_FORMS = {"neg": "-{}", "not": "!{}", "where": "{} ? {} : {}"}
-_CALLS = {"min": "smaller", "max": "larger", "pow": "power", "abs": "fabs", "widen": "double"}
+_STEP_SALT = "path.counter.salt"
+_EACH_CELL = ["#pragma unroll 1", "for (int cell = 0; cell < batch.cells; ++cell) {"]
+_INFIX = {
+    Op.ADD: "+",
+    Op.MUL: "*",
+    Op.DIV: "/",
+    Op.LT: "<",
+    Op.LE: "<=",
+    Op.EQ: "==",
+    Op.NE: "!=",
+    Op.AND: "&&",
+    Op.OR: "||",
+}
+_FORMS = {Op.NEG: "-{}", Op.NOT: "!{}", Op.WHERE: "{} ? {} : {}"}
+_CALLS = {Op.MIN: "smaller", Op.MAX: "larger", Op.POW: "power", Op.ABS: "fabs", Op.WIDEN: "double"}
+_JOINS = {Op.ADD: "Sum", Op.MIN: "Least", Op.MAX: "Most"}
+_TYPES = {"real": "real", "wide": "double"}
 
 
 def in_registers(code: Code) -> bool:
     size = code.size("real", 1) + code.size("wide", 1)
     return (
         code.engine != "graph"
-        and not code.patch_rows["real"]
+        and not code.cell_rows["real"]
         and size <= _ROWS_IN_REGISTERS + sum(rows.FIXED_ROWS.values())
     )
 
@@ -49,7 +63,7 @@ def print_sizes(code: Code, team: int) -> str:
         **{"LOCAL": exact.LOCAL, "EVERYWHERE": exact.EVERYWHERE, "INVERSION_TERMS": sampling.INVERSION_TERMS},
         **{"TEAM": team if code.engine == "graph" else 0, "MIN_BLOCKS": 8 if _is_tiny(code) else 1},
     }
-    cut_offs = ("INVERSION_BELOW", "FAIR_UP_TO", "QUARTERS_UP_TO", "FLIP_ABOVE", "REFINE_BELOW", "SHORTEST_CLOCK")
+    cut_offs = ("INVERSION_BELOW", "FAIR_UP_TO", "QUARTERS_UP_TO", "FLIP_ABOVE", "SHORTEST_CLOCK")
     lines = [
         f"#define IN_REGISTERS {in_registers(code):d}",
         f"typedef {'float' if code.precision == 'single' else 'double'} real;",
@@ -73,47 +87,48 @@ class _Printer:
 
     def offset(self, row: Row) -> str:
         return (
-            f"{self.code.single_rows[row.space]} + {row.position} * batch.patches"
-            if row.by_patch
-            else str(row.position)
+            f"{self.code.single_rows[row.space]} + {row.position} * batch.cells" if row.by_cell else str(row.position)
         )
 
     def index(self, row: Row) -> str:
-        return self.offset(row) + " + patch" * row.by_patch
+        return self.offset(row) + " + cell" * row.by_cell
 
     def leaf(self, part: Node) -> str:
-        if part.op == "row":
+        if part.op == Op.ROW:
             accessor = "varied" if part.value.space == "varied" else f"{part.value.space}_at"
             return f"path.{accessor}({self.index(part.value)})"
-        if part.op == "number":
+        if part.op == Op.NUMBER:
             return f"real({part.value!r})" if math.isfinite(part.value) else f"real({'-' * (part.value < 0)}infinity())"
-        if part.op == "constant":
-            index, by_patch, wide = part.value
-            place = f"{self.code.single_constants} + {index} * batch.patches + patch" if by_patch else index
+        if part.op == Op.CONSTANT:
+            index, by_cell, wide = part.value
+            place = f"{self.code.single_constants} + {index} * batch.cells + cell" if by_cell else index
             return f"batch.{'' if wide else 'real_'}constants[{place}]"
-        if part.op == "setting":
+        if part.op == Op.SETTING:
             return f"real(batch.{part.value})"
-        if part.op == "scheduled":
-            return f"batch.scheduled[path.segment * batch.schedules + {part.value}]"
-        return {"begin": "batch.times[path.segment]", "end": "batch.times[path.segment + 1]"}.get(
-            part.op, f"path.{part.op}"
+        if part.op == Op.SCHEDULED:
+            index, by_cell = part.value
+            place = f"{self.code.single_schedules} + {index} * batch.cells + cell" if by_cell else index
+            return f"batch.scheduled[path.segment * batch.schedules + {place}]"
+        return {Op.BEGIN: "batch.times[path.segment]", Op.END: "batch.times[path.segment + 1]"}.get(
+            part.op, f"path.{part.op.value}"
         )
 
     def value(self, root: Node, known: dict[Node, str], lines: list[str]) -> str:
         """Append the lines that compute `root`, and return its name."""
 
         def visit(part: Node, args: list[str]) -> str:
-            if part.op == "number":
+            if part.op == Op.NUMBER:
                 return self.leaf(part)
-            if part.op == "couple":
-                row = part.args[0].value
-                text = f"path.couple_{row.space}({part.value}, {self.offset(row)}, patch)"
+            if part.op == Op.COUPLE:
+                row, (coupling, join) = part.args[0].value, part.value
+                kinds = f"{_JOINS[join]}, {_TYPES[row.space]}, {row.space == 'wide':d}"
+                text = f"path.couple<{kinds}>({coupling}, {self.offset(row)}, cell)"
             elif part.op in _INFIX:
                 text = f" {_INFIX[part.op]} ".join(args)
             elif part.op in _FORMS:
                 text = _FORMS[part.op].format(*args)
             else:
-                text = f"{_CALLS.get(part.op, part.op)}({', '.join(args)})" if args else self.leaf(part)
+                text = f"{_CALLS.get(part.op, part.op.value)}({', '.join(args)})" if args else self.leaf(part)
             lines.append(f"const auto {(name := next(self.names))} = {text};")
             return name
 
@@ -134,55 +149,65 @@ class _Printer:
             (stores if row in read else lines).append(store)
         for check in statement.checks:
             failed, shown = self.value(check.failed, known, lines), self.value(check.value, known, lines)
-            lines.append(f"path.check({failed}, {check.code}, {'patch' if statement.by_patch else -1}, {shown});")
+            lines.append(f"path.check({failed}, {check.code}, {'cell' if statement.by_cell else -1}, {shown});")
         return lines + stores
 
     def reduce(self, statement: Reduce) -> list[str]:
         body: list[str] = []
         value = self.value(statement.value, {}, body)
-        first, joined = {
-            "add": ("0", f"total + {value}"),
-            "min": ("infinity()", f"{value} != {value} ? {value} : smaller({value}, total)"),
-            "max": ("-infinity()", f"{value} != {value} ? {value} : larger({value}, total)"),
-        }[statement.op]
+        join, kind = _JOINS[statement.op], _TYPES[statement.target.space]
         return [
-            f"{'real' if statement.target.space == 'real' else 'double'} total = {first};",
-            *_EACH_PATCH,
-            *_indent([*body, f"total = {joined};"]),
+            f"{kind} total = {kind}({join}::neutral());",
+            *_EACH_CELL,
+            *_indent([*body, f"total = {join}::of({kind}({value}), total);"]),
             "}",
             f"{self.leaf(statement.target.value)} = total;",
         ]
 
-    def draw(self, statement: Draw) -> list[str]:
+    def draw(self, statement: Draw, salt: str) -> list[str]:
         trials, exposure, result = (
             f"path.real_at({self.offset(row)} + k)" for row in (statement.trials, statement.exposure, statement.result)
         )
-        count = f"{statement.rows}" + " * batch.patches" * statement.trials.by_patch
+        count = f"{statement.rows}" + " * batch.cells" * statement.trials.by_cell
         head = f"#pragma unroll{'' if in_registers(self.code) else ' 1'}"
-        return [head, f"for (int k = 0; k < {count}; ++k) {result} = draw(path.stream, {trials}, {exposure});"]
+        return [
+            head,
+            f"for (int k = 0; k < {count}; ++k) {result} = draw(path.counter.at({salt}, k), {trials}, {exposure});",
+        ]
 
-    def branch(self, statement: Branch) -> list[str]:
+    def branch(self, statement: Branch, salt: str) -> list[str]:
+        head: list[str] = []
         test: list[str] = []
         holds = self.value(statement.condition, {}, test)
-        holds = f"__any_sync(WHOLE_WARP, {holds})" if draws(statement) else holds
-        body = [*test, f"if (!{holds}) break;", *self.statements(statement.body)]
-        return ["do {", *_indent(body), f"}} while ({str(statement.repeat).lower()});"]
+        if draws(statement):
+            turn = next(self.names)
+            head.append(f"word {turn} = {salt};")
+            test += [f"if (!__any_sync(WHOLE_WARP, {holds})) break;", f"{turn} = mix({turn});"]
+            salt = turn
+        else:
+            test.append(f"if (!{holds}) break;")
+        body = [*test, *self.statements(statement.body, salt)]
+        return [*head, "do {", *_indent(body), f"}} while ({str(statement.repeat).lower()});"]
 
-    def statement(self, statement: Statement, in_one_patch: bool = False) -> list[str]:
+    def statement(self, statement: Statement, salt: str = _STEP_SALT, in_one_cell: bool = False) -> list[str]:
         if isinstance(statement, Assign):
             return [
-                *(_EACH_PATCH if statement.by_patch and not in_one_patch else ["{"]),
+                *(_EACH_CELL if statement.by_cell and not in_one_cell else ["{"]),
                 *_indent(self.assign(statement)),
                 "}",
             ]
         if isinstance(statement, Reduce):
             return ["{", *_indent(self.reduce(statement)), "}"]
         if isinstance(statement, Spread):
-            return [f"spread(path, {self.offset(statement.movers)}, {self.offset(statement.into)});"]
-        return self.draw(statement) if isinstance(statement, Draw) else self.branch(statement)
+            movers, into = self.offset(statement.movers), self.offset(statement.into)
+            return [f"spread(path, {movers}, {into}, {statement.mobility}, {salt});"]
+        return self.draw(statement, salt) if isinstance(statement, Draw) else self.branch(statement, salt)
 
-    def statements(self, statements: tuple[Statement, ...]) -> list[str]:
-        return [line for statement in statements for line in self.statement(statement)]
+    def statements(self, statements: tuple[Statement, ...], salt: str = _STEP_SALT) -> list[str]:
+        lines, sites = [], map(sampling.site, itertools.count(1))
+        for statement in statements:
+            lines += self.statement(statement, f"{salt} + {next(sites):#x}ULL" if draws(statement) else salt)
+        return lines
 
 
 def print_model(code: Code) -> str:
@@ -192,9 +217,9 @@ def print_model(code: Code) -> str:
     for name, cases in code.cases.items():
         lines = ["switch (number) {"]
         for number, case in enumerate(cases):
-            body = [*printer.statements(case[:-1]), *printer.statement(case[-1], in_one_patch=True), "break;"]
+            body = [*printer.statements(case[:-1]), *printer.statement(case[-1], in_one_cell=True), "break;"]
             lines += [f"case {number}:", *_indent(body)]
-        bodies[f"{name}(Path& path, int number, int patch)"] = [*lines, "}"]
+        bodies[f"{name}(Path& path, int number, int cell)"] = [*lines, "}"]
     functions = [
         "\n".join(
             [f"DEVICE void {head} {{", *_indent(["[[maybe_unused]] const Batch& batch = path.batch;", *body]), "}\n"]

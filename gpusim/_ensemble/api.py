@@ -1,34 +1,32 @@
 """`simulate` and `summarize`."""
 
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
-import numpy as np
-
-from .._errors import ModelError, SimulationError, brief, check_whole
+from .._errors import ModelError, SimulationError, check_whole
 from .._files import PathLike, check_writable
-from .._model.model import Model
-from .._model.sweep import apply_overrides
-from .._model.values import number_array
+from .._model.model import Model, resolve_run
 from . import storage
-from .backends import choose_engine
 from .checkpoint import Checkpoint
 from .collectors import PathCollector, StatisticsCollector
 from .control import Control, library_call
 from .dispatch import run_paths
 from .engine import Engine, Piece
-from .job import MAX_EVENTS, MAX_PATHS, Job, make_job, named_expressions
+from .engines import choose_engine
+from .job import MAX_PATHS, Job, make_job
+from .options import MAX_EVENTS, Hardware, Observables, Output, Setup, check_levels, named_expressions
 from .results import Results, labels
 
 if TYPE_CHECKING:
+    import distributed
     import xarray
 
-Observables = str | Sequence[str] | Mapping[str, str]
+Collector = PathCollector | StatisticsCollector
 
 
-def collect(engine: Engine, job: Job, collector: Any, n: int, control: Control, checkpoint: Checkpoint) -> None:
+def collect(engine: Engine, job: Job, collector: Collector, n: int, control: Control, checkpoint: Checkpoint) -> None:
     """Bring a collector up to `n` paths, saving on the way, and at the end however it comes."""
 
     def take(piece: Piece) -> None:
@@ -49,63 +47,53 @@ def collect(engine: Engine, job: Job, collector: Any, n: int, control: Control, 
             checkpoint.save(collector.state)
 
 
-def _all_quantities(model: Model, observe: Any) -> dict[str, str]:
-    apply_overrides(model, None)
-    own, extra = [*model.species, *model._derived_text], named_expressions(observe)
+def _quantities(model: Model, output: Output) -> dict[str, str]:
+    written, extra = resolve_run(model)[0].written, named_expressions(output.observe)
+    own = [*written.species, *written.derived]
     for name in own:
         if extra.get(name, name) != name:
             raise ModelError(f"The model already has {name!r}. Give the observable another name.")
-    return {name: name for name in own} | extra
+    return extra if output.only_observed else {name: name for name in own} | extra
 
 
-def check_levels(quantiles: Any) -> np.ndarray:
-    levels = np.atleast_1d(number_array("`quantiles`", () if quantiles is None else quantiles))
-    if levels.ndim != 1 or ((levels < 0) | (levels > 1)).any():
-        raise ModelError(f"`quantiles` must lie between 0 and 1, as in [0.05, 0.5, 0.95]; found {brief(quantiles)}.")
-    return np.unique(levels)
+def ensemble_job(
+    model: Model, times: object, method: str, dt: float | None, setup: Setup, output: Output
+) -> tuple[Job, Checkpoint]:
+    saved = Checkpoint(output.checkpoint)
+    job = make_job(model, _quantities(model, output), times, method, dt, saved.seeded(setup))
+    can_go_on = output.levels is None and job.quantities.keys() >= set(model.species)
+    return job.but(keeps_state=can_go_on and saved.keeps_state), saved
+
+
+def _check_paths(job: Job, n: float | None) -> int:
+    draws = job.sweep.draws or 1
+    paths = check_whole("`n`", draws if n is None else n, 1, MAX_PATHS)
+    if paths % draws:
+        what = "draws of the parameters" if job.sweep.start is None else "paths in `start`, or draws of the parameters"
+        raise ModelError(f"There are {draws:,} {what}, so n must be a multiple of that, not {paths:,}.")
+    return paths
 
 
 def run_ensemble(
-    model: Model,
-    n: Any,
-    levels: np.ndarray | None,
-    control: Control,
-    *,
-    observe: Any,
-    seed: Any,
-    out: Any,
-    checkpoint: Any,
-    backend: Any,
-    threads: Any,
-    team_width: Any,
-    client: Any,
-    **settings: Any,
+    job: Job, saved: Checkpoint, paths: float | None, output: Output, hardware: Hardware, control: Control
 ) -> "Results | xarray.Dataset":
-    """Return statistics, or paths if `levels` is None. Paths that were streamed to Zarr come back as a lazy Dataset."""
-    saved = Checkpoint(checkpoint)
-    job = make_job(model, _all_quantities(model, observe), seed=saved.seed(seed), **settings)
-    n = check_whole("`n`", (job.sweep.draws or 1) if n is None else n, 1, MAX_PATHS)
-    if n % (job.sweep.draws or 1):
-        raise ModelError(
-            f"There are {job.sweep.draws:,} draws of the parameters, so n must be a multiple of that, not {n:,}."
-        )
-    path = None if out is None else storage.check_output(out)
+    """Paths that were streamed to Zarr come back as a lazy Dataset."""
+    n, levels = _check_paths(job, paths), output.levels
+    path = None if output.out is None else storage.check_output(output.out)
     if path and saved.path and path.resolve() == saved.path.resolve():
         raise ModelError(f"The output and the checkpoint are both {path}. Give each its own name.")
     streamed = levels is None and path is not None and storage.is_zarr(path)
     kind = "summarize" if levels is not None else "simulate to Zarr" if streamed else "simulate"
     saved.claim(job, {"call": kind, "n": n, "quantiles": None if levels is None else levels.tolist()})
-    engine = choose_engine(backend, threads, team_width, client)
+    engine = choose_engine(hardware)
     program = engine.program(job)
-    collector: PathCollector | StatisticsCollector
+    collector: Collector
     if levels is not None:
         collector = StatisticsCollector(job, program, levels)
+    elif path and streamed:
+        collector = storage.ZarrCollector(job, program, n, path, resumable=bool(saved.path))
     else:
-        collector = (
-            storage.ZarrCollector(job, program, n, Path(out), bool(saved.path))
-            if streamed
-            else PathCollector(job, program, n)
-        )
+        collector = PathCollector(job, program, n)
     collector.begin(saved.state, labels(job, engine.name, 0, n))
     for target in filter(None, () if streamed else (path, saved.path)):
         check_writable(target, collector.size)
@@ -121,9 +109,7 @@ def run_ensemble(
     return results
 
 
-def _finish(
-    collector: PathCollector | StatisticsCollector, results: Results, path: Path | None
-) -> "Results | xarray.Dataset":
+def _finish(collector: Collector, results: Results, path: Path | None) -> "Results | xarray.Dataset":
     if isinstance(collector, storage.ZarrCollector):
         return collector.open(results)
     results = collector.finish(results)
@@ -142,52 +128,60 @@ def as_dataset(results: "Results | xarray.Dataset") -> "xarray.Dataset":
 
 def simulate(
     model: Model,
-    times: Any,
+    times: object,
     n: int | None = None,
     *,
     method: str = "gillespie",
     dt: float | None = None,
     observe: Observables | None = None,
-    parameters: Any = None,
+    only_observed: bool = False,
+    parameters: object = None,
+    start: object = None,
     seed: int | None = None,
     backend: str = "auto",
     threads: int | None = None,
     precision: str = "double",
     max_events: float = MAX_EVENTS,
     team_width: int | None = None,
-    client: Any = None,
+    client: "distributed.Client | None" = None,
     checkpoint: PathLike | None = None,
     out: PathLike | None = None,
     progress: bool = True,
 ) -> "xarray.Dataset":
-    """Return `n` paths at `times`, with dimensions ([sweep, ...] trajectory, time[, patch]).
+    """Return `n` paths at `times`, with dimensions ([sweep, ...] trajectory, time[, patch][, strata ...]).
 
-    The result holds every species and derived quantity, and whatever `observe` adds. `n` defaults to the number of
-    parameter draws, or 1. `out` also writes it to a .nc or .csv file, or streams it to a .zarr store.
+    The result holds every species and derived quantity, and whatever `observe` adds; with `only_observed`, just that.
+    `start` is one time of an earlier result, or counts and a time. `n` defaults to the number of paths in `start` or
+    of parameter draws, or else 1. `out` also writes the result to a .nc or .csv file, or streams it to a .zarr store.
     `docs/api.md` describes the other arguments.
     """
-    arguments = dict(locals())
-    with library_call(arguments.pop("progress"), resumable=checkpoint is not None) as control:
-        return as_dataset(run_ensemble(levels=None, control=control, **arguments))
+    setup = Setup(parameters, start, seed, precision, max_events)
+    output = Output(observe, only_observed, None, out, checkpoint)
+    hardware = Hardware(backend, threads, team_width, client)
+    with library_call(progress, resumable=checkpoint is not None) as control:
+        job, saved = ensemble_job(model, times, method, dt, setup, output)
+        return as_dataset(run_ensemble(job, saved, n, output, hardware, control))
 
 
 def summarize(
     model: Model,
-    times: Any,
+    times: object,
     n: int | None = None,
     *,
     quantiles: Sequence[float] | None = None,
     method: str = "gillespie",
     dt: float | None = None,
     observe: Observables | None = None,
-    parameters: Any = None,
+    only_observed: bool = False,
+    parameters: object = None,
+    start: object = None,
     seed: int | None = None,
     backend: str = "auto",
     threads: int | None = None,
     precision: str = "double",
     max_events: float = MAX_EVENTS,
     team_width: int | None = None,
-    client: Any = None,
+    client: "distributed.Client | None" = None,
     checkpoint: PathLike | None = None,
     out: PathLike | None = None,
     progress: bool = True,
@@ -197,7 +191,9 @@ def summarize(
     The dimension `statistic` holds "mean", "sd", "sem" (the mean's standard error), "min" and "max", and each of
     `quantiles` under a label such as "5%".
     """
-    arguments = dict(locals())
-    levels = check_levels(arguments.pop("quantiles"))
-    with library_call(arguments.pop("progress"), resumable=checkpoint is not None) as control:
-        return as_dataset(run_ensemble(levels=levels, control=control, **arguments))
+    setup = Setup(parameters, start, seed, precision, max_events)
+    output = Output(observe, only_observed, check_levels(quantiles), out, checkpoint)
+    hardware = Hardware(backend, threads, team_width, client)
+    with library_call(progress, resumable=checkpoint is not None) as control:
+        job, saved = ensemble_job(model, times, method, dt, setup, output)
+        return as_dataset(run_ensemble(job, saved, n, output, hardware, control))

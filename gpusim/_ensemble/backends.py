@@ -1,17 +1,15 @@
-"""Chooses where a run takes place."""
+"""Chooses this machine's back end."""
 
 import os
 import warnings
-from typing import Any
 
 from .._backend import Backend
 from .._cpu.backend import CpuBackend
 from .._cuda import devices
 from .._cuda.backend import CudaBackend
-from .._errors import BackendError, check_choice, check_whole
-from .engine import Engine, LocalEngine
+from .._errors import BackendError
+from .selftest import first_use_problem
 
-BACKENDS = ("auto", "cpu", "cuda")
 _unusable: list[str] = []  # why "auto" gave up on this machine's GPU; it warns once
 
 
@@ -20,8 +18,6 @@ def usable_cores() -> int:
 
 
 def _cuda(team_width: int | None) -> CudaBackend:
-    from .selftest import first_use_problem
-
     cupy, found = devices.find_devices()
     problems = {device: first_use_problem(CudaBackend(cupy, [device])) for device in found}
     sound = [device for device in found if not problems[device]]
@@ -32,13 +28,6 @@ def _cuda(team_width: int | None) -> CudaBackend:
         if problems[device]:
             warnings.warn(message, stacklevel=2)
     return CudaBackend(cupy, sound, team_width)
-
-
-def check_hardware(backend: Any, threads: Any, team_width: Any) -> tuple[str, int | None, int | None]:
-    if team_width is not None:
-        team_width = int(check_choice("team_width", str(team_width), ("1", "2", "4", "8", "16", "32")))
-    threads = threads if threads is None else check_whole("`threads`", threads, 1, 4096)
-    return check_choice("backend", backend, BACKENDS), threads, team_width
 
 
 def choose_backend(name: str, threads: int | None, team_width: int | None) -> Backend:
@@ -52,12 +41,3 @@ def choose_backend(name: str, threads: int | None, team_width: int | None) -> Ba
             _unusable.append(str(error))
             warnings.warn(f"This machine has an NVIDIA GPU, but gpusim is using the CPU. {error}", stacklevel=2)
     return CpuBackend(threads or usable_cores())
-
-
-def choose_engine(backend: Any, threads: Any, team_width: Any, client: Any) -> Engine:
-    hardware = check_hardware(backend, threads, team_width)
-    if client is None:
-        return LocalEngine(choose_backend(*hardware))
-    from .cluster import ClusterEngine
-
-    return ClusterEngine(client, hardware[0], hardware[2])

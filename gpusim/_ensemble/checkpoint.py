@@ -1,5 +1,6 @@
 """Saves a run's progress, whole or not at all, and gives it back to the same call."""
 
+import dataclasses
 import json
 import time
 import zipfile
@@ -13,6 +14,7 @@ from .._errors import ModelError, brief
 from .._files import PathLike, check_writable, replacing
 from .._version import __version__
 from .job import Job
+from .options import Setup
 
 FORMAT = 2
 State = dict[str, np.ndarray]
@@ -48,18 +50,25 @@ class Checkpoint:
                 f"{path} has format {version}, and this gpusim reads up to {FORMAT}. It was kept: upgrade gpusim."
             )
 
-    def seed(self, given: Any) -> Any:
+    def seeded(self, setup: Setup) -> Setup:
         """A call with no seed takes up the one that its first attempt drew."""
-        return self.header.get("settings", {}).get("seed") if given is None else given
+        if setup.seed is not None:
+            return setup
+        return dataclasses.replace(setup, seed=self.header.get("settings", {}).get("seed"))
+
+    @property
+    def keeps_state(self) -> bool:
+        """The finished paths of format 1 lack the state that their quantities do not show, so the rest must too."""
+        return "settings" not in self.header or "keeps_state" in self.header["settings"]
 
     def claim(self, job: Job, settings: Mapping[str, Any]) -> None:
         """Make the checkpoint this run's, or refuse if it is another's."""
         if self.path is None:
             return
-        settings = json.loads(json.dumps({**job.to_spec(), **settings}))
+        settings = json.loads(json.dumps({**job.to_spec(whole_start=False), **settings}))
         expected, saved = dict(settings), self.header.get("settings", settings)
         if self.header.get("format") == 1:
-            expected["model"] = json.loads(json.dumps(job.model._spec(counts_as_such=False)))
+            expected["model"] = json.loads(json.dumps(job.network.format_1_spec()))
         if differing := [name for name in expected | saved if saved.get(name) != expected.get(name)]:
             raise ModelError(
                 f"The checkpoint {self.path} belongs to a run that differs in: {', '.join(differing)}. It was kept. "

@@ -1,19 +1,20 @@
 """What becomes of the pieces of an ensemble: paths are kept, or they are reduced to statistics."""
 
+import math
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from .._errors import SimulationError
-from .._model.sweep import DRAWS
+from .._model.sweep import DRAWS, STATE
 from .._moments import HIGHEST, LOWEST, MEAN, SUM2, Moments, aligned_ranges
 from .._program.code import Program
 from . import quantiles
 from .checkpoint import State
 from .engine import MOMENTS, PATHS, QUANTILES, Piece
 from .job import Job
-from .results import Results, split_columns
+from .results import Results, Variable, draw_coordinates, split_columns
 
 
 def check_memory(size: float, what: str, remedy: str) -> None:
@@ -42,18 +43,23 @@ class PathCollector:
             name: (dimensions, (*values.shape[: self.axis], n, *values.shape[self.axis + 1 :]), self._dtype(name))
             for name, (dimensions, values) in split_columns(job, program, empty, DRAWS).items()
         }
-        self.size = 8.0 * n * job.sweep.points * program.values_a_path
+        self.size = 8.0 * sum(math.prod(shape) for _, shape, _ in self.layout.values())
         self.arrays: dict[str, Any] = {}
 
     def _dtype(self, name: str) -> type:
-        return np.int64 if name in self.job.model.species else np.float64
+        network = self.job.network
+        is_species = name in network.written.species and self.job.quantities[name] == name
+        return (
+            np.int64 if is_species or (name.startswith(STATE) and name[len(STATE) :] in network.species) else np.float64
+        )
 
     def rows(self, start: int, stop: int) -> tuple[slice, ...]:
         return *[slice(None)] * self.axis, slice(start, stop)
 
     def begin(self, state: State, results: Results) -> None:
         remedy = (
-            "Use summarize, whose memory does not grow with n; stream to disk with out='paths.zarr'; or ask for less."
+            "Use summarize, whose memory does not grow with n; stream to disk with out='paths.zarr'; "
+            "or keep less with only_observed=True."
         )
         check_memory(self.size, f"{self.n:,} paths", remedy)
         self.arrays = {name: np.empty(shape, dtype) for name, (_, shape, dtype) in self.layout.items()}
@@ -72,17 +78,14 @@ class PathCollector:
         paths = {f"paths{index}": array[self.rows(0, self.done)] for index, array in enumerate(self.arrays.values())}
         return {"done": np.array(self.done), **paths}
 
-    def draws(self, count: int) -> dict[str, Any]:
-        sweep = self.job.sweep
-        return {
-            name: ((DRAWS,), np.resize(v, count)) for name, v in sweep.values.items() if sweep.dimension[name] == DRAWS
-        }
-
     def finish(self, results: Results) -> Results:
-        variables = {
-            name: (self.layout[name][0], array[self.rows(0, self.done)]) for name, array in self.arrays.items()
-        }
-        return Results(variables, results.coordinates | self.draws(self.done), results.attributes)
+        """The state that the quantities do not show goes among the coordinates, so that it follows any selection."""
+        variables: dict[str, Variable] = {}
+        coordinates = results.coordinates | draw_coordinates(self.job, self.done)
+        for name, array in self.arrays.items():
+            kind = coordinates if name.startswith(STATE) else variables
+            kind[name] = self.layout[name][0], array[self.rows(0, self.done)]
+        return Results(variables, coordinates, results.attributes)
 
 
 class StatisticsCollector:
@@ -97,7 +100,9 @@ class StatisticsCollector:
         self.size = 8.0 * columns * (5 + self.levels.size)
         working = 8.0 * columns * (200 + 9 * quantiles.BINS * bool(self.levels.size))
         check_memory(
-            working, f"Statistics of {columns:,} values", "Ask for fewer times or sweep points, or no quantiles."
+            working,
+            f"Statistics of {columns:,} values",
+            "Ask for fewer times or sweep points, for no quantiles, or for only_observed=True.",
         )
 
     @property

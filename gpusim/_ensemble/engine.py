@@ -3,7 +3,7 @@
 import threading
 import time
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -62,7 +62,9 @@ def run_range(
         size, began = min(size, end - start), time.perf_counter()
         try:
             outcome = backend.run(
-                program, Batch(job.seed, start, size, job.sweep.table(start, size), mode == MOMENTS, cancel), worker
+                program,
+                Batch(job.stream_seed, start, size, job.sweep.table(start, size), mode == MOMENTS, cancel),
+                worker,
             )
         except MemoryError as error:
             if size == 1:
@@ -105,8 +107,10 @@ class LocalEngine:
         self.backend.prepare(program)
         return [self.backend.lane_range(program, worker) for worker in range(self.workers)]
 
-    def submit(self, job: Job, *task: Any) -> "Future[list[Piece]]":
-        return self._threads.submit(run_range, self.backend, job, *task)
+    def submit(
+        self, job: Job, start: int, count: int, mode: str, slot: int, cancel: threading.Event
+    ) -> "Future[list[Piece]]":
+        return self._threads.submit(run_range, self.backend, job, start, count, mode, slot, cancel)
 
     def interrupt(self, cancel: threading.Event) -> None:
         self.backend.interrupt(cancel)

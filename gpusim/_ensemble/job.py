@@ -2,7 +2,6 @@
 
 import dataclasses
 import json
-import secrets
 from collections.abc import Mapping, Sized
 from dataclasses import dataclass, field
 from typing import Any
@@ -12,23 +11,35 @@ import numpy as np
 from .._backend import Backend
 from .._errors import ModelError, SimulationError, brief, check_choice, check_number, check_whole
 from .._files import digest
+from .._model.axes import DIMENSIONS
 from .._model.expression import Node
-from .._model.model import Model, from_spec
-from .._model.sweep import DRAWS, Sweep, apply_overrides
-from .._model.values import number_array
+from .._model.model import Model, from_spec, resolve_run
+from .._model.network import Network
+from .._model.scope import Quantity
+from .._model.sweep import STATE, Start, Sweep
 from .._program.build import build_program, explain, with_step
-from .._program.code import METHODS, PRECISIONS, Fault, Program
-from .._program.lowering import Request
+from .._program.code import Fault, Program
+from .._program.methods import METHODS
+from .._program.request import Request
+from .options import Setup
 
-MAX_EVENTS = 1e9
 MAX_TIMES = 10**7
 MAX_PATHS = 2**53
 VARIANTS = ("method", "dt", "refinement", "audited", "seed", "max_events")  # what differs among runs of one problem
 
 
+@dataclass
+class _Shared:
+    """What has been worked out for one problem."""
+
+    placed: dict[str, Quantity] = field(default_factory=dict)
+    programs: dict[tuple[str, Request], Program] = field(default_factory=dict)
+    key: str = ""
+
+
 @dataclass(frozen=True, eq=False)
 class Job:
-    model: Model
+    network: Network
     sweep: Sweep
     quantities: dict[str, str]  # by name, in the rate language
     times: np.ndarray
@@ -39,113 +50,129 @@ class Job:
     max_events: float
     refinement: int = 1  # each segment's steps are a multiple of this
     audited: bool = False  # see `Request`
-    _built: dict[Any, Any] = field(default_factory=dict, repr=False)  # shared with the jobs made by `but`
+    keeps_state: bool = False  # likewise
+    _shared: _Shared = field(default_factory=_Shared, repr=False)
 
     def but(self, **changes: Any) -> "Job":
-        shared = changes.keys() <= set(VARIANTS)
-        return dataclasses.replace(self, **changes, _built=self._built if shared else {})
+        """Like `dataclasses.replace`. A variant of the same problem shares its programs."""
+        shared = self._shared if changes.keys() <= set(VARIANTS) else _Shared()
+        return dataclasses.replace(self, **changes, _shared=shared)
 
     @property
-    def roots(self) -> dict[str, Node]:
-        if "roots" not in self._built:
-            parse = self.model._expression
-            self._built["roots"] = {
-                name: parse(text, f"the observable {brief(text)}") for name, text in self.quantities.items()
+    def placed(self) -> dict[str, Quantity]:
+        if not self._shared.placed:
+            self._shared.placed = {
+                name: self.network.quantity(text, f"the observable {brief(text)}")
+                for name, text in self.quantities.items()
             }
-        return dict(self._built["roots"])
+        return self._shared.placed
+
+    @property
+    def roots(self) -> list[Node]:
+        return [quantity.root for quantity in self.placed.values()]
+
+    @property
+    def duration(self) -> float:
+        return float(self.times[-1]) - self.sweep.begin
+
+    @property
+    def stream_seed(self) -> int:
+        return self.sweep.start.reseeded(self.seed) if self.sweep.start else self.seed
 
     def program(self, backend: Backend) -> Program:
-        model = self.model
-        graph = backend.wants_graph(len(model._reactions) + len(model._mobility), len(model.patches or ()))
-        request = Request(float(self.times[-1]), self.method, self.precision, self.max_events, graph, self.audited)
-        if request not in self._built:
-            self._built[request] = build_program(model, self.sweep, self.roots, self.times, request)
-        program: Program = self._built[request]
-        return program if self.dt is None else with_step(program, self.dt, self.refinement)
+        network, method = self.network, METHODS[self.method]
+        request = Request(
+            horizon=float(self.times[-1]),
+            exact=method.is_exact,
+            precision=self.precision,
+            max_events=self.max_events,
+            graph=backend.wants_graph(network.channels, bool(network.axes)),
+            audited=self.audited,
+            keeps_state=self.keeps_state,
+        )
+        programs, key = self._shared.programs, (self.method, request)
+        if key not in programs:
+            programs[key] = build_program(network, self.sweep, self.placed, self.times, method, request)
+        return programs[key] if self.dt is None else with_step(programs[key], self.dt, self.refinement)
 
     def error(self, program: Program, fault: Fault, start: int, count: int) -> SimulationError:
         point, path = divmod(fault.lane, count)
-        values = self.sweep.table(start + path, 1)[:, point, 0]
-        settings = ", ".join(f"{name} = {value:g}" for name, value in zip(self.sweep.values, values, strict=True))
-        return explain(program, fault, f"path {start + path}" + f" ({settings})" * bool(settings), self.model.patches)
+        values = self.sweep.describe(point, start + path)
+        return explain(program, fault, f"path {start + path}" + (f" ({values})" if values else ""), self.network.axes)
 
-    def to_spec(self) -> dict[str, Any]:
-        plain = {
+    def to_spec(self, *, whole_start: bool = True) -> dict[str, Any]:
+        """A start can be large. Where it only has to be told from others, its key stands for it."""
+        spec = {"model": self.network.written.spec, "sweep": self.sweep.to_spec(), "times": self.times.tolist()}
+        spec |= {
             name: getattr(self, name) for name in ("quantities", "method", "dt", "seed", "precision", "max_events")
         }
         if self.audited:
-            plain |= {"refinement": self.refinement, "audited": True}
-        return {"model": self.model._spec(), "sweep": self.sweep.to_spec(), "times": self.times.tolist(), **plain}
+            spec |= {"refinement": self.refinement, "audited": True}
+        if self.keeps_state:
+            spec["keeps_state"] = True
+        if self.sweep.start:
+            spec["start"] = self.sweep.start.to_spec() if whole_start else self.sweep.start.key
+        return spec
 
     @classmethod
     def from_spec(cls, spec: Mapping[str, Any]) -> "Job":
-        settings = {name: spec[name] for name in ("times", "method", "dt", "seed", "precision", "max_events")}
-        job = make_job(from_spec(spec["model"]), spec["quantities"], parameters=spec["sweep"], **settings)
-        return job.but(refinement=spec.get("refinement", 1), audited=spec.get("audited", False))
+        start = Start.from_spec(spec["start"]) if "start" in spec else None
+        setup = Setup(spec["sweep"], start, spec["seed"], spec["precision"], spec["max_events"])
+        job = make_job(from_spec(spec["model"]), spec["quantities"], spec["times"], spec["method"], spec["dt"], setup)
+        return job.but(**{name: spec[name] for name in ("refinement", "audited", "keeps_state") if name in spec})
 
     @property
     def problem_key(self) -> str:
         """Names the model, its parameters and what is asked of it."""
-        if "key" not in self._built:
-            spec = self.to_spec()
-            self._built["key"] = digest(json.dumps([spec[name] for name in ("model", "sweep", "times", "quantities")]))
-        return str(self._built["key"])
+        if not self._shared.key:
+            spec = self.to_spec(whole_start=False)
+            self._shared.key = digest(json.dumps({name: spec[name] for name in spec if name not in VARIANTS}))
+        return self._shared.key
 
 
-def check_times(times: Any) -> np.ndarray:
-    if isinstance(times, Sized) and getattr(times, "shape", None) != ():
+def _check_times(times: object, network: Network, sweep: Sweep) -> np.ndarray:
+    if isinstance(times, Sized) and not isinstance(times, str) and getattr(times, "shape", None) != ():
         check_whole("The number of output times", len(times), 1, MAX_TIMES)
-    values = np.atleast_1d(number_array("`times`", times))
-    if values.ndim != 1 or values[0] < 0 or (np.diff(values) <= 0).any():
-        raise ModelError(f"`times` must start at 0 or later and rise, with none repeated; found {brief(times)}.")
+    calendar, earliest = network.calendar, sweep.start.latest if sweep.start else 0
+    values = np.atleast_1d(calendar.times(times, "`times`"))
+    if values.ndim != 1 or (np.diff(values) <= 0).any():
+        raise ModelError(f"`times` must rise, with none repeated; found {brief(times)}.")
+    if values[0] < earliest:
+        remedy = " Times count from 0, and not from `start`." if earliest else ""
+        raise ModelError(
+            f"`times` must start at {calendar.describe(earliest).removeprefix('t = ')} or later, where the run does, "
+            f"and the first is {calendar.describe(values[0])}.{remedy}"
+        )
     return values
 
 
-def check_seed(seed: Any) -> int:
-    return secrets.randbits(52) if seed is None else check_whole("`seed`", seed, 0, 2**64 - 1)
-
-
-def named_expressions(observe: Any) -> dict[str, str]:
-    """One expression, a list of them, or a mapping from names to them."""
-    if isinstance(observe, Mapping):
-        return {str(name): text for name, text in observe.items()}
-    texts = [] if observe is None else list(observe) if isinstance(observe, list | tuple) else [observe]
-    named = {str(text): text for text in texts}
-    if len(named) < len(texts):
-        raise ModelError("An observable is listed twice. Keep one.")
-    return named
-
-
 def make_job(
-    model: Model,
-    quantities: Mapping[str, str],
-    *,
-    times: Any,
-    method: Any,
-    dt: Any,
-    seed: Any,
-    precision: Any,
-    parameters: Any,
-    max_events: Any,
+    model: Model, quantities: Mapping[str, str], times: object, method: str, dt: float | None, setup: Setup
 ) -> Job:
-    model, sweep = apply_overrides(model, parameters)
-    if check_choice("method", method, METHODS) == "gillespie":
+    network, sweep = resolve_run(model, setup.parameters, setup.start)
+    if METHODS[check_choice("method", method, METHODS)].is_exact:
         if dt is not None:
             raise ModelError("Gillespie's method is exact and takes no dt. Drop it, or choose method='binomial'.")
     elif dt is None:
         raise ModelError(f"The method {method!r} needs a step dt. gpusim.plan finds one for a target error.")
     job = Job(
-        model,
-        sweep,
-        dict(quantities),
-        check_times(times),
-        method,
-        dt if dt is None else check_number("`dt`", dt, positive=True),
-        check_seed(seed),
-        check_choice("precision", precision, PRECISIONS),
-        min(check_number("`max_events`", max_events, positive=True), 2.0**52),
+        network=network,
+        sweep=sweep,
+        quantities=dict(quantities),
+        times=_check_times(times, network, sweep),
+        method=method,
+        dt=None if dt is None else check_number("`dt`", dt, positive=True),
+        seed=setup.drawn_seed(),
+        precision=setup.precision,
+        max_events=min(float(setup.max_events), 2.0**52),
     )
-    for name in {*job.roots} & {*sweep.values, *sweep.grid, DRAWS, "time", "patch", "statistic"}:
-        if quantities[name] != name or name not in sweep.values:
+    taken = {*sweep.parameters, *sweep.grid, *DIMENSIONS, *network.axes.names} - {"observable"}
+    for name in job.placed:
+        is_the_coordinate = name in sweep.parameters and quantities[name] == name
+        if (
+            (name in taken and not is_the_coordinate)
+            or name.startswith(STATE)
+            or (name == "date" and network.calendar.start)
+        ):
             raise ModelError(f"The results use the name {name!r} for a coordinate. Give the observable another.")
     return job

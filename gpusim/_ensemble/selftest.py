@@ -16,8 +16,10 @@ from .._errors import Error, SimulationError
 from .._files import cache_folder, digest, replacing, source_digest
 from .._model.model import Model
 from .._moments import reduce_paths
+from .._program.methods import METHODS
 from .engine import MOMENTS, PATHS, run_range
-from .job import MAX_EVENTS, make_job
+from .job import make_job
+from .options import Setup
 
 
 class Case(NamedTuple):
@@ -36,6 +38,13 @@ _PATCHES = {
     **{"initial": {"X": 30, "Y": {0: 5}}, "patches": {"lattice": [3, 4], "periodic": False}},
     **{"mobility": {"rate": 0.5}, "matrices": {"C": {}}},
 }
+_STRATA = {
+    "reactions": ["X -> Y; k * X * (C @ Y) / (20 + max(Y, age))", "Y -> X; Y"],
+    **{"initial": {"X": 9, "Y": 2}, "patches": 2, "strata": {"age": ["a", "b", "c"]}},
+    "parameters": {"k": {"times": [0, 0.5], "values": [[1, 2, 3], [2, 0, 1]]}, "m": [1, 0, 2]},
+    "matrices": {"C": {"matrix": [[1, 2, 0], [0, 1, 1], [3, 0, 1]], "over": "age"}},
+    "mobility": [{"matrix": [[0, 1], [2, 0]], "rate": "m"}, {"matrix": "next", "over": "age"}],
+}
 _LEFT = 400 / math.e
 SHORT = [
     Case("binomial steps", _DECAY, "binomial", _LEFT),
@@ -48,18 +57,16 @@ FULL = [
     *(case._replace(name=f"{case.name}, single", precision="single") for case in SHORT),
     Case("second-order steps", _DECAY, "binomial2", _LEFT),
     *(Case(f"time and events, {method}", _FORCED, method, 10.0) for method in ("gillespie", "binomial")),
-    *(Case(f"patches, {method}", _PATCHES, method) for method in ("gillespie", "binomial", "binomial2")),
+    *(Case(f"patches, {method}", _PATCHES, method) for method in METHODS),
+    *(Case(f"strata, {method}", _STRATA, method) for method in METHODS),
 ]
 _PATHS = 67  # two warps and a bit
 
 
 def _problem(case: Case, gpu: CudaBackend | None) -> str | None:
-    job = make_job(
-        Model(**case.model),
-        {"X": "X", "Y": "Y"},
-        **{"times": [0.5, 1], "method": case.method, "dt": None if case.method == "gillespie" else 0.125, "seed": 1},
-        **{"precision": case.precision, "parameters": None, "max_events": MAX_EVENTS},
-    )
+    dt = None if METHODS[case.method].is_exact else 0.125
+    setup = Setup(seed=1, precision=case.precision)
+    job = make_job(Model(**case.model), {"X": "X", "Y": "Y"}, [0.5, 1], case.method, dt, setup)
 
     def run(backend: Backend, mode: str) -> np.ndarray:
         return run_range(backend, job, 0, _PATHS, mode, 0, threading.Event())[0].values

@@ -1,28 +1,32 @@
 """Results on disk, as NetCDF, CSV or Zarr. A file that exists is replaced only by a whole one."""
 
 import contextlib
+import json
 import re
 import shutil
 from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from .._errors import ModelError, SimulationError, brief, import_extra
 from .._files import check_writable, replacing
-from .._model.sweep import DRAWS
+from .._model.sweep import DRAWS, STATE
 from .._program.code import Program
 from .checkpoint import State
 from .collectors import PathCollector
 from .engine import Piece
 from .job import Job
-from .results import Results
+from .results import Results, draw_coordinates
+
+if TYPE_CHECKING:
+    import xarray
 
 _ZARR_CHUNK_BYTES = 2**23  # over all variables
 
 
-def check_output(out: Any) -> Path:
+def check_output(out: object) -> Path:
     if not isinstance(out, str | Path) or Path(out).suffix.lower() not in (".nc", ".csv", ".zarr"):
         raise ModelError(f"Cannot tell the format of the output {brief(str(out))}. End its name in .nc, .csv or .zarr.")
     path = Path(out)
@@ -38,6 +42,24 @@ def is_zarr(path: Path) -> bool:
     return path.suffix.lower() == ".zarr"
 
 
+def open_last_time(path: Path) -> "xarray.Dataset":
+    """Read the end of stored paths."""
+    import xarray
+
+    if path.suffix.lower() not in (".nc", ".zarr"):
+        raise ModelError(f"Cannot go on from {path}. Only .nc and .zarr results hold a whole state.")
+    if is_zarr(path):
+        import_extra("zarr", "zarr", "Reading Zarr")
+    try:
+        stored = (
+            xarray.open_dataset(path, engine="zarr", consolidated=False) if is_zarr(path) else xarray.open_dataset(path)
+        )
+    except (OSError, ValueError) as error:
+        raise ModelError(f"Cannot read {path} as paths of gpusim: {str(error).splitlines()[0]}") from None
+    with stored:
+        return (stored.isel(time=-1) if "time" in stored.dims else stored).load()
+
+
 def stored_names(names: Iterable[str]) -> dict[str, str]:
     """NetCDF and Zarr take a name as a path, so it cannot hold a slash, nor start with a sign."""
     stored: dict[str, str] = {}
@@ -51,16 +73,20 @@ def stored_names(names: Iterable[str]) -> dict[str, str]:
     return stored
 
 
-def _as_text(cell: Any) -> Any:
+def _as_text(cell: object) -> object:
     """Keep a spreadsheet from running a name as a formula."""
     return "'" + cell if isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@")) else cell
 
 
-def _write_csv(dataset: Any, path: Path) -> None:
+def _write_csv(dataset: "xarray.Dataset", path: Path) -> None:
+    dataset = dataset.drop_vars([name for name in dataset.coords if str(name).startswith(STATE)])
+    used = {name for variable in dataset.data_vars.values() for name in variable.dims}
+    dataset = dataset.drop_dims(set(dataset.dims) - used)
     dataset = dataset.assign_coords(
         {name: (c.dims, list(map(_as_text, c.values))) for name, c in dataset.coords.items() if c.dtype.kind in "OU"}
     )
-    order = max((variable.dims for variable in dataset.data_vars.values()), key=len)
+    widest = max((variable.dims for variable in dataset.data_vars.values()), key=len)
+    order = [*widest, *(name for name in dataset.dims if name not in widest)]
     dataset = dataset.assign_coords(
         {name: np.arange(dataset.sizes[name]) for name in order if name not in dataset.coords}
     )
@@ -116,6 +142,7 @@ class ZarrCollector(PathCollector):
     def __init__(self, job: Job, program: Program, n: int, path: Path, resumable: bool) -> None:
         super().__init__(job, program, n)
         self.path, self.resumable, self.names = path, resumable, stored_names(self.layout)
+        self.draws = draw_coordinates(job, n)
 
     def begin(self, state: State, results: Results) -> None:
         import zarr
@@ -139,19 +166,24 @@ class ZarrCollector(PathCollector):
             return False
         group = zarr.open_group(self.store, mode="r")
         arrays = dict(group.arrays())
-        settings = ("model", "observables", "method", "dt", "seed", "precision")
-        if any(group.attrs.get(key) != results.attributes[key] for key in settings):
+        settings = ("model", "observables", "method", "dt", "seed", "precision", "start")
+        expected = dict(results.attributes)
+        if group.attrs.get("format_version") == 1:
+            expected["model"] = json.dumps(self.job.network.format_1_spec())
+        if any(group.attrs.get(key) != expected.get(key) for key in settings):
             return False
         # `n` is how many paths are in the store. Version 0.2.0 left it at 0 until the end.
         written = int(str(group.attrs["n"]))
         if 0 < written < self.done:
             return False
-        expected = {name: values for name, (_, values) in (results.coordinates | self.draws(self.n)).items()}
+        labels = {name: values for name, (_, values) in (results.coordinates | self.draws).items()}
         shapes = {self.names[name]: shape for name, (_, shape, _) in self.layout.items()}
-        if arrays.keys() != expected.keys() | shapes.keys():
+        if arrays.keys() != labels.keys() | shapes.keys():
             return False
         return all(arrays[name].shape == shape for name, shape in shapes.items()) and all(
-            np.asarray(arrays[name][...]).tolist() == values.tolist() for name, values in expected.items()
+            np.asarray(arrays[name][...]).tolist() == values.tolist()
+            for name, values in labels.items()
+            if name != "date"
         )
 
     def _create(self, results: Results) -> None:
@@ -166,8 +198,12 @@ class ZarrCollector(PathCollector):
         for name, (dimensions, shape, dtype) in self.layout.items():
             chunks = (*shape[: self.axis], rows, *shape[self.axis + 1 :])
             group.create_array(self.names[name], shape=shape, chunks=chunks, dtype=dtype, dimension_names=dimensions)
-        for name, (dimensions, values) in self.draws(self.n).items():
+        for name, (dimensions, values) in self.draws.items():
             group.create_array(name, data=values, dimension_names=dimensions)
+        # This is how xarray knows them for coordinates.
+        others = [name for name, (dimensions, _) in results.coordinates.items() if dimensions != (name,)]
+        if names := [*others, *self.draws, *(name for name in self.layout if name.startswith(STATE))]:
+            group.attrs["coordinates"] = " ".join(names)
 
     def take(self, piece: Piece) -> None:
         with _writing(self.path):
@@ -177,7 +213,7 @@ class ZarrCollector(PathCollector):
     def state(self) -> State:
         return {"done": np.array(self.done)}
 
-    def open(self, results: Results) -> Any:
+    def open(self, results: Results) -> "xarray.Dataset":
         """Close the store, and return it as a lazy Dataset. An unfinished one stays partial if it can be resumed."""
         import xarray
 
@@ -197,4 +233,4 @@ class ZarrCollector(PathCollector):
         dataset = xarray.open_dataset(self.store, engine="zarr", consolidated=False, cache=False).isel(
             {DRAWS: slice(self.done)}
         )
-        return dataset.set_coords(list(self.draws(0))).rename({stored: name for name, stored in self.names.items()})
+        return dataset.set_coords(list(self.draws)).rename({stored: name for name, stored in self.names.items()})

@@ -9,60 +9,54 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-T = TypeVar("T")
+from .operations import BOOLEAN, FUNCTIONS, Op
 
-FUNCTIONS = (
-    *("abs", "sqrt", "floor", "ceil", "exp", "expm1", "log", "log1p", "log2", "log10"),
-    *("sin", "cos", "tan", "asin", "acos", "atan", "sinh", "cosh", "tanh"),
-)
-BOOLEAN = frozenset({"lt", "le", "eq", "ne", "and", "or", "not"})
-REDUCTIONS = {"sum_over": "add", "min_over": "min", "max_over": "max"}
-TRACKERS = ("peak", "time_of_peak", "integral", "first_time")
+T = TypeVar("T")
 
 
 class Node:
     """An operation on `args`, or a leaf with a `value`. Build one with `node`."""
 
     __slots__ = ("__weakref__", "args", "op", "value")
-    op: str
+    op: Op
     args: tuple["Node", ...]
     value: Any
 
     def __add__(self, other: "Node | float") -> "Node":
-        return node("add", self, other)
+        return node(Op.ADD, self, other)
 
     def __sub__(self, other: "Node | float") -> "Node":
-        return node("add", self, node("neg", other))
+        return node(Op.ADD, self, node(Op.NEG, other))
 
     def __mul__(self, other: "Node | float") -> "Node":
-        return node("mul", self, other)
+        return node(Op.MUL, self, other)
 
     def __truediv__(self, other: "Node | float") -> "Node":
-        return node("div", self, other)
+        return node(Op.DIV, self, other)
 
     def __neg__(self) -> "Node":
-        return node("neg", self)
+        return node(Op.NEG, self)
 
     def __lt__(self, other: "Node | float") -> "Node":
-        return node("lt", self, other)
+        return node(Op.LT, self, other)
 
     def __le__(self, other: "Node | float") -> "Node":
-        return node("le", self, other)
+        return node(Op.LE, self, other)
 
     def __gt__(self, other: "Node | float") -> "Node":
-        return node("lt", other, self)
+        return node(Op.LT, other, self)
 
     def __ge__(self, other: "Node | float") -> "Node":
-        return node("le", other, self)
+        return node(Op.LE, other, self)
 
     def __and__(self, other: "Node") -> "Node":
-        return node("and", self, other)
+        return node(Op.AND, self, other)
 
     def __or__(self, other: "Node") -> "Node":
-        return node("or", self, other)
+        return node(Op.OR, self, other)
 
     def __invert__(self) -> "Node":
-        return node("not", self)
+        return node(Op.NOT, self)
 
     def with_args(self, args: Iterable["Node"]) -> "Node":
         return node(self.op, *args, value=self.value)
@@ -72,7 +66,7 @@ _known: weakref.WeakValueDictionary[Any, Node] = weakref.WeakValueDictionary()
 _lock = threading.Lock()
 
 
-def node(op: str, *args: Node | float, value: Any = None) -> Node:
+def node(op: Op, *args: Node | float, value: Any = None) -> Node:
     children = tuple(arg if isinstance(arg, Node) else number(arg) for arg in args)
     with _lock:
         found = _known.get((op, children, value))
@@ -83,26 +77,34 @@ def node(op: str, *args: Node | float, value: Any = None) -> Node:
 
 
 def number(value: float) -> Node:
-    return node("number", value=float(value) + 0.0)
+    return node(Op.NUMBER, value=float(value) + 0.0)
 
 
-TIME = node("time")
+TIME = node(Op.TIME)
 ZERO, ONE = number(0), number(1)
 
 
+def species(name: str) -> Node:
+    return node(Op.SPECIES, value=name)
+
+
+def parameter(name: str) -> Node:
+    return node(Op.PARAMETER, value=name)
+
+
 def where(condition: Node, then: Node | float, otherwise: Node | float) -> Node:
-    return node("where", condition, then, otherwise)
+    return node(Op.WHERE, condition, then, otherwise)
 
 
 def truth(value: Node) -> Node:
-    return value if value.op in BOOLEAN else node("ne", value, 0)
+    return value if value.op in BOOLEAN else node(Op.NE, value, 0)
 
 
-def combine(op: str, terms: Iterable[Node], empty: Node = ZERO) -> Node:
+def combine(op: Op, terms: Iterable[Node], empty: Node = ZERO) -> Node:
     """Join terms from the left with one operator."""
     terms = list(terms)
-    if op == "add" and len(terms) > 1:
-        return node("add", *terms)
+    if op == Op.ADD and len(terms) > 1:
+        return node(Op.ADD, *terms)
     return functools.reduce(lambda left, right: node(op, left, right), terms) if terms else empty
 
 
@@ -129,31 +131,31 @@ def walk(*roots: Node) -> Iterator[Node]:
     return iter(seen)
 
 
-def contains(root: Node, *ops: str) -> bool:
+def contains(root: Node, *ops: Op) -> bool:
     return any(part.op in ops for part in walk(root))
 
 
-_NUMPY: dict[str, Callable[..., Any]] = {
-    **{name: getattr(np, name) for name in FUNCTIONS},
-    **{name: getattr(operator, name) for name in ("neg", "mul", "lt", "le", "eq", "ne")},
-    "add": lambda *terms: functools.reduce(operator.add, terms),
-    "div": np.divide,
-    "ratio": lambda top, bottom: np.where(top == 0, 0.0, np.divide(top, bottom)),
-    "pow": np.power,
-    "min": np.minimum,
-    "max": np.maximum,
-    "and": np.logical_and,
-    "or": np.logical_or,
-    "not": np.logical_not,
-    "where": np.where,
+_NUMPY: dict[Op, Callable[..., np.ndarray]] = {
+    **{op: getattr(np, op.value) for op in FUNCTIONS},
+    **{op: getattr(operator, op.value) for op in (Op.NEG, Op.MUL, Op.LT, Op.LE, Op.EQ, Op.NE)},
+    Op.ADD: lambda *terms: functools.reduce(operator.add, terms),
+    Op.DIV: np.divide,
+    Op.RATIO: lambda top, bottom: np.where(top == 0, 0.0, np.divide(top, bottom)),
+    Op.POW: np.power,
+    Op.MIN: np.minimum,
+    Op.MAX: np.maximum,
+    Op.AND: np.logical_and,
+    Op.OR: np.logical_or,
+    Op.NOT: np.logical_not,
+    Op.WHERE: np.where,
 }
 
 
 def evaluate(root: Node, other: Callable[[Node, list[Any]], Any], results: dict[Node, Any] | None = None) -> Any:
-    """Compute an expression with NumPy. `other` gives the leaves and the operations across patches."""
+    """Compute an expression with NumPy. `other` gives the leaves and the operations across cells."""
 
     def visit(part: Node, args: list[Any]) -> Any:
-        if part.op == "number":
+        if part.op == Op.NUMBER:
             return np.float64(part.value)
         return _NUMPY[part.op](*args) * 1.0 if part.op in _NUMPY else other(part, args)
 

@@ -5,13 +5,11 @@ from pathlib import Path
 
 from .._errors import ModelError, brief
 from .._files import PathLike
-from .model import Model
-from .patches import check_keys
+from .model import Model, from_spec
 from .tables import read_text
 
-FORMAT = 1
+FORMAT = 2
 MAX_BYTES = 4 * 2**20
-_KEYS = ("reactions", "initial", "parameters", "derived", "events", "patches", "mobility", "matrices", "species")
 _ANTIMONY = (".ant", ".antimony", ".txt")
 
 
@@ -39,12 +37,11 @@ def _from_toml(text: str, folder: Path) -> Model:
         spec = tomllib.loads(text)
     except (ValueError, RecursionError) as error:
         raise ModelError(f"This is not valid TOML: {error}.") from None
-    if (version := spec.pop("format", FORMAT)) != FORMAT:
+    if (version := spec.pop("format", FORMAT)) not in range(1, FORMAT + 1):
         raise ModelError(
-            f"The file has format {brief(version)}, and this gpusim reads format {FORMAT}. Upgrade gpusim."
+            f"The file has format {brief(version)}, and this gpusim reads formats up to {FORMAT}. Upgrade gpusim."
         )
     for section, content in spec.items():
         if isinstance(content, dict) and "reactions" in content and "reactions" not in spec:
             raise ModelError(f"`reactions` stands under [{section}]. Move it above the first heading.")
-    check_keys("a model file", spec, _KEYS, ("reactions",))
-    return Model(**spec, folder=folder)
+    return from_spec(spec, folder)

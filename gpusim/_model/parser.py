@@ -5,15 +5,21 @@ import re
 from dataclasses import dataclass
 
 from .._errors import ModelError, brief, suggestion
-from .expression import FUNCTIONS, TIME, TRACKERS, Node, combine, node, number, truth, where
+from .expression import TIME, Node, combine, node, number, truth, where
+from .operations import FUNCTIONS, TRACKERS, Op
 
 MAX_LENGTH = 50_000
 MAX_NESTING = 100
 MAX_STOICHIOMETRY = 1_000_000
 
 NAME = r"[^\W\d]\w*"
+# As arithmetic, either of these would be a wrong number. The second is ambiguous, and is matched only to be refused.
+_DATE = (
+    r"(?:1[89]|2[01])[0-9]{2}-(?:0[1-9]|1[0-2])-[0-3][0-9]\b(?!\.)"
+    r"|(?:0[1-9]/[0-3]?[0-9]|[1-3]?[0-9]/0[1-9])/(?:19|20)[0-9]{2}\b"
+)
 _TOKEN = re.compile(
-    rf"""\s*(?:(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)|(?P<name>{NAME})"""
+    rf"""\s*(?:(?P<date>{_DATE})|(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)|(?P<name>{NAME})"""
     r"""|(?P<text>"[^"]*"|'[^']*')|(?P<symbol>\*\*|[<>=!]=|&&|\|\||\S))"""
 )
 _SPELLINGS = {"**": "^", "&&": "and", "||": "or", "!": "not", "−": "-"}
@@ -21,36 +27,37 @@ _COMPARISON, _SUM, _SIGN = 4, 5, 7
 _BINDING = {"or": 1, "and": 2, "+": _SUM, "-": _SUM, "*": 6, "/": 6, "%": 6, "@": 6, "^": 8}
 _BINDING |= dict.fromkeys(["<", "<=", ">", ">=", "==", "!="], _COMPARISON)
 _ARITY = {
-    **dict.fromkeys([*FUNCTIONS, *TRACKERS, "ln", "round", "sum", "mean", "firings", "var"], 1),
-    **{"time": 0, "pow": 2, "mod": 2, "if": 3, "where": 3, "min": -1, "max": -1},
+    **{op.value: 1 for op in (*FUNCTIONS, *TRACKERS, Op.FIRINGS, Op.INCIDENCE, Op.VAR)},
+    **{"ln": 1, "round": 1, "time": 0, "pow": 2, "mod": 2, "if": 3, "where": 3},
+    **dict.fromkeys(["min", "max", "sum", "mean"], -1),  # one or more
 }
 
 
 def _binary(symbol: str, left: Node, right: Node) -> Node:
     if symbol in ("and", "or"):
-        return node(symbol, truth(left), truth(right))
+        return node(Op(symbol), truth(left), truth(right))
     if symbol in (">", ">="):
         return left > right if symbol == ">" else left >= right
     if symbol == "%":
-        return left - right * node("floor", left / right)
-    names = {"*": "mul", "/": "div", "^": "pow", "@": "matmul", "<": "lt", "<=": "le", "==": "eq", "!=": "ne"}
-    return node(names[symbol], left, right)
+        return left - right * node(Op.FLOOR, left / right)
+    ops = {"*": Op.MUL, "/": Op.DIV, "^": Op.POW, "@": Op.MATMUL, "<": Op.LT, "<=": Op.LE, "==": Op.EQ, "!=": Op.NE}
+    return node(ops[symbol], left, right)
 
 
 def _call(name: str, args: list[Node]) -> Node:
     if name in ("min", "max"):
-        return node(f"{name}_over", *args) if len(args) == 1 else combine(name, args)
+        return node(Op(f"{name}_over"), *args) if len(args) == 1 else combine(Op(name), args)
     if name in ("if", "where"):
         return where(truth(args[0]), args[1], args[2])
     if name in ("pow", "mod"):
         return _binary("^" if name == "pow" else "%", *args)
     if name == "round":
-        return node("floor", args[0] + 0.5)
-    if name == "mean":
-        return node("sum_over", *args) / node("sum_over", 1)
+        return node(Op.FLOOR, args[0] + 0.5)
+    if name in ("sum", "mean"):
+        return node(Op(f"{name}_over"), args[0], value=tuple(axis.value for axis in args[1:]) or None)
     if name == "first_time":
-        return node(name, truth(args[0]))
-    return TIME if name == "time" else node({"ln": "log", "sum": "sum_over"}.get(name, name), *args)
+        return node(Op.FIRST_TIME, truth(args[0]))
+    return TIME if name == "time" else node(Op.LOG if name == "ln" else Op(name), *args)
 
 
 class _Parser:
@@ -97,7 +104,7 @@ class _Parser:
                 terms = [left]
                 while self.peek() in ("+", "-"):
                     terms.append(self.expression(_SUM) if self.take("+") else self.negated(_SUM))
-                left = combine("add", terms)
+                left = combine(Op.ADD, terms)
                 continue
             self.position += 1
             right = self.expression(_SIGN if symbol == "^" else binding)
@@ -129,19 +136,40 @@ class _Parser:
                 raise self.fail("the number is too large.")
             self.position += 1
             value = number(float(text))
+        elif kind == "date" or (kind == "text" and re.fullmatch(r"[0-9][-0-9/. T:]{5,}", text[1:-1])):
+            self.position += 1
+            value = node(Op.DATE, value=text.strip("'\""))
         elif kind == "name" and text not in _BINDING:
             self.position += 1
-            value = self.call(text) if self.peek() == "(" else node("name", value=text)
+            value = self.call(text) if self.peek() == "(" else node(Op.NAME, value=text)
         else:
             raise self.unexpected("a number, a name or '('")
-        if self.take("["):
-            kind, text, _ = self.tokens[self.position]
-            if kind not in ("number", "name", "text"):
-                raise self.unexpected("a patch's name")
-            self.position += 1
+        while self.take("["):
+            index = [self.position_on_axis()]
+            while self.take(","):
+                index.append(self.position_on_axis())
             self.expect("]")
-            value = node("in_patch", value, value=text[1:-1] if kind == "text" else text)
+            inner = value.op == Op.INDEX  # I[a][b] is I[a, b]
+            value = (
+                node(Op.INDEX, value.args[0], value=(*value.value, *index))
+                if inner
+                else node(Op.INDEX, value, value=tuple(index))
+            )
         return value
+
+    def position_on_axis(self) -> tuple[str | None, str]:
+        """`label`, or `axis = label`."""
+        first = self.label()
+        return (first, self.label()) if self.take("=") else (None, first)
+
+    def label(self) -> str:
+        kind, text, _ = self.tokens[self.position]
+        if kind not in ("number", "name", "text"):
+            raise self.unexpected("the name of a patch or a stratum")
+        self.position += 1
+        if self.peek() in ("-", "+"):
+            raise self.fail("a name such as 0-4 needs quotation marks, as in I['0-4'].")
+        return text[1:-1] if kind == "text" else text
 
     def call(self, name: str) -> Node:
         if name not in _ARITY:
@@ -153,10 +181,12 @@ class _Parser:
         self.expect(")")
         if len(args) != _ARITY[name] and not (_ARITY[name] < 0 and args):
             raise self.fail(f"{name} takes {abs(_ARITY[name])} argument(s), not {len(args)}.")
-        if name == "firings":
-            if args[0].op != "name":
-                raise self.fail("firings takes a reaction's name, as in 'infection: S -> I; ...'.")
-            return node("firings", value=args[0].value)
+        if name in ("firings", "incidence"):
+            if args[0].op != Op.NAME:
+                raise self.fail(f"{name} takes a reaction's name, as in 'infection: S -> I; ...'.")
+            return node(Op(name), value=args[0].value)
+        if name in ("sum", "mean") and any(arg.op != Op.NAME for arg in args[1:]):
+            raise self.fail(f"{name} takes one value, and then the names of any axes, as in {name}(I, age).")
         return _call(name, args)
 
 
@@ -194,6 +224,10 @@ class Reaction:
             name: self.products.get(name, 0) - self.reactants.get(name, 0) for name in self.reactants | self.products
         }
         return {name: amount for name, amount in net.items() if amount}
+
+    @property
+    def consumed(self) -> dict[str, int]:
+        return {name: -amount for name, amount in self.change.items() if amount < 0}
 
 
 def _parse_side(side: str, text: str) -> dict[str, int]:

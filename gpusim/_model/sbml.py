@@ -6,7 +6,8 @@ from collections.abc import Mapping
 from typing import Any
 
 from .._errors import ModelError, import_extra
-from .model import DIMENSIONS, Model
+from .axes import DIMENSIONS
+from .model import Model
 
 _FUNCTIONS = {
     **{name: name for name in ("abs", "exp", "floor", "sin", "cos", "tan", "sinh", "cosh", "tanh", "min", "max")},

@@ -1,30 +1,94 @@
-"""Parameters as a run overrides them: new values, a grid of values, or one draw a path."""
+"""What differs between the paths of a run: parameters on a grid or drawn for each path, and the state at the start."""
 
+import dataclasses
+import functools
+import hashlib
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._errors import ModelError, brief, check_choice
-from .expression import Node, combine, node, walk
-from .model import DIMENSIONS, Model, check_counts
-from .values import number_array
+from .._files import digest
+from .axes import Axes, Names
+from .expression import Node, parameter, walk
+from .operations import Op
 
 DRAWS = "trajectory"
+STATE = (
+    "state."  # begins the name of each part of a state that results do not show. No name of a user's has a full stop.
+)
+OWN_TIME = STATE + "time"
+
+
+class Varied(NamedTuple):
+    along: Names  # dimensions of the sweep; `DRAWS` has one value a path
+    axes: Names
+    array: np.ndarray  # over `along`, and then `axes`
+
+    def to_spec(self) -> dict[str, object]:
+        """A value that is not finite, as a time that has not come, needs Python's wider JSON."""
+        return {"along": list(self.along), "axes": list(self.axes), "values": self.array.tolist()}
+
+
+@dataclass(frozen=True, eq=False)
+class Start:
+    time: float  # the earliest, if paths have their own in `OWN_TIME`
+    values: dict[str, Varied]  # counts by their species, and the rest by names that begin with `STATE`
+    past_events: tuple[str, ...]  # the keys of the events that have acted, if they were due at that very time
+
+    def to_spec(self) -> dict[str, object]:
+        values = {name: varied.to_spec() for name, varied in self.values.items()}
+        return {"time": self.time, "values": values, "past_events": list(self.past_events)}
+
+    @functools.cached_property
+    def key(self) -> str:
+        parts = [
+            (name, *part[:2], hashlib.sha256(part.array.tobytes()).hexdigest()) for name, part in self.values.items()
+        ]
+        return digest(self.time, sorted(parts), self.past_events)
+
+    @property
+    def latest(self) -> float:
+        return float(self.values[OWN_TIME].array.max()) if OWN_TIME in self.values else self.time
+
+    def reseeded(self, seed: int) -> int:
+        """A path that has come this far under `seed` has used its numbers, so a start at each time gets others."""
+        if self.latest == 0:
+            return seed
+        own = self.values[OWN_TIME].array.tolist() if OWN_TIME in self.values else None
+        return int(digest(seed, self.time, own)[:16], 16)
+
+    @classmethod
+    def from_spec(cls, spec: Mapping[str, Any]) -> "Start":
+        values = {
+            name: Varied(tuple(part["along"]), tuple(part["axes"]), np.array(part["values"], float))
+            for name, part in spec["values"].items()
+        }
+        return cls(spec["time"], values, tuple(spec["past_events"]))
 
 
 @dataclass(frozen=True, eq=False)
 class Sweep:
-    """The parameters that differ between paths. Each lies along one dimension; `DRAWS` has one value a path."""
+    axes: Axes
+    parameters: dict[str, Varied] = field(default_factory=dict)  # each along one dimension
+    start: Start | None = None
 
-    values: dict[str, np.ndarray] = field(default_factory=dict)
-    dimension: dict[str, str] = field(default_factory=dict)
+    @functools.cached_property
+    def rows(self) -> dict[str, Varied]:
+        """All that varies, in the order of `table`: single values first. No state has the name of a parameter."""
+        varied = self.parameters | (self.start.values if self.start else {})
+        return dict(sorted(varied.items(), key=lambda item: bool(item[1].axes)))
+
+    @functools.cached_property
+    def _lengths(self) -> dict[str, int]:
+        varied = [*self.parameters.values(), *(self.start.values.values() if self.start else ())]
+        return {name: length for part in varied for name, length in zip(part.along, part.array.shape, strict=False)}
 
     @property
     def grid(self) -> dict[str, int]:
-        return {self.dimension[name]: len(v) for name, v in self.values.items() if self.dimension[name] != DRAWS}
+        return {name: length for name, length in self._lengths.items() if name != DRAWS}
 
     @property
     def points(self) -> int:
@@ -32,95 +96,88 @@ class Sweep:
 
     @property
     def draws(self) -> int:
-        return max((len(v) for name, v in self.values.items() if self.dimension[name] == DRAWS), default=0)
+        return self._lengths.get(DRAWS, 0)
+
+    @property
+    def begin(self) -> float:
+        return self.start.time if self.start else 0.0
+
+    @property
+    def height(self) -> int:
+        """Of `table`."""
+        return sum(self.axes.cells if varied.axes else 1 for varied in self.rows.values())
+
+    def carried_axes(self, name: str) -> Names:
+        """Those of a parameter's value at the start."""
+        return self.start.values[STATE + name].axes if self.start and STATE + name in self.start.values else ()
+
+    def values_of(self, varied: Varied, start: int, count: int) -> np.ndarray:
+        """For paths start…start + count, as (grid point, path, cell), with 1 for what they do not vary along."""
+        indices = dict(
+            zip(self.grid, np.indices(tuple(self.grid.values())).reshape(len(self.grid), self.points, 1), strict=True)
+        )
+        indices[DRAWS] = np.arange(start, start + count)[None] % max(self.draws, 1)
+        picked = (
+            varied.array[tuple(indices[name] for name in varied.along)] if varied.along else varied.array[None, None]
+        )
+        return self.axes.to_cells(picked, varied.axes) if varied.axes else picked[..., None]
+
+    def largest(self, varied: Varied) -> np.ndarray:
+        """Over all paths, in each cell."""
+        return self.axes.to_cells(varied.array.max(axis=tuple(range(len(varied.along)))), varied.axes)
 
     def table(self, start: int, count: int) -> np.ndarray:
-        """Return the values for paths start…start + count, as (parameter, grid point, path)."""
-        table = np.empty((len(self.values), self.points, count))
-        positions = dict(zip(self.grid, np.indices(tuple(self.grid.values())), strict=True))
-        for row, (name, values) in zip(table, self.values.items(), strict=True):
-            if self.dimension[name] == DRAWS:
-                row[:] = values[np.arange(start, start + count) % len(values)]
-            else:
-                row[:] = values[positions[self.dimension[name]].reshape(-1, 1)]
+        """Return the values for paths start…start + count, as (row, grid point, path)."""
+        table, row = np.empty((self.height, self.points, count)), 0
+        for varied in self.rows.values():
+            values = np.moveaxis(self.values_of(varied, start, count), -1, 0)
+            table[row : row + len(values)] = values
+            row += len(values)
         return table
 
     def known(self, *roots: Node) -> dict[Node, np.ndarray]:
-        """Every combination of the values that `roots` use, down a column, for `Model._constant`."""
-        used = {part.value for part in walk(*roots) if part.op == "parameter"}
-        part = Sweep({name: values for name, values in self.values.items() if name in used}, self.dimension)
-        table = part.table(0, part.draws or 1)
-        return {node("parameter", value=name): row.reshape(-1, 1) for name, row in zip(part.values, table, strict=True)}
+        """Every combination of the values that `roots` use, down a column, for `Network.evaluate`."""
+        used = {part.value for part in walk(*roots) if part.op == Op.PARAMETER} if self.parameters else set()
+        part = Sweep(self.axes, {name: varied for name, varied in self.parameters.items() if name in used})
+        known, paths = {}, part.draws or 1
+        for name, varied in part.parameters.items():
+            values = part.values_of(varied, 0, paths)
+            known[parameter(name)] = np.broadcast_to(values, (part.points, paths, values.shape[-1])).reshape(
+                -1, values.shape[-1]
+            )
+        return known
+
+    def describe(self, point: int, path: int | None = None) -> str:
+        """The parameters at a point of the grid, and those drawn for a path if one is given."""
+        indices = dict(zip(self.grid, np.unravel_index(point, [*self.grid.values(), 1]), strict=False))
+        if path is not None and self.draws:
+            indices[DRAWS] = np.intp(path % self.draws)
+        plain = {
+            name: varied for name, varied in self.parameters.items() if not varied.axes and varied.along[0] in indices
+        }
+        words = [f"{name} = {varied.array[indices[varied.along[0]]]:g}" for name, varied in plain.items()]
+        told = {DRAWS, *(varied.along[0] for varied in plain.values())}
+        return ", ".join(words + [f"{name} {index}" for name, index in indices.items() if name not in told])
 
     def shuffled(self, seed: int) -> "Sweep":
         """Reorder the draws, so that the first paths are a fair sample of even a sorted table."""
         order = np.random.default_rng(seed).permutation(self.draws)
-        values = {name: v[order] if self.dimension[name] == DRAWS else v for name, v in self.values.items()}
-        return Sweep(values, self.dimension)
 
-    def to_spec(self) -> dict[str, Any]:
-        return {name: {"along": self.dimension[name], "values": v.tolist()} for name, v in self.values.items()}
+        def shuffle(values: dict[str, Varied]) -> dict[str, Varied]:
+            return {
+                name: part._replace(array=part.array.take(order, part.along.index(DRAWS)))
+                if DRAWS in part.along
+                else part
+                for name, part in values.items()
+            }
 
+        start = self.start and dataclasses.replace(self.start, values=shuffle(self.start.values))
+        return Sweep(self.axes, shuffle(self.parameters), start)
 
-def _swept(value: Any, name: str, by_patch: bool) -> tuple[str, Any] | None:
-    """Return the dimension and values of an override, or None if it holds for every path."""
-    if isinstance(value, Mapping):
-        return (str(value["along"]), value.get("values")) if "along" in value else None
-    if getattr(value, "dims", None):  # xarray
-        return None if value.dims == ("patch",) else (str(value.dims[0]), value.values)
-    return None if by_patch or isinstance(value, str) or not np.iterable(value) else (name, value)
-
-
-def apply_overrides(model: Model, overrides: Any) -> tuple[Model, Sweep]:
-    if not isinstance(model, Model):
-        raise ModelError(f"Expected a gpusim.Model, not {brief(model)}. Read a file with gpusim.load(path).")
-    if hasattr(overrides, "columns"):  # a DataFrame of posterior draws
-        overrides = {name: {"along": DRAWS, "values": overrides[name]} for name in overrides.columns}
-    if overrides is not None and not isinstance(overrides, Mapping):
-        raise ModelError(f"`parameters` must map names to values, not {brief(overrides)}.")
-    fixed, sweep, lengths = {}, Sweep(), dict[str, int]()
-    for name, value in (overrides or {}).items():
-        if name in model.species:
-            raise ModelError(f"{name!r} is a species. To vary its start, write its initial count as a parameter.")
-        check_choice("parameter", name, model._parameters)
-        swept = _swept(value, name, isinstance(model._parameters[name], np.ndarray))
-        if swept is None:
-            fixed[name] = value
-            continue
-        along, values = swept[0], number_array(f"The sweep of {name!r}", swept[1])
-        if values.ndim != 1 or not values.size:
-            raise ModelError(f"The sweep of {name!r} must be a flat list of values. Several lists make a grid.")
-        if lengths.setdefault(along, len(values)) != len(values):
-            raise ModelError(f"The parameters along {along!r} differ in length. Give each {lengths[along]} values.")
-        if {name, along} & {*DIMENSIONS, *model.species, *model._derived_text} - {DRAWS}:
-            raise ModelError(f"Cannot sweep {name!r} along {along!r}: the results use that name. Rename it.")
-        sweep.values[name], sweep.dimension[name] = values, along
-    if sweep.points > 10**7:
-        raise ModelError(f"The grid has {sweep.points:,} points, over the limit of 10,000,000. Use draws instead.")
-    model = model._with_parameters(fixed)
-    for name, root in model._initial.items():
-        if overrides and root.op != "given":
-            check_counts(name, model._constant(root, sweep.known(root)))
-    if overrides:
-        model._warn_of_early_events(sweep.known(*(event.trigger for event in model._events)))
-    if overrides and model._flows is not None:
-        _rescale_flows(model, sweep)
-    return model, sweep
-
-
-def _rescale_flows(model: Model, sweep: Sweep) -> None:
-    """Head counts become rates by the populations of this run, which are not always those that the model has."""
-    assert model._flows is not None
-    people = model._people(sweep.known(*model._initial.values()))
-    model._links = model._rates_of_flows(people[0])
-    origins = np.unique(model._flows.rows)
-    if (people[:, origins] == people[0, origins]).all():
-        return
-    shares = people / people.sum(axis=1, keepdims=True).clip(1)
-    if not np.allclose(shares[:, origins], shares[0, origins], rtol=1e-12, atol=0):
-        raise ModelError(
-            'With kind = "counts", mobility depends on each patch\'s first population, and this sweep changes them '
-            "unequally. Run each value on its own, or give the mobility as rates."
-        )
-    everyone = node("sum_over", combine("add", model._initial.values()))
-    model._mobility = {name: rate * float(people[0].sum()) / everyone for name, rate in model._mobility.items()}
+    def to_spec(self) -> dict[str, object]:
+        """Of the parameters, in the form that a run takes them in."""
+        return {
+            name: {"along": part.along[0], "values": part.array.tolist()}
+            | ({"axes": list(part.axes)} if part.axes else {})
+            for name, part in self.parameters.items()
+        }

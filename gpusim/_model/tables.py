@@ -19,12 +19,13 @@ MAX_BYTES = 256 * 2**20
 
 NAME_COLUMNS = (
     *("patch", "name", "id", "region", "group", "age", "agegroup", "county", "code", "tileid", "fips"),
-    *("town", "city", "district", "location"),
+    *("town", "city", "district", "location", "subpop"),
 )
 TIME_COLUMNS = ("time", "t", "day")
-ORIGINS = ("origin", "from", "source", "home", "residence")
-DESTINATIONS = ("destination", "to", "target", "work", "workplace")
-_USUAL_HEADINGS = {*NAME_COLUMNS, *TIME_COLUMNS, *ORIGINS, *DESTINATIONS, "value"}
+DATE_COLUMNS = ("date",)
+ORIGINS = ("origin", "from", "source", "home", "residence", "ori", "orig", "src")
+DESTINATIONS = ("destination", "to", "target", "work", "workplace", "dest", "dst")
+_USUAL_HEADINGS = {*NAME_COLUMNS, *TIME_COLUMNS, *DATE_COLUMNS, *ORIGINS, *DESTINATIONS, "value"}
 
 _NUMBER = re.compile(r"[-+]?([0-9][0-9.,' ]*|[.,][0-9]+)([eE][-+]?[0-9]+)?")
 _BYTE_ORDER_MARKS = [
@@ -158,8 +159,11 @@ class Table:
         if not self.lines:
             raise ModelError(f"{self.path} has a header and no rows.")
 
+    def place(self, line: Line) -> str:
+        return f"{self.path}, line {line.number}"
+
     def fail(self, line: Line, problem: str) -> ModelError:
-        return ModelError(f"{self.path}, line {line.number}: {problem}")
+        return ModelError(f"{self.place(line)}: {problem}")
 
     def find(self, names: Sequence[object]) -> int | None:
         """Return the column that has one of these names, if there is one."""
@@ -171,8 +175,8 @@ class Table:
                 return headings.index(name)
         return None
 
-    def column(self, given: object, usual: Sequence[str], key: str, taken: Sequence[int] = ()) -> int:
-        """Return the column that the user named; else one with a usual name; else the only one left."""
+    def check_widths(self) -> Line:
+        """Return the header."""
         if self.header is None:
             raise self.fail(self.lines[0], "expected a header that names the columns above this line.")
         for line in self.lines:
@@ -180,16 +184,21 @@ class Table:
                 raise self.fail(
                     line, "the row has more cells than the header. Quote any cell that holds the separator."
                 )
+        return self.header
+
+    def column(self, given: object, usual: Sequence[str], key: str, taken: Sequence[int] = ()) -> int:
+        """Return the column that the user named; else one with a usual name; else the only one left."""
+        header = self.check_widths()
         found = self.find(usual if given is None else [given])
-        left = [index for index, name in enumerate(self.header.cells) if name and index not in taken]
+        left = [index for index, name in enumerate(header.cells) if name and index not in taken]
         if taken:  # what is wanted beside the names is a number
             left = [index for index in left if any(is_number(line.cells[index]) for line in self.lines)] or left
         if found is None and given is None and len(left) == 1:
             return left[0]
         if found is None:
             wanted = given if given is not None else usual[0]
-            hint = suggestion(wanted, filter(None, self.header.cells))
-            raise self.fail(self.header, f"there is no column {brief(wanted)}. Name the right one with `{key}`.{hint}")
+            hint = suggestion(wanted, filter(None, header.cells))
+            raise self.fail(header, f"there is no column {brief(wanted)}. Name the right one with `{key}`.{hint}")
         return found
 
     def numbers(self, cells: Sequence[tuple[Line, int]]) -> list[float]:

@@ -1,113 +1,198 @@
-"""The values of parameters and initial counts: a number, one a patch, or a schedule in time."""
+"""Reads a value in any form: a number, lists, a mapping from labels, a schedule, a table, or a labelled array."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
-from pathlib import Path
-from typing import Any
+import functools
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
-from .._errors import ModelError, brief, check_choice, check_number
-from .patches import Patches, check_keys, name_column
-from .tables import FILE_KEYS, TIME_COLUMNS, Table
+from .._errors import ModelError, check_number
+from .axes import Axis, Names
+from .checks import Spec, as_list, check_keys, is_list, number_array
+from .value import Context, Schedule, Value, make_schedule
+from .value_tables import from_table
+
+if TYPE_CHECKING:
+    import pandas
+    import xarray
+
+_MOST_TIMES = 10**7
 
 
-@dataclass(frozen=True, eq=False)
-class Schedule:
-    """A parameter that holds each value from its time on, or runs straight between them."""
-
-    times: np.ndarray
-    values: np.ndarray
-    linear: bool
-
-    def at(self, times: Any) -> Any:
-        if self.linear:
-            return np.interp(times, self.times, self.values)
-        return self.values[np.searchsorted(self.times, times, side="right") - 1]
+def is_labelled(spec: object) -> bool:
+    """Whether it is a DataArray. Asking xarray would take half a second, to import it."""
+    return hasattr(spec, "dims") and hasattr(spec, "coords")
 
 
-Value = float | np.ndarray | Schedule
+def align(what: str, array: "xarray.DataArray", context: Context) -> tuple[Names, Names, np.ndarray]:
+    """Return an array's other dimensions, its axes, and its values in that order, sorted as the model's labels are."""
+    dimensions = [str(name) for name in array.dims]
+    names = context.axes.ordered(dimensions)
+    others = tuple(name for name in dimensions if name not in names)
+    values = np.asarray(array.transpose(*others, *names).values)
+    for position, name in enumerate(names, len(others)):
+        axis = context.axes[name]
+        if name in array.coords:
+            order = axis.permutation([(label, what) for label in array.coords[name].values.tolist()], what)
+            values = values.take(np.argsort(order), position)
+        elif values.shape[position] != len(axis):
+            raise ModelError(
+                f"{what} has {values.shape[position]} values along {name!r}, for {len(axis)} {axis.plural}."
+            )
+        else:
+            axis.check_positional(what)
+    return others, names, values
 
 
-def number_array(what: str, values: Any) -> np.ndarray:
-    try:
-        array = np.asarray(values)
-    except (ValueError, OverflowError):
-        array = np.array(None)
-    if array.dtype.kind not in "iuf" or not np.isfinite(array).all():
-        raise ModelError(f"{what} must hold finite numbers, in rows of equal length; found {brief(values)}.")
-    return array.astype(float)
+class _Reader:
+    """`default` fills the labels that a mapping leaves out. `free` holds the axes that a part may still vary along."""
 
+    def __init__(self, name: str, context: Context, default: float | None) -> None:
+        self.name, self.context, self.axes, self.default = name, context, context.axes, default
 
-def _schedule(what: str, times: Any, values: Any, spec: Mapping[str, Any]) -> Schedule:
-    times, values = number_array(f"The times of {what}", times), number_array(f"The values of {what}", values)
-    if times.ndim != 1 or times.shape != values.shape or not times.size:
-        raise ModelError(f"The schedule of {what} needs one value for each time, and at least one.")
-    if (np.diff(times) <= 0).any():
-        raise ModelError(f"The times of {what} must rise, with none repeated.")
-    if times[0] > 0:
-        raise ModelError(f"The schedule of {what} starts at t = {times[0]:g}. Add its value at t = 0.")
-    kind = check_choice("interpolation", spec.get("interpolation", "step"), ("step", "linear"))
-    return Schedule(times, values, kind == "linear")
+    def read(self, what: str, spec: object, free: Names) -> Value:
+        if is_labelled(spec):
+            return self._labelled(what, cast("xarray.DataArray", spec), free)
+        if hasattr(spec, "to_xarray"):
+            return self._pandas(what, cast("pandas.Series | pandas.DataFrame", spec), free)
+        if isinstance(spec, Mapping) and "file" in spec:
+            return from_table(self.name, what, spec, self.context)
+        if isinstance(spec, Mapping) and ("times" in spec or spec.keys() == {"axes", "values"}):
+            return self._explicit(what, spec, free)
+        if not np.iterable(spec) or isinstance(spec, str):
+            number = self.context.calendar.time(spec[()] if isinstance(spec, np.ndarray) else spec, what)
+            # A large whole number stays one, even if its digits could be a date's.
+            return Value((), np.array(check_number(what, spec if isinstance(spec, int | np.integer) else number)))
+        if not free:
+            cause = "no axis is left for them" if self.axes else "the model has no `patches`"
+            raise ModelError(
+                f"{what} has several values, but {cause}. For a change in time write "
+                "{times = [...], values = [...]}; for a sweep, pass the values to the run as `parameters`."
+            )
+        return self._mapping(what, spec, free) if isinstance(spec, Mapping) else self._positional(what, spec, free)
 
+    def _positional(self, what: str, spec: object, free: Names) -> Value:
+        values = number_array(what, spec)
+        fits: list[Names] = [
+            (name,) for name in free if values.shape in ((len(self.axes[name]),), self.axes[name].lattice)
+        ]
+        fits += [free] if len(free) > 1 and values.shape == self.axes.shape_of(free) else []
+        sizes = " and ".join(f"{len(self.axes[name])} {self.axes[name].plural}" for name in free)
+        if not fits:
+            raise ModelError(f"{what} has shape {values.shape}, but there are {sizes}. Give one value each.")
+        if len(fits) > 1:
+            raise ModelError(
+                f"{what} could lie along more than one axis, since there are {sizes}. "
+                f"Name the axis, as in {{{fits[-1][-1]} = [...]}}."
+            )
+        for name in fits[0]:
+            self.axes[name].check_positional(what)
+        return Value(fits[0], values.reshape(self.axes.shape_of(fits[0])))
 
-def _from_table(name: str, what: str, spec: Mapping[str, Any], patches: Patches | None, folder: Path) -> Value:
-    check_keys(what, spec, (*FILE_KEYS, "column", "patch", "time", "interpolation"))
-    table = Table(spec, folder)
-    timed = patches is None or "time" in spec or "interpolation" in spec or table.find(TIME_COLUMNS) is not None
-    if timed and "patch" not in spec:
-        key = table.column(spec.get("time"), TIME_COLUMNS, "time")
-    else:
-        key = name_column(table, spec.get("patch"), "patch", patches)
-    column = table.column(spec.get("column"), (name, "value"), "column", [key])
-    values = np.array(table.numbers([(line, column) for line in table.lines]))
-    if timed and "patch" not in spec:
-        times = np.array(table.numbers([(line, key) for line in table.lines]))
-        order = np.argsort(times, kind="stable")
-        for repeat in order[1:][np.diff(times[order]) == 0]:
-            raise table.fail(table.lines[repeat], f"the time {times[repeat]:g} is repeated. Keep one row for it.")
-        return _schedule(f"{what} in {table.path}", times[order], values[order], spec)
-    if patches is None:
-        raise ModelError(f"{what} is given by patch, but the model has no `patches`.")
-    labels = [(line.cells[key], f"{table.path}, line {line.number}") for line in table.lines]
-    return values[np.argsort(patches.permutation(labels, str(table.path)))]
+    def _mapping(self, what: str, spec: Mapping[object, object], free: Names) -> Value:
+        keys = [key for key in spec if key != "default"]
+        if len(spec) == 1 and keys and keys[0] in free and all(self.axes[name].find(keys[0]) is None for name in free):
+            axis, inner = self.axes[str(keys[0])], spec[keys[0]]  # as in {age = [1, 2, 3]}
+            if not isinstance(inner, Mapping):
+                return self.read(what, inner, (axis.name,))
+            return self._along(what, axis, inner, free)
+        return self._along(what, self.axes.holding(keys, what, free) if keys else self.axes[free[0]], spec, free)
 
-
-def read_value(name: str, what: str, spec: Any, patches: Patches | None, folder: Path, default: float | None) -> Value:
-    """Read one parameter or initial count. `default` fills the patches that a mapping leaves out."""
-    if hasattr(spec, "to_series") and spec.ndim == 1:  # xarray
-        spec = spec.to_series() if spec.dims[0] in spec.coords else spec.values
-    if isinstance(spec, Mapping) and "file" in spec:
-        return _from_table(name, what, spec, patches, folder)
-    if isinstance(spec, Mapping) and "times" in spec:
-        check_keys(what, spec, ("times", "values", "interpolation"), ("values",))
-        return _schedule(what, spec["times"], spec["values"], spec)
-    if isinstance(spec, str) or not np.iterable(spec):
-        return check_number(what, spec[()] if isinstance(spec, np.ndarray) else spec)
-    if patches is None:
-        raise ModelError(
-            f"{what} has several values, but the model has no `patches`. For a change in time write "
-            "{times = [...], values = [...]}; for a sweep, pass the values to the run as `parameters`."
-        )
-    if hasattr(spec, "items"):
-        entries = [(key, value) for key, value in spec.items() if key != "default"]
-        if "default" in (given := dict(spec.items())):
-            default = check_number(f"The default of {what}", given["default"])
+    def _along(self, what: str, axis: Axis, spec: Mapping[object, object], free: Names) -> Value:
+        rest = tuple(name for name in free if name != axis.name)
+        entries = [
+            (key, self.read(f"{what} in {axis.name} {key}", x, rest)) for key, x in spec.items() if key != "default"
+        ]
+        default = spec.get("default", self.default)
         if default is not None:
-            named = {patches.index(key, what) for key, _ in entries}
-            entries += [(key, default) for index, key in enumerate(patches.names) if index not in named]
-        order = np.argsort(patches.permutation([(key, what) for key, _ in entries], what))
-        return np.array([check_number(f"{what} in patch {key}", value) for key, value in entries])[order]
-    values = number_array(what, spec)
-    patches.check_positional(what)
-    if values.shape not in ((len(patches),), patches.shape):
-        raise ModelError(f"{what} has shape {values.shape}, but there are {len(patches)} patches. Give one value each.")
-    return values.ravel()
+            filler = self.read(f"{what}, by default,", default, rest)
+            named = {axis.index(key, what) for key, _ in entries}
+            entries += [(key, filler) for index, key in enumerate(axis.labels) if index not in named]
+        order = np.argsort(axis.permutation([(key, what) for key, _ in entries], what))
+        return self._stacked(what, axis.name, [entries[index][1] for index in order])
+
+    def _stacked(self, what: str, along: str, parts: Sequence[Value]) -> Value:
+        """Join values along an axis. Schedules with different times get all of them."""
+        distinct = list(dict.fromkeys(parts))
+        inner = self.axes.ordered(name for part in distinct for name in part.axes)
+        names = self.axes.ordered([along, *inner])
+        schedules = [part.content for part in distinct if isinstance(part.content, Schedule)]
+        if len({schedule.linear for schedule in schedules}) > 1:
+            raise ModelError(f"{what} mixes two kinds of `interpolation`. Give all its schedules the same.")
+        times = functools.reduce(np.union1d, [schedule.times for schedule in schedules], np.zeros(1))
+        arrays = {}
+        for part in distinct:
+            content = part.content
+            timed = (
+                content.at(times)
+                if isinstance(content, Schedule)
+                else np.broadcast_to(content, (len(times), *content.shape))
+            )
+            arrays[part] = self.axes.widened(timed, part.axes, inner)
+        values = np.stack([arrays[part] for part in parts], axis=1 + names.index(along))
+        return Value(names, Schedule(times, values, schedules[0].linear) if schedules else values[0])
+
+    def _explicit(self, what: str, spec: Spec, free: Names) -> Value:
+        check_keys(what, spec, ("axes", "times", "values", "interpolation"), ("values",))
+        if "axes" in spec:
+            given = [self.axes.named(name, what).name for name in as_list("axes", spec["axes"])]
+            names, values = self.axes.ordered(given), number_array(what, spec["values"])
+            leading = int("times" in spec)
+            if values.shape[leading:] != self.axes.shape_of(tuple(given)) or len(names) < len(given):
+                raise ModelError(f"{what} has shape {values.shape}, which does not fit the axes {given}.")
+            values = values.transpose([*range(leading), *(leading + given.index(name) for name in names)])
+        elif is_list(spec["values"]) and any(np.iterable(x) for x in as_list("values", spec["values"], _MOST_TIMES)):
+            parts = [self.read(what, x, free) for x in as_list("values", spec["values"], _MOST_TIMES)]
+            names = self.axes.ordered(name for part in parts for name in part.axes)
+            values = np.stack([self.axes.widened(number_array(what, part.content), part.axes, names) for part in parts])
+        else:
+            names, values = (), number_array(what, spec["values"])
+        if "times" not in spec:
+            return Value(names, values)
+        times = self.context.calendar.times(spec["times"], f"{what}, in its times,")
+        return Value(
+            names, make_schedule(what, times, values, spec.get("interpolation", "step"), self.context.calendar)
+        )
+
+    def _labelled(self, what: str, array: "xarray.DataArray", free: Names) -> Value:
+        others, names, values = align(what, array, self.context)
+        if not others:
+            return Value(names, number_array(what, values))
+        if others in (("time",), ("date",)) and others[0] in array.coords:
+            times = self.context.calendar.times(array.coords[others[0]].values, f"{what}, in its times,")
+            return Value(names, make_schedule(what, times, number_array(what, values), "step", self.context.calendar))
+        if array.ndim == 1:  # its labels or its length may still tell the axis
+            return self.read(what, dict(array.to_series().items()) if others[0] in array.coords else values, free)
+        known = ", ".join(self.axes.names) or "none"
+        raise ModelError(
+            f"{what} has the dimension {others[0]!r}, which is not time or an axis of the model ({known})."
+        )
+
+    def _pandas(self, what: str, table: "pandas.Series | pandas.DataFrame", free: Names) -> Value:
+        keys = [name for name in getattr(table, "columns", ()) if name in ("time", "date", *self.axes.names)]
+        table = table.set_index(keys) if keys else table
+        if table.ndim == 2 and table.shape[1] == 1:
+            table = table.iloc[:, 0]
+        if table.index.has_duplicates:
+            raise ModelError(
+                f"{what}: {table.index[table.index.duplicated()][0]!r} is repeated. Keep one entry for it."
+            )
+        if table.index.nlevels > 1 and table.ndim == 1:
+            return self._labelled(what, table.to_xarray(), free)
+        rows = dict(table.items()) if table.ndim == 1 else {key: dict(row.items()) for key, row in table.iterrows()}
+        if table.index.name in ("time", "date") or table.index.dtype.kind == "M":
+            return self._explicit(what, {"times": sorted(rows), "values": [rows[key] for key in sorted(rows)]}, free)
+        return self.read(what, {table.index.name: rows} if table.index.name in free else rows, free)
 
 
-def value_spec(value: Value) -> Any:
-    """The inverse of `read_value`, in plain lists."""
-    if isinstance(value, Schedule):
-        kind = "linear" if value.linear else "step"
-        return {"times": value.times.tolist(), "values": value.values.tolist(), "interpolation": kind}
-    return value.tolist() if isinstance(value, np.ndarray) else value
+def read_value(name: str, what: str, spec: object, context: Context, default: float | None = None) -> Value:
+    return _Reader(name, context, default).read(what, spec, context.axes.names)
+
+
+def read_parameter(name: str, spec: object, context: Context) -> Value:
+    if isinstance(text := spec, str) and not context.calendar.is_date(text):
+        try:
+            spec = float(text)
+        except ValueError:
+            raise ModelError(f"The parameter {name!r} is {text[:80]!r}. Put an expression under `derived`.") from None
+    return read_value(name, f"The parameter {name!r}", spec, context)

@@ -2,58 +2,73 @@
 
 import math
 import time
-from typing import Any
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
-from .._ensemble.api import Observables
-from .._ensemble.backends import choose_engine
+from numpy.typing import ArrayLike
+
 from .._ensemble.checkpoint import Checkpoint
 from .._ensemble.control import Control, library_call
-from .._ensemble.engine import Engine
-from .._ensemble.job import MAX_EVENTS, make_job, named_expressions
-from .._errors import ModelError, check_choice, check_number
+from .._ensemble.engines import choose_engine
+from .._ensemble.job import make_job
+from .._ensemble.options import MAX_EVENTS, Hardware, Observables, Setup, named_expressions
+from .._errors import ModelError, brief, check_choice, check_number
 from .._files import PathLike
+from .._model.checks import is_list
 from .._model.model import Model
-from .._program.code import METHODS
+from .._program.methods import GILLESPIE, METHODS
 from .deciding import make_plan
 from .plan import Estimate, Plan, carry_out
 from .question import Question, split_variance
 
+if TYPE_CHECKING:
+    import distributed
 
-def _ask(model: Model, observable: Any, when: Any, seed: Any, given: dict[str, Any]) -> Question:
-    if given["error"] is None and given["relative_error"] is None and given["max_time"] is None:
-        raise ModelError("Give a target: `error`, `relative_error` or `max_time`.")
-    if given["method"] is not None:
-        check_choice("method", given["method"], METHODS)
-    if given["max_time"] is not None:
-        check_number("`max_time`", given["max_time"], positive=True)
-    if check_number("`time`", when) < 0:
-        raise ModelError(f"`time` cannot be negative, and is {when}.")
+
+@dataclass(frozen=True, eq=False)
+class Target:
+    """What an estimate is to reach, and any limits on how."""
+
+    error: ArrayLike | None = None
+    relative_error: ArrayLike | None = None
+    confidence: float | None = None
+    max_time: float | None = None
+    method: str | None = None
+
+    def __post_init__(self) -> None:
+        if self.error is None and self.relative_error is None and self.max_time is None:
+            raise ModelError("Give a target: `error`, `relative_error` or `max_time`.")
+        if self.method is not None:
+            check_choice("method", self.method, METHODS)
+        if self.max_time is not None:
+            check_number("`max_time`", self.max_time, positive=True)
+
+
+def ask(
+    model: Model, observable: Observables, when: object, target: Target, setup: Setup, control: Control
+) -> Question:
+    """This starts the clock of `max_time`."""
+    control.deadline = time.perf_counter() + (target.max_time or math.inf)
+    if is_list(when):
+        raise ModelError(f"`time` must be one number or date, not {brief(when)}. For several times, use summarize.")
     observables = named_expressions(observable)
     inner = {f"z{index}:{name}": split_variance(text)[0] for index, (name, text) in enumerate(observables.items())}
-    settings = {name: given[name] for name in ("precision", "parameters", "max_events")}
-    job = make_job(model, inner, times=[when], method="gillespie", dt=None, seed=seed, **settings)
+    job = make_job(model, inner, [when], GILLESPIE.name, None, setup)
     job = job.but(sweep=job.sweep.shuffled(job.seed)) if job.sweep.draws else job
-    return Question(
-        job, observables, isinstance(observable, str), given["error"], given["relative_error"], given["confidence"]
+    single = isinstance(observable, str)
+    return Question(job, observables, single, target.error, target.relative_error, target.confidence)
+
+
+def run_estimate(
+    question: Question, target: Target, hardware: Hardware, saved: Checkpoint, control: Control
+) -> Estimate:
+    engine = choose_engine(hardware)
+    saved.claim(
+        question.job, {"call": "estimate", "method": target.method, "max_time": target.max_time, **question.to_spec()}
     )
-
-
-def _start(given: dict[str, Any], seed: Any, control: Control) -> tuple[Question, Engine]:
-    started = time.perf_counter()
-    question = _ask(given["model"], given["observable"], given["time"], seed, given)
-    control.deadline = started + (given["max_time"] or math.inf)
-    return question, choose_engine(*(given[name] for name in ("backend", "threads", "team_width", "client")))
-
-
-def run_estimate(given: dict[str, Any], control: Control) -> Estimate:
-    """`given` holds the arguments of `estimate`."""
-    saved = Checkpoint(given["checkpoint"])
-    question, engine = _start(given, saved.seed(given["seed"]), control)
-    settings = {"call": "estimate", "method": given["method"], "max_time": given["max_time"]}
-    saved.claim(question.job, settings | question.to_spec())
     if "plan" in saved.header:
         return carry_out(Plan._from_spec(saved.header["plan"]), engine, control, saved)
-    chosen = make_plan(question, engine, control, given["method"], given["max_time"])
+    chosen = make_plan(question, engine, control, target.method, target.max_time)
     if saved.path:
         saved.header["plan"] = chosen._to_spec()
         saved.save(lambda: chosen._head)
@@ -63,47 +78,52 @@ def run_estimate(given: dict[str, Any], control: Control) -> Estimate:
 def plan(
     model: Model,
     observable: Observables,
-    time: float,
-    error: Any = None,
+    time: object,
+    error: ArrayLike | None = None,
     *,
-    relative_error: Any = None,
+    relative_error: ArrayLike | None = None,
     confidence: float | None = None,
     max_time: float | None = None,
     method: str | None = None,
-    parameters: Any = None,
+    parameters: object = None,
+    start: object = None,
     seed: int | None = None,
     backend: str = "auto",
     threads: int | None = None,
     precision: str = "double",
     max_events: float = MAX_EVENTS,
     team_width: int | None = None,
-    client: Any = None,
+    client: "distributed.Client | None" = None,
     progress: bool = True,
 ) -> Plan:
     """Run the pilot of `estimate`, and return its decision without carrying it out."""
-    given = dict(locals())
+    target = Target(error, relative_error, confidence, max_time, method)
+    setup = Setup(parameters, start, seed, precision, max_events)
+    hardware = Hardware(backend, threads, team_width, client)
     with library_call(progress, resumable=False) as control:
-        return make_plan(*_start(given, seed, control), control, method, max_time)
+        question = ask(model, observable, time, target, setup, control)
+        return make_plan(question, choose_engine(hardware), control, method, max_time)
 
 
 def estimate(
     model: Model,
     observable: Observables,
-    time: float,
-    error: Any = None,
+    time: object,
+    error: ArrayLike | None = None,
     *,
-    relative_error: Any = None,
+    relative_error: ArrayLike | None = None,
     confidence: float | None = None,
     max_time: float | None = None,
     method: str | None = None,
-    parameters: Any = None,
+    parameters: object = None,
+    start: object = None,
     seed: int | None = None,
     backend: str = "auto",
     threads: int | None = None,
     precision: str = "double",
     max_events: float = MAX_EVENTS,
     team_width: int | None = None,
-    client: Any = None,
+    client: "distributed.Client | None" = None,
     checkpoint: PathLike | None = None,
     progress: bool = True,
 ) -> Estimate:
@@ -113,6 +133,10 @@ def estimate(
     "I == 0", gives a probability, and "var(I)" a variance. `max_time` gives the best answer in so many seconds.
     `docs/api.md` describes the other arguments.
     """
-    given = dict(locals())
+    target = Target(error, relative_error, confidence, max_time, method)
+    setup = Setup(parameters, start, seed, precision, max_events)
+    hardware = Hardware(backend, threads, team_width, client)
     with library_call(progress, resumable=checkpoint is not None) as control:
-        return run_estimate(given, control)
+        saved = Checkpoint(checkpoint)
+        question = ask(model, observable, time, target, saved.seeded(setup), control)
+        return run_estimate(question, target, hardware, saved, control)

@@ -1,8 +1,9 @@
 """Times each method against the size of the ensemble, to measure C_U, C_B and ψ."""
 
+import dataclasses
 import math
 import time
-from collections.abc import Sequence
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -12,9 +13,11 @@ from .._cuda.devices import telemetry
 from .._ensemble.control import Control
 from .._ensemble.dispatch import run_paths
 from .._ensemble.engine import MOMENTS, Engine
-from .._ensemble.job import MAX_EVENTS, Job, make_job
+from .._ensemble.job import Job, make_job
+from .._ensemble.options import Setup
+from .._errors import check_number
 from .._model.model import Model
-from .._program.code import METHODS
+from .._program.methods import GILLESPIE, METHODS
 from .._program.timeline import count_steps
 from .._version import __version__
 from .optimum import CostCurve
@@ -66,7 +69,7 @@ def time_method(engine: Engine, job: Job, seconds: float) -> dict[str, Any]:
     line = scipy.stats.linregress(np.log(sizes), np.log(times))
     margin = scipy.stats.t.ppf(0.975, len(sizes) - 2) * line.stderr
     curve = fit_curve(np.array(sizes), np.array(times))
-    work = job.times[-1] if job.dt is None else count_steps(engine.program(job).stops, job.dt).sum()
+    work = job.duration if job.dt is None else count_steps(engine.program(job).stops, job.dt).sum()
     return {
         **{"dt": job.dt, "C_U" if job.dt is None else "C_B": curve.a_path / float(work)},
         **{"psi": line.slope, "psi_interval": [line.slope - margin, line.slope + margin]},
@@ -76,14 +79,14 @@ def time_method(engine: Engine, job: Job, seconds: float) -> dict[str, Any]:
 
 
 def calibration_jobs(
-    model: Model, horizon: float, dt: float, methods: Sequence[str] = METHODS, **settings: Any
+    model: Model, horizon: object, dt: float | None, methods: Iterable[str], setup: Setup
 ) -> list[Job]:
-    settings = {"seed": 1, "precision": "double", "parameters": None, "max_events": MAX_EVENTS} | settings
-    first = {"z": f"sum({model.species[0]})"}
-    return [
-        make_job(model, first, times=[horizon], method=name, dt=None if name == "gillespie" else dt, **settings)
-        for name in methods
-    ]
+    """With no `dt`, a path takes 1,000 steps."""
+    setup = setup if setup.seed is not None else dataclasses.replace(setup, seed=1)
+    job = make_job(model, {"z": f"sum({model.species[0]})"}, [horizon], GILLESPIE.name, None, setup)
+    check_number("The length of a path", job.duration, positive=True)
+    step = job.duration / 1000 if dt is None else check_number("`dt`", dt, positive=True)
+    return [job.but(method=name, dt=None if METHODS[name].is_exact else step) for name in methods]
 
 
 def calibrate(engine: Engine, jobs: list[Job], seconds: float) -> dict[str, Any]:

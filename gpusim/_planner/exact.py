@@ -6,6 +6,7 @@ import numpy as np
 
 from .._ensemble.job import Job
 from .._program.build import EventLimitError
+from .._program.methods import METHODS
 from .bench import EVENTS_OF_A_START, Bench, Trial
 from .limit import Limit
 from .optimum import FEWEST_PATHS, Choice, CostCurve, without_bias
@@ -20,7 +21,7 @@ class Exact:
     def __init__(self, bench: Bench, method: str) -> None:
         self.bench, self.method = bench, method
         self.job = bench.question.job.but(
-            method=method, dt=None if method == "gillespie" else bench.question.horizon or 1.0
+            method=method, dt=None if METHODS[method].is_exact else bench.question.job.duration or 1.0
         )
         self.trial: Trial | None = None
         self.cost: CostCurve | None = None
@@ -61,9 +62,9 @@ class Exact:
     def predict(self, limit: Limit, events: float) -> None:
         """Note 2: steps count the events, and the start of a run times one."""
         job = self.job
-        channels = (len(job.model._reactions) + len(job.model._mobility)) * job.model._size
+        channels = job.network.channels * job.network.cells
         enough = max(5000, 10 * channels) * job.sweep.points
-        short = max(float(np.interp(enough, limit.finest.events, limit.probes)), 1e-9 * job.times[-1])
+        short = max(float(np.interp(enough, limit.finest.events, limit.probes)), job.sweep.begin + 1e-9 * job.duration)
 
         def time_an_event() -> float:
             trial = self.bench.trial(job.but(times=np.array([short])))

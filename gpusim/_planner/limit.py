@@ -20,6 +20,7 @@ from .._ensemble.job import Job
 from .._errors import SimulationError
 from .._program import audit
 from .._program.build import with_outputs, with_steps
+from .._program.methods import METHODS
 from .._program.timeline import MAX_STEPS, count_steps
 
 BASE_STEPS = 16  # the base mesh has at least so many; every level cuts each of its steps into equal parts
@@ -51,7 +52,7 @@ class Limit:
     def __init__(self, job: Job, method: str, control: Control) -> None:
         job = job.but(method=method, dt=None, audited=True)
         self.job = job if job.precision == "double" else job.but(precision="double")  # a float would stall
-        self.method, self.order, self.control = method, 1 + (method == "binomial2"), control
+        self.method, self.order, self.control = method, METHODS[method].order, control
         self.cpu = CpuBackend(1)
         with control.compiling():
             program = self.job.program(self.cpu)
@@ -62,7 +63,7 @@ class Limit:
         self.work = (program.settings["counts"] + program.settings["links"]) * math.ceil(self.lanes / 8)
 
         stops = program.stops
-        counts = count_steps(stops, stops[-1] / BASE_STEPS)
+        counts = count_steps(stops, job.duration / BASE_STEPS)
         self.base_dt, self.base_steps = float(np.max(np.diff(stops) / counts)), int(counts.sum())
         # Probes lie on the base mesh, and so leave every level's steps as they are.
         at_stops = np.append(0, np.cumsum(counts))
@@ -103,7 +104,7 @@ class Limit:
             with np.errstate(all="ignore"):
                 self.levels[refinement] = Level(
                     outputs[-1].mean(axis=-1),
-                    counts.reshape(len(counts), len(self.job.model.species), -1, self.lanes).sum(axis=2),
+                    counts.reshape(len(counts), len(self.job.network.species), -1, self.lanes).sum(axis=2),
                     (tallies[:, audit.FIRINGS] + tallies[:, audit.HOPS]).mean(axis=-1).sum(axis=-1),
                     self.program.exact_steps or not saturated,
                 )

@@ -8,6 +8,7 @@ import numpy as np
 from .._ensemble.job import MAX_PATHS
 from .._errors import ModelError, SimulationError
 from .._program.build import EventLimitError
+from .._program.methods import GILLESPIE, METHODS
 from .._program.timeline import MAX_STEPS
 from .bench import Bench, Trial
 from .exact import Exact
@@ -32,7 +33,7 @@ Option = Exact | Stepped
 class Pilot:
     def __init__(self, bench: Bench, method: str | None) -> None:
         self.bench, self.question, self.control, self.method = bench, bench.question, bench.control, method
-        self.exact = Exact(bench, "gillespie")
+        self.exact = Exact(bench, GILLESPIE.name)
         self.options: list[Option] = []
         self.notes: dict[str, str] = {}  # why a method was set aside
         self.relaxed = 1.0  # the target is this many times the one asked for, to fit the budget
@@ -126,19 +127,19 @@ class Pilot:
 
     def _explore(self) -> None:
         question, bench = self.question, self.bench
-        stepped = [name for name in ("binomial2", "binomial") if self.method in (None, name)]
-        simplest = stepped[-1] if stepped else "binomial"
+        by_order = sorted((name for name in METHODS if METHODS[name].order), key=lambda name: -METHODS[name].order)
+        stepped = [name for name in by_order if self.method in (None, name)]
+        simplest = (stepped or by_order)[-1]
         with self.control.compiling():
-            program = bench.engine.program(question.job.but(method=simplest if stepped else "gillespie"))
-        question.check_columns(program.columns)
-        if stepped and (program.exact_steps or question.horizon == 0):
+            program = bench.engine.program(question.job.but(method=simplest if stepped else self.exact.method))
+        if stepped and (program.exact_steps or question.job.duration == 0):
             self.exact, stepped = Exact(bench, simplest), []
         if self.method is None or not stepped:
             self.options.append(self.exact)
         else:
             self.options.append(Stepped(bench, simplest))
-        if question.horizon > 0 and (
-            self.method in stepped or len(question.job.model._reactions) <= _MOST_REACTIONS_TO_SCOUT
+        if question.job.duration > 0 and (
+            self.method in stepped or len(question.job.network.reactions) <= _MOST_REACTIONS_TO_SCOUT
         ):
             bench.evidence = send_scouts(question, bench.limit(simplest))
         if not stepped:
@@ -198,7 +199,7 @@ class Pilot:
         if a_path < self.question.job.max_events / 2:
             self.exact.predict(option.limit, events)
         elif self.method is None:
-            self.notes["gillespie"] = f"not tried: about {a_path:.1g} events a path, near or over max_events"
+            self.notes[self.exact.method] = f"not tried: about {a_path:.1g} events a path, near or over max_events"
 
     def _climb(self, option: Stepped) -> str | None:
         """Build the ladder, refine it while that pays, and check it. Return why, if it was not worth finishing."""

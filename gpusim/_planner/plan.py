@@ -14,12 +14,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._ensemble.api import collect
-from .._ensemble.backends import choose_engine
 from .._ensemble.checkpoint import Checkpoint, State
 from .._ensemble.collectors import StatisticsCollector
 from .._ensemble.control import Control, library_call
 from .._ensemble.engine import Engine
+from .._ensemble.engines import choose_engine
 from .._ensemble.job import MAX_PATHS, Job
+from .._ensemble.options import Hardware
+from .._ensemble.results import sweep_coordinates
 from .._errors import ModelError, SimulationError
 from .._files import PathLike, replacing
 from .._model.tables import read_text
@@ -29,6 +31,7 @@ from .question import Evidence, Question, Sample
 from .stepped import is_saturated
 
 if TYPE_CHECKING:
+    import distributed
     from matplotlib.figure import Figure
 
 FORMAT = 2
@@ -145,21 +148,19 @@ class Plan:
         backend: str = "auto",
         threads: int | None = None,
         team_width: int | None = None,
-        client: Any = None,
+        client: "distributed.Client | None" = None,
         checkpoint: PathLike | None = None,
         progress: bool = True,
     ) -> "Estimate":
         """Carry the plan out. Every run of one plan gives the same estimate, unless `max_time` ends it."""
         with library_call(progress, resumable=checkpoint is not None) as control:
-            return self._run(
-                control, checkpoint, backend=backend, threads=threads, team_width=team_width, client=client
-            )
+            return self._run(Hardware(backend, threads, team_width, client), checkpoint, control)
 
-    def _run(self, control: Control, checkpoint: PathLike | None, **hardware: Any) -> "Estimate":
+    def _run(self, hardware: Hardware, checkpoint: PathLike | None, control: Control) -> "Estimate":
         saved = Checkpoint(checkpoint)
         saved.claim(self._question.job, {"call": "Plan.run", **self._question.to_spec(), "n": self.n})
         control.deadline = time.perf_counter() + (math.inf if self._budget is None else self._budget)
-        return carry_out(self, choose_engine(**hardware), control, saved)
+        return carry_out(self, choose_engine(hardware), control, saved)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -206,11 +207,7 @@ class Estimate:
 
     def _summary(self) -> dict[str, Any]:
         question = self.plan._question
-        sweep = {
-            name: values.tolist()
-            for name, values in question.job.sweep.values.items()
-            if question.job.sweep.dimension[name] in question.job.sweep.grid
-        }
+        sweep = {name: values.tolist() for name, (_, values) in sweep_coordinates(question.job).items()}
         facts = {
             "observables": list(question.observables),
             "sweep": sweep,

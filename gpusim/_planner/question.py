@@ -7,14 +7,18 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .._ensemble.job import Job
+from .._ensemble.results import sweep_coordinates
 from .._errors import ModelError, SimulationError, brief, check_number
-from .._model.expression import BOOLEAN, TRACKERS, Node, contains, node, walk
+from .._model import algebra
+from .._model.checks import number_array
+from .._model.expression import TIME, Node, contains, species, walk
+from .._model.operations import BOOLEAN, COUNTED, HISTORY, TRACKERS, Op
 from .._model.parser import parse_expression
-from .._model.values import number_array
 from .._moments import HIGHEST, LOWEST, MEAN, SUM2, SUM4, Moments
-from .._program import algebra, audit
+from .._program import audit
 
 
 class Sample(NamedTuple):
@@ -72,9 +76,9 @@ def unseen_factor(z: float) -> float:
     return 1 + z + z * z
 
 
-def split_variance(text: Any) -> tuple[str, bool]:
+def split_variance(text: str) -> tuple[str, bool]:
     """Return the expression inside var(...), if that is what `text` is."""
-    if parse_expression(text, "the observable").op != "var":
+    if parse_expression(text, "the observable").op != Op.VAR:
         return text, False
     return re.sub(r"\bvar\b", "", text, count=1), True
 
@@ -84,8 +88,8 @@ class Question:
     job: Job  # its quantities are the observables, without var()
     observables: dict[str, str]
     single: bool  # whether the user gave one bare observable, and so wants plain numbers
-    error: Any
-    relative_error: Any
+    error: ArrayLike | None
+    relative_error: ArrayLike | None
     confidence: float | None
 
     def __post_init__(self) -> None:
@@ -96,6 +100,13 @@ class Question:
         if self.confidence is not None and not 0.5 <= check_number("`confidence`", self.confidence) <= 0.999999:
             raise ModelError(f"`confidence` must lie between 0.5 and 0.999999, as in 0.95; found {self.confidence}.")
         _ = self._tolerances
+        for name, (_, axes) in zip(self.observables, self.job.placed.values(), strict=True):
+            if axes:
+                first = self.job.network.axes[axes[0]]
+                raise ModelError(
+                    f"{brief(name)} has a value in each {first.noun}. Reduce it, as in sum(I), or name a {first.noun}: "
+                    f"I[{first.labels[0]!r}]."
+                )
 
     @cached_property
     def _tolerances(self) -> np.ndarray:
@@ -126,14 +137,8 @@ class Question:
 
     def label_of(self, entry: int) -> str:
         """The observable, and its point of the sweep."""
-        sweep = self.job.sweep
-        indices = dict(zip(sweep.grid, np.unravel_index(entry % sweep.points, [*sweep.grid.values(), 1]), strict=False))
-        at = [
-            f"{name} = {sweep.values[name][indices[along]]:g}"
-            for name, along in sweep.dimension.items()
-            if along in indices
-        ]
-        return f"{self.name_of(entry)} at {', '.join(at)}" if at else self.name_of(entry)
+        at = self.job.sweep.describe(entry % self.job.sweep.points)
+        return f"{self.name_of(entry)} at {at}" if at else self.name_of(entry)
 
     @cached_property
     def of_variance(self) -> np.ndarray:
@@ -142,10 +147,10 @@ class Question:
     @cached_property
     def is_continuous(self) -> np.ndarray:
         """Whether an entry is the mean of something that moves with the counts, and does not jump like a condition."""
-        roots = self.job.roots.values()
+        roots = self.job.roots
         jumps = [
             any(
-                part.op in (*BOOLEAN, "floor", "ceil") and contains(part, "species", "firings", *TRACKERS)
+                part.op in (*BOOLEAN, Op.FLOOR, Op.CEIL) and contains(part, *COUNTED, *TRACKERS)
                 for part in audit.outside_trackers(root)
             )
             for root in roots
@@ -154,51 +159,48 @@ class Question:
 
     @cached_property
     def has_peaks(self) -> bool:
-        return any(contains(root, "peak", "time_of_peak") for root in self.job.roots.values())
+        return any(contains(root, Op.PEAK, Op.TIME_OF_PEAK) for root in self.job.roots)
 
     @cached_property
     def margin_is_peak(self) -> np.ndarray:
-        return np.array([gap.op == "peak" for gap in audit.find_margins(self.job.model, self.job.roots.values())], bool)
-
-    def check_columns(self, columns: dict[str, int | slice]) -> None:
-        for name, column in zip(self.observables, columns.values(), strict=True):
-            if isinstance(column, slice):
-                raise ModelError(
-                    f"{brief(name)} has a value in each patch. Reduce it, as in sum(I), or name a patch: I[0]."
-                )
+        return np.array([gap.op == Op.PEAK for gap in audit.find_margins(self.job.network, self.job.roots)], bool)
 
     @cached_property
     def rough(self) -> bool:
         """Whether an answer hangs on a moment between two steps, as a peak or a threshold does. Its bias may be √Δt."""
-        model = self.job.model
-        conditions = [event.trigger for event in model._events]
-        for reaction in model._reactions:
+        network = self.job.network
+        conditions = [event.level for event in network.events]
+        for reaction in network.reactions:
             conditions += [part for part in walk(reaction.rate) if part.op in BOOLEAN]
-        on_counts = any(contains(condition, "species", "firings", *TRACKERS) for condition in conditions)
-        return on_counts or any(contains(root, *set(TRACKERS) - {"integral"}) for root in self.job.roots.values())
+        on_counts = any(contains(condition, *COUNTED, *TRACKERS) for condition in conditions)
+        return on_counts or any(contains(root, *set(TRACKERS) - {Op.INTEGRAL}) for root in self.job.roots)
 
     @cached_property
     def _jumps(self) -> np.ndarray:
-        return np.repeat([self._jump(root) for root in self.job.roots.values()], self.job.sweep.points)
+        return np.repeat([self._jump(root) for root in self.job.roots], self.job.sweep.points)
 
     def _jump(self, root: Node) -> float:
         """Guess how far an observable could move: with a condition flipped, or a count up by the whole population."""
-        model = self.job.model
+        network, sweep = self.job.network, self.job.sweep
         if root.op in BOOLEAN:
             return 1.0
-        if model._events or contains(root, *TRACKERS, "firings"):
+        if network.events or contains(root, *HISTORY):
             return max(1.0, self.horizon)
-        known = self.job.sweep.known(root, *model._initial.values()) | {node("time"): self.horizon}
-        start = {node("species", value=name): model._constant(count, known) for name, count in model._initial.items()}
-        fixed = not self.job.sweep.draws and not (model._mobility and contains(root, "species") and not _is_total(root))
-        if fixed and all(algebra.unchanged_by(root, reaction.change) for reaction in model._reactions):
+        moved_about = network.mobility and contains(root, Op.SPECIES) and not _is_total(root)
+        if not (sweep.draws or moved_about) and all(algebra.unchanged_by(root, r.change) for r in network.reactions):
             return 0.0
-        people = max(1.0, sum(float(np.max(count)) for count in start.values()))
-        trials = [{part: side} for part in walk(root) if part.op in BOOLEAN for side in (0.0, 1.0)]
-        trials += [{leaf: start[leaf] + people} for leaf in walk(root) if leaf.op == "species"]
-        base = model._constant(root, known | start)
+        known: dict[Node, np.ndarray | float] = {**sweep.known(root, *network.initial.values()), TIME: self.horizon}
+        for name, count in network.initial.items():
+            first = sweep.largest(sweep.start.values[name]) if sweep.start else network.evaluate(count, known)
+            known[species(name)] = first
+        people = max(1.0, sum(float(np.max(known[species(name)])) for name in network.species))
+        trials: list[dict[Node, np.ndarray | float]] = [
+            {part: side} for part in walk(root) if part.op in BOOLEAN for side in (0.0, 1.0)
+        ]
+        trials += [{leaf: known[leaf] + people} for leaf in walk(root) if leaf.op == Op.SPECIES]
+        base = network.evaluate(root, known)
         with np.errstate(invalid="ignore"):
-            moves = [np.max(np.abs(model._constant(root, known | start | trial) - base)) for trial in trials[:100]]
+            moves = [np.max(np.abs(network.evaluate(root, known | trial) - base)) for trial in trials[:100]]
         return max([float(move) for move in moves if 0 < move < np.inf], default=1.0)
 
     def reports(self, moments: Moments) -> np.ndarray:
@@ -246,9 +248,10 @@ class Question:
             return float(values[0])
         import xarray
 
-        from .._ensemble.results import sweep_coordinates
-
-        labels = sweep_coordinates(self.job) | {"observable": list(self.observables)}
+        labels = {
+            name: (along, values) for name, (along, values) in sweep_coordinates(self.job).items() if len(along) == 1
+        }
+        labels["observable"] = ("observable",), np.array(list(self.observables))
         array = xarray.DataArray(np.reshape(values, (-1, *grid.values())), labels, ("observable", *grid))
         return array.isel(observable=0, drop=True) if self.single else array
 
@@ -263,6 +266,6 @@ class Question:
 
 def _is_total(root: Node) -> bool:
     """Whether counts enter only as plain sums over all patches, which mobility leaves unchanged."""
-    totals = [part for part in walk(root) if part.op == "sum_over"]
-    plain = [total for total in totals if all(part.op in ("add", "species") for part in walk(total.args[0]))]
-    return not contains(algebra.substitute(root, dict.fromkeys(plain, node("time"))), "species")
+    totals = [part for part in walk(root) if part.op == Op.SUM_OVER]
+    plain = [total for total in totals if all(part.op in (Op.ADD, Op.SPECIES) for part in walk(total.args[0]))]
+    return not contains(algebra.substitute(root, dict.fromkeys(plain, TIME)), Op.SPECIES)

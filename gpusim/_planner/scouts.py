@@ -10,7 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from .._cpu.limit import Course, Nudge
-from .._program import algebra, audit
+from .._model import algebra
+from .._program import audit
 from .limit import Limit
 from .question import Evidence, Question
 
@@ -23,7 +24,7 @@ _NEGLIGIBLE = 0.1  # of the target
 
 
 class Scout(NamedTuple):
-    amounts: np.ndarray  # (species, patch, lane)
+    amounts: np.ndarray  # (species, cell, lane)
     chance: np.ndarray  # by lane: at most how likely the outcome is
 
 
@@ -35,8 +36,8 @@ def _some(indices: np.ndarray, most: int) -> list[int]:
 def _arrivals(before: np.ndarray, after: np.ndarray) -> list[Scout]:
     seldom = (after > 0) & (np.maximum(before, after) < _SELDOM_BELOW)
     scouts = []
-    for cell in _some(np.flatnonzero(seldom.any(axis=2)), _MOST_OF_A_KIND):
-        amounts, place = np.zeros(before.shape), np.unravel_index(cell, before.shape[:2])
+    for count in _some(np.flatnonzero(seldom.any(axis=2)), _MOST_OF_A_KIND):
+        amounts, place = np.zeros(before.shape), np.unravel_index(count, before.shape[:2])
         amounts[place] = seldom[place]
         scouts.append(Scout(amounts, np.ones(before.shape[2])))
     return scouts
@@ -62,11 +63,11 @@ def _extinctions(before: np.ndarray, after: np.ndarray, firings: np.ndarray) -> 
 
 def _surges(limit: Limit, counts: np.ndarray) -> list[Scout]:
     """Take each species that a threshold reads far beyond its course."""
-    model = limit.job.model
-    roots = [*(event.trigger for event in model._events), *(reaction.rate for reaction in model._reactions)]
+    network = limit.job.network
+    roots = [*(event.level for event in network.events), *(reaction.rate for reaction in network.reactions)]
     names = algebra.species_in(*(gap for root in roots for gap in audit.crossings(root)))
     scouts = []
-    for species in _some(np.flatnonzero([name in names for name in model.species]), _MOST_OF_A_KIND):
+    for species in _some(np.flatnonzero([name in names for name in network.species]), _MOST_OF_A_KIND):
         amounts = np.zeros(counts.shape[1:])
         amounts[species] = np.maximum(10 * counts[:, species].max(axis=0), 1000)
         scouts.append(Scout(amounts, np.ones(limit.lanes)))
@@ -104,7 +105,7 @@ def send_scouts(question: Question, limit: Limit) -> Evidence:
     if base.counts[0].size * (2 * _MOST_OF_A_KIND + 1) > _MOST_AMOUNTS:
         return evidence
 
-    counts = base.counts.reshape(len(limit.probes), len(limit.job.model.species), -1, limit.lanes)
+    counts = base.counts.reshape(len(limit.probes), len(limit.job.network.species), -1, limit.lanes)
     firings = np.diff(base.outputs[:, limit.observables + audit.FIRINGS].reshape(-1, limit.lanes), axis=0)
     small = ((counts[:-1] <= _FEW) & (counts[1:] > 0)).any(axis=(1, 2, 3))
     target = np.repeat(np.nan_to_num(question.target(value)), limit.varied.shape[2]).reshape(-1, 1, limit.lanes)

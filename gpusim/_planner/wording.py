@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-_METHODS = {"gillespie": "exact", "binomial": "first-order steps", "binomial2": "second-order steps"}
+from .._program.methods import GILLESPIE, METHODS
 
 
 def duration(seconds: float) -> str:
@@ -26,7 +26,7 @@ def with_error(value: float, error: float) -> str:
 
 
 def plan_rows(plan: Any) -> dict[str, str]:
-    rows = {"method": f"{plan.method} ({_METHODS[plan.method]})"}
+    rows = {"method": f"{plan.method} ({METHODS[plan.method].description})"}
     if plan.dt is not None:
         rows["step"] = f"Δt = {plan.dt:.4g}"
     rows |= {
@@ -94,7 +94,7 @@ def reason(chosen: str, methods: dict[str, dict[str, Any]], *, forced: bool, unb
     timed = {name: found["seconds"] for name, found in methods.items() if name != chosen and "seconds" in found}
     if forced:
         text = "It was asked for."
-    elif unbiased and chosen != "gillespie":
+    elif unbiased and not METHODS[chosen].is_exact:
         text = "No reaction changes another's hazard, so one binomial step is exact."
     elif not timed and any("exact run is quicker" in found.get("note", "") for found in methods.values()):
         text = "An exact run is quicker than finding the bias of a step."
@@ -110,6 +110,6 @@ def reason(chosen: str, methods: dict[str, dict[str, Any]], *, forced: bool, unb
             text = f"It is about as fast as {other}."
         else:
             text = f"It led in the pilot, but its first paths were slower: {other} might take {ratio:.2g} of its time."
-        if "gillespie" in timed:
-            text += f" α = {seconds / timed['gillespie']:.2g}."
+        if GILLESPIE.name in timed:
+            text += f" α = {seconds / timed[GILLESPIE.name]:.2g}."
     return f"{text} The time allowed sets the error." if relaxed > 1 else text

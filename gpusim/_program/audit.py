@@ -7,8 +7,9 @@ observable shows no bias, and the margin still does.
 
 from collections.abc import Iterable
 
-from .._model.expression import TRACKERS, Node, contains, fold, node, walk
-from .._model.model import Model
+from .._model.expression import Node, contains, fold, node, walk
+from .._model.network import Network
+from .._model.operations import COUNTED, TRACKERS, Op
 
 # strain: the largest hazard × Δt of a draw. clipped: firings that were due, and found nobody left.
 TALLIES = ("strain", "clipped", "firings", "hops")
@@ -23,7 +24,7 @@ def crossings(condition: Node) -> list[Node]:
     return [
         part.args[1] - part.args[0]
         for part in walk(condition)
-        if part.op in ("lt", "le") and contains(part, "species", "firings") and not contains(part, "time", *TRACKERS)
+        if part.op in (Op.LT, Op.LE) and contains(part, *COUNTED) and not contains(part, Op.TIME, *TRACKERS)
     ]
 
 
@@ -34,13 +35,13 @@ def outside_trackers(root: Node) -> list[Node]:
     return [part for part in parts if part.op not in TRACKERS]
 
 
-def find_margins(model: Model, quantities: Iterable[Node]) -> list[Node]:
-    conditions = [event.trigger for event in model._events]
+def find_margins(network: Network, quantities: Iterable[Node]) -> list[Node]:
+    conditions = [event.level for event in network.events]
     margins = []
     for root in quantities:
-        conditions += [part.args[0] for part in walk(root) if part.op == "first_time"]
+        conditions += [part.args[0] for part in walk(root) if part.op == Op.FIRST_TIME]
         for part in outside_trackers(root):
-            if part.op in ("lt", "le", "min", "max"):
+            if part.op in (Op.LT, Op.LE, Op.MIN, Op.MAX):
                 margins.append(part.args[1] - part.args[0])
-    margins += [node("peak", gap) for condition in conditions for gap in crossings(condition)]
+    margins += [node(Op.PEAK, gap) for condition in conditions for gap in crossings(condition)]
     return list(dict.fromkeys(margins))[:_MOST_MARGINS]

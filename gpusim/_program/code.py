@@ -1,14 +1,15 @@
 """The back-end-neutral program: routines over rows of per-path values, and the tables that they read.
 
 Each path owns rows in four spaces: `real` (counts and scratch, in the run's precision), `wide` (always double: time,
-path quantities, parameters that vary), `out` (one output time) and `varied` (swept values, read only). A space holds
-its single rows first, then its rows by patch, so the number of patches is data and not structure.
+path quantities, parameters that vary), `out` (one output time) and `varied` (swept values and a given start, read
+only). A space holds its single rows first, then its rows by cell, so the number of cells is data and not structure.
 
 Leaves of a lowered expression, beside `number` and `row`:
 
-    constant     (index, by patch, wide)   an entry of `constants`
-    scheduled    column                    an entry of `scheduled` for the current segment
-    begin, end                             the times that bound the segment
+    constant     (index, by cell, wide)   an entry of `constants`
+    scheduled    (column, by cell)        an entry of `scheduled` for the current segment
+    couple       (index, join)            a `Coupling` of the row that is its argument
+    begin, end                            the times that bound the segment
     middle, after                          the midpoint and the end of the current step
     dt, first, last                        its length; 1 if it is the segment's first or last step, else 0
     setting      name                      one of `SETTINGS`
@@ -21,10 +22,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._files import digest
+from .._model.axes import Names
 from .._model.expression import Node, fold, node, walk
+from .._model.operations import Op
 from .timeline import Timeline
 
-METHODS = ("gillespie", "binomial", "binomial2")
 PRECISIONS = {"double": np.float64, "single": np.float32}
 MAX_COUNT = {"double": 2.0**53, "single": 2.0**24}
 # A Poisson draw is a binomial one with so many trials that no float of that precision can tell them apart.
@@ -40,23 +42,23 @@ EXPLOSION_EVENTS, EXPLOSION_GROWTH = 2**22, 1000
 class Row(NamedTuple):
     space: str
     position: int
-    by_patch: bool = False
+    by_cell: bool = False
 
     @property
     def value(self) -> Node:
-        return node("row", value=self)
+        return node(Op.ROW, value=self)
 
     def shifted(self, by: int) -> "Row":
         return self._replace(position=self.position + by)
 
 
-FAULT, FAULT_PATCH, FAULT_VALUE = (Row("real", position) for position in range(3))
+FAULT, FAULT_CELL, FAULT_VALUE = (Row("real", position) for position in range(3))
 NOW, CLOCK, EVENTS, ALARM, TOTAL, TARGET, CHANGED, MOVER = (Row("wide", position) for position in range(8))
-FIXED_ROWS = {"real": 3, "wide": 8, "out": 0}
+FIXED_ROWS = {"real": 3, "wide": 8, "out": 0, "varied": 0}
 
 
 class Check(NamedTuple):
-    """Where `failed` holds, the path keeps its first fault: this code, the patch, and `value`."""
+    """Where `failed` holds, the path keeps its first fault: this code, the cell, and `value`."""
 
     failed: Node
     code: int
@@ -64,24 +66,24 @@ class Check(NamedTuple):
 
 
 class Assign(NamedTuple):
-    """Set rows, in each patch if any target is by patch. Every value and check sees the rows as they were before."""
+    """Set rows, in each cell if any target is by cell. Every value and check sees the rows as they were before."""
 
     pairs: tuple[tuple[Row, Node], ...]
     checks: tuple[Check, ...] = ()
-    by_patch: bool = False
+    by_cell: bool = False
 
     def reads(self) -> set[Row]:
         roots = [value for _, value in self.pairs] + [
             part for check in self.checks for part in (check.failed, check.value)
         ]
-        return {part.value for part in walk(*roots) if part.op == "row"}
+        return {part.value for part in walk(*roots) if part.op == Op.ROW}
 
 
 class Reduce(NamedTuple):
-    """Combine `value` over the patches with `op`: add, min or max."""
+    """Combine `value` over the cells with `op`: add, min or max."""
 
     target: Row
-    op: str
+    op: Op
     value: Node
 
 
@@ -95,13 +97,14 @@ class Draw(NamedTuple):
 
 
 class Spread(NamedTuple):
-    """Share each patch's `movers` among its links at random, and add them to `into` at the far ends.
+    """Share each cell's `movers` among its links at random, and add them to `into` at the far ends.
 
     It may overwrite `movers`, as `Draw` may overwrite `exposure`.
     """
 
     movers: Row
     into: Row
+    mobility: int  # which of the model's
 
 
 class Branch(NamedTuple):
@@ -111,7 +114,7 @@ class Branch(NamedTuple):
     """
 
     condition: Node
-    body: tuple[Any, ...]
+    body: tuple["Statement", ...]
     repeat: bool = False
 
 
@@ -119,12 +122,12 @@ Statement = Assign | Reduce | Draw | Spread | Branch
 Routine = tuple[Statement, ...]
 
 
-def assign(*pairs: tuple[Row, Node], checks: tuple[Check, ...] = (), by_patch: bool = False) -> Assign:
-    return Assign(pairs, checks, by_patch or any(row.by_patch for row, _ in pairs))
+def assign(*pairs: tuple[Row, Node], checks: tuple[Check, ...] = (), by_cell: bool = False) -> Assign:
+    return Assign(pairs, checks, by_cell or any(row.by_cell for row, _ in pairs))
 
 
 def setting(name: str) -> Node:
-    return node("setting", value=name)
+    return node(Op.SETTING, value=name)
 
 
 def draws(statement: Statement) -> bool:
@@ -137,16 +140,17 @@ class Code:
 
     Every engine has the routines `start`, `arrive` (at each stop), `output` and `depart` (just after each stop).
     The `steps` engine adds `step`.
-    The exact engines add `watch` (after each event): `direct` has `rates` and `fire`, and so has `patches`, for one
-    patch at a time; `graph` has the `cases`
-    `refresh` (by stage) and `actual` (by channel), whose last statements run in one given patch.
+    The exact engines add `watch` (after each event): `direct` has `rates` and `fire`, and so has `cells`, for one
+    cell at a time; `graph` has the `cases` `refresh` (by stage) and `actual` (by channel), whose last statements run
+    in one given cell.
     """
 
     engine: str
     precision: str
     single_rows: dict[str, int]
-    patch_rows: dict[str, int]
+    cell_rows: dict[str, int]
     single_constants: int
+    single_schedules: int
     kept_rows: int  # single `real` rows past these are scratch
     routines: dict[str, Routine]
     cases: dict[str, tuple[Routine, ...]] = field(default_factory=dict)
@@ -155,7 +159,7 @@ class Code:
     def key(self) -> str:
         seen: dict[Node, str] = {}
 
-        def plain(item: Any) -> Any:
+        def plain(item: object) -> object:
             if isinstance(item, Node):
                 return fold(item, lambda part, args: digest(part.op, part.value, args), seen)
             if isinstance(item, dict):
@@ -164,25 +168,27 @@ class Code:
 
         return digest(plain(tuple(getattr(self, name) for name in self.__dataclass_fields__)))
 
-    def offset(self, row: Row, patches: int) -> int:
-        return self.single_rows[row.space] + row.position * patches if row.by_patch else row.position
+    def offset(self, row: Row, cells: int) -> int:
+        return self.single_rows[row.space] + row.position * cells if row.by_cell else row.position
 
-    def size(self, space: str, patches: int) -> int:
-        return self.single_rows[space] + self.patch_rows[space] * patches
+    def size(self, space: str, cells: int) -> int:
+        return self.single_rows[space] + self.cell_rows[space] * cells
 
 
 # The data of a program, by name and element type. `kernels/batch.cuh` says what each one means.
 TABLES = {
     **dict.fromkeys(["times", "steady_until", "scheduled", "constants", "weights", "link_shares"], "double"),
     **dict.fromkeys(["real_constants", "real_weights", "split_exposures", "change_amounts"], "real"),
-    **dict.fromkeys(["steps", "slots", "weight_starts", "weight_columns", "link_starts", "link_targets"], "int"),
-    **dict.fromkeys(["split_from", "split_to", "split_levels", "four_ways", "change_starts", "change_rows"], "int"),
+    **dict.fromkeys(["steps", "steps_before", "slots", "link_starts", "link_targets", "channel_links"], "int"),
+    **dict.fromkeys(["weight_firsts", "weight_lasts", "weight_bases", "weight_columns"], "int"),
+    **dict.fromkeys(["split_starts", "split_from", "split_to", "split_levels", "four_ways"], "int"),
+    **dict.fromkeys(["change_starts", "change_rows"], "int"),
     **dict.fromkeys(["needs_starts", "needs_local", "needs_stages", "needs_reaches"], "int"),
-    **dict.fromkeys(["reach_starts", "reach_patches", "stage_reaches"], "int"),
+    **dict.fromkeys(["reach_starts", "reach_cells", "stage_reaches"], "int"),
 }
 SETTINGS = {
     **dict.fromkeys(["max_events", "explosion_size", "slack"], "double"),
-    **dict.fromkeys(["patches", "stops", "schedules", "links", "splits", "counts_row", "counts", "links_row"], "int"),
+    **dict.fromkeys(["cells", "stops", "schedules", "links", "counts_row", "counts", "links_row"], "int"),
     **dict.fromkeys(["rates_row", "fields", "stages", "reactions", "channels", "thinned", "watched", "outputs"], "int"),
     **dict.fromkeys(["refinement", "limit"], "int"),
 }
@@ -193,17 +199,24 @@ class Fault(NamedTuple):
 
     lane: int
     code: int
-    patch: int
+    cell: int
     value: float
     time: float
+
+
+class Placement(NamedTuple):
+    """Where a quantity stands in the `out` space. One with any axes takes a column for each cell."""
+
+    column: int
+    axes: Names
 
 
 @dataclass(frozen=True, eq=False)
 class Program:
     code: Code
     tables: dict[str, np.ndarray]
-    settings: dict[str, Any]
-    columns: dict[str, int | slice]  # where each quantity stands in the `out` space
+    settings: dict[str, Any]  # of the types that `SETTINGS` gives
+    columns: dict[str, Placement]  # the quantities, and then any state that they do not show
     faults: list[str]  # the message of each check, with <value> and <place> to fill in
     exact_steps: bool  # whether a binomial step of any length has no bias
     timeline: Timeline
@@ -215,8 +228,12 @@ class Program:
 
     @property
     def width(self) -> int:
-        return self.code.size("out", self.settings["patches"])
+        return self.code.size("out", self.settings["cells"])
 
     @property
     def values_a_path(self) -> int:
         return int(self.settings["outputs"]) * self.width
+
+    @property
+    def varied_a_path(self) -> int:
+        return self.code.size("varied", self.settings["cells"])

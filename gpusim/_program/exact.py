@@ -5,18 +5,25 @@ true rate at its own time (thinning), so no rate is ever frozen.
 """
 
 import itertools
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from .._errors import brief
-from .._model.expression import ZERO, Node, contains, node, walk, where
-from .._model.matrices import Matrix
+from .._model.coupling import Entries
+from .._model.expression import ZERO, Node, contains, node, species, walk, where
+from .._model.operations import Op
 from . import intervals
-from .code import MOVER, NOW, TARGET, TOTAL, Check, Reduce, Routine, Row, assign
-from .lowering import Lowering, species
+from .code import MOVER, NOW, TARGET, TOTAL, Assign, Check, Reduce, Routine, Row, assign
+from .lowering import Lowering
+from .rates import Rates
 
-LOCAL, EVERYWHERE = -1, -2  # reaches: the patch of the event alone, or all patches; others index `reach_starts`
+if TYPE_CHECKING:
+    import scipy.sparse
+
+_WIDEST_REACH = 2**24  # entries of a table of the cells that each reaches
+LOCAL, EVERYWHERE = -1, -2  # reaches: the cell of the event alone, or all cells; others index `reach_starts`
 
 
 class Channel(NamedTuple):
@@ -27,12 +34,17 @@ class Channel(NamedTuple):
     actual: Node | None  # where the rate uses t
     actual_checks: list[Check]
     changes: dict[Row, int]
+    mobility: int = 0  # whose links a hop takes
 
 
-def _channel(lowering: Lowering, rate: Node, what: str, changes: dict[Row, int], weight: Node | None = None) -> Channel:
-    value, checks = lowering.checked_rate(rate, what, NOW.value)
+Channels = tuple[Channel, ...]
+
+
+def _channel(rates: Rates, rate: Node, what: str, changes: dict[Row, int], weight: Node | None = None) -> Channel:
+    lowering = rates.lowering
+    value, checks = rates.checked_rate(rate, what, NOW.value)
     value = value if weight is None else value * weight
-    if not contains(rate, "time"):
+    if not contains(rate, Op.TIME):
         return Channel(value, checks, None, [], changes)
     bound = lowering.lower(intervals.upper_bound(rate), wide=True)
     finite = bound <= (1e300 if lowering.precision == "double" else 1e36)
@@ -41,51 +53,54 @@ def _channel(lowering: Lowering, rate: Node, what: str, changes: dict[Row, int],
         "Keep its denominators away from 0, or cap it with min(rate, limit)."
     )
     margin = 1 + 2.0**-20  # covers the rounding of the bound, in either precision
-    kept = where(finite, node("max", bound, 0) * margin, 0)
+    kept = where(finite, node(Op.MAX, bound, 0) * margin, 0)
     return Channel(
         kept if weight is None else kept * weight, [lowering.check(~finite, bound, message)], value, checks, changes
     )
 
 
-def find_channels(lowering: Lowering, hop_rates: np.ndarray) -> list[Channel]:
-    model = lowering.model
-    channels = [
-        _channel(lowering, lowering.propensity(r), brief(r.text), lowering.changes(r)) for r in model._reactions
-    ]
-    rate_out = lowering.table(hop_rates if np.ptp(hop_rates) else hop_rates[0]) if model._mobility else ZERO
-    for name, scale in lowering.hop_scales.items():
-        row = lowering.state[species(name)]
-        weight = rate_out * row.value
-        channels.append(_channel(lowering, scale, f"mobility of {name!r}", {row: -1}, weight))
-    return channels
+def find_channels(rates: Rates) -> tuple[Channel, ...]:
+    lowering, network = rates.lowering, rates.network
+    channels = [_channel(rates, rates.propensity(r), brief(r.text), rates.changes(r)) for r in network.reactions]
+    for which, mobility in enumerate(network.mobility):
+        hop_rates = mobility.links.row_sums()
+        rate_out = lowering.table(hop_rates if np.ptp(hop_rates) else hop_rates[0])
+        for name, scale in lowering.hop_scales[which].items():
+            row = lowering.state[species(name)]
+            hop = _channel(rates, scale, f"mobility of {name!r}", {row: -1}, rate_out * row.value)
+            channels.append(hop._replace(mobility=which))
+    return tuple(channels)
 
 
-def acts_locally(lowering: Lowering, channels: list[Channel], max_events: float) -> bool:
-    """Whether each patch's rates depend on that patch alone, and no arrival can overflow a count."""
-    row = lowering.counts[0]
-    return not lowering.fields_for(channel.bound for channel in channels) and not lowering.overflow_checks(
-        {row: row.value}, max_events
-    )
+def acts_locally(rates: Rates, channels: Channels) -> bool:
+    """Whether a cell's record is all that its rates need, its hops are of one kind, and none can overflow a count."""
+    lowering, count = rates.lowering, rates.lowering.counts[0]
+    roots = [root for channel in channels for root in (channel.bound, channel.actual) if root is not None]
+    rows = [part.value for part in walk(*roots) if part.op == Op.ROW]
+    if lowering.fields_for(roots) or any(row.space == "wide" and row.by_cell for row in rows):
+        return False
+    return len(lowering.hop_scales) < 2 and not rates.overflow_checks({count: count.value}, lowering.request.max_events)
 
 
-def arrival_checks(lowering: Lowering, channels: list[Channel]) -> Routine:
+def arrival_checks(lowering: Lowering, channels: Channels) -> Routine:
     """Check the rates that use t at each stop as well, since a negative one would never be proposed."""
     checks = [check for channel in channels for check in channel.actual_checks]
-    return tuple(lowering.compute(checks=checks, by_patch=lowering.patched)) if checks else ()
+    return tuple(lowering.compute(checks=checks, by_cell=lowering.has_axes)) if checks else ()
 
 
 def running_sums(rates: list[Row]) -> list[Node]:
     """They are wide, so that a rare reaction beside a fast one keeps its share in single precision."""
-    terms = [row.value if index else node("widen", row.value) for index, row in enumerate(rates)]
+    terms = [row.value if index else node(Op.WIDEN, row.value) for index, row in enumerate(rates)]
     return list(itertools.accumulate(terms))
 
 
-def direct_routines(lowering: Lowering, channels: list[Channel], max_events: float) -> dict[str, Routine]:
+def direct_routines(rates: Rates, channels: Channels) -> dict[str, Routine]:
     """`rates` sets TOTAL. `fire` applies the channel in whose share TARGET lies; an infinite TARGET applies none.
 
-    A hop only leaves its patch, and sets MOVER to 1 + the number of its species, for the engine to finish.
+    A hop only leaves its cell, and sets MOVER to 1 + the number of its species, for the engine to finish.
     """
-    first = lowering.allocate("real", lowering.patched, len(channels))
+    lowering, max_events = rates.lowering, rates.lowering.request.max_events
+    first = lowering.allocate("real", lowering.has_axes, len(channels))
     rows = [first.shifted(index) for index in range(len(channels))]
     bounds = assign(
         *zip(rows, (c.bound for c in channels), strict=True), checks=tuple(k for c in channels for k in c.checks)
@@ -94,18 +109,20 @@ def direct_routines(lowering: Lowering, channels: list[Channel], max_events: flo
     below, passed = ZERO, None
     mover = ZERO
     for index, (through, channel) in enumerate(zip(running_sums(rows), channels, strict=True)):
-        hit = TARGET.value < (through if channel.actual is None else node("min", below + channel.actual, through))
+        hit = TARGET.value < (through if channel.actual is None else node(Op.MIN, below + channel.actual, through))
         hit = hit if passed is None else hit & ~passed
         for count, amount in channel.changes.items():
             before = new.get(count, count.value)
             new[count] = where(hit, before + amount, before)
-            if index >= len(lowering.model._reactions):
+            if index >= len(rates.network.reactions):
                 mover = where(hit, 1 + count.position, mover)
         below, passed = through, TARGET.value < through
     grown = {row: value for row, value in new.items() if any(c.changes.get(row, 0) > 0 for c in channels)}
-    checks = [*(check for c in channels for check in c.actual_checks), *lowering.overflow_checks(grown, max_events)]
-    fire = assign(*new.items(), *[(MOVER, mover)] * lowering.patched, checks=tuple(checks))
-    return {"rates": (bounds, assign((TOTAL, below), by_patch=lowering.patched)), "fire": (fire,)}
+    checks = [*(check for c in channels for check in c.actual_checks), *rates.overflow_checks(grown, max_events)]
+    if lowering.has_axes:
+        new[MOVER] = mover
+    fire = assign(*new.items(), checks=tuple(checks))
+    return {"rates": (bounds, assign((TOTAL, below), by_cell=lowering.has_axes)), "fire": (fire,)}
 
 
 def tree_levels(leaves: int, radix: int) -> list[int]:
@@ -118,53 +135,54 @@ def tree_levels(leaves: int, radix: int) -> list[int]:
 
 
 class Graph:
-    """Stages compute one field or one channel's rate in one patch. Each channel lists the stages that it outdates."""
+    """Stages compute one field or one channel's rate in one cell. Each channel lists the stages that it outdates."""
 
-    def __init__(self, lowering: Lowering, channels: list[Channel], max_events: float) -> None:
+    def __init__(self, rates: Rates, channels: Channels) -> None:
+        lowering, max_events = rates.lowering, rates.lowering.request.max_events
         self.lowering, self.channels = lowering, channels
-        self.rates = lowering.allocate("real", lowering.patched, len(channels))
+        self.rates = lowering.allocate("real", lowering.has_axes, len(channels))
         self.fields = lowering.fields_for(channel.bound for channel in channels)
-        self.stages: list[Any] = [lowering.fields[row] for row in self.fields]
+        self.stages: list[Assign | Reduce] = [lowering.fields[row] for row in self.fields]
         self.stages += [
             assign((self.rates.shifted(k), c.bound), checks=tuple(c.checks)) for k, c in enumerate(channels)
         ]
         self.reads = [lowering.field_value(row) for row in self.fields] + [channel.bound for channel in channels]
         growing = [
-            row for row in lowering.counts if lowering.patched or any(c.changes.get(row, 0) > 0 for c in channels)
+            row for row in lowering.counts if lowering.has_axes or any(c.changes.get(row, 0) > 0 for c in channels)
         ]
         self.guards = {}
         for row in growing:
-            if checks := lowering.overflow_checks({row: row.value}, max_events, grown_only=False):
-                self.guards[row] = assign(checks=tuple(checks), by_patch=lowering.patched)
+            if checks := rates.overflow_checks({row: row.value}, max_events, grown_only=False):
+                self.guards[row] = assign(checks=tuple(checks), by_cell=lowering.has_axes)
         self.stages += self.guards.values()
         self.reads += [row.value for row in self.guards]
 
     def cases(self) -> dict[str, tuple[Routine, ...]]:
         """`actual` leaves a channel's true rate in TARGET."""
         actual = [
-            tuple(self.lowering.compute((TARGET, c.actual), checks=c.actual_checks, by_patch=self.lowering.patched))
+            tuple(self.lowering.compute((TARGET, c.actual), checks=c.actual_checks, by_cell=self.lowering.has_axes))
             if c.actual is not None
-            else (assign((TARGET, self.rates.shifted(k).value), by_patch=self.lowering.patched),)
+            else (assign((TARGET, self.rates.shifted(k).value), by_cell=self.lowering.has_axes),)
             for k, c in enumerate(self.channels)
         ]
-        return {"refresh": tuple((stage,) for stage in self.stages), "actual": tuple(actual) * self.thinned}
+        return {"refresh": tuple((stage,) for stage in self.stages), "actual": tuple(actual) if self.thinned else ()}
 
     @property
     def thinned(self) -> bool:
         return any(channel.actual is not None for channel in self.channels)
 
     def _routes(self) -> dict[Row, dict[int, frozenset[tuple[int, ...]]]]:
-        """For each count, the stages that read it, and through which chains of matrices (EVERYWHERE: a reduction)."""
+        """For each count, the stages that read it, and through which chains of couplings (EVERYWHERE: a reduction)."""
         routes: dict[Row, dict[int, frozenset[tuple[int, ...]]]] = {row: {} for row in self.lowering.counts}
         behind: dict[Row, dict[Row, set[tuple[int, ...]]]] = {row: {row: {()}} for row in self.lowering.counts}
         for stage, root in enumerate(self.reads):
             found: dict[Row, set[tuple[int, ...]]] = {}
             for part in walk(root):
-                if part.op not in ("couple", "row"):
+                if part.op not in (Op.COUPLE, Op.ROW):
                     continue
-                row = part.args[0].value if part.op == "couple" else part.value
+                row = part.args[0].value if part.op == Op.COUPLE else part.value
                 reduced = isinstance(self.lowering.fields.get(row), Reduce)
-                hop = (part.value,) if part.op == "couple" else (EVERYWHERE,) * reduced
+                hop = (part.value[0],) if part.op == Op.COUPLE else (EVERYWHERE,) * reduced
                 for count, chains in behind.get(row, {}).items():
                     found.setdefault(count, set()).update(chain + hop for chain in chains)
             if stage < len(self.fields):
@@ -173,28 +191,26 @@ class Graph:
                 routes[count][stage] = frozenset({()} if isinstance(self.stages[stage], Reduce) else chains)
         return routes
 
-    def _reach(self, chains: frozenset[tuple[int, ...]], matrices: list[Matrix]) -> Any:
-        """The patches that a change in each patch reaches, or None if that is most of them."""
+    def _reach(self, chains: frozenset[tuple[int, ...]], couplings: list[Entries]) -> "scipy.sparse.csr_array | None":
+        """The cells that a change in each cell reaches, or None if that is most of them."""
         import scipy.sparse
 
-        size = self.lowering.model._size
+        size = self.lowering.network.cells
         total = scipy.sparse.csr_array((size, size))
         for chain in chains:
             reach = scipy.sparse.eye_array(size, format="csr")
             for index in chain:
                 if index == EVERYWHERE:
                     return None
-                matrix = matrices[index]
-                reach = reach @ scipy.sparse.csr_array(
-                    (np.ones(len(matrix.rows)), (matrix.columns, matrix.rows)), (size, size)
-                )
-                if reach.nnz > size * size / 2:
+                readers, sources = couplings[index].pairs()
+                reach = reach @ scipy.sparse.csr_array((np.ones(len(readers)), (sources, readers)), (size, size))
+                if reach.nnz > min(size * size / 2, _WIDEST_REACH):
                     return None
             total = total + reach
         total.sort_indices()
         return total
 
-    def tables(self, offset: Any, matrices: list[Matrix]) -> dict[str, Any]:
+    def tables(self, offset: Callable[[Row], int], couplings: list[Entries]) -> dict[str, list[int]]:
         routes = self._routes()
         reaches: dict[frozenset[tuple[int, ...]], int] = {frozenset({()}): LOCAL}
         names = (
@@ -202,11 +218,11 @@ class Graph:
             "needs_stages",
             "needs_reaches",
             "reach_starts",
-            "reach_patches",
+            "reach_cells",
             "change_rows",
             "change_amounts",
         )
-        tables: dict[str, list[Any]] = {"needs_starts": [0], "change_starts": [0], **{name: [] for name in names}}
+        tables: dict[str, list[int]] = {"needs_starts": [0], "change_starts": [0], **{name: [] for name in names}}
         for channel in self.channels:
             outdated: dict[int, frozenset[tuple[int, ...]]] = {}
             for row, amount in channel.changes.items():
@@ -216,11 +232,11 @@ class Graph:
                     outdated[stage] = outdated.get(stage, frozenset()) | chains
             for chains in outdated.values():
                 if chains not in reaches:
-                    reach = self._reach(chains, matrices)
+                    reach = self._reach(chains, couplings)
                     reaches[chains] = EVERYWHERE if reach is None else len(tables["reach_starts"])
                     if reach is not None:
-                        tables["reach_starts"] += (reach.indptr + len(tables["reach_patches"])).tolist()
-                        tables["reach_patches"] += reach.indices.tolist()
+                        tables["reach_starts"] += (reach.indptr + len(tables["reach_cells"])).tolist()
+                        tables["reach_cells"] += reach.indices.tolist()
             # Local rates come last: nothing reads them, so a team can share them out.
             needs = sorted((s >= len(self.fields) and reaches[c] == LOCAL, s, reaches[c]) for s, c in outdated.items())
             tables["needs_local"].append(len(tables["needs_stages"]) + sum(not local for local, _, _ in needs))
@@ -229,4 +245,5 @@ class Graph:
             tables["needs_starts"].append(len(tables["needs_stages"]))
             tables["change_starts"].append(len(tables["change_rows"]))
         tables["stage_reaches"] = [LOCAL if isinstance(stage, Reduce) else EVERYWHERE for stage in self.stages]
+        tables["channel_links"] = [channel.mobility * self.lowering.network.cells for channel in self.channels]
         return tables

@@ -7,13 +7,14 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from .._model.expression import REDUCTIONS, Node, contains, evaluate, fold, node, walk
+from .._model.expression import Node, contains, evaluate, fold, node, walk
+from .._model.operations import REDUCTIONS, Op
 from . import intervals
 
-Values = Callable[[Sequence[Node]], np.ndarray]  # of timeless expressions: a row each, a column a sweep point and patch
+Values = Callable[[Sequence[Node]], np.ndarray]  # of timeless expressions: a row each, a column a sweep point and cell
 
-_CLOCK = ("time", "begin", "end")
-_FROM, _TO = node("from"), node("to")
+_CLOCK = (Op.TIME, Op.BEGIN, Op.END)
+_FROM, _TO = node(Op.FROM), node(Op.TO)
 _CUTS = np.linspace(0, 1, 17)
 _MOST_WINDOWS = 2**22  # past this an expression jumps too often to land on, and counts as fast forcing
 _FIRST_WINDOWS = 256
@@ -39,7 +40,7 @@ class _Curve:
     ) -> tuple[np.ndarray, np.ndarray]:
         """Each window lies within one segment between `stops`."""
         segment = np.searchsorted(stops, starts, side="right").clip(1, len(stops) - 1)
-        known = {_FROM: starts, _TO: ends, node("begin"): stops[segment - 1], node("end"): stops[segment]}
+        known = {_FROM: starts, _TO: ends, node(Op.BEGIN): stops[segment - 1], node(Op.END): stops[segment]}
         known |= dict(zip(self.parts, self.cases[:, cases], strict=True))
         low, high = (np.broadcast_to(evaluate(root, _no_leaf, known), starts.shape) for root in (self.low, self.high))
         return low, high
@@ -55,14 +56,14 @@ def _split(starts: np.ndarray, ends: np.ndarray, cases: np.ndarray) -> tuple[np.
     return edges[:, :-1].ravel(), edges[:, 1:].ravel(), np.repeat(cases, len(_CUTS) - 1)
 
 
-def spans_patches(root: Node) -> bool:
-    return any(part.op in ("couple", *REDUCTIONS) and contains(part, *_CLOCK) for part in walk(root))
+def spans_cells(root: Node) -> bool:
+    return any(part.op in (Op.COUPLE, *REDUCTIONS) and contains(part, *_CLOCK) for part in walk(root))
 
 
 def find_jumps(switch: Node, values: Values, stops: np.ndarray) -> np.ndarray | None:
     """Return the times at which `switch` jumps, or None if they are too many.
 
-    `stops` run from 0 to the horizon, and hold the jumps of the switches inside this one.
+    `stops` run from the start to the horizon, and hold the jumps of the switches inside this one.
     """
     curve = _Curve(switch, values)
     if len(stops) * curve.cases.shape[1] > _MOST_WINDOWS:
@@ -87,7 +88,7 @@ def pace_of(root: Node, values: Values, stops: np.ndarray) -> float:
     curve = _Curve(root, values)
     count = curve.cases.shape[1]
     chosen = np.unique(np.linspace(0, count - 1, min(count, _MOST_CASES)).astype(int))
-    starts, ends, cases = _windows(np.union1d(stops, np.linspace(0, stops[-1], _FIRST_WINDOWS + 1)), chosen)
+    starts, ends, cases = _windows(np.union1d(stops, np.linspace(stops[0], stops[-1], _FIRST_WINDOWS + 1)), chosen)
     lowest, highest, fastest = np.full(count, np.inf), np.full(count, -np.inf), 0.0
     for _ in range(6):
         low, high = curve.bounds(starts, ends, cases, stops)

@@ -2,47 +2,48 @@
 
 import math
 
-from .._model.expression import REDUCTIONS, TIME, ZERO, Node, combine, fold, node, number, where
+from .._model.expression import TIME, ZERO, Node, combine, fold, node, number, where
+from .._model.operations import REDUCTIONS, Op
 
 Interval = tuple[Node, Node]
 
 _INFINITY = number(math.inf)
 _RISING = {
-    "add",
-    "min",
-    "max",
-    "and",
-    "or",
-    "couple",
-    "floor",
-    "ceil",
-    "exp",
-    "expm1",
-    "atan",
-    "sinh",
-    "tanh",
+    Op.ADD,
+    Op.MIN,
+    Op.MAX,
+    Op.AND,
+    Op.OR,
+    Op.COUPLE,
+    Op.FLOOR,
+    Op.CEIL,
+    Op.EXP,
+    Op.EXPM1,
+    Op.ATAN,
+    Op.SINH,
+    Op.TANH,
     *REDUCTIONS,
 }
-_FALLING = {"neg", "not", "acos"}
+_FALLING = {Op.NEG, Op.NOT, Op.ACOS}
 # A loose interval may stray outside a function's domain where the true value does not.
 _DOMAINS = {
-    **dict.fromkeys(["sqrt", "log", "log2", "log10"], (0.0, math.inf)),
-    **dict.fromkeys(["asin", "acos"], (-1.0, 1.0)),
-    "log1p": (-1.0, math.inf),
+    **dict.fromkeys([Op.SQRT, Op.LOG, Op.LOG2, Op.LOG10], (0.0, math.inf)),
+    **dict.fromkeys([Op.ASIN, Op.ACOS], (-1.0, 1.0)),
+    Op.LOG1P: (-1.0, math.inf),
 }
 
 
 def _hull(values: list[Node]) -> Interval:
     values = list(dict.fromkeys(values))
-    return combine("min", values), combine("max", values)
+    return combine(Op.MIN, values), combine(Op.MAX, values)
 
 
 def _clip(value: Node, low: Node | float, high: Node | float) -> Node:
-    return node("min", node("max", value, low), high)
+    return node(Op.MIN, node(Op.MAX, value, low), high)
 
 
 def _passes(span: Interval, phase: float, period: float) -> Node:
-    return node("ceil", (span[0] - phase) / period) <= (span[1] - phase) / period
+    return node(Op.CEIL, (span[0] - phase) / period) <= (span[1] - phase) / period
 
 
 def _unless(unbounded: Node, span: Interval) -> Interval:
@@ -60,31 +61,31 @@ def _visit(part: Node, spans: list[Interval]) -> Interval:
         return part.with_args(highs), part.with_args(lows)
     if op in _RISING or op in _DOMAINS:
         return part.with_args(lows), part.with_args(highs)
-    if op in ("lt", "le"):
+    if op in (Op.LT, Op.LE):
         return node(op, highs[0], lows[1]), node(op, lows[0], highs[1])
-    if op in ("eq", "ne"):
+    if op in (Op.EQ, Op.NE):
         may, must = (lows[0] <= highs[1]) & (lows[1] <= highs[0]), (highs[0] <= lows[1]) & (highs[1] <= lows[0])
-        return (must, may) if op == "eq" else (~may, ~must)
-    if op == "where":
+        return (must, may) if op == Op.EQ else (~may, ~must)
+    if op == Op.WHERE:
         low, high = (
             where(lows[0], ends[1], where(highs[0], node(either, *ends[1:]), ends[2]))
-            for either, ends in (("min", lows), ("max", highs))
+            for either, ends in ((Op.MIN, lows), (Op.MAX, highs))
         )
         return low, high
-    if op in ("abs", "cosh"):
-        return node(op, _clip(ZERO, *spans[0])), node("max", node(op, lows[0]), node(op, highs[0]))
-    if op in ("sin", "cos"):
-        crest = math.pi / 2 if op == "sin" else 0.0
+    if op in (Op.ABS, Op.COSH):
+        return node(op, _clip(ZERO, *spans[0])), node(Op.MAX, node(op, lows[0]), node(op, highs[0]))
+    if op in (Op.SIN, Op.COS):
+        crest = math.pi / 2 if op == Op.SIN else 0.0
         low, high = _hull([node(op, end) for end in spans[0]])
         trough, peak = (_passes(spans[0], phase, math.tau) for phase in (crest + math.pi, crest))
         return where(trough, -1, low), where(peak, 1, high)
-    if op == "tan":
+    if op == Op.TAN:
         return _unless(_passes(spans[0], math.pi / 2, math.pi), (node(op, lows[0]), node(op, highs[0])))
     # A product, a quotient and a power are monotonic in each argument, on either side of 0.
-    firsts = [*spans[0], _clip(ZERO, *spans[0])] if op == "pow" and lows[0] is not highs[0] else spans[0]
+    firsts = [*spans[0], _clip(ZERO, *spans[0])] if op == Op.POW and lows[0] is not highs[0] else spans[0]
     corners = _hull([node(op, first, second) for first in firsts for second in spans[1]])
-    if op in ("div", "ratio") and lows[1] is not highs[1]:
-        return _unless((lows[1] <= 0) & (highs[1] >= 0) & (node("ne", lows[0], 0) | node("ne", highs[0], 0)), corners)
+    if op in (Op.DIV, Op.RATIO) and lows[1] is not highs[1]:
+        return _unless((lows[1] <= 0) & (highs[1] >= 0) & (node(Op.NE, lows[0], 0) | node(Op.NE, highs[0], 0)), corners)
     return corners
 
 
@@ -94,4 +95,4 @@ def bounds(root: Node, start: Node, end: Node) -> Interval:
 
 
 def upper_bound(root: Node) -> Node:
-    return bounds(root, node("begin"), node("end"))[1]
+    return bounds(root, node(Op.BEGIN), node(Op.END))[1]

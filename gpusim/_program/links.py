@@ -1,6 +1,4 @@
-"""Mobility as tables: each patch's links, and a tree of binomial splits that shares its movers among them."""
-
-from typing import Any
+"""Mobility as tables: each cell's links, and a tree of binomial splits that shares its movers among them."""
 
 import numpy as np
 
@@ -9,7 +7,7 @@ from .code import FAIR
 
 
 def with_waiting(links: Matrix) -> Matrix:
-    """Add a link from each patch to itself, so that all patches have the same total rate."""
+    """Add a link from each cell to itself, so that all cells have the same total rate."""
     totals = links.row_sums()
     missing = totals.max() - totals
     sites = np.arange(links.size)
@@ -21,11 +19,11 @@ def _sums(values: np.ndarray, lows: np.ndarray, highs: np.ndarray) -> np.ndarray
     return np.add.reduceat(np.append(values, 0), np.column_stack([lows, highs]).ravel())[::2]
 
 
-def link_tables(links: Matrix) -> dict[str, Any]:
-    """Movers start in the slot of their patch's first link. Each split moves a share of one slot to a later one."""
+def _tables_of(links: Matrix) -> dict[str, np.ndarray]:
+    """Movers start in the slot of their cell's first link. Each split moves a share of one slot to a later one."""
     starts = links.starts
     lows, highs = starts[:-1], starts[1:]
-    tables: dict[str, list[Any]] = {"split_from": [], "split_to": [], "split_exposures": [], "split_levels": [0]}
+    tables: dict[str, list[float]] = {"split_from": [], "split_to": [], "split_exposures": [], "split_levels": [0]}
     while (wide := highs - lows > 1).any():
         lows, highs = lows[wide], highs[wide]
         middles = (lows + highs) // 2
@@ -36,9 +34,23 @@ def link_tables(links: Matrix) -> dict[str, Any]:
         tables["split_levels"].append(len(tables["split_to"]))
         lows, highs = np.column_stack([lows, middles]).ravel(), np.column_stack([middles, highs]).ravel()
     shares = links.values / links.row_sums()[links.rows]
-    for rank in range(1, int(np.diff(starts).max())):  # running sums within each patch
+    for rank in range(1, int(np.diff(starts).max())):  # running sums within each cell
         later = starts[:-1][np.diff(starts) > rank] + rank
         shares[later] += shares[later - 1]
     equal = links.values == links.values[starts[links.rows]]
     tables["four_ways"] = ((np.diff(starts) == 4) & (np.bincount(links.rows, equal, links.size) == 4)).tolist()
-    return {**tables, "link_starts": starts, "link_targets": links.columns, "link_shares": shares}
+    arrays = {name: np.array(values) for name, values in tables.items()}
+    return {**arrays, "link_starts": starts, "link_targets": links.columns, "link_shares": shares}
+
+
+def link_tables(mobilities: list[Matrix], cells: int) -> dict[str, np.ndarray]:
+    """The tables of each mobility in turn. Those by cell have the entry of mobility m at m × cells + cell."""
+    parts = [_tables_of(links) for links in mobilities or [Matrix.of(cells, [], [], [])]]
+    links = np.cumsum([0, *(len(part["link_targets"]) for part in parts)])
+    splits = np.cumsum([0, *(len(part["split_to"]) for part in parts)])
+    for part, first_link, first_split in zip(parts, links, splits, strict=False):
+        part["link_starts"] = part["link_starts"][:-1] + first_link
+        part["split_from"], part["split_to"] = part["split_from"] + first_link, part["split_to"] + first_link
+        part["split_levels"] = part["split_levels"] + first_split
+    tables = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+    return tables | {"link_starts": np.append(tables["link_starts"], links[-1]), "split_starts": splits}

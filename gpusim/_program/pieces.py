@@ -7,6 +7,7 @@ Paths in step make as many pieces as the one that needs most. The others' have n
 import math
 
 from .._model.expression import ONE, ZERO, Node, combine, node, number, where
+from .._model.operations import Op
 from .code import ALARM, NOW, Branch, Routine, Statement, assign, setting
 from .lowering import Lowering
 from .watching import Watcher
@@ -28,42 +29,42 @@ class Pieces:
         self._longest: list[Node] = []
         self._before: list[Statement] = []
         self._after: list[Statement] = []
-        self._end = node("after")
+        self._end = node(Op.AFTER)
         if watcher.alarmed:
             self._heed_alarms()
-        for gap, armed in watcher.approaches:
+        for gap, armed in watcher.alarms.approaches:
             self._approach(gap, armed)
 
     def _heed_alarms(self) -> None:
         """The stretch between two alarms gets as many pieces as a short segment gets steps."""
         lowering, now = self.lowering, NOW.value
         goal, since = lowering.kept_row(start=-ONE), lowering.kept_row()
-        new_goal = node("min", ALARM.value, node("end"))
-        moved = node("ne", new_goal, goal.value) & (now < node("after"))
+        new_goal = node(Op.MIN, ALARM.value, node(Op.END))
+        moved = node(Op.NE, new_goal, goal.value) & (now < node(Op.AFTER))
         self._before.append(assign((goal, where(moved, new_goal, goal.value)), (since, where(moved, now, since.value))))
-        self._end = node("min", ALARM.value, self._end)
-        self._longest.append(node("max", (goal.value - since.value) / setting("refinement"), node("dt") * _SHORTEST))
+        self._end = node(Op.MIN, ALARM.value, self._end)
+        self._longest.append(node(Op.MAX, (goal.value - since.value) / setting("refinement"), node(Op.DT) * _SHORTEST))
 
     def _approach(self, gap: Node, armed: Node) -> None:
         """Shorten the pieces as a gap closes. They depend on the past alone, so this adds no bias of its own."""
         lowering, never = self.lowering, number(math.inf)
-        by_patch = lowering.by_patch(gap)
+        by_cell = lowering.by_cell(gap)
         # `earlier` starts at 0, for which the first prediction is negative and so ignored.
-        earlier, wait = lowering.kept_row(by_patch), lowering.kept_row(start=never)
+        earlier, wait = lowering.kept_row(by_cell), lowering.kept_row(start=never)
         time_left = gap / (earlier.value - gap) * self.span
         time_left = where(armed & (time_left >= 0), time_left, never)
-        soonest = node("min_over", time_left) if lowering.by_patch(time_left) else time_left
+        soonest = lowering.over_cells(Op.MIN, time_left)
         moved = self.span > 0
         self._after += lowering.compute((wait, lowering.lower(where(moved, soonest, wait.value), wide=True)))
         self._after += lowering.compute((earlier, lowering.lower(where(moved, gap, earlier.value), wide=True)))
-        self._longest.append(wait.value * _CAUTION + node("dt") * _NEAR_A_THRESHOLD)
+        self._longest.append(wait.value * _CAUTION + node(Op.DT) * _NEAR_A_THRESHOLD)
 
     def around(self, step: list[Statement]) -> Routine:
         now, count = NOW.value, self._count
-        left, longest = self._end - now, combine("min", self._longest)
-        parts = node("ceil", left / longest - 1e-3)  # the allowance keeps rounding from making a sliver
+        left, longest = self._end - now, combine(Op.MIN, self._longest)
+        parts = node(Op.CEIL, left / longest - 1e-3)  # the allowance keeps rounding from making a sliver
         endless = count.value >= MAX_PIECES
-        until = where(endless, node("after"), where(parts > 1, now + left / parts, self._end))
+        until = where(endless, node(Op.AFTER), where(parts > 1, now + left / parts, self._end))
         message = "The times that an event sets cut one step into <value> pieces <place>. Space them further apart."
         cut = assign(
             (self._until, until),
@@ -72,4 +73,4 @@ class Pieces:
             checks=(self.lowering.check(endless & (left > 0), count.value, message),),
         )
         piece = (*self._before, cut, *step, assign((NOW, self._until.value)), *self.watcher.watch, *self._after)
-        return assign((count, ZERO)), Branch(now < node("after"), piece, repeat=True)
+        return assign((count, ZERO)), Branch(now < node(Op.AFTER), piece, repeat=True)

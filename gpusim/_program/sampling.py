@@ -15,3 +15,13 @@ QUARTERS_UP_TO = 1024.0  # likewise for sharing movers among four equal links
 FLIP_ABOVE = math.log(2) * (1 + 1e-6)
 REFINE_BELOW = 2.0**-12  # above this, 32 bits give a uniform to within 1e-6 of itself
 SHORTEST_CLOCK = 1e-30  # what is left of a waiting time never rounds to 0, so a rate of 0 never fires
+
+
+def site(number: int) -> int:
+    """What to add to a block's salt for the statement of this number, from 1, among those in it that draw.
+
+    A stepped draw's word is SplitMix64's at the counter key + salt + site + row × γ, where the key comes from the seed
+    and the path, and the row tells cells and reactions apart. A step's salt is a mix of its number. A loop mixes its
+    own site once more for each turn, and that is the salt of its body. So no draw depends on whether another was made.
+    """
+    return (number << 32) * GOLDEN_GAMMA % 2**64

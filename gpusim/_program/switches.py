@@ -7,10 +7,11 @@ written in terms of that same formula, so that a path which wakes at the moment 
 from typing import NamedTuple
 
 from .._model.expression import ONE, TIME, ZERO, Node, combine, contains, fold, node, number, where
+from .._model.operations import Op
 from .code import NOW
 
-COMPARISONS = ("lt", "le", "eq", "ne")
-ROUNDINGS = ("floor", "ceil")
+COMPARISONS = (Op.LT, Op.LE, Op.EQ, Op.NE)
+ROUNDINGS = (Op.FLOOR, Op.CEIL)
 
 
 class Line(NamedTuple):
@@ -28,19 +29,19 @@ class Switch(NamedTuple):
 
 def is_switch(part: Node) -> bool:
     """The switches inside `part` must have been replaced already."""
-    return part.op in (*COMPARISONS, *ROUNDINGS) and contains(part, "time")
+    return part.op in (*COMPARISONS, *ROUNDINGS) and contains(part, Op.TIME)
 
 
-def _simplified(op: str, *args: Node) -> Node:
+def _simplified(op: Op, *args: Node) -> Node:
     """Work out plain numbers at once, so that the sign of most slopes is known before the run."""
-    if not all(arg.op == "number" for arg in args):
+    if not all(arg.op == Op.NUMBER for arg in args):
         return node(op, *args)
     values = [arg.value for arg in args]
-    if op == "add":
+    if op == Op.ADD:
         return number(sum(values))
-    if op == "neg":
+    if op == Op.NEG:
         return number(-values[0])
-    if op == "mul":
+    if op == Op.MUL:
         return number(values[0] * values[1])
     return number(values[0] / values[1]) if values[1] else node(op, *args)
 
@@ -52,17 +53,17 @@ def _line_of(part: Node, lines: list[Line | None]) -> Line | None:
     slopes = [line.slope for line in known if line.slope is not ZERO]
     if not slopes:
         return Line(ZERO, part)
-    if part.op == "add":
-        slope = slopes[0] if len(slopes) == 1 else _simplified("add", *slopes)
-        return Line(slope, combine("add", [line.offset for line in known if line.offset is not ZERO]))
-    if part.op == "neg":
-        return Line(_simplified("neg", known[0].slope), _simplified("neg", known[0].offset))
-    if part.op == "mul" and len(slopes) == 1:
+    if part.op == Op.ADD:
+        slope = slopes[0] if len(slopes) == 1 else _simplified(Op.ADD, *slopes)
+        return Line(slope, combine(Op.ADD, [line.offset for line in known if line.offset is not ZERO]))
+    if part.op == Op.NEG:
+        return Line(_simplified(Op.NEG, known[0].slope), _simplified(Op.NEG, known[0].offset))
+    if part.op == Op.MUL and len(slopes) == 1:
         rising, factor = known if known[1].slope is ZERO else known[::-1]
-        return Line(_simplified("mul", rising.slope, factor.offset), _simplified("mul", rising.offset, factor.offset))
-    if part.op in ("div", "ratio") and known[1].slope is ZERO:
+        return Line(_simplified(Op.MUL, rising.slope, factor.offset), _simplified(Op.MUL, rising.offset, factor.offset))
+    if part.op in (Op.DIV, Op.RATIO) and known[1].slope is ZERO:
         top, bottom = known[0], known[1].offset
-        return Line(_simplified("div", top.slope, bottom), _simplified("div", top.offset, bottom))
+        return Line(_simplified(Op.DIV, top.slope, bottom), _simplified(Op.DIV, top.offset, bottom))
     return None
 
 
@@ -76,22 +77,22 @@ def _comparison(part: Node, past: Node) -> Switch | None:
     if line is None:
         return None
     now, moment = NOW.value, -line.offset / line.slope
-    if line.slope.op == "number" and line.slope.value:
+    if line.slope.op == Op.NUMBER and line.slope.value:
         rising = line.slope.value > 0
-        if (part.op, rising) == ("le", True):
+        if (part.op, rising) == (Op.LE, True):
             return Switch(moment <= now, moment, None)
-        if (part.op, rising) == ("lt", False):
+        if (part.op, rising) == (Op.LT, False):
             return Switch(now < moment, moment, None)
-    instant = node("eq", now, moment)
+    instant = node(Op.EQ, now, moment)
     gap = where(instant, where(past, line.slope, 0), (now - moment) * line.slope)
-    gap = where(node("eq", line.slope, 0), line.offset, gap)
+    gap = where(node(Op.EQ, line.slope, 0), line.offset, gap)
     return Switch(node(part.op, 0, gap), moment, instant)
 
 
 def _rounding(part: Node, past: Node) -> Switch | None:
     # A divisor stays apart, so that floor(t / 7) jumps at exactly 7 k and not at k / (1 / 7).
     top, divisor = part.args[0], ONE
-    if top.op in ("div", "ratio") and not contains(top.args[1], "time"):
+    if top.op in (Op.DIV, Op.RATIO) and not contains(top.args[1], Op.TIME):
         top, divisor = top.args
     line = as_line(top)
     if line is None:
@@ -102,15 +103,15 @@ def _rounding(part: Node, past: Node) -> Switch | None:
     def reaches(whole: Node) -> Node:
         return (whole * direction * divisor - line.offset) / line.slope
 
-    guess = node("floor", direction * (line.slope * now + line.offset) / divisor)
+    guess = node(Op.FLOOR, direction * (line.slope * now + line.offset) / divisor)
     reached = guess + where(reaches(guess + 1) <= now, 1, 0) - where(reaches(guess) > now, 1, 0)
-    instant = node("eq", reaches(reached), now)
+    instant = node(Op.EQ, reaches(reached), now)
     beyond = where(instant & ~past, reached, reached + 1)
-    lags = direction > 0 if part.op == "floor" else direction < 0
+    lags = direction > 0 if part.op == Op.FLOOR else direction < 0
     value = where(
-        node("eq", line.slope, 0), node(part.op, line.offset / divisor), where(lags, reached, beyond) * direction
+        node(Op.EQ, line.slope, 0), node(part.op, line.offset / divisor), where(lags, reached, beyond) * direction
     )
-    always_lags = part.op == "floor" and all(x.op == "number" and x.value > 0 for x in (line.slope, divisor))
+    always_lags = part.op == Op.FLOOR and all(x.op == Op.NUMBER and x.value > 0 for x in (line.slope, divisor))
     return Switch(reached, reaches(reached + 1), None) if always_lags else Switch(value, reaches(reached + 1), instant)
 
 

@@ -1,24 +1,45 @@
 """The stops of a run: output times, and every time at which something switches. Segments lie between them."""
 
 from dataclasses import dataclass
+from typing import Literal, NamedTuple
 
 import numpy as np
 
 from .._errors import ModelError
-from .._model.values import Schedule
+from .._model.value import Schedule
 
 WINDOWS = 256  # segments over which a rate that uses t is bounded, for thinning
 MAX_STEPS = 2**31 - 1
+_MOST_SCHEDULED = 2**28
+
+
+class Column(NamedTuple):
+    """Of the table `scheduled`: one part of a schedule. One that differs by cell takes a column for each."""
+
+    schedule: Schedule
+    part: Literal["level", "slope", "floor"]
+
+    def at(self, stops: np.ndarray) -> np.ndarray:
+        levels = self.schedule.at(stops).reshape(len(stops), -1)
+        following = np.concatenate([levels[1:], levels[-1:]])
+        if self.part == "slope":
+            return np.asarray((following - levels) / np.append(np.diff(stops), 1)[:, None])
+        return levels if self.part == "level" else np.minimum(levels, following)
 
 
 @dataclass(frozen=True, eq=False)
 class Timeline:
+    begin: float
     changes: np.ndarray  # the times at which a rate or a condition may change by itself
-    schedules: list[tuple[Schedule, str]]  # each column of the table `scheduled`, and which part of it that holds
+    columns: list[Column]
 
     def stops(self, outputs: np.ndarray) -> np.ndarray:
-        times = np.unique(np.concatenate([[0.0], outputs, self.changes]))
-        return times[(times >= 0) & (times <= outputs[-1])]
+        times = np.unique(np.concatenate([[self.begin], outputs, self.changes]))
+        return times[(times >= self.begin) & (times <= outputs[-1])]
+
+    @property
+    def width(self) -> int:
+        return sum(column.schedule.values[0].size for column in self.columns)
 
     def tables(self, outputs: np.ndarray) -> dict[str, np.ndarray]:
         stops = self.stops(outputs)
@@ -31,14 +52,12 @@ class Timeline:
         }
 
     def _scheduled(self, stops: np.ndarray) -> np.ndarray:
-        table = np.zeros((len(stops), len(self.schedules)))
-        for column, (schedule, part) in zip(table.T, self.schedules, strict=True):
-            levels = schedule.at(stops)
-            if part == "slope":
-                column[:-1] = np.diff(levels) / np.diff(stops)
-            else:
-                column[:] = levels if part == "level" else np.minimum(levels, np.append(levels[1:], levels[-1]))
-        return table
+        if len(stops) * self.width > _MOST_SCHEDULED:
+            raise ModelError(
+                f"The schedules would need {len(stops) * self.width:,} values, over the limit of {_MOST_SCHEDULED:,}. "
+                "Write one as a value by cell times a value in time, or run a shorter time and go on from it."
+            )
+        return np.hstack([np.empty((len(stops), 0)), *(column.at(stops) for column in self.columns)])
 
 
 def count_steps(stops: np.ndarray, dt: float, refinement: int = 1) -> np.ndarray:

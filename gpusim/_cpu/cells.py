@@ -1,9 +1,9 @@
-"""Gillespie's method for patches that only mobility couples: a vector of paths, each at work in a patch of its own.
+"""Gillespie's method for cells that only mobility couples: a vector of paths, each at work in a cell of its own.
 
-A sum tree picks a patch by a ceiling on its total rate, and the excess is thinned away. A hop seldom takes a total past
+A sum tree picks a cell by a ceiling on its total rate, and the excess is thinned away. A hop seldom takes a total past
 its ceiling, so most events leave the tree alone. The block is one vector wide.
 
-With many patches, an event would mostly wait for memory. So the engine looks ahead: it peeks at the next uniform, and
+With many cells, an event would mostly wait for memory. So the engine looks ahead: it peeks at the next uniform, and
 descends the tree for it while this event's records arrive. If a ceiling then moves, it descends afresh. The paths are
 the same either way.
 """
@@ -46,10 +46,10 @@ def _singles(f: Any, real: Any, wide: Any) -> list[tuple[Any, Any]]:
 
 
 def _counts(f: Any, real: Any) -> list[tuple[Any, Any]]:
-    """Pair each count of the patch in hand with its row in the block. The rates' rows follow them."""
+    """Pair each count of the cell in hand with its row in the block. The rates' rows follow them."""
     program, width = CODES[f.kind.code_key], f.kind.width
     first, counts = program.single_rows["real"], program.routines["rates"][0].pairs[0][0].position  # type: ignore[union-attr]
-    return [(real + (first + row) * width, f.real + (f.patches * row + first) * width) for row in range(counts)]
+    return [(real + (first + row) * width, f.real + (f.cells * row + first) * width) for row in range(counts)]
 
 
 @traced
@@ -71,40 +71,40 @@ def _put_back(f: Any, real: Any, wide: Any) -> None:
 
 
 @traced
-def _record(f: Any, patch: Any) -> Any:
-    return (lane_numbers(f) * f.patches + patch) * record_size(CODES[f.kind.code_key])
+def _record(f: Any, cell: Any) -> Any:
+    return (lane_numbers(f) * f.cells + cell) * record_size(CODES[f.kind.code_key])
 
 
 @traced
-def _enter(f: Any, real: Any, patch: Any) -> Any:
-    """Take a patch's counts in hand, and return its ceiling."""
+def _enter(f: Any, real: Any, cell: Any) -> Any:
+    """Take a cell's counts in hand, and return its ceiling."""
     counts = _counts(f, real)
-    *values, ceiling = records.read(f.records, _record(f, patch), len(counts) + 1)
+    *values, ceiling = records.read(f.records, _record(f, cell), len(counts) + 1)
     for (mine, _), value in zip(counts, values, strict=True):
         mine[0] = value
     return ceiling
 
 
 @traced
-def _prefetch_record(f: Any, patch: Any) -> None:
-    prefetch(f.records, _record(f, patch), record_size(CODES[f.kind.code_key]))
+def _prefetch_record(f: Any, cell: Any) -> None:
+    prefetch(f.records, _record(f, cell), record_size(CODES[f.kind.code_key]))
 
 
-def _total(f: Any, real: Any, wide: Any, patch: Any) -> Any:
-    run_in_registers(f, "rates", real, wide, patch)
+def _total(f: Any, real: Any, wide: Any, cell: Any) -> Any:
+    run_in_registers(f, "rates", real, wide, cell)
     total = wide[TOTAL * f.kind.width]
     return total, (total * (1 + f.slack)).to(f.real_element)
 
 
 @traced
-def _leave(f: Any, real: Any, wide: Any, totals: Any, patch: Any, ceiling: Any, changed: Any) -> Any:
-    """Put the counts back, and move a ceiling whose patch's total rate has left its range. Return whether any moved."""
-    (total, fresh), counts = _total(f, real, wide, patch), [mine[0] for mine, _ in _counts(f, real)]
-    records.write(f.records, _record(f, patch), counts + [ceiling] * (len(counts) % RECORD_PART > 0))
+def _leave(f: Any, real: Any, wide: Any, totals: Any, cell: Any, ceiling: Any, changed: Any) -> Any:
+    """Put the counts back, and move a ceiling whose cell's total rate has left its range. Return whether any moved."""
+    (total, fresh), counts = _total(f, real, wide, cell), [mine[0] for mine, _ in _counts(f, real)]
+    records.write(f.records, _record(f, cell), counts + [ceiling] * (len(counts) % RECORD_PART > 0))
     stale = changed & ((total > ceiling) | (total < ceiling.to(DOUBLE) * (1 - 2 * f.slack)))
     with when(any_lane(stale), likely=False):
-        scatter(f.records + len(counts), _record(f, patch), fresh, stale)
-        replace(f, totals, patch, fresh, stale)
+        scatter(f.records + len(counts), _record(f, cell), fresh, stale)
+        replace(f, totals, cell, fresh, stale)
     return any_lane(stale)
 
 
@@ -116,11 +116,11 @@ def _arrive(f: Any, real: Any, mover: Any) -> None:
 
 @traced
 def _make_record(f: Any, real: Any, wide: Any, site: Any) -> None:
-    counts, patch = _counts(f, real), site.spread(f.kind.width)
+    counts, cell = _counts(f, real), site.spread(f.kind.width)
     for mine, block in counts:
         mine[0] = block[site * f.kind.width]
-    ceiling = _total(f, real, wide, patch)[1]
-    records.write(f.records, _record(f, patch), [*(mine[0] for mine, _ in counts), ceiling])
+    ceiling = _total(f, real, wide, cell)[1]
+    records.write(f.records, _record(f, cell), [*(mine[0] for mine, _ in counts), ceiling])
     plant(f, site, ceiling)
 
 
@@ -134,18 +134,18 @@ def _return_record(f: Any, real: Any, site: Any) -> None:
 @traced
 def _population(f: Any, real: Any, site: Any) -> Any:
     _enter(f, real, site.spread(f.kind.width))
-    return sum(where(f.patches * row < f.counts, mine[0], 0) for row, (mine, _) in enumerate(_counts(f, real)))
+    return sum(where(f.cells * row < f.counts, mine[0], 0) for row, (mine, _) in enumerate(_counts(f, real)))
 
 
 @traced
-def _destination(f: Any, patch: Any, going: Any) -> Any:
-    """Where a hop from each lane's patch would lead."""
+def _destination(f: Any, cell: Any, going: Any) -> Any:
+    """Where a hop from each lane's cell would lead."""
     link, options = (local(f.builder, INT, f.kind.width) for _ in range(2))
     u = wide_uniform(next_word(f.streams, 0, f.kind.width, going))
-    link[0] = patch * f.equal_links + as_integer(u * f.equal_links)
+    link[0] = cell * f.equal_links + as_integer(u * f.equal_links)
     with when(f.equal_links == 0):
-        link[0] = gather(f.link_starts, patch)
-        options[0] = gather(f.link_starts + 1, patch) - link[0]
+        link[0] = gather(f.link_starts, cell)
+        options[0] = gather(f.link_starts + 1, cell) - link[0]
         with repeat_while(f.builder, lambda: any_lane(options[0] > 1)):
             half = options[0] >> 1
             beyond = (half > 0) & (u >= gather(f.link_shares, maximum(link[0] + half - 1, 0)))
@@ -156,9 +156,9 @@ def _destination(f: Any, patch: Any, going: Any) -> Any:
 def advance(f: Any) -> None:
     """Take the block's live paths to the end of the segment."""
     width, numbers, streams, end = f.width, lane_numbers(f), f.streams, f.times[f.segment + 1]
-    last_patch, depth, root = f.patches - 1, f.tree_levels[0], filled(numbers, 0)
+    last_cell, depth, root = f.cells - 1, f.tree_levels[0], filled(numbers, 0)
     real, wide = _take(f)
-    for site in range(f.patches):
+    for site in range(f.cells):
         _make_record(f, real, wide, site)
     totals = sum_all(f)
 
@@ -180,28 +180,28 @@ def advance(f: Any) -> None:
                 break
             if not selected:
                 leaf, target = descend(f, root, choice * total, depth, 0)
-            patch = minimum(leaf, last_patch)
-            wide[TARGET * width] = where(going & (leaf <= last_patch), target, math.inf)
-            destination = _destination(f, patch, going)
+            cell = minimum(leaf, last_cell)
+            wide[TARGET * width] = where(going & (leaf <= last_cell), target, math.inf)
+            destination = _destination(f, cell, going)
             selected = f.looks_ahead != 0
             if selected:
                 _prefetch_record(f, destination)
                 leaf, target = descend(f, root, next_jump(f, streams, 0, width, root < 0)[0] * total, depth, 1)
                 prefetch_leaves(f, leaf)
-            ceiling = _enter(f, real, patch)
-            run_in_registers(f, "rates", real, wide, patch)
-            run_in_registers(f, "fire", real, wide, patch)
-            selected &= not _leave(f, real, wide, totals, patch, ceiling, going)
+            ceiling = _enter(f, real, cell)
+            run_in_registers(f, "rates", real, wide, cell)
+            run_in_registers(f, "fire", real, wide, cell)
+            selected &= not _leave(f, real, wide, totals, cell, ceiling, going)
             if selected:
                 leaf, target = descend(f, leaf, target, 1, 0)
-                _prefetch_record(f, minimum(leaf, last_patch))
+                _prefetch_record(f, minimum(leaf, last_cell))
             hops = wide[_MOVER * width] > 0
             if any_lane(hops):
                 ceiling = _enter(f, real, destination)
                 _arrive(f, real, wide[_MOVER * width])
                 selected &= not _leave(f, real, wide, totals, destination, ceiling, hops)
         population = filled(real[0], 0)
-        for site in range(f.patches if any_lane(wide[EVENTS * width] > code.EXPLOSION_EVENTS) else 0):
+        for site in range(f.cells if any_lane(wide[EVENTS * width] > code.EXPLOSION_EVENTS) else 0):
             population += _population(f, real, site)
         ahead = totals[0] * (f.steady_until[f.segment] - wide[NOW * width])
         limit = limit_fault(f, wide[EVENTS * width], ahead, population)
@@ -210,6 +210,6 @@ def advance(f: Any) -> None:
         real[_FAULT_VALUE * width] = where(stopped, population, real[_FAULT_VALUE * width])
         if any_lane(stopped):
             break
-    for site in range(f.patches):
+    for site in range(f.cells):
         _return_record(f, real, site)
     _put_back(f, real, wide)

@@ -2,7 +2,8 @@
 
 from collections.abc import Mapping
 
-from .._model.expression import ONE, Node, combine, fold, node, walk
+from .expression import ONE, Node, combine, fold, node, species, walk
+from .operations import Op
 
 
 def factors(root: Node) -> tuple[list[Node], list[Node]]:
@@ -10,9 +11,9 @@ def factors(root: Node) -> tuple[list[Node], list[Node]]:
     above, below, stack = list[Node](), list[Node](), [root]
     while stack:
         part = stack.pop()
-        if part.op == "mul" and len(above) + len(stack) < 64:  # shared factors could double at each level
+        if part.op == Op.MUL and len(above) + len(stack) < 64:  # shared factors could double at each level
             stack += reversed(part.args)
-        elif part.op in ("div", "ratio"):
+        elif part.op in (Op.DIV, Op.RATIO):
             stack.append(part.args[0])
             below.append(part.args[1])
         else:
@@ -21,13 +22,13 @@ def factors(root: Node) -> tuple[list[Node], list[Node]]:
 
 
 def product(above: list[Node], below: list[Node]) -> Node:
-    top = combine("mul", above, ONE)
-    return node("ratio", top, combine("mul", below)) if below else top
+    top = combine(Op.MUL, above, ONE)
+    return node(Op.RATIO, top, combine(Op.MUL, below)) if below else top
 
 
 def zero_safe(root: Node) -> Node:
     """Make 0/0 be 0, as a rate needs in an empty patch."""
-    return fold(root, lambda part, args: node("ratio", *args) if part.op == "div" else part.with_args(args))
+    return fold(root, lambda part, args: node(Op.RATIO, *args) if part.op == Op.DIV else part.with_args(args))
 
 
 def substitute(root: Node, replacements: Mapping[Node, Node]) -> Node:
@@ -35,7 +36,7 @@ def substitute(root: Node, replacements: Mapping[Node, Node]) -> Node:
 
 
 def species_in(*roots: Node) -> set[str]:
-    return {part.value for part in walk(*roots) if part.op == "species"}
+    return {part.value for part in walk(*roots) if part.op == Op.SPECIES}
 
 
 def shift(root: Node, moves: Mapping[Node, float]) -> float | None:
@@ -47,15 +48,15 @@ def shift(root: Node, moves: Mapping[Node, float]) -> float | None:
             return None
         if not any(known):
             return 0.0
-        if part.op in ("add", "neg"):
-            return sum(known) * (-1 if part.op == "neg" else 1)
-        numbers = [arg.value if arg.op == "number" else None for arg in part.args]
-        if part.op == "mul" and numbers != [None, None]:
+        if part.op in (Op.ADD, Op.NEG):
+            return sum(known) * (-1 if part.op == Op.NEG else 1)
+        numbers = [arg.value if arg.op == Op.NUMBER else None for arg in part.args]
+        if part.op == Op.MUL and numbers != [None, None]:
             return float(sum(known) * next(number for number in numbers if number is not None))
-        return known[0] / numbers[1] if part.op in ("div", "ratio") and numbers[1] else None
+        return known[0] / numbers[1] if part.op in (Op.DIV, Op.RATIO) and numbers[1] else None
 
     return fold(root, visit, dict[Node, float | None](moves))
 
 
 def unchanged_by(root: Node, change: Mapping[str, int]) -> bool:
-    return shift(root, {node("species", value=name): amount for name, amount in change.items()}) == 0
+    return shift(root, {species(name): amount for name, amount in change.items()}) == 0

@@ -1,0 +1,150 @@
+"""Events as they are written: when they fire, and what they set."""
+
+import json
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from .._errors import ModelError, brief, check_choice
+from .._files import digest
+from .checks import Spec, as_list, as_text, check_flag, check_keys, is_list
+from .coupling import Positions
+from .dates import Calendar
+from .expression import TIME, Node, combine, contains, node, truth, where
+from .operations import HISTORY, Op
+from .parser import parse_expression
+from .scope import Scope, at_positions
+
+_MOST_TIMES = 10**6
+
+
+class Timing(NamedTuple):
+    """An event fires at each of `times`, and with `every` again and again after its one time."""
+
+    times: tuple[Node, ...]
+    every: Node | None
+    until: Node | None
+
+    @property
+    def roots(self) -> list[Node]:
+        return [root for root in (*self.times, self.every, self.until) if root is not None]
+
+    def come_by_now(self) -> Node:
+        """How many of its times have come by t."""
+        if self.every is None:
+            return combine(Op.ADD, [where(time <= TIME, 1, 0) for time in self.times])
+        rounds = node(Op.FLOOR, (TIME - self.times[0]) / self.every) + 1
+        if self.until is not None:  # the allowance keeps rounding from losing a last time that falls on `until`
+            rounds = node(Op.MIN, rounds, node(Op.FLOOR, (self.until - self.times[0]) / self.every + 1e-9) + 1)
+        return node(Op.MAX, rounds, 0)
+
+
+@dataclass(frozen=True)
+class Event:
+    """It fires whenever its level rises: as its condition turns true, or as another of its times comes."""
+
+    text: str
+    key: str  # names it in a stored state, whatever other events the model has
+    condition: Node | None
+    timing: Timing | None
+    assignments: dict[Node, Node]  # by the species or parameter that is set
+    at_start: bool  # whether it fires if it is due at t = 0
+    snapshot: bool  # whether values are taken before any event of the same moment acts
+
+    @property
+    def level(self) -> Node:
+        if self.timing is not None:
+            return self.timing.come_by_now()
+        assert self.condition is not None
+        return where(self.condition, 1, 0)
+
+    @property
+    def roots(self) -> list[Node]:
+        return [self.level, *self.assignments.values()]
+
+
+def plain_event(spec: object, calendar: Calendar) -> dict[str, object]:
+    """Check an event's form, and write its numbers and dates as text."""
+    if not isinstance(spec, Mapping) or ("time" in spec) == ("when" in spec):
+        raise ModelError(f"An event needs `set`, and either `time` or `when`; found {brief(spec)}.")
+    check_keys("an event", spec, ("time", "every", "until", "when", "set", "at_start", "snapshot"), ("set",))
+    if not isinstance(spec["set"], Mapping):
+        raise ModelError(f"`set` must map names to values, as in {{'X': 1}}; found {brief(spec['set'])}.")
+    if ("every" in spec and ("when" in spec or is_list(spec["time"]))) or ("until" in spec and "every" not in spec):
+        raise ModelError(f"An event repeats from one `time`, with `every` and perhaps `until`; found {brief(spec)}.")
+
+    def as_time(value: object) -> str:
+        return as_text(calendar.time(value, "An event's time"), "an event's time")
+
+    plain = dict(spec) | {
+        "set": {name: as_text(value, f"the value of {brief(name)}") for name, value in spec["set"].items()}
+    }
+    for key in ("time", "until"):
+        if key in spec:
+            many = key == "time" and is_list(spec[key])
+            plain[key] = (
+                [as_time(time) for time in as_list("time", spec[key], _MOST_TIMES)] if many else as_time(spec[key])
+            )
+    if "every" in spec:
+        plain["every"] = as_text(spec["every"], "an event's `every`")
+    return plain
+
+
+def event_key(spec: Spec) -> str:
+    return digest(json.dumps(spec, sort_keys=True))[:10]
+
+
+def mentioned_in(spec: Spec) -> list[Node]:
+    """The parsed expressions that may name a species."""
+    assignments = spec["set"]
+    assert isinstance(assignments, Mapping)
+    return [parse_expression(text, "an event") for text in (spec.get("when", "0"), *assignments, *assignments.values())]
+
+
+def _target(text: str, scope: Scope, settable: Collection[str], what: str) -> tuple[Node, Positions]:
+    written = parse_expression(text, what)
+    name = written.args[0] if written.op == Op.INDEX else written
+    check_choice(f"species or parameter, set by {what},", name.value if name.op == Op.NAME else text, settable)
+    return scope.bind(name, what), scope.positions(written.value, what) if written.op == Op.INDEX else ()
+
+
+def bind_event(spec: Spec, scope: Scope, settable: Collection[str]) -> Event:
+    written = spec.get("time")
+    times = [str(time) for time in (written if isinstance(written, list) else [written])]
+    listed = ", ".join(times[:3]) + (", ..." if times[3:] else "")
+    what = f"the event at {listed}" if "time" in spec else f"the event when {spec['when']}"
+    condition = timing = None
+    if "time" in spec:
+        every, until = (scope.expression(spec[key], what) if key in spec else None for key in ("every", "until"))
+        timing = Timing(tuple(scope.expression(time, what) for time in times), every, until)
+        if (every or len(times) > 1) and any(contains(root, Op.TIME, Op.SPECIES, *HISTORY) for root in timing.roots):
+            raise ModelError(f"The times of {what} can use parameters, but not counts or t. Use `when` for that.")
+    else:
+        condition = truth(scope.expression(spec["when"], what))
+    assignments: dict[Node, Node] = {}
+    assert isinstance(spec["set"], Mapping)
+    targets = [(*_target(text, scope, settable, what), value) for text, value in spec["set"].items()]
+    for leaf, positions, text in sorted(targets, key=lambda target: len(target[1])):  # the narrower one wins
+        value = scope.expression(text, what)
+        assignments[leaf] = where(at_positions(positions), value, assignments.get(leaf, leaf)) if positions else value
+    at_start, snapshot = (
+        check_flag(key, spec.get(key, usual)) for key, usual in (("at_start", True), ("snapshot", False))
+    )
+    event = Event(what, event_key(spec), condition, timing, assignments, at_start, snapshot)
+    if any(contains(root, Op.INCIDENCE) for root in event.roots):
+        raise ModelError(f"In {what}, incidence(...) would depend on the output times. Use firings(...).")
+    return event
+
+
+def fixed_times(first: np.ndarray, every: float | None, until: float, what: str) -> np.ndarray:
+    """The times of an event whose timing is the same for all paths and cells, up to `until`."""
+    if every is None:
+        return np.unique(first)
+    rounds = np.floor((until - first[0]) / every + 1e-9) + 1
+    if rounds > 10 * _MOST_TIMES:
+        raise ModelError(f"There are {rounds:.3g} times of {what}, over the limit of 10,000,000. Raise its `every`.")
+    # The rounding makes 3 × 0.1 the 0.3 that an output time would be.
+    times = first[0] + every * np.arange(max(rounds, 0))
+    return np.round(times, 14 - int(np.log10(max(np.abs(times).max(initial=0), every))))

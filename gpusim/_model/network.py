@@ -1,0 +1,225 @@
+"""A resolved model: what was written, with a run's parameters, over cells. Later layers see only this."""
+
+import dataclasses
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from .._errors import ModelError
+from .algebra import substitute
+from .axes import Axes, Names
+from .checks import whole_counts
+from .coupling import JOINS, mask
+from .dates import Calendar
+from .events import Event, Timing
+from .expression import ZERO, Node, combine, contains, evaluate, node, parameter, species, walk
+from .matrices import Matrix
+from .mobility import Flows, between_cells
+from .operations import HISTORY, REDUCTIONS, Op
+from .parser import Reaction
+from .scope import Placing, Quantity, in_order
+from .sweep import Sweep
+from .value import Schedule
+from .written import Written, given
+
+Known = Mapping[Node, np.ndarray | float]
+
+
+class Parameter(NamedTuple):
+    axes: Names  # along which it may vary in this run, also by a sweep or an event
+    value: np.ndarray | Schedule  # with the cells on the last axis, unless it is the same in all
+
+
+class Mobility(NamedTuple):
+    links: Matrix  # between cells, as rates for one individual
+    scales: dict[str, Node]  # a factor for each species that moves
+
+
+@dataclass(frozen=True, eq=False)
+class Network:
+    """Every expression in it is over cells. A species with stages appears as those, and `written` has its own name."""
+
+    written: Written
+    species: tuple[str, ...]
+    reactions: tuple[Reaction, ...]
+    events: tuple[Event, ...]
+    initial: dict[str, Node]
+    given: dict[str, np.ndarray]  # the initial counts that are not expressions, by cell
+    parameters: dict[str, Parameter]
+    matrices: dict[str, Matrix]
+    mobility: tuple[Mobility, ...]
+    placing: Placing
+
+    @property
+    def axes(self) -> Axes:
+        return self.written.axes
+
+    @property
+    def cells(self) -> int:
+        return self.axes.cells
+
+    @property
+    def calendar(self) -> Calendar:
+        return self.written.context.calendar
+
+    @property
+    def channels(self) -> int:
+        """The ways for a path to jump in one cell."""
+        return len(self.reactions) + sum(len(mobility.scales) for mobility in self.mobility)
+
+    @property
+    def set_by_events(self) -> list[str]:
+        leaves = dict.fromkeys(leaf for event in self.events for leaf in event.assignments)
+        return [leaf.value for leaf in leaves if leaf.op == Op.PARAMETER]
+
+    def quantity(self, text: object, what: str) -> Quantity:
+        return self.placing.place(self.written.scope.expression(text, what))
+
+    def evaluate(self, root: Node, known: Known | None = None) -> np.ndarray:
+        """With NumPy, and the cells on the last axis. `known` overrides nodes; schedules count as at t = 0."""
+        return np.asarray(evaluate(root, self._leaf, dict(known or {})))
+
+    def _leaf(self, part: Node, args: list[np.ndarray]) -> np.ndarray:
+        if part.op == Op.COUPLE:
+            return np.asarray(part.value.apply(args[0], self.axes, self.matrices))
+        if part.op in REDUCTIONS:
+            spread = np.broadcast_to(args[0], (*np.shape(args[0])[:-1], self.cells))
+            return np.asarray(JOINS[REDUCTIONS[part.op]](spread, axis=-1, keepdims=spread.ndim > 1))
+        if part.op == Op.MASK:
+            return mask(self.axes, part.value) * 1.0
+        value = self.given[part.value] if part.op == Op.GIVEN else self.parameters[part.value].value
+        return value.at(np.zeros(())) if isinstance(value, Schedule) else value
+
+    def people(self, known: Known | None = None) -> np.ndarray:
+        """At t = 0, as (value of any sweep, cell)."""
+        return np.zeros((1, self.cells)) + sum(self.evaluate(root, known) for root in self.initial.values())
+
+    def format_1_spec(self) -> dict[str, object]:
+        """Format 1 stored head counts as the rates that they came to."""
+        if len(self.mobility) != 1 or len(self.axes) != 1:
+            return self.written.spec
+        as_rates = dataclasses.replace(self.written.mobility[0], links=self.mobility[0].links, are_counts=False)
+        return self.written.spec | {"mobility": as_rates.to_spec()}
+
+
+def resolve(written: Written, sweep: Sweep) -> Network:
+    placing, stages = _placing(written, sweep), written.stages
+    fixed = {name: value for name, value in written.initial.items() if not isinstance(value, str)}
+    reactions = [
+        dataclasses.replace(reaction, rate=placing.place(reaction.rate).root) for reaction in written.reactions
+    ]
+    network = Network(
+        written=written,
+        species=tuple(stage for name in written.species for stage in stages.of(name)),
+        reactions=tuple(stage for reaction in reactions for stage in stages.expand(reaction)),
+        events=tuple(_place_event(event, placing, written) for event in written.events),
+        initial=_initial(written, placing),
+        given={name: np.asarray(value.in_cells(written.axes)) for name, value in fixed.items()},
+        parameters={
+            name: Parameter(placing.leaf_axes[parameter(name)], value.in_cells(written.axes))
+            for name, value in written.parameters.items()
+        },
+        matrices={name: matrix for name, (_, matrix) in written.matrices.items()},
+        mobility=(),
+        placing=placing,
+    )
+    for name in written.initial.keys() - fixed.keys():
+        root = network.initial[stages.of(name)[0]]
+        whole_counts(name, network.evaluate(root, sweep.known(root)))
+    for event in network.events:
+        _check_timing(network, event, sweep)
+    return dataclasses.replace(network, mobility=tuple(_mobility(network, flows, sweep) for flows in written.mobility))
+
+
+def _placing(written: Written, sweep: Sweep) -> Placing:
+    leaf_axes = {given(name): value.axes for name, value in written.initial.items() if not isinstance(value, str)}
+    leaf_axes |= {parameter(name): value.axes for name, value in written.parameters.items()}
+    leaf_axes |= {parameter(name): varied.axes for name, varied in sweep.parameters.items()}
+    while True:  # an event that acts cell by cell makes what it sets differ by cell, and another event may read that
+        placing, grown = Placing(written.scope, dict(leaf_axes), written.stages.sums), False
+        for event in written.events:
+            for leaf in (leaf for leaf in event.assignments if leaf.op == Op.PARAMETER):
+                reads = [placing.place(root).axes for root in (event.level, event.assignments[leaf])]
+                axes = written.axes.ordered([*leaf_axes[leaf], *reads[0], *reads[1], *sweep.carried_axes(leaf.value)])
+                grown, leaf_axes[leaf] = grown or axes != leaf_axes[leaf], axes
+        if not grown:
+            return placing
+
+
+def _place_event(event: Event, placing: Placing, written: Written) -> Event:
+    def place(root: Node | None) -> Node | None:
+        return root and placing.place(root).root
+
+    timing = event.timing and Timing(
+        tuple(placing.place(time).root for time in event.timing.times),
+        place(event.timing.every),
+        place(event.timing.until),
+    )
+    assignments = written.stages.assign({leaf: placing.place(root).root for leaf, root in event.assignments.items()})
+    return dataclasses.replace(event, condition=place(event.condition), timing=timing, assignments=assignments)
+
+
+def _initial(written: Written, placing: Placing) -> dict[str, Node]:
+    """Everyone starts in the first stage. Counts that read other counts get those spelled out."""
+    roots: dict[str, Node] = {}
+    for name, spec in written.initial.items():
+        first, *later = written.stages.of(name)
+        root = (
+            written.scope.expression(spec, f"the initial count of {name!r}") if isinstance(spec, str) else given(name)
+        )
+        if contains(root, Op.TIME, *HISTORY):
+            raise ModelError(
+                f"The initial count of {name!r} can use parameters and other initial counts, but not time."
+            )
+        roots |= {first: placing.place(root).root} | dict.fromkeys(later, ZERO)
+    needs = {name: [part.value for part in walk(root) if part.op == Op.SPECIES] for name, root in roots.items()}
+    for name in in_order(needs, "initial counts"):
+        roots[name] = substitute(roots[name], {species(other): roots[other] for other in needs[name]})
+    return roots
+
+
+def _check_timing(network: Network, event: Event, sweep: Sweep) -> None:
+    if event.timing is None or any(contains(root, Op.TIME, Op.SPECIES, *HISTORY) for root in event.timing.roots):
+        return
+    known, every = sweep.known(*event.timing.roots), event.timing.every
+    if every is not None and not (shortest := network.evaluate(every, known).min()) > 0:
+        raise ModelError(f"The `every` of {event.text} is {shortest:g}. It must be above 0.")
+    earliest = min((network.evaluate(time, known).min() for time in event.timing.times), default=0)
+    if earliest < 0:
+        warnings.warn(
+            f"A time of {event.text} is {earliest:g}, before the start, so it counts as due at t = 0. "
+            "If that is meant, write time = 0.",
+            stacklevel=4,
+        )
+
+
+def _mobility(network: Network, flows: Flows, sweep: Sweep) -> Mobility:
+    axes, name = network.axes, flows.axis.name
+    scales: dict[str, Node] = {}
+    for mover, text in flows.rates.items():
+        scale = network.quantity(text, "the mobility rate").root
+        if contains(scale, Op.SPECIES, *HISTORY):
+            raise ModelError(
+                "The mobility rate can use parameters and t, but not counts. An event can set a parameter."
+            )
+        scales |= dict.fromkeys(network.written.stages.of(mover), scale)
+    if not flows.are_counts:
+        return Mobility(between_cells(flows.links, name, axes), scales)
+
+    # Head counts become rates by the populations of this run, which a sweep may change from point to point.
+    people = network.people(sweep.known(*network.initial.values())).reshape(-1, *axes.shape)
+    people = people.sum(axis=tuple(1 + axes.names.index(other) for other in axes.without([name])))
+    origins = np.unique(flows.links.rows)
+    if (people[:, origins] != people[0, origins]).any():
+        shares = people / people.sum(axis=1, keepdims=True).clip(1)
+        if not np.allclose(shares[:, origins], shares[0, origins], rtol=1e-12, atol=0):
+            raise ModelError(
+                f'With kind = "counts", mobility depends on each {flows.axis.noun}\'s first population, and this sweep '
+                "changes them unequally. Run each value on its own, or give the mobility as rates."
+            )
+        everyone = node(Op.SUM_OVER, combine(Op.ADD, network.initial.values()))
+        scales = {mover: scale * float(people[0].sum()) / everyone for mover, scale in scales.items()}
+    return Mobility(between_cells(flows.for_one(people[0]), name, axes), scales)

@@ -1,0 +1,196 @@
+"""Gives names their meaning, and turns what is said about named axes into operations on cells.
+
+`bind` needs only the model's names. `place` also needs each parameter's axes, which a run's overrides can change.
+"""
+
+import graphlib
+import math
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+from .._errors import ModelError, brief, check_choice, suggestion
+from .axes import Axes, Names
+from .coupling import Coupling, Positions
+from .dates import Calendar, read_date
+from .expression import TIME, Node, fold, node, number, truth, walk, where
+from .operations import COUNTED, REDUCTIONS, Op
+from .parser import parse_expression
+
+_CONSTANTS = {
+    "t": TIME,
+    "pi": number(math.pi),
+    "e": number(math.e),
+    "true": truth(number(1)),
+    "false": truth(number(0)),
+}
+_ALONG_AXES = (*REDUCTIONS, Op.MEAN_OVER)
+
+
+class Quantity(NamedTuple):
+    root: Node  # over cells
+    axes: Names  # those that it varies along
+
+
+def in_order(needs: Mapping[str, list[str]], what: str) -> list[str]:
+    try:
+        return list(graphlib.TopologicalSorter(needs).static_order())
+    except graphlib.CycleError as error:
+        raise ModelError(f"The {what} {brief(' -> '.join(error.args[1]))} are defined in a circle. Break it.") from None
+
+
+def at_positions(positions: Positions) -> Node:
+    return truth(node(Op.MASK, value=positions))
+
+
+class Scope:
+    def __init__(
+        self,
+        axes: Axes,
+        calendar: Calendar,
+        kinds: Mapping[str, Op],
+        definitions: Mapping[str, Node],
+        matrix_axes: Mapping[str, str],
+        reaction_names: Sequence[str],
+    ) -> None:
+        self.axes, self.calendar, self.matrix_axes, self.reaction_names = axes, calendar, matrix_axes, reaction_names
+        self._own = {name: node(kind, value=name) for name, kind in kinds.items()}
+        self._built_in = _CONSTANTS | {name: node(Op.AXIS, value=name) for name in axes.names}
+        needs = {
+            name: [part.value for part in walk(root) if part.op == Op.NAME and part.value in definitions]
+            for name, root in definitions.items()
+        }
+        for name in in_order(needs, "derived quantities"):
+            self._own[name] = self.bind(definitions[name], f"derived {name!r}")
+
+    def expression(self, text: object, what: str) -> Node:
+        return self.bind(parse_expression(text, what), what)
+
+    def bind(self, root: Node, what: str) -> Node:
+        result = fold(root, lambda part, args: self._bind(part, args, what))
+        if result.op == Op.MATRIX:
+            raise ModelError(f"In {what}, the matrix {result.value!r} needs a vector: write {result.value} @ x.")
+        self._refuse_bare_axes([result], what)
+        return result
+
+    def _bind(self, part: Node, args: list[Node], what: str) -> Node:
+        if part.op == Op.NAME:
+            if part.value not in self._own and part.value not in self._built_in:
+                raise ModelError(f"Undefined name {brief(part.value)} in {what}.{suggestion(part.value, self._own)}")
+            return self._own.get(part.value) or self._built_in[part.value]
+        if part.op == Op.DATE:
+            return number(self.calendar.day(read_date(part.value, f"In {what}"), f"The text of {what}"))
+        matrices = [arg for arg in args if arg.op == Op.MATRIX]
+        if part.op == Op.MATMUL and len(matrices) == 1:
+            vector = args[1] if args[0] is matrices[0] else args[0]
+            self._refuse_bare_axes([vector], what)
+            return node(Op.MATMUL, vector, value=(matrices[0].value, args[0] is not matrices[0]))
+        if part.op == Op.MATMUL or matrices:
+            raise ModelError(f"In {what}, write a matrix as (M @ x) or (x @ M), in brackets, with M from `matrices`.")
+        if part.op in (Op.MIN, Op.MAX) and args[1].op == Op.AXIS:
+            self._refuse_bare_axes(args[:1], what)
+            return node(Op.MIN_OVER if part.op == Op.MIN else Op.MAX_OVER, args[0], value=(args[1].value,))
+        self._refuse_bare_axes(args, what)
+        if part.op == Op.INDEX:
+            return node(Op.INDEX, args[0], value=self.positions(part.value, what))
+        if part.op in _ALONG_AXES and part.value:
+            return node(part.op, args[0], value=self.axes.ordered(self.axes.named(x, what).name for x in part.value))
+        if part.op in (Op.FIRINGS, Op.INCIDENCE):
+            check_choice(f"reaction's name, in {what},", part.value, self.reaction_names)
+        if part.op == Op.VAR:
+            raise ModelError(f"In {what}: var(...) can only be the whole of a quantity to estimate.")
+        return part.with_args(args)
+
+    def _refuse_bare_axes(self, parts: Sequence[Node], what: str) -> None:
+        for axis in (part.value for part in parts if part.op == Op.AXIS):
+            raise ModelError(f"In {what}, the axis {axis!r} is not a number. Reduce along it, as in sum(I, {axis}).")
+
+    def positions(self, index: Sequence[tuple[str | None, str]], what: str) -> Positions:
+        """`index` holds (axis or None, label)."""
+        if not self.axes:
+            raise ModelError(f"A patch is named in {what}, but the model has no `patches`.")
+        found = {name: self.axes.named(name, what).index(label, what) for name, label in index if name}
+        for label in [label for name, label in index if not name]:
+            if not self.axes.without(found):
+                raise ModelError(f"In {what}, there are more labels in [...] than the model has axes.")
+            axis = self.axes.holding([label], what, self.axes.without(found))
+            if axis.find(label) is None and len(self.axes) > 1:
+                axis = self.axes.holding([label], what)  # it is unknown, or else its axis is named twice
+            if axis.name not in found:
+                found[axis.name] = axis.index(label, what)
+        if len(found) < len(index):
+            raise ModelError(f"In {what}, [...] names one axis twice. For several strata, add them up: I[a] + I[b].")
+        return tuple((name, found[name]) for name in self.axes.ordered(found))
+
+
+class Placing:
+    """`leaf_axes` has the axes of each parameter and each given count."""
+
+    def __init__(self, scope: Scope, leaf_axes: Mapping[Node, Names], stand_ins: Mapping[Node, Node]) -> None:
+        self.axes, self.matrix_axes, self.leaf_axes, self.stand_ins = (
+            scope.axes,
+            scope.matrix_axes,
+            leaf_axes,
+            stand_ins,
+        )
+        self._placed: dict[Node, Quantity] = {}
+
+    def place(self, root: Node) -> Quantity:
+        return fold(root, self._place, self._placed)
+
+    def _place(self, part: Node, args: list[Quantity]) -> Quantity:
+        if part.op in COUNTED:
+            return Quantity(self.stand_ins.get(part, part), self.axes.names)
+        if part.op == Op.MASK:
+            return Quantity(part, tuple(name for name, _ in part.value))
+        if part.op == Op.MATMUL:
+            name, transposed = part.value
+            return self._coupled(
+                args[0].root,
+                Coupling(self.matrix_axes[name], Op.ADD, name, transposed),
+                args[0].axes,
+                (self.matrix_axes[name],),
+            )
+        if part.op == Op.INDEX:
+            return self._picked(args[0], part.value)
+        if part.op in _ALONG_AXES:
+            # With no axes named, it is over those that the value has. A plain number stands in every cell.
+            along = part.value or args[0].axes or self.axes.names
+            if part.op != Op.MEAN_OVER:
+                return self._reduced(part.op, args[0], along)
+            total = self._reduced(Op.SUM_OVER, args[0], along)
+            return total._replace(root=total.root / math.prod(self.axes.shape_of(along)))
+        if not args:
+            return Quantity(part, self.leaf_axes.get(part, ()))
+        return Quantity(
+            part.with_args(arg.root for arg in args), self.axes.ordered(x for arg in args for x in arg.axes)
+        )
+
+    def _coupled(self, root: Node, coupling: Coupling, kept: Names, added: Names = ()) -> Quantity:
+        """Work the result out once, and copy it along the axes that it does not vary on."""
+        axes = self.axes.ordered([*kept, *added])
+        same = self.axes.without(axes)
+        root = node(Op.COUPLE, root, value=coupling._replace(only_first=same))
+        return Quantity(
+            node(Op.COUPLE, root, value=Coupling(at=tuple((name, 0) for name in same))) if same else root, axes
+        )
+
+    def _total(self, op: Op, root: Node, positions: Positions) -> Quantity:
+        if not self.axes:
+            return Quantity(root, ())
+        return Quantity(node(op, where(at_positions(positions), root, 0) if positions else root), ())
+
+    def _picked(self, value: Quantity, positions: Positions) -> Quantity:
+        left = tuple(name for name in value.axes if name not in dict(positions))
+        if left:
+            return Quantity(node(Op.COUPLE, value.root, value=Coupling(at=positions)), left)
+        return self._total(
+            Op.SUM_OVER, value.root, tuple((name, dict(positions).get(name, 0)) for name in self.axes.names)
+        )
+
+    def _reduced(self, op: Op, value: Quantity, along: Names) -> Quantity:
+        if set(value.axes) <= set(along):
+            copies = self.axes.without(along) if op == Op.SUM_OVER else ()  # which a sum must count only once
+            return self._total(op, value.root, tuple((name, 0) for name in copies))
+        for name in along:
+            value = self._coupled(value.root, Coupling(name, REDUCTIONS[op]), tuple(x for x in value.axes if x != name))
+        return value

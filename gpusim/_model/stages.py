@@ -1,0 +1,112 @@
+"""Erlang waits. A species whose exit has k stages becomes k hidden ones in a row, and its name stands for their sum."""
+
+import dataclasses
+import itertools
+from collections.abc import Mapping, Sequence
+
+from .._errors import ModelError, brief, check_choice, check_whole
+from .algebra import factors, product
+from .checks import as_mapping
+from .expression import Node, combine, node, species, where
+from .operations import Op
+from .parser import Reaction
+
+MAX_STAGES = 200
+
+
+class Stages:
+    def __init__(self, spec: object, reactions: Sequence[Reaction]) -> None:
+        by_name = {reaction.name: reaction for reaction in reactions if reaction.name}
+        self.counts: dict[str, int] = {}  # by the reaction
+        self.waits_in: dict[str, str] = {}  # likewise
+        self.hidden: dict[str, list[str]] = {}  # by the species
+        for name, count in as_mapping("stages", spec).items():
+            reaction = by_name[check_choice("reaction's name, in `stages`,", name, by_name)]
+            self.counts[name] = check_whole(f"The number of stages of {name!r}", count, 1, MAX_STAGES)
+            if self.counts[name] > 1:
+                self._add(name, reaction)
+        for reaction, name in itertools.product(reactions, self.hidden):
+            if name in reaction.consumed and reaction.reactants[name] > 1:
+                raise ModelError(
+                    f"{brief(reaction.text)} takes several of {name!r} at once, so {name!r} cannot have stages. "
+                    "Write its stages as species."
+                )
+
+    def _add(self, name: str, reaction: Reaction) -> None:
+        if list(reaction.consumed.values()) != [1]:
+            raise ModelError(
+                f"{brief(reaction.text)} cannot have stages, since no single individual waits for it. "
+                "A staged reaction consumes one of one species, as E -> I does."
+            )
+        (source,) = reaction.consumed
+        if source in self.hidden:
+            raise ModelError(
+                f"Two exits of {source!r} have stages. Give one of them the stages, and let it lead to a brief state "
+                "from which the outcomes branch; or split the individuals by their outcome as they enter."
+            )
+        self.waits_in[name] = source
+        # No name of a user's has a full stop.
+        self.hidden[source] = [f"{source}.stage{stage + 1}" for stage in range(self.counts[name])]
+
+    def of(self, name: str) -> list[str]:
+        return self.hidden.get(name, [name])
+
+    @property
+    def sums(self) -> dict[Node, Node]:
+        return {species(name): combine(Op.ADD, map(species, stages)) for name, stages in self.hidden.items()}
+
+    def expand(self, reaction: Reaction) -> list[Reaction]:
+        """`reaction`'s rate is over cells, and has the sum of the stages wherever it reads a staged species."""
+        if not self.hidden.keys() & (reaction.reactants | reaction.products):
+            return [reaction]
+        consumed, rate = reaction.consumed, reaction.rate
+        reactants = {name: amount for name, amount in reaction.reactants.items() if name not in self.hidden}
+        products = {name: amount for name, amount in reaction.products.items() if name not in self.hidden}
+        for name, stages in self.hidden.items():
+            if reaction.change.get(name, 0) > 0:
+                products[stages[0]] = reaction.change[name]
+            if name in reaction.reactants and name not in consumed:  # it stays in its stage, but must be there
+                rate = where(self.sums[species(name)] > reaction.reactants[name] - 1, rate, 0)
+        sources = [name for name in self.hidden if name in consumed]
+        expanded = []
+        for chosen in itertools.product(*(self.hidden[name] for name in sources)):
+            shared = rate
+            for name, stage in zip(sources, chosen, strict=True):
+                shared = _share(shared, self.sums[species(name)], species(stage))
+            taken = reactants | dict.fromkeys(chosen, 1)
+            expanded.append(Reaction(reaction.text, reaction.name, taken, products, shared))
+        if reaction.name not in self.waits_in:
+            return expanded
+        # Each stage passes k times as fast, and only the last one's end is the reaction.
+        stages_of_source = self.hidden[self.waits_in[reaction.name]]
+        expanded = [dataclasses.replace(one, rate=one.rate * len(expanded)) for one in expanded]
+        onward = [
+            dataclasses.replace(one, name=None, products=reactants | {following: 1})
+            for one, following in zip(expanded, stages_of_source[1:], strict=False)
+        ]
+        return [*onward, expanded[-1]]
+
+    def assign(self, assignments: Mapping[Node, Node]) -> dict[Node, Node]:
+        """Those that an event adds enter the first stage. Those that it takes come from each stage by its share."""
+        expanded = {}
+        for leaf, value in assignments.items():
+            if leaf not in self.sums:
+                expanded[leaf] = value
+                continue
+            total, stages = self.sums[leaf], [species(name) for name in self.hidden[leaf.value]]
+            kept = where((value < total) & (value >= 0), value / total, 1)
+            # Rounding the running sums, from the last stage back, keeps the total and leaves no stage below 0.
+            later = [combine(Op.ADD, stages[index:]) for index in range(1, len(stages))]
+            later = [where(kept < 1, node(Op.FLOOR, part * kept + 0.5), part) for part in later]
+            for stage, here, beyond in zip(stages, [value, *later], [*later, None], strict=True):
+                expanded[stage] = here if beyond is None else here - beyond
+        return expanded
+
+
+def _share(rate: Node, total: Node, stage: Node) -> Node:
+    """One stage's part of a rate. Where the total is a factor, the stage takes its place."""
+    above, below = factors(rate)
+    if total not in above:
+        return product([*above, stage], [*below, total])
+    above[above.index(total)] = stage
+    return product(above, below)

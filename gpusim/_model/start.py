@@ -1,0 +1,255 @@
+"""Reads where a run starts: one time of an earlier result, or counts and a time that are written by hand."""
+
+import json
+import warnings
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, cast
+
+import numpy as np
+
+from .._errors import ModelError, brief, check_choice
+from .checks import number_array, whole_counts
+from .events import Event, event_key
+from .expression import TIME, contains, parameter
+from .network import Network
+from .operations import HISTORY, Op
+from .sweep import DRAWS, OWN_TIME, STATE, Start, Sweep, Varied
+from .value import Schedule
+from .values import align, is_labelled, read_parameter
+from .written import Written, read_counts
+
+if TYPE_CHECKING:
+    import xarray
+
+
+def _settable(written: Written) -> set[str]:
+    return {leaf.value for event in written.events for leaf in event.assignments if leaf.op == Op.PARAMETER}
+
+
+def _varied(name: str, array: "xarray.DataArray", written: Written) -> Varied:
+    others, axes, values = align(f"{name!r} in `start`", array, written.context)
+    if values.dtype.kind not in "iuf" or not values.size:
+        raise ModelError(f"{name!r} in `start` must hold numbers, and at least one.")
+    return Varied(others, axes, values.astype(float))
+
+
+def _one_time(dataset: "xarray.Dataset") -> "xarray.Dataset":
+    if "statistic" in dataset.coords:
+        raise ModelError("`start` holds statistics, and a run goes on from paths. Use a result of `simulate`.")
+    for name in ("time", "date"):
+        if dataset.sizes.get(name, 1) > 1:
+            raise ModelError(f"`start` has {dataset.sizes[name]} times. Choose one, as in start=paths.isel({name}=-1).")
+        dataset = dataset.isel({name: 0}) if name in dataset.sizes else dataset
+    if "time" not in dataset.variables:
+        raise ModelError("`start` has no `time`. Select one time without dropping its coordinate.")
+    return dataset
+
+
+class StartReader:
+    """`fixed` and `swept` are the run's overrides. An earlier run's sweep is added, unless they repeat it."""
+
+    def __init__(self, written: Written, fixed: dict[str, object], swept: dict[str, Varied]) -> None:
+        self.written, self.fixed, self.swept = written, fixed, swept
+
+    def read(self, start: object) -> Start:
+        if hasattr(start, "data_vars"):
+            times, values, past = self._from_result(_one_time(cast("xarray.Dataset", start)))
+        elif isinstance(start, Mapping):
+            times, values, past = self._by_hand(start)
+        else:
+            raise ModelError(
+                "`start` must be one time of a result, as in paths.isel(time=-1), or counts and a time, as in "
+                f"{{'time': 30, 'S': 900, 'I': 100}}; found {brief(start)}."
+            )
+        if times.array.min() < 0:
+            raise ModelError(f"The time of `start` is {times.array.min():g}. It cannot be negative.")
+        if np.ptp(times.array):
+            values[OWN_TIME] = times
+        values = self._with_stages(values)
+        self._check_lengths(values)
+        return Start(float(times.array.min()), values, past)
+
+    def _from_result(self, dataset: "xarray.Dataset") -> tuple[Varied, dict[str, Varied], tuple[str, ...]]:
+        written = self.written
+        for name in written.species:
+            if name not in dataset.variables:
+                raise ModelError(
+                    f"`start` has no counts of {name!r}. Go on from a result that kept every species, or add them, "
+                    f"as in start.assign({name}=0)."
+                )
+        for axis in written.axes.names:
+            if axis in dataset.coords and axis not in dataset.dims:
+                raise ModelError(f"`start` holds one {written.axes[axis].noun} alone. A run needs all of them.")
+        names = [*written.species, *(str(name) for name in dataset.variables if str(name).startswith(STATE))]
+        values = {name: _varied(name, dataset[name], written) for name in names}
+        values |= {
+            STATE + name: _varied(name, dataset[name], written)
+            for name in _settable(written)
+            if name in dataset.data_vars
+        }
+        earlier = json.loads(dataset.attrs.get("model") or json.dumps({"events": written.event_specs}))
+        for name in self.fixed.keys() | self.swept.keys():
+            if name in _settable(written) and not self._is_repeated(name, dataset, earlier.get("parameters", {})):
+                # A new value is meant to hold from here on, in place of what the events have made of the old one.
+                values[STATE + name] = self._overridden(name)
+        # A Zarr store of format 1 has its draws among the variables.
+        unasked = (
+            dataset.data_vars.keys() - json.loads(dataset.attrs.get("observables", "{}")).keys() - _settable(written)
+        )
+        for name in written.parameters.keys() & {*dataset.coords, *unasked} - self.fixed.keys() - self.swept.keys():
+            found = _varied(name, dataset[name], written)
+            if found.along:
+                self.swept[name] = found
+            else:
+                self.fixed[name] = dataset[name]
+        for name in {
+            leaf for event in earlier["events"] for leaf in event["set"]
+        } & written.parameters.keys() - _settable(written):
+            if STATE + name in values and name not in self.fixed.keys() | self.swept.keys():
+                raise ModelError(
+                    f"Events set {name!r} in the run that `start` comes from, and in this model none does. "
+                    "Keep the events, or give its value in `parameters`."
+                )
+        self._compare_parameters(earlier.get("parameters", {}))
+        past = tuple(map(event_key, earlier["events"]))
+        for event in written.events:
+            for name in [leaf.value for leaf in event.assignments if leaf.op == Op.PARAMETER and event.key in past]:
+                if STATE + name not in values:
+                    raise ModelError(
+                        f"`start` does not say what {event.text} has made of {name!r}. "
+                        f"Add its present value, as in start.assign({name}=...)."
+                    )
+        return _varied("time", dataset["time"], written), values, past
+
+    def _compare_parameters(self, earlier: Mapping[str, object]) -> None:
+        """An override that the earlier run had is easily forgotten."""
+        decided = {*self.fixed, *self.swept, *_settable(self.written)}
+        for name, value in self.written.parameters.items():
+            now = value.to_spec(self.written.axes)
+            if name not in decided and earlier.get(name, now) != now:
+                warnings.warn(
+                    f"The run that `start` comes from had {name} = {brief(earlier[name])}, and this one has "
+                    f"the model's {brief(now)}. Give {name!r} in `parameters` to say which you mean.",
+                    stacklevel=8,
+                )
+
+    def _is_repeated(self, name: str, dataset: "xarray.Dataset", earlier: Mapping[str, object]) -> bool:
+        """Whether an override only says again what the earlier run began with."""
+        new = self._overridden(name)
+        if name in dataset.coords:
+            old = _varied(name, dataset[name], self.written)
+            return old.along == new.along and np.array_equal(old.array, np.resize(new.array, old.array.shape))
+        return name in self.fixed and earlier.get(name) == read_parameter(
+            name, self.fixed[name], self.written.context
+        ).to_spec(self.written.axes)
+
+    def _overridden(self, name: str) -> Varied:
+        return self.swept.get(name) or self._parameter(name, self.fixed[name])
+
+    def _parameter(self, name: str, spec: object) -> Varied:
+        value = read_parameter(name, spec, self.written.context)
+        if isinstance(value.content, Schedule):
+            raise ModelError(
+                f"An event sets {name!r}, so it cannot have a schedule. Multiply it by a second parameter."
+            )
+        return Varied((), value.axes, value.content)
+
+    def _by_hand(self, start: Mapping[str, object]) -> tuple[Varied, dict[str, Varied], tuple[str, ...]]:
+        written, values = self.written, {}
+        keys = [key for key in ("time", "date") if key in start and key not in written.species]
+        if len(keys) != 1:
+            raise ModelError("`start` needs one `time` (or `date`) beside its counts, as in {'time': 30, 'I': 100}.")
+        time = written.context.calendar.times(start[keys[0]], "The time of `start`")
+        if time.ndim:
+            raise ModelError(f"The time of `start` must be one number or date, not {brief(start[keys[0]])}.")
+        for name, spec in start.items():
+            if name in written.parameters and name not in _settable(written):
+                raise ModelError(f"No event sets {name!r}, so it is no part of a state. Give it in `parameters`.")
+            if check_choice("name in `start`", name, [*written.species, *_settable(written), *keys]) in keys:
+                continue
+            key = name if name in written.species else STATE + name
+            if is_labelled(spec):
+                values[key] = _varied(name, cast("xarray.DataArray", spec), written)
+            elif name in written.species:
+                counts = read_counts(name, spec, written.context, "starting count")
+                values[key] = Varied((), counts.axes, number_array(name, counts.content))
+            else:
+                values[key] = self._parameter(name, spec)
+        for name in [name for name in written.species if name not in values]:
+            usual = written.initial[name]
+            if isinstance(usual, str) or np.any(np.asarray(usual.content)):
+                warnings.warn(f"`start` has no count of {name!r}, so it starts at 0. To say so, add it.", stacklevel=6)
+            values[name] = Varied((), (), np.zeros(()))
+        return Varied((), (), time), values, ()
+
+    def _with_stages(self, values: dict[str, Varied]) -> dict[str, Varied]:
+        """A state has a staged species' total, and its later stages. Whoever is in none of those is in the first."""
+        for name in self.written.species:
+            total = values.pop(name)
+            total = total._replace(array=whole_counts(name, total.array, "starting count"))
+            first, *later = self.written.stages.of(name)
+            stored = [key for key in values if key.startswith(f"{STATE}{name}.stage")]
+            if stored and set(stored) != {STATE + stage for stage in later}:
+                raise ModelError(
+                    f"{name!r} has {len(stored) + 1} stages in `start`, and {len(later) + 1} in the model. "
+                    "Give the model as many, or write the start by hand."
+                )
+            rest = total.array
+            for stage in later:
+                part = values[stage] = values.pop(STATE + stage, Varied((), (), np.zeros(())))
+                if part.array.ndim and part[:2] != total[:2]:
+                    raise ModelError(
+                        f"{name!r} in `start` has other dimensions than its stages. Write the start by hand."
+                    )
+                rest = rest - whole_counts(name, part.array, "starting count")
+            if (rest < 0).any():
+                raise ModelError(
+                    f"`start` has fewer of {name!r} than are in its later stages. Lower {STATE}{name}.stage2 and the "
+                    "others with it."
+                )
+            values[first] = total._replace(array=rest)
+        return values
+
+    def _check_lengths(self, values: dict[str, Varied]) -> None:
+        lengths: dict[str, int] = {}
+        for name, varied in values.items():
+            for along, length in zip(varied.along, varied.array.shape, strict=False):
+                if lengths.setdefault(along, length) != length:
+                    raise ModelError(
+                        f"{name!r} in `start` has {length} values along {along!r}, and others have {lengths[along]}."
+                    )
+        for name, varied in self.swept.items():
+            (along,), length = varied.along, len(varied.array)
+            if along == DRAWS and not lengths.get(DRAWS, length) % length:  # the earlier run went round its draws too
+                self.swept[name] = varied._replace(array=varied.array[np.arange(lengths.get(DRAWS, length)) % length])
+            elif lengths.get(along, length) != length:
+                raise ModelError(
+                    f"The sweep of {name!r} has {length} values along {along!r}, and `start` has {lengths[along]}. "
+                    "Give it as many, or sweep along a dimension of another name."
+                )
+
+
+def check_earlier_events(network: Network, sweep: Sweep) -> None:
+    """An event before the start cannot act any more, so a parameter that it sets has to be given."""
+    start = sweep.start
+    if start is None or start.time == 0:
+        return
+    for event in network.events:
+        missing = [
+            name
+            for name in network.set_by_events
+            if parameter(name) in event.assignments and STATE + name not in start.values
+        ]
+        if missing and _was_due(network, sweep, event):
+            raise ModelError(
+                f"The run starts at {network.calendar.describe(start.time)}, after {event.text} has set "
+                f"{missing[0]!r}. Give the present value of {missing[0]!r} in `start`."
+            )
+
+
+def _was_due(network: Network, sweep: Sweep, event: Event) -> bool:
+    if contains(event.level, Op.SPECIES, *HISTORY):
+        return False
+    known, times = sweep.known(event.level), np.linspace(0, sweep.begin * (1 - 1e-12), 1 if event.timing else 200)
+    times[-1] = sweep.begin * (1 - 1e-12)
+    return any(network.evaluate(event.level, {**known, TIME: time}).any() for time in times)

@@ -1,0 +1,189 @@
+"""A model as it was written, with its tables read and its names bound. A run's parameters are not in it yet."""
+
+import dataclasses
+import functools
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from .._errors import ModelError, brief, near_misses, suggestion
+from .axes import DIMENSIONS, PATCH, Axes, Axis, read_axes
+from .checks import Spec, as_list, as_mapping, as_names, as_text, whole_counts
+from .dates import Calendar, read_date
+from .events import Event, bind_event, mentioned_in, plain_event
+from .expression import Node, contains, node, walk
+from .matrices import Matrix, read_coupling
+from .mobility import Flows, read_mobility
+from .operations import HISTORY, Op
+from .parser import Reaction, parse_expression, parse_reaction
+from .scope import Scope
+from .stages import Stages
+from .value import Context, Schedule, Value
+from .values import read_parameter, read_value
+
+MAX_SIZE = 50_000_000  # (species + reactions) × cells
+KEYS = (
+    *("reactions", "initial", "parameters", "derived", "events", "species", "stages"),
+    *("patches", "strata", "mobility", "matrices", "start_date"),
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Written:
+    context: Context
+    scope: Scope
+    species: tuple[str, ...]
+    reactions: tuple[Reaction, ...]
+    stages: Stages
+    initial: dict[str, Value | str]
+    parameters: dict[str, Value]
+    derived: dict[str, str]
+    events: tuple[Event, ...]
+    event_specs: tuple[Spec, ...]
+    matrices: dict[str, tuple[Axis, Matrix]]
+    mobility: tuple[Flows, ...]
+
+    @property
+    def axes(self) -> Axes:
+        return self.context.axes
+
+    def with_parameters(self, values: Mapping[str, object]) -> "Written":
+        if not values:
+            return self
+        changed = {name: read_parameter(name, spec, self.context) for name, spec in values.items()}
+        return dataclasses.replace(self, parameters=self.parameters | changed)
+
+    @functools.cached_property
+    def spec(self) -> dict[str, object]:
+        """The arguments that rebuild this model with no file at hand. Keys that it does not use are left out."""
+        axes = self.axes
+        spec: dict[str, object] = {
+            "reactions": [reaction.text for reaction in self.reactions],
+            "species": list(self.species),
+            "initial": {name: x if isinstance(x, str) else x.to_spec(axes) for name, x in self.initial.items()},
+            "parameters": {name: value.to_spec(axes) for name, value in self.parameters.items()},
+            "derived": self.derived,
+            "events": list(self.event_specs),
+        }
+        if PATCH in axes.names:
+            spec["patches"] = axes[PATCH].to_spec()
+        if axes:
+            spec["matrices"] = {
+                name: matrix.to_spec(axis) | ({} if axis.name == PATCH else {"over": axis.name})
+                for name, (axis, matrix) in self.matrices.items()
+            }
+        mobility = [flows.to_spec() for flows in self.mobility]
+        optional = {
+            "mobility": mobility[0] if len(mobility) == 1 else mobility,
+            "strata": {axis.name: axis.to_spec() for axis in axes if axis.name != PATCH},
+            "stages": self.stages.counts,
+            "start_date": self.context.calendar.to_spec(),
+        }
+        return spec | {key: value for key, value in optional.items() if value}
+
+
+def read_model(spec: Spec, folder: Path) -> Written:
+    """`spec` has the keys `KEYS`."""
+    initial, parameters, derived, matrices = (
+        as_mapping(key, spec.get(key)) for key in ("initial", "parameters", "derived", "matrices")
+    )
+    reactions = [parse_reaction(text) for text in as_list("reactions", spec["reactions"])]
+    start_date = spec.get("start_date")
+    calendar = Calendar(None if start_date is None else read_date(start_date, "`start_date`"))
+    context = Context(read_axes(spec.get("patches"), spec.get("strata"), folder), calendar, folder)
+    if not context.axes and (matrices or spec.get("mobility") is not None):
+        raise ModelError("`mobility` and `matrices` need `patches` or `strata`: a count, a list of names or a table.")
+    couplings = {name: read_coupling(name, matrix, context.axes, folder) for name, matrix in matrices.items()}
+    values = {name: read_parameter(name, value, context) for name, value in parameters.items()}
+    texts = {name: as_text(text, f"derived {name!r}") for name, text in derived.items()}
+    definitions = {name: parse_expression(text, f"derived {name!r}") for name, text in texts.items()}
+    event_specs = [plain_event(event, calendar) for event in as_list("events", spec.get("events"))]
+
+    roots = [*(r.rate for r in reactions), *definitions.values(), *(x for e in event_specs for x in mentioned_in(e))]
+    read = {part.value for part in walk(*roots) if part.op == Op.NAME}
+    species = _find_species(reactions, initial, as_names("species", spec.get("species")), read)
+    stages = Stages(spec.get("stages"), reactions)
+    if (len(species) + len(reactions) + 2 * sum(stages.counts.values())) * context.axes.cells > MAX_SIZE:
+        raise ModelError(
+            f"(species + reactions) × cells is over the limit of {MAX_SIZE:,}. Use fewer patches or strata."
+        )
+    kinds = _kinds(context, {Op.SPECIES: species, Op.PARAMETER: list(values), Op.MATRIX: list(couplings)}, list(texts))
+    matrix_axes = {name: axis.name for name, (axis, _) in couplings.items()}
+    scope = Scope(context.axes, calendar, kinds, definitions, matrix_axes, _reaction_names(reactions))
+    return Written(
+        context=context,
+        scope=scope,
+        species=tuple(species),
+        reactions=tuple(_bind_reaction(reaction, scope) for reaction in reactions),
+        stages=stages,
+        initial={name: _read_count(name, initial.get(name, 0), context) for name in species},
+        parameters=values,
+        derived=texts,
+        events=tuple(bind_event(event, scope, [*species, *values]) for event in event_specs),
+        event_specs=tuple(event_specs),
+        matrices=couplings,
+        mobility=tuple(read_mobility(spec.get("mobility"), context, species)),
+    )
+
+
+def _find_species(reactions: Sequence[Reaction], initial: Spec, declared: list[str], read: set[str]) -> list[str]:
+    reacting = dict.fromkeys(name for reaction in reactions for name in reaction.reactants | reaction.products)
+    for name in initial:
+        if name not in reacting and name not in read and name not in declared:
+            raise ModelError(f"`initial` sets {name!r}, which no reaction uses.{suggestion(name, reacting)}")
+    species = as_names("species", list(dict.fromkeys([*declared, *reacting, *initial])))
+    if not species:
+        raise ModelError("The model has no species. Add a reaction, such as 'S -> I; beta * S * I / N'.")
+    # A mistyped name in a reaction makes a new species, which nothing else mentions.
+    meant = {*initial, *declared, *read}
+    for name in [name for name in species if name not in meant][:200]:
+        for other in near_misses(name, [other for other in species if other in meant])[:1]:
+            warnings.warn(
+                f"The species {name!r} is in no rate and has no initial count. Did you mean {other!r}? "
+                f"If {name!r} is right, list it under `species`.",
+                stacklevel=4,
+            )
+    return species
+
+
+def _kinds(context: Context, groups: Mapping[Op, Sequence[str]], derived: Sequence[str]) -> dict[str, Op]:
+    words: dict[str, str] = {name: "an axis" for name in context.axes.names if name != PATCH}
+    dimensions = (*DIMENSIONS, "date") if context.calendar.start else DIMENSIONS
+    for word, names in [*((kind.value, names) for kind, names in groups.items()), ("derived", derived)]:
+        for name in names:
+            if words.setdefault(name, word) != word:
+                raise ModelError(f"The name {name!r} is used twice, as {words[name]} and as {word}. Rename one.")
+            if name in dimensions and word in ("species", "derived"):
+                raise ModelError(f"{name!r} is the name of a dimension of the results. Rename the {word}.")
+    return {name: kind for kind, names in groups.items() for name in names}
+
+
+def _reaction_names(reactions: Sequence[Reaction]) -> list[str]:
+    names = [reaction.name for reaction in reactions if reaction.name]
+    if len(set(names)) < len(names):
+        raise ModelError(f"Two reactions have the name {max(names, key=names.count)!r}. Rename one.")
+    return names
+
+
+def _bind_reaction(reaction: Reaction, scope: Scope) -> Reaction:
+    rate = scope.bind(reaction.rate, f"the reaction {brief(reaction.text)}")
+    if contains(rate, *HISTORY):
+        raise ModelError(f"The rate of {brief(reaction.text)} uses the path's history. Count it in a species.")
+    return dataclasses.replace(reaction, rate=rate)
+
+
+def _read_count(name: str, spec: object, context: Context) -> Value | str:
+    return spec if isinstance(spec, str) else read_counts(name, spec, context, "initial count")
+
+
+def read_counts(name: str, spec: object, context: Context, noun: str) -> Value:
+    value = read_value(name, f"The {noun} of {name!r}", spec, context, 0)
+    if isinstance(value.content, Schedule):
+        raise ModelError(f"The {noun} of {name!r} cannot be a schedule. Use an event to set a count later.")
+    too_large = isinstance(spec, int) and spec > 2**53  # as a float it could round to the limit
+    return Value(value.axes, whole_counts(name, spec if isinstance(spec, int) and too_large else value.content, noun))
+
+
+def given(name: str) -> Node:
+    return node(Op.GIVEN, value=name)

@@ -1,0 +1,36 @@
+"""Binomial steps of order 1: individuals move, and then all reactions fire at the hazards that they then have.
+
+This is Note 6 and Algorithm 2 of Aguilar, Ramasco and Toral.
+"""
+
+from ..._model.expression import species
+from .. import audit
+from ..code import Draw, Row, Spread, Statement
+from ..rates import Rates
+from ..stepping import Stepper
+from ..watching import Watcher
+from .method import Machinery, Method
+
+
+def _move(stepper: Stepper, which: int) -> list[Statement]:
+    lowering, statements = stepper.lowering, list[Statement]()
+    rate_out = lowering.table(lowering.network.mobility[which].links.row_sums())
+    exposure, movers = stepper.scratch("exposure"), stepper.scratch("movers")
+    for name in lowering.hop_scales[which]:
+        count = lowering.state[species(name)]
+        scale, checks = stepper.hop_scale(which, name)
+        leaving = scale * stepper.dt * rate_out
+        tallies = stepper.tally(audit.STRAIN, [leaving]) + stepper.tally(audit.HOPS, [leaving * count.value])
+        statements += lowering.compute((exposure, leaving), *tallies, checks=checks)
+        statements += [Draw(count, exposure, movers), Spread(movers, count, which), *stepper.crowding(count)]
+    return statements
+
+
+def _build(rates: Rates, watcher: Watcher, tallies: list[Row]) -> Machinery:
+    stepper, links = Stepper(rates, watcher, tallies), [mobility.links for mobility in rates.network.mobility]
+    moves = [statement for which in range(len(links)) for statement in _move(stepper, which)]
+    step = stepper.routine(moves + stepper.fire(stepper.groups, stepper.dt))
+    return Machinery("steps", {"step": step}, links, stepper.is_exact)
+
+
+BINOMIAL = Method("binomial", "first-order steps", 1, _build)

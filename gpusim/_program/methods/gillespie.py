@@ -1,0 +1,21 @@
+"""Gillespie's direct method, on whichever exact engine suits the model."""
+
+from .. import exact
+from ..code import Row
+from ..rates import Rates
+from ..watching import Watcher
+from .method import Machinery, Method
+
+
+def _build(rates: Rates, watcher: Watcher, _: list[Row]) -> Machinery:
+    lowering = rates.lowering
+    channels, links = exact.find_channels(rates), [mobility.links for mobility in rates.network.mobility]
+    routines = {"watch": watcher.watch, "arrive": watcher.arrive + exact.arrival_checks(lowering, channels)}
+    tangled = lowering.has_axes and (watcher.watch or not exact.acts_locally(rates, channels))
+    if channels and (lowering.request.graph or tangled):
+        return Machinery("graph", routines, links, channels=channels, graph=exact.Graph(rates, channels))
+    engine = "cells" if lowering.has_axes and channels else "direct"
+    return Machinery(engine, routines | exact.direct_routines(rates, channels), links, channels=channels)
+
+
+GILLESPIE = Method("gillespie", "exact", 0, _build)

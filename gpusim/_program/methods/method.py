@@ -1,0 +1,34 @@
+"""What a method is."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from ..._model.matrices import Matrix
+from ..code import Routine, Row
+from ..exact import Channel, Graph
+from ..rates import Rates
+from ..watching import Watcher
+
+
+@dataclass(frozen=True)
+class Machinery:
+    """What a method adds to the routines that all share."""
+
+    engine: str
+    routines: dict[str, Routine]
+    links: list[Matrix]  # of each mobility
+    exact_steps: bool = False  # whether a step of any length has no bias
+    channels: tuple[Channel, ...] = ()
+    graph: Graph | None = None
+
+
+@dataclass(frozen=True)
+class Method:
+    name: str
+    description: str
+    order: int  # its bias falls as this power of the step; 0 if it takes no steps
+    build: Callable[[Rates, Watcher, list[Row]], Machinery]  # the rows are the tallies of `audit.py`, if any
+
+    @property
+    def is_exact(self) -> bool:
+        return self.order == 0

@@ -1,0 +1,118 @@
+"""A reaction's rate and its changes, with the checks that keep a bad one from giving a wrong number."""
+
+import math
+from functools import cached_property
+
+import numpy as np
+
+from .._errors import ModelError, brief
+from .._model import algebra
+from .._model.expression import ONE, ZERO, Node, combine, node, number, species, where
+from .._model.operations import Op
+from .._model.parser import Reaction
+from .._model.sweep import STATE
+from .code import MAX_COUNT, Check, Row
+from .lowering import Lowering
+
+
+def is_present(name: str, needed: int) -> Node:
+    """In this form it also lets the deterministic limit draw on a fraction of an individual."""
+    return species(name) > needed - 1
+
+
+class Rates:
+    def __init__(self, lowering: Lowering) -> None:
+        self.lowering, self.network, self.precision = lowering, lowering.network, lowering.precision
+
+    def propensity(self, reaction: Reaction, without: str | None = None) -> Node:
+        """The rate, 0 where reactants lack, with its constant factors gathered. `without` divides by a species."""
+        above, below = algebra.factors(algebra.zero_safe(self.lowering.rate(reaction.rate)))
+        implied = {name for name, needed in reaction.reactants.items() if needed == 1 and species(name) in above}
+        if without is not None:
+            above.remove(species(without)) if species(without) in above else below.append(species(without))
+        fixed, moving = (
+            [[part for part in side if self.lowering.is_constant(part) == constant] for side in (above, below)]
+            for constant in (True, False)
+        )
+        gathered = [algebra.product(*fixed)] if any(fixed) else []
+        rate = algebra.product(gathered + moving[0], moving[1])
+        skipped = implied if self.is_safe(rate) else set()
+        present = [is_present(name, needed) for name, needed in reaction.reactants.items() if name not in skipped]
+        return where(combine(Op.AND, present), rate, 0) if present else rate
+
+    def is_safe(self, rate: Node) -> bool:
+        """Whether a rate is a short product of counts and sane constants, and so neither negative nor infinite."""
+        above, below = algebra.factors(rate.args[1] if rate.op == Op.WHERE and rate.args[2] is ZERO else rate)
+        counts = [part for part in above if part.op == Op.SPECIES]
+        rest = algebra.product([part for part in above if part.op != Op.SPECIES], below)
+        if len(counts) > 3 or not self.lowering.is_constant(rest):
+            return False
+        values = self.network.evaluate(rest)
+        return bool(np.all((values >= 0) & (values <= 1e15)))
+
+    def checked_rate(self, rate: Node, what: str, time: Node, scale: Node = ONE) -> tuple[Node, list[Check]]:
+        """Lower a rate, so that a bad value is a fault and counts as 0. The message shows it times `scale`."""
+        value = self.lowering.lower(rate, wide=False, time=time)
+        if self.is_safe(rate):
+            return value, []
+        valid = (value >= 0) & (value <= (1e300 if self.precision == "double" else 1e36))
+        message = (
+            f"The rate of {what} is <value> <place>. A rate must be finite and not negative: check its expression."
+        )
+        if self.precision == "single":
+            message += " Very large terms need precision='double'."
+        return where(valid, value, 0), [self.lowering.check(~valid, value if scale is ONE else value * scale, message)]
+
+    def changes(self, reaction: Reaction) -> dict[Row, int]:
+        change = {self.lowering.state[species(name)]: amount for name, amount in reaction.change.items()}
+        counter = node(Op.FIRINGS, value=reaction.name)
+        return change | ({self.lowering.state[counter]: 1} if counter in self.lowering.state else {})
+
+    def _first_counts(self) -> dict[str, np.ndarray]:
+        sweep = self.lowering.sweep
+        if sweep.start is None:
+            return {name: self.network.evaluate(root, sweep.known(root)) for name, root in self.network.initial.items()}
+        counted = [name for name in sweep.start.values if name.startswith(f"{STATE}firings.")]
+        return {name: sweep.largest(sweep.start.values[name]) for name in (*self.network.species, *counted)}
+
+    @cached_property
+    def initial_size(self) -> float:
+        """The most individuals that a path starts with."""
+        total = 0.0
+        for name, counts in self._first_counts().items():
+            if np.max(counts) > MAX_COUNT[self.precision]:
+                raise ModelError(
+                    f"{name} starts at {np.max(counts):,.0f}, and single precision counts exactly only up to "
+                    "2^24 = 16,777,216. Use precision='double'."
+                )
+            total += np.broadcast_to(counts, (*np.shape(counts)[:-1], self.network.cells)).sum(-1).max()
+        return total
+
+    @cached_property
+    def _size_and_gain(self) -> tuple[float, int]:
+        gains = [sum(self.changes(reaction).values()) for reaction in self.network.reactions]
+        sets_counts = any(leaf.op == Op.SPECIES for event in self.network.events for leaf in event.assignments)
+        return (math.inf if sets_counts else self.initial_size), max([0, *gains])
+
+    def overflow_checks(
+        self, new: dict[Row, Node], events: float = math.inf, *, grown_only: bool = True
+    ) -> list[Check]:
+        """Checks that no count grows past what a float holds exactly, unless `events` events cannot take it there."""
+        size, gain = self._size_and_gain
+        limit = MAX_COUNT[self.precision]
+        if size + (gain and gain * events) < limit:
+            return []
+        remedy = (
+            "the limit of 2^53 that keeps counts exact. Check the rates that produce it, or shorten the time."
+            if self.precision == "double"
+            else "the limit of 2^24 that keeps counts exact in single precision. Raise it with precision='double'."
+        )
+        names = {row: leaf.value for leaf, row in self.lowering.state.items()}
+        return [
+            self.lowering.check(
+                (value >= limit) & (value > row.value) if grown_only else value >= limit,
+                number(limit),
+                f"The population explodes: {brief(names[row])} grew to <value> <place>, {remedy}",
+            )
+            for row, value in new.items()
+        ]

@@ -1,0 +1,14 @@
+"""What decides a program, beside the model and the quantities."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Request:
+    horizon: float
+    exact: bool  # whether paths jump event by event, and not by steps
+    precision: str
+    max_events: float
+    graph: bool  # which exact engine
+    audited: bool  # whether the steps are an estimate's: they report what they met, and can run as the limit
+    keeps_state: bool  # whether each output has all that a path needs to go on from it
