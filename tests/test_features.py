@@ -289,7 +289,9 @@ def test_an_age_model_approaches_its_ode():
     limit = scipy.integrate.solve_ivp(ode, (0, 40), [0.999] * 6 + [0.001] * 6, rtol=1e-10, atol=1e-12).y[:6, -1]
     found = gpusim.simulate(model, [40], 64, method="binomial2", dt=0.05, seed=1, parameters={"size": [1e5, 1e7, 1e9]})
     distances = np.sqrt(((found["S"] / found["N"] - limit) ** 2).mean(["trajectory", "time", "patch"])).values
-    assert distances[2] < 3e-4 and (distances[1:] < distances[:-1] / 5).all()
+    assert (distances[1:] < distances[:-1] / 5).all()
+    for patch, expected in enumerate(limit):
+        assert_mean((found["S"] / found["N"])[2, :, 0, patch], expected)
 
 
 @pytest.mark.parametrize("forward", [1, 3])

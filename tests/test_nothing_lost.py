@@ -192,3 +192,13 @@ def test_an_event_before_the_start_is_warned_of():
     model = Model(["X -> ; X"], parameters={"when": 1}, events=[{"time": "when", "set": {"X": 1}}])
     with pytest.warns(UserWarning, match="-2, before the start"):
         gpusim.simulate(model, [1], parameters={"when": [-2, 0.5]})
+
+
+@pytest.mark.parametrize("steps", ["binomial", "binomial2"])
+def test_the_points_of_a_sweep_share_their_noise_when_one_switches_a_reaction_on(backend, steps):
+    reactions = ["S -> I; 0.3 * S * I / 1e4", "I -> R; 0.1 * I", "S -> V; v * S"]
+    model = Model(reactions, {"S": 9990, "I": 10}, {"v": 0})
+    found = gpusim.simulate(
+        model, [40], 300, method=steps, dt=0.5, parameters={"v": [0, 1e-12]}, seed=1, backend=backend
+    )
+    assert np.corrcoef(found["I"].values[..., 0])[0, 1] > 0.999

@@ -9,7 +9,6 @@ import numba
 from .._program.code import Code
 from . import cells, direct, driver, graph, means, mobility, moments, printer, samplers
 from .bridge import ColumnType, FrameType
-from .compiling import ENTRY, target_machine
 
 # Each takes a frame, then so many columns, then so many integers.
 FUNCTIONS: dict[str, tuple[Any, int, int]] = {
@@ -26,11 +25,10 @@ FUNCTIONS: dict[str, tuple[Any, int, int]] = {
 }
 
 
-def build(name: str, precision: str, width: int, code: Code | None) -> bytes:
+def build(name: str, precision: str, width: int, code: Code | None, machine: llvm.TargetMachine, entry: str) -> bytes:
     function, columns, integers = FUNCTIONS[name]
     frame = FrameType(precision, width, code.key if code else "")
     signature = numba.void(frame, *[ColumnType(frame.real, width)] * columns, *[numba.int64] * integers)
-    machine = target_machine()
     printer.CODES.update({code.key: code} if code else {})
     # NUMBA_DISABLE_JIT is for stepping through one's own functions. Ours have no meaning as plain Python.
     disabled, numba.config.DISABLE_JIT = numba.config.DISABLE_JIT, 0  # type: ignore[attr-defined]
@@ -40,9 +38,9 @@ def build(name: str, precision: str, width: int, code: Code | None) -> bytes:
         numba.config.DISABLE_JIT = disabled  # type: ignore[attr-defined]
         printer.CODES.clear()
     module = llvm.parse_assembly(compiled.inspect_llvm())
-    module.get_function(compiled.native_name).name = ENTRY
+    module.get_function(compiled.native_name).name = entry
     for part in [*module.functions, *module.global_variables]:
-        if not part.is_declaration and part.name != ENTRY:
+        if not part.is_declaration and part.name != entry:
             part.linkage = "internal"
     passes = llvm.create_new_module_pass_manager()
     passes.add_global_dead_code_eliminate_pass()

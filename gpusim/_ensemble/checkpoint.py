@@ -61,11 +61,11 @@ class Checkpoint:
         """The finished paths of format 1 lack the state that their quantities do not show, so the rest must too."""
         return "settings" not in self.header or "keeps_state" in self.header["settings"]
 
-    def claim(self, job: Job, settings: Mapping[str, Any]) -> None:
+    def claim(self, job: Job, call: Mapping[str, object]) -> None:
         """Make the checkpoint this run's, or refuse if it is another's."""
         if self.path is None:
             return
-        settings = json.loads(json.dumps({**job.to_spec(whole_start=False), **settings}))
+        settings = json.loads(json.dumps({**job.to_spec(whole_start=False), **call}))
         expected, saved = dict(settings), self.header.get("settings", settings)
         if self.header.get("format") == 1:
             expected["model"] = json.loads(json.dumps(job.network.format_1_spec()))

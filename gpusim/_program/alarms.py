@@ -44,6 +44,14 @@ class Alarms:
             )
         return root
 
+    def started(self) -> Node | None:
+        """Whether a path has reached its own start. At a stop that is once it has the new segment's schedules."""
+        lowering = self.lowering
+        if lowering.has_started is None:
+            return None
+        in_segment = (lowering.start_time < node(Op.END)) | (lowering.start_time <= node(Op.BEGIN))
+        return self.jumping(lowering.has_started, "The start") & in_segment
+
     def _solve_switch(self, part: Node, args: list[Node]) -> Node:
         part = part.with_args(args)
         solved = switches.solve(part, past=truth(ONE)) if switches.is_switch(part) else None

@@ -69,7 +69,7 @@ def find_channels(rates: Rates) -> tuple[Channel, ...]:
             row = lowering.state[species(name)]
             hop = _channel(rates, scale, f"mobility of {name!r}", {row: -1}, rate_out * row.value)
             channels.append(hop._replace(mobility=which))
-    return tuple(channels)
+    return tuple(channels) or (Channel(ZERO, [], None, [], {}),)  # the engines need one, even if only events act
 
 
 def acts_locally(rates: Rates, channels: Channels) -> bool:

@@ -69,9 +69,8 @@ class Trackers:
                 best, row = row, lowering.carried_row(f"{name}.time", by_cell, ZERO)
                 earlier = self._vertex(value, best.value, higher, row, pairs) if lowering.request.audited else row.value
                 pairs.append((row, where(higher, now + (value - value), earlier)))
-        if lowering.has_started is not None:
-            started = lowering.condition(self.alarms.jumping(lowering.has_started, "The start"))
-            pairs = [(target, where(started, new, target.value)) for target, new in pairs]
+        if (started := self.alarms.started()) is not None:
+            pairs = [(target, where(lowering.condition(started), new, target.value)) for target, new in pairs]
         self.update += lowering.compute(*pairs)
         return row.value
 

@@ -79,8 +79,8 @@ def fire_events(lowering: Lowering, alarms: Alarms, track: list[Statement]) -> l
         level = algebra.zero_safe(alarms.jumping(_level(lowering, event), f"The condition of {brief(event.text)}"))
         by_cell = lowering.by_cell(level)
         held, fires = _held_row(lowering, event, by_cell), lowering.kept_row(by_cell)
-        if lowering.has_started is not None:
-            level = where(alarms.jumping(lowering.has_started, "The start"), level, held.value)
+        if (started := alarms.started()) is not None:
+            level = where(started, level, held.value)
         level = lowering.lower(level, wide=True)
         look += lowering.compute((held, level), (fires, where(level > held.value, 1, 0)))
         alarms.locate(event.level, armed=~truth(held.value))

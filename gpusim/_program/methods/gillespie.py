@@ -12,9 +12,9 @@ def _build(rates: Rates, watcher: Watcher, _: list[Row]) -> Machinery:
     channels, links = exact.find_channels(rates), [mobility.links for mobility in rates.network.mobility]
     routines = {"watch": watcher.watch, "arrive": watcher.arrive + exact.arrival_checks(lowering, channels)}
     tangled = lowering.has_axes and (watcher.watch or not exact.acts_locally(rates, channels))
-    if channels and (lowering.request.graph or tangled):
+    if lowering.request.graph or tangled:
         return Machinery("graph", routines, links, channels=channels, graph=exact.Graph(rates, channels))
-    engine = "cells" if lowering.has_axes and channels else "direct"
+    engine = "cells" if lowering.has_axes else "direct"
     return Machinery(engine, routines | exact.direct_routines(rates, channels), links, channels=channels)
 
 
