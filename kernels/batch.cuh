@@ -16,6 +16,8 @@ struct Batch {
     const double* constants;
     const real* real_constants;
 
+    const double* controls;  // [window][point][slot][cell]: see gpusim/_program/controls.py
+
     // What cells read from each other, as `Entries` in gpusim/_model/coupling.py. The first three are [coupling][cell].
     const int* weight_firsts;
     const int* weight_lasts;

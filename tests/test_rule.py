@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 
 from gpusim import ModelError, rule
 from gpusim._planner.calibration import fit_curve
-from gpusim._planner.optimum import FEWEST_PATHS, CostCurve, with_bias, without_bias
-from gpusim._planner.question import Sample
+from gpusim._planner.optimum import CostCurve, with_bias, without_bias
+from gpusim._planner.question import FEWEST_PATHS, Sample
 
 
 def logarithmic(low, high):

@@ -1,5 +1,6 @@
 """`gpusim estimate` and `gpusim plan`."""
 
+import dataclasses
 from pathlib import Path
 
 import click
@@ -11,10 +12,10 @@ from .._ensemble.options import Setup
 from .._errors import ModelError
 from .._files import check_writable
 from .._model.loading import load
-from .._planner.api import Target, ask, run_estimate
+from .._planner.api import ask, run_estimate
 from .._planner.deciding import make_plan
 from .._planner.plan import Estimate, Plan
-from .._planner.question import Question
+from .._planner.question import Question, Target
 from . import options
 
 _BESIDE_A_PLAN = (
@@ -37,10 +38,11 @@ def _target(
     confidence: float | None,
     max_time: float | None,
     method: str | None,
+    variance_reduction: bool,
 ) -> Target | None:
     if error is None and relative_error is None and max_time is None:
         return None
-    return Target(error, relative_error, confidence, max_time, method)
+    return Target(error, relative_error, confidence, max_time, method, variance_reduction)
 
 
 _planning = options.group(
@@ -52,6 +54,12 @@ _planning = options.group(
         metavar="EXPRESSION",
         help='What to average, as in "I / N". Repeat it for several.',
     ),
+    click.option(
+        "--baseline",
+        multiple=True,
+        metavar="NAME=VALUE",
+        help="Give the change from a run with this value. Repeat it for several.",
+    ),
     click.option("--time", type=options.TIME, help="When to observe: a number or a date."),
     options.gathered(
         "target",
@@ -61,6 +69,11 @@ _planning = options.group(
         click.option("--confidence", type=float, help="Make the error a bound at this level, as in 0.95."),
         click.option("--max-time", type=float, metavar="SECONDS", help="Give the best answer within this time."),
         click.option("--method", type=options.METHOD, help="[default: the fastest]"),
+        click.option(
+            "--variance-reduction/--no-variance-reduction",
+            default=True,
+            help="Use control variates where they pay. [default: on]",
+        ),
     ),
     click.option("--save-plan", type=options.FILE, help="Write the plan as JSON. `gpusim estimate PLAN.json` runs it."),
     *(options.hardware_options, options.plot_option, options.json_option, options.quiet_option),
@@ -81,6 +94,10 @@ def _question(
     if target is None:
         raise click.UsageError("Give a target: --error, --relative-error or --max-time.")
     return ask(model, observable[0] if len(observable) == 1 else observable, time, target, setup, control), target
+
+
+def _with_baseline(setup: Setup, baseline: tuple[str, ...]) -> Setup:
+    return dataclasses.replace(setup, baseline=options.overrides(baseline, "--baseline") or None)
 
 
 def _saved_plan(path: Path) -> Plan:
@@ -116,6 +133,7 @@ def estimate(
     model: Path,
     setup: Setup,
     observable: tuple[str, ...],
+    baseline: tuple[str, ...],
     time: float | str | None,
     target: Target | None,
     save_plan: Path | None,
@@ -133,7 +151,9 @@ def estimate(
             result = _saved_plan(model)._run(hardware, checkpoint, control)
         else:
             saved = Checkpoint(checkpoint)
-            question, target = _question(model, observable, time, target, saved.seeded(setup), control)
+            question, target = _question(
+                model, observable, time, target, _with_baseline(saved.seeded(setup), baseline), control
+            )
             result = run_estimate(question, target, hardware, saved, control)
     _show(result, result.plan, as_json, plot, save_plan)
     options.finish(control, result.backend, result.plan._question.job.precision)
@@ -145,6 +165,7 @@ def plan(
     model: Path,
     setup: Setup,
     observable: tuple[str, ...],
+    baseline: tuple[str, ...],
     time: float | str | None,
     target: Target | None,
     save_plan: Path | None,
@@ -156,7 +177,7 @@ def plan(
     """Choose the method, step and number of paths for a target error, without the run."""
     _check_outputs(plot, save_plan)
     with options.connected(place) as hardware, library_call(not quiet, resumable=False) as control:
-        question, target = _question(model, observable, time, target, setup, control)
-        chosen = make_plan(question, choose_engine(hardware), control, target.method, target.max_time)
+        question, target = _question(model, observable, time, target, _with_baseline(setup, baseline), control)
+        chosen = make_plan(question, choose_engine(hardware), control, target)
     _show(chosen, chosen, as_json, plot, save_plan)
     options.finish(control, chosen.backend, setup.precision)

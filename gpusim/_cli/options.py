@@ -85,14 +85,14 @@ def numbers(text: str, flag: str) -> float | list[float]:
         ) from None
 
 
-def _overrides(settings: tuple[str, ...]) -> dict[str, object]:
+def overrides(settings: tuple[str, ...], flag: str = "--set") -> dict[str, object]:
     parameters: dict[str, object] = {}
     for setting in settings:
         name, equals, text = map(str.strip, setting.partition("="))
         if not equals or name in parameters:
-            raise ModelError(f"Cannot use --set {setting}. Set each parameter once, as in --set beta=2.")
+            raise ModelError(f"Cannot use {flag} {setting}. Set each parameter once, as in {flag} beta=2.")
         parts = text.split(",")
-        value = (parts if "," in text else text) if looks_like_date(parts[0]) else numbers(text, f"--set {name}")
+        value = (parts if "," in text else text) if looks_like_date(parts[0]) else numbers(text, f"{flag} {name}")
         parameters[name] = {"along": name, "values": value} if isinstance(value, list) else value
     return parameters
 
@@ -100,7 +100,7 @@ def _overrides(settings: tuple[str, ...]) -> dict[str, object]:
 def _setup(
     parameters: tuple[str, ...], start: Path | None, seed: int | None, precision: str, max_events: float
 ) -> Setup:
-    return Setup(_overrides(parameters), start and open_last_time(start), seed, precision, max_events)
+    return Setup(overrides(parameters), start and open_last_time(start), seed, precision, max_events)
 
 
 @dataclasses.dataclass(frozen=True)

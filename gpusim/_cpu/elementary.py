@@ -157,5 +157,13 @@ def any_exp(x: Any) -> Any:
 
 
 @traced
+def any_expm1(x: Any) -> Any:
+    """exp(x) − 1 for every input. Below −80 that is −1 in either precision, and above 80 it is exp(x)."""
+    edge = 80.0
+    _, near = exp_and_expm1(minimum(edge, maximum(-edge, x)))
+    return where(x > edge, any_exp(x), near)
+
+
+@traced
 def any_log1p(x: Any) -> Any:
     return where((x > -1) & (x < math.inf), log1p(x), where(x == -1, -math.inf, where(x > 0, x, math.nan)))

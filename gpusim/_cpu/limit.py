@@ -28,6 +28,13 @@ def prepare_limit(cpu: CpuBackend, program: Program) -> dict[str, int]:
     return {name: address_of(f"mean {name}", program.code.precision, vector_width(program.code)) for name in names}
 
 
+def sample_counts(cpu: CpuBackend, program: Program, batch: Batch) -> Course | None:
+    """The same for real paths. Return None if the batch was cancelled, or a path met a fault."""
+    counts = np.empty((program.settings["outputs"], program.settings["counts"], batch.lanes))
+    outputs = cpu.run_frame(program, batch, {"traced": 1}, {"trace": counts}).values
+    return None if outputs is None else Course(outputs, counts)
+
+
 def run_limit(cpu: CpuBackend, program: Program, batch: Batch, nudge: Nudge | None = None) -> Course | None:
     """Return None if the batch was cancelled."""
     counts = np.empty((0 if nudge else program.settings["outputs"], program.settings["counts"], batch.lanes))

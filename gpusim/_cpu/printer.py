@@ -28,7 +28,7 @@ from .bridge import Frame, traced
 from .frame import ROUTINES
 from .generator import mix
 from .lanes import DOUBLE, FLOAT, INT, INT32, Column, Value, binary, local, loop, repeat_while, when
-from .vectors import any_lane, gather, invoke, is_cancelled, maximum, minimum, where
+from .vectors import any_lane, gather, invoke, is_cancelled, maximum, minimum, small_integer, where
 
 CODES: dict[str, Code] = {}  # what is being compiled, by the key in its frame's type
 
@@ -47,6 +47,7 @@ _OPERATIONS: dict[Op, Callable[..., Value]] = {
     Op.FLOOR: elementary.floor,
     Op.CEIL: lambda a: -elementary.floor(-a),
     Op.EXP: elementary.any_exp,
+    Op.EXPM1: elementary.any_expm1,
     Op.LOG1P: elementary.any_log1p,
     Op.WIDEN: lambda a: a.to(DOUBLE),
 }
@@ -120,10 +121,17 @@ class Printer:
             total[0] = _joined(join, sources[f.weight_columns[entry] * self.stride] * weight, total[0])
         return total[0]
 
+    def _lookup(self, part: Node, place: Value, cell: Value | None) -> Any:
+        slot, by_cell = part.value
+        table, index = self.f.controls + (self.f.cells * slot + (cell if by_cell else 0)), small_integer(place)
+        return gather(table, index) if index.width > 1 else table[index]
+
     def value(self, root: Node, cell: Any, known: dict[Node, Any]) -> Any:
         def visit(part: Node, args: list[Any]) -> Any:
             if not args or part.op == Op.COUPLE:
                 return self._couple(part, cell) if args else self._leaf(part, cell)
+            if part.op == Op.LOOKUP:
+                return self._lookup(part, args[0], cell)
             if any(arg.element == DOUBLE for arg in args):
                 args = [arg.to(DOUBLE) if arg.element == FLOAT else arg for arg in args]
             return _OPERATIONS[part.op](*args) if part.op in _OPERATIONS else _from_library(part.op.value, *args)

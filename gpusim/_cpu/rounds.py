@@ -11,7 +11,7 @@ import functools
 import itertools
 from typing import Any
 
-from .._program.code import ALARM, CHANGED, CLOCK, EVENTS, FAULT, MOVER, NOW, TARGET, TOTAL, Code
+from .._program.code import ALARM, CHANGED, CLOCK, EVENTS, FAULT, MOVER, NOW, TARGET, TOTAL, Code, rows_used
 from .._program.exact import running_sums
 from .bridge import traced
 from .elementary import fma, reciprocal
@@ -33,9 +33,10 @@ def new_paths(f: Any) -> tuple[Column, ...]:
 
 
 def kept_rows(code: Code) -> tuple[Any, ...]:
-    """The rows of each of those three that last from one event to the next."""
-    scratch = {row.position for row in (TOTAL, TARGET, CHANGED, MOVER)}
-    return range(code.kept_rows), [row for row in range(code.single_rows["wide"]) if row not in scratch], range(4)
+    """The rows of each of those three that events use, and that last from one to the next."""
+    used = rows_used(code.routines["rates"] + code.routines["fire"] + code.routines["watch"])
+    wide = {row for row in (*used, NOW, CLOCK, EVENTS, ALARM) if row.space == "wide"} - {TOTAL, TARGET, CHANGED, MOVER}
+    return range(code.kept_rows), sorted(row.position for row in wide), range(4)
 
 
 def _uses_time(code: Code) -> bool:

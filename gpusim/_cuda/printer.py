@@ -123,6 +123,9 @@ class _Printer:
                 row, (coupling, join) = part.args[0].value, part.value
                 kinds = f"{_JOINS[join]}, {_TYPES[row.space]}, {row.space == 'wide':d}"
                 text = f"path.couple<{kinds}>({coupling}, {self.offset(row)}, cell)"
+            elif part.op == Op.LOOKUP:
+                slot, by_cell = part.value
+                text = f"batch.controls[int({args[0]}) + {slot} * batch.cells{' + cell' if by_cell else ''}]"
             elif part.op in _INFIX:
                 text = f" {_INFIX[part.op]} ".join(args)
             elif part.op in _FORMS:

@@ -65,7 +65,7 @@ class Checkpoint:
         """Make the checkpoint this run's, or refuse if it is another's."""
         if self.path is None:
             return
-        settings = json.loads(json.dumps({**job.to_spec(whole_start=False), **call}))
+        settings = json.loads(json.dumps({**job.to_spec(whole=False), **call}))
         expected, saved = dict(settings), self.header.get("settings", settings)
         if self.header.get("format") == 1:
             expected["model"] = json.loads(json.dumps(job.network.format_1_spec()))

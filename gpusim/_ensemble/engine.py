@@ -53,17 +53,30 @@ class Engine(Protocol):
     def interrupt(self, cancel: threading.Event) -> None: ...
 
 
+def _with_differences(job: Job, values: np.ndarray) -> np.ndarray:
+    """Add columns for each path less its twin in the baseline: the observables, then any that controls corrected.
+
+    Both halves of the grid get the same differences.
+    """
+    count = len(job.quantities)
+    compared = np.concatenate([values[:, :count], values[:, -count:]], axis=1) if job.controls else values[:, :count]
+    scenario, baseline = np.split(compared, 2, axis=2)
+    with np.errstate(invalid="ignore"):
+        return np.concatenate([values, np.tile(scenario - baseline, (1, 1, 2, 1))], axis=1)
+
+
 def run_range(
     backend: Backend, job: Job, start: int, count: int, mode: str, worker: int, cancel: threading.Event
 ) -> list[Piece]:
     """Run paths in one batch or, if memory runs out, in smaller ones. Once cancelled it returns those that it has."""
     program, pieces, size, end = job.program(backend), list[Piece](), count, start + count
+    on_device = mode == MOMENTS and not job.sweep.paired
     while start < end:
         size, began = min(size, end - start), time.perf_counter()
         try:
             outcome = backend.run(
                 program,
-                Batch(job.stream_seed, start, size, job.sweep.table(start, size), mode == MOMENTS, cancel),
+                Batch(job.stream_seed, start, size, job.sweep.table(start, size), on_device, cancel),
                 worker,
             )
         except MemoryError as error:
@@ -78,8 +91,11 @@ def run_range(
         if outcome.values is None:
             break
         values, binned = outcome.values, None
-        if mode == QUANTILES:
-            values, binned = reduce_paths(values, start), quantiles.histograms(values)
+        if job.sweep.paired:
+            values = _with_differences(job, values)
+        if mode != PATHS and not on_device:
+            binned = quantiles.histograms(values) if mode == QUANTILES else None
+            values = reduce_paths(values, start)
         pieces.append(Piece(size, values, binned, outcome.events, outcome.seconds, time.perf_counter() - began))
         start += size
     return pieces

@@ -17,15 +17,17 @@ from .._model.model import Model, from_spec, resolve_run
 from .._model.network import Network
 from .._model.scope import Quantity
 from .._model.sweep import STATE, Start, Sweep
-from .._program.build import build_program, explain, with_step
+from .._program.build import build_program, explain, with_controls, with_step
 from .._program.code import Fault, Program
+from .._program.controls import Controls
 from .._program.methods import METHODS
 from .._program.request import Request
 from .options import Setup
 
 MAX_TIMES = 10**7
 MAX_PATHS = 2**53
-VARIANTS = ("method", "dt", "refinement", "audited", "seed", "max_events")  # what differs among runs of one problem
+# What differs among runs of one problem.
+VARIANTS = ("method", "dt", "refinement", "audited", "seed", "max_events", "controls")
 
 
 @dataclass
@@ -35,6 +37,7 @@ class _Shared:
     placed: dict[str, Quantity] = field(default_factory=dict)
     programs: dict[tuple[str, Request], Program] = field(default_factory=dict)
     key: str = ""
+    latest: tuple[object, Program] | None = None  # with its steps and controls, which every batch asks for
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,6 +54,7 @@ class Job:
     refinement: int = 1  # each segment's steps are a multiple of this
     audited: bool = False  # see `Request`
     keeps_state: bool = False  # likewise
+    controls: Controls | None = None
     _shared: _Shared = field(default_factory=_Shared, repr=False)
 
     def but(self, **changes: Any) -> "Job":
@@ -89,19 +93,26 @@ class Job:
             graph=backend.wants_graph(network.channels, bool(network.axes)),
             audited=self.audited,
             keeps_state=self.keeps_state,
+            controlled=self.controls is not None,
         )
         programs, key = self._shared.programs, (self.method, request)
         if key not in programs:
             programs[key] = build_program(network, self.sweep, self.placed, self.times, method, request)
-        return programs[key] if self.dt is None else with_step(programs[key], self.dt, self.refinement)
+        variant, latest = (key, self.dt, self.refinement, self.controls), self._shared.latest
+        if latest is None or latest[0] != variant:
+            program = programs[key] if self.dt is None else with_step(programs[key], self.dt, self.refinement)
+            if self.controls is not None:
+                program = with_controls(program, network, self.controls, method.order)
+            latest = self._shared.latest = variant, program
+        return latest[1]
 
     def error(self, program: Program, fault: Fault, start: int, count: int) -> SimulationError:
         point, path = divmod(fault.lane, count)
         values = self.sweep.describe(point, start + path)
         return explain(program, fault, f"path {start + path}" + (f" ({values})" if values else ""), self.network.axes)
 
-    def to_spec(self, *, whole_start: bool = True) -> dict[str, Any]:
-        """A start can be large. Where it only has to be told from others, its key stands for it."""
+    def to_spec(self, *, whole: bool = True) -> dict[str, Any]:
+        """A start and controls can be large. Where they only have to be told from others, keys stand for them."""
         spec = {"model": self.network.written.spec, "sweep": self.sweep.to_spec(), "times": self.times.tolist()}
         spec |= {
             name: getattr(self, name) for name in ("quantities", "method", "dt", "seed", "precision", "max_events")
@@ -111,21 +122,26 @@ class Job:
         if self.keeps_state:
             spec["keeps_state"] = True
         if self.sweep.start:
-            spec["start"] = self.sweep.start.to_spec() if whole_start else self.sweep.start.key
+            spec["start"] = self.sweep.start.to_spec() if whole else self.sweep.start.key
+        if self.controls:
+            spec["controls"] = self.controls.to_spec() if whole else self.controls.key
+        if baseline := self.network.written.baseline:
+            spec["baseline"] = {name: value.to_spec(self.network.axes) for name, value in baseline.items()}
         return spec
 
     @classmethod
     def from_spec(cls, spec: Mapping[str, Any]) -> "Job":
         start = Start.from_spec(spec["start"]) if "start" in spec else None
-        setup = Setup(spec["sweep"], start, spec["seed"], spec["precision"], spec["max_events"])
+        setup = Setup(spec["sweep"], start, spec["seed"], spec["precision"], spec["max_events"], spec.get("baseline"))
         job = make_job(from_spec(spec["model"]), spec["quantities"], spec["times"], spec["method"], spec["dt"], setup)
+        job = job.but(controls=Controls.from_spec(spec["controls"])) if "controls" in spec else job
         return job.but(**{name: spec[name] for name in ("refinement", "audited", "keeps_state") if name in spec})
 
     @property
     def problem_key(self) -> str:
         """Names the model, its parameters and what is asked of it."""
         if not self._shared.key:
-            spec = self.to_spec(whole_start=False)
+            spec = self.to_spec(whole=False)
             self._shared.key = digest(json.dumps({name: spec[name] for name in spec if name not in VARIANTS}))
         return self._shared.key
 
@@ -149,7 +165,7 @@ def _check_times(times: object, network: Network, sweep: Sweep) -> np.ndarray:
 def make_job(
     model: Model, quantities: Mapping[str, str], times: object, method: str, dt: float | None, setup: Setup
 ) -> Job:
-    network, sweep = resolve_run(model, setup.parameters, setup.start)
+    network, sweep = resolve_run(model, setup.parameters, setup.start, setup.baseline)
     if METHODS[check_choice("method", method, METHODS)].is_exact:
         if dt is not None:
             raise ModelError("Gillespie's method is exact and takes no dt. Drop it, or choose method='binomial'.")

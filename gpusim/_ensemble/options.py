@@ -40,13 +40,14 @@ class Hardware:
 
 @dataclass(frozen=True, eq=False)
 class Setup:
-    """What decides the paths, beside the model and the method. The model itself checks `parameters` and `start`."""
+    """What decides the paths, beside the model and the method. The model itself checks the values."""
 
     parameters: object = None
     start: object = None
     seed: int | None = None
     precision: str = "double"
     max_events: float = MAX_EVENTS
+    baseline: object = None
 
     def __post_init__(self) -> None:
         if self.seed is not None:

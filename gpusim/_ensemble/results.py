@@ -32,7 +32,7 @@ class Results:
 
 
 def sweep_coordinates(job: Job) -> dict[str, Variable]:
-    on_grid = {name: varied for name, varied in job.sweep.parameters.items() if DRAWS not in varied.along}
+    on_grid = {name: varied for name, varied in job.sweep.shown.parameters.items() if DRAWS not in varied.along}
     return {name: ((*varied.along, *varied.axes), varied.array) for name, varied in on_grid.items()}
 
 

@@ -31,12 +31,15 @@ class Entries(NamedTuple):
     columns: np.ndarray
     weights: np.ndarray
 
-    def pairs(self) -> tuple[np.ndarray, np.ndarray]:
-        """Each cell that reads, and the cell that it reads."""
+    def indices(self) -> np.ndarray:
+        """The entries of each cell in turn."""
         lengths = self.lasts - self.firsts
-        readers = np.repeat(np.arange(len(lengths)), lengths)
-        entries = np.arange(lengths.sum()) + np.repeat(self.firsts - np.cumsum(lengths) + lengths, lengths)
-        return readers, self.bases[readers] + self.columns[entries] * self.stride
+        return np.asarray(np.arange(lengths.sum()) + np.repeat(self.firsts - np.cumsum(lengths) + lengths, lengths))
+
+    def pairs(self) -> tuple[np.ndarray, np.ndarray]:
+        """For each of `indices`, the cell that reads, and the cell that it reads."""
+        readers = np.repeat(np.arange(len(self.firsts)), self.lasts - self.firsts)
+        return readers, self.bases[readers] + self.columns[self.indices()] * self.stride
 
 
 class Coupling(NamedTuple):

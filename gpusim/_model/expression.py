@@ -135,7 +135,7 @@ def contains(root: Node, *ops: Op) -> bool:
     return any(part.op in ops for part in walk(root))
 
 
-_NUMPY: dict[Op, Callable[..., np.ndarray]] = {
+NUMPY: dict[Op, Callable[..., np.ndarray]] = {
     **{op: getattr(np, op.value) for op in FUNCTIONS},
     **{op: getattr(operator, op.value) for op in (Op.NEG, Op.MUL, Op.LT, Op.LE, Op.EQ, Op.NE)},
     Op.ADD: lambda *terms: functools.reduce(operator.add, terms),
@@ -157,7 +157,7 @@ def evaluate(root: Node, other: Callable[[Node, list[Any]], Any], results: dict[
     def visit(part: Node, args: list[Any]) -> Any:
         if part.op == Op.NUMBER:
             return np.float64(part.value)
-        return _NUMPY[part.op](*args) * 1.0 if part.op in _NUMPY else other(part, args)
+        return NUMPY[part.op](*args) * 1.0 if part.op in NUMPY else other(part, args)
 
     with np.errstate(all="ignore"):
         return fold(root, visit, results)

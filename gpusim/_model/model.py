@@ -5,13 +5,15 @@ import datetime
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
+import numpy as np
+
 from .._errors import ModelError, brief
 from .axes import PATCH, Label
 from .checks import Spec, check_keys
 from .network import Network, resolve
 from .overrides import MAX_POINTS, read_overrides
 from .start import StartReader, check_earlier_events
-from .sweep import Start, Sweep
+from .sweep import IN_BASELINE, Start, Sweep, Varied
 from .written import KEYS, read_model
 
 
@@ -109,15 +111,20 @@ def from_spec(spec: Spec, folder: Path = Path()) -> Model:
     return model
 
 
-def resolve_run(model: Model, overrides: object = None, start: object = None) -> tuple[Network, Sweep]:
+def resolve_run(
+    model: Model, overrides: object = None, start: object = None, baseline: object = None
+) -> tuple[Network, Sweep]:
     if not isinstance(model, Model):
         raise ModelError(f"Expected a gpusim.Model, not {brief(model)}. Read a file with gpusim.load(path).")
     written = model._written
     fixed, swept = read_overrides(written, overrides)
-    if not (fixed or swept) and start is None:
+    if not (fixed or swept) and start is None and baseline is None:
         return model._network, Sweep(written.axes)
     if start is not None and not isinstance(start, Start):
         start = StartReader(written, fixed, swept).read(start)
+    if baseline is not None:
+        written = written.with_baseline(baseline)
+        swept = {IN_BASELINE: Varied((IN_BASELINE,), (), np.arange(2.0)), **swept}
     sweep = Sweep(written.axes, swept, start)
     if sweep.points > MAX_POINTS:
         raise ModelError(f"The grid has {sweep.points:,} points, over the limit of {MAX_POINTS:,}. Use draws instead.")

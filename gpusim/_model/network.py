@@ -2,7 +2,7 @@
 
 import dataclasses
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -20,9 +20,9 @@ from .matrices import Matrix
 from .mobility import Flows, between_cells
 from .operations import HISTORY, REDUCTIONS, Op
 from .parser import Reaction
-from .scope import Placing, Quantity, in_order
-from .sweep import Sweep
-from .value import Schedule
+from .scope import Placing, Quantity, in_baseline, in_order
+from .sweep import IN_BASELINE, Sweep
+from .value import Schedule, Value
 from .written import Written, given
 
 Known = Mapping[Node, np.ndarray | float]
@@ -68,7 +68,18 @@ class Network:
     @property
     def channels(self) -> int:
         """The ways for a path to jump in one cell."""
-        return len(self.reactions) + sum(len(mobility.scales) for mobility in self.mobility)
+        return len(self.reactions) + len(self.hops)
+
+    @property
+    def hops(self) -> list[tuple[int, str]]:
+        """The channels that follow the reactions: the number of a mobility, and a species that it moves."""
+        return [(which, name) for which, mobility in enumerate(self.mobility) for name in mobility.scales]
+
+    def counted(self, roots: Iterable[Node]) -> list[Node]:
+        """What a path must count for these quantities: its species, then the firings that they or events read."""
+        used = walk(*roots, *(root for event in self.events for root in event.roots))
+        names = dict.fromkeys(part.value for part in used if part.op in (Op.FIRINGS, Op.INCIDENCE))
+        return [*map(species, self.species), *(node(Op.FIRINGS, value=name) for name in names)]
 
     @property
     def set_by_events(self) -> list[str]:
@@ -111,6 +122,9 @@ def resolve(written: Written, sweep: Sweep) -> Network:
     reactions = [
         dataclasses.replace(reaction, rate=placing.place(reaction.rate).root) for reaction in written.reactions
     ]
+    values = written.parameters | {in_baseline(name).value: value for name, value in written.baseline.items()}
+    if written.baseline:
+        values[IN_BASELINE] = Value((), np.zeros(()))
     network = Network(
         written=written,
         species=tuple(stage for name in written.species for stage in stages.of(name)),
@@ -120,7 +134,7 @@ def resolve(written: Written, sweep: Sweep) -> Network:
         given={name: np.asarray(value.in_cells(written.axes)) for name, value in fixed.items()},
         parameters={
             name: Parameter(placing.leaf_axes[parameter(name)], value.in_cells(written.axes))
-            for name, value in written.parameters.items()
+            for name, value in values.items()
         },
         matrices={name: matrix for name, (_, matrix) in written.matrices.items()},
         mobility=(),
@@ -138,7 +152,10 @@ def _placing(written: Written, sweep: Sweep) -> Placing:
     leaf_axes = {given(name): value.axes for name, value in written.initial.items() if not isinstance(value, str)}
     leaf_axes |= {parameter(name): value.axes for name, value in written.parameters.items()}
     leaf_axes |= {parameter(name): varied.axes for name, varied in sweep.parameters.items()}
+    for name, value in written.baseline.items():
+        leaf_axes[parameter(name)] = written.axes.ordered([*leaf_axes[parameter(name)], *value.axes])
     while True:  # an event that acts cell by cell makes what it sets differ by cell, and another event may read that
+        leaf_axes |= {in_baseline(name): leaf_axes[parameter(name)] for name in written.baseline}
         placing, grown = Placing(written.scope, dict(leaf_axes), written.stages.sums), False
         for event in written.events:
             for leaf in (leaf for leaf in event.assignments if leaf.op == Op.PARAMETER):
@@ -159,6 +176,9 @@ def _place_event(event: Event, placing: Placing, written: Written) -> Event:
         place(event.timing.until),
     )
     assignments = written.stages.assign({leaf: placing.place(root).root for leaf, root in event.assignments.items()})
+    for name in written.baseline:
+        if parameter(name) in assignments:
+            assignments[in_baseline(name)] = assignments[parameter(name)]
     return dataclasses.replace(event, condition=place(event.condition), timing=timing, assignments=assignments)
 
 

@@ -90,6 +90,7 @@ class Op(Enum):
     FIRST = "first"
     LAST = "last"
     WIDEN = "widen"
+    LOOKUP = "lookup"
 
     # For analysis: a bundle of expressions, and the two ends of a window in time.
     ALL = "all"

@@ -12,9 +12,10 @@ from .._errors import ModelError, brief, check_choice, suggestion
 from .axes import Axes, Names
 from .coupling import Coupling, Positions
 from .dates import Calendar, read_date
-from .expression import TIME, Node, fold, node, number, truth, walk, where
+from .expression import TIME, Node, fold, node, number, parameter, truth, walk, where
 from .operations import COUNTED, REDUCTIONS, Op
 from .parser import parse_expression
+from .sweep import IN_BASELINE
 
 _CONSTANTS = {
     "t": TIME,
@@ -36,6 +37,11 @@ def in_order(needs: Mapping[str, list[str]], what: str) -> list[str]:
         return list(graphlib.TopologicalSorter(needs).static_order())
     except graphlib.CycleError as error:
         raise ModelError(f"The {what} {brief(' -> '.join(error.args[1]))} are defined in a circle. Break it.") from None
+
+
+def in_baseline(name: str) -> Node:
+    """The hidden parameter that stands for one of the user's in the baseline."""
+    return parameter(f"{name}.baseline")
 
 
 def at_positions(positions: Positions) -> Node:
@@ -159,6 +165,8 @@ class Placing:
                 return self._reduced(part.op, args[0], along)
             total = self._reduced(Op.SUM_OVER, args[0], along)
             return total._replace(root=total.root / math.prod(self.axes.shape_of(along)))
+        if part.op == Op.PARAMETER and in_baseline(part.value) in self.leaf_axes:
+            return Quantity(where(truth(parameter(IN_BASELINE)), in_baseline(part.value), part), self.leaf_axes[part])
         if not args:
             return Quantity(part, self.leaf_axes.get(part, ()))
         return Quantity(

@@ -238,7 +238,9 @@ def check_earlier_events(network: Network, sweep: Sweep) -> None:
         missing = [
             name
             for name in network.set_by_events
-            if parameter(name) in event.assignments and STATE + name not in start.values
+            if name in network.written.parameters
+            and parameter(name) in event.assignments
+            and STATE + name not in start.values
         ]
         if missing and _was_due(network, sweep, event):
             raise ModelError(

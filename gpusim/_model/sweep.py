@@ -20,6 +20,9 @@ STATE = (
     "state."  # begins the name of each part of a state that results do not show. No name of a user's has a full stop.
 )
 OWN_TIME = STATE + "time"
+POINT = "sweep.point"  # the number of a path's point on the grid
+# With a baseline, each point of the grid runs twice. This parameter is the grid's first dimension: 0, and then 1.
+IN_BASELINE = "sweep.baseline"
 
 
 class Varied(NamedTuple):
@@ -79,6 +82,8 @@ class Sweep:
     def rows(self) -> dict[str, Varied]:
         """All that varies, in the order of `table`: single values first. No state has the name of a parameter."""
         varied = self.parameters | (self.start.values if self.start else {})
+        if self.grid:
+            varied[POINT] = Varied(tuple(self.grid), (), np.arange(self.points).reshape(list(self.grid.values())))
         return dict(sorted(varied.items(), key=lambda item: bool(item[1].axes)))
 
     @functools.cached_property
@@ -89,6 +94,16 @@ class Sweep:
     @property
     def grid(self) -> dict[str, int]:
         return {name: length for name, length in self._lengths.items() if name != DRAWS}
+
+    @property
+    def paired(self) -> bool:
+        return IN_BASELINE in self.parameters
+
+    @property
+    def shown(self) -> "Sweep":
+        """As the user sees it, with no dimension for a baseline."""
+        parameters = {name: varied for name, varied in self.parameters.items() if name != IN_BASELINE}
+        return Sweep(self.axes, parameters, self.start) if self.paired else self
 
     @property
     def points(self) -> int:
@@ -149,6 +164,9 @@ class Sweep:
 
     def describe(self, point: int, path: int | None = None) -> str:
         """The parameters at a point of the grid, and those drawn for a path if one is given."""
+        if self.paired:
+            arm, point = divmod(point, self.points // 2)
+            return ", ".join(filter(None, [self.shown.describe(point, path), "in the baseline" if arm else ""]))
         indices = dict(zip(self.grid, np.unravel_index(point, [*self.grid.values(), 1]), strict=False))
         if path is not None and self.draws:
             indices[DRAWS] = np.intp(path % self.draws)
@@ -179,5 +197,5 @@ class Sweep:
         return {
             name: {"along": part.along[0], "values": part.array.tolist()}
             | ({"axes": list(part.axes)} if part.axes else {})
-            for name, part in self.parameters.items()
+            for name, part in self.shown.parameters.items()
         }

@@ -7,9 +7,9 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from .._errors import ModelError, brief, near_misses, suggestion
+from .._errors import ModelError, brief, check_choice, near_misses, suggestion
 from .axes import DIMENSIONS, PATCH, Axes, Axis, read_axes
-from .checks import Spec, as_list, as_mapping, as_names, as_text, whole_counts
+from .checks import Spec, as_list, as_mapping, as_names, as_text, is_list, whole_counts
 from .dates import Calendar, read_date
 from .events import Event, bind_event, mentioned_in, plain_event
 from .expression import Node, contains, node, walk
@@ -43,6 +43,7 @@ class Written:
     event_specs: tuple[Spec, ...]
     matrices: dict[str, tuple[Axis, Matrix]]
     mobility: tuple[Flows, ...]
+    baseline: dict[str, Value] = dataclasses.field(default_factory=dict)  # where it differs from `parameters`
 
     @property
     def axes(self) -> Axes:
@@ -53,6 +54,19 @@ class Written:
             return self
         changed = {name: read_parameter(name, spec, self.context) for name, spec in values.items()}
         return dataclasses.replace(self, parameters=self.parameters | changed)
+
+    def with_baseline(self, values: object) -> "Written":
+        if not isinstance(values, Mapping) or not values:
+            raise ModelError(
+                f"`baseline` must give the values of the parameters that differ in it, as in {{'beta': 0.3}}; "
+                f"found {brief(values)}."
+            )
+        for name, spec in values.items():
+            check_choice("parameter in `baseline`", name, self.parameters)
+            if (isinstance(spec, Mapping) and "along" in spec) or (is_list(spec) and not self.axes):
+                raise ModelError(f"The baseline has one value of {name!r}. Sweep the scenarios in `parameters`.")
+        baseline = {name: read_parameter(name, spec, self.context) for name, spec in values.items()}
+        return dataclasses.replace(self, baseline=baseline)
 
     @functools.cached_property
     def spec(self) -> dict[str, object]:

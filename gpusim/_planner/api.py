@@ -2,7 +2,6 @@
 
 import math
 import time
-from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 from numpy.typing import ArrayLike
@@ -12,36 +11,17 @@ from .._ensemble.control import Control, library_call
 from .._ensemble.engines import choose_engine
 from .._ensemble.job import make_job
 from .._ensemble.options import MAX_EVENTS, Hardware, Observables, Setup, named_expressions
-from .._errors import ModelError, brief, check_choice, check_number
+from .._errors import ModelError, brief
 from .._files import PathLike
 from .._model.checks import is_list
 from .._model.model import Model
-from .._program.methods import GILLESPIE, METHODS
+from .._program.methods import GILLESPIE
 from .deciding import make_plan
 from .plan import Estimate, Plan, carry_out
-from .question import Question, split_variance
+from .question import Question, Target, split_variance
 
 if TYPE_CHECKING:
     import distributed
-
-
-@dataclass(frozen=True, eq=False)
-class Target:
-    """What an estimate is to reach, and any limits on how."""
-
-    error: ArrayLike | None = None
-    relative_error: ArrayLike | None = None
-    confidence: float | None = None
-    max_time: float | None = None
-    method: str | None = None
-
-    def __post_init__(self) -> None:
-        if self.error is None and self.relative_error is None and self.max_time is None:
-            raise ModelError("Give a target: `error`, `relative_error` or `max_time`.")
-        if self.method is not None:
-            check_choice("method", self.method, METHODS)
-        if self.max_time is not None:
-            check_number("`max_time`", self.max_time, positive=True)
 
 
 def ask(
@@ -63,12 +43,11 @@ def run_estimate(
     question: Question, target: Target, hardware: Hardware, saved: Checkpoint, control: Control
 ) -> Estimate:
     engine = choose_engine(hardware)
-    saved.claim(
-        question.job, {"call": "estimate", "method": target.method, "max_time": target.max_time, **question.to_spec()}
-    )
+    call = {"call": "estimate", "method": target.method, "max_time": target.max_time, **question.to_spec()}
+    saved.claim(question.job, call if target.variance_reduction else call | {"variance_reduction": False})
     if "plan" in saved.header:
         return carry_out(Plan._from_spec(saved.header["plan"]), engine, control, saved)
-    chosen = make_plan(question, engine, control, target.method, target.max_time)
+    chosen = make_plan(question, engine, control, target)
     if saved.path:
         saved.header["plan"] = chosen._to_spec()
         saved.save(lambda: chosen._head)
@@ -87,6 +66,8 @@ def plan(
     method: str | None = None,
     parameters: object = None,
     start: object = None,
+    baseline: object = None,
+    variance_reduction: bool = True,
     seed: int | None = None,
     backend: str = "auto",
     threads: int | None = None,
@@ -97,12 +78,12 @@ def plan(
     progress: bool = True,
 ) -> Plan:
     """Run the pilot of `estimate`, and return its decision without carrying it out."""
-    target = Target(error, relative_error, confidence, max_time, method)
-    setup = Setup(parameters, start, seed, precision, max_events)
+    target = Target(error, relative_error, confidence, max_time, method, variance_reduction)
+    setup = Setup(parameters, start, seed, precision, max_events, baseline)
     hardware = Hardware(backend, threads, team_width, client)
     with library_call(progress, resumable=False) as control:
         question = ask(model, observable, time, target, setup, control)
-        return make_plan(question, choose_engine(hardware), control, method, max_time)
+        return make_plan(question, choose_engine(hardware), control, target)
 
 
 def estimate(
@@ -117,6 +98,8 @@ def estimate(
     method: str | None = None,
     parameters: object = None,
     start: object = None,
+    baseline: object = None,
+    variance_reduction: bool = True,
     seed: int | None = None,
     backend: str = "auto",
     threads: int | None = None,
@@ -131,10 +114,11 @@ def estimate(
 
     `error` bounds the bias plus one standard error; with `confidence=0.95` it is a 95 % bound. A condition, such as
     "I == 0", gives a probability, and "var(I)" a variance. `max_time` gives the best answer in so many seconds.
+    With `baseline`, the answer is the mean under `parameters` less the mean with the baseline's values in their place.
     `docs/api.md` describes the other arguments.
     """
-    target = Target(error, relative_error, confidence, max_time, method)
-    setup = Setup(parameters, start, seed, precision, max_events)
+    target = Target(error, relative_error, confidence, max_time, method, variance_reduction)
+    setup = Setup(parameters, start, seed, precision, max_events, baseline)
     hardware = Hardware(backend, threads, team_width, client)
     with library_call(progress, resumable=checkpoint is not None) as control:
         saved = Checkpoint(checkpoint)

@@ -31,7 +31,7 @@ class Trial:
         self.bench, self.job = bench, job
         with bench.control.compiling():
             self.collector = StatisticsCollector(job, bench.engine.program(job))
-        self._sampled: tuple[Sample, Evidence] | None = None
+        self._sampled: dict[bool, tuple[Sample, Evidence]] = {}
 
     @property
     def n(self) -> int:
@@ -44,12 +44,21 @@ class Trial:
             raise control.exit() if control.signals else OutOfTimeError()
         return self
 
+    def _sample(self, corrected: bool) -> Sample:
+        evidence, known = self.bench.evidence, self._sampled.get(corrected)
+        if known is None or known[0].n != self.n or known[1] is not evidence:
+            sample = self.bench.question.sample(self.job, self.collector.moments, evidence, corrected=corrected)
+            known = self._sampled[corrected] = sample, evidence
+        return known[0]
+
     @property
     def sample(self) -> Sample:
-        evidence = self.bench.evidence
-        if self._sampled is None or self._sampled[0].n != self.n or self._sampled[1] is not evidence:
-            self._sampled = self.bench.question.sample(self.collector.moments, evidence), evidence
-        return self._sampled[0]
+        return self._sample(True)
+
+    @property
+    def plain_sample(self) -> Sample:
+        """As it would be without controls."""
+        return self._sample(self.job.controls is None)
 
     @property
     def _work(self) -> float:
@@ -73,7 +82,14 @@ class Trial:
     def a_path(self) -> float:
         """Seconds for each path, when all workers are busy."""
         job, timings = self.job, self.bench.timings
-        key = digest(job.method, job.dt, job.audited, job.times.tolist(), job.quantities)
+        key = digest(
+            job.method,
+            job.dt,
+            job.audited,
+            job.times.tolist(),
+            job.quantities,
+            job.controls and len(job.controls.edges),
+        )
         if self.collector.seconds > _TELLING:
             timings.compare(key, self._seconds_for_work)
         return timings.first(key, self._time_afresh) * self._work / self.n / self.bench.engine.workers

@@ -14,10 +14,11 @@ from .bench import Bench, Trial
 from .bias import measured_order
 from .exact import Exact
 from .limit import OutOfTimeError
-from .optimum import FEWEST_PATHS, Choice, without_bias
+from .optimum import Choice, without_bias
 from .pilot import JUST_RUN, Option, Pilot
 from .plan import Plan
-from .question import Question
+from .question import FEWEST_CONTROLLED, FEWEST_PATHS, Question, Target
+from .reduction import Fit
 from .stepped import Stepped
 
 _HEAD_SHARE, _HEAD_SECONDS = 0.1, 20.0  # the most of the final run that a plan makes, to time it and to check σ
@@ -58,6 +59,10 @@ def _report(pilot: Pilot, choices: dict[Option, Choice]) -> dict[str, Any]:
         target, sigma = float(pilot.target[entry]), float(sample.sigma[entry])
     methods: dict[str, dict[str, Any]] = {option.method: {} for option in pilot.options}
     methods |= {option.method: _describe(option, choice, entry, target) for option, choice in choices.items()}
+    for option in choices:
+        if verdict := pilot.verdicts.get(option.method):
+            gain = option.controls.gain if option.controls else verdict.gain
+            methods[option.method]["controls"] = {"used": verdict.used, "gain": gain, "cost": verdict.cost}
     for name, note in pilot.notes.items():
         methods[name] = methods.get(name, {}) | {"note": note}
     return {
@@ -71,14 +76,15 @@ def _report(pilot: Pilot, choices: dict[Option, Choice]) -> dict[str, Any]:
 
 def _run_head(pilot: Pilot, option: Option, choice: Choice, head: Trial) -> Choice:
     """The run's first paths tell σ and the time at the very step to be used, and the run keeps them."""
-    sample, cost, workers = pilot.sample, option.cost, pilot.bench.engine.workers
-    if sample is None or cost is None or choice.seconds * workers <= JUST_RUN or choice.n < 4 * cost.saturation:
+    cost, workers = option.cost, pilot.bench.engine.workers
+    if pilot.sample is None or cost is None or choice.seconds * workers <= JUST_RUN or choice.n < 4 * cost.saturation:
         return choice
+    sample = pilot.sample_for(option)
     wave = math.ceil(cost.saturation)
     share = min(_HEAD_SHARE, _HEAD_SECONDS / (choice.seconds * workers))
     unit = 64 * math.ceil(wave / 64) if choice.n >= 256 else wave
     try:
-        head.extend(unit * math.ceil(share * choice.n / unit))
+        head.extend(unit * math.ceil(max(share * choice.n, sample.fewest if option.controls else 0) / unit))
     except OutOfTimeError:
         return choice
     sample = head.sample if 4 * head.n >= sample.n else sample
@@ -90,12 +96,13 @@ def _run_head(pilot: Pilot, option: Option, choice: Choice, head: Trial) -> Choi
     return choice._replace(n=n, seconds=cost.seconds(n, choice.steps) * (timed or 1))
 
 
-def make_plan(question: Question, engine: Engine, control: Control, method: str | None, max_time: float | None) -> Plan:
+def make_plan(question: Question, engine: Engine, control: Control, target: Target) -> Plan:
+    method, max_time = target.method, target.max_time
     started = time.perf_counter()
-    pilot = Pilot(Bench(question, engine, control, max_time), method)
+    pilot = Pilot(Bench(question, engine, control, max_time), method, target.variance_reduction)
     option, choice = pilot.decide()
     if pilot.bench.timings.renewed and max_time is None:  # it has compared new timings with outdated ones
-        pilot = Pilot(Bench(question, engine, control, max_time), method)
+        pilot = Pilot(Bench(question, engine, control, max_time), method, target.variance_reduction)
         option, choice = pilot.decide()
     job, bench = option.job_for(choice), pilot.bench
     head = option.trial if isinstance(option, Exact) and option.has_begun and option.trial else Trial(bench, job)
@@ -108,6 +115,11 @@ def make_plan(question: Question, engine: Engine, control: Control, method: str 
     report = _report(pilot, choices | {option: timed})
     if isinstance(option, Stepped):
         report["checked_against"] = option.witnesses or (["the deterministic limit"] if option.counts_are_large else [])
+    if job.controls is None:
+        tried = "they would not pay" if pilot.verdicts.get(job.method) else "the plain run is short"
+        report["no_controls"] = pilot.reduction.why_not or tried
+    elif head.n >= FEWEST_CONTROLLED:
+        report["methods"][job.method]["controls"]["gain"] = Fit(job.controls, head.sample, head.plain_sample).gain
     report["seconds"] = time.perf_counter() - started
     unbiased = isinstance(option, Exact)
     return Plan(

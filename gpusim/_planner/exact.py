@@ -6,13 +6,16 @@ import numpy as np
 
 from .._ensemble.job import Job
 from .._program.build import EventLimitError
+from .._program.controls import Controls
 from .._program.methods import METHODS
 from .bench import EVENTS_OF_A_START, Bench, Trial
 from .limit import Limit
-from .optimum import FEWEST_PATHS, Choice, CostCurve, without_bias
-from .question import Sample
+from .optimum import Choice, CostCurve, without_bias
+from .question import FEWEST_PATHS, Sample
+from .reduction import Fit
 
 _PROBE_EVENTS = 2**16  # a path; an exact run that needs more is not run just to see
+_EVENTS_A_WINDOW = 100
 
 
 class Exact:
@@ -24,7 +27,18 @@ class Exact:
             method=method, dt=None if METHODS[method].is_exact else bench.question.job.duration or 1.0
         )
         self.trial: Trial | None = None
+        self.predicted_events = 0.0
         self.cost: CostCurve | None = None
+        self.controls: Fit | None = None
+
+    def with_controls(self, controls: Controls, events: float) -> Job:
+        """A stop at the end of a window costs as much as some tens of events, so a short path gets few windows."""
+        windows = int(np.clip(events / self.job.sweep.points / _EVENTS_A_WINDOW, 8, 128))
+        return self.job.but(controls=controls.with_fewer_windows(windows) if self.job.dt is None else controls)
+
+    def use_controls(self, controls: Fit, timed: Trial) -> None:
+        self.controls, self.job = controls, self.job.but(controls=controls.controls)
+        self._adopt(timed)
 
     def probe(self, n: int = FEWEST_PATHS) -> None:
         """Run paths if they are short. One that is not has shown that the others were no fair sample."""
@@ -61,7 +75,7 @@ class Exact:
 
     def predict(self, limit: Limit, events: float) -> None:
         """Note 2: steps count the events, and the start of a run times one."""
-        job = self.job
+        job, self.predicted_events = self.job, events
         channels = job.network.channels * job.network.cells
         enough = max(5000, 10 * channels) * job.sweep.points
         short = max(float(np.interp(enough, limit.finest.events, limit.probes)), job.sweep.begin + 1e-9 * job.duration)
@@ -79,7 +93,7 @@ class Exact:
 
     @property
     def sample(self) -> Sample | None:
-        return self.trial.sample if self.trial and self.trial.n > 1 else None
+        return self.trial.plain_sample if self.trial and self.trial.n > 1 else None
 
     def choose(self, sample: Sample, target: np.ndarray) -> Choice | None:
         return self.cost and without_bias(sample, target, self.bench.question.z, self.cost)

@@ -8,18 +8,21 @@ outside the ensembles' ladder: it tells where that ladder may start and, where c
 import concurrent.futures
 import math
 import threading
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from .._backend import Batch
 from .._cpu.backend import CpuBackend
-from .._cpu.limit import Course, Nudge, prepare_limit, run_limit
+from .._cpu.limit import Course, Nudge, prepare_limit, run_limit, sample_counts
 from .._ensemble.control import Control
 from .._ensemble.job import Job
 from .._errors import SimulationError
+from .._files import digest
 from .._program import audit
-from .._program.build import with_outputs, with_steps
+from .._program.build import with_outputs, with_step, with_steps
+from .._program.code import Program
 from .._program.methods import METHODS
 from .._program.timeline import MAX_STEPS, count_steps
 
@@ -50,7 +53,7 @@ class Limit:
     """A level is named by its refinement: the steps that it makes for each of the base mesh's."""
 
     def __init__(self, job: Job, method: str, control: Control) -> None:
-        job = job.but(method=method, dt=None, audited=True)
+        job = job.but(method=method, dt=None, audited=True, controls=None)
         self.job = job if job.precision == "double" else job.but(precision="double")  # a float would stall
         self.method, self.order, self.control = method, METHODS[method].order, control
         self.cpu = CpuBackend(1)
@@ -75,15 +78,11 @@ class Limit:
         self.levels: dict[int, Level] = {}
         self.settled = False
 
-    def run(self, refinement: int, varied: np.ndarray | None = None, nudge: Nudge | None = None) -> Course:
+    def _in_thread(self, run: Callable[[Batch], Course | None], varied: np.ndarray, seed: int = 0) -> Course | None:
         """In a thread of its own, so that a deadline or Ctrl-C can end it."""
-        if refinement * self.base_steps > MAX_STEPS:
-            raise SimulationError(f"{self.method} would need over {MAX_STEPS:,} steps. Use method='gillespie'.")
-        varied = self.varied if varied is None else varied
-        batch = Batch(0, 0, varied.shape[2], varied, False, threading.Event())
-        program = with_steps(self.program, self._base * refinement, refinement)
+        batch = Batch(seed, 0, varied.shape[2], varied, False, threading.Event())
         with concurrent.futures.ThreadPoolExecutor(1) as thread:
-            running = thread.submit(run_limit, self.cpu, program, batch, nudge)
+            running = thread.submit(run, batch)
             try:
                 while not concurrent.futures.wait([running], 0.02).done:
                     if self.control.stopped:
@@ -91,9 +90,35 @@ class Limit:
             except BaseException:
                 self.cpu.interrupt(batch.cancel)
                 raise
-        course = running.result()
+        return running.result()
+
+    def _refined(self, refinement: int) -> Program:
+        if refinement * self.base_steps > MAX_STEPS:
+            raise SimulationError(f"{self.method} would need over {MAX_STEPS:,} steps. Use method='gillespie'.")
+        return with_steps(self.program, self._base * refinement, refinement)
+
+    def run_program(self, program: Program, varied: np.ndarray, nudge: Nudge | None = None) -> Course:
+        with self.control.compiling():
+            prepare_limit(self.cpu, program)
+        course = self._in_thread(lambda batch: run_limit(self.cpu, program, batch, nudge), varied)
         assert course is not None
         return course
+
+    def run(self, refinement: int, varied: np.ndarray | None = None, nudge: Nudge | None = None) -> Course:
+        return self.run_program(self._refined(refinement), self.varied if varied is None else varied, nudge)
+
+    def run_to(self, times: np.ndarray, refinement: int) -> Course:
+        """With other outputs than the probes."""
+        return self.run_program(with_step(with_outputs(self.program, times), self.base_dt / refinement), self.varied)
+
+    def scatter(self, refinement: int, repeats: int) -> Course | None:
+        """So many real paths for each lane, or None if one met a fault."""
+        program, varied = self._refined(refinement), np.repeat(self.varied, repeats, axis=2)
+        return self._in_thread(
+            lambda batch: sample_counts(self.cpu, program, batch),
+            varied,
+            int(digest(self.job.seed, "scatter")[:16], 16),
+        )
 
     def level(self, refinement: int) -> Level:
         if refinement not in self.levels:
@@ -147,7 +172,9 @@ class Limit:
         with np.errstate(invalid="ignore"):
             return fine + (fine - coarse) / (2**order - 1)
 
-    def bias_bound(self, first: int, rough: bool) -> "BiasEnvelope":
+    def bias_bound(
+        self, first: int, rough: bool, contrast: Callable[[np.ndarray], np.ndarray] = np.asarray
+    ) -> "BiasEnvelope":
         """Where an answer hangs on a moment between steps, the bias is a sawtooth, and more levels outline it."""
         order, top = 1 if rough else self.order, max(self.levels)
         for refinement in [power for power in self.levels if rough and power.bit_count() == 1]:
@@ -155,8 +182,9 @@ class Limit:
                 self.level(3 * refinement // 2)
         refinements = sorted(refinement for refinement in self.levels if refinement >= first)
         with np.errstate(invalid="ignore"):
-            biases = np.abs([self.levels[refinement].values - self.value(order) for refinement in refinements])
-        biases = np.nan_to_num(biases[:, : self.observables].reshape(len(refinements), -1), nan=0, posinf=0)
+            biases = np.array([self.levels[refinement].values - self.value(order) for refinement in refinements])
+            biases = np.abs(contrast(biases[:, : self.observables].reshape(len(refinements), -1)))
+        biases = np.nan_to_num(biases, nan=0, posinf=0)
         # Between the levels a sawtooth can be higher than at any of them, and a curve can bend.
         return BiasEnvelope(np.array(refinements), biases * (1.5 if rough else 1.05), order)
 

@@ -9,8 +9,6 @@ import numpy as np
 from .. import rule
 from .question import Sample
 
-FEWEST_PATHS = 64  # fewer cannot vouch for σ
-
 
 class CostCurve(NamedTuple):
     """Seconds for a run: flat in the number of paths until the hardware is full, and linear from there."""
@@ -45,7 +43,7 @@ def _log_slope(function: Callable[[float], float], at: float) -> float:
 
 
 def _paths(sample: Sample, allowed: np.ndarray, z: float) -> float:
-    return min(max(sample.paths_for(allowed, z), FEWEST_PATHS), 1e30)
+    return min(max(sample.paths_for(allowed, z), sample.fewest), 1e30)
 
 
 def without_bias(sample: Sample, target: np.ndarray, z: float, cost: CostCurve, steps: int = 0) -> Choice:
@@ -73,11 +71,11 @@ def with_bias(
             return Choice(steps, int(n), cost.seconds(n, steps), here, 1, 1), False
         entry = int(
             (
-                (sample.sigma + 1e-150) / (target - here + 1e-150) if n > FEWEST_PATHS else here / (target + 1e-150)
+                (sample.sigma + 1e-150) / (target - here + 1e-150) if n > sample.fewest else here / (target + 1e-150)
             ).argmax()
         )
         phi = max(math.log((here[entry] + 1e-300) / (bias(steps * 1.001)[entry] + 1e-300)) / math.log(1.001), 1e-3)
-        psi = cost.psi(n, steps) if n > FEWEST_PATHS else 0.0
+        psi = cost.psi(n, steps) if n > sample.fewest else 0.0
         # Where time grows less than in proportion to the steps, more of them are cheap, as if the order were higher.
         stepping = max(_log_slope(lambda count: cost.seconds(n, count), steps), 1e-3)
         fine_enough = here[entry] <= target[entry] * rule.bias_share(phi=phi / stepping, psi=max(psi, 0))

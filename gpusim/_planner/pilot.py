@@ -13,10 +13,12 @@ from .._program.timeline import MAX_STEPS
 from .bench import Bench, Trial
 from .exact import Exact
 from .limit import OutOfTimeError
-from .optimum import FEWEST_PATHS, Choice
-from .question import Sample
+from .optimum import Choice
+from .question import FEWEST_PATHS, Sample
+from .reduction import Reduction
 from .scouts import send_scouts
 from .stepped import Stepped
+from .weighing import Verdict, refit_steps, weigh_exact, weigh_steps
 
 JUST_RUN = 0.5  # seconds of one worker; finding λ would take about as long
 _FOR_THE_RUN = 0.45  # of `max_time`, that exploring must leave
@@ -31,7 +33,9 @@ Option = Exact | Stepped
 
 
 class Pilot:
-    def __init__(self, bench: Bench, method: str | None) -> None:
+    def __init__(self, bench: Bench, method: str | None, variance_reduction: bool) -> None:
+        self.reduction = Reduction(bench, variance_reduction)
+        self.verdicts: dict[str, Verdict | None] = {}  # on controls, for each method that they were considered for
         self.bench, self.question, self.control, self.method = bench, bench.question, bench.control, method
         self.exact = Exact(bench, GILLESPIE.name)
         self.options: list[Option] = []
@@ -40,9 +44,17 @@ class Pilot:
 
     @property
     def sample(self) -> Sample | None:
-        """The best idea so far of the means and of σ. All methods share it, or one would win by what it has missed."""
+        """The best idea so far of the means and the plain σ. Methods share it, or one would win by what it missed."""
         samples = [sample for option in self.options if (sample := option.sample)]
         return max(samples, key=lambda sample: sample.n, default=None)
+
+    def sample_for(self, option: Option) -> Sample:
+        """Controls leave each method a σ of its own, but not fewer unseen outcomes."""
+        sample = self.sample
+        assert sample is not None
+        if option.controls is None:
+            return sample
+        return option.controls.sample._replace(unseen=np.maximum(option.controls.sample.unseen, sample.unseen))
 
     @property
     def target(self) -> np.ndarray:
@@ -59,11 +71,10 @@ class Pilot:
         return self.control.time_left + self.control.reserve
 
     def choices(self) -> dict[Option, Choice]:
-        sample = self.sample
-        if sample is None:
+        if self.sample is None:
             return {}
         target = self.target
-        found = {option: option.choose(sample, target) for option in self.options}
+        found = {option: option.choose(self.sample_for(option), target) for option in self.options}
         return {option: choice for option, choice in found.items() if choice}
 
     def best(self) -> tuple[Option, Choice] | None:
@@ -75,7 +86,7 @@ class Pilot:
             excess = best[1].seconds / max(0.9 * self.seconds_left, 1e-3)
             if 0.9 < excess <= 1 or (excess <= 1 and self.relaxed == 1) or self.relaxed > 1e20:
                 break
-            if excess > 1 and best[1].n <= FEWEST_PATHS and np.max(best[1].bias / self.target) < 0.1:
+            if excess > 1 and best[1].n <= self.sample_for(best[0]).fewest and np.max(best[1].bias / self.target) < 0.1:
                 break  # nothing cheaper is on offer
             self.relaxed = max(1, self.relaxed * (excess / 0.95) ** 0.4)
         return best
@@ -143,12 +154,31 @@ class Pilot:
         ):
             bench.evidence = send_scouts(question, bench.limit(simplest))
         if not stepped:
+            self._weigh_exact()
             return
         if self.method is None and self._exact_is_quick():
             self.notes = dict.fromkeys(stepped, "not tried: the exact run is quicker than finding the bias")
             return
         for name in stepped:
             self._study(name)
+            self._weigh_exact()
+
+    def _weigh_exact(self) -> None:
+        exact = self.exact
+        if (
+            exact not in self.options
+            or exact.method in self.verdicts
+            or self.reduction.why_not
+            or not self.question.job.duration
+        ):
+            return
+        if len(self.options) == 1 and not self._is_measured():
+            exact.measure()
+        self.best()
+        if (plain := self.choices().get(exact)) and (sample := self.sample):
+            hoped = next((option.controls.sample for option in self.options if option.controls), None)
+            verdict = weigh_exact(self.reduction, exact, plain, sample, self.target, hoped, self._rival_seconds(exact))
+            self.verdicts[exact.method] = verdict
 
     def _exact_is_quick(self) -> bool:
         def quick() -> bool:
@@ -239,15 +269,19 @@ class Pilot:
             option.trials[max(option.trials)].tell_from_zero()
         if self.method is None and option.trials:
             self._predict_exact(option)
+        if len(option.trials) >= 2 and option.method not in self.verdicts and (sample := self.sample):
+            rival = self._rival_seconds(option)
+            self.verdicts[option.method] = weigh_steps(self.reduction, option, sample, self.target, rival)
         return True
 
     def _refine(self, option: Stepped) -> bool:
-        rival, sample = self._rival_seconds(option), self.sample
-        assert sample is not None
+        rival, sample = self._rival_seconds(option), self.sample_for(option)
         choice = option.choose(sample, self.target)
         assert choice is not None
         if option.is_coarse and option.seconds(FEWEST_PATHS, option.next_level) < min(choice.seconds, rival) / 50:
             option.add_level(FEWEST_PATHS)
+            return True
+        if option.controls and refit_steps(self.reduction, option, choice):
             return True
         contends = choice.seconds < _STEP_COST_RANGE * rival < math.inf
         for_timing = min(choice.seconds / 32, rival / 10)

@@ -7,6 +7,7 @@ import math
 import sys
 import time
 import warnings
+import zlib
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -139,7 +140,7 @@ class Plan:
                 if spec[name] != spec["job"][name]:
                     raise ModelError(f"Its {name} was edited, so its error would not hold. Make a new plan")
             return cls._from_spec(spec)
-        except (ValueError, KeyError, TypeError, RecursionError) as error:
+        except (ValueError, KeyError, TypeError, RecursionError, zlib.error) as error:
             raise ModelError(f"Cannot read {path} as a gpusim plan: {error}.") from None
 
     def run(
@@ -284,7 +285,7 @@ def _run_rounds(
             if control.signals:
                 raise control.exit()
             return None
-        sample = question.sample(collector.moments, plan._evidence)
+        sample = question.sample(question.job, collector.moments, plan._evidence)
         target = np.maximum(question.target(sample.value), plan._evidence.floors)
         met = (sample.noise(question.z) + plan._bias <= target).all()
         if met or control.stopped or plan._final or np.isinf(plan._bias).all():

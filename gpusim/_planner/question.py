@@ -11,14 +11,18 @@ from numpy.typing import ArrayLike
 
 from .._ensemble.job import Job
 from .._ensemble.results import sweep_coordinates
-from .._errors import ModelError, SimulationError, brief, check_number
+from .._errors import ModelError, SimulationError, brief, check_choice, check_number
 from .._model import algebra
-from .._model.checks import number_array
+from .._model.checks import check_flag, number_array
 from .._model.expression import TIME, Node, contains, species, walk
 from .._model.operations import BOOLEAN, COUNTED, HISTORY, TRACKERS, Op
 from .._model.parser import parse_expression
 from .._moments import HIGHEST, LOWEST, MEAN, SUM2, SUM4, Moments
 from .._program import audit
+from .._program.methods import METHODS
+
+FEWEST_PATHS = 64  # fewer cannot vouch for σ
+FEWEST_CONTROLLED = 256  # what controls leave of the noise has longer tails
 
 
 class Sample(NamedTuple):
@@ -29,10 +33,11 @@ class Sample(NamedTuple):
     sigma: np.ndarray  # √n × the standard error
     kurtosis: np.ndarray
     unseen: np.ndarray  # how far off an outcome might be that these paths have not shown
-    # Of the observable itself, also where `value` is its variance.
+    # Of the observable itself, also where `value` is its variance, a difference, or corrected by controls.
     mean: np.ndarray = np.empty(0)
     spread: np.ndarray = np.empty(0)
     furthest: np.ndarray = np.empty(0)  # of any path from the mean
+    fewest: int = FEWEST_PATHS  # that a run may have
 
     def _terms(self, z: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """z σ; the doubt in σ itself, which is large when a few paths carry the variance; and what is unseen."""
@@ -64,11 +69,12 @@ class Evidence(NamedTuple):
     limit: np.ndarray  # the value in the deterministic limit
     limit_doubt: np.ndarray
     floors: np.ndarray  # absolute errors that stand in for the relative one, where a mean cannot be told from 0
+    rare_variance: np.ndarray  # what outcomes add that a small sample would miss
 
     @classmethod
     def none(cls, entries: int) -> "Evidence":
         zeros = np.zeros(entries)
-        return cls(zeros, zeros, zeros, np.full(entries, np.nan), np.full(entries, np.inf), zeros)
+        return cls(zeros, zeros, zeros, np.full(entries, np.nan), np.full(entries, np.inf), zeros, zeros)
 
 
 def unseen_factor(z: float) -> float:
@@ -81,6 +87,27 @@ def split_variance(text: str) -> tuple[str, bool]:
     if parse_expression(text, "the observable").op != Op.VAR:
         return text, False
     return re.sub(r"\bvar\b", "", text, count=1), True
+
+
+@dataclass(frozen=True, eq=False)
+class Target:
+    """What an estimate is to reach, and any limits on how."""
+
+    error: ArrayLike | None = None
+    relative_error: ArrayLike | None = None
+    confidence: float | None = None
+    max_time: float | None = None
+    method: str | None = None
+    variance_reduction: bool = True
+
+    def __post_init__(self) -> None:
+        if self.error is None and self.relative_error is None and self.max_time is None:
+            raise ModelError("Give a target: `error`, `relative_error` or `max_time`.")
+        check_flag("variance_reduction", self.variance_reduction)
+        if self.method is not None:
+            check_choice("method", self.method, METHODS)
+        if self.max_time is not None:
+            check_number("`max_time`", self.max_time, positive=True)
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,6 +127,8 @@ class Question:
         if self.confidence is not None and not 0.5 <= check_number("`confidence`", self.confidence) <= 0.999999:
             raise ModelError(f"`confidence` must lie between 0.5 and 0.999999, as in 0.95; found {self.confidence}.")
         _ = self._tolerances
+        if self.job.sweep.paired and self.of_variance.any():
+            raise ModelError("A variance cannot be taken against a `baseline`. Sweep both scenarios in `parameters`.")
         for name, (_, axes) in zip(self.observables, self.job.placed.values(), strict=True):
             if axes:
                 first = self.job.network.axes[axes[0]]
@@ -132,13 +161,34 @@ class Question:
     def entries(self) -> int:
         return len(self.observables) * self.job.sweep.points
 
+    @property
+    def shown_entries(self) -> np.ndarray:
+        """With a baseline, the second half of the grid repeats the first."""
+        return np.arange(self.entries).reshape(len(self.observables), -1)[:, : self.job.sweep.shown.points].ravel()
+
+    def _over_both(self, join: np.ufunc, values: np.ndarray) -> np.ndarray:
+        if not self.job.sweep.paired:
+            return values
+        arms = values.reshape(*values.shape[:-1], len(self.observables), 2, -1)
+        return np.repeat(join(arms[..., :1, :], arms[..., 1:, :]), 2, axis=-2).reshape(values.shape)
+
+    def contrast(self, values: np.ndarray) -> np.ndarray:
+        """From a value for each entry's own paths to the value that is asked for: less any baseline's."""
+        return self._over_both(np.subtract, values)
+
+    def either(self, values: np.ndarray) -> np.ndarray:
+        """The larger of a scenario's and any baseline's."""
+        return self._over_both(np.maximum, values)
+
     def name_of(self, entry: int) -> str:
         return list(self.observables)[entry // self.job.sweep.points]
 
     def label_of(self, entry: int) -> str:
         """The observable, and its point of the sweep."""
-        at = self.job.sweep.describe(entry % self.job.sweep.points)
-        return f"{self.name_of(entry)} at {at}" if at else self.name_of(entry)
+        sweep = self.job.sweep.shown
+        at = sweep.describe(entry % sweep.points)
+        name = f"the change in {self.name_of(entry)}" if self.job.sweep.paired else self.name_of(entry)
+        return f"{name} at {at}" if at else name
 
     @cached_property
     def of_variance(self) -> np.ndarray:
@@ -205,23 +255,37 @@ class Question:
 
     def reports(self, moments: Moments) -> np.ndarray:
         """What audited paths met, as (moment, column, point)."""
-        return moments.total()[:, 0, len(self.observables) :]
+        first = len(self.observables)
+        return moments.total()[:, 0, first : first + len(audit.TALLIES) + len(self.margin_is_peak)]
 
-    def sample(self, moments: Moments, evidence: Evidence) -> Sample:
-        n, total = moments.count, moments.total().reshape(6, -1)[:, : self.entries]
+    def columns(self, job: Job, *, corrected: bool) -> slice:
+        """Those whose means are the answer, in the results of one of this question's jobs."""
+        count = len(self.observables)
+        if job.controls and job.sweep.paired and not corrected:
+            return slice(-2 * count, -count)
+        return slice(-count, None) if job.sweep.paired or (job.controls and corrected) else slice(count)
+
+    def sample(self, job: Job, moments: Moments, evidence: Evidence, *, corrected: bool = True) -> Sample:
+        """Unless `corrected`, it is what the same paths would have given without their controls."""
+        n, every, controlled = moments.count, moments.total()[:, 0], corrected and job.controls is not None
+        raw, total = (
+            every[:, : len(self.observables)].reshape(6, -1),
+            every[:, self.columns(job, corrected=corrected)].reshape(6, -1),
+        )
         for entry in np.flatnonzero(~np.isfinite(total).all(axis=0)).tolist():
             raise SimulationError(
                 f"The observable {brief(self.name_of(entry))} is infinite, undefined or too large in some paths, "
                 "so it has no mean. Guard a division, as in I / max(N, 1), and cap a time that may never come: "
                 "min(first_time(...), t)."
             )
-        constant = total[LOWEST] == total[HIGHEST]
+        agreeing = raw if controlled else total
+        constant = agreeing[LOWEST] == agreeing[HIGHEST]
         variance = total[SUM2] / max(n - 1, 1)
         with np.errstate(all="ignore"):
             kurtosis = np.nan_to_num(n * total[SUM4] / total[SUM2] ** 2, nan=1, posinf=n).clip(1, n)
         of_variance = variance * np.sqrt(np.maximum(kurtosis - (n - 3) / max(n - 1, 1), 0))
-        wanted, mean, spread = self.of_variance, total[MEAN], np.sqrt(variance)
-        furthest = np.maximum(total[HIGHEST] - mean, mean - total[LOWEST])
+        wanted, mean, spread = self.of_variance, raw[MEAN], np.sqrt(raw[SUM2] / max(n - 1, 1))
+        furthest = np.maximum(raw[HIGHEST] - mean, mean - raw[LOWEST])
         # Paths that keep clear of their own limit have missed whatever takes it there.
         with np.errstate(invalid="ignore"):
             apart = np.abs(evidence.limit - mean)
@@ -230,20 +294,22 @@ class Question:
         if constant.any():
             guess = np.where(self._jumps > 0, np.max([unseen, evidence.far, self._jumps], axis=0), 0)
             unseen = np.where(constant, guess, unseen)
+        unseen = self.either(unseen)
         return Sample(
             n,
-            np.where(wanted, variance, mean),
-            np.where(wanted, of_variance, spread),
+            np.where(wanted, variance, total[MEAN]),
+            np.where(wanted, of_variance, np.sqrt(variance)),
             np.where(wanted, np.minimum(5 * kurtosis, n), kurtosis),  # exact for a normal sample, whose squares have 15
             np.where(wanted, unseen**2, unseen),
             mean,
             spread,
             furthest,
+            FEWEST_CONTROLLED if controlled else FEWEST_PATHS,
         )
 
     def shaped(self, values: np.ndarray) -> Any:
         """Lay entries out as the user asked for them: a number, or an array with labels."""
-        grid = self.job.sweep.grid
+        grid, values = self.job.sweep.shown.grid, values[self.shown_entries]
         if self.single and not grid:
             return float(values[0])
         import xarray
@@ -257,7 +323,9 @@ class Question:
 
     def listed(self, values: np.ndarray) -> Any:
         """Like `shaped`, in plain lists."""
-        return np.reshape(values, (*[-1] * (not self.single), *self.job.sweep.grid.values())).tolist()
+        return np.reshape(
+            values[self.shown_entries], (*[-1] * (not self.single), *self.job.sweep.shown.grid.values())
+        ).tolist()
 
     def to_spec(self) -> dict[str, Any]:
         errors = {name: np.asarray(getattr(self, name)).tolist() for name in ("error", "relative_error", "confidence")}

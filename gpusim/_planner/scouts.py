@@ -20,7 +20,9 @@ _FEW = 200  # individuals of a species; more than this do not die out by chance
 _MOST_TIMES, _MOST_OF_A_KIND = 6, 7
 _MOST_WORK = 2**17  # steps × cells of one scout
 _MOST_AMOUNTS = 2**25
-_NEGLIGIBLE = 0.1  # of the target
+NEGLIGIBLE = 0.15  # of the target
+_MISSED_BELOW = 0.02  # a chance; a sample of a few hundred may well not show such an outcome
+_SOON = 1 / 32  # of the time to the next probe
 
 
 class Scout(NamedTuple):
@@ -28,7 +30,7 @@ class Scout(NamedTuple):
     chance: np.ndarray  # by lane: at most how likely the outcome is
 
 
-def _some(indices: np.ndarray, most: int) -> list[int]:
+def some(indices: np.ndarray, most: int) -> list[int]:
     """Spread evenly, with the first and the last."""
     return indices[np.unique(np.linspace(0, len(indices) - 1, min(most, len(indices))).astype(int))].tolist()
 
@@ -36,27 +38,39 @@ def _some(indices: np.ndarray, most: int) -> list[int]:
 def _arrivals(before: np.ndarray, after: np.ndarray) -> list[Scout]:
     seldom = (after > 0) & (np.maximum(before, after) < _SELDOM_BELOW)
     scouts = []
-    for count in _some(np.flatnonzero(seldom.any(axis=2)), _MOST_OF_A_KIND):
+    for count in some(np.flatnonzero(seldom.any(axis=2)), _MOST_OF_A_KIND):
         amounts, place = np.zeros(before.shape), np.unravel_index(count, before.shape[:2])
         amounts[place] = seldom[place]
         scouts.append(Scout(amounts, np.ones(before.shape[2])))
     return scouts
 
 
-def _extinctions(before: np.ndarray, after: np.ndarray, firings: np.ndarray) -> list[Scout]:
+class Trend(NamedTuple):
+    """How the limit goes on from a probe."""
+
+    totals: np.ndarray  # (species, lane), some time later
+    firings: np.ndarray  # by lane, until then
+
+    def line_dies_out(self, group: np.ndarray, size: np.ndarray, brood: int) -> np.ndarray:
+        """At most deaths / births, in a population that grows. Firings of other reactions only make it look larger."""
+        growth = np.maximum((self.totals * group).sum(axis=0) - size, 0)
+        return np.asarray(
+            ((brood * self.firings - growth) / (self.firings + growth + 1e-300)).clip(0, 1) ** (growth > 0)
+        )
+
+
+def _extinctions(before: np.ndarray, soon: Trend, later: Trend, brood: int) -> list[Scout]:
     """Each small species dies out alone, and then all together, as the exposed and the infectious would have to."""
     totals = before.sum(axis=1)
     few = (totals > 0) & (totals <= _FEW)
     present = np.flatnonzero((few & (totals > 0.5)).any(axis=1))
-    groups = [few & (np.arange(len(few)) == species)[:, None] for species in _some(present, _MOST_OF_A_KIND)]
+    groups = [few & (np.arange(len(few)) == species)[:, None] for species in some(present, _MOST_OF_A_KIND)]
     scouts = []
     for group in groups + ([few] if len(groups) > 1 else []):
-        size, later = (totals * group).sum(axis=0), (after.sum(axis=1) * group).sum(axis=0)
-        # Each line of a growing population dies out with the chance deaths / births. Firings of other reactions can
-        # only make that look larger. A steady population is empty as often as a Poisson one.
-        growth = np.maximum(later - size, 0)
-        one_line = np.maximum(firings - growth, 0) / (firings + growth + 1e-300)
-        chance = np.where(later > 1.1 * size, one_line**size, np.exp(-size))
+        size = (totals * group).sum(axis=0)
+        one_line = np.minimum(soon.line_dies_out(group, size, brood), later.line_dies_out(group, size, brood))
+        # A steady population is empty as often as a Poisson one.
+        chance = np.where((later.totals * group).sum(axis=0) > 1.1 * size, one_line**size, np.exp(-size))
         scouts.append(Scout(np.where(group[:, None], -before, 0) * 2, chance))
     return scouts
 
@@ -67,14 +81,14 @@ def _surges(limit: Limit, counts: np.ndarray) -> list[Scout]:
     roots = [*(event.level for event in network.events), *(reaction.rate for reaction in network.reactions)]
     names = algebra.species_in(*(gap for root in roots for gap in audit.crossings(root)))
     scouts = []
-    for species in _some(np.flatnonzero([name in names for name in network.species]), _MOST_OF_A_KIND):
+    for species in some(np.flatnonzero([name in names for name in network.species]), _MOST_OF_A_KIND):
         amounts = np.zeros(counts.shape[1:])
         amounts[species] = np.maximum(10 * counts[:, species].max(axis=0), 1000)
         scouts.append(Scout(amounts, np.ones(limit.lanes)))
     return scouts
 
 
-def _moves(limit: Limit, refinement: int, base: Course, probe: int, scouts: list[Scout]) -> np.ndarray:
+def moves_of(limit: Limit, refinement: int, base: Course, probe: int, scouts: list[Scout]) -> np.ndarray:
     """How far each scout moves each observable, as (observable, scout, lane)."""
     amounts = np.stack([scout.amounts for scout in scouts], axis=2).reshape(-1, len(scouts) * limit.lanes)
     stop = int(np.searchsorted(limit.program.stops, limit.probes[probe]))
@@ -83,16 +97,34 @@ def _moves(limit: Limit, refinement: int, base: Course, probe: int, scouts: list
         x[-1, : limit.observables].reshape(limit.observables, -1, limit.lanes) for x in (found, base.outputs)
     )
     with np.errstate(invalid="ignore"):
-        return np.nan_to_num(np.abs(nudged - plain), nan=0, posinf=0)
+        return np.nan_to_num(nudged - plain, nan=0, posinf=0, neginf=0)
 
 
-def _by_entry(limit: Limit, moves: np.ndarray) -> np.ndarray:
-    return moves.max(axis=1).reshape(-1, limit.varied.shape[2]).max(axis=1)
+def by_entry(limit: Limit, moves: np.ndarray) -> np.ndarray:
+    return np.abs(moves).max(axis=1).reshape(-1, limit.varied.shape[2]).max(axis=1)
+
+
+def rough_refinement(limit: Limit) -> int:
+    return limit.settle(_MOST_WORK / limit.work, thorough=False) or max(limit.levels, default=1)
+
+
+def targets(question: Question, limit: Limit, value: np.ndarray) -> np.ndarray:
+    """For the limit's `value`, in the shape of `moves_of`, and on the scale of the observable itself."""
+    with np.errstate(invalid="ignore"):
+        target = np.nan_to_num(question.target(question.contrast(value)))
+    target = np.where(question.of_variance, np.sqrt(target), target)
+    return np.repeat(target, limit.varied.shape[2]).reshape(-1, 1, limit.lanes)
+
+
+def _trends(limit: Limit, course: Course) -> list[Trend]:
+    """From each output to the next."""
+    totals = course.counts.reshape(len(course.counts), len(limit.job.network.species), -1, limit.lanes).sum(axis=2)
+    firings = np.diff(course.outputs[:, limit.observables + audit.FIRINGS].reshape(-1, limit.lanes), axis=0)
+    return list(map(Trend, totals[1:], firings))
 
 
 def send_scouts(question: Question, limit: Limit) -> Evidence:
-    most_steps = _MOST_WORK / limit.work
-    refinement = limit.settle(most_steps, thorough=False) or max(limit.levels, default=1)
+    refinement = rough_refinement(limit)
     base = limit.run(refinement)
     limit.level(refinement)
     limit.deepen(2 * refinement)
@@ -106,17 +138,22 @@ def send_scouts(question: Question, limit: Limit) -> Evidence:
         return evidence
 
     counts = base.counts.reshape(len(limit.probes), len(limit.job.network.species), -1, limit.lanes)
-    firings = np.diff(base.outputs[:, limit.observables + audit.FIRINGS].reshape(-1, limit.lanes), axis=0)
     small = ((counts[:-1] <= _FEW) & (counts[1:] > 0)).any(axis=(1, 2, 3))
-    target = np.repeat(np.nan_to_num(question.target(value)), limit.varied.shape[2]).reshape(-1, 1, limit.lanes)
-    target = np.where(question.of_variance.reshape(limit.observables, -1)[:, :1, None], np.sqrt(target), target)
-    unseen = evidence.unseen
-    for probe in sorted({*np.flatnonzero(small)[:3].tolist(), *_some(np.flatnonzero(small), _MOST_TIMES)}):
-        before, after = counts[probe], counts[probe + 1]
-        if scouts := _arrivals(before, after) + _extinctions(before, after, firings[probe]):
-            moves = _moves(limit, refinement, base, probe, scouts)
-            matters = moves * np.array([scout.chance for scout in scouts]) > _NEGLIGIBLE * target
-            unseen = np.maximum(unseen, _by_entry(limit, moves * matters))
+    target, unseen, rare_variance = targets(question, limit, value), evidence.unseen, evidence.rare_variance
+    brood = max([1, *(amount for reaction in limit.job.network.reactions for amount in reaction.change.values())])
+    trends = _trends(limit, base)
+    # A first few cases are most at risk at once, before their growth has slowed.
+    at_once = np.array([limit.probes[0], limit.probes[0] + _SOON * (limit.probes[1] - limit.probes[0])])
+    first_trend = _trends(limit, limit.run_to(at_once, refinement))[0]
+    for probe in sorted({*np.flatnonzero(small)[:3].tolist(), *some(np.flatnonzero(small), _MOST_TIMES)}):
+        soon = trends[probe] if probe else first_trend
+        if scouts := _arrivals(counts[probe], counts[probe + 1]) + _extinctions(
+            counts[probe], soon, trends[probe], brood
+        ):
+            moves = np.abs(moves_of(limit, refinement, base, probe, scouts))
+            chances = np.array([scout.chance for scout in scouts])
+            unseen = np.maximum(unseen, by_entry(limit, moves * (moves * chances > NEGLIGIBLE * target)))
+            rare_variance = np.maximum(rare_variance, by_entry(limit, moves**2 * chances * (chances < _MISSED_BELOW)))
     if surges := _surges(limit, counts):
-        evidence = evidence._replace(far=_by_entry(limit, _moves(limit, refinement, base, 0, surges)))
-    return evidence._replace(unseen=unseen)
+        evidence = evidence._replace(far=by_entry(limit, moves_of(limit, refinement, base, 0, surges)))
+    return evidence._replace(unseen=unseen, rare_variance=rare_variance)

@@ -15,8 +15,9 @@ from .._program import audit
 from .bench import TIMED_TOGETHER, Bench, Trial
 from .bias import BiasFit, Ladder, best_fit, fit_bias
 from .limit import MOST_CLIPPED, BiasEnvelope
-from .optimum import FEWEST_PATHS, Choice, CostCurve, with_bias
-from .question import Sample
+from .optimum import Choice, CostCurve, with_bias
+from .question import FEWEST_PATHS, Sample
+from .reduction import Fit
 
 _MOST_LEVELS = 16  # tried, whether they were kept or not
 _MOST_FAILURES = 6
@@ -45,6 +46,8 @@ class Stepped:
         self.spent, self.resamplings, self.tried = 0.0, 0, 0
         self.cost: CostCurve | None = None
         self.follows = np.zeros(bench.question.entries, bool)
+        self.controls: Fit | None = None  # if the ladder and the run use them
+        self.controls_at = 0  # the refinement that they were fitted at
         self._choices: dict[tuple[bytes, int, tuple[float, float]], Choice] = {}
 
     def start(self, most_steps: float) -> bool:
@@ -62,14 +65,32 @@ class Stepped:
         return self.limit.base_dt / refinement
 
     def job_at(self, refinement: int) -> Job:
-        job = self.bench.question.job
-        return job.but(method=self.method, dt=self.step(refinement), refinement=refinement, audited=True)
+        job, controls = self.bench.question.job, self.controls and self.controls.controls
+        return job.but(
+            method=self.method, dt=self.step(refinement), refinement=refinement, audited=True, controls=controls
+        )
 
     def job_for(self, choice: Choice) -> Job:
         return self.job_at(choice.steps)
 
     def seconds(self, n: float, refinement: float) -> float:
         return self.cost.seconds(n, refinement) if self.cost else 0.0
+
+    def likely_refinement(self, target: np.ndarray) -> int:
+        """Before there is a fit, by the limit's bias."""
+        refinement = 2 * max(self.trials)
+        while (self.limit_bias(refinement) > target / 3).any() and refinement < 2**24:
+            refinement *= 2
+        return refinement
+
+    def use_controls(self, controls: Fit, refinement: int) -> None:
+        """Levels with other coefficients stay, since their means are the same. Those with none are run again."""
+        levels = [] if self.controls else list(self.trials)
+        self.controls, self.controls_at = controls, refinement
+        self._choices.clear()
+        if levels:
+            self.trials, self.timed, self.next_level, self.tried = {}, {}, levels[0], self.tried - len(levels)
+            self.add_level(controls.sample.fewest)
 
     def add_level(self, n: int) -> None:
         """A coarse step may overshoot into states where a rate is not defined. Then finer ones are tried."""
@@ -150,9 +171,10 @@ class Stepped:
         question, refinement = self.bench.question, max(self.trials)
         sample = self.trials[refinement].sample
         course = self.limit.level(refinement).values[: self.limit.observables].ravel()
-        self.envelope = self.limit.bias_bound(min(self.trials), self.rough)
-        room = sample.spread * (1 + 3 / math.sqrt(sample.n)) + 0.01 * np.abs(course) + self.envelope.at(refinement)
-        self.follows = (np.abs(sample.mean - course) <= room) & question.is_continuous
+        self.envelope = self.limit.bias_bound(min(self.trials), self.rough, question.contrast)
+        own = self.limit.bias_bound(min(self.trials), self.rough) if question.job.sweep.paired else self.envelope
+        room = sample.spread * (1 + 3 / math.sqrt(sample.n)) + 0.01 * np.abs(course) + own.at(refinement)
+        self.follows = ~question.either(~(np.abs(sample.mean - course) <= room)) & question.is_continuous
 
     def limit_bias(self, refinement: float) -> np.ndarray:
         return self.envelope.at(refinement) * self.follows if self.envelope else np.zeros(len(self.follows))
@@ -221,12 +243,12 @@ class Stepped:
 
     @property
     def sample(self) -> Sample | None:
-        """The finest level that is large enough to tell σ, unless another is far larger and so has seen more."""
+        """Without controls: the finest level that is large enough to tell σ, unless another is far larger."""
         trials = list(self.trials.values())[::-1]
         if not trials:
             return None
         fine, largest = max(trials[:2], key=lambda trial: min(trial.n, 256)), max(trials, key=lambda trial: trial.n)
-        return (largest if fine.sample.unseen.any() and largest.n > 4 * fine.n else fine).sample
+        return (largest if fine.sample.unseen.any() and largest.n > 4 * fine.n else fine).plain_sample
 
     def choose(self, sample: Sample, target: np.ndarray, budget: float | None = None) -> Choice | None:
         """With a `budget` for the whole pilot, in seconds, return the best that spending it could hope to show."""

@@ -22,7 +22,9 @@ _FAR_OFF = 2.5  # times; a shared machine's load can explain nearly 2
 class Timings:
     def __init__(self, engine: Engine, job: Job) -> None:
         sources = [source_digest(_PACKAGE / part) for part in ("_cpu", "_cuda", "_program")]
-        model = json.dumps([job.network.written.spec, job.sweep.to_spec(), job.sweep.start and job.sweep.start.key])
+        model = json.dumps(
+            [job.network.written.spec, job.sweep.to_spec(), job.sweep.paired, job.sweep.start and job.sweep.start.key]
+        )
         self.path = cache_folder("timings") / f"{digest(engine.hardware(), model, job.precision, sources)}.json"
         self.seconds: dict[str, float] = {}
         self.shapes: dict[str, tuple[float, float]] = {}  # where the hardware is full, and how sharp the bend is

@@ -25,6 +25,10 @@ def with_error(value: float, error: float) -> str:
     return f"{value:.{min(max(digits, 0), 16)}e} ± {error:.1e}"
 
 
+def _times(factor: float) -> str:
+    return f"{float(f'{factor:.2g}'):,g}" if factor < 1e6 else "over a million"
+
+
 def plan_rows(plan: Any) -> dict[str, str]:
     rows = {"method": f"{plan.method} ({METHODS[plan.method].description})"}
     if plan.dt is not None:
@@ -34,11 +38,20 @@ def plan_rows(plan: Any) -> dict[str, str]:
         "time": f"about {duration(plan.predicted_time)} on {plan.backend} ({plan.pilot['hardware']})",
     }
     rows["why"] = plan.reason
+    controls = plan.pilot["methods"].get(plan.method, {}).get("controls", {})
+    if controls.get("used"):
+        rows["controls"] = (
+            f"the variance is {_times(controls['gain'])} times smaller, at {controls['cost']:.1f} times a path's cost"
+        )
+    elif "no_controls" in plan.pilot:
+        rows["controls"] = f"none: {plan.pilot['no_controls']}"
     if "checked_against" in plan.pilot:
         witnesses = plan.pilot["checked_against"]
         rows["checked"] = f"against {' and '.join(witnesses)}" if witnesses else "only against itself"
     for name, found in plan.pilot["methods"].items():
         facts = [f"about {duration(found['seconds'])}", f"ψ = {found['psi']:.2f}"] if "seconds" in found else []
+        if found.get("controls", {}).get("used"):
+            facts.append("with controls")
         if "bias_slope" in found:
             facts.append(f"bias ≈ ({found['bias_slope']:.3g} ± {found['bias_slope_error']:.2g}) Δt^{found['phi']:g}")
         rows[f"  {name}"] = ", ".join([*facts, *[found.get("note", "")] * ("note" in found)])
@@ -48,7 +61,7 @@ def plan_rows(plan: Any) -> dict[str, str]:
 def estimate_lines(estimate: Any) -> list[str]:
     question, parts = estimate.plan._question, estimate._parts
     sample, lines = estimate._sample, []
-    for entry in range(len(parts["value"])):
+    for entry in question.shown_entries.tolist():
         value, error, noise, bias = (parts[name][entry] for name in ("value", "error", "statistical_error", "bias"))
         details = [f"statistical {noise:.2g} + bias {bias:.2g}" if bias else "statistical; no bias"]
         if question.confidence:
@@ -70,6 +83,7 @@ def warnings_of(
         cause = "Stopped early" if signalled else "The time ran out"
         texts.append(f"{cause}: after {paths:,} paths the error is larger than the one asked for.")
     if near_zero.any():
+        near_zero = near_zero & np.isin(np.arange(len(near_zero)), plan._question.shown_entries)
         labels = [plan._question.label_of(entry) for entry in np.flatnonzero(near_zero)[:5]]
         more = f" and {near_zero.sum() - 5:,} more" if near_zero.sum() > 5 else ""
         texts.append(

@@ -9,18 +9,20 @@ from numpy.typing import ArrayLike
 from .._errors import SimulationError
 from .._model.axes import Axes
 from .._model.coupling import Entries
-from .._model.expression import walk
+from .._model.expression import node
 from .._model.network import Network
 from .._model.operations import Op
 from .._model.scope import Quantity
 from .._model.sweep import Sweep
 from . import audit
-from .code import EXPLOSION, EXPLOSION_GROWTH, PRECISIONS, SETTINGS, TABLES, Code, Fault, Placement, Program, Row
+from .code import EXPLOSION, EXPLOSION_GROWTH, NOW, PRECISIONS, SETTINGS, TABLES, Code, Fault, Placement, Program, Row
+from .controls import Controls
 from .links import link_tables
 from .lowering import Lowering
 from .methods.method import Machinery, Method
 from .rates import Rates
 from .request import Request
+from .surprises import Surprises
 from .timeline import WINDOWS, Timeline, count_steps
 from .watching import Watcher
 
@@ -38,15 +40,21 @@ def build_program(
     request: Request,
 ) -> Program:
     """`times` rise strictly. A stepped program still needs `with_step`."""
-    roots = [quantity.root for quantity in quantities.values()]
-    used = walk(*roots, *(root for event in network.events for root in event.roots))
-    counted = dict.fromkeys(part.value for part in used if part.op in (Op.FIRINGS, Op.INCIDENCE))
+    counted = network.counted(quantity.root for quantity in quantities.values())
     lowering = Lowering(network, sweep, request, counted)
     rates = Rates(lowering)
     tallies = [lowering.kept_row(lowering.has_axes) for _ in audit.TALLIES] if request.audited else []
     reports = _audit_columns(lowering, quantities, tallies)
+    surprises = Surprises(rates, len(quantities)) if request.controlled else None
+    if surprises:
+        reports |= surprises.columns(quantities)
     watcher = Watcher(lowering, {**quantities, **reports})
     machinery = method.build(rates, watcher, tallies)
+    if surprises:
+        routine, now = ("arrive", NOW.value) if method.is_exact else ("step", node(Op.AFTER))
+        machinery.routines[routine] += (
+            surprises.close_window(now, machinery.graph.rates if machinery.graph else None),
+        )
     code = _code(lowering, watcher, machinery)
 
     cells, graph = network.cells, machinery.graph
@@ -165,6 +173,25 @@ def with_steps(program: Program, steps: np.ndarray, refinement: int) -> Program:
     """`steps` has the number for each segment."""
     tables = program.tables | _typed({"steps": steps, "steps_before": np.cumsum(steps) - steps}, program.code.precision)
     return dataclasses.replace(program, tables=tables, settings=program.settings | {"refinement": refinement})
+
+
+def with_controls(program: Program, network: Network, controls: Controls, order: int) -> Program:
+    """An exact path stops at the end of each window. A stepped one has its windows end where its steps do."""
+    stops = program.stops
+    edges = np.unique(controls.edges.clip(stops[0], stops[-1]))
+    if order == 0:
+        changes = np.concatenate([program.timeline.changes, edges])
+        outputs = stops[program.tables["slots"][: len(stops)] >= 0]
+        program = dataclasses.replace(program, timeline=dataclasses.replace(program.timeline, changes=changes))
+        program, ends, centres = with_outputs(program, outputs), edges[1:], (edges[:-1] + edges[1:]) / 2
+    else:
+        steps = np.append(0, np.cumsum(program.tables["steps"][: len(stops) - 1]))
+        closing = np.unique(np.interp(edges, stops, steps).round())
+        ends = np.interp(closing[1:] - 0.5, steps, stops)  # half a step early, so that rounding cannot miss one
+        # The noise of a first-order step comes at its end, after all of its drift.
+        centres = np.interp((closing[:-1] + closing[1:] + (order == 1)) / 2, steps, stops)
+    table = _typed({"controls": controls.table(network, ends, centres)}, program.code.precision)
+    return dataclasses.replace(program, tables=program.tables | table)
 
 
 class EventLimitError(SimulationError):

@@ -9,6 +9,7 @@ Leaves of a lowered expression, beside `number` and `row`:
     constant     (index, by cell, wide)   an entry of `constants`
     scheduled    (column, by cell)        an entry of `scheduled` for the current segment
     couple       (index, join)            a `Coupling` of the row that is its argument
+    lookup       (slot, by cell)          an entry of `controls`, past the place that is its argument
     begin, end                            the times that bound the segment
     middle, after                          the midpoint and the end of the current step
     dt, first, last                        its length; 1 if it is the segment's first or last step, else 0
@@ -130,6 +131,19 @@ def setting(name: str) -> Node:
     return node(Op.SETTING, value=name)
 
 
+def rows_used(statements: tuple[Statement, ...]) -> set[Row]:
+    """Those that statements with no draws read or set."""
+    rows: set[Row] = set()
+    for statement in statements:
+        if isinstance(statement, Assign):
+            rows |= statement.reads() | {row for row, _ in statement.pairs}
+        elif isinstance(statement, Reduce):
+            rows |= rows_used((assign((statement.target, statement.value)),))
+        elif isinstance(statement, Branch):
+            rows |= rows_used((assign((NOW, statement.condition)), *statement.body))
+    return rows
+
+
 def draws(statement: Statement) -> bool:
     return isinstance(statement, Draw | Spread) or (isinstance(statement, Branch) and any(map(draws, statement.body)))
 
@@ -177,7 +191,9 @@ class Code:
 
 # The data of a program, by name and element type. `kernels/batch.cuh` says what each one means.
 TABLES = {
-    **dict.fromkeys(["times", "steady_until", "scheduled", "constants", "weights", "link_shares"], "double"),
+    **dict.fromkeys(
+        ["times", "steady_until", "scheduled", "constants", "weights", "link_shares", "controls"], "double"
+    ),
     **dict.fromkeys(["real_constants", "real_weights", "split_exposures", "change_amounts"], "real"),
     **dict.fromkeys(["steps", "steps_before", "slots", "link_starts", "link_targets", "channel_links"], "int"),
     **dict.fromkeys(["weight_firsts", "weight_lasts", "weight_bases", "weight_columns"], "int"),

@@ -12,7 +12,7 @@ import numpy as np
 
 from .._errors import brief
 from .._model.coupling import Entries
-from .._model.expression import ZERO, Node, contains, node, species, walk, where
+from .._model.expression import ONE, ZERO, Node, contains, node, species, walk, where
 from .._model.operations import Op
 from . import intervals
 from .code import MOVER, NOW, TARGET, TOTAL, Assign, Check, Reduce, Routine, Row, assign
@@ -77,7 +77,7 @@ def acts_locally(rates: Rates, channels: Channels) -> bool:
     lowering, count = rates.lowering, rates.lowering.counts[0]
     roots = [root for channel in channels for root in (channel.bound, channel.actual) if root is not None]
     rows = [part.value for part in walk(*roots) if part.op == Op.ROW]
-    if lowering.fields_for(roots) or any(row.space == "wide" and row.by_cell for row in rows):
+    if lowering.expected or lowering.fields_for(roots) or any(row.space == "wide" and row.by_cell for row in rows):
         return False
     return len(lowering.hop_scales) < 2 and not rates.overflow_checks({count: count.value}, lowering.request.max_events)
 
@@ -94,6 +94,11 @@ def running_sums(rates: list[Row]) -> list[Node]:
     return list(itertools.accumulate(terms))
 
 
+def _thinned_share(actual: Node, bound: Row) -> Node:
+    """Proposals are expected at the bound's rate. This is the chance that one of them does not fire."""
+    return ONE - node(Op.MIN, node(Op.RATIO, actual, bound.value), 1)
+
+
 def direct_routines(rates: Rates, channels: Channels) -> dict[str, Routine]:
     """`rates` sets TOTAL. `fire` applies the channel in whose share TARGET lies; an infinite TARGET applies none.
 
@@ -108,6 +113,7 @@ def direct_routines(rates: Rates, channels: Channels) -> dict[str, Routine]:
     new: dict[Row, Node] = {}
     below, passed = ZERO, None
     mover = ZERO
+    expected = [(lowering.expected_since, NOW.value)] if lowering.expected else []
     for index, (through, channel) in enumerate(zip(running_sums(rows), channels, strict=True)):
         hit = TARGET.value < (through if channel.actual is None else node(Op.MIN, below + channel.actual, through))
         hit = hit if passed is None else hit & ~passed
@@ -116,12 +122,18 @@ def direct_routines(rates: Rates, channels: Channels) -> dict[str, Routine]:
             new[count] = where(hit, before + amount, before)
             if index >= len(rates.network.reactions):
                 mover = where(hit, 1 + count.position, mover)
+        if lowering.expected:
+            proposed = (TARGET.value < through) if passed is None else (TARGET.value < through) & ~passed
+            firings = rows[index].value * (NOW.value - lowering.expected_since.value)
+            if channel.actual is not None:
+                firings = firings - where(proposed, _thinned_share(channel.actual, rows[index]), 0)
+            expected += lowering.expect(index, firings)
         below, passed = through, TARGET.value < through
     grown = {row: value for row, value in new.items() if any(c.changes.get(row, 0) > 0 for c in channels)}
     checks = [*(check for c in channels for check in c.actual_checks), *rates.overflow_checks(grown, max_events)]
     if lowering.has_axes:
         new[MOVER] = mover
-    fire = assign(*new.items(), checks=tuple(checks))
+    fire = assign(*new.items(), *expected, checks=tuple(checks))
     return {"rates": (bounds, assign((TOTAL, below), by_cell=lowering.has_axes)), "fire": (fire,)}
 
 
@@ -143,9 +155,11 @@ class Graph:
         self.rates = lowering.allocate("real", lowering.has_axes, len(channels))
         self.fields = lowering.fields_for(channel.bound for channel in channels)
         self.stages: list[Assign | Reduce] = [lowering.fields[row] for row in self.fields]
-        self.stages += [
-            assign((self.rates.shifted(k), c.bound), checks=tuple(c.checks)) for k, c in enumerate(channels)
-        ]
+        for index, channel in enumerate(channels):
+            # Firings are expected as if the present rate had held all through the window, plus what this corrects.
+            rate, elapsed = self.rates.shifted(index), NOW.value - lowering.expected_since.value
+            correction = lowering.expect(index, (node(Op.WIDEN, rate.value) - channel.bound) * elapsed)
+            self.stages.append(assign((rate, channel.bound), *correction, checks=tuple(channel.checks)))
         self.reads = [lowering.field_value(row) for row in self.fields] + [channel.bound for channel in channels]
         growing = [
             row for row in lowering.counts if lowering.has_axes or any(c.changes.get(row, 0) > 0 for c in channels)
@@ -159,12 +173,15 @@ class Graph:
 
     def cases(self) -> dict[str, tuple[Routine, ...]]:
         """`actual` leaves a channel's true rate in TARGET."""
-        actual = [
-            tuple(self.lowering.compute((TARGET, c.actual), checks=c.actual_checks, by_cell=self.lowering.has_axes))
-            if c.actual is not None
-            else (assign((TARGET, self.rates.shifted(k).value), by_cell=self.lowering.has_axes),)
-            for k, c in enumerate(self.channels)
-        ]
+        actual = []
+        for index, channel in enumerate(self.channels):
+            bound = self.rates.shifted(index)
+            pairs = [(TARGET, bound.value if channel.actual is None else channel.actual)]
+            if channel.actual is not None:
+                pairs += self.lowering.expect(index, -_thinned_share(channel.actual, bound))
+            actual.append(
+                tuple(self.lowering.compute(*pairs, checks=channel.actual_checks, by_cell=self.lowering.has_axes))
+            )
         return {"refresh": tuple((stage,) for stage in self.stages), "actual": tuple(actual) if self.thinned else ()}
 
     @property

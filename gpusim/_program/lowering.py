@@ -46,7 +46,7 @@ def rounded(value: Node) -> Node:
 
 
 class Lowering:
-    def __init__(self, network: Network, sweep: Sweep, request: Request, counted: Iterable[str]) -> None:
+    def __init__(self, network: Network, sweep: Sweep, request: Request, counted: Sequence[Node]) -> None:
         self.network, self.sweep, self.request, self.precision = network, sweep, request, request.precision
         self.has_axes = bool(network.axes)
         self.single_rows, self.cell_rows = dict(FIXED_ROWS), dict.fromkeys(FIXED_ROWS, 0)
@@ -68,9 +68,7 @@ class Lowering:
         self._scheduled: dict[Node, Node] = {}
 
         self.varied = {name: self.allocate("varied", bool(varied.axes)) for name, varied in sweep.rows.items()}
-        counters = [node(Op.FIRINGS, value=name) for name in counted]
-        leaves = [*map(species, network.species), *counters]
-        self.state = {leaf: self.allocate("real", self.has_axes) for leaf in leaves}
+        self.state = {leaf: self.allocate("real", self.has_axes) for leaf in counted}
         self.counts = list(self.state.values())
         self.kept_rows = self.single_rows["real"]
         self._place_parameters()
@@ -81,6 +79,14 @@ class Lowering:
         if OWN_TIME in self.varied:
             self.start_time = self.kept_row(start=self.varied[OWN_TIME].value).value
             self.has_started = self.start_time <= TIME
+        # For `surprises.py`: the counts as a window began, each channel's expected firings since then, and a time.
+        self.window_counts: dict[Row, Row] = {}
+        self.expected: list[Row] = []
+        self.expected_since = NOW
+        if request.controlled:
+            self.window_counts = {row: self.kept_row(self.has_axes, row.value) for row in self.counts}
+            self.expected = [self.kept_row(self.has_axes) for _ in range(network.channels)]
+            self.expected_since = self.kept_row(start=number(sweep.begin))
         self.hop_scales = [
             {name: self.rate(root) for name, root in mobility.scales.items()} for mobility in network.mobility
         ]
@@ -96,6 +102,13 @@ class Lowering:
         row = self.allocate("wide", by_cell)
         self.start.append(assign((row, start)))
         return row
+
+    def expect(self, channel: int, firings: Node) -> list[tuple[Row, Node]]:
+        """Add to a channel's expected firings, if the program keeps them."""
+        return [(self.expected[channel], self.expected[channel].value + firings)] if self.expected else []
+
+    def expect_hops(self, mobility: int, name: str, hops: Node) -> list[tuple[Row, Node]]:
+        return self.expect(len(self.network.reactions) + self.network.hops.index((mobility, name)), hops)
 
     def first_value(self, key: str, by_cell: bool, usual: Node) -> Node:
         """What the run's start says of a part of the state, or else `usual`."""

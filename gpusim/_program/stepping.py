@@ -14,6 +14,11 @@ from .rates import Rates
 from .watching import Watcher
 
 
+def chance(exposure: Node) -> Node:
+    """Of one trial in a `Draw`."""
+    return -node(Op.EXPM1, -exposure)
+
+
 class Stepper:
     """Builds a step of length `dt`, whose rates are those of the time `middle`."""
 
@@ -23,6 +28,7 @@ class Stepper:
         self.dt = self._pieces.span if self._pieces else node(Op.DT)
         self.middle = self._pieces.middle if self._pieces else node(Op.MIDDLE)
         self.groups = find_groups(rates)
+        self._numbers = {id(reaction): index for index, reaction in enumerate(rates.network.reactions)}
         self._scratch: dict[tuple[str, int], Row] = {}
 
     @property
@@ -45,6 +51,9 @@ class Stepper:
             return []
         row, op = self.tallies[which], Op.MAX if which == audit.STRAIN else Op.ADD
         return [(row, node(op, combine(op, terms), row.value))]
+
+    def _expect(self, reaction: Reaction, firings: Node) -> list[tuple[Row, Node]]:
+        return self.lowering.expect(self._numbers[id(reaction)], firings)
 
     def hop_scale(self, mobility: int, name: str) -> tuple[Node, list[Check]]:
         return self.rates.checked_rate(self.lowering.hop_scales[mobility][name], f"mobility of {name!r}", self.middle)
@@ -113,6 +122,10 @@ class Stepper:
                 pairs.append((exposures.shifted(slot), node(Op.LOG1P, node(Op.RATIO, hazard, rest))))
                 rest = rest + hazard
             pairs += [(trials.shifted(index), count), (exposures.shifted(index), rest * span)]
+            leaving = count * chance(rest * span)
+            for reaction, hazard in zip(group.reactions, hazards, strict=True):
+                share = leaving * node(Op.RATIO, hazard, rest) if len(hazards) > 1 else leaving
+                pairs += self._expect(reaction, share)
             if group.source or group.reactions[0].consumed:
                 exposure = rest * span
                 if group.is_proportional:
@@ -140,6 +153,7 @@ class Stepper:
         left: dict[Row, Node] = {}
         gains: dict[Row, list[Node]] = {}
         clipped = []
+        expected: list[tuple[Row, Node]] = []
         for reaction, drawn, alone in sorted(fired, key=lambda item: item[2]):
             change, firings = self.rates.changes(reaction), drawn
             for row, amount in change.items():
@@ -147,6 +161,7 @@ class Stepper:
                     firings = node(Op.MIN, firings, left[row] if amount == -1 else node(Op.FLOOR, left[row] / -amount))
             if firings is not drawn:
                 clipped.append(drawn - firings)
+                expected += self._expect(reaction, firings - drawn)  # so the surprise is that of the draw itself
             for row, amount in change.items():
                 moved = firings if abs(amount) == 1 else firings * abs(amount)
                 if amount < 0:
@@ -156,4 +171,4 @@ class Stepper:
         grown = {row: combine(Op.ADD, [left.get(row, row.value), *moved]) for row, moved in gains.items()}
         checks = tuple(self.rates.overflow_checks(grown))
         tallies = self.tally(audit.FIRINGS, [drawn for _, drawn, _ in fired]) + self.tally(audit.CLIPPED, clipped)
-        return assign(*(left | grown).items(), *tallies, checks=checks, by_cell=self.lowering.has_axes)
+        return assign(*(left | grown).items(), *tallies, *expected, checks=checks, by_cell=self.lowering.has_axes)

@@ -67,7 +67,10 @@ def _setting(lowering: Lowering, event: Event, leaf: Node, value: Node, fires: N
         valid, remedy = node(Op.ABS, value) < NEVER, "A parameter must stay finite."
     message = f"{leaf.value.partition('.')[0]!r} was set to <value> by {brief(event.text)} <place>. {remedy}"
     check = lowering.check(fires & ~valid, value, message)
-    return assign((row, where(fires & valid, value, row.value)), checks=(check,))
+    pairs = [(row, where(fires & valid, value, row.value))]
+    if before := lowering.window_counts.get(row):  # what an event adds is no surprise
+        pairs.append((before, before.value + where(fires & valid, value - row.value, 0)))
+    return assign(*pairs, checks=(check,))
 
 
 def fire_events(lowering: Lowering, alarms: Alarms, track: list[Statement]) -> list[Statement]:
@@ -94,6 +97,9 @@ def fire_events(lowering: Lowering, alarms: Alarms, track: list[Statement]) -> l
             (look if event.snapshot else act).extend(statements)
             settings.append(_setting(lowering, event, leaf, new.value, truth(fires.value)))
         act += settings
+        if lowering.request.traced:
+            fired = lowering.carried_row(f"fired.{event.key}", by_cell, ZERO)
+            act.append(assign((fired, fired.value + fires.value)))
     if not flags:
         return []
     rounds = lowering.kept_row()

@@ -7,7 +7,7 @@ from ..._model.expression import species
 from .. import audit
 from ..code import Draw, Row, Spread, Statement
 from ..rates import Rates
-from ..stepping import Stepper
+from ..stepping import Stepper, chance
 from ..watching import Watcher
 from .method import Machinery, Method
 
@@ -21,7 +21,8 @@ def _move(stepper: Stepper, which: int) -> list[Statement]:
         scale, checks = stepper.hop_scale(which, name)
         leaving = scale * stepper.dt * rate_out
         tallies = stepper.tally(audit.STRAIN, [leaving]) + stepper.tally(audit.HOPS, [leaving * count.value])
-        statements += lowering.compute((exposure, leaving), *tallies, checks=checks)
+        expected = lowering.expect_hops(which, name, count.value * chance(leaving))
+        statements += lowering.compute((exposure, leaving), *tallies, *expected, checks=checks)
         statements += [Draw(count, exposure, movers), Spread(movers, count, which), *stepper.crowding(count)]
     return statements
 

@@ -31,7 +31,7 @@ def _hop_exactly(stepper: Stepper, which: int, name: str, span: Node) -> list[St
     hop_rates = lowering.network.mobility[which].links.row_sums()
     count, pool = lowering.state[species(name)], stepper.scratch("pool")
     exposure, movers = stepper.scratch("exposure"), stepper.scratch("movers")
-    left, mean, made, term, tail, order, busy = (stepper.scratch("hops", 7, False).shifted(k) for k in range(7))
+    left, mean, made, term, tail, order, busy, going = (stepper.scratch("hops", 8, False).shifted(k) for k in range(8))
     scale, checks = stepper.hop_scale(which, name)
     start: list[Statement] = []
     stay: list[Statement] = []
@@ -49,14 +49,20 @@ def _hop_exactly(stepper: Stepper, which: int, name: str, span: Node) -> list[St
     if stepper.tallies:
         start += lowering.compute(*stepper.tally(audit.HOPS, [scale * span * lowering.table(hop_rates) * count.value]))
 
+    expected = []
+    if lowering.expected:
+        real_share = lowering.table(hop_rates / (hop_rates.max() or 1))  # the other hops lead to the same cell
+        real_share = real_share * node(Op.RATIO, scale, fastest) if stay else real_share
+        expected = lowering.expect_hops(which, name, pool.value * going.value * real_share)
+
     # tail = P(more than `made` hops) / P(exactly `made`), so those who go on have exposure log(1 + tail).
     next_term = term.value * mean.value / order.value
     add_term = assign((term, next_term), (tail, tail.value + next_term), (order, order.value + 1))
     one_round = (
         assign((term, mean.value / made.value), (tail, mean.value / made.value), (order, made.value + 1)),
         Branch(term.value > tail.value * 2.0**-60, (add_term,), repeat=True),
-        assign((tail, node(Op.LOG1P, tail.value)), (made, made.value + 1)),
-        assign((exposure, tail.value)),
+        assign((going, tail.value / (tail.value + 1)), (tail, node(Op.LOG1P, tail.value)), (made, made.value + 1)),
+        assign((exposure, tail.value), *expected),
         Draw(pool, exposure, movers),
         assign((count, count.value + pool.value), (pool, ZERO)),
         Reduce(busy, Op.MAX, movers.value),

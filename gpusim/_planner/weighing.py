@@ -1,0 +1,99 @@
+"""Weighs a method with and without control variates, by the paths that each needs and their measured cost."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from .bench import TIMED_TOGETHER, Trial
+from .exact import Exact
+from .optimum import Choice
+from .question import FEWEST_CONTROLLED, FEWEST_PATHS, Sample
+from .reduction import WORTH_USING, Fit, Reduction
+from .stepped import Stepped
+
+_FITTING_SHARE, _FITTING_SECONDS = 0.002, 0.03  # of the plain run, or else of one worker
+_REFITTING_SHARE = 0.25  # of the run with controls
+
+
+class Verdict(NamedTuple):
+    gain: float  # in variance
+    cost: float  # of a path, over a plain one's
+    used: bool
+
+
+def _verdict(reduction: Reduction, fit: Fit, target: np.ndarray, cost: float) -> Verdict:
+    z, rare = reduction.question.z, reduction.question.either(reduction.bench.evidence.rare_variance)
+    plain = fit.plain._replace(sigma=np.sqrt(fit.plain.sigma**2 + rare))
+    paths, fewer = (max(sample.paths_for(target, z), sample.fewest) for sample in (plain, fit.sample))
+    return Verdict(fit.gain, cost, paths > WORTH_USING * cost * fewer)
+
+
+def _fitting_seconds(reduction: Reduction, plain_seconds: float) -> float:
+    return max(_FITTING_SHARE * plain_seconds, _FITTING_SECONDS / reduction.bench.engine.workers)
+
+
+def weigh_steps(
+    reduction: Reduction, option: Stepped, sample: Sample, target: np.ndarray, rival: float
+) -> Verdict | None:
+    """Once the ladder has its first levels. Return None if controls were not worth a try."""
+    bench, likely, finest = reduction.bench, option.likely_refinement(target), max(option.trials)
+    plain_seconds = min(
+        option.seconds(sample.paths_for(0.75 * target, bench.question.z), likely), bench.control.time_left
+    )
+    if option.seconds(FEWEST_CONTROLLED, likely) > rival or not reduction.prepare(
+        sample, target, min(plain_seconds, rival)
+    ):
+        return None
+    seconds, refinement = _fitting_seconds(reduction, plain_seconds), finest
+    while refinement < likely and option.seconds(FEWEST_CONTROLLED, 2 * refinement) < seconds / 2:
+        refinement *= 2
+    job = option.job_at(refinement).but(controls=reduction.controls)
+    fit = reduction.fit(job, option.seconds(TIMED_TOGETHER, refinement) / TIMED_TOGETHER, seconds)
+    timed = bench.trial(option.job_at(finest).but(controls=fit.controls)).extend(FEWEST_PATHS)
+    verdict = _verdict(reduction, fit, target, timed.a_path / option.trials[finest].a_path)
+    if verdict.used:
+        option.use_controls(fit, refinement)
+    return verdict
+
+
+def refit_steps(reduction: Reduction, option: Stepped, choice: Choice) -> bool:
+    """Coefficients from a coarse step make up for its bias, and so fit a fine one less well. Return if it was done."""
+    refinement, seconds = 2 ** int(math.log2(choice.steps)), _REFITTING_SHARE * choice.seconds
+    while option.seconds(FEWEST_CONTROLLED, refinement) > min(seconds, reduction.bench.control.time_left / 3):
+        if refinement <= option.controls_at:
+            return False
+        refinement //= 2
+    if option.controls is None or refinement < 4 * option.controls_at:
+        return False
+    a_path = option.seconds(TIMED_TOGETHER, refinement) / TIMED_TOGETHER
+    option.use_controls(reduction.fit(option.job_at(refinement), a_path, seconds / 4), refinement)
+    return True
+
+
+def weigh_exact(
+    reduction: Reduction,
+    option: Exact,
+    plain: Choice,
+    sample: Sample,
+    target: np.ndarray,
+    hoped: Sample | None,
+    rival: float,
+) -> Verdict | None:
+    """`hoped` is what controls have done for steps, if they were tried there."""
+    bench, cost = reduction.bench, option.cost
+    assert cost is not None
+    fewest = max(hoped.paths_for(target, bench.question.z) if hoped else 0, FEWEST_CONTROLLED) + FEWEST_CONTROLLED
+    best = min(plain.seconds, rival)
+    if WORTH_USING * cost.seconds(fewest) > best or not reduction.prepare(
+        sample, target, min(best, bench.control.time_left)
+    ):
+        return None
+    assert reduction.controls is not None
+    job = option.with_controls(reduction.controls, option.events or option.predicted_events)
+    fit = reduction.fit(job, cost.a_path, min(_fitting_seconds(reduction, plain.seconds), best / 10))
+    timed: Trial = bench.trial(job.but(controls=fit.controls)).extend(FEWEST_PATHS)
+    verdict = _verdict(reduction, fit, target, timed.a_path / cost.a_path)
+    if verdict.used:
+        option.use_controls(fit, timed)
+    return verdict
