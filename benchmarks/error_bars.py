@@ -1,6 +1,8 @@
 """Whether 95 % error bars hold on models drawn at random from the families of `families.py`.
 
-python benchmarks/error_bars.py [--seed 1] [--models 20] [FAMILY ...]
+python benchmarks/error_bars.py [--seed 1] [--models 20] [--finer] [FAMILY ...]
+
+With --finer each error is set so that a run without control variates would take some seconds.
 """
 
 import functools
@@ -26,6 +28,7 @@ class Run(NamedTuple):
     warned: bool
     reached: bool
     seconds: float
+    controlled: bool = False
 
 
 def run(case: Case, method: str | None, seed: int, max_time: float) -> Run:
@@ -40,14 +43,22 @@ def run(case: Case, method: str | None, seed: int, max_time: float) -> Run:
             return Run(False, np.inf, True, False, 0)
     off, error = np.abs(np.array(result.value) - case.truth), np.array(result.error)
     held = np.all(off <= error) and np.isfinite(error).all()
-    return Run(bool(held), float(np.max(off / error)), bool(caught), result.complete, seconds)
+    controlled = "no_controls" not in result.plan.pilot
+    return Run(bool(held), float(np.max(off / error)), bool(caught), result.complete, seconds, controlled)
 
 
-def run_family(seed: int, models: int, max_time: float, family: str) -> list[list[Run]]:
+def finer(case: Case, method: str | None) -> Case:
+    options = {"method": method, "parameters": case.sweep, "seed": 0, "threads": 1, "progress": False}
+    with warnings.catch_warnings(action="ignore"):
+        plain = gpusim.estimate(*case[:3], confidence=0.95, max_time=0.7, variance_reduction=False, **options)
+    return case._replace(error=float(np.fmin(case.error, np.max(np.array(plain.error)) / 2)))
+
+
+def run_family(seed: int, models: int, max_time: float, fine: bool, family: str) -> list[list[Run]]:
     """By method and model. A run that may have been slow from compiling is timed again."""
     runs: list[list[Run]] = [[] for _ in METHODS]
     for (index, case), (column, method) in itertools.product(enumerate(draw(family, seed, models)), enumerate(METHODS)):
-        arguments = case, method, 1000 * seed + 3 * index + column, max_time
+        arguments = finer(case, method) if fine else case, method, 1000 * seed + 3 * index + column, max_time
         found = run(*arguments)
         runs[column].append(found._replace(seconds=run(*arguments).seconds) if found.seconds > max_time + 1 else found)
         if not found.held or found.warned:
@@ -64,20 +75,29 @@ def percent(flags: list[bool]) -> str:
 @click.option("--seed", default=1, help="Of the generator.")
 @click.option("--models", default=20, help="In each family.")
 @click.option("--max-time", default=10.0)
+@click.option("--finer", "fine", is_flag=True)
 @click.option("--processes", default=2)
-def main(names: tuple[str, ...], seed: int, models: int, max_time: float, processes: int) -> None:
+def main(names: tuple[str, ...], seed: int, models: int, max_time: float, fine: bool, processes: int) -> None:
     print_machine()
     families = list(names or FAMILIES)
     with ProcessPoolExecutor(processes) as pool:
         results = dict(
-            zip(families, pool.map(functools.partial(run_family, seed, models, max_time), families), strict=True)
+            zip(families, pool.map(functools.partial(run_family, seed, models, max_time, fine), families), strict=True)
         )
     results["all"] = [[found for runs in results.values() for found in runs[column]] for column in range(len(METHODS))]
-    print_header("family", *(method or "free" for method in METHODS), "together", "free runs on target", "longest, s")
+    print_header(
+        "family",
+        *(method or "free" for method in METHODS),
+        "together",
+        "with controls",
+        "free runs on target",
+        "longest, s",
+    )
     sound = True
     for name, runs in results.items():
         together = list(itertools.chain(*runs))
         shares = [percent([found.held for found in part]) for part in (*runs, together)]
+        shares.append(percent([found.controlled for found in together]))
         print_row(
             name, *shares, percent([found.reached for found in runs[0]]), f"{max(r.seconds for r in together):.1f}"
         )

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.integrate
 import scipy.linalg
+import scipy.optimize
 import scipy.sparse
 import scipy.sparse.linalg
 import scipy.stats
@@ -65,7 +66,7 @@ def sweep(rng: Rng) -> Case:
     r0, low, time = rng.uniform(1.5, 3), _between(rng, 0.3, 1), rng.uniform(60, 150)
     periods = [low, low * _between(rng, 3, 30), 100 * low]
     truth = np.array([_solve(_sir(r0 / d, 1 / d), [0.999, 0.001, 0], [0, time])[2] for d in periods])
-    numbers = {"r0": r0, "D": 1, "N": 1e8, "I0": 1e5}
+    numbers = {"r0": r0, "D": 1, "N": 1e10, "I0": 1e7}
     if rng.random() < 0.5:
         model = gpusim.Model(["S -> I; r0 / D * S * I / N", "I -> R; I / D"], _SEEDED, numbers)
         return Case(model, "R / N", time, truth, _between(rng, 1e-3, 1e-2), {"D": periods})
@@ -80,7 +81,7 @@ def pulse(rng: Rng) -> Case:
     state = [1 - 1e-4, 1e-4, 0]
     for beta, span in ((low, [0, start]), (high, [0, length]), (low, [start + length, time])):
         state = list(_solve(_sir(beta, 0.1), state, span))
-    numbers = {"gamma": 0.1, "N": 1e9, "I0": 1e5, "low": low, "high": high, "start": start, "length": length}
+    numbers = {"gamma": 0.1, "N": 1e11, "I0": 1e7, "low": low, "high": high, "start": start, "length": length}
     form = rng.integers(3)
     if form == 0:
         schedule = {"times": [0, start, start + length], "values": [low, high, low]}
@@ -93,7 +94,7 @@ def pulse(rng: Rng) -> Case:
             {"when": "t >= until", "set": {"beta": "low"}},
         ]
         model = gpusim.Model(_SIR, _SEEDED, numbers | {"beta": low, "until": 1e9}, events=events)
-    return Case(model, "R", time, 1e9 * state[2], 1e9 * state[2] * _between(rng, 4e-3, 3e-2))
+    return Case(model, "R", time, 1e11 * state[2], 1e11 * state[2] * _between(rng, 4e-3, 3e-2))
 
 
 def doses(rng: Rng) -> Case:
@@ -130,7 +131,7 @@ def threshold(rng: Rng) -> Case:
         {"when": "I > level * N and until < 0", "set": {"beta": "after", "until": "t + length"}},
         {"when": "t >= until and until > 0", "set": {"beta": "usual"}},
     ]
-    numbers = {"beta": beta, "usual": beta, "after": after, "gamma": 0.1, "N": 1e8, "I0": 1e5, "until": -1}
+    numbers = {"beta": beta, "usual": beta, "after": after, "gamma": 0.1, "N": 1e10, "I0": 1e7, "until": -1}
     model = gpusim.Model(_SIR, _SEEDED, numbers | {"level": level, "length": length}, events=events)
     return Case(model, "R / N", time, state[2], _between(rng, 1e-3, 1e-2))
 
@@ -216,15 +217,15 @@ def patches(rng: Rng) -> Case:
     """An epidemic that travels among a few towns, at hops from rare to frequent."""
     count, beta, time = int(rng.integers(3, 7)), rng.uniform(0.25, 0.5), rng.uniform(20, 70)
     rates = _between(rng, 1e-3, 0.5) * rng.uniform(0.1, 1, (count, count)) * (1 - np.eye(count))
-    people, moves = np.round(rng.uniform(1e8, 1e9, count)), rates - np.diag(rates.sum(1))
-    cases = 1e6 * np.eye(count)[0]
+    people, moves = np.round(rng.uniform(1e10, 1e11, count)), rates - np.diag(rates.sum(1))
+    cases = 1e8 * np.eye(count)[0]
 
     def spreading(_: float, y: np.ndarray) -> Sequence[float]:
         s, i, r = y = y.reshape(3, count)
         new = beta * s * i / (s + i + r)
         return list(np.ravel(y @ moves + [-new, new - 0.1 * i, 0.1 * i]))
 
-    truth = 1e9 * _solve(spreading, np.ravel([people - cases, cases, 0 * cases]) / 1e9, [0, time])[count + 1]
+    truth = 1e11 * _solve(spreading, np.ravel([people - cases, cases, 0 * cases]) / 1e11, [0, time])[count + 1]
     options = {"derived": {"N": "S + I + R"}, "patches": count, "mobility": rates}
     model = gpusim.Model(_SIR, {"S": people - cases, "I": cases}, {"beta": beta, "gamma": 0.1}, **options)
     return Case(model, "I[1]", time, truth, truth * _between(rng, 3e-3, 3e-2))
@@ -251,11 +252,14 @@ def path_quantity(rng: Rng) -> Case:
     level = infected.max() * rng.uniform(0.2, 0.9)
     observable, truth = [
         ("peak(I) / N", infected.max()),
-        ("time_of_peak(I)", times[infected.argmax()]),
-        ("min(first_time(I > level * N), t)", times[np.argmax(infected > level)]),
+        ("time_of_peak(I)", scipy.optimize.brentq(lambda t: beta * course.sol(t)[0] - 0.1, 0, time)),
+        (
+            "min(first_time(I > level * N), t)",
+            scipy.optimize.brentq(lambda t: course.sol(t)[1] - level, 0, times[infected.argmax()]),
+        ),
         ("integral(I) / N", course.y[2, -1] / 0.1),
     ][kind]
-    model = gpusim.Model(_SIR, _SEEDED, {"beta": beta, "gamma": 0.1, "N": 1e9, "I0": 1e6, "level": level})
+    model = gpusim.Model(_SIR, _SEEDED, {"beta": beta, "gamma": 0.1, "N": 1e11, "I0": 1e8, "level": level})
     return Case(model, observable, time, truth, truth * _between(rng, 2e-3, 2e-2))
 
 
@@ -267,6 +271,36 @@ def probability(rng: Rng) -> Case:
     numbers = {"inflow": inflow, "first": first, "second": second, "level": level}
     model = gpusim.Model(["-> A; inflow", "A -> B; first * A", "B -> ; second * B"], {}, numbers)
     return Case(model, "B > level", time, scipy.stats.poisson(mean).sf(level), _between(rng, 0.04, 0.1))
+
+
+def _escape(size: int, time: float) -> np.ndarray:
+    """The law of a gene product that drives its own making, from the lower of its two steady states."""
+    x = np.arange(5.0 * size)
+    return _birth_death_law(size * (0.25 + 3 * x**4 / (size**4 + x**4)) * (x < x[-1]), x, round(size / 4), time)
+
+
+def second_outcome(rng: Rng) -> Case:
+    """A smooth answer, but for a chance from 10⁻² to 10⁻⁶ of another: an early extinction, an escape, or a burst."""
+    chance, kind, time = _between(rng, 1e-6, 1e-2), rng.integers(3), rng.uniform(8, 12)
+    if kind == 0:
+        size, r0 = int(rng.integers(200, 400)), rng.uniform(2, 4)
+        cases, infected = round(-math.log(chance, r0)), np.arange(size + 1.0)
+        law = _birth_death_law(r0 * infected * (size - infected) / size, infected, cases, time)
+        model = gpusim.Model(["S -> I; r0 * S * I / N", "I -> S; I"], _SEEDED, {"r0": r0, "N": size, "I0": cases})
+        observable, truth, jump = "I", law @ infected, size * (1 - 1 / r0)
+    elif kind == 1:
+        size = next(size for size in range(20, 400, 4) if _escape(size, time)[size:].sum() < chance)
+        law = _escape(size, time)
+        reactions = ["-> X; K * (0.25 + 3 * X^4 / (K^4 + X^4))", "X -> ; X"]
+        model = gpusim.Model(reactions, {"X": round(size / 4)}, {"K": size})
+        observable, truth, jump = "X", law @ np.arange(len(law)), 3 * size
+    else:
+        on, jump = chance / time, _between(rng, 300, 3e3)
+        truth = _affine(np.array([[-on, 0], [jump, -1]]), [on, 50], [0, 0], time)[1]
+        reactions = ["Off -> On; on * Off", "-> P; burst * On + 50", "P -> ; P"]
+        model, observable = gpusim.Model(reactions, {"Off": 1}, {"on": on, "burst": jump}), "P"
+    paths = _between(rng, 1e4, 5e4)  # that the second outcome alone calls for
+    return Case(model, observable, time, truth, jump * (2 * math.sqrt(chance / paths) + 10 / paths))
 
 
 FAMILIES: dict[str, Callable[[Rng], Case]] = {
@@ -283,6 +317,7 @@ FAMILIES: dict[str, Callable[[Rng], Case]] = {
         patches,
         path_quantity,
         probability,
+        second_outcome,
     )
 }
 

@@ -49,7 +49,9 @@ class Costs:
 
     def __init__(self, model: gpusim.Model, observable: str, time: float, size: float) -> None:
         self.model, self.time, self.size = model, time, size
-        pilot = gpusim.plan(model, observable, time, 1e-3, method="binomial", seed=1, progress=False).pilot
+        pilot = gpusim.plan(
+            model, observable, time, 1e-3, method="binomial", variance_reduction=False, seed=1, progress=False
+        ).pilot
         self.slope = pilot["methods"]["binomial"]["bias_slope"]
         # Costs are in events of a shorter exact run that is timed alongside, so that the machine's load cancels.
         self.exact = runner(model, time / 2, None, size)

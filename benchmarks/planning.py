@@ -19,6 +19,7 @@ import gpusim
 
 METHODS = ("gillespie", "binomial", "binomial2")
 OPTIONS: dict[str, Any] = {"threads": 1, "backend": "cpu", "progress": False}
+PLAIN = OPTIONS | {"variance_reduction": False}  # the settings in hindsight are those of the plain estimator
 _SLOPE_DOUBT = 0.05  # of first-order λ; past this it is measured again
 
 
@@ -55,7 +56,7 @@ def secant(job: Job, model: gpusim.Model, rough_slope: float, sigma: float) -> f
 def best_settings(job: Job, model: gpusim.Model, method: str) -> tuple[float, float, float]:
     """Return the step, the paths and σ. They come from a pilot for a finer error, with nothing added for its doubt."""
     pilot = gpusim.plan(
-        model, job.observable, job.time, job.error / 2, method=method, parameters=job.parameters, seed=0, **OPTIONS
+        model, job.observable, job.time, job.error / 2, method=method, parameters=job.parameters, seed=0, **PLAIN
     ).pilot
     found = pilot["methods"][method]
     steps, biases = np.array(found["fit"]).T
@@ -86,13 +87,13 @@ def measure(name: str, job: Job, seeds: int) -> None:
     settings: dict[str, Any] = {method: best_settings(job, model, method) for method in ("binomial", "binomial2")}
     settings = {"gillespie": (None, (settings["binomial2"][2] / job.error) ** 2)} | settings
     parts = {method: part_of_ensemble(job, model, method, found[0]) for method, found in settings.items()}
-    gpusim.plan(*arguments, parameters=job.parameters, seed=0, **OPTIONS)  # compiles what is left
+    gpusim.plan(*arguments, parameters=job.parameters, seed=0, **PLAIN)  # compiles what is left
     totals, forecasts, chosen, paces = [], [], set(), {method: list[float]() for method in parts}
     for seed in range(1, seeds + 1):
         for method, part in parts.items():
             paces[method].append(part())
         with tempfile.TemporaryDirectory() as os.environ["GPUSIM_CACHE_DIR"]:  # no timing is known in advance
-            total, result = timed(gpusim.estimate, *arguments, parameters=job.parameters, seed=seed, **OPTIONS)
+            total, result = timed(gpusim.estimate, *arguments, parameters=job.parameters, seed=seed, **PLAIN)
         os.environ.pop("GPUSIM_CACHE_DIR")
         totals.append(total)
         forecasts.append((result.plan.pilot["seconds"] + result.plan.predicted_time) / total)

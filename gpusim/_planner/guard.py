@@ -18,6 +18,7 @@ _MOST_TIMES, _MOST_SPECIES = 5, 4
 _MOST_WORK = 2**25  # steps × cells × vectors, over all pushes
 _MOST_COUNTS = 2**25
 _KEPT = 0.2  # of each species' total. Pushes stop there, since extinction is reckoned apart.
+_ALIKE = 0.9  # a correlation
 _TRIES = 100  # independent chances that a path has to pass an edge
 
 
@@ -30,6 +31,17 @@ def _direction(scatter: np.ndarray, species: int) -> np.ndarray:
     """How all counts go with one deviation of a species' total. `scatter` is (species, cell, lane, path), centred."""
     total = scatter[species].sum(axis=0)
     return np.asarray((scatter * total).mean(axis=-1) / np.maximum(total.std(axis=-1), 1e-300))
+
+
+def _unsteadiest(counts: np.ndarray, scatter: np.ndarray) -> list[int]:
+    """Species by their relative scatter, without those that go with an earlier one and so give the same direction."""
+    totals = scatter.sum(axis=1)
+    units = totals / np.maximum(np.linalg.norm(totals, axis=-1, keepdims=True), 1e-300)
+    kept: list[int] = []
+    for species in np.argsort(-(totals.var(axis=-1) / (counts.sum(axis=1) + 1) ** 2).max(axis=1)).tolist():
+        if all(np.abs((units[species] * units[other]).sum(axis=-1)).min() < _ALIKE for other in kept):
+            kept.append(species)
+    return kept
 
 
 def _pushes(counts: np.ndarray, direction: np.ndarray) -> list[Scout]:
@@ -81,8 +93,7 @@ def look_for_edges(question: Question, limit: Limit, evidence: Evidence) -> Evid
     probes = some(np.arange(1, len(limit.probes) - 1), min(_MOST_TIMES, rounds))
     for probe in probes:
         scatter = paths[probe] - paths[probe].mean(axis=-1, keepdims=True)
-        unsteady = scatter.sum(axis=1).var(axis=-1) / (counts[probe].sum(axis=1) + 1) ** 2
-        for chosen in np.argsort(-unsteady.max(axis=1))[: min(_MOST_SPECIES, rounds // len(probes))]:
+        for chosen in _unsteadiest(counts[probe], scatter)[: min(_MOST_SPECIES, rounds // len(probes))]:
             pushes = _pushes(counts[probe], _direction(scatter, chosen))
             jumps = _jumps(moves_of(limit, refinement, base, probe, pushes), sigma)
             chances = np.array([push.chance for push in pushes])

@@ -176,8 +176,7 @@ class Pilot:
             exact.measure()
         self.best()
         if (plain := self.choices().get(exact)) and (sample := self.sample):
-            hoped = next((option.controls.sample for option in self.options if option.controls), None)
-            verdict = weigh_exact(self.reduction, exact, plain, sample, self.target, hoped, self._rival_seconds(exact))
+            verdict = weigh_exact(self.reduction, exact, plain, sample, self.target, self._rival_seconds(exact))
             self.verdicts[exact.method] = verdict
 
     def _exact_is_quick(self) -> bool:
@@ -244,7 +243,7 @@ class Pilot:
         too_dear = "set aside: its pilot alone would cost too much"
         for other in self.options:
             if isinstance(other, Stepped) and other.cost and other is not option:
-                guess = other.seconds(FEWEST_PATHS, 15 * option.first) / 4
+                guess = other.seconds(FEWEST_PATHS, 15 * option.first) / (1 if other.controls else 4)
                 if guess > min(_LOSERS_SHARE * self._rival_seconds(option), self.control.time_left):
                     return too_dear
         while option.fit is None or self._refine(option) or not self._check(option):

@@ -72,6 +72,7 @@ class Reduction:
     def __init__(self, bench: Bench, wanted: bool) -> None:
         self.bench, self.question = bench, bench.question
         self.controls: Controls | None = None  # with the latest coefficients
+        self.latest: Fit | None = None
         self.why_not = "" if wanted else "switched off"
 
     def could_pay(self, sample: Sample, target: np.ndarray) -> bool:
@@ -164,7 +165,8 @@ class Reduction:
         self.controls = self.controls and dataclasses.replace(self.controls, coefficients=controls_found.coefficients)
         sample = self._sample(own, values, corrected=True)
         rare = question.either(bench.evidence.rare_variance)
-        return Fit(controls_found, sample._replace(sigma=np.sqrt(sample.sigma**2 + rare)), plain)
+        self.latest = Fit(controls_found, sample._replace(sigma=np.sqrt(sample.sigma**2 + rare)), plain)
+        return self.latest
 
     def _sample(self, job: Job, values: np.ndarray, *, corrected: bool) -> Sample:
         moments = Moments()

@@ -11,6 +11,7 @@ import numpy as np
 
 from .._cpu.limit import Course, Nudge
 from .._model import algebra
+from .._model.network import Network
 from .._program import audit
 from .limit import Limit
 from .question import Evidence, Question
@@ -59,18 +60,46 @@ class Trend(NamedTuple):
         )
 
 
-def _extinctions(before: np.ndarray, soon: Trend, later: Trend, brood: int) -> list[Scout]:
-    """Each small species dies out alone, and then all together, as the exposed and the infectious would have to."""
+def _cycles(network: Network) -> list[np.ndarray | None]:
+    """For each species, the fewest through which it makes more of itself: the exposed and the infectious, say."""
+    import scipy.sparse.csgraph
+
+    place = {name: index for index, name in enumerate(network.species)}
+    feeds = np.zeros((len(place),) * 2, bool)
+    for reaction in network.reactions:
+        read = [place[name] for name in algebra.species_in(algebra.without_divisors(reaction.rate))]
+        made = [place[name] for name, amount in reaction.change.items() if amount > 0]
+        feeds[np.ix_(read, made)] = True
+    distances, previous = scipy.sparse.csgraph.shortest_path(feeds, unweighted=True, return_predecessors=True)
+    cycles: list[np.ndarray | None] = []
+    for first in range(len(place)):
+        back = np.where(feeds[:, first], distances[first], np.inf)
+        members = [int(back.argmin())]
+        while np.isfinite(back.min()) and members[-1] != first:
+            members.append(previous[first, members[-1]])
+        cycles.append(np.isin(np.arange(len(place)), members) if np.isfinite(back.min()) else None)
+    return cycles
+
+
+def _extinctions(
+    before: np.ndarray, cycles: list[np.ndarray | None], soon: Trend, later: Trend, brood: int
+) -> list[Scout]:
+    """Each small species dies out with those that could bring it back, and then all together."""
     totals = before.sum(axis=1)
     few = (totals > 0) & (totals <= _FEW)
-    present = np.flatnonzero((few & (totals > 0.5)).any(axis=1))
-    groups = [few & (np.arange(len(few)) == species)[:, None] for species in some(present, _MOST_OF_A_KIND)]
+    present = some(np.flatnonzero((few & (totals > 0.5)).any(axis=1)), _MOST_OF_A_KIND)
+    groups = [(few, True)] if len(present) > 1 else []
+    for species in present:
+        cycle = cycles[species]
+        members = np.arange(len(few)) == species if cycle is None else cycle
+        groups.append((members[:, None] & (few | (totals == 0)), cycle is not None))
     scouts = []
-    for group in groups + ([few] if len(groups) > 1 else []):
+    for group, breeds in groups:
         size = (totals * group).sum(axis=0)
         one_line = np.minimum(soon.line_dies_out(group, size, brood), later.line_dies_out(group, size, brood))
-        # A steady population is empty as often as a Poisson one.
-        chance = np.where((later.totals * group).sum(axis=0) > 1.1 * size, one_line**size, np.exp(-size))
+        grows = breeds & ((later.totals * group).sum(axis=0) > 1.1 * size)
+        # A steady population, or one that others feed, is empty as often as a Poisson one.
+        chance = np.where(grows, one_line**size, np.exp(-size))
         scouts.append(Scout(np.where(group[:, None], -before, 0) * 2, chance))
     return scouts
 
@@ -141,15 +170,15 @@ def send_scouts(question: Question, limit: Limit) -> Evidence:
     small = ((counts[:-1] <= _FEW) & (counts[1:] > 0)).any(axis=(1, 2, 3))
     target, unseen, rare_variance = targets(question, limit, value), evidence.unseen, evidence.rare_variance
     brood = max([1, *(amount for reaction in limit.job.network.reactions for amount in reaction.change.values())])
-    trends = _trends(limit, base)
+    trends, cycles = _trends(limit, base), _cycles(limit.job.network)
     # A first few cases are most at risk at once, before their growth has slowed.
     at_once = np.array([limit.probes[0], limit.probes[0] + _SOON * (limit.probes[1] - limit.probes[0])])
     first_trend = _trends(limit, limit.run_to(at_once, refinement))[0]
     for probe in sorted({*np.flatnonzero(small)[:3].tolist(), *some(np.flatnonzero(small), _MOST_TIMES)}):
         soon = trends[probe] if probe else first_trend
-        if scouts := _arrivals(counts[probe], counts[probe + 1]) + _extinctions(
-            counts[probe], soon, trends[probe], brood
-        ):
+        scouts = _arrivals(counts[probe], counts[probe + 1])
+        scouts += _extinctions(counts[probe], cycles, soon, trends[probe], brood)
+        if scouts:
             moves = np.abs(moves_of(limit, refinement, base, probe, scouts))
             chances = np.array([scout.chance for scout in scouts])
             unseen = np.maximum(unseen, by_entry(limit, moves * (moves * chances > NEGLIGIBLE * target)))

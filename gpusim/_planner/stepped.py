@@ -83,14 +83,21 @@ class Stepped:
             refinement *= 2
         return refinement
 
-    def use_controls(self, controls: Fit, refinement: int) -> None:
-        """Levels with other coefficients stay, since their means are the same. Those with none are run again."""
-        levels = [] if self.controls else list(self.trials)
+    def use_controls(self, controls: Fit, refinement: int, finest: Trial | None = None) -> None:
+        """Levels with other coefficients stay, since their means are the same. Those with none are run again.
+
+        `finest` is the finest level with the controls, if the ladder has had none.
+        """
         self.controls, self.controls_at = controls, refinement
         self._choices.clear()
-        if levels:
-            self.trials, self.timed, self.next_level, self.tried = {}, {}, levels[0], self.tried - len(levels)
-            self.add_level(controls.sample.fewest)
+        if finest is None:
+            return
+        self.timed = {}
+        for level in list(self.trials):
+            trial = finest if level == max(self.trials) else self.bench.trial(self.job_at(level)).extend(FEWEST_PATHS)
+            self.trials[level] = trial
+            self._note_time(level, trial)
+        self.refit()
 
     def add_level(self, n: int) -> None:
         """A coarse step may overshoot into states where a rate is not defined. Then finer ones are tried."""

@@ -12,7 +12,7 @@ from .question import FEWEST_CONTROLLED, FEWEST_PATHS, Sample
 from .reduction import WORTH_USING, Fit, Reduction
 from .stepped import Stepped
 
-_FITTING_SHARE, _FITTING_SECONDS = 0.002, 0.03  # of the plain run, or else of one worker
+_FITTING_SHARE, _FITTING_SECONDS = 0.003, 0.03  # of the plain run, or else of one worker
 _REFITTING_SHARE = 0.25  # of the run with controls
 
 
@@ -33,27 +33,34 @@ def _fitting_seconds(reduction: Reduction, plain_seconds: float) -> float:
     return max(_FITTING_SHARE * plain_seconds, _FITTING_SECONDS / reduction.bench.engine.workers)
 
 
+def _fewest_paths(reduction: Reduction, target: np.ndarray) -> float:
+    """That a run with controls could hope for, by what they have done for another method."""
+    hoped = reduction.latest.sample.paths_for(target, reduction.question.z) if reduction.latest else 0
+    return max(hoped / 2, FEWEST_CONTROLLED)
+
+
 def weigh_steps(
     reduction: Reduction, option: Stepped, sample: Sample, target: np.ndarray, rival: float
 ) -> Verdict | None:
     """Once the ladder has its first levels. Return None if controls were not worth a try."""
     bench, likely, finest = reduction.bench, option.likely_refinement(target), max(option.trials)
-    plain_seconds = min(
-        option.seconds(sample.paths_for(0.75 * target, bench.question.z), likely), bench.control.time_left
-    )
-    if option.seconds(FEWEST_CONTROLLED, likely) > rival or not reduction.prepare(
-        sample, target, min(plain_seconds, rival)
-    ):
+    plain_seconds = option.seconds(sample.paths_for(0.75 * target, bench.question.z), likely)
+    to_beat = min(plain_seconds, rival, bench.control.time_left)
+    if option.seconds(_fewest_paths(reduction, target), likely) > rival:
         return None
-    seconds, refinement = _fitting_seconds(reduction, plain_seconds), finest
-    while refinement < likely and option.seconds(FEWEST_CONTROLLED, 2 * refinement) < seconds / 2:
+    if not reduction.prepare(sample, target, to_beat):
+        return None
+    seconds, refinement = _fitting_seconds(reduction, to_beat), finest
+    # Coefficients from a step near the final one save a second fit, and the coarsest steps are hardly cheaper.
+    allowed = max(seconds / 2, min(3 * option.seconds(FEWEST_CONTROLLED, finest), to_beat / 50))
+    while 2 * refinement < likely and option.seconds(FEWEST_CONTROLLED, 2 * refinement) < allowed:
         refinement *= 2
     job = option.job_at(refinement).but(controls=reduction.controls)
     fit = reduction.fit(job, option.seconds(TIMED_TOGETHER, refinement) / TIMED_TOGETHER, seconds)
     timed = bench.trial(option.job_at(finest).but(controls=fit.controls)).extend(FEWEST_PATHS)
     verdict = _verdict(reduction, fit, target, timed.a_path / option.trials[finest].a_path)
     if verdict.used:
-        option.use_controls(fit, refinement)
+        option.use_controls(fit, refinement, timed)
     return verdict
 
 
@@ -72,22 +79,13 @@ def refit_steps(reduction: Reduction, option: Stepped, choice: Choice) -> bool:
 
 
 def weigh_exact(
-    reduction: Reduction,
-    option: Exact,
-    plain: Choice,
-    sample: Sample,
-    target: np.ndarray,
-    hoped: Sample | None,
-    rival: float,
+    reduction: Reduction, option: Exact, plain: Choice, sample: Sample, target: np.ndarray, rival: float
 ) -> Verdict | None:
-    """`hoped` is what controls have done for steps, if they were tried there."""
-    bench, cost = reduction.bench, option.cost
+    bench, cost, best = reduction.bench, option.cost, min(plain.seconds, rival)
     assert cost is not None
-    fewest = max(hoped.paths_for(target, bench.question.z) if hoped else 0, FEWEST_CONTROLLED) + FEWEST_CONTROLLED
-    best = min(plain.seconds, rival)
-    if WORTH_USING * cost.seconds(fewest) > best or not reduction.prepare(
-        sample, target, min(best, bench.control.time_left)
-    ):
+    if WORTH_USING * cost.seconds(_fewest_paths(reduction, target) + FEWEST_CONTROLLED) > best:
+        return None
+    if not reduction.prepare(sample, target, min(best, bench.control.time_left)):
         return None
     assert reduction.controls is not None
     job = option.with_controls(reduction.controls, option.events or option.predicted_events)
