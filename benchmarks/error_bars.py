@@ -48,10 +48,14 @@ def run(case: Case, method: str | None, seed: int, max_time: float) -> Run:
 
 
 def finer(case: Case, method: str | None) -> Case:
+    """An error for which a plain run would take half a minute, or else, if controls cannot help, a few seconds."""
     options = {"method": method, "parameters": case.sweep, "seed": 0, "threads": 1, "progress": False}
     with warnings.catch_warnings(action="ignore"):
-        plain = gpusim.estimate(*case[:3], confidence=0.95, max_time=0.7, variance_reduction=False, **options)
-    return case._replace(error=float(np.fmin(case.error, np.max(np.array(plain.error)) / 2)))
+        plain = gpusim.estimate(*case[:3], confidence=0.95, max_time=0.5, variance_reduction=False, **options)
+        error = float(np.fmin(2 * case.error, np.max(np.array(plain.error))))
+        plan = gpusim.plan(*case[:3], error / 8, confidence=0.95, max_time=3, **options)
+    helps = "no_controls" not in plan.pilot
+    return case._replace(error=max(error / 8, plan.pilot["target"]) if helps else error / 2)
 
 
 def run_family(seed: int, models: int, max_time: float, fine: bool, family: str) -> list[list[Run]]:

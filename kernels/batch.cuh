@@ -51,6 +51,18 @@ struct Batch {
     const int* stage_reaches;  // LOCAL for a reduction, which is one value; else EVERYWHERE
     const int* tree_levels;    // the depth, then where each level of the sum tree starts
 
+    // A large network. A model's loops read columns of the first two; gpusim/_program/factor_tree.py has the rest.
+    const int* entries;
+    const double* listed;
+    const int* branch_rows;         // each branch's factor is this row ...
+    const double* branch_offsets;   // ... less this,
+    const double* branch_above;     // ... where the row is over this
+    const int* branch_children;     // where the node under it starts, or else ~ its first reaction
+    const double* branch_weights;   // the sum of its reactions' numbers
+    const double* reaction_shares;  // their running sum, and infinity for a branch's last
+    const int* update_starts;       // by row: the branches that its ceiling changes, from the leaves up
+    const int* update_branches;
+
     // The paths: what varies between them, their state between launches, and their results.
     const double* varied;  // [parameter][lane]
     real* reals;
@@ -90,6 +102,7 @@ struct Batch {
     int stages;
     int reactions;
     int channels;
+    int branches;
     int thinned;
     int watched;
     int refinement;  // the fewest steps between two stops or alarms

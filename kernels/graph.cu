@@ -5,13 +5,13 @@
 #include "team.cuh"
 #include "model.cuh"
 
-extern __shared__ double shared_memory[];
-
 struct Worker {
     const Batch& batch;
     const Team& team;
-    const Tree& tree;
+    const Tree tree;
     Path& path;
+
+    DEVICE Worker(const Team& team, Path& path) : batch(path.batch), team(team), tree(team, path), path(path) {}
 
     // Each lane with `busy` set computes one stage in one cell. With `rebuilding`, the tree is summed later.
     DEVICE void compute(bool busy, int stage, int cell, bool rebuilding) const {
@@ -58,14 +58,6 @@ struct Worker {
         tree.resum_all();
     }
 
-    // Lane 0 acts, when the others have finished reading and before they read again.
-    template <class Action> DEVICE void alone(Action action) const {
-        team.sync();
-        if (team.rank == 0) action();
-        team.sync();
-        team.share_fault(path);
-    }
-
     // `target` is what the selection left over, and lies below `rate`.
     DEVICE int hop_destination(int channel, int cell, double target, double rate) const {
         const int* starts = batch.link_starts + batch.channel_links[channel];
@@ -89,7 +81,7 @@ struct Worker {
         if (!fires) clock = larger(clock - exposure, SHORTEST_CLOCK);
         const int leaf = fires ? tree.select(target) : -1, channel = leaf / batch.cells, cell = leaf % batch.cells;
         double rate = leaf >= 0 ? path.real_at(batch.rates_row + leaf) : 0;
-        alone([&] {
+        team.alone(path, [&] {
             path.wide_at(NOW) = then, path.wide_at(CLOCK) = clock, path.wide_at(EVENTS) += fires;
             if (batch.thinned && target < rate) actual(path, channel, cell);
         });
@@ -97,7 +89,7 @@ struct Worker {
         if (fires && !(target < rate)) return;  // thinned away
 
         const int destination = fires && channel >= batch.reactions ? hop_destination(channel, cell, target, rate) : -1;
-        alone([&] {
+        team.alone(path, [&] {
             if (fires) {
                 const int first = batch.change_starts[channel];
                 for (int change = first; change < batch.change_starts[channel + 1]; ++change)
@@ -107,7 +99,7 @@ struct Worker {
             watch(path);
         });
         const bool upset = batch.watched && path.wide_at(CHANGED) != 0;  // an event of the model has set something
-        if (upset) alone([&] { path.wide_at(CHANGED) = 0; });
+        if (upset) team.alone(path, [&] { path.wide_at(CHANGED) = 0; });
         if (!fires && stop == end)
             ++path.segment, path.step = AT_STOP;
         else if (upset)
@@ -116,60 +108,9 @@ struct Worker {
             for (int site = 0; site < fires + (destination >= 0); ++site) refresh_after(channel, site ? destination : cell);
     }
 
-    DEVICE void handle_stop() const {
-        alone([&] {
-            arrive(path);
-            if (batch.slots[path.segment] >= 0) output(path);
-            if (path.segment < batch.stops - 1) depart(path);
-        });
-        path.step = 0;
-        if (path.segment == batch.stops - 1)
-            ++path.segment;
-        else
-            refresh_all();
-    }
+    DEVICE void resume() const { refresh_all(); }
 };
 
-template <class T> DEVICE void copy_rows(const Team& team, T* to, const T* from, int rows) {
-    for (int row = team.rank; row < rows; row += TEAM) to[row] = from[row];
-}
+#include "team_kernel.cuh"
 
-extern "C" __global__ void __launch_bounds__(BLOCK, MIN_BLOCKS) graph(const __grid_constant__ Batch batch) {
-    const int teams = blockDim.x / TEAM, seat = threadIdx.x / TEAM, lane = blockIdx.x * teams + seat;
-    if (lane >= batch.live) return;
-    const Team team;
-    Progress progress;
-    Path path(batch, lane, progress);
-    if (path.finished()) return;
-    real* const home_reals = path.reals;
-    double* const home_wides = path.wides;
-    if (batch.in_shared) {
-        path.wides = shared_memory + seat * batch.wide_rows;
-        path.reals = (real*)(shared_memory + teams * batch.wide_rows) + seat * batch.real_rows;
-        copy_rows(team, path.wides, home_wides, batch.wide_rows);
-        copy_rows(team, path.reals, home_reals, batch.real_rows);
-    }
-    const Tree tree(team, path);
-    const Worker worker = {batch, team, tree, path};
-
-    double clock = 0;
-    if (batch.fresh) path.stream.next_jump(clock);
-    worker.alone([&] {
-        if (!batch.fresh) return;
-        path.wide_at(ALARM) = infinity(), path.wide_at(CLOCK) = clock;
-        start(path);
-    });
-    for (int budget = batch.budget; budget > 0 && !path.finished() && !path.fault; --budget) {
-        if (path.step == AT_STOP)
-            worker.handle_stop();
-        else
-            worker.advance();
-    }
-
-    team.sync();
-    if (batch.in_shared) {
-        copy_rows(team, home_wides, path.wides, batch.wide_rows);
-        copy_rows(team, home_reals, path.reals, batch.real_rows);
-    }
-    if (team.rank == 0) retire(path);
-}
+extern "C" __global__ void __launch_bounds__(BLOCK, MIN_BLOCKS) graph(const __grid_constant__ Batch batch) { run_team(batch); }

@@ -18,6 +18,8 @@ struct Team {
     // The rank of the first lane for which `holds` is true, or -1.
     DEVICE int first(bool holds) const { return __ffs((__ballot_sync(mask, holds) & mask) >> first_lane) - 1; }
 
+    DEVICE int count(bool holds) const { return __popcll(__ballot_sync(mask, holds) & mask); }
+
     template <class T> DEVICE T from(int source, T value) const { return __shfl_sync(mask, value, source, TEAM); }
 
     // The sum over this lane and those before it.
@@ -30,6 +32,12 @@ struct Team {
         return value;
     }
 
+    // The previous lane's value, and 0 in the first.
+    DEVICE double before(double value) const {
+        const double previous = __shfl_up_sync(mask, value, 1, TEAM);
+        return rank ? previous : 0;
+    }
+
     // Gives every lane the fault of the first lane that has one.
     DEVICE void share_fault(Path& path) const {
         const int source = first(path.fault);
@@ -37,6 +45,14 @@ struct Team {
         path.fault = from(source, path.fault);
         path.fault_cell = from(source, path.fault_cell);
         path.fault_value = from(source, path.fault_value);
+    }
+
+    // Lane 0 acts, when the others have finished reading and before they read again.
+    template <class Action> DEVICE void alone(Path& path, Action action) const {
+        sync();
+        if (rank == 0) action();
+        sync();
+        share_fault(path);
     }
 };
 
@@ -88,10 +104,10 @@ struct Tree {
         int node = 0;
         for (int level = depth - 1; level >= 0 && node >= 0; --level) {
             const double* children = my_children(level, node);
-            const double through = running_sum(children), before = __shfl_up_sync(team.mask, through, 1, TEAM);
+            const double through = running_sum(children), before = team.before(through);
             const int owner = team.first(target < through);
             if (owner < 0) return -1;
-            if (team.rank > 0) target -= before;
+            target -= before;
             int child = 0;
             while (child < SHARE - 1 && target >= children[child]) target -= children[child++];
             node = team.from(owner, children[child] > 0 ? node * RADIX + team.rank * SHARE + child : -1);

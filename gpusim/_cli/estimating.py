@@ -11,7 +11,6 @@ from .._ensemble.engines import choose_engine
 from .._ensemble.options import Setup
 from .._errors import ModelError
 from .._files import check_writable
-from .._model.loading import load
 from .._planner.api import ask, run_estimate
 from .._planner.deciding import make_plan
 from .._planner.plan import Estimate, Plan
@@ -19,7 +18,7 @@ from .._planner.question import Question, Target
 from . import options
 
 _BESIDE_A_PLAN = (
-    "model",
+    "path",
     "backend",
     "threads",
     "team_width",
@@ -81,14 +80,14 @@ _planning = options.group(
 
 
 def _question(
-    path: Path,
+    file: options.ModelFile,
     observable: tuple[str, ...],
     time: float | str | None,
     target: Target | None,
     setup: Setup,
     control: Control,
 ) -> tuple[Question, Target]:
-    model = load(path)
+    model = file.load()
     if not observable or time is None:
         raise click.UsageError(f"Missing option '{'--time' if observable else '--observe'}'.")
     if target is None:
@@ -130,7 +129,7 @@ def _show(result: Estimate | Plan, chosen: Plan, as_json: bool, plot: Path | Non
 @_planning
 @options.checkpoint_option
 def estimate(
-    model: Path,
+    model: options.ModelFile,
     setup: Setup,
     observable: tuple[str, ...],
     baseline: tuple[str, ...],
@@ -147,8 +146,8 @@ def estimate(
     _check_outputs(plot, save_plan)
     control = Control(not quiet)
     with options.connected(place) as hardware:
-        if model.suffix.lower() == ".json":
-            result = _saved_plan(model)._run(hardware, checkpoint, control)
+        if model.path.suffix.lower() == ".json":
+            result = _saved_plan(model.path)._run(hardware, checkpoint, control)
         else:
             saved = Checkpoint(checkpoint)
             question, target = _question(
@@ -162,7 +161,7 @@ def estimate(
 @click.command()
 @_planning
 def plan(
-    model: Path,
+    model: options.ModelFile,
     setup: Setup,
     observable: tuple[str, ...],
     baseline: tuple[str, ...],

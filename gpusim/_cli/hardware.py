@@ -16,7 +16,6 @@ from .._ensemble.engines import choose_engine
 from .._ensemble.options import Setup
 from .._ensemble.selftest import FULL, run_cases
 from .._errors import BackendError, check_number
-from .._model.loading import load
 from .._planner import calibration
 from .._program.methods import METHODS
 from .._version import __version__
@@ -33,7 +32,7 @@ from . import options
 )
 @options.group(options.hardware_options, options.plot_option, options.json_option)
 def calibrate(
-    model: Path,
+    model: options.ModelFile,
     setup: Setup,
     horizon: float | str,
     dt: float | None,
@@ -45,7 +44,7 @@ def calibrate(
 ) -> None:
     """Time each method against the number of paths, to measure ψ. The planner then uses the result."""
     options.check_plot(plot)
-    jobs = calibration.calibration_jobs(load(model), horizon, dt, methods or METHODS, setup)
+    jobs = calibration.calibration_jobs(model.load(), horizon, dt, methods or METHODS, setup)
     with options.connected(place) as hardware:
         found = calibration.calibrate(choose_engine(hardware), jobs, check_number("--seconds", seconds, positive=True))
     options.print_json(found) if as_json else click.echo(calibration_table(found))

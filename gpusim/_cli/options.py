@@ -18,6 +18,8 @@ from .._ensemble.options import BACKENDS, MAX_EVENTS, Hardware, Setup
 from .._ensemble.storage import open_last_time
 from .._errors import BackendError, ModelError, check_whole, import_extra
 from .._model.dates import looks_like_date
+from .._model.loading import load
+from .._model.model import Model
 from .._program.code import PRECISIONS
 from .._program.methods import METHODS
 
@@ -113,8 +115,22 @@ class Place:
     scheduler: str | None
 
 
+@dataclasses.dataclass(frozen=True)
+class ModelFile:
+    path: Path
+    scale: float | None
+
+    def load(self) -> Model:
+        return load(self.path, scale=self.scale)
+
+
 model_options = group(
-    click.argument("model", type=FILE),
+    gathered(
+        "model",
+        ModelFile,
+        click.argument("path", metavar="MODEL", type=FILE),
+        click.option("--scale", type=float, help="Molecules for one unit of substance, in SBML or a .net file."),
+    ),
     gathered(
         "setup",
         _setup,

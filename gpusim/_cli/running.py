@@ -14,7 +14,6 @@ from .._ensemble.job import MAX_TIMES
 from .._ensemble.options import Output, Setup, check_levels
 from .._ensemble.results import Results
 from .._errors import ModelError, check_number, check_whole
-from .._model.loading import load
 from .._model.model import Model, resolve_run
 from .._model.sweep import Sweep
 from .._program.methods import GILLESPIE
@@ -92,7 +91,7 @@ def _read_back(dataset: "xarray.Dataset") -> Results:
     options.hardware_options, options.checkpoint_option, options.plot_option, options.json_option, options.quiet_option
 )
 def run(
-    model: Path,
+    model: options.ModelFile,
     setup: Setup,
     until: float | str,
     n: float | None,
@@ -113,7 +112,7 @@ def run(
 ) -> None:
     """Run an ensemble, and show each quantity's mean and spread."""
     options.check_plot(plot)
-    loaded, control = load(model), Control(not quiet)
+    loaded, control = model.load(), Control(not quiet)
     times = _output_times(loaded, setup, until, points, every)
     keeps_paths = out is not None and not summary and quantiles is None
     levels = None if keeps_paths else check_levels(quantiles and options.numbers(quantiles, "--quantiles"))

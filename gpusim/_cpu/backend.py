@@ -14,9 +14,10 @@ from .._backend import Batch, Outcome
 from .._moments import aligned_ranges
 from .._program.code import PRECISIONS, Code, Fault, Program
 from .._program.exact import tree_levels
+from .._program.factor_tree import RADIX
 from .._program.sampling import INVERSION_TERMS
 from .compiling import address_of
-from .frame import DTYPE, LANE_RADIX, QUEUE, QUEUE_STRIDE, RADIX, record_size
+from .frame import DTYPE, LANE_RADIX, QUEUE, QUEUE_STRIDE, record_size
 from .processor import description, vector_bits
 
 DIRECT_UP_TO = 64  # reactions; past this the direct engine is slow to compile, and its lead shrinks
@@ -29,7 +30,7 @@ _Reduction = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 3, *[ctypes.c_int64] * 
 
 def vector_width(code: Code) -> int:
     """Two registers' worth, so that one's latency hides behind the other's work."""
-    return 1 if code.engine == "graph" else 2 * vector_bits() // (64 if code.precision == "double" else 32)
+    return 1 if code.engine in ("graph", "tabled") else 2 * vector_bits() // (64 if code.precision == "double" else 32)
 
 
 def _aligned(size: int, dtype: Any) -> np.ndarray:
@@ -109,6 +110,9 @@ class CpuBackend:
         }
         if code.engine in ("cells", "graph"):
             sizes |= dict.fromkeys(["ceilings", "prefixes"], ((levels[-1] + RADIX) * lanes, np.float64))
+        if code.engine == "tabled":
+            sizes |= dict.fromkeys(["ceilings", "prefixes", "sums"], (settings["branches"], np.float64))
+            sizes |= {"row_ceilings": (code.size("real", 1), np.float64), "misses": (code.size("real", 1), np.int64)}
         if code.engine == "cells":
             sizes["records"] = (record_size(code) * cells * lanes, real)
         if code.engine == "steps":
@@ -132,7 +136,7 @@ class CpuBackend:
         block = width
         if code.engine in ("steps", "direct"):
             wanted = _BLOCK * (8 if code.engine == "direct" else 1) * (2 if code.precision == "single" else 1)
-            block *= max(1, wanted // (width * settings["cells"]))
+            block *= max(1, wanted // (width * max(settings["cells"], code.single_rows["real"] // _BLOCK)))
         blocks = -(-batch.lanes // block)
         lanes = width * -(-batch.lanes // (blocks * width))
         results = np.empty((settings["outputs"], program.width, *batch.varied.shape[1:]))

@@ -7,7 +7,7 @@ import llvmlite.binding as llvm
 import numba
 
 from .._program.code import Code
-from . import cells, direct, driver, graph, means, mobility, moments, printer, samplers
+from . import cells, direct, driver, graph, means, mobility, moments, printer, samplers, tabled
 from .bridge import ColumnType, FrameType
 
 # Each takes a frame, then so many columns, then so many integers.
@@ -22,6 +22,7 @@ FUNCTIONS: dict[str, tuple[Any, int, int]] = {
     "direct": (direct.advance, 0, 0),
     "cells": (cells.advance, 0, 0),
     "graph": (graph.advance, 0, 0),
+    "tabled": (tabled.advance, 0, 0),
 }
 
 

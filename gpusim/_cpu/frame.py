@@ -10,8 +10,7 @@ from .._program.code import SETTINGS, TABLES, Code
 ROUTINES = ("start", "arrive", "output", "depart", "step", "watch")
 QUEUE = 1024  # draws that the samplers sort and pack at a time
 QUEUE_STRIDE = QUEUE + 80  # room for a last, partial vector; also keeps the queues off each other's cache sets
-RADIX = 16  # children of a node in a lone path's selection tree
-LANE_RADIX = 8  # the same for a vector of paths, where a node has to fit one cache line
+LANE_RADIX = 8  # children of a node where each lane has its own selection tree: they fit one cache line
 RECORD_PART = 4  # values of a cell's record that are moved at a time
 
 FIELDS = {
@@ -32,8 +31,8 @@ FIELDS = {
     **dict.fromkeys(["wide", "out", "varied"], "lanes double"),
     **dict.fromkeys(["real", "queues", "splitting"], "lanes real"),
     **dict.fromkeys(["streams", "words", "pending"], "lanes long"),
-    **dict.fromkeys(["masks", "chosen_splits", "tree_levels"], "table long"),
-    **dict.fromkeys(["ceilings", "prefixes"], "table double"),
+    **dict.fromkeys(["masks", "chosen_splits", "tree_levels", "misses"], "table long"),
+    **dict.fromkeys(["ceilings", "prefixes", "sums", "row_ceilings"], "table double"),
     **{"floats": "lanes float", "reciprocals": "table float", "records": "lanes real"},
     # What comes back.
     **dict.fromkeys(["fault_lane", "fault_code", "fault_cell"], "int"),

@@ -4,9 +4,10 @@ from typing import Any
 
 from .._program import code
 from .._program.exact import LOCAL
+from .._program.factor_tree import RADIX
 from .._program.sampling import SHORTEST_CLOCK
 from .direct import ALARM, CLOCK, EVENTS, NOW, TARGET, limit_fault
-from .frame import RADIX, ROUTINES
+from .frame import ROUTINES
 from .generator import next_jump
 from .printer import run_case
 from .trees import child, resum

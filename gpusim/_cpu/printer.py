@@ -16,6 +16,7 @@ from .._program.code import (
     Branch,
     Code,
     Draw,
+    Each,
     Reduce,
     Row,
     Spread,
@@ -78,10 +79,13 @@ class Printer:
         self.f, self.spaces, self.stride, self.held = f, spaces, stride, held
         self.code = CODES[f.kind.code_key]
         self.zero: Any = Value(f.builder, INT(0))
+        self.entry: Value | None = None  # inside `Each`
         self.cells = f.cells if held is None else self.zero + 1
 
     def place(self, row: Row, cell: Any = 0) -> Column:
         offset = self.code.single_rows[row.space] + self.cells * row.position + cell if row.by_cell else row.position
+        if row.listed_at is not None:
+            offset = (self.f.entries + row.listed_at)[self.entry] + offset
         return self.spaces[row.space] + (self.zero + offset) * self.stride
 
     def _leaf(self, part: Node, cell: Any) -> Any:
@@ -96,6 +100,8 @@ class Printer:
             if by_cell and self.held is not None:
                 return gather(table + (self.code.single_constants + f.cells * index), self.held)
             return table[self.code.single_constants + self.cells * index + cell if by_cell else index]
+        if part.op == Op.LISTED:
+            return (f.listed + part.value)[self.entry]
         if part.op == Op.SETTING:
             return getattr(f, part.value).to(f.real_element)
         if part.op == Op.SCHEDULED:
@@ -145,7 +151,7 @@ class Printer:
         deferred = []
         for row, root in statement.pairs:
             value = self.value(root, cell, known)
-            if row in read:
+            if row in read or row.listed_at is not None:
                 deferred.append((row, value))
             else:
                 self.place(row, cell)[0] = value
@@ -171,6 +177,9 @@ class Printer:
                 self.assign(statement, cell)
         elif isinstance(statement, Assign):
             self.assign(statement, only_cell)
+        elif isinstance(statement, Each):
+            with loop(0, self.zero + statement.entries) as self.entry:
+                self.assign(statement.body, None)
         elif isinstance(statement, Reduce):
             total = local(self.f.builder, self.place(statement.target).element, self.f.kind.width)
             total[0] = _NEUTRAL[statement.op]

@@ -8,8 +8,9 @@ and their nodes take turns in memory.
 
 from typing import Any
 
+from .._program.factor_tree import RADIX
 from .bridge import traced
-from .frame import LANE_RADIX, RADIX
+from .frame import LANE_RADIX
 from .lanes import DOUBLE, INT, local, loop, repeat_while
 from .vectors import count_bits, count_lanes, in_memory, lane_numbers, maximum, minimum, prefetch, scatter, to_bits
 

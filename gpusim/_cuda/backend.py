@@ -11,6 +11,7 @@ from .._errors import BackendError
 from .._moments import aligned_ranges
 from .._program.code import PRECISIONS, Fault, Program
 from .._program.exact import tree_levels
+from .._program.factor_tree import RADIX
 from .devices import Device, resident_threads
 from .kernel import Kernel
 from .printer import BLOCK
@@ -44,11 +45,14 @@ def plan_layout(program: Program, shared_limit: int, team: int | None = None) ->
         code.size("real", settings["cells"]) + settings["links"],
         code.size("wide", settings["cells"]),
     )
-    if code.engine != "graph":
+    if code.engine == "graph":
+        team, levels = team or team_width(program), tree_levels(settings["channels"] * settings["cells"], 32)
+        wide_rows += levels[-1] + 1
+    elif code.engine == "tabled":
+        team, levels = RADIX, [0]
+        wide_rows += 2 * (settings["branches"] + real_rows)
+    else:
         return Layout(1, BLOCK, 0, real_rows, wide_rows, [0])
-    team = team or team_width(program)
-    levels = tree_levels(settings["channels"] * settings["cells"], 32)
-    wide_rows += levels[-1] + 1
     size = 8 * wide_rows + np.dtype(PRECISIONS[code.precision]).itemsize * real_rows
     # Shared memory pays only while a multiprocessor still holds a block of four warps.
     if size * (BLOCK // team) > shared_limit:

@@ -7,8 +7,8 @@ from collections.abc import Iterator
 from .._model.expression import Node, fold
 from .._model.operations import Op
 from .._program import code as rows
-from .._program import exact, sampling
-from .._program.code import Assign, Branch, Code, Draw, Reduce, Row, Spread, Statement, draws
+from .._program import exact, factor_tree, sampling
+from .._program.code import Assign, Branch, Code, Draw, Each, Reduce, Row, Spread, Statement, draws
 
 BLOCK = 128
 _ROWS_IN_REGISTERS = 64
@@ -35,6 +35,7 @@ def in_registers(code: Code) -> bool:
     size = code.size("real", 1) + code.size("wide", 1)
     return (
         code.engine != "graph"
+        and not code.reads_tables
         and not code.cell_rows["real"]
         and size <= _ROWS_IN_REGISTERS + sum(rows.FIXED_ROWS.values())
     )
@@ -61,8 +62,9 @@ def print_sizes(code: Code, team: int) -> str:
         },
         **{name: getattr(rows, name) for name in ("TOO_MANY_EVENTS", "EXPLOSION", "EXPLOSION_EVENTS")},
         **{"LOCAL": exact.LOCAL, "EVERYWHERE": exact.EVERYWHERE, "INVERSION_TERMS": sampling.INVERSION_TERMS},
-        **{"TEAM": team if code.engine == "graph" else 0, "MIN_BLOCKS": 8 if _is_tiny(code) else 1},
+        **{"TEAM": team if code.engine in ("graph", "tabled") else 0, "MIN_BLOCKS": 8 if _is_tiny(code) else 1},
     }
+    whole["PATIENCE"] = factor_tree.PATIENCE
     cut_offs = ("INVERSION_BELOW", "FAIR_UP_TO", "QUARTERS_UP_TO", "FLIP_ABOVE", "SHORTEST_CLOCK")
     lines = [
         f"#define IN_REGISTERS {in_registers(code):d}",
@@ -71,6 +73,7 @@ def print_sizes(code: Code, team: int) -> str:
         f"constexpr bool WATCHED = {len(code.routines['arrive']) > 1:d};",
         *(f"constexpr int {name} = {value};" for name, value in whole.items()),
         *(f"constexpr double {name} = {getattr(sampling, name)!r};" for name in cut_offs),
+        f"constexpr double HEADROOM = {factor_tree.HEADROOM}, MAX_COUNT = {rows.MAX_COUNT[code.precision]};",
         *(f"constexpr word {name} = {getattr(sampling, name):#x}ULL;" for name in ("GOLDEN_GAMMA", "MIX_1", "MIX_2")),
     ]
     return "\n".join(lines) + "\n"
@@ -91,6 +94,8 @@ class _Printer:
         )
 
     def index(self, row: Row) -> str:
+        if row.listed_at is not None:
+            return f"{row.position} + batch.entries[{row.listed_at} + entry]"
         return self.offset(row) + " + cell" * row.by_cell
 
     def leaf(self, part: Node) -> str:
@@ -103,6 +108,8 @@ class _Printer:
             index, by_cell, wide = part.value
             place = f"{self.code.single_constants} + {index} * batch.cells + cell" if by_cell else index
             return f"batch.{'' if wide else 'real_'}constants[{place}]"
+        if part.op == Op.LISTED:
+            return f"batch.listed[{part.value} + entry]"
         if part.op == Op.SETTING:
             return f"real(batch.{part.value})"
         if part.op == Op.SCHEDULED:
@@ -149,7 +156,7 @@ class _Printer:
                 if row.space == "out"
                 else f"{self.leaf(row.value)} = {value};"
             )
-            (stores if row in read else lines).append(store)
+            (stores if row in read or row.listed_at is not None else lines).append(store)
         for check in statement.checks:
             failed, shown = self.value(check.failed, known, lines), self.value(check.value, known, lines)
             lines.append(f"path.check({failed}, {check.code}, {'cell' if statement.by_cell else -1}, {shown});")
@@ -199,6 +206,9 @@ class _Printer:
                 *_indent(self.assign(statement)),
                 "}",
             ]
+        if isinstance(statement, Each):
+            head = ["#pragma unroll 1", f"for (int entry = 0; entry < {statement.entries}; ++entry) {{"]
+            return [*head, *_indent(self.assign(statement.body)), "}"]
         if isinstance(statement, Reduce):
             return ["{", *_indent(self.reduce(statement)), "}"]
         if isinstance(statement, Spread):

@@ -12,7 +12,7 @@ from .._backend import Backend
 from .._errors import ModelError, SimulationError, brief, check_choice, check_number, check_whole
 from .._files import digest
 from .._model.axes import DIMENSIONS
-from .._model.expression import Node
+from .._model.expression import Node, few_collections
 from .._model.model import Model, from_spec, resolve_run
 from .._model.network import Network
 from .._model.scope import Quantity
@@ -20,6 +20,7 @@ from .._model.sweep import STATE, Start, Sweep
 from .._program.build import build_program, explain, with_controls, with_step
 from .._program.code import Fault, Program
 from .._program.controls import Controls
+from .._program.mass_action import suits_tables
 from .._program.methods import METHODS
 from .._program.request import Request
 from .options import Setup
@@ -94,10 +95,12 @@ class Job:
             audited=self.audited,
             keeps_state=self.keeps_state,
             controlled=self.controls is not None,
+            tabled=method.reads_tables and self.controls is None and suits_tables(network),
         )
         programs, key = self._shared.programs, (self.method, request)
         if key not in programs:
-            programs[key] = build_program(network, self.sweep, self.placed, self.times, method, request)
+            with few_collections():
+                programs[key] = build_program(network, self.sweep, self.placed, self.times, method, request)
         variant, latest = (key, self.dt, self.refinement, self.controls), self._shared.latest
         if latest is None or latest[0] != variant:
             program = programs[key] if self.dt is None else with_step(programs[key], self.dt, self.refinement)

@@ -8,7 +8,7 @@ import numpy as np
 from .._errors import ModelError, brief, check_choice, check_whole
 from .parser import NAME
 
-MAX_NAMES = 20_000  # of reactions, and of each kind of name
+MAX_NAMES = 1_000_000  # of reactions, and of each kind of name
 
 Spec = Mapping[str, object]  # options as a user wrote them
 

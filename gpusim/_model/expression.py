@@ -1,6 +1,8 @@
 """Expression graphs. Equal expressions are one object, and no walk recurses, so depth and sharing cost nothing."""
 
+import contextlib
 import functools
+import gc
 import operator
 import threading
 import weakref
@@ -17,10 +19,11 @@ T = TypeVar("T")
 class Node:
     """An operation on `args`, or a leaf with a `value`. Build one with `node`."""
 
-    __slots__ = ("__weakref__", "args", "op", "value")
+    __slots__ = ("__weakref__", "args", "inside", "op", "value")
     op: Op
     args: tuple["Node", ...]
     value: Any
+    inside: int  # a bit for each kind of operation in the whole expression
 
     def __add__(self, other: "Node | float") -> "Node":
         return node(Op.ADD, self, other)
@@ -66,14 +69,30 @@ _known: weakref.WeakValueDictionary[Any, Node] = weakref.WeakValueDictionary()
 _lock = threading.Lock()
 
 
+_BITS = {op: 1 << index for index, op in enumerate(Op)}
+
+
 def node(op: Op, *args: Node | float, value: Any = None) -> Node:
-    children = tuple(arg if isinstance(arg, Node) else number(arg) for arg in args)
+    children = tuple([arg if isinstance(arg, Node) else number(arg) for arg in args])
     with _lock:
         found = _known.get((op, children, value))
         if found is None:
             found = _known[op, children, value] = Node()
-            found.op, found.args, found.value = op, children, value
+            found.op, found.args, found.value, found.inside = op, children, value, _BITS[op]
+            for child in children:
+                found.inside |= child.inside
     return found
+
+
+@contextlib.contextmanager
+def few_collections() -> Iterator[None]:
+    """A large network makes millions of objects that all stay. Python's collector would keep going through them."""
+    before = gc.get_threshold()
+    gc.set_threshold(max(before[0], 1_000_000) if before[0] else 0, *before[1:])
+    try:
+        yield
+    finally:
+        gc.set_threshold(*before)
 
 
 def number(value: float) -> Node:
@@ -131,8 +150,13 @@ def walk(*roots: Node) -> Iterator[Node]:
     return iter(seen)
 
 
+@functools.cache
+def _mask(ops: tuple[Op, ...]) -> int:
+    return sum(_BITS[op] for op in set(ops))
+
+
 def contains(root: Node, *ops: Op) -> bool:
-    return any(part.op in ops for part in walk(root))
+    return bool(root.inside & _mask(ops))
 
 
 NUMPY: dict[Op, Callable[..., np.ndarray]] = {

@@ -3,31 +3,51 @@
 import tomllib
 from pathlib import Path
 
-from .._errors import ModelError, brief
+from .._errors import ModelError, brief, check_number
 from .._files import PathLike
+from .bionetgen import from_net
 from .model import Model, from_spec
+from .sbml import from_antimony, from_sbml
 from .tables import read_text
 
 FORMAT = 2
 MAX_BYTES = 4 * 2**20
+MAX_NETWORK_BYTES = 128 * 2**20  # a million reactions take about 45 MB as a .net file
 _ANTIMONY = (".ant", ".antimony", ".txt")
 
 
-def load(path: PathLike) -> Model:
-    """Read a model from TOML (`.toml`), SBML (`.xml`, `.sbml`) or Antimony (`.ant`, `.antimony`, `.txt`)."""
+def load(path: PathLike, *, scale: float | None = None) -> Model:
+    """Read a model file. `docs/biochemistry.md` says how SBML's units are read.
+
+    Args:
+        path: TOML (`.toml`), SBML (`.xml`, `.sbml`), Antimony (`.ant`, `.antimony`, `.txt`) or a BioNetGen network
+            (`.net`). Any of them may be gzipped (`.xml.gz`).
+        scale: The molecules that one unit of substance stands for. Initial counts are then rounded. Not for TOML.
+
+    Example:
+        >>> load("examples/sir.toml").species
+        ('S', 'I', 'R')
+    """
     try:
         path = Path(path)
     except TypeError:
         raise ModelError(f"Expected the path of a model file, not {brief(path)}.") from None
-    suffix = path.suffix.lower()
-    if suffix not in (".toml", ".xml", ".sbml", *_ANTIMONY):
-        raise ModelError(f"Cannot tell the format of {path}. Name it .toml, .xml or .sbml (SBML), or .ant (Antimony).")
-    try:
+    suffix = Path(path.name.lower().removesuffix(".gz")).suffix
+    if suffix not in (".toml", ".xml", ".sbml", ".net", *_ANTIMONY):
+        raise ModelError(
+            f"Cannot tell the format of {path}. Name it .toml, .xml (SBML), .ant (Antimony) or .net (BioNetGen)."
+        )
+    if scale is not None:
+        scale = check_number("`scale`", scale, positive=True)
         if suffix == ".toml":
-            return _from_toml(read_text(path, limit=MAX_BYTES), path.parent)
-        from . import sbml
-
-        return sbml.from_antimony(read_text(path)) if suffix in _ANTIMONY else sbml.from_sbml(read_text(path))
+            raise ModelError(f"{path} counts individuals, so it takes no `scale`. Change its initial counts instead.")
+    try:
+        text = read_text(path, limit=MAX_BYTES if suffix == ".toml" else MAX_NETWORK_BYTES, unzip=True)
+        if suffix == ".toml":
+            return _from_toml(text, path.parent)
+        if suffix == ".net":
+            return from_net(text, scale)
+        return from_antimony(text, scale) if suffix in _ANTIMONY else from_sbml(text, scale)
     except ModelError as error:
         raise ModelError(str(error) if str(path) in str(error) else f"{path}: {error}") from None
 

@@ -4,17 +4,26 @@ import copy
 import datetime
 from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from .._errors import ModelError, brief
 from .axes import PATCH, Label
 from .checks import Spec, check_keys
+from .expression import few_collections
 from .network import Network, resolve
 from .overrides import MAX_POINTS, read_overrides
 from .start import StartReader, check_earlier_events
 from .sweep import IN_BASELINE, Start, Sweep, Varied
 from .written import KEYS, read_model
+
+
+class Origin(NamedTuple):
+    """What a published file said that no run needs."""
+
+    units: str = "counts"
+    labels: Mapping[str, str] = {}
 
 
 class Model:
@@ -74,8 +83,10 @@ class Model:
         self._read(spec, Path(folder))
 
     def _read(self, spec: Spec, folder: Path) -> None:
-        self._written = read_model(spec, folder)
-        self._network = resolve(self._written, Sweep(self._written.axes))
+        self._origin = Origin()
+        with few_collections():
+            self._written = read_model(spec, folder)
+            self._network = resolve(self._written, Sweep(self._written.axes))
 
     @property
     def species(self) -> tuple[str, ...]:
@@ -95,19 +106,30 @@ class Model:
     def strata(self) -> dict[str, tuple[Label, ...]]:
         return {axis.name: tuple(axis.labels) for axis in self._written.axes if axis.name != PATCH}
 
+    @property
+    def units(self) -> str:
+        """How the amounts in the model's file were read."""
+        return self._origin.units
+
+    @property
+    def labels(self) -> dict[str, str]:
+        """What the model's file calls its species, where that is more than their names: a BioNetGen pattern, say."""
+        return dict(self._origin.labels)
+
     def __repr__(self) -> str:
         sizes = " × ".join(f"{len(axis):,} {axis.plural}" for axis in self._written.axes)
         where = f" in {sizes}" if sizes else ""
         return f"<gpusim.Model: {len(self.species)} species, {len(self._written.reactions)} reactions{where}>"
 
     def __reduce__(self) -> tuple[object, ...]:
-        return from_spec, (self._written.spec,)
+        return from_spec, (self._written.spec, Path(), self._origin)
 
 
-def from_spec(spec: Spec, folder: Path = Path()) -> Model:
+def from_spec(spec: Spec, folder: Path = Path(), origin: Origin | None = None) -> Model:
     check_keys("a model file", spec, KEYS, ("reactions",))
     model = object.__new__(Model)
     model._read(copy.copy(spec), folder)
+    model._origin = origin or Origin()
     return model
 
 

@@ -119,9 +119,7 @@ class Network:
 def resolve(written: Written, sweep: Sweep) -> Network:
     placing, stages = _placing(written, sweep), written.stages
     fixed = {name: value for name, value in written.initial.items() if not isinstance(value, str)}
-    reactions = [
-        dataclasses.replace(reaction, rate=placing.place(reaction.rate).root) for reaction in written.reactions
-    ]
+    reactions = [reaction.with_rate(placing.place(reaction.rate).root) for reaction in written.reactions]
     values = written.parameters | {in_baseline(name).value: value for name, value in written.baseline.items()}
     if written.baseline:
         values[IN_BASELINE] = Value((), np.zeros(()))

@@ -91,6 +91,7 @@ class Op(Enum):
     LAST = "last"
     WIDEN = "widen"
     LOOKUP = "lookup"
+    LISTED = "listed"
 
     # For analysis: a bundle of expressions, and the two ends of a window in time.
     ALL = "all"

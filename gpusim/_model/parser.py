@@ -1,5 +1,6 @@
 """The rate language, and reactions. Text becomes a graph here and goes no further."""
 
+import functools
 import math
 import re
 from dataclasses import dataclass
@@ -8,7 +9,7 @@ from .._errors import ModelError, brief, suggestion
 from .expression import TIME, Node, combine, node, number, truth, where
 from .operations import FUNCTIONS, TRACKERS, Op
 
-MAX_LENGTH = 50_000
+MAX_LENGTH = 1_000_000
 MAX_NESTING = 100
 MAX_STOICHIOMETRY = 1_000_000
 
@@ -22,6 +23,10 @@ _TOKEN = re.compile(
     rf"""\s*(?:(?P<date>{_DATE})|(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)|(?P<name>{NAME})"""
     r"""|(?P<text>"[^"]*"|'[^']*')|(?P<symbol>\*\*|[<>=!]=|&&|\|\||\S))"""
 )
+_FACTOR = r" *(?:(?!(?:and|or|not)\b)[A-Za-z_][A-Za-z_0-9]*|[0-9]{1,15}(?:\.[0-9]*)?) *"
+_PRODUCT = re.compile(rf"{_FACTOR}(?:\*{_FACTOR}){{0,8}}")
+_TERM = re.compile(rf"(?:([0-9]{{1,9}})\s*(?:\*\s*)?)?({NAME})")
+_ARROW = re.compile("->|=>|→")
 _SPELLINGS = {"**": "^", "&&": "and", "||": "or", "!": "not", "−": "-"}
 _COMPARISON, _SUM, _SIGN = 4, 5, 7
 _BINDING = {"or": 1, "and": 2, "+": _SUM, "-": _SUM, "*": 6, "/": 6, "%": 6, "@": 6, "^": 8}
@@ -200,9 +205,17 @@ def _check_text(text: object, what: str) -> str:
     return text
 
 
+@functools.lru_cache(2**14)
+def _plain_factor(text: str) -> Node:
+    return number(float(text)) if text.strip()[0].isdigit() else node(Op.NAME, value=text.strip())
+
+
 def parse_expression(text: object, what: str) -> Node:
     """Parse `text`. Its names stay as `name` leaves, for the model to resolve."""
-    parser = _Parser(_check_text(text, what), what)
+    text = _check_text(text, what)
+    if _PRODUCT.fullmatch(text):  # most rates of a large network, which this reads several times sooner
+        return combine(Op.MUL, map(_plain_factor, text.split("*")))
+    parser = _Parser(text, what)
     result = parser.expression()
     if parser.peek():
         raise parser.unexpected("an operator (write * to multiply)")
@@ -217,7 +230,10 @@ class Reaction:
     products: dict[str, int]
     rate: Node
 
-    @property
+    def with_rate(self, rate: Node) -> "Reaction":
+        return self if rate is self.rate else Reaction(self.text, self.name, self.reactants, self.products, rate)
+
+    @functools.cached_property
     def change(self) -> dict[str, int]:
         """The net stoichiometry, without zeros."""
         net = {
@@ -233,7 +249,7 @@ class Reaction:
 def _parse_side(side: str, text: str) -> dict[str, int]:
     counts: dict[str, int] = {}
     for term in [] if side.strip() in ("", "∅", "0") else side.split("+"):
-        match = re.fullmatch(rf"(?:([0-9]{{1,9}})\s*(?:\*\s*)?)?({NAME})", term.strip())
+        match = _TERM.fullmatch(term.strip())
         if not match or not 1 <= int(match[1] or 1) <= MAX_STOICHIOMETRY:
             raise ModelError(
                 f"Cannot read {brief(term.strip())} in the reaction {brief(text)}. Write a species' name, with a "
@@ -247,7 +263,7 @@ def parse_reaction(source: object) -> Reaction:
     text = _check_text(source, "a reaction").strip()
     scheme, semicolon, rate = text.partition(";")
     name, colon, scheme = scheme.rpartition(":")
-    sides = re.split("->|=>|→", scheme)
+    sides = _ARROW.split(scheme)
     if "<" in scheme:
         raise ModelError(f"The reaction {brief(text)} is reversible. Write each direction with its own rate.")
     if not semicolon or len(sides) != 2 or (colon and not re.fullmatch(NAME, name.strip())):

@@ -12,7 +12,7 @@ from .._errors import ModelError, brief, check_choice, suggestion
 from .axes import Axes, Names
 from .coupling import Coupling, Positions
 from .dates import Calendar, read_date
-from .expression import TIME, Node, fold, node, number, parameter, truth, walk, where
+from .expression import TIME, Node, contains, fold, node, number, parameter, truth, walk, where
 from .operations import COUNTED, REDUCTIONS, Op
 from .parser import parse_expression
 from .sweep import IN_BASELINE
@@ -60,6 +60,7 @@ class Scope:
     ) -> None:
         self.axes, self.calendar, self.matrix_axes, self.reaction_names = axes, calendar, matrix_axes, reaction_names
         self._own = {name: node(kind, value=name) for name, kind in kinds.items()}
+        self._bound: dict[Node, Node] = {}
         self._built_in = _CONSTANTS | {name: node(Op.AXIS, value=name) for name in axes.names}
         needs = {
             name: [part.value for part in walk(root) if part.op == Op.NAME and part.value in definitions]
@@ -69,16 +70,19 @@ class Scope:
             self._own[name] = self.bind(definitions[name], f"derived {name!r}")
 
     def expression(self, text: object, what: str) -> Node:
-        return self.bind(parse_expression(text, what), what)
+        # Optimisers ask for ever new observables, so these are not remembered.
+        return self.bind(parse_expression(text, what), what, {})
 
-    def bind(self, root: Node, what: str) -> Node:
-        result = fold(root, lambda part, args: self._bind(part, args, what))
+    def bind(self, root: Node, what: str, known: dict[Node, Node] | None = None) -> Node:
+        result = fold(root, lambda part, args: self._bind(part, args, what), self._bound if known is None else known)
         if result.op == Op.MATRIX:
             raise ModelError(f"In {what}, the matrix {result.value!r} needs a vector: write {result.value} @ x.")
         self._refuse_bare_axes([result], what)
         return result
 
     def _bind(self, part: Node, args: list[Node], what: str) -> Node:
+        if part.op == Op.MUL and not (contains(args[0], Op.MATRIX, Op.AXIS) or contains(args[1], Op.MATRIX, Op.AXIS)):
+            return node(Op.MUL, *args)
         if part.op == Op.NAME:
             if part.value not in self._own and part.value not in self._built_in:
                 raise ModelError(f"Undefined name {brief(part.value)} in {what}.{suggestion(part.value, self._own)}")
@@ -139,8 +143,12 @@ class Placing:
             stand_ins,
         )
         self._placed: dict[Node, Quantity] = {}
+        has_baseline = any(in_baseline(leaf.value) in leaf_axes for leaf in leaf_axes if leaf.op == Op.PARAMETER)
+        self._is_plain = not (self.axes or stand_ins or has_baseline)
 
     def place(self, root: Node) -> Quantity:
+        if self._is_plain and not contains(root, *_ALONG_AXES):
+            return Quantity(root, ())
         return fold(root, self._place, self._placed)
 
     def _place(self, part: Node, args: list[Quantity]) -> Quantity:

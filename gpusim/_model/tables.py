@@ -2,10 +2,12 @@
 
 import codecs
 import csv
+import gzip
 import io
 import re
 import unicodedata
 import warnings
+import zlib
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -15,6 +17,7 @@ from typing import Any
 from .._errors import ModelError, brief, check_choice, suggestion
 
 FILE_KEYS = ("file", "encoding", "decimal")
+_MOST_GROWTH = 150
 MAX_BYTES = 256 * 2**20
 
 NAME_COLUMNS = (
@@ -36,7 +39,19 @@ _BYTE_ORDER_MARKS = [
 ]
 
 
-def read_text(path: Path, encoding: str | None = None, limit: int = MAX_BYTES) -> str:
+def _unzipped(path: Path, data: bytes, limit: int) -> bytes:
+    """Real models shrink about 30-fold. One that grows far more is refused before it has filled the memory."""
+    most = min(limit, max(_MOST_GROWTH * len(data), 2**22))
+    try:
+        text = gzip.GzipFile(fileobj=io.BytesIO(data)).read(most + 1)
+    except (OSError, EOFError, zlib.error) as error:
+        raise ModelError(f"{path} is a damaged gzip file: {error}. Download or compress it again.") from None
+    if len(text) > most:
+        raise ModelError(f"{path} unpacks to over {most // 2**20} MB, the limit for a file of its size. Check it.")
+    return text
+
+
+def read_text(path: Path, encoding: str | None = None, limit: int = MAX_BYTES, *, unzip: bool = False) -> str:
     """Decode a file by its byte-order mark, else as UTF-8, else, with a warning, as Windows-1252."""
     try:
         with open(path, "rb") as file:
@@ -45,6 +60,8 @@ def read_text(path: Path, encoding: str | None = None, limit: int = MAX_BYTES) -
         raise ModelError(f"Cannot read {path}: {getattr(error, 'strerror', error)}. Check the path.") from None
     if len(data) > limit:
         raise ModelError(f"{path} is over the limit of {limit // 2**20} MB. Keep large data in table files.")
+    if unzip and data.startswith(b"\x1f\x8b"):
+        data = _unzipped(path, data, limit)
     if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")):
         raise ModelError(f"{path} is a workbook or an archive. Save it as plain text (CSV for a table).")
     encoding = encoding or next((name for mark, name in _BYTE_ORDER_MARKS if data.startswith(mark)), None)

@@ -184,7 +184,7 @@ def _bind_reaction(reaction: Reaction, scope: Scope) -> Reaction:
     rate = scope.bind(reaction.rate, f"the reaction {brief(reaction.text)}")
     if contains(rate, *HISTORY):
         raise ModelError(f"The rate of {brief(reaction.text)} uses the path's history. Count it in a species.")
-    return dataclasses.replace(reaction, rate=rate)
+    return reaction.with_rate(rate)
 
 
 def _read_count(name: str, spec: object, context: Context) -> Value | str:

@@ -10,7 +10,7 @@ import numpy as np
 
 from .limit import Limit
 from .question import Evidence, Question
-from .scouts import NEGLIGIBLE, Scout, by_entry, moves_of, rough_refinement, some, targets
+from .scouts import Scout, moves_of, rough_refinement, some, with_outcomes
 
 _PUSHES = np.linspace(-12, 12, 17)  # standard deviations
 _PATHS = 32
@@ -85,11 +85,10 @@ def look_for_edges(question: Question, limit: Limit, evidence: Evidence) -> Evid
     sampled = None if too_large or not rounds else limit.scatter(refinement, _PATHS)
     if sampled is None:
         return None
-    base, unseen = limit.run(refinement), evidence.unseen
+    base = limit.run(refinement)
     counts = base.counts.reshape(len(limit.probes), species, -1, limit.lanes)
     paths = sampled.counts.reshape(*counts.shape, _PATHS)
     sigma = sampled.outputs[-1, : limit.observables].reshape(-1, 1, limit.lanes, _PATHS).std(axis=-1)
-    least = NEGLIGIBLE * targets(question, limit, evidence.limit)
     probes = some(np.arange(1, len(limit.probes) - 1), min(_MOST_TIMES, rounds))
     for probe in probes:
         scatter = paths[probe] - paths[probe].mean(axis=-1, keepdims=True)
@@ -98,9 +97,9 @@ def look_for_edges(question: Question, limit: Limit, evidence: Evidence) -> Evid
             jumps = _jumps(moves_of(limit, refinement, base, probe, pushes), sigma)
             chances = np.array([push.chance for push in pushes])
             chances = np.maximum(chances[:-1], chances[1:])
-            unseen = np.maximum(unseen, by_entry(limit, jumps * (jumps * chances > least)))
+            evidence = with_outcomes(question, limit, evidence, jumps, chances)
         if scouts := _emptyings(counts[probe : probe + 2], paths[probe]):
             moves = np.abs(moves_of(limit, refinement, base, probe, scouts))
             chances = np.array([scout.chance for scout in scouts])
-            unseen = np.maximum(unseen, by_entry(limit, moves * (moves * chances > least)))
-    return evidence._replace(unseen=unseen)
+            evidence = with_outcomes(question, limit, evidence, moves, chances)
+    return evidence

@@ -8,6 +8,7 @@ import numpy as np
 from .._ensemble.job import MAX_PATHS
 from .._errors import ModelError, SimulationError
 from .._program.build import EventLimitError
+from .._program.mass_action import suits_tables
 from .._program.methods import GILLESPIE, METHODS
 from .._program.timeline import MAX_STEPS
 from .bench import Bench, Trial
@@ -26,6 +27,9 @@ _LOSERS_SHARE = 0.2  # of the best cost so far, that a method may spend on showi
 _STEP_COST_RANGE = 10  # a long step, whose draws need rejection, can cost several times as much as a short one
 _MOST_STEPS_TO_TRY = 2**22  # where a rival may well need fewer events
 _MOST_REACTIONS_TO_SCOUT = 200  # for an exact run; steps for more would take longer to compile than most such runs
+_MOST_REACTIONS_AS_CODE = 200  # for a method that the user did not ask for; more would compile for minutes
+_EVENTS_A_REACTION = 0.1  # what a reaction of a large network costs in each step
+_MOST_WORK_TO_TRY = 2**26  # its steps × reactions
 _FEWEST_WITNESSES = 16  # exact paths
 _WITNESS_SHARE, _WITNESS_SECONDS = 0.15, 1.0  # of the run, or else of one worker, for exact paths to check it
 
@@ -140,6 +144,8 @@ class Pilot:
         question, bench = self.question, self.bench
         by_order = sorted((name for name in METHODS if METHODS[name].order), key=lambda name: -METHODS[name].order)
         stepped = [name for name in by_order if self.method in (None, name)]
+        if self.method is None and len(question.job.network.reactions) > _MOST_REACTIONS_AS_CODE:
+            stepped = [name for name in stepped if METHODS[name].reads_tables] or stepped
         simplest = (stepped or by_order)[-1]
         with self.control.compiling():
             program = bench.engine.program(question.job.but(method=simplest if stepped else self.exact.method))
@@ -236,6 +242,8 @@ class Pilot:
         if self.method is None:  # in a stiff model a step costs more than an event, and there would be more of them
             events = self.exact.events
             most_steps = _MOST_STEPS_TO_TRY if events is None else max(events / self.question.job.sweep.points, 1000)
+            if suits_tables(network := self.question.job.network):
+                most_steps = min(most_steps / _EVENTS_A_REACTION, _MOST_WORK_TO_TRY) / len(network.reactions)
         if not option.start(most_steps):
             return "set aside: the model is stiff, and needs too many steps"
         if self.method is None:

@@ -70,11 +70,13 @@ class Evidence(NamedTuple):
     limit_doubt: np.ndarray
     floors: np.ndarray  # absolute errors that stand in for the relative one, where a mean cannot be told from 0
     rare_variance: np.ndarray  # what outcomes add that a small sample would miss
+    faint_size: np.ndarray  # of an outcome that is too unlikely to matter to the target
+    faint_shift: np.ndarray  # the most that it moves the mean
 
     @classmethod
     def none(cls, entries: int) -> "Evidence":
         zeros = np.zeros(entries)
-        return cls(zeros, zeros, zeros, np.full(entries, np.nan), np.full(entries, np.inf), zeros, zeros)
+        return cls(zeros, zeros, zeros, np.full(entries, np.nan), np.full(entries, np.inf), zeros, zeros, zeros, zeros)
 
 
 def unseen_factor(z: float) -> float:
@@ -291,6 +293,10 @@ class Question:
             apart = np.abs(evidence.limit - mean)
             apart = np.where(np.isfinite(apart) & (apart > 3 * (spread + evidence.limit_doubt)), apart, 0)
         unseen = np.max([evidence.unseen, apart, np.where(evidence.seen > 3 * furthest, evidence.seen, 0)], axis=0)
+        # Controls can take the error far below the target, to where a faint outcome shows.
+        shows = evidence.faint_shift > np.sqrt(variance / n) / 10
+        faint = np.minimum(evidence.faint_size, evidence.faint_shift * n / unseen_factor(self.z))
+        unseen = np.maximum(unseen, faint * shows)
         if constant.any():
             guess = np.where(self._jumps > 0, np.max([unseen, evidence.far, self._jumps], axis=0), 0)
             unseen = np.where(constant, guess, unseen)

@@ -21,8 +21,9 @@ _FEW = 200  # individuals of a species; more than this do not die out by chance
 _MOST_TIMES, _MOST_OF_A_KIND = 6, 7
 _MOST_WORK = 2**17  # steps × cells of one scout
 _MOST_AMOUNTS = 2**25
-NEGLIGIBLE = 0.15  # of the target
+_FAINT = 0.15  # of the target
 _MISSED_BELOW = 0.02  # a chance; a sample of a few hundred may well not show such an outcome
+_COARSE = 0.8  # a power; the limit's long steps count too few deaths
 _SOON = 1 / 32  # of the time to the next probe
 
 
@@ -96,7 +97,7 @@ def _extinctions(
     scouts = []
     for group, breeds in groups:
         size = (totals * group).sum(axis=0)
-        one_line = np.minimum(soon.line_dies_out(group, size, brood), later.line_dies_out(group, size, brood))
+        one_line = soon.line_dies_out(group, size, brood) ** (_COARSE if soon is later else 1)
         grows = breeds & ((later.totals * group).sum(axis=0) > 1.1 * size)
         # A steady population, or one that others feed, is empty as often as a Poisson one.
         chance = np.where(grows, one_line**size, np.exp(-size))
@@ -137,12 +138,25 @@ def rough_refinement(limit: Limit) -> int:
     return limit.settle(_MOST_WORK / limit.work, thorough=False) or max(limit.levels, default=1)
 
 
-def targets(question: Question, limit: Limit, value: np.ndarray) -> np.ndarray:
+def _targets(question: Question, limit: Limit, value: np.ndarray) -> np.ndarray:
     """For the limit's `value`, in the shape of `moves_of`, and on the scale of the observable itself."""
     with np.errstate(invalid="ignore"):
         target = np.nan_to_num(question.target(question.contrast(value)))
     target = np.where(question.of_variance, np.sqrt(target), target)
     return np.repeat(target, limit.varied.shape[2]).reshape(-1, 1, limit.lanes)
+
+
+def with_outcomes(
+    question: Question, limit: Limit, evidence: Evidence, moves: np.ndarray, chances: np.ndarray
+) -> Evidence:
+    """An outcome too unlikely to matter to the target need not be searched for. The error bar still allows for it."""
+    shifts = moves * chances
+    faint = shifts <= _FAINT * _targets(question, limit, evidence.limit)
+    return evidence._replace(
+        unseen=np.maximum(evidence.unseen, by_entry(limit, moves * ~faint)),
+        faint_size=np.maximum(evidence.faint_size, by_entry(limit, moves * faint)),
+        faint_shift=np.maximum(evidence.faint_shift, by_entry(limit, shifts * faint)),
+    )
 
 
 def _trends(limit: Limit, course: Course) -> list[Trend]:
@@ -168,7 +182,7 @@ def send_scouts(question: Question, limit: Limit) -> Evidence:
 
     counts = base.counts.reshape(len(limit.probes), len(limit.job.network.species), -1, limit.lanes)
     small = ((counts[:-1] <= _FEW) & (counts[1:] > 0)).any(axis=(1, 2, 3))
-    target, unseen, rare_variance = targets(question, limit, value), evidence.unseen, evidence.rare_variance
+    rare_variance = evidence.rare_variance
     brood = max([1, *(amount for reaction in limit.job.network.reactions for amount in reaction.change.values())])
     trends, cycles = _trends(limit, base), _cycles(limit.job.network)
     # A first few cases are most at risk at once, before their growth has slowed.
@@ -181,8 +195,8 @@ def send_scouts(question: Question, limit: Limit) -> Evidence:
         if scouts:
             moves = np.abs(moves_of(limit, refinement, base, probe, scouts))
             chances = np.array([scout.chance for scout in scouts])
-            unseen = np.maximum(unseen, by_entry(limit, moves * (moves * chances > NEGLIGIBLE * target)))
+            evidence = with_outcomes(question, limit, evidence, moves, chances)
             rare_variance = np.maximum(rare_variance, by_entry(limit, moves**2 * chances * (chances < _MISSED_BELOW)))
     if surges := _surges(limit, counts):
         evidence = evidence._replace(far=by_entry(limit, moves_of(limit, refinement, base, 0, surges)))
-    return evidence._replace(unseen=unseen, rare_variance=rare_variance)
+    return evidence._replace(rare_variance=rare_variance)

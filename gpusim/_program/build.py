@@ -6,7 +6,7 @@ from collections.abc import Mapping
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._errors import SimulationError
+from .._errors import ModelError, SimulationError
 from .._model.axes import Axes
 from .._model.coupling import Entries
 from .._model.expression import node
@@ -19,6 +19,7 @@ from .code import EXPLOSION, EXPLOSION_GROWTH, NOW, PRECISIONS, SETTINGS, TABLES
 from .controls import Controls
 from .links import link_tables
 from .lowering import Lowering
+from .mass_action import MOST_CODED
 from .methods.method import Machinery, Method
 from .rates import Rates
 from .request import Request
@@ -40,6 +41,11 @@ def build_program(
     request: Request,
 ) -> Program:
     """`times` rise strictly. A stepped program still needs `with_step`."""
+    if len(network.reactions) > MOST_CODED and not request.tabled:
+        raise ModelError(
+            f"The model has {len(network.reactions):,} reactions. With patches or strata, or with {method.name}, the "
+            f"limit is {MOST_CODED:,}. Use a well-mixed model, and method='gillespie' or 'binomial'."
+        )
     counted = network.counted(quantity.root for quantity in quantities.values())
     lowering = Lowering(network, sweep, request, counted)
     rates = Rates(lowering)
@@ -63,6 +69,7 @@ def build_program(
     tables |= link_tables(machinery.links, cells) | _weight_tables(couplings)
     constants = np.concatenate([[], *lowering.constants[False], *lowering.constants[True]])
     tables |= {"constants": constants, "real_constants": constants}
+    tables |= {"entries": lowering.listing.entries, "listed": lowering.listing.listed}
 
     thinned = any(channel.actual is not None for channel in machinery.channels)
     windows = np.linspace(sweep.begin, times[-1], WINDOWS + 1) if thinned else np.empty(0)
@@ -90,6 +97,9 @@ def build_program(
         tables |= graph.tables(lambda row: code.offset(row, cells), couplings)
         settings |= {"rates_row": code.offset(graph.rates, cells)}
         settings |= {"fields": len(graph.fields), "stages": len(graph.stages)}
+    if machinery.tree:
+        tables |= machinery.tree.tables()
+        settings |= machinery.tree.settings()
     shown = {name: quantity for name, quantity in watcher.shown.items() if name not in reports}
     program = Program(
         code,
@@ -105,7 +115,7 @@ def build_program(
 
 
 def _code(lowering: Lowering, watcher: Watcher, machinery: Machinery) -> Code:
-    cases = machinery.graph.cases() if machinery.graph else {}
+    selector = machinery.graph or machinery.tree
     shared = {
         "start": tuple(lowering.start),
         "arrive": watcher.arrive,
@@ -121,7 +131,8 @@ def _code(lowering: Lowering, watcher: Watcher, machinery: Machinery) -> Code:
         single_schedules=len(lowering.schedules[False]),
         kept_rows=lowering.kept_rows,
         routines=shared | machinery.routines,
-        cases=cases,
+        cases=selector.cases() if selector else {},
+        reads_tables=lowering.request.tabled,
     )
 
 

@@ -10,6 +10,7 @@ Leaves of a lowered expression, beside `number` and `row`:
     scheduled    (column, by cell)        an entry of `scheduled` for the current segment
     couple       (index, join)            a `Coupling` of the row that is its argument
     lookup       (slot, by cell)          an entry of `controls`, past the place that is its argument
+    listed       start                    inside `Each`, its entry's number in the column of `listed` that starts there
     begin, end                            the times that bound the segment
     middle, after                          the midpoint and the end of the current step
     dt, first, last                        its length; 1 if it is the segment's first or last step, else 0
@@ -44,6 +45,7 @@ class Row(NamedTuple):
     space: str
     position: int
     by_cell: bool = False
+    listed_at: int | None = None  # inside `Each`: where a column of `entries` starts, whose entry adds to the position
 
     @property
     def value(self) -> Node:
@@ -88,6 +90,13 @@ class Reduce(NamedTuple):
     value: Node
 
 
+class Each(NamedTuple):
+    """Run `body` for each of so many entries of a table, in order. So the code does not grow with the table."""
+
+    entries: int
+    body: Assign
+
+
 class Draw(NamedTuple):
     """For `rows` rows in turn, move Binomial(trials, 1 − exp(−exposure)) from `trials` into `result`."""
 
@@ -119,7 +128,7 @@ class Branch(NamedTuple):
     repeat: bool = False
 
 
-Statement = Assign | Reduce | Draw | Spread | Branch
+Statement = Assign | Reduce | Each | Draw | Spread | Branch
 Routine = tuple[Statement, ...]
 
 
@@ -156,7 +165,7 @@ class Code:
     The `steps` engine adds `step`.
     The exact engines add `watch` (after each event): `direct` has `rates` and `fire`, and so has `cells`, for one
     cell at a time; `graph` has the `cases` `refresh` (by stage) and `actual` (by channel), whose last statements run
-    in one given cell.
+    in one given cell. `tabled` has the same two, by law.
     """
 
     engine: str
@@ -168,6 +177,7 @@ class Code:
     kept_rows: int  # single `real` rows past these are scratch
     routines: dict[str, Routine]
     cases: dict[str, tuple[Routine, ...]] = field(default_factory=dict)
+    reads_tables: bool = False  # whether it has any `Each`, and so finds rows by their numbers
 
     @cached_property
     def key(self) -> str:
@@ -201,12 +211,14 @@ TABLES = {
     **dict.fromkeys(["change_starts", "change_rows"], "int"),
     **dict.fromkeys(["needs_starts", "needs_local", "needs_stages", "needs_reaches"], "int"),
     **dict.fromkeys(["reach_starts", "reach_cells", "stage_reaches"], "int"),
+    **dict.fromkeys(["entries", "branch_rows", "branch_children", "update_starts", "update_branches"], "int"),
+    **dict.fromkeys(["listed", "branch_offsets", "branch_above", "branch_weights", "reaction_shares"], "double"),
 }
 SETTINGS = {
     **dict.fromkeys(["max_events", "explosion_size", "slack"], "double"),
     **dict.fromkeys(["cells", "stops", "schedules", "links", "counts_row", "counts", "links_row"], "int"),
     **dict.fromkeys(["rates_row", "fields", "stages", "reactions", "channels", "thinned", "watched", "outputs"], "int"),
-    **dict.fromkeys(["refinement", "limit"], "int"),
+    **dict.fromkeys(["refinement", "limit", "branches"], "int"),
 }
 
 

@@ -40,7 +40,7 @@ class Channel(NamedTuple):
 Channels = tuple[Channel, ...]
 
 
-def _channel(rates: Rates, rate: Node, what: str, changes: dict[Row, int], weight: Node | None = None) -> Channel:
+def channel_of(rates: Rates, rate: Node, what: str, changes: dict[Row, int], weight: Node | None = None) -> Channel:
     lowering = rates.lowering
     value, checks = rates.checked_rate(rate, what, NOW.value)
     value = value if weight is None else value * weight
@@ -61,13 +61,13 @@ def _channel(rates: Rates, rate: Node, what: str, changes: dict[Row, int], weigh
 
 def find_channels(rates: Rates) -> tuple[Channel, ...]:
     lowering, network = rates.lowering, rates.network
-    channels = [_channel(rates, rates.propensity(r), brief(r.text), rates.changes(r)) for r in network.reactions]
+    channels = [channel_of(rates, rates.propensity(r), brief(r.text), rates.changes(r)) for r in network.reactions]
     for which, mobility in enumerate(network.mobility):
         hop_rates = mobility.links.row_sums()
         rate_out = lowering.table(hop_rates if np.ptp(hop_rates) else hop_rates[0])
         for name, scale in lowering.hop_scales[which].items():
             row = lowering.state[species(name)]
-            hop = _channel(rates, scale, f"mobility of {name!r}", {row: -1}, rate_out * row.value)
+            hop = channel_of(rates, scale, f"mobility of {name!r}", {row: -1}, rate_out * row.value)
             channels.append(hop._replace(mobility=which))
     return tuple(channels) or (Channel(ZERO, [], None, [], {}),)  # the engines need one, even if only events act
 

@@ -47,11 +47,16 @@ class Group:
         return not all(algebra.unchanged_by(hazards, dict(change)) for change in changes)
 
 
+def source_of(reaction: Reaction) -> str | None:
+    """The species whose exit it is, if it takes one individual and nothing else."""
+    consumed = reaction.consumed
+    return next((name for name in consumed if len(consumed) == reaction.reactants[name] == 1), None)
+
+
 def find_groups(rates: Rates) -> list[Group]:
     groups: dict[str | int, Group] = {}
     for index, reaction in enumerate(rates.network.reactions):
-        consumed = reaction.consumed
-        source = next((name for name in consumed if len(consumed) == reaction.reactants[name] == 1), None)
+        source = source_of(reaction)
         group = groups.setdefault(source or index, Group(source, [], []))
         group.reactions.append(reaction)
         group.rates.append(rates.propensity(reaction, without=source))

@@ -29,12 +29,13 @@ from .._model.scope import Quantity
 from .._model.sweep import DRAWS, OWN_TIME, STATE, Sweep
 from .._model.value import Schedule
 from . import forcing, switches
-from .code import FIXED_ROWS, NOW, Assign, Check, Reduce, Row, Statement, assign, setting
+from .code import FIXED_ROWS, NOW, Assign, Check, Each, Reduce, Row, Statement, assign, setting
+from .listing import Listing
 from .request import Request
 from .timeline import Column
 
 _MOVING = {Op.TIME, Op.SCHEDULED, Op.BEGIN, Op.END, Op.SETTING, Op.ROW, *COUNTED, *TRACKERS}
-_WIDE = {Op.SCHEDULED, Op.BEGIN, Op.END, Op.MIDDLE, Op.AFTER, Op.WIDEN}
+_WIDE = {Op.SCHEDULED, Op.BEGIN, Op.END, Op.MIDDLE, Op.AFTER, Op.WIDEN, Op.LISTED}
 _OF_A_PATH = {Op.SCHEDULED, Op.ROW, Op.ALL, *COUNTED}
 _CONDITIONS = {Op.AND: 2, Op.OR: 2, Op.NOT: 1, Op.WHERE: 1}  # how many leading arguments are conditions
 _OVER_CELLS = {join: reduction for reduction, join in REDUCTIONS.items()}
@@ -52,6 +53,7 @@ class Lowering:
         self.single_rows, self.cell_rows = dict(FIXED_ROWS), dict.fromkeys(FIXED_ROWS, 0)
         self.constants: dict[bool, list[np.ndarray]] = {False: [], True: []}  # by whether they differ by cell
         self.schedules: dict[bool, list[Column]] = {False: [], True: []}  # likewise
+        self.listing = Listing()
         self.couplings: dict[Coupling, int] = {}
         self.fields: dict[Row, Assign | Reduce] = {}
         self.faults: dict[str, int] = {}
@@ -151,9 +153,20 @@ class Lowering:
                 pairs.append((row, self.varied[leaf.value].value))
             elif leaf.op == Op.SPECIES:
                 pairs.append((row, self.lower(self.expand(rounded(self.network.initial[leaf.value])), wide=True)))
-        self.start += self.compute(*pairs)
+        self.start += self._listed_start(pairs) if self.request.tabled else self.compute(*pairs)
         for stages in self.network.written.stages.hidden.values():
             self.carried |= {STATE + stage: Quantity(species(stage), self.network.axes.names) for stage in stages[1:]}
+
+    def _listed_start(self, pairs: list[tuple[Row, Node]]) -> list[Statement]:
+        """Only the counts that a sweep changes need code."""
+        fixed = {row: self.constants[False][value.value[0]][0] for row, value in pairs if value.op == Op.CONSTANT}
+        copied = {row: value.value for row, value in pairs if value.op == Op.ROW and value.value.space == "varied"}
+        listing, statements = self.listing, list[Statement]()
+        if fixed:
+            statements.append(Each(len(fixed), assign((listing.rows(fixed), listing.numbers(fixed.values())))))
+        if copied:
+            statements.append(Each(len(copied), assign((listing.rows(copied), listing.rows(copied.values()).value))))
+        return statements + self.compute(*(pair for pair in pairs if pair[0] not in fixed and pair[0] not in copied))
 
     def scheduled(self, schedule: Schedule) -> Node:
         """A schedule's value. Paths stop at each of its times."""

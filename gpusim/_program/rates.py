@@ -7,7 +7,7 @@ import numpy as np
 
 from .._errors import ModelError, brief
 from .._model import algebra
-from .._model.expression import ONE, ZERO, Node, combine, node, number, species, where
+from .._model.expression import ONE, ZERO, Node, combine, number, species, where
 from .._model.operations import Op
 from .._model.parser import Reaction
 from .._model.sweep import STATE
@@ -23,6 +23,8 @@ def is_present(name: str, needed: int) -> Node:
 class Rates:
     def __init__(self, lowering: Lowering) -> None:
         self.lowering, self.network, self.precision = lowering, lowering.network, lowering.precision
+        self.count_rows = {name: lowering.state[species(name)] for name in self.network.species}
+        self._counters = {leaf.value: row for leaf, row in lowering.state.items() if leaf.op == Op.FIRINGS}
 
     def propensity(self, reaction: Reaction, without: str | None = None) -> Node:
         """The rate, 0 where reactants lack, with its constant factors gathered. `without` divides by a species."""
@@ -64,9 +66,8 @@ class Rates:
         return where(valid, value, 0), [self.lowering.check(~valid, value if scale is ONE else value * scale, message)]
 
     def changes(self, reaction: Reaction) -> dict[Row, int]:
-        change = {self.lowering.state[species(name)]: amount for name, amount in reaction.change.items()}
-        counter = node(Op.FIRINGS, value=reaction.name)
-        return change | ({self.lowering.state[counter]: 1} if counter in self.lowering.state else {})
+        change = {self.count_rows[name]: amount for name, amount in reaction.change.items()}
+        return change | ({self._counters[reaction.name]: 1} if reaction.name in self._counters else {})
 
     def _first_counts(self) -> dict[str, np.ndarray]:
         sweep = self.lowering.sweep
@@ -107,12 +108,12 @@ class Rates:
             if self.precision == "double"
             else "the limit of 2^24 that keeps counts exact in single precision. Raise it with precision='double'."
         )
-        names = {row: leaf.value for leaf, row in self.lowering.state.items()}
+        names = {row: brief(leaf.value) for leaf, row in self.lowering.state.items()}
         return [
             self.lowering.check(
                 (value >= limit) & (value > row.value) if grown_only else value >= limit,
                 number(limit),
-                f"The population explodes: {brief(names[row])} grew to <value> <place>, {remedy}",
+                f"The population explodes: {names.get(row, 'a count')} grew to <value> <place>, {remedy}",
             )
             for row, value in new.items()
         ]

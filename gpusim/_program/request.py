@@ -13,4 +13,5 @@ class Request:
     audited: bool  # whether the steps are an estimate's: they report what they met, and can run as the limit
     keeps_state: bool  # whether each output has all that a path needs to go on from it
     controlled: bool = False  # whether paths sum their own noise: see `surprises.py`
+    tabled: bool = False  # whether reactions are rows of a table, and not code: see `mass_action.py`
     traced: bool = False  # whether the state also counts how often each event has fired

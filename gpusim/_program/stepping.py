@@ -1,5 +1,7 @@
 """The parts that binomial steps are made of: assignments and draws that fire groups of reactions."""
 
+from functools import cached_property
+
 import numpy as np
 
 from .._errors import brief
@@ -27,9 +29,12 @@ class Stepper:
         self._pieces = Pieces(self.lowering, watcher) if watcher.alarmed or watcher.alarms.approaches else None
         self.dt = self._pieces.span if self._pieces else node(Op.DT)
         self.middle = self._pieces.middle if self._pieces else node(Op.MIDDLE)
-        self.groups = find_groups(rates)
         self._numbers = {id(reaction): index for index, reaction in enumerate(rates.network.reactions)}
         self._scratch: dict[tuple[str, int], Row] = {}
+
+    @cached_property
+    def groups(self) -> list[Group]:
+        return find_groups(self.rates)
 
     @property
     def is_exact(self) -> bool:

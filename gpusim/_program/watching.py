@@ -6,8 +6,9 @@ from .._model.expression import node
 from .._model.operations import Op
 from .._model.scope import Quantity
 from .alarms import Alarms
-from .code import NOW, Routine, Statement, assign
+from .code import NOW, Routine, assign
 from .lowering import Lowering
+from .sums import find_sums, list_sums
 from .trackers import Trackers
 from .triggers import fire_events
 
@@ -28,9 +29,10 @@ class Watcher:
 
         self.shown = {**quantities, **(lowering.carried if lowering.request.keeps_state else {})}
         self.rows = {name: lowering.allocate("out", bool(quantity.axes)) for name, quantity in self.shown.items()}
-        output: list[Statement] = []
+        sums = find_sums(lowering, self.shown) if lowering.request.tabled else {}
+        output = list_sums(lowering, {self.rows[name]: found for name, found in sums.items()})
         for by_cell in (False, True):
-            rows = {name: row for name, row in self.rows.items() if row.by_cell == by_cell}
+            rows = {name: row for name, row in self.rows.items() if row.by_cell == by_cell and name not in sums}
             values = [lowering.lower(alarms.expand(self.shown[name].root), wide=True) for name in rows]
             output += lowering.compute(*zip(rows.values(), values, strict=True)) if rows else []
         self.output: Routine = (*output, *trackers.after_output)

@@ -8,6 +8,7 @@ from .. import audit
 from ..code import Draw, Row, Spread, Statement
 from ..rates import Rates
 from ..stepping import Stepper, chance
+from ..tabled_steps import TabledStep
 from ..watching import Watcher
 from .method import Machinery, Method
 
@@ -29,9 +30,11 @@ def _move(stepper: Stepper, which: int) -> list[Statement]:
 
 def _build(rates: Rates, watcher: Watcher, tallies: list[Row]) -> Machinery:
     stepper, links = Stepper(rates, watcher, tallies), [mobility.links for mobility in rates.network.mobility]
+    if rates.lowering.request.tabled:
+        return Machinery("steps", {"step": stepper.routine(TabledStep(stepper).statements())}, links)
     moves = [statement for which in range(len(links)) for statement in _move(stepper, which)]
     step = stepper.routine(moves + stepper.fire(stepper.groups, stepper.dt))
     return Machinery("steps", {"step": step}, links, stepper.is_exact)
 
 
-BINOMIAL = Method("binomial", "first-order steps", 1, _build)
+BINOMIAL = Method("binomial", "first-order steps", 1, _build, reads_tables=True)

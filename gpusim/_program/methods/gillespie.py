@@ -2,6 +2,8 @@
 
 from .. import exact
 from ..code import Row
+from ..factor_tree import FactorTree
+from ..mass_action import Table
 from ..rates import Rates
 from ..watching import Watcher
 from .method import Machinery, Method
@@ -9,6 +11,10 @@ from .method import Machinery, Method
 
 def _build(rates: Rates, watcher: Watcher, _: list[Row]) -> Machinery:
     lowering = rates.lowering
+    if lowering.request.tabled:
+        tree = FactorTree(Table(rates))
+        routines = {"watch": watcher.watch, "arrive": watcher.arrive + exact.arrival_checks(lowering, tree.channels)}
+        return Machinery("tabled", routines, [], channels=tree.channels, tree=tree)
     channels, links = exact.find_channels(rates), [mobility.links for mobility in rates.network.mobility]
     routines = {"watch": watcher.watch, "arrive": watcher.arrive + exact.arrival_checks(lowering, channels)}
     tangled = lowering.has_axes and (watcher.watch or not exact.acts_locally(rates, channels))
@@ -18,4 +24,4 @@ def _build(rates: Rates, watcher: Watcher, _: list[Row]) -> Machinery:
     return Machinery(engine, routines | exact.direct_routines(rates, channels), links, channels=channels)
 
 
-GILLESPIE = Method("gillespie", "exact", 0, _build)
+GILLESPIE = Method("gillespie", "exact", 0, _build, reads_tables=True)

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from ..._model.matrices import Matrix
 from ..code import Routine, Row
 from ..exact import Channel, Graph
+from ..factor_tree import FactorTree
 from ..rates import Rates
 from ..watching import Watcher
 
@@ -20,6 +21,7 @@ class Machinery:
     exact_steps: bool = False  # whether a step of any length has no bias
     channels: tuple[Channel, ...] = ()
     graph: Graph | None = None
+    tree: FactorTree | None = None
 
 
 @dataclass(frozen=True)
@@ -28,6 +30,7 @@ class Method:
     description: str
     order: int  # its bias falls as this power of the step; 0 if it takes no steps
     build: Callable[[Rates, Watcher, list[Row]], Machinery]  # the rows are the tallies of `audit.py`, if any
+    reads_tables: bool = False  # whether `build` honours `Request.tabled`
 
     @property
     def is_exact(self) -> bool:

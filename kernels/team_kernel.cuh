@@ -1,0 +1,61 @@
+// The body of a kernel that gives each path a team. The kernel defines `Worker` first, with `advance` and `resume`.
+#pragma once
+
+extern __shared__ double shared_memory[];
+
+template <class T> DEVICE void copy_rows(const Team& team, T* to, const T* from, int rows) {
+    for (int row = team.rank; row < rows; row += TEAM) to[row] = from[row];
+}
+
+DEVICE void handle_stop(const Team& team, Path& path, const Worker& worker) {
+    const Batch& batch = path.batch;
+    team.alone(path, [&] {
+        arrive(path);
+        if (batch.slots[path.segment] >= 0) output(path);
+        if (path.segment < batch.stops - 1) depart(path);
+    });
+    path.step = 0;
+    if (path.segment == batch.stops - 1)
+        ++path.segment;
+    else
+        worker.resume();
+}
+
+DEVICE void run_team(const Batch& batch) {
+    const int teams = blockDim.x / TEAM, seat = threadIdx.x / TEAM, lane = blockIdx.x * teams + seat;
+    if (lane >= batch.live) return;
+    const Team team;
+    Progress progress;
+    Path path(batch, lane, progress);
+    if (path.finished()) return;
+    real* const home_reals = path.reals;
+    double* const home_wides = path.wides;
+    if (batch.in_shared) {
+        path.wides = shared_memory + seat * batch.wide_rows;
+        path.reals = (real*)(shared_memory + teams * batch.wide_rows) + seat * batch.real_rows;
+        copy_rows(team, path.wides, home_wides, batch.wide_rows);
+        copy_rows(team, path.reals, home_reals, batch.real_rows);
+    }
+    const Worker worker(team, path);
+
+    double clock = 0;
+    if (batch.fresh) path.stream.next_jump(clock);
+    team.alone(path, [&] {
+        if (!batch.fresh) return;
+        path.wide_at(ALARM) = infinity(), path.wide_at(CLOCK) = clock;
+        start(path);
+    });
+    for (int budget = batch.budget; budget > 0 && !path.finished() && !path.fault; --budget) {
+        if (path.step == AT_STOP)
+            handle_stop(team, path, worker);
+        else
+            worker.advance();
+    }
+
+    team.sync();
+    if (batch.in_shared) {
+        copy_rows(team, home_wides, path.wides, batch.wide_rows);
+        copy_rows(team, home_reals, path.reals, batch.real_rows);
+    }
+    if (team.rank == 0) retire(path);
+}
