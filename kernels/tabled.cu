@@ -4,6 +4,8 @@
 #include "team.cuh"
 #include "model.cuh"
 
+constexpr int CHOICE = TOTAL;  // the uniform that selects the next proposal; it is drawn with that one's clock
+
 struct Worker {
     const Batch& batch;
     const Team& team;
@@ -23,6 +25,9 @@ struct Worker {
         return value > batch.branch_above[branch] ? value - batch.branch_offsets[branch] : 0;
     }
 
+    // Only rounding can lead into a branch whose factor is 0. Its target must still be a number.
+    DEVICE double inverse(int branch) const { return 1 / larger(factor(branch, ceilings[batch.branch_rows[branch]]), 1e-100); }
+
     // A count's is whole, so a small one has no headroom. It stays below where counts stop being exact.
     DEVICE double ceiling_for(int row) const {
         const double value = path.real_at(row);
@@ -34,7 +39,7 @@ struct Worker {
         team.alone(path, [&] { ceilings[row] = ceiling_for(row), misses[row] = 0; });
         for (int index = batch.update_starts[row]; index < batch.update_starts[row + 1]; ++index) {
             const int branch = batch.update_branches[index], children = batch.branch_children[branch];
-            const double sum = children >= 0 ? sum_of(children) : batch.branch_weights[branch];
+            const double sum = children != batch.branches ? sum_of(children) : batch.branch_weights[branch];
             if (team.rank == 0) sums[branch] = sum, weights[branch] = factor(branch, ceilings[batch.branch_rows[branch]]) * sum;
             team.sync();
         }
@@ -63,29 +68,38 @@ struct Worker {
         const int last = batch.rates_row + batch.stages;
         if (!is_first) return raise_ceilings(batch.counts_row, last, [](int row) { return row; });
         for (int row = batch.counts_row + team.rank; row < last; row += TEAM) ceilings[row] = ceiling_for(row);
+        double clock;
+        const double choice = path.stream.next_jump(clock);
+        team.alone(path, [&] { path.wide_at(CHOICE) = choice, path.wide_at(CLOCK) = clock; });
         update(batch.rates_row);
     }
 
     // Returns the reaction under `target`, or -1 if the proposal is lost.
     DEVICE int propose(double target) const {
-        for (int node = 0;;) {
-            const double through = team.scan(weights[node + team.rank]);
-            const double before = team.before(through);
-            const int chosen = team.count(before <= target) - 1, branch = node + chosen, row = batch.branch_rows[branch];
+        int leaf = 0;
+        for (int node = 0; node != batch.branches; node = batch.branch_children[leaf]) {
+            const double before = team.before(team.scan(weights[node + team.rank]));
+            const int chosen = team.count(before <= target) - 1;
+            leaf = node + chosen;
+            target = (target - team.from(chosen, before)) * inverse(leaf);
+        }
+        double kept = 1;
+        int row = batch.rates_row;
+        for (int index = 0; index < batch.leaf_factors; ++index) {
+            const int branch = batch.branch_factors[leaf * batch.leaf_factors + index];
+            row = batch.branch_rows[branch];
             double value = path.real_at(row);
             if (batch.thinned && row > batch.rates_row) {
                 team.alone(path, [&] { actual(path, row - batch.rates_row, 0); });
                 value = path.wide_at(TARGET);
             }
-            // What is left of the target, over the true factor, falls past the sum just when the proposal is lost.
-            target = (target - team.from(chosen, before)) / factor(branch, value);
-            if (!(target < sums[branch])) return note_loss(row), -1;
-            node = batch.branch_children[branch];
-            if (node >= 0) continue;
-            int reaction = ~node;
-            while (target >= batch.reaction_shares[reaction]) ++reaction;
-            return reaction;
+            kept *= factor(branch, value) * inverse(branch);
+            if (!(target < kept * sums[leaf])) break;
         }
+        if (!(target < kept * sums[leaf])) return note_loss(row), -1;
+        int reaction = batch.branch_reactions[leaf];
+        while (target >= kept * batch.reaction_shares[reaction]) ++reaction;
+        return reaction;
     }
 
     DEVICE void note_loss(int row) const {
@@ -120,11 +134,11 @@ struct Worker {
         if (path.fault) return;
 
         const double then = fires ? now + waiting_time(clock, total) : stop;
-        const double target = fires ? path.stream.next_jump(clock) * total : 0;
+        const double choice = path.wide_at(CHOICE), next = fires ? path.stream.next_jump(clock) : choice;
         if (!fires) clock = larger(clock - exposure, SHORTEST_CLOCK);
-        team.alone(path, [&] { path.wide_at(NOW) = then, path.wide_at(CLOCK) = clock; });
+        team.alone(path, [&] { path.wide_at(NOW) = then, path.wide_at(CLOCK) = clock, path.wide_at(CHOICE) = next; });
         if (fires) {
-            const int reaction = propose(target);
+            const int reaction = propose(choice * total);
             if (reaction < 0) return;
             fire(reaction);
         }

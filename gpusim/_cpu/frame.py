@@ -32,7 +32,7 @@ FIELDS = {
     **dict.fromkeys(["real", "queues", "splitting"], "lanes real"),
     **dict.fromkeys(["streams", "words", "pending"], "lanes long"),
     **dict.fromkeys(["masks", "chosen_splits", "tree_levels", "misses"], "table long"),
-    **dict.fromkeys(["ceilings", "prefixes", "sums", "row_ceilings"], "table double"),
+    **dict.fromkeys(["ceilings", "prefixes", "sums", "inverses", "row_ceilings"], "table double"),
     **{"floats": "lanes float", "reciprocals": "table float", "records": "lanes real"},
     # What comes back.
     **dict.fromkeys(["fault_lane", "fault_code", "fault_cell"], "int"),

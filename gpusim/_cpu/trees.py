@@ -12,6 +12,7 @@ from .._program.factor_tree import RADIX
 from .bridge import traced
 from .frame import LANE_RADIX
 from .lanes import DOUBLE, INT, local, loop, repeat_while
+from .processor import vector_bits
 from .vectors import count_bits, count_lanes, in_memory, lane_numbers, maximum, minimum, prefetch, scatter, to_bits
 
 _SHIFT = LANE_RADIX.bit_length() - 1
@@ -28,7 +29,12 @@ def _resum(ceilings: Any, prefixes: Any, first: Any, radix: int) -> Any:
 
 
 def _child(prefixes: Any, first: Any, target: Any, radix: int) -> Any:
-    return count_lanes(prefixes.at_width(radix)[first] <= target) - 1
+    """It counts a register at a time, since packing several registers' masks into one takes longer than all the rest."""
+    step = min(vector_bits() // 64, radix)
+    counts = [count_lanes(prefixes.at_width(step)[first + offset] <= target) for offset in range(0, radix, step)]
+    while len(counts) > 1:
+        counts = [a + b for a, b in zip(counts[::2], counts[1::2], strict=True)]
+    return counts[0] - 1
 
 
 @traced

@@ -4,15 +4,18 @@ The total rate is a polynomial in the counts. Written in Horner's way, with the 
 outside, it is a tree: a branch's weight is one factor times the sum of the branches under it. So a hub species stands
 in one branch, and not in thousands of rates.
 
-The weights use a ceiling for each count, a little above it. A proposal goes down the tree, and at each branch is kept
-with the chance count / ceiling. That is thinning, so it is exact for any ceilings. A ceiling is raised when its count
-passes it. It is lowered only when it has cost about as much in lost proposals as lowering it will. Compare the
-rejection method of Thanh, Priami and Zunino (2014), and the partial propensities of Ramaswamy and others (2009).
+The weights use a ceiling for each count, a little above it. A proposal goes down the tree by the weights, and is then
+kept with the chance count / ceiling for each factor that it passed. That is thinning, so it is exact for any ceilings.
+A ceiling is raised when its count passes it. It is lowered only when it has cost about as much in lost proposals as
+lowering it will. Compare the rejection method of Thanh, Priami and Zunino (2014), and the partial propensities of
+Ramaswamy and others (2009).
 
-A node is `RADIX` branches side by side. The root is the first node.
+A node is `RADIX` branches side by side. The root is the first node. The last is a sink under every leaf, which
+leads to itself, so that each proposal can go down equally many levels.
 """
 
 import collections
+import functools
 import itertools
 import math
 from typing import NamedTuple
@@ -75,6 +78,26 @@ class FactorTree:
             waiting += [(len(self.branches) + k, branch.children) for k, branch in enumerate(node) if branch.children]
             self.branches += node + [Branch(one, [], [])] * (RADIX - len(node))
 
+    def _above(self, index: int) -> list[int]:
+        """A branch, and those that it hangs from."""
+        found = []
+        while index >= 0:
+            found.append(index)
+            index = self.parents[index // RADIX]
+        return found
+
+    @functools.cached_property
+    def _factors(self) -> tuple[int, int, list[int]]:
+        """The depth, the most factors of a leaf, and so many branches for each: its factors', and then the sink's."""
+        paths = [self._above(index) if branch.reactions else [] for index, branch in enumerate(self.branches)]
+        own = [[index for index in path if self.branches[index].factor.row != self.table.one] for path in paths]
+        width, sink = max(map(len, own)), len(self.branches)
+        return (
+            max(1, *map(len, paths)),
+            width,
+            [index for found in own for index in found + [sink] * (width - len(found))],
+        )
+
     def cases(self) -> dict[str, tuple[Routine, ...]]:
         """`refresh` sets a law's row, and its last case checks the counts. `actual` puts a true rate in TARGET."""
         lowering, rates = self.table.lowering, self.table.rates
@@ -106,9 +129,9 @@ class FactorTree:
     def tables(self) -> dict[str, list[int] | list[float]]:
         """`kernels/batch.cuh` describes them. Reactions are numbered leaf by leaf, each leaf's likeliest first."""
         ordered: list[TabledReaction] = []
-        children, weights, shares = list[int](), list[float](), list[float]()
-        for index, branch in enumerate(self.branches):
-            children.append(self.first_child[index] if branch.children else ~len(ordered))
+        firsts, weights, shares = list[int](), list[float](), list[float]()
+        for branch in self.branches:
+            firsts.append(len(ordered))
             own = sorted(branch.reactions, key=lambda reaction: -reaction.number)
             through = list(itertools.accumulate(reaction.number for reaction in own))
             weights.append(through[-1] if own else 0)
@@ -120,11 +143,14 @@ class FactorTree:
             sorted({law for row in change for law in readers.get(row, ())}) if readers else [] for change in changes
         ]
         update_starts, update_branches = self._updates()
+        factors = [branch.factor for branch in self.branches] + [Factor(self.table.one)] * RADIX
         return {
-            "branch_rows": [branch.factor.row.position for branch in self.branches],
-            "branch_offsets": [branch.factor.offset for branch in self.branches],
-            "branch_above": [branch.factor.above for branch in self.branches],
-            "branch_children": children,
+            "branch_rows": [factor.row.position for factor in factors],
+            "branch_offsets": [factor.offset for factor in factors],
+            "branch_above": [factor.above for factor in factors],
+            "branch_children": [self.first_child.get(index, len(self.branches)) for index in range(len(factors))],
+            "branch_factors": self._factors[2],
+            "branch_reactions": firsts,
             "branch_weights": weights,
             "reaction_shares": shares,
             "update_starts": update_starts,
@@ -137,4 +163,6 @@ class FactorTree:
         }
 
     def settings(self) -> dict[str, int]:
-        return {"branches": len(self.branches), "rates_row": self.table.one.position, "stages": len(self.table.laws)}
+        depth, width, _ = self._factors
+        sizes = {"branches": len(self.branches), "tree_depth": depth, "leaf_factors": width}
+        return sizes | {"rates_row": self.table.one.position, "stages": len(self.table.laws)}
