@@ -57,9 +57,8 @@ struct Batch {
     const int* branch_rows;         // each branch's factor is this row ...
     const double* branch_offsets;   // ... less this,
     const double* branch_above;     // ... where the row is over this
-    const int* branch_children;     // where the node under it starts
+    const int* branch_children;     // where the node under it starts, or else ~ its first reaction
     const int* branch_factors;      // [leaf][leaf_factors]: the branches down to it that have a factor
-    const int* branch_reactions;    // a leaf's first
     const double* branch_weights;   // the sum of its reactions' numbers
     const double* reaction_shares;  // their running sum, and infinity for a branch's last
     const int* update_starts;       // by row: the branches that its ceiling changes, from the leaves up
@@ -104,8 +103,7 @@ struct Batch {
     int stages;
     int reactions;
     int channels;
-    int branches;  // without the sink's
-    int tree_depth;
+    int branches;
     int leaf_factors;
     int thinned;
     int watched;

@@ -4,8 +4,6 @@
 #include "team.cuh"
 #include "model.cuh"
 
-constexpr int CHOICE = TOTAL;  // the uniform that selects the next proposal; it is drawn with that one's clock
-
 struct Worker {
     const Batch& batch;
     const Team& team;
@@ -39,7 +37,7 @@ struct Worker {
         team.alone(path, [&] { ceilings[row] = ceiling_for(row), misses[row] = 0; });
         for (int index = batch.update_starts[row]; index < batch.update_starts[row + 1]; ++index) {
             const int branch = batch.update_branches[index], children = batch.branch_children[branch];
-            const double sum = children != batch.branches ? sum_of(children) : batch.branch_weights[branch];
+            const double sum = children >= 0 ? sum_of(children) : batch.branch_weights[branch];
             if (team.rank == 0) sums[branch] = sum, weights[branch] = factor(branch, ceilings[batch.branch_rows[branch]]) * sum;
             team.sync();
         }
@@ -68,16 +66,13 @@ struct Worker {
         const int last = batch.rates_row + batch.stages;
         if (!is_first) return raise_ceilings(batch.counts_row, last, [](int row) { return row; });
         for (int row = batch.counts_row + team.rank; row < last; row += TEAM) ceilings[row] = ceiling_for(row);
-        double clock;
-        const double choice = path.stream.next_jump(clock);
-        team.alone(path, [&] { path.wide_at(CHOICE) = choice, path.wide_at(CLOCK) = clock; });
         update(batch.rates_row);
     }
 
     // Returns the reaction under `target`, or -1 if the proposal is lost.
     DEVICE int propose(double target) const {
         int leaf = 0;
-        for (int node = 0; node != batch.branches; node = batch.branch_children[leaf]) {
+        for (int node = 0; node >= 0; node = batch.branch_children[leaf]) {
             const double before = team.before(team.scan(weights[node + team.rank]));
             const int chosen = team.count(before <= target) - 1;
             leaf = node + chosen;
@@ -97,7 +92,7 @@ struct Worker {
             if (!(target < kept * sums[leaf])) break;
         }
         if (!(target < kept * sums[leaf])) return note_loss(row), -1;
-        int reaction = batch.branch_reactions[leaf];
+        int reaction = ~batch.branch_children[leaf];
         while (target >= kept * batch.reaction_shares[reaction]) ++reaction;
         return reaction;
     }
@@ -134,9 +129,9 @@ struct Worker {
         if (path.fault) return;
 
         const double then = fires ? now + waiting_time(clock, total) : stop;
-        const double choice = path.wide_at(CHOICE), next = fires ? path.stream.next_jump(clock) : choice;
+        const double choice = fires ? path.stream.next_jump(clock) : 0;
         if (!fires) clock = larger(clock - exposure, SHORTEST_CLOCK);
-        team.alone(path, [&] { path.wide_at(NOW) = then, path.wide_at(CLOCK) = clock, path.wide_at(CHOICE) = next; });
+        team.alone(path, [&] { path.wide_at(NOW) = then, path.wide_at(CLOCK) = clock; });
         if (fires) {
             const int reaction = propose(choice * total);
             if (reaction < 0) return;

@@ -55,3 +55,9 @@ def method(request):
 @pytest.fixture(params=["double", "single"])
 def precision(request):
     return request.param
+
+
+@pytest.fixture
+def tabled(monkeypatch):
+    """Send every well-mixed model, however small, through the engines for large networks."""
+    monkeypatch.setattr("gpusim._program.mass_action.TABLES_ABOVE", 0)

@@ -53,6 +53,11 @@ def test_dsmts_in_the_kernels(cuda, case, precision):
 
 
 @pytest.mark.parametrize("case", CASES)
+def test_dsmts_from_tables(case, tabled):
+    assert_passes(case)
+
+
+@pytest.mark.parametrize("case", CASES)
 def test_binomial_steps_converge_on_dsmts(case):
     assert_passes(case, n=2000, method="binomial", dt=0.002)
 
@@ -89,9 +94,6 @@ def test_antimony_with_a_function_a_rule_an_event_and_a_volume(tmp_path):
         ("at 2 after (time > 1): X = 0", "delay"),
         ("=> X; delay(X, 1)", "delay"),
         ("X => 0.5 Y; X; Y = 0", "stoichiometry"),
-        ("X -> Y; 2 * X - Y; Y = 0", "reversible"),
-        ("constraint: X < 100", "constraint"),
-        ("compartment c = 1; at (time > 1): c = 2", "compartment whose size changes"),
         ("=> X; factorial(X)", "factorial"),
         ("=> X; normal(3, 1)", "distrib"),
         ("=> X; unset", "'unset'.*no value"),

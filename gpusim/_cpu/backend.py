@@ -111,9 +111,7 @@ class CpuBackend:
         if code.engine in ("cells", "graph"):
             sizes |= dict.fromkeys(["ceilings", "prefixes"], ((levels[-1] + RADIX) * lanes, np.float64))
         if code.engine == "tabled":
-            sizes |= dict.fromkeys(
-                ["ceilings", "prefixes", "sums", "inverses"], (settings["branches"] + RADIX, np.float64)
-            )
+            sizes |= dict.fromkeys(["ceilings", "prefixes", "sums", "inverses"], (settings["branches"] + 1, np.float64))
             sizes |= {"row_ceilings": (code.size("real", 1), np.float64), "misses": (code.size("real", 1), np.int64)}
         if code.engine == "cells":
             sizes["records"] = (record_size(code) * cells * lanes, real)

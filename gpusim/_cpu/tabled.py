@@ -6,13 +6,12 @@ from typing import Any
 from numba.extending import register_jitable
 
 from .._program import code
-from .._program.factor_tree import HEADROOM, PATIENCE, RADIX
+from .._program.factor_tree import HEADROOM, PATIENCE
 from .._program.sampling import SHORTEST_CLOCK
 from .bridge import traced
 from .direct import ALARM, CLOCK, EVENTS, NOW, TARGET, limit_fault
 from .frame import ROUTINES
 from .generator import next_jump
-from .lanes import DOUBLE, INT, local, loop
 from .printer import run_case
 from .trees import child, resum
 from .vectors import as_real, invoke, is_cancelled, is_single, where
@@ -21,7 +20,6 @@ _WATCH, _CHANGED, _FAULT_VALUE = ROUTINES.index("watch"), code.CHANGED.position,
 _BURST = 4096  # proposals between looks at the limits and at Ctrl-C
 _SINGLE_LIMIT, _DOUBLE_LIMIT = code.MAX_COUNT["single"], code.MAX_COUNT["double"]
 _TINY = 1e-100  # only rounding can lead into a branch whose factor is 0; its target must still be a number
-_CHOICE = code.TOTAL.position  # the uniform that selects the next proposal; it is drawn with that one's clock
 _helper = register_jitable(error_model="numpy", _nrt=False)
 
 
@@ -39,12 +37,12 @@ def _ceiling(f: Any, row: int) -> float:
 def _update(f: Any, row: int) -> float:
     """Give a row a new ceiling, and return the new total."""
     weights, prefixes, sums, inverses, ceilings = f.ceilings, f.prefixes, f.sums, f.inverses, f.row_ceilings
-    branches, children, sink = f.update_branches, f.branch_children, f.branches
+    branches, children = f.update_branches, f.branch_children
     rows, offsets, above = f.branch_rows, f.branch_offsets, f.branch_above
     ceilings[row], f.misses[row] = _ceiling(f, row), 0
     for index in range(f.update_starts[row], f.update_starts[row + 1]):
         branch = branches[index]
-        if children[branch] != sink:
+        if children[branch] >= 0:
             sums[branch] = resum(weights, prefixes, children[branch])
         factor = _factor(ceilings[rows[branch]], offsets[branch], above[branch])
         weights[branch], inverses[branch] = factor * sums[branch], 1 / max(factor, _TINY)
@@ -54,19 +52,6 @@ def _update(f: Any, row: int) -> float:
 @traced
 def _factor(value: Any, offset: Any, above: Any) -> Any:
     return where(value > above, value - offset, 0)
-
-
-@traced
-def _descend(f: Any, target: Any) -> Any:
-    """Return a leaf, and what is left of the target. It takes no turns that the processor could guess wrong."""
-    node, leaf, rest = (local(f.builder, kind, 1) for kind in (INT, INT, DOUBLE))
-    prefixes, inverses, children, sink = f.prefixes, f.inverses, f.branch_children, f.branches
-    node[0], leaf[0], rest[0] = 0, 0, target
-    with loop(0, f.tree_depth):
-        branch = node[0] + child(prefixes, node[0], rest[0])
-        rest[0] = (rest[0] - prefixes[branch]) * inverses[branch]
-        leaf[0], node[0] = where(branch < sink, branch, leaf[0]), children[branch]
-    return leaf[0], rest[0]
 
 
 @_helper
@@ -88,18 +73,12 @@ def _look_again(f: Any, is_first: bool) -> float:
         return resum(f.ceilings, f.prefixes, 0)
     for branch in range(f.branches):
         f.sums[branch] = f.branch_weights[branch]
-    for branch in range(f.branches, f.branches + RADIX):
-        f.prefixes[branch], f.inverses[branch] = math.nan if branch > f.branches else 0.0, 1.0
-    f.wide[_CHOICE], f.wide[CLOCK] = next_jump(f, f.streams, 0, 1, is_first)
+    f.inverses[f.branches] = 1  # the spare branch, whose factor is 1
     return _update(f, f.rates_row)
 
 
 def advance(f: Any) -> None:
-    """Take the path to the end of the segment.
-
-    The next proposal goes down the tree before this one is carried out, so that the processor works on both at once. It
-    goes down again if the tree has changed.
-    """
+    """Take the path to the end of the segment."""
     real, wide, sums, inverses, ceilings, streams = f.real, f.wide, f.sums, f.inverses, f.row_ceilings, f.streams
     factors, width, rows, offsets, above = (
         f.branch_factors,
@@ -108,15 +87,13 @@ def advance(f: Any) -> None:
         f.branch_offsets,
         f.branch_above,
     )
-    firsts, shares = f.branch_reactions, f.reaction_shares
+    shares = f.reaction_shares
     change_starts, change_rows, change_amounts = f.change_starts, f.change_rows, f.change_amounts
     one, has_laws, thinned, watched, end = f.rates_row, f.stages > 1, f.thinned, f.watched, f.times[f.segment + 1]
     limit = _SINGLE_LIMIT if is_single(f) else _DOUBLE_LIMIT
-    total, changed, burst = _look_again(f, f.segment == 0), True, _BURST
-    next_leaf, next_target = 0, 0.0
+    prefixes, children = f.prefixes, f.branch_children
+    total, burst = _look_again(f, f.segment == 0), _BURST
     while not real[0]:
-        if changed:
-            changed, (next_leaf, next_target) = False, _descend(f, wide[_CHOICE] * total)
         now, clock, stop = wide[NOW], wide[CLOCK], min(wide[ALARM], end)
         exposure = total * (stop - now)
         fires = clock < exposure
@@ -130,10 +107,12 @@ def advance(f: Any) -> None:
             if real[0] or is_cancelled(f):
                 return
         if fires:
-            leaf, target = next_leaf, next_target
-            wide[_CHOICE], wide[CLOCK] = next_jump(f, streams, 0, 1, fires)
-            next_leaf, next_target = _descend(f, wide[_CHOICE] * total)
+            choice, wide[CLOCK] = next_jump(f, streams, 0, 1, fires)
+            node, leaf, target = 0, 0, choice * total
             wide[NOW] = now + as_real(f, clock) / as_real(f, total)
+            while node >= 0:
+                leaf = node + child(prefixes, node, target)
+                node, target = children[leaf], (target - prefixes[leaf]) * inverses[leaf]
             weight, kept, row = sums[leaf], 1.0, one
             for index in range(leaf * width, (leaf + 1) * width):
                 branch = factors[index]
@@ -150,9 +129,9 @@ def advance(f: Any) -> None:
                 if ceilings[row] > _ceiling(f, row) * (1 + HEADROOM):
                     f.misses[row] += PATIENCE
                     if f.misses[row] > f.update_starts[row + 1] - f.update_starts[row]:
-                        total, changed = _update(f, row), True
+                        total = _update(f, row)
                 continue
-            reaction = firsts[leaf]
+            reaction = ~node
             while target >= kept * shares[reaction]:
                 reaction += 1
             wide[EVENTS] += 1
@@ -160,7 +139,7 @@ def advance(f: Any) -> None:
                 row = change_rows[change]
                 real[row] += change_amounts[change]
                 if real[row] > ceilings[row]:
-                    total, changed = _update(f, row), True
+                    total = _update(f, row)
                     if real[row] >= limit:
                         _refresh(f, f.stages)
             if has_laws:
@@ -168,12 +147,12 @@ def advance(f: Any) -> None:
                     law = f.needs_stages[need]
                     _refresh(f, law)
                     if real[one + law] > ceilings[one + law]:
-                        total, changed = _update(f, one + law), True
+                        total = _update(f, one + law)
         else:
             wide[NOW], wide[CLOCK] = stop, max(clock - exposure, SHORTEST_CLOCK)
         if watched:
             invoke(f.routine, f, _WATCH)
             if wide[_CHANGED]:
-                wide[_CHANGED], total, changed = 0, _look_again(f, False), True
+                wide[_CHANGED], total = 0, _look_again(f, False)
         if not fires and stop == end:
             return

@@ -29,7 +29,7 @@ def _resum(ceilings: Any, prefixes: Any, first: Any, radix: int) -> Any:
 
 
 def _child(prefixes: Any, first: Any, target: Any, radix: int) -> Any:
-    """It counts a register at a time, since packing several registers' masks into one takes longer than all the rest."""
+    """It counts a register at a time: packing several registers' masks into one takes longer than all the rest."""
     step = min(vector_bits() // 64, radix)
     counts = [count_lanes(prefixes.at_width(step)[first + offset] <= target) for offset in range(0, radix, step)]
     while len(counts) > 1:

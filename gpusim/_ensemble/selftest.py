@@ -45,6 +45,14 @@ _STRATA = {
     "matrices": {"C": {"matrix": [[1, 2, 0], [0, 1, 1], [3, 0, 1]], "over": "age"}},
     "mobility": [{"matrix": [[0, 1], [2, 0]], "rate": "m"}, {"matrix": "next", "over": "age"}],
 }
+_NETWORK = {  # large enough for tables, with one law among the rows
+    "reactions": [
+        *(f"Z{k} + X -> Z{(k + 1) % 33} + Y; Z{k} * X / 900" for k in range(33)),
+        *(f"Z{k} -> Z{(5 * k + 2) % 33}; Z{k} / 9" for k in range(33)),
+        "Y -> X; 30 * Y / (9 + Y)",
+    ],
+    "initial": {"X": 60, **{f"Z{k}": k for k in range(33)}},
+}
 _LEFT = 400 / math.e
 SHORT = [
     Case("binomial steps", _DECAY, "binomial", _LEFT),
@@ -59,6 +67,7 @@ FULL = [
     *(Case(f"time and events, {method}", _FORCED, method, 10.0) for method in ("gillespie", "binomial")),
     *(Case(f"patches, {method}", _PATCHES, method) for method in METHODS),
     *(Case(f"strata, {method}", _STRATA, method) for method in METHODS),
+    *(Case(f"tables, {method}", _NETWORK, method) for method in ("gillespie", "binomial")),
 ]
 _PATHS = 67  # two warps and a bit
 

@@ -211,7 +211,7 @@ TABLES = {
     **dict.fromkeys(["change_starts", "change_rows"], "int"),
     **dict.fromkeys(["needs_starts", "needs_local", "needs_stages", "needs_reaches"], "int"),
     **dict.fromkeys(["reach_starts", "reach_cells", "stage_reaches"], "int"),
-    **dict.fromkeys(["entries", "branch_rows", "branch_children", "branch_factors", "branch_reactions"], "int"),
+    **dict.fromkeys(["entries", "branch_rows", "branch_children", "branch_factors"], "int"),
     **dict.fromkeys(["update_starts", "update_branches"], "int"),
     **dict.fromkeys(["listed", "branch_offsets", "branch_above", "branch_weights", "reaction_shares"], "double"),
 }
@@ -219,7 +219,7 @@ SETTINGS = {
     **dict.fromkeys(["max_events", "explosion_size", "slack"], "double"),
     **dict.fromkeys(["cells", "stops", "schedules", "links", "counts_row", "counts", "links_row"], "int"),
     **dict.fromkeys(["rates_row", "fields", "stages", "reactions", "channels", "thinned", "watched", "outputs"], "int"),
-    **dict.fromkeys(["refinement", "limit", "branches", "tree_depth", "leaf_factors"], "int"),
+    **dict.fromkeys(["refinement", "limit", "branches", "leaf_factors"], "int"),
 }
 
 

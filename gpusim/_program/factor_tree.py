@@ -10,8 +10,7 @@ A ceiling is raised when its count passes it. It is lowered only when it has cos
 lowering it will. Compare the rejection method of Thanh, Priami and Zunino (2014), and the partial propensities of
 Ramaswamy and others (2009).
 
-A node is `RADIX` branches side by side. The root is the first node. The last is a sink under every leaf, which
-leads to itself, so that each proposal can go down equally many levels.
+A node is `RADIX` branches side by side. The root is the first node.
 """
 
 import collections
@@ -87,16 +86,12 @@ class FactorTree:
         return found
 
     @functools.cached_property
-    def _factors(self) -> tuple[int, int, list[int]]:
-        """The depth, the most factors of a leaf, and so many branches for each: its factors', and then the sink's."""
+    def _factors(self) -> list[list[int]]:
+        """For each leaf, the branches down to it that have a factor. A spare one after the last fills the lists up."""
         paths = [self._above(index) if branch.reactions else [] for index, branch in enumerate(self.branches)]
         own = [[index for index in path if self.branches[index].factor.row != self.table.one] for path in paths]
-        width, sink = max(map(len, own)), len(self.branches)
-        return (
-            max(1, *map(len, paths)),
-            width,
-            [index for found in own for index in found + [sink] * (width - len(found))],
-        )
+        width = max(map(len, own))
+        return [found + [len(self.branches)] * (width - len(found)) for found in own]
 
     def cases(self) -> dict[str, tuple[Routine, ...]]:
         """`refresh` sets a law's row, and its last case checks the counts. `actual` puts a true rate in TARGET."""
@@ -129,9 +124,9 @@ class FactorTree:
     def tables(self) -> dict[str, list[int] | list[float]]:
         """`kernels/batch.cuh` describes them. Reactions are numbered leaf by leaf, each leaf's likeliest first."""
         ordered: list[TabledReaction] = []
-        firsts, weights, shares = list[int](), list[float](), list[float]()
-        for branch in self.branches:
-            firsts.append(len(ordered))
+        children, weights, shares = list[int](), list[float](), list[float]()
+        for index, branch in enumerate(self.branches):
+            children.append(self.first_child.get(index, ~len(ordered)))
             own = sorted(branch.reactions, key=lambda reaction: -reaction.number)
             through = list(itertools.accumulate(reaction.number for reaction in own))
             weights.append(through[-1] if own else 0)
@@ -143,14 +138,13 @@ class FactorTree:
             sorted({law for row in change for law in readers.get(row, ())}) if readers else [] for change in changes
         ]
         update_starts, update_branches = self._updates()
-        factors = [branch.factor for branch in self.branches] + [Factor(self.table.one)] * RADIX
+        factors = [branch.factor for branch in self.branches] + [Factor(self.table.one)]
         return {
             "branch_rows": [factor.row.position for factor in factors],
             "branch_offsets": [factor.offset for factor in factors],
             "branch_above": [factor.above for factor in factors],
-            "branch_children": [self.first_child.get(index, len(self.branches)) for index in range(len(factors))],
-            "branch_factors": self._factors[2],
-            "branch_reactions": firsts,
+            "branch_children": children,
+            "branch_factors": [index for found in self._factors for index in found],
             "branch_weights": weights,
             "reaction_shares": shares,
             "update_starts": update_starts,
@@ -163,6 +157,5 @@ class FactorTree:
         }
 
     def settings(self) -> dict[str, int]:
-        depth, width, _ = self._factors
-        sizes = {"branches": len(self.branches), "tree_depth": depth, "leaf_factors": width}
+        sizes = {"branches": len(self.branches), "leaf_factors": len(self._factors[0])}
         return sizes | {"rates_row": self.table.one.position, "stages": len(self.table.laws)}
