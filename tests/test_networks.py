@@ -10,7 +10,17 @@ import numpy as np
 import pytest
 import scipy.integrate
 import scipy.stats
-from support import assert_distribution, assert_mean, how, job_of, master_equation, random_network, shared, small_seir
+from support import (
+    assert_distribution,
+    assert_mean,
+    how,
+    job_of,
+    master_equation,
+    random_network,
+    shared,
+    small_seir,
+    spec_of,
+)
 from test_same_paths import EVERYTHING, OBSERVED, assert_same
 
 import gpusim
@@ -86,7 +96,7 @@ def test_any_edit_gives_a_model_or_a_model_error(place, cut, text):
 
 @hypothesis.given(st.sampled_from([" ", "\t", "   "]), st.sampled_from(["\n", "\r\n", " # note\n", "\n\n"]))
 def test_spacing_and_comments_change_nothing(gap, ending):
-    assert from_net(DIMERS.replace(" ", gap).replace("\n", ending), None).reactions == from_net(DIMERS, None).reactions
+    assert spec_of(from_net(DIMERS.replace(" ", gap).replace("\n", ending), None)) == spec_of(from_net(DIMERS, None))
 
 
 @TABLE_METHODS
@@ -113,7 +123,9 @@ def test_tables_follow_the_master_equation(tabled, precision):
 def test_a_tabled_step_splits_the_exits_of_a_species_exactly(tabled, backend):
     rates = [0.1, 0.9, 0.3, 0.02, 0.5]
     reactions = [f"X -> Y{k}; {rate} * X" for k, rate in enumerate(rates)] + ["-> Z; 7"]
-    paths = gpusim.simulate(gpusim.Model(reactions, {"X": 200}), [1], 3000, seed=1, backend=backend, **how("binomial", 1))
+    paths = gpusim.simulate(
+        gpusim.Model(reactions, {"X": 200}), [1], 3000, seed=1, backend=backend, **how("binomial", 1)
+    )
     for k, rate in enumerate(rates):
         assert_distribution(paths[f"Y{k}"], scipy.stats.binom(200, rate / sum(rates) * -np.expm1(-sum(rates))))
     assert_distribution(paths["Z"], scipy.stats.poisson(7))

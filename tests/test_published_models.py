@@ -6,7 +6,7 @@ import time
 import numpy as np
 import pytest
 import scipy.stats
-from support import assert_distribution, assert_mean, command, shared
+from support import assert_distribution, assert_mean, command
 
 import gpusim
 from gpusim import ModelError
@@ -45,7 +45,7 @@ def final(model, name, when, n=4000):
 
 def test_nanomolar_in_a_femtolitre_becomes_molecules(load):
     text = """
-        unit substance = 1e-9 mole; model.substance = substance
+        unit substance = 1e-9 mole
         compartment cell = 1e-15; species X in cell = 0
         => X; cell * 10
     """
@@ -74,7 +74,13 @@ def test_fractions_are_refused_with_a_scale_that_works(load):
 
 @pytest.mark.parametrize(
     "law",
-    ["kf * A - kr * B", "-kr * B + kf * A", "c * (kf * A - kr * B)", "net(kf, A, kr, B)", "(2 * A - 2 * B) / (kf + kr)"],
+    [
+        "kf * A - kr * B",
+        "-kr * B + kf * A",
+        "c * (kf * A - kr * B)",
+        "net(kf, A, kr, B)",
+        "(2 * A - 2 * B) / (kf + kr)",
+    ],
 )
 def test_each_spelling_of_a_reversible_law_has_the_noise_of_two_reactions(load, law):
     text = f"function net(p, x, q, y) p * x - q * y end\nA -> B; {law}\nA = 100; B = 0; kf = 1; kr = 1; c = 1"
@@ -153,7 +159,11 @@ def test_gzip_and_bombs(load):
     entities = "".join(f'<!ENTITY e{k + 1} "{f"&e{k};" * 10}">' for k in range(9))
     laughs = f'<!DOCTYPE sbml [<!ENTITY e0 "ha">{entities}]><sbml>&e9;</sbml>'
     zeros = gzip.compress(b" " * 2**24) * 600  # 10 GB
-    for text, name, problem in ((laughs, "m.xml", "entity"), (zeros, "m.xml.gz", "limit"), (zeros, "m.net.gz", "limit")):
+    for text, name, problem in (
+        (laughs, "m.xml", "entity"),
+        (zeros, "m.xml.gz", "limit"),
+        (zeros, "m.net.gz", "limit"),
+    ):
         began = time.process_time()
         with pytest.raises(ModelError, match=problem):
             load(text, name)
@@ -162,5 +172,5 @@ def test_gzip_and_bombs(load):
 
 def test_the_command_takes_a_scale_and_shows_the_reading(tmp_path):
     (tmp_path / "m.ant").write_text("X => ; X; X = 0.25")
-    done = command("run", tmp_path / "m.ant", "--scale", 400, "--time", 0)
+    done = command("run", tmp_path / "m.ant", "--scale", 400, "--time", 1e-9)
     assert done.returncode == 0 and "400 molecules" in done.stdout + done.stderr and "100" in done.stdout, done.stderr
