@@ -44,6 +44,9 @@ class Backend(Protocol):
     def wants_graph(self, channels: int, has_axes: bool) -> bool:
         """Whether to use the graph engine for so many channels in each cell."""
 
+    def laid_out(self, program: Program, paths: int, points: int) -> Program:
+        """The program in the layout that suits a run of so many paths at each point. No layout changes a path."""
+
     def prepare(self, program: Program) -> None:
         """Compile, or load from the cache."""
 

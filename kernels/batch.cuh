@@ -37,6 +37,9 @@ struct Batch {
     const int* split_to;
     const int* split_levels;
     const real* split_exposures;
+    const int* split_roots;  // [mobility][cell]: the first split, or else ~ the cell at the end of the only link
+    const int* split_stays;  // by split: the same for those whom it leaves, and for those whom it moves
+    const int* split_moves;
 
     // The dependency graph. A channel is a reaction, or the hop of a species. A stage computes a field or a rate.
     const int* change_starts;
@@ -69,7 +72,9 @@ struct Batch {
     real* reals;
     double* wides;
     word* streams;
-    int* positions;   // [lane][segment, step]
+    int* positions;   // [Position][lane]
+    double* boards;   // where the threads of a split path show each other values: see crew.cuh
+    real* arrivals;
     double* results;  // [output][column][lane]
     double* faults;   // [lane][code, cell, value, time]
     word* status;     // see Status
@@ -82,10 +87,11 @@ struct Batch {
     int count;   // paths at each grid point
     int lanes;   // paths in all
     int live;    // only the lanes below this still matter
-    int stride;  // lanes, rounded up to whole warps
-    int fresh;   // 1 in the first launch
+    int stride;  // lanes, rounded up to whole warps; or, for split paths, lanes × pitch
+    int pitch;   // the threads of a split path: its cells, rounded up to whole warps
+    int launch;  // counts from 1
     int budget;  // the steps or events that a path may make in this launch
-    int in_shared;
+    int until;   // the stop at which paths rest: the last, or a filter's next report
     int real_rows;
     int wide_rows;
     int columns;
@@ -111,4 +117,7 @@ struct Batch {
     int limit;       // 1 for the deterministic limit, which only the CPU runs
 };
 
+enum Position { SEGMENT, STEP, STAGE, RESUME };
+
+// UNFINISHED has the number of the last launch that left work to do.
 enum Status { UNFINISHED, FIRST_FAULT, FIRST_LIMIT, EVENTS_MADE };

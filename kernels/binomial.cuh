@@ -25,19 +25,27 @@ SHARED_CODE real count_heads(int flips, word bits) {
     return real(heads);
 }
 
+// The lanes of a warp reach each term together, so a term costs one broadcast from constant memory.
+__constant__ real RECIPROCALS[INVERSION_TERMS + 1] = {0, RECIPROCALS_FROM_1};
+
 // Inversion from the upper tail, where a tiny chance of any success keeps its relative accuracy.
 SHARED_CODE real by_inversion(real trials, real exposure, word bits) {
     const real mean = trials * exposure;
     if (uniform(bits) >= mean) return 0;  // the chance of any success is below the mean
     const real odds = expm1(exposure), rise = (trials + 1) * odds;
+    // The chances of no success and of some. The smaller is computed, and the other loses nothing as 1 less that.
+    real none, some;
+    if (mean > real(FLIP_ABOVE))
+        none = exp(-mean), some = 1 - none;
+    else
+        some = -expm1(-mean), none = 1 - some;
     for (;; bits = mix(bits)) {  // a search that rounding takes out of range starts again
-        real mass = exp(-mean), gap = -expm1(-mean) - uniform(bits);
+        real mass = none, gap = some - uniform(bits);
         int successes = 0;
 #pragma unroll 1
         while (gap > 0 && successes < INVERSION_TERMS) {
-            TALLY(0);
             ++successes;
-            mass *= fma(rise, reciprocal(real(successes)), -odds);
+            mass *= fma(rise, RECIPROCALS[successes], -odds);
             gap -= mass;
         }
         if (gap <= 0 && real(successes) <= trials) return real(successes);
@@ -69,7 +77,6 @@ DEVICE bool is_under_mass(real height, real trials, real p, real mode, real offs
 // One trial of Hörmann's transformed rejection (BTRS), for a mean of 10 or more and p up to 1/2. It returns -1 to
 // reject. Inlined in its loop, its set-up would be hoisted into registers that cost a third of the occupancy.
 SHARED_CODE real rejection_trial(real trials, real exposure, word bits) {
-    TALLY(1);
     const real p = -expm1(-exposure);
     const real mean = trials * p, spread = sqrt(mean * (1 - p)), mode = floor(mean + p);
     const real b = fma(spread, real(2.53), real(1.15));
@@ -79,7 +86,6 @@ SHARED_CODE real rejection_trial(real trials, real exposure, word bits) {
     const real offset = floor(fma(fma(steepness, real(2), b), u, (mean - mode) + real(0.5)));
     if (edge >= real(0.07) && v * b <= fma(b, real(0.92), real(-4.2))) return mode + offset;
     if (!(mode + offset >= 0 && offset <= trials - mode)) return -1;
-    TALLY(2);
     const real height = v * fma(b, real(2.83), real(5.1)) * spread * edge * reciprocal(b * fma(b, edge, steepness));
     return is_under_mass(height, trials, p, mode, offset) ? mode + offset : -1;
 }

@@ -3,11 +3,6 @@
 
 #define DEVICE __device__ __forceinline__
 
-// The host emulator counts the rounds of the samplers' loops through this. On a GPU it is nothing.
-#ifndef TALLY
-#define TALLY(loop)
-#endif
-
 typedef unsigned long long word;
 
 constexpr int WARP = 32;

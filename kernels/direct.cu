@@ -5,11 +5,11 @@
 extern "C" __global__ void __launch_bounds__(BLOCK, MIN_BLOCKS) direct(const __grid_constant__ Batch batch) {
     const int lane = blockIdx.x * BLOCK + threadIdx.x;
     if (lane >= batch.live) return;
-    Progress progress;
+    Progress<1> progress;
     Path path(batch, lane, progress);
     if (path.finished()) return;
     double &now = path.wide_at(NOW), &clock = path.wide_at(CLOCK);
-    if (batch.fresh) {
+    if (path.is_fresh()) {
         path.wide_at(ALARM) = infinity();
         path.stream.next_jump(clock);
         start(path);
@@ -20,10 +20,7 @@ extern "C" __global__ void __launch_bounds__(BLOCK, MIN_BLOCKS) direct(const __g
             arrive(path);
             if (batch.slots[path.segment] >= 0) output(path);
             path.step = 0;
-            if (path.segment == batch.stops - 1)
-                ++path.segment;
-            else
-                depart(path);
+            if (path.segment < batch.stops - 1) depart(path);
             continue;
         }
         rates(path);

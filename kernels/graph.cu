@@ -13,13 +13,15 @@ struct Worker {
 
     DEVICE Worker(const Team& team, Path& path) : batch(path.batch), team(team), tree(team, path), path(path) {}
 
+    static DEVICE int shared_reals(const Batch& batch) { return batch.rates_row; }
+
     // Each lane with `busy` set computes one stage in one cell. With `rebuilding`, the tree is summed later.
     DEVICE void compute(bool busy, int stage, int cell, bool rebuilding) const {
         int changed = -1;
         if (busy) refresh(path, stage, cell);
         if (busy && stage >= batch.fields && stage < batch.fields + batch.channels) {
             const int leaf = (stage - batch.fields) * batch.cells + cell;
-            const double rate = path.real_at(batch.rates_row + leaf), ceiling = tree.nodes[leaf];
+            const double rate = path.rate_at(batch.rates_row + leaf), ceiling = tree.nodes[leaf];
             if (rebuilding || rate > ceiling || rate < ceiling * (1 - 2 * batch.slack)) {
                 tree.nodes[leaf] = rate * (1 + batch.slack);
                 changed = leaf;
@@ -80,7 +82,7 @@ struct Worker {
         double target = fires ? path.stream.next_jump(clock) * total : 0;
         if (!fires) clock = larger(clock - exposure, SHORTEST_CLOCK);
         const int leaf = fires ? tree.select(target) : -1, channel = leaf / batch.cells, cell = leaf % batch.cells;
-        double rate = leaf >= 0 ? path.real_at(batch.rates_row + leaf) : 0;
+        double rate = leaf >= 0 ? path.rate_at(batch.rates_row + leaf) : 0;
         team.alone(path, [&] {
             path.wide_at(NOW) = then, path.wide_at(CLOCK) = clock, path.wide_at(EVENTS) += fires;
             if (batch.thinned && target < rate) actual(path, channel, cell);

@@ -6,25 +6,25 @@
 constexpr int AT_STOP = -1;  // the `step` of a path that has reached a stop and has not dealt with it yet
 
 // What a path needs only between draws. The binomial kernel keeps it in shared memory, to leave the sampler room.
-struct Progress {
-    union {
-        Stream stream;    // of an exact path
-        Counter counter;  // of a stepped one
-    };
-    int lane, segment, step, steps, budget;
-    real dt;
+// There each thread has a seat, and neighbouring seats lie in different banks.
+template <int SEATS> struct Progress {
+    word key[SEATS], salt[SEATS];
+    real dt[SEATS];
+    int lane[SEATS], segment[SEATS], step[SEATS], steps[SEATS], budget[SEATS];
 };
 
+// With SPLIT, a thread has one cell of a path: `lane` numbers the threads, and the rows are that cell's.
 struct Path {
     const Batch& batch;
-    Stream& stream;
-    Counter& counter;
-    int &lane, &segment, &step;
+    Stream stream;    // of an exact path
+    word &key, &salt;  // of a stepped one
+    int &lane, &segment, &step, &steps;
     real& dt;
     real first, last;
     double middle, after;
     int fault = 0, fault_cell = 0;
     real fault_value = 0;
+    int resume = 0;  // where a split path goes on in its routine
 
 #if IN_REGISTERS
     real reals[REAL_ROWS];
@@ -34,15 +34,28 @@ struct Path {
 #else
     // A thread's rows are interleaved with its neighbours', so that a warp's loads coalesce. A team's lie together.
     real* reals;
+    real* rates;  // the same, but never in shared memory: a team's rates would halve the teams that fit there
     double* wides;
     DEVICE long long place(int row) const { return TEAM ? row : (long long)row * batch.stride; }
     DEVICE real& real_at(int row) { return reals[place(row)]; }
+    DEVICE real& rate_at(int row) { return rates[place(row)]; }
     DEVICE double& wide_at(int row) { return wides[place(row)]; }
+
+    // What one cell reads from the others, whose values lie `apart` from `values` on.
+    template <class Join, class T>
+    DEVICE T couple(int coupling, int cell, const T* values, long long apart, const T* weights) const {
+        const int reader = coupling * batch.cells + cell, base = batch.weight_bases[reader];
+        T total = T(Join::neutral());
+        for (int entry = batch.weight_firsts[reader]; entry < batch.weight_lasts[reader]; ++entry)
+            total = Join::of(values[(base + batch.weight_columns[entry]) * apart] * weights[entry], total);
+        return total;
+    }
 #endif
 
-    DEVICE Path(const Batch& batch, int number, Progress& progress)
-        : batch(batch), stream(progress.stream), counter(progress.counter), lane(progress.lane),
-          segment(progress.segment), step(progress.step), dt(progress.dt) {
+    template <int SEATS>
+    DEVICE Path(const Batch& batch, int number, Progress<SEATS>& progress, int seat = 0)
+        : batch(batch), key(progress.key[seat]), salt(progress.salt[seat]), lane(progress.lane[seat]),
+          segment(progress.segment[seat]), step(progress.step[seat]), steps(progress.steps[seat]), dt(progress.dt[seat]) {
         lane = number;
 #if IN_REGISTERS
 #pragma unroll
@@ -50,19 +63,17 @@ struct Path {
 #pragma unroll
         for (int row = 0; row < WIDE_ROWS; ++row) wides[row] = is_kept(row) ? batch.wides[saved(row)] : 0;
 #else
-        reals = batch.reals + (long long)lane * (TEAM ? batch.real_rows : 1);
+        reals = rates = batch.reals + (long long)lane * (TEAM ? batch.real_rows : 1);
         wides = batch.wides + (long long)lane * (TEAM ? batch.wide_rows : 1);
 #endif
         const word* words = batch.streams;
-        const word key = path_key(batch.seed, batch.start + own_lane() % batch.count);
-        if (!EXACT)
-            counter = {key, 0};
-        else if (batch.fresh)
+        key = path_key(batch.seed, batch.start + own_lane() % batch.count);
+        if (EXACT && is_fresh())
             stream.seed(batch.seed, key);
-        else
+        else if (EXACT)
             stream = {words[saved(0)], words[saved(1)], words[saved(2)], words[saved(3)]};
-        segment = batch.positions[2 * lane];
-        step = batch.fresh ? AT_STOP : batch.positions[2 * lane + 1];
+        segment = batch.positions[saved(SEGMENT)];
+        step = is_fresh() ? AT_STOP : batch.positions[saved(STEP)];
     }
 
     DEVICE long long saved(int row) const { return (long long)row * batch.stride + lane; }
@@ -70,16 +81,40 @@ struct Path {
     // Unless it watches for events, the binomial kernel leaves the exact engines' rows alone, to save registers.
     static DEVICE bool is_kept(int row) { return row >= FIXED_WIDE_ROWS || ((EXACT || WATCHED) && row <= ALARM); }
 
-    // The spare lanes of the last warp repeat the last path.
-    DEVICE int own_lane() const { return smaller(lane, batch.lanes - 1); }
+    // Spare threads, which fill a warp, repeat the last path, or the last cell of a split one. They report nothing.
+    DEVICE bool is_spare() const { return SPLIT ? lane % batch.pitch >= batch.cells : lane >= batch.lanes; }
+    DEVICE int own_lane() const { return SPLIT ? lane / batch.pitch : smaller(lane, batch.lanes - 1); }
+    DEVICE int own_cell() const { return smaller(lane % batch.pitch, batch.cells - 1); }
 
-    DEVICE bool finished() const { return segment == batch.stops; }
+    DEVICE bool is_fresh() const { return batch.launch == 1; }
+    DEVICE bool finished() const { return segment - (step == AT_STOP) >= batch.until; }
+
+    // A stepped draw's word is mix() of this. `site` in gpusim/_program/sampling.py explains the parts.
+    DEVICE word counter(word own_salt, int row) const { return key + own_salt + word(row) * GOLDEN_GAMMA; }
+
+    // The time at which a step, whole or not, begins.
+    DEVICE double time_of(double number) const {
+        const double begin = batch.times[segment], end = batch.times[segment + 1];
+        return number == steps ? end : begin + number * ((end - begin) / steps);
+    }
+
+    DEVICE void enter_segment() {
+        steps = batch.steps[segment];
+        dt = real((batch.times[segment + 1] - batch.times[segment]) / steps);
+    }
+
+    // `middle` and `after` cost nothing in a model that does not read them.
+    DEVICE void enter_step() {
+        first = real(step == 0), last = real(step == steps - 1);
+        middle = time_of(step + 0.5), after = time_of(step + 1);
+        salt = mix(word(batch.steps_before[segment] + step));
+    }
 
     DEVICE double varied(int row) const { return batch.varied[(long long)row * batch.lanes + own_lane()]; }
 
     DEVICE void emit(int column, double value) const {
         const long long row = (long long)batch.slots[segment] * batch.columns + column;
-        if (lane < batch.lanes) batch.results[row * batch.lanes + lane] = value;
+        if (!is_spare()) batch.results[row * batch.lanes + own_lane()] = value;
     }
 
     // A path keeps its first fault.
@@ -90,9 +125,9 @@ struct Path {
     // Tells the host of a fault, if there is one.
     DEVICE void report(double time) {
         double* record = batch.faults + 4LL * lane;
-        if (fault && lane < batch.lanes && record[0] == 0) {
+        if (fault && !is_spare() && record[0] == 0) {
             record[0] = fault, record[1] = fault_cell, record[2] = fault_value, record[3] = time;
-            atomicMin(batch.status + (fault < 0 ? FIRST_LIMIT : FIRST_FAULT), word(lane));
+            atomicMin(batch.status + (fault < 0 ? FIRST_LIMIT : FIRST_FAULT), word(own_lane()));
         }
     }
 
@@ -107,19 +142,8 @@ struct Path {
 #endif
         word* words = batch.streams;
         if (EXACT) words[saved(0)] = stream.a, words[saved(1)] = stream.b, words[saved(2)] = stream.c, words[saved(3)] = stream.d;
-        batch.positions[2 * lane] = segment;
-        batch.positions[2 * lane + 1] = step;
-        if (!finished()) batch.status[UNFINISHED] = 1;
-    }
-
-    // What one cell reads from the others' values, which start at `row`.
-    template <class Join, class T, bool WIDE> DEVICE T couple(int coupling, int row, int cell) {
-        const int reader = coupling * batch.cells + cell, base = row + batch.weight_bases[reader];
-        T total = T(Join::neutral());
-        for (int entry = batch.weight_firsts[reader]; entry < batch.weight_lasts[reader]; ++entry) {
-            const int source = base + batch.weight_columns[entry];
-            total = Join::of(WIDE ? T(wide_at(source) * batch.weights[entry]) : T(real_at(source) * batch.real_weights[entry]), total);
-        }
-        return total;
+        batch.positions[saved(SEGMENT)] = segment;
+        batch.positions[saved(STEP)] = step;
+        if (!finished()) batch.status[UNFINISHED] = batch.launch;
     }
 };

@@ -26,12 +26,6 @@ DEVICE real uniform(word bits) {
 
 DEVICE word path_key(word seed, word path) { return mix(mix(seed) + path * GOLDEN_GAMMA); }
 
-// A draw's word is mix(at(...)). `site` in gpusim/_program/sampling.py explains the parts.
-struct Counter {
-    word key, salt;
-    DEVICE word at(word own_salt, int row) const { return key + own_salt + word(row) * GOLDEN_GAMMA; }
-};
-
 struct Stream {
     word a, b, c, d;
 

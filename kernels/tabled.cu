@@ -17,6 +17,8 @@ struct Worker {
         : batch(path.batch), team(team), path(path), weights(&path.wide_at(batch.tree_row)), sums(weights + batch.branches),
           ceilings(sums + batch.branches), misses(ceilings + batch.real_rows) {}
 
+    static DEVICE int shared_reals(const Batch& batch) { return batch.real_rows; }
+
     DEVICE double sum_of(int node) const { return team.from(TEAM - 1, team.scan(weights[node + team.rank])); }
 
     DEVICE double factor(int branch, double value) const {
@@ -65,7 +67,7 @@ struct Worker {
         team.share_fault(path);
         const int last = batch.rates_row + batch.stages;
         if (!is_first) return raise_ceilings(batch.counts_row, last, [](int row) { return row; });
-        for (int row = batch.counts_row + team.rank; row < last; row += TEAM) ceilings[row] = ceiling_for(row);
+        for (int row = batch.counts_row + team.rank; row < last; row += TEAM) ceilings[row] = ceiling_for(row), misses[row] = 0;
         update(batch.rates_row);
     }
 
@@ -147,7 +149,8 @@ struct Worker {
         if (!fires && stop == end) ++path.segment, path.step = AT_STOP;
     }
 
-    DEVICE void resume() const { look_again(path.segment == 0); }
+    // The CPU keeps no ceilings for a resting particle, so they start afresh here too.
+    DEVICE void resume() const { look_again(path.segment == 0 || path.segment == batch.until); }
 };
 
 #include "team_kernel.cuh"

@@ -1,4 +1,5 @@
 // The body of a kernel that gives each path a team. The kernel defines `Worker` first, with `advance` and `resume`.
+// Its `shared_reals` is how many of the real rows go to shared memory.
 #pragma once
 
 extern __shared__ double shared_memory[];
@@ -15,33 +16,31 @@ DEVICE void handle_stop(const Team& team, Path& path, const Worker& worker) {
         if (path.segment < batch.stops - 1) depart(path);
     });
     path.step = 0;
-    if (path.segment == batch.stops - 1)
-        ++path.segment;
-    else
-        worker.resume();
+    if (path.segment < batch.stops - 1) worker.resume();
 }
 
 DEVICE void run_team(const Batch& batch) {
     const int teams = blockDim.x / TEAM, seat = threadIdx.x / TEAM, lane = blockIdx.x * teams + seat;
     if (lane >= batch.live) return;
     const Team team;
-    Progress progress;
+    Progress<1> progress;
     Path path(batch, lane, progress);
     if (path.finished()) return;
     real* const home_reals = path.reals;
     double* const home_wides = path.wides;
-    if (batch.in_shared) {
+    const int shared_reals = Worker::shared_reals(batch);
+    if (IN_SHARED) {  // known when compiling, so that the rows are reached with shared-memory instructions
         path.wides = shared_memory + seat * batch.wide_rows;
-        path.reals = (real*)(shared_memory + teams * batch.wide_rows) + seat * batch.real_rows;
+        path.reals = (real*)(shared_memory + teams * batch.wide_rows) + seat * shared_reals;
         copy_rows(team, path.wides, home_wides, batch.wide_rows);
-        copy_rows(team, path.reals, home_reals, batch.real_rows);
+        copy_rows(team, path.reals, home_reals, shared_reals);
     }
     const Worker worker(team, path);
 
     double clock = 0;
-    if (batch.fresh) path.stream.next_jump(clock);
+    if (path.is_fresh()) path.stream.next_jump(clock);
     team.alone(path, [&] {
-        if (!batch.fresh) return;
+        if (!path.is_fresh()) return;
         path.wide_at(ALARM) = infinity(), path.wide_at(CLOCK) = clock;
         start(path);
     });
@@ -53,9 +52,9 @@ DEVICE void run_team(const Batch& batch) {
     }
 
     team.sync();
-    if (batch.in_shared) {
+    if (IN_SHARED) {
         copy_rows(team, home_wides, path.wides, batch.wide_rows);
-        copy_rows(team, home_reals, path.reals, batch.real_rows);
+        copy_rows(team, home_reals, path.reals, shared_reals);
     }
     if (team.rank == 0) retire(path);
 }

@@ -1,60 +1,27 @@
-"""Sets up a frame for a batch, and runs it."""
+"""Runs batches on this machine's cores: a path in each lane of a vector, or a cell of one path in each."""
 
+import contextlib
 import ctypes
-import functools
+import dataclasses
+import itertools
 import threading
-import time
-import weakref
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
 from .._backend import Batch, Outcome
 from .._moments import aligned_ranges
-from .._program.code import PRECISIONS, Code, Fault, Program
-from .._program.exact import tree_levels
-from .._program.factor_tree import RADIX
-from .._program.sampling import INVERSION_TERMS
+from .._program.code import GROUP, PRECISIONS, Program
+from .calling import Call, aligned, compiled_parts, vector_width
 from .compiling import address_of
-from .frame import DTYPE, LANE_RADIX, QUEUE, QUEUE_STRIDE, record_size
-from .processor import description, vector_bits
+from .frame import LINE
+from .processor import description
 
 DIRECT_UP_TO = 64  # reactions; past this the direct engine is slow to compile, and its lead shrinks
-CACHED_UP_TO = 512  # cells whose records and trees fit a second-level cache, so that looking ahead gains nothing
-_BLOCK = 128  # lanes; a small model's block stays in the first-level cache
+SPLIT_FROM = 256  # cells, in a model and for each thread; fewer would not repay the compiling, or the meetings
 _BATCH_BYTES = 2**24
-_Function = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
 _Reduction = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 3, *[ctypes.c_int64] * 4)
-
-
-def vector_width(code: Code) -> int:
-    """Two registers' worth, so that one's latency hides behind the other's work."""
-    return 1 if code.engine in ("graph", "tabled") else 2 * vector_bits() // (64 if code.precision == "double" else 32)
-
-
-def _aligned(size: int, dtype: Any) -> np.ndarray:
-    spare = np.zeros(size + 64, dtype)  # whole vectors may be read past the end
-    return spare[-spare.ctypes.data % 64 // spare.itemsize :]
-
-
-@functools.cache
-def _reciprocals() -> np.ndarray:
-    """1 / k for each term of the inversion search, in every lane of a register."""
-    values = np.repeat(1 / np.arange(INVERSION_TERMS + 8, dtype=np.float32).clip(1), vector_bits() // 32)
-    table = _aligned(len(values), np.float32)
-    table[: len(values)] = values
-    return table
-
-
-def _equal_links(program: Program) -> int:
-    """The links of each cell, if all have as many and all are equally likely, as on a periodic lattice; else 0."""
-    cells = program.settings["cells"]
-    starts = program.tables["link_starts"][: cells + 1]
-    if not starts[1] or (np.diff(starts) != starts[1]).any():
-        return 0
-    shares = program.tables["link_shares"][: starts[-1]].reshape(cells, -1)
-    return int(starts[1]) * np.allclose(shares, np.arange(1, starts[1] + 1) / starts[1], rtol=1e-14, atol=0)
 
 
 class CpuBackend:
@@ -62,7 +29,6 @@ class CpuBackend:
 
     def __init__(self, threads: int) -> None:
         self.workers = threads
-        self._flags: weakref.WeakKeyDictionary[threading.Event, np.ndarray] = weakref.WeakKeyDictionary()
 
     def describe(self) -> str:
         return description()
@@ -70,93 +36,107 @@ class CpuBackend:
     def wants_graph(self, channels: int, has_axes: bool) -> bool:
         return channels > DIRECT_UP_TO
 
-    def prepare(self, program: Program) -> Any:
-        code, width = program.code, vector_width(program.code)
-        parts = {"routine": address_of("routine", code.precision, width, code)}
-        if code.engine == "steps":
-            parts |= {
-                name: address_of(name, code.precision, width)
-                for name in ["draw"] + ["spread"] * bool(code.cell_rows["real"])
-            }
-        else:
-            parts["advance"] = address_of(code.engine, code.precision, width, code)
-        address_of("moments", "double", 1)
-        return _Function(address_of("driver", code.precision, 1)), parts
+    def laid_out(self, program: Program, paths: int, points: int) -> Program:
+        """A split path costs up to twice as much, so it pays while half of the lanes would stay empty."""
+        code, cells = program.code, program.settings["cells"]
+        if code.engine != "steps" or cells < SPLIT_FROM or 2 * paths * points > vector_width(code) * self.workers:
+            return program
+        crew = max(1, min(self.workers // paths, cells // SPLIT_FROM))
+        return dataclasses.replace(program, code=code.as_split, crew=crew)
+
+    def prepare(self, program: Program) -> None:
+        compiled_parts(program.code)
 
     def lane_range(self, program: Program, worker: int) -> tuple[int, int]:
-        width = vector_width(program.code)
+        width = 1 if program.code.split else vector_width(program.code)
         return width, max(width, min(2**17, _BATCH_BYTES // (8 * (program.values_a_path + program.varied_a_path))))
-
-    def _flag(self, cancel: threading.Event) -> np.ndarray:
-        return self._flags.setdefault(cancel, np.zeros(1, np.int64))
 
     def interrupt(self, cancel: threading.Event) -> None:
         cancel.set()
-        self._flag(cancel)[0] = 1
-
-    def buffers(self, program: Program, lanes: int, parameters: int) -> dict[str, np.ndarray]:
-        code, settings = program.code, program.settings
-        real, cells = PRECISIONS[code.precision], settings["cells"]
-        levels = tree_levels(
-            *((settings["channels"] * cells, RADIX) if code.engine == "graph" else (cells, LANE_RADIX))
-        )
-        sizes = {
-            "real": ((code.size("real", cells) + settings["links"]) * lanes, real),
-            "wide": (code.size("wide", cells) * lanes, np.float64),
-            "out": (program.width * lanes, np.float64),
-            "varied": (parameters * lanes, np.float64),
-            "streams": (4 * lanes, np.int64),
-            "pending": (lanes, np.int64),
-        }
-        if code.engine in ("cells", "graph"):
-            sizes |= dict.fromkeys(["ceilings", "prefixes"], ((levels[-1] + RADIX) * lanes, np.float64))
-        if code.engine == "tabled":
-            sizes |= dict.fromkeys(["ceilings", "prefixes", "sums", "inverses"], (settings["branches"] + 1, np.float64))
-            sizes |= {"row_ceilings": (code.size("real", 1), np.float64), "misses": (code.size("real", 1), np.int64)}
-        if code.engine == "cells":
-            sizes["records"] = (record_size(code) * cells * lanes, real)
-        if code.engine == "steps":
-            sizes |= {
-                "queues": (3 * QUEUE_STRIDE, real),
-                "floats": (5 * QUEUE_STRIDE, np.float32),
-                "words": (3 * QUEUE_STRIDE, np.int64),
-            }
-            sizes |= {"splitting": (3 * QUEUE, real), "masks": (QUEUE, np.int64), "chosen_splits": (QUEUE, np.int64)}
-        buffers = {name: _aligned(*size) for name, size in sizes.items()}
-        return buffers | {"tree_levels": np.array(levels), "reciprocals": _reciprocals()}
+        for event, flag in list(_flags.values()):
+            if event is cancel:
+                flag[0] = 1
 
     def run(self, program: Program, batch: Batch, worker: int) -> Outcome:
-        return self.run_frame(program, batch, {}, {})
+        if not program.code.split:
+            return self.run_frame(program, batch, {}, {})
+        outcome = _run_crew(program, batch)
+        if outcome.fault and program.crew > 1:  # which member meets a fault first is chance
+            return _run_crew(dataclasses.replace(program, crew=1), batch)
+        return outcome
 
     def run_frame(
         self, program: Program, batch: Batch, more_fields: dict[str, int], more_arrays: dict[str, np.ndarray]
     ) -> Outcome:
-        function, parts = self.prepare(program)
-        code, settings, width = program.code, program.settings, vector_width(program.code)
-        block = width
-        if code.engine in ("steps", "direct"):
-            wanted = _BLOCK * (8 if code.engine == "direct" else 1) * (2 if code.precision == "single" else 1)
-            block *= max(1, wanted // (width * max(settings["cells"], code.single_rows["real"] // _BLOCK)))
-        blocks = -(-batch.lanes // block)
-        lanes = width * -(-batch.lanes // (blocks * width))
-        results = np.empty((settings["outputs"], program.width, *batch.varied.shape[1:]))
-        arrays = program.tables | self.buffers(program, lanes, len(batch.varied)) | more_arrays
-        arrays |= {"results": results, "batch_varied": batch.varied, "cancelled": self._flag(batch.cancel)}
-        fields = settings | parts | {name: array.ctypes.data for name, array in arrays.items()} | more_fields
-        fields |= {"seed": np.uint64(batch.seed).view(np.int64), "start": batch.start, "count": batch.count}
-        fields |= {"batch_lanes": batch.lanes, "lanes": lanes, "parameters": len(batch.varied)}
-        fields |= {"columns": program.width, "exact": code.engine != "steps"}
-        if code.engine == "cells":
-            fields |= {"equal_links": _equal_links(program), "looks_ahead": settings["cells"] > CACHED_UP_TO}
-        frame = np.array(tuple(fields.get(name, 0) for name in DTYPE.names or ()), DTYPE)
-        seconds = _timed(function, frame.ctypes.data)
-        if frame["fault_code"]:
-            return Outcome(None, Fault(*(frame[f"fault_{name}"].item() for name in Fault._fields)))
-        if batch.cancel.is_set():
-            return Outcome(None, None)
-        return Outcome(
-            _reduced(results, batch.start) if batch.reduce else results, None, float(frame["events"]), seconds
-        )
+        results = _new_results(program, batch)
+        with cancel_flag(batch.cancel) as flag:
+            call = Call(program, batch, more_fields, more_arrays | {"results": results, "cancelled": flag})
+            seconds = call.run()
+        return _outcome(batch, [call], results, seconds)
+
+
+_flags: dict[int, tuple[threading.Event, np.ndarray]] = {}  # of the batches in progress
+
+
+@contextlib.contextmanager
+def cancel_flag(cancel: threading.Event) -> Iterator[np.ndarray]:
+    """A word that compiled code can read, and that `interrupt` sets with the event."""
+    flag = np.zeros(1, np.int64)
+    _flags[id(flag)] = cancel, flag
+    if cancel.is_set():
+        flag[0] = 1
+    try:
+        yield flag
+    finally:
+        del _flags[id(flag)]
+
+
+def _new_results(program: Program, batch: Batch) -> np.ndarray:
+    return np.empty((program.settings["outputs"], program.width, *batch.varied.shape[1:]))
+
+
+def _outcome(batch: Batch, calls: list[Call], results: np.ndarray, seconds: float) -> Outcome:
+    fault = next(filter(None, (call.fault for call in calls)), None)
+    if batch.cancel.is_set() or fault:
+        return Outcome(None, None if batch.cancel.is_set() else fault)
+    values = _reduced(results, batch.start) if batch.reduce else results
+    return Outcome(values, None, float(calls[0].record["events"]), seconds)
+
+
+def _run_crew(program: Program, batch: Batch) -> Outcome:
+    """Deal out the cells in whole groups, and run each share on a thread of its own."""
+    code, cells, results = program.code, program.settings["cells"], _new_results(program, batch)
+    groups, crew = -(-cells // GROUP), program.crew
+    edges = [min(GROUP * (groups * member // crew), cells) for member in range(crew + 1)]
+    board_cells = GROUP * (groups + 1)
+    with cancel_flag(batch.cancel) as flag:
+        shared = {
+            "results": results,
+            "cancelled": flag,
+            "turns": aligned(crew * LINE, np.int64),
+            "boards": aligned(2 * code.exchanged_rows * board_cells, np.float64),
+            "arrivals": aligned(2 * crew * board_cells, PRECISIONS[code.precision]),
+        }
+        calls = []
+        for member, (first, end) in enumerate(itertools.pairwise(edges)):
+            share = {"crew": crew, "member": member, "first_cell": first, "own_cells": end - first}
+            share |= {"pitch": GROUP * -(-(end - first) // GROUP), "board_cells": board_cells}
+            calls.append(Call(program, batch, share, shared))
+
+        def run(call: Call) -> float:
+            seconds = call.run()
+            if call.fault:
+                flag[0] = 1  # or the others would wait for this member for ever
+            return seconds
+
+        with ThreadPoolExecutor(crew, "gpusim crew") as threads:
+            try:
+                others = [threads.submit(run, call) for call in calls[1:]]
+            except RuntimeError:  # the system has no more threads to give
+                flag[0] = 1
+                raise
+            seconds = run(calls[0]) + sum(other.result() for other in others)
+    return _outcome(batch, calls, results, seconds)
 
 
 def _reduced(values: np.ndarray, start: int) -> np.ndarray:
@@ -169,9 +149,3 @@ def _reduced(values: np.ndarray, start: int) -> np.ndarray:
     return nodes[:, :-64].transpose(0, 2, 1).reshape(len(ranges), 6, *values.shape[:-1])
 
 
-def _timed(function: Callable[[int], None], frame: int) -> float:
-    """The thread's own time leaves out any wait for the interpreter's lock, but on Windows it ticks every 15.6 ms."""
-    wall, own = time.perf_counter(), time.thread_time()
-    function(frame)
-    own, wall = time.thread_time() - own, time.perf_counter() - wall
-    return min(own, wall) or wall

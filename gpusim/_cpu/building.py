@@ -7,7 +7,7 @@ import llvmlite.binding as llvm
 import numba
 
 from .._program.code import Code
-from . import cells, direct, driver, graph, means, mobility, moments, printer, samplers, tabled
+from . import cells, direct, driver, graph, means, mobility, moments, printer, samplers, split, tabled
 from .bridge import ColumnType, FrameType
 
 # Each takes a frame, then so many columns, then so many integers.
@@ -16,6 +16,8 @@ FUNCTIONS: dict[str, tuple[Any, int, int]] = {
     "routine": (printer.routine, 0, 1),
     "draw": (samplers.draw, 3, 3),
     "spread": (mobility.spread, 2, 2),
+    "split routine": (split.routine, 0, 1),
+    "split spread": (mobility.spread_split, 2, 2),
     "mean draw": (means.draw, 3, 3),
     "mean spread": (means.spread, 2, 2),
     "moments": (moments.reduce_nodes, 2, 4),

@@ -8,7 +8,7 @@ from .bridge import traced
 from .frame import ROUTINES
 from .generator import mix, next_jump, seed_stream
 from .lanes import local, loop, when
-from .vectors import any_lane, invoke, is_cancelled
+from .vectors import any_lane, invoke, is_cancelled, minimum, where
 
 _START, _ARRIVE, _OUTPUT, _DEPART, _STEP = map(ROUTINES.index, ("start", "arrive", "output", "depart", "step"))
 _EVENTS = EVENTS.position
@@ -53,11 +53,40 @@ def _any_fault(f: Any) -> Any:
     return any_lane(found[0] != 0)
 
 
+@traced
+def _restore(f: Any, filled: Any) -> None:
+    """Each lane takes up its ancestor's state, but keeps the random numbers that are its own."""
+    real, wide, lanes = f.real.at_width(1), f.wide.at_width(1), f.lanes
+    sources = f.pending.at_width(1)
+    with loop(0, lanes) as lane:
+        sources[lane] = f.ancestors[f.first_lane + minimum(lane, filled - 1)]
+    with loop(0, f.kept_reals) as row, loop(0, lanes) as lane:
+        real[(f.counts_row + row) * lanes + lane] = f.kept_before[row * f.batch_lanes + sources[lane]]
+    with loop(0, f.kept_wides) as row:
+        kept, is_inherited = f.kept_before + (f.kept_reals + row) * f.batch_lanes, f.inherited[row] != 0
+        with loop(0, lanes) as lane:
+            wide[row * lanes + lane] = kept[where(is_inherited, sources[lane], f.first_lane + minimum(lane, filled - 1))]
+    with loop(0, f.exact * 4) as part, loop(0, filled) as lane:
+        f.streams.at_width(1)[part * lanes + lane] = f.kept_streams[part * f.batch_lanes + f.first_lane + lane]
+
+
+@traced
+def _keep(f: Any, filled: Any) -> None:
+    real, wide, lanes, kept = f.real.at_width(1), f.wide.at_width(1), f.lanes, f.kept + f.first_lane
+    with loop(0, f.kept_reals) as row, loop(0, filled) as lane:
+        kept[row * f.batch_lanes + lane] = real[(f.counts_row + row) * lanes + lane]
+    with loop(0, f.kept_wides) as row, loop(0, filled) as lane:
+        kept[(f.kept_reals + row) * f.batch_lanes + lane] = wide[row * lanes + lane]
+    with loop(0, f.exact * 4) as part, loop(0, filled) as lane:
+        f.kept_streams[part * f.batch_lanes + f.first_lane + lane] = f.streams.at_width(1)[part * lanes + lane]
+
+
 def run_batch(f: Any) -> None:
-    lanes = f.lanes
-    for block in range((f.batch_lanes + lanes - 1) // lanes):
-        first_lane = block * lanes
-        filled = f.live = min(lanes, f.batch_lanes - first_lane)
+    """`first_stop` is −1 for new paths, or else the stop at which they were kept."""
+    lanes, lowest = f.lanes, f.first_lane
+    for block in range((f.end_lane - lowest + lanes - 1) // lanes):
+        first_lane = f.first_lane = lowest + block * lanes
+        filled = f.live = min(lanes, f.end_lane - first_lane)
         path = first_lane % f.count
         for lane in range(lanes):  # spare lanes repeat the last path
             _reset(f, lane, f.start + path)
@@ -65,9 +94,12 @@ def run_batch(f: Any) -> None:
                 f.varied[row * lanes + lane] = f.batch_varied[row * f.batch_lanes + first_lane + min(lane, filled - 1)]
             if lane < filled - 1:
                 path = path + 1 if path + 1 < f.count else 0
-        f.segment = 0
-        invoke(f.routine, f, _START)
-        for stop in range(f.stops):
+        f.key, f.segment = f.streams[0], max(f.first_stop, 0)
+        if f.first_stop < 0:
+            invoke(f.routine, f, _START)
+        else:
+            _restore(f, filled)
+        for stop in range(f.first_stop + 1, f.last_stop + 1):
             if stop and f.exact:
                 invoke(f.advance, f)
                 _note_fault(f, first_lane, -1.0)
@@ -91,7 +123,7 @@ def run_batch(f: Any) -> None:
                 return
             if f.slots[stop] >= 0:
                 invoke(f.routine, f, _OUTPUT)
-                for column in range(f.columns):
+                for column in range(0 if f.crew else f.columns):  # a crew writes the results itself
                     source, target = (
                         f.out + column * lanes,
                         f.results + (f.slots[stop] * f.columns + column) * f.batch_lanes,
@@ -113,5 +145,6 @@ def run_batch(f: Any) -> None:
                 _note_fault(f, first_lane, f.times[stop])
         if f.fault_code:
             return
+        _keep(f, filled if f.kept_wides else 0)
         for lane in range(filled):
             f.events += f.wide[_EVENTS * lanes + lane]

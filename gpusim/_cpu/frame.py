@@ -11,6 +11,7 @@ ROUTINES = ("start", "arrive", "output", "depart", "step", "watch")
 QUEUE = 1024  # draws that the samplers sort and pack at a time
 QUEUE_STRIDE = QUEUE + 80  # room for a last, partial vector; also keeps the queues off each other's cache sets
 LANE_RADIX = 8  # children of a node where each lane has its own selection tree: they fit one cache line
+LINE = 16  # words between counters that different threads write, so that they share no cache line
 RECORD_PART = 4  # values of a cell's record that are moved at a time
 
 FIELDS = {
@@ -34,6 +35,14 @@ FIELDS = {
     **dict.fromkeys(["masks", "chosen_splits", "tree_levels", "misses"], "table long"),
     **dict.fromkeys(["ceilings", "prefixes", "sums", "inverses", "row_ceilings"], "table double"),
     **{"floats": "lanes float", "reciprocals": "table float", "records": "lanes real"},
+    # The part of the batch to run: lanes, and stops. Between two calls, particles rest in `kept`, as [row][lane].
+    **dict.fromkeys(["first_lane", "end_lane", "first_stop", "last_stop", "kept_reals", "kept_wides"], "int"),
+    **{"kept": "table double", "kept_before": "table double", "kept_streams": "table long"},
+    **{"ancestors": "table long", "inherited": "table long"},
+    # A split path: see `split.py` and `crew.py`. `crew` is 0 where lanes are paths.
+    **dict.fromkeys(["crew", "member", "turn", "key", "first_cell", "own_cells", "pitch", "board_cells"], "int"),
+    **{"turns": "table long", "boards": "table double", "arrivals": "lanes real"},
+    **{"waiting_splits": "table long", "waiting_counts": "table double"},
     # What comes back.
     **dict.fromkeys(["fault_lane", "fault_code", "fault_cell"], "int"),
     **dict.fromkeys(["fault_value", "fault_time", "events"], "double"),

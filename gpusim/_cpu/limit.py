@@ -6,7 +6,8 @@ import numpy as np
 
 from .._backend import Batch
 from .._program.code import Program
-from .backend import CpuBackend, vector_width
+from .backend import CpuBackend
+from .calling import vector_width
 from .compiling import address_of
 
 

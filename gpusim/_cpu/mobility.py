@@ -3,10 +3,32 @@
 from typing import Any
 
 from .._program.sampling import QUARTERS_UP_TO
-from .frame import QUEUE
+from .bridge import traced
+from .crew import meet
+from .frame import QUEUE, QUEUE_STRIDE
 from .generator import counter_of, mix
+from .lanes import INT, local, repeat_while, when
 from .samplers import first_bits
-from .vectors import any_lane, count_bits, invoke, small_integer, small_real, where
+from .vectors import any_lane, by_lane, count_bits, invoke, lane_numbers, small_integer, small_real, to_bits, where
+
+
+@traced
+def _quarters(f: Any, movers: Any, word: Any) -> Any:
+    """Along four equal links, two random bits send each mover on its way. Return how many take each link."""
+    total, width = small_integer(movers), movers.width
+    state = local(f.builder, INT, width, 5)
+    left, words, firsts, seconds, both = (state + k * width for k in range(5))
+    left[0], words[0], firsts[0], seconds[0], both[0] = total, word, 0, 0, 0
+    with repeat_while(f.builder, lambda: any_lane(left[0] > 0)):
+        other = mix(words[0])
+        first, second = first_bits(words[0], left[0]), first_bits(other, left[0])
+        firsts[0], seconds[0] = firsts[0] + count_bits(first), seconds[0] + count_bits(second)
+        both[0] = both[0] + count_bits(first & second)
+        left[0] = left[0] - 64
+        with when(any_lane(left[0] > 0)):
+            words[0] = mix(other)
+    shares = total - firsts[0] - seconds[0] + both[0], firsts[0] - both[0], seconds[0] - both[0], both[0]
+    return tuple(small_real(f, share) for share in shares)
 
 
 def spread(f: Any, movers: Any, into: Any, mobility: int, salt: int) -> None:
@@ -23,7 +45,6 @@ def spread(f: Any, movers: Any, into: Any, mobility: int, salt: int) -> None:
     chosen = f.chosen_splits
     keys, destinations, four_ways, left_over = f.streams, f.link_targets, f.four_ways + mobility * f.cells, False
 
-    # Along four equal links, two random bits send each mover on its way.
     for cell in range(f.cells):
         for lane in range(0, lanes, width):
             count = movers[cell * lanes + lane]
@@ -32,26 +53,10 @@ def spread(f: Any, movers: Any, into: Any, mobility: int, salt: int) -> None:
             few = (count > 0) & (count <= QUARTERS_UP_TO * four_ways[cell])
             left_over |= any_lane((count > 0) & ~few)
             if any_lane(few):
-                total, word = small_integer(where(few, count, 0)), mix(keys[lane] + counter_of(salt, cell))
+                shares = _quarters(f, where(few, count, 0), mix(keys[lane] + counter_of(salt, cell)))
                 movers[cell * lanes + lane] = where(few, 0, count)
-                left, firsts, seconds, both = total, total * 0, total * 0, total * 0
-                while True:
-                    other = mix(word)
-                    first, second = first_bits(word, left), first_bits(other, left)
-                    firsts, seconds, both = (
-                        firsts + count_bits(first),
-                        seconds + count_bits(second),
-                        both + count_bits(first & second),
-                    )
-                    left -= 64
-                    if not any_lane(left > 0):
-                        break
-                    word = mix(other)
-                ends = destinations + starts[cell]
-                into[ends[0] * lanes + lane] += small_real(f, total - firsts - seconds + both)
-                into[ends[1] * lanes + lane] += small_real(f, firsts - both)
-                into[ends[2] * lanes + lane] += small_real(f, seconds - both)
-                into[ends[3] * lanes + lane] += small_real(f, both)
+                for way in range(4):
+                    into[destinations[starts[cell] + way] * lanes + lane] += shares[way]
     if not left_over:
         return
 
@@ -85,3 +90,67 @@ def spread(f: Any, movers: Any, into: Any, mobility: int, salt: int) -> None:
     for link in range(starts[0], starts[f.cells]):
         for lane in range(0, lanes, width):
             into[destinations[link] * lanes + lane] += slots[link * lanes + lane]
+
+
+@traced
+def _vector_at(f: Any, table: Any, index: Any) -> Any:
+    return table.at_width(f.kind.width)[index]
+
+
+@traced
+def _send(f: Any, arrivals: Any, waiting: Any, next_step: Any, count: Any) -> Any:
+    """Let movers arrive, or put them on the stack for another split. Return its new height. No branch is mispredicted."""
+    has_arrived = next_step < 0
+    cell = where(has_arrived, ~next_step, f.cells)  # the place past the last cell takes what is to be ignored
+    arrivals[cell] = arrivals[cell] + count
+    f.waiting_splits[waiting], f.waiting_counts[waiting] = next_step, count
+    return waiting + (~has_arrived & (count > 0)).to(INT)
+
+
+def spread_split(f: Any, movers: Any, into: Any, mobility: int, salt: int) -> None:
+    """The same draws for a member of a crew, whose lanes are cells. Only splits that someone reaches cost anything."""
+    width, cells, first_cell, key = f.width, f.cells, f.first_cell, f.key
+    boards = f.arrivals + (f.turn & 1) * f.crew * f.board_cells
+    arrivals = by_lane(boards + f.member * f.board_cells)
+    trials, exposures, results = f.splitting, f.splitting + QUEUE_STRIDE, f.splitting + 2 * QUEUE_STRIDE
+    first, waiting = mobility * cells + first_cell, 0
+    for cell in range(0, f.own_cells, width):
+        count = movers[cell]
+        few = (count > 0) & (count <= QUARTERS_UP_TO) & (_vector_at(f, f.four_ways, first + cell) != 0)
+        if any_lane(few):
+            word = mix(counter_of(key + salt, first_cell + cell) + counter_of(0, lane_numbers(f)))
+            shares, chosen = _quarters(f, where(few, count, 0), word), to_bits(few)
+            for way in range(4):
+                results[way * width] = shares[way]
+            for lane in range(width):
+                if chosen >> lane & 1:
+                    ends = f.link_targets + f.link_starts[first + cell + lane]
+                    for way in range(4):
+                        arrivals[ends[way]] += by_lane(results)[way * width + lane]
+        if any_lane((count > 0) & ~few):
+            results[0] = where(few, 0, count)
+            for lane in range(min(width, f.own_cells - cell)):
+                waiting = _send(f, arrivals, waiting, f.split_roots[first + cell + lane], by_lane(results)[lane])
+
+    while waiting:
+        taken = min(waiting, QUEUE)
+        waiting -= taken
+        for index in range(taken):
+            f.chosen_splits[index] = split = f.waiting_splits[waiting + index]
+            by_lane(trials)[index] = f.waiting_counts[waiting + index]
+            by_lane(exposures)[index] = f.split_exposures[split]
+            by_lane(f.streams)[index] = counter_of(key, split)
+        trials[taken] = 0
+        invoke(f.draw, f, trials, exposures, results, taken, counter_of(salt, cells), 0)
+        for index in range(taken):
+            split = f.chosen_splits[index]
+            waiting = _send(f, arrivals, waiting, f.split_stays[split], by_lane(trials)[index])
+            waiting = _send(f, arrivals, waiting, f.split_moves[split], by_lane(results)[index])
+
+    arrivals[cells] = 0
+    meet(f)
+    for member in range(f.crew):
+        sent = boards + (member * f.board_cells + first_cell)
+        for cell in range(0, f.own_cells, width):
+            into[cell] += sent[cell]
+            sent[cell] = 0

@@ -4,6 +4,7 @@ import functools
 import itertools
 import math
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from typing import Any
 
 from .._model.expression import Node, fold
@@ -12,6 +13,7 @@ from .._program.code import (
     FAULT,
     FAULT_CELL,
     FAULT_VALUE,
+    GROUP,
     Assign,
     Branch,
     Code,
@@ -52,12 +54,31 @@ _OPERATIONS: dict[Op, Callable[..., Value]] = {
     Op.LOG1P: elementary.any_log1p,
     Op.WIDEN: lambda a: a.to(DOUBLE),
 }
-_NEUTRAL = {Op.ADD: 0, Op.MIN: math.inf, Op.MAX: -math.inf}
+NEUTRAL = {Op.ADD: 0, Op.MIN: math.inf, Op.MAX: -math.inf}
 
 
-def _joined(join: Op, value: Value, total: Value) -> Value:
+def joined(join: Op, value: Value, total: Value) -> Value:
     """NaN stays in the total."""
     return total + value if join == Op.ADD else where(value != value, value, _OPERATIONS[join](value, total))
+
+
+def join_over(join: Op, like: Column, steps: AbstractContextManager[Value], term: Callable[[Value], Value]) -> Value:
+    """Join a term for each step of a loop, in the type and width of `like`."""
+    total = local(like.builder, like.element, like.width)
+    total[0] = NEUTRAL[join]
+    with steps as index:
+        value = total.fit(term(index))
+        total[0] = joined(join, value, total[0])
+    return total[0]
+
+
+def join_groups(join: Op, like: Column, cells: Value, group: Callable[[Value], Value]) -> Value:
+    """In the order that `GROUP` describes. `group` gives the total of the group that starts at a cell."""
+
+    def one_bin(first: Value) -> Value:
+        return join_over(join, like, loop(first, cells, GROUP**2), group)
+
+    return join_over(join, like, loop(0, minimum(cells, GROUP**2), GROUP), one_bin)
 
 
 def _from_library(name: str, *args: Any) -> Any:
@@ -88,18 +109,28 @@ class Printer:
             offset = (self.f.entries + row.listed_at)[self.entry] + offset
         return self.spaces[row.space] + (self.zero + offset) * self.stride
 
+    def load(self, row: Row, cell: Value | None) -> Value:
+        return self.place(row, cell)[0]
+
+    def store(self, row: Row, cell: Value | None, value: Value) -> None:
+        self.place(row, cell)[0] = value
+
+    def of_cell(self, table: Column, cell: Value) -> Value:
+        """Read a table that has an entry for each cell."""
+        return table[cell] if self.held is None else gather(table, self.held)
+
     def _leaf(self, part: Node, cell: Any) -> Any:
         f = self.f
         if part.op == Op.ROW:
-            return self.place(part.value, cell)[0]
+            return self.load(part.value, cell)
         if part.op == Op.NUMBER:
             return self.zero.coerce(part.value, f.real_element, 1)
         if part.op == Op.CONSTANT:
             index, by_cell, wide = part.value
             table = f.constants if wide else f.real_constants
-            if by_cell and self.held is not None:
-                return gather(table + (self.code.single_constants + f.cells * index), self.held)
-            return table[self.code.single_constants + self.cells * index + cell if by_cell else index]
+            if not by_cell:
+                return table[index]
+            return self.of_cell(table + (self.code.single_constants + f.cells * index), cell)
         if part.op == Op.LISTED:
             return (f.listed + part.value)[self.entry]
         if part.op == Op.SETTING:
@@ -109,25 +140,28 @@ class Printer:
             table = f.scheduled + f.segment * f.schedules
             if not by_cell:
                 return table[index]
-            table += self.code.single_schedules + f.cells * index
-            return table[cell] if self.held is None else gather(table, self.held)
+            return self.of_cell(table + (self.code.single_schedules + f.cells * index), cell)
         if part.op in (Op.BEGIN, Op.END):
             return f.times[f.segment + (part.op == Op.END)]
         value = getattr(f, part.op.value)
         return value if part.op in (Op.MIDDLE, Op.AFTER) else value.to(f.real_element)
 
-    def _couple(self, part: Node, cell: Any) -> Any:
+    def weighed(self, part: Node, reader: Value, sources: Column, stride: Value | int) -> Value:
+        """A coupling for one cell. `sources` has the first cell's values, and the others' follow `stride` apart."""
         f, row, (coupling, join) = self.f, part.args[0].value, part.value
-        reader = self.cells * coupling + cell
-        sources = self.place(row, f.weight_bases[reader])
-        total = local(f.builder, sources.element, f.kind.width)
-        total[0] = _NEUTRAL[join]
+        reader = f.cells * coupling + reader
+        sources += f.weight_bases[reader] * stride
+        total = local(f.builder, sources.element, sources.width)
+        total[0] = NEUTRAL[join]
         with loop(f.weight_firsts[reader], f.weight_lasts[reader]) as entry:
             weight = (f.real_weights if row.space == "real" else f.weights)[entry]
-            total[0] = _joined(join, sources[f.weight_columns[entry] * self.stride] * weight, total[0])
+            total[0] = joined(join, sources[f.weight_columns[entry] * stride] * weight, total[0])
         return total[0]
 
-    def _lookup(self, part: Node, place: Value, cell: Value | None) -> Any:
+    def couple(self, part: Node, cell: Value) -> Value:
+        return self.weighed(part, cell, self.place(part.args[0].value), self.stride)
+
+    def lookup(self, part: Node, place: Value, cell: Value | None) -> Value:
         slot, by_cell = part.value
         table, index = self.f.controls + (self.f.cells * slot + (cell if by_cell else 0)), small_integer(place)
         return gather(table, index) if index.width > 1 else table[index]
@@ -135,9 +169,9 @@ class Printer:
     def value(self, root: Node, cell: Any, known: dict[Node, Any]) -> Any:
         def visit(part: Node, args: list[Any]) -> Any:
             if not args or part.op == Op.COUPLE:
-                return self._couple(part, cell) if args else self._leaf(part, cell)
+                return self.couple(part, cell) if args else self._leaf(part, cell)
             if part.op == Op.LOOKUP:
-                return self._lookup(part, args[0], cell)
+                return self.lookup(part, args[0], cell)
             if any(arg.element == DOUBLE for arg in args):
                 args = [arg.to(DOUBLE) if arg.element == FLOAT else arg for arg in args]
             return _OPERATIONS[part.op](*args) if part.op in _OPERATIONS else _from_library(part.op.value, *args)
@@ -154,22 +188,32 @@ class Printer:
             if row in read or row.listed_at is not None:
                 deferred.append((row, value))
             else:
-                self.place(row, cell)[0] = value
+                self.store(row, cell, value)
         if statement.checks:
             failures = [self.value(check.failed, cell, known) for check in statement.checks]
             with when(any_lane(functools.reduce(lambda a, b: a | b, failures)), likely=False):
-                code, where_found, shown = (self.place(row) for row in (FAULT, FAULT_CELL, FAULT_VALUE))
-                for check, failed in zip(statement.checks, failures, strict=True):
-                    fresh = failed & (code[0] == 0)
-                    code[0] = where(fresh, check.code, code[0])
-                    where_found[0] = where(
-                        fresh,
-                        code.fit(-1 if not statement.by_cell else cell if self.held is None else self.held),
-                        where_found[0],
-                    )
-                    shown[0] = where(fresh, code.fit(self.value(check.value, cell, known)), shown[0])
+                shown = [self.value(check.value, cell, known) for check in statement.checks]
+                self.keep_first_fault(statement, cell, failures, shown)
         for row, value in deferred:
-            self.place(row, cell)[0] = value
+            self.store(row, cell, value)
+
+    def keep_first_fault(self, statement: Assign, cell: Any, failures: list[Value], shown: list[Value]) -> None:
+        code, where_found, value = (self.place(row) for row in (FAULT, FAULT_CELL, FAULT_VALUE))
+        own_cell = -1 if not statement.by_cell else cell if self.held is None else self.held
+        for check, failed, found in zip(statement.checks, failures, shown, strict=True):
+            fresh = failed & (code[0] == 0)
+            code[0] = where(fresh, check.code, code[0])
+            where_found[0] = where(fresh, code.fit(own_cell), where_found[0])
+            value[0] = where(fresh, code.fit(found), value[0])
+
+    def reduce(self, statement: Reduce) -> None:
+        target, join = self.place(statement.target), statement.op
+
+        def group(start: Value) -> Value:
+            end = minimum(start + GROUP, self.cells)
+            return join_over(join, target, loop(start, end), lambda cell: self.value(statement.value, cell, {}))
+
+        target[0] = join_groups(join, target, self.cells, group)
 
     def run(self, statement: Statement, only_cell: Any = None) -> None:
         if isinstance(statement, Assign) and statement.by_cell and only_cell is None:
@@ -181,11 +225,7 @@ class Printer:
             with loop(0, self.zero + statement.entries) as self.entry:
                 self.assign(statement.body, None)
         elif isinstance(statement, Reduce):
-            total = local(self.f.builder, self.place(statement.target).element, self.f.kind.width)
-            total[0] = _NEUTRAL[statement.op]
-            with loop(0, self.cells) as cell:
-                total[0] = _joined(statement.op, total.fit(self.value(statement.value, cell, {})), total[0])
-            self.place(statement.target)[0] = total[0]
+            self.reduce(statement)
         elif isinstance(statement, Branch):
             with repeat_while(
                 self.f.builder, lambda: any_lane(self.value(statement.condition, None, {})), not statement.repeat

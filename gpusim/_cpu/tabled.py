@@ -92,7 +92,7 @@ def advance(f: Any) -> None:
     one, has_laws, thinned, watched, end = f.rates_row, f.stages > 1, f.thinned, f.watched, f.times[f.segment + 1]
     limit = _SINGLE_LIMIT if is_single(f) else _DOUBLE_LIMIT
     prefixes, children = f.prefixes, f.branch_children
-    total, burst = _look_again(f, f.segment == 0), _BURST
+    total, burst = _look_again(f, f.segment == max(f.first_stop, 0)), _BURST
     while not real[0]:
         now, clock, stop = wide[NOW], wide[CLOCK], min(wide[ALARM], end)
         exposure = total * (stop - now)

@@ -1,6 +1,7 @@
 """The GPUs of this machine, through CuPy and NVML."""
 
 import contextlib
+import functools
 import importlib
 import warnings
 from collections.abc import Iterator
@@ -12,7 +13,7 @@ from .._errors import BackendError
 
 INSTALL = (
     "In gpusim's folder, run pip install '.[cuda13]' for an NVIDIA driver from 580 on, "
-    "or pip install '.[cuda12]' for one from 525 on."
+    "or pip install '.[cuda12]' for one from 525 on, and for a V100 with any driver."
 )
 _CLOCK_LIMITS = {0x4: "power cap", 0x8: "hardware slowdown", 0x20: "thermal", 0x40: "thermal", 0x80: "power brake"}
 
@@ -66,6 +67,20 @@ def find_devices() -> tuple[Any, list[Device]]:
     return cupy, devices
 
 
+def obstacle(cupy: Any, device: Device) -> str | None:
+    """Why a device cannot run the kernels at present, if it cannot."""
+    if device.capability < (7, 0):  # before that, the lanes of a warp cannot wait for each other
+        return "it is older than a V100 (compute capability 7.0), which the kernels need."
+    if device.capability < (7, 5) and cupy.cuda.runtime.runtimeGetVersion() >= 13000:
+        return "CUDA 13 no longer compiles for it. Uninstall cupy-cuda13x, and run pip install '.[cuda12]'."
+    try:
+        with cupy.cuda.Device(device.index):
+            cupy.cuda.runtime.memGetInfo()
+    except (RuntimeError, MemoryError) as error:
+        return f"it is busy or out of reach ({error}). Another process may hold it in exclusive mode."
+    return None
+
+
 def _describe(cupy: Any, index: int) -> Device:
     runtime = cupy.cuda.runtime
     facts = runtime.getDeviceProperties(index)
@@ -103,6 +118,7 @@ def _nvml() -> Iterator[Any]:
         nvml.nvmlShutdown()
 
 
+@functools.cache
 def gpu_is_present() -> bool:
     """Whether the machine has an NVIDIA GPU, usable or not. This is much quicker than importing CuPy."""
     with _nvml() as nvml:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._errors import BackendError
+from .layout import BLOCK, PLAIN_SHARED
 from .source import OPTIONS
 
 _TYPES = {"double": np.float64, "float": np.float32, "int": np.int32, "long long": np.int64, "word": np.uint64}
@@ -74,9 +75,10 @@ class Kernel:
                 "Install the extra that fits your driver (cuda12 or cuda13), or use backend='cpu'."
             ) from error
 
-    def launch(self, threads: int, block: int, values: Mapping[str, Any], shared: int = 0) -> None:
-        if threads < 1:
+    def launch(self, blocks: int, argument: np.ndarray, shared: int = 0) -> None:
+        """`argument` comes from `Signature.pack`. It is copied at once, so it may be changed for the next launch."""
+        if blocks < 1:
             raise ValueError("CuPy would launch a block for an empty grid.")
-        if shared > 48 * 1024:
+        if shared > PLAIN_SHARED:
             self.function.max_dynamic_shared_size_bytes = shared
-        self.function((-(-threads // block),), (block,), (self.signature.pack(values),), shared_mem=shared)
+        self.function((blocks,), (BLOCK,), (argument,), shared_mem=shared)

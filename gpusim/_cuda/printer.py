@@ -6,13 +6,11 @@ from collections.abc import Iterator
 
 from .._model.expression import Node, fold
 from .._model.operations import Op
-from .._program import code as rows
-from .._program import exact, factor_tree, sampling
-from .._program.code import Assign, Branch, Code, Draw, Each, Reduce, Row, Spread, Statement, draws
+from .._program import sampling
+from .._program.code import GROUP, Assign, Branch, Code, Draw, Each, Reduce, Row, Spread, Statement, draws
+from .layout import in_registers
 
-BLOCK = 128
-_ROWS_IN_REGISTERS = 64
-_STEP_SALT = "path.counter.salt"
+STEP_SALT = "path.salt"
 _EACH_CELL = ["#pragma unroll 1", "for (int cell = 0; cell < batch.cells; ++cell) {"]
 _INFIX = {
     Op.ADD: "+",
@@ -27,63 +25,15 @@ _INFIX = {
 }
 _FORMS = {Op.NEG: "-{}", Op.NOT: "!{}", Op.WHERE: "{} ? {} : {}"}
 _CALLS = {Op.MIN: "smaller", Op.MAX: "larger", Op.POW: "power", Op.ABS: "fabs", Op.WIDEN: "double"}
-_JOINS = {Op.ADD: "Sum", Op.MIN: "Least", Op.MAX: "Most"}
-_TYPES = {"real": "real", "wide": "double"}
+JOINS = {Op.ADD: "Sum", Op.MIN: "Least", Op.MAX: "Most"}
+TYPES = {"real": "real", "wide": "double"}
 
 
-def in_registers(code: Code) -> bool:
-    size = code.size("real", 1) + code.size("wide", 1)
-    return (
-        code.engine != "graph"
-        and not code.reads_tables
-        and not code.cell_rows["real"]
-        and size <= _ROWS_IN_REGISTERS + sum(rows.FIXED_ROWS.values())
-    )
-
-
-def _is_tiny(code: Code) -> bool:
-    """Whether to hold the kernel to 64 registers, so that eight blocks fit on a multiprocessor."""
-    own = {space: code.single_rows[space] - fixed for space, fixed in rows.FIXED_ROWS.items()}
-    return in_registers(code) and own["real"] <= (12 if code.engine == "steps" else 6) and not own["wide"]
-
-
-def print_sizes(code: Code, team: int) -> str:
-    """`model_sizes.cuh`: the precision, the layout, and the constants that the back ends share."""
-    whole = {
-        **{"BLOCK": BLOCK, "REAL_ROWS": code.single_rows["real"], "WIDE_ROWS": code.single_rows["wide"]},
-        **{
-            "KEPT_ROWS": code.kept_rows,
-            "FIXED_REAL_ROWS": rows.FIXED_ROWS["real"],
-            "FIXED_WIDE_ROWS": rows.FIXED_ROWS["wide"],
-        },
-        **{
-            name: getattr(rows, name).position
-            for name in ("NOW", "CLOCK", "EVENTS", "ALARM", "TOTAL", "TARGET", "CHANGED")
-        },
-        **{name: getattr(rows, name) for name in ("TOO_MANY_EVENTS", "EXPLOSION", "EXPLOSION_EVENTS")},
-        **{"LOCAL": exact.LOCAL, "EVERYWHERE": exact.EVERYWHERE, "INVERSION_TERMS": sampling.INVERSION_TERMS},
-        **{"TEAM": team if code.engine in ("graph", "tabled") else 0, "MIN_BLOCKS": 8 if _is_tiny(code) else 1},
-    }
-    whole["PATIENCE"] = factor_tree.PATIENCE
-    cut_offs = ("INVERSION_BELOW", "FAIR_UP_TO", "QUARTERS_UP_TO", "FLIP_ABOVE", "SHORTEST_CLOCK")
-    lines = [
-        f"#define IN_REGISTERS {in_registers(code):d}",
-        f"typedef {'float' if code.precision == 'single' else 'double'} real;",
-        f"constexpr bool SINGLE = {code.precision == 'single':d}, EXACT = {code.engine != 'steps':d};",
-        f"constexpr bool WATCHED = {len(code.routines['arrive']) > 1:d};",
-        *(f"constexpr int {name} = {value};" for name, value in whole.items()),
-        *(f"constexpr double {name} = {getattr(sampling, name)!r};" for name in cut_offs),
-        f"constexpr double HEADROOM = {factor_tree.HEADROOM}, MAX_COUNT = {rows.MAX_COUNT[code.precision]};",
-        *(f"constexpr word {name} = {getattr(sampling, name):#x}ULL;" for name in ("GOLDEN_GAMMA", "MIX_1", "MIX_2")),
-    ]
-    return "\n".join(lines) + "\n"
-
-
-def _indent(lines: Iterator[str] | list[str]) -> list[str]:
+def indent(lines: Iterator[str] | list[str]) -> list[str]:
     return ["    " + line for line in lines]
 
 
-class _Printer:
+class Printer:
     def __init__(self, code: Code) -> None:
         self.code = code
         self.names = (f"v{number}" for number in itertools.count())
@@ -98,10 +48,22 @@ class _Printer:
             return f"{row.position} + batch.entries[{row.listed_at} + entry]"
         return self.offset(row) + " + cell" * row.by_cell
 
+    def accessor(self, row: Row) -> str:
+        rates = self.code.first_rate
+        if rates and (row.space, row.by_cell) == (rates.space, rates.by_cell) and row.position >= rates.position:
+            return "path.rate_at"
+        return "path.varied" if row.space == "varied" else f"path.{row.space}_at"
+
+    def sources(self, row: Row) -> str:
+        """Where a coupling finds a row's first cell, and how far apart the cells lie."""
+        return f"&{self.accessor(row)}({self.offset(row)}), path.place(1)"
+
+    def store(self, row: Row, value: str) -> str:
+        return f"path.emit({self.index(row)}, {value});" if row.space == "out" else f"{self.leaf(row.value)} = {value};"
+
     def leaf(self, part: Node) -> str:
         if part.op == Op.ROW:
-            accessor = "varied" if part.value.space == "varied" else f"{part.value.space}_at"
-            return f"path.{accessor}({self.index(part.value)})"
+            return f"{self.accessor(part.value)}({self.index(part.value)})"
         if part.op == Op.NUMBER:
             return f"real({part.value!r})" if math.isfinite(part.value) else f"real({'-' * (part.value < 0)}infinity())"
         if part.op == Op.CONSTANT:
@@ -128,8 +90,8 @@ class _Printer:
                 return self.leaf(part)
             if part.op == Op.COUPLE:
                 row, (coupling, join) = part.args[0].value, part.value
-                kinds = f"{_JOINS[join]}, {_TYPES[row.space]}, {row.space == 'wide':d}"
-                text = f"path.couple<{kinds}>({coupling}, {self.offset(row)}, cell)"
+                weights = "batch.weights" if row.space == "wide" else "batch.real_weights"
+                text = f"path.couple<{JOINS[join]}>({coupling}, cell, {self.sources(row)}, {weights})"
             elif part.op == Op.LOOKUP:
                 slot, by_cell = part.value
                 text = f"batch.controls[int({args[0]}) + {slot} * batch.cells{' + cell' if by_cell else ''}]"
@@ -150,12 +112,7 @@ class _Printer:
         stores: list[str] = []
         read = statement.reads()
         for row, root in statement.pairs:
-            value = self.value(root, known, lines)
-            store = (
-                f"path.emit({self.index(row)}, {value});"
-                if row.space == "out"
-                else f"{self.leaf(row.value)} = {value};"
-            )
+            store = self.store(row, self.value(root, known, lines))
             (stores if row in read or row.listed_at is not None else lines).append(store)
         for check in statement.checks:
             failed, shown = self.value(check.failed, known, lines), self.value(check.value, known, lines)
@@ -165,14 +122,17 @@ class _Printer:
     def reduce(self, statement: Reduce) -> list[str]:
         body: list[str] = []
         value = self.value(statement.value, {}, body)
-        join, kind = _JOINS[statement.op], _TYPES[statement.target.space]
-        return [
-            f"{kind} total = {kind}({join}::neutral());",
-            *_EACH_CELL,
-            *_indent([*body, f"total = {join}::of({kind}({value}), total);"]),
-            "}",
-            f"{self.leaf(statement.target.value)} = total;",
-        ]
+        join, kind = JOINS[statement.op], TYPES[statement.target.space]
+        lines = [*body, f"group = {join}::of({kind}({value}), group);"]
+        loops = {  # from the inside, in the order that `GROUP` describes
+            "group": (f"int cell = start; cell < smaller(start + {GROUP}, batch.cells); ++cell", "bin"),
+            "bin": (f"int start = first; start < batch.cells; start += {GROUP**2}", "total"),
+            "total": (f"int first = 0; first < smaller(batch.cells, {GROUP**2}); first += {GROUP}", None),
+        }
+        for name, (head, outer) in loops.items():
+            lines = [f"{kind} {name} = {join}::neutral();", "#pragma unroll 1", f"for ({head}) {{", *indent(lines), "}"]
+            lines.append(f"{outer} = {join}::of({name}, {outer});" if outer else self.store(statement.target, name))
+        return lines
 
     def draw(self, statement: Draw, salt: str) -> list[str]:
         trials, exposure, result = (
@@ -182,7 +142,7 @@ class _Printer:
         head = f"#pragma unroll{'' if in_registers(self.code) else ' 1'}"
         return [
             head,
-            f"for (int k = 0; k < {count}; ++k) {result} = draw(path.counter.at({salt}, k), {trials}, {exposure});",
+            f"for (int k = 0; k < {count}; ++k) {result} = draw(path.counter({salt}, k), {trials}, {exposure});",
         ]
 
     def branch(self, statement: Branch, salt: str) -> list[str]:
@@ -197,46 +157,44 @@ class _Printer:
         else:
             test.append(f"if (!{holds}) break;")
         body = [*test, *self.statements(statement.body, salt)]
-        return [*head, "do {", *_indent(body), f"}} while ({str(statement.repeat).lower()});"]
+        return [*head, "do {", *indent(body), f"}} while ({str(statement.repeat).lower()});"]
 
-    def statement(self, statement: Statement, salt: str = _STEP_SALT, in_one_cell: bool = False) -> list[str]:
+    def statement(self, statement: Statement, salt: str = STEP_SALT, in_one_cell: bool = False) -> list[str]:
         if isinstance(statement, Assign):
             return [
                 *(_EACH_CELL if statement.by_cell and not in_one_cell else ["{"]),
-                *_indent(self.assign(statement)),
+                *indent(self.assign(statement)),
                 "}",
             ]
         if isinstance(statement, Each):
             head = ["#pragma unroll 1", f"for (int entry = 0; entry < {statement.entries}; ++entry) {{"]
-            return [*head, *_indent(self.assign(statement.body)), "}"]
+            return [*head, *indent(self.assign(statement.body)), "}"]
         if isinstance(statement, Reduce):
-            return ["{", *_indent(self.reduce(statement)), "}"]
+            return ["{", *indent(self.reduce(statement)), "}"]
         if isinstance(statement, Spread):
             movers, into = self.offset(statement.movers), self.offset(statement.into)
             return [f"spread(path, {movers}, {into}, {statement.mobility}, {salt});"]
         return self.draw(statement, salt) if isinstance(statement, Draw) else self.branch(statement, salt)
 
-    def statements(self, statements: tuple[Statement, ...], salt: str = _STEP_SALT) -> list[str]:
+    def statements(self, statements: tuple[Statement, ...], salt: str = STEP_SALT) -> list[str]:
         lines, sites = [], map(sampling.site, itertools.count(1))
         for statement in statements:
             lines += self.statement(statement, f"{salt} + {next(sites):#x}ULL" if draws(statement) else salt)
         return lines
 
 
+def function(head: str, body: list[str]) -> str:
+    return "\n".join([f"DEVICE {head} {{", *indent(["[[maybe_unused]] const Batch& batch = path.batch;", *body]), "}\n"])
+
+
 def print_model(code: Code) -> str:
     """`model.cuh`: a function for each routine, and for each family of cases."""
-    printer = _Printer(code)
+    printer = Printer(code)
     bodies = {f"{name}(Path& path)": printer.statements(routine) for name, routine in code.routines.items()}
     for name, cases in code.cases.items():
         lines = ["switch (number) {"]
         for number, case in enumerate(cases):
             body = [*printer.statements(case[:-1]), *printer.statement(case[-1], in_one_cell=True), "break;"]
-            lines += [f"case {number}:", *_indent(body)]
+            lines += [f"case {number}:", *indent(body)]
         bodies[f"{name}(Path& path, int number, int cell)"] = [*lines, "}"]
-    functions = [
-        "\n".join(
-            [f"DEVICE void {head} {{", *_indent(["[[maybe_unused]] const Batch& batch = path.batch;", *body]), "}\n"]
-        )
-        for head, body in bodies.items()
-    ]
-    return "\n".join(functions)
+    return "\n".join(function(f"void {head}", body) for head, body in bodies.items())

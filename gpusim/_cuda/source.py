@@ -4,8 +4,12 @@ import functools
 import re
 from pathlib import Path
 
+from .._program import code as rows
+from .._program import exact, factor_tree, sampling
 from .._program.code import Code
-from .printer import print_model, print_sizes
+from .layout import BLOCK, Layout, in_registers
+from .printer import print_model
+from .split_printer import print_split_model
 
 _PACKAGE = Path(__file__).resolve().parents[1]
 KERNELS = (
@@ -33,8 +37,56 @@ def moments_source() -> str:
     return _expand("moments.cu", {}, set())
 
 
-def kernel_source(code: Code, team: int) -> str:
-    """The kernel in it has the name of the code's engine."""
-    return _expand(
-        f"{code.engine}.cu", {"model_sizes.cuh": print_sizes(code, team), "model.cuh": print_model(code)}, set()
-    )
+def _fewest_blocks(code: Code) -> int:
+    """Hold a tiny model's kernel to 64 registers, so that eight blocks fit on a multiprocessor."""
+    own = {space: code.single_rows[space] - fixed for space, fixed in rows.FIXED_ROWS.items()}
+    is_tiny = in_registers(code) and own["real"] <= (12 if code.engine == "steps" else 6) and not own["wide"]
+    return 8 if is_tiny else 1
+
+
+def _print_sizes(code: Code, layout: Layout) -> str:
+    """`model_sizes.cuh`: the precision, the layout, and the constants that the back ends share."""
+    flags = {
+        "SINGLE": code.precision == "single",
+        "EXACT": code.engine != "steps",
+        "WATCHED": len(code.routines["arrive"]) > 1,
+        "SPLIT": code.split,
+        "IN_SHARED": layout.shared > 0,
+    }
+    whole = {
+        "BLOCK": BLOCK,
+        "MIN_BLOCKS": _fewest_blocks(code),
+        "TEAM": layout.team if layout.has_teams else 0,
+        "REAL_ROWS": code.single_rows["real"],
+        "WIDE_ROWS": code.single_rows["wide"],
+        "KEPT_ROWS": code.kept_rows,
+        "FIXED_REAL_ROWS": rows.FIXED_ROWS["real"],
+        "FIXED_WIDE_ROWS": rows.FIXED_ROWS["wide"],
+        "EXCHANGED_ROWS": code.exchanged_rows,
+        "LOCAL": exact.LOCAL,
+        "EVERYWHERE": exact.EVERYWHERE,
+        "INVERSION_TERMS": sampling.INVERSION_TERMS,
+        "PATIENCE": factor_tree.PATIENCE,
+    }
+    fixed_rows = ("NOW", "CLOCK", "EVENTS", "ALARM", "TOTAL", "TARGET", "CHANGED")
+    whole |= {name: getattr(rows, name).position for name in fixed_rows}
+    whole |= {name: getattr(rows, name) for name in ("TOO_MANY_EVENTS", "EXPLOSION", "EXPLOSION_EVENTS")}
+    cut_offs = ("INVERSION_BELOW", "FAIR_UP_TO", "QUARTERS_UP_TO", "FLIP_ABOVE", "SHORTEST_CLOCK")
+    reciprocals = ", ".join(f"real(1.0 / {k + 1})" for k in range(sampling.INVERSION_TERMS))
+    lines = [
+        f"#define IN_REGISTERS {in_registers(code):d}",
+        f"#define RECIPROCALS_FROM_1 {reciprocals}",
+        f"typedef {'float' if code.precision == 'single' else 'double'} real;",
+        *(f"constexpr bool {name} = {value:d};" for name, value in flags.items()),
+        *(f"constexpr int {name} = {value};" for name, value in whole.items()),
+        *(f"constexpr double {name} = {getattr(sampling, name)!r};" for name in cut_offs),
+        f"constexpr double HEADROOM = {factor_tree.HEADROOM}, MAX_COUNT = {rows.MAX_COUNT[code.precision]};",
+        *(f"constexpr word {name} = {getattr(sampling, name):#x}ULL;" for name in ("GOLDEN_GAMMA", "MIX_1", "MIX_2")),
+    ]
+    return "\n".join(lines) + "\n"
+
+
+def kernel_source(code: Code, layout: Layout) -> str:
+    """The kernel in it has the name `layout.kernel`."""
+    model = print_split_model(code) if code.split else print_model(code)
+    return _expand(f"{layout.kernel}.cu", {"model_sizes.cuh": _print_sizes(code, layout), "model.cuh": model}, set())

@@ -35,7 +35,8 @@ def collect(engine: Engine, job: Job, collector: Collector, n: int, control: Con
 
     before = collector.done
     with control.compiling():
-        engine.lane_ranges(job)  # compiling is slow, and Ctrl-C should still break into it
+        # Compiling is slow, and Ctrl-C should still break into it.
+        engine.lane_ranges(job.but(paths=max(n - before, 1)))
     with control.catching_signals():
         try:
             run_paths(engine, job, before, n, collector.mode, take, control)
@@ -98,7 +99,7 @@ def run_ensemble(
     for target in filter(None, () if streamed else (path, saved.path)):
         check_writable(target, collector.size)
 
-    engine.lane_ranges(job)  # compiling is slow, and Ctrl-C should still break into it
+    engine.lane_ranges(job.but(paths=max(n - collector.done, 1)))  # as in `collect`
     with control.catching_signals():
         collect(engine, job, collector, n, control, saved)
         if not collector.done or control.abandoned:

@@ -8,7 +8,7 @@ from .._cpu.backend import CpuBackend
 from .._cuda import devices
 from .._cuda.backend import CudaBackend
 from .._errors import BackendError
-from .selftest import first_use_problem
+from .selftest import SelfTestingBackend, first_use_problem
 
 _unusable: list[str] = []  # why "auto" gave up on this machine's GPU; it warns once
 
@@ -17,17 +17,19 @@ def usable_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+def _problem(gpu: CudaBackend) -> str | None:
+    return devices.obstacle(gpu.cupy, gpu.devices[0]) or first_use_problem(gpu)
+
+
 def _cuda(team_width: int | None) -> CudaBackend:
     cupy, found = devices.find_devices()
-    problems = {device: first_use_problem(CudaBackend(cupy, [device])) for device in found}
-    sound = [device for device in found if not problems[device]]
-    for device in found:
-        message = f"{device.name} failed its self-test and is not used: {problems[device]} See `gpusim selftest`."
-        if not sound:
-            raise BackendError(message)
-        if problems[device]:
-            warnings.warn(message, stacklevel=2)
-    return CudaBackend(cupy, sound, team_width)
+    problems = {device: _problem(CudaBackend(cupy, [device])) for device in found}
+    messages = [f"GPU {gpu.index} ({gpu.name}) is not used: {problem}" for gpu, problem in problems.items() if problem]
+    if len(messages) == len(found):
+        raise BackendError(" ".join(messages))
+    for message in messages:
+        warnings.warn(message, stacklevel=2)
+    return SelfTestingBackend(cupy, [device for device in found if not problems[device]], team_width)
 
 
 def choose_backend(name: str, threads: int | None, team_width: int | None) -> Backend:

@@ -1,5 +1,6 @@
 """Runs ranges of paths on a Dask cluster. Dask places the tasks, and runs again those of a worker that is lost."""
 
+import asyncio
 import collections
 import functools
 import json
@@ -14,7 +15,7 @@ from .._errors import BackendError, ModelError, brief, import_extra
 from .._program.code import Program
 from .._version import __version__
 from .backends import choose_backend
-from .engine import Piece, run_range
+from .engine import Result, Task
 from .job import VARIANTS, Job
 
 _WAIT_FOR_WORKERS = 3600  # seconds; they may be standing in a batch system's queue
@@ -35,17 +36,28 @@ _turns: collections.Counter[str] = collections.Counter()
 _stops: dict[str, list[tuple[Backend, threading.Event]]] = {}
 
 
-def _on_worker(spec: str, changes: dict[str, Any], hardware: tuple[str, int | None], run: str, *task: Any) -> Any:
-    """Run (start, count, mode); or, given nothing, compile and describe."""
+def _prepare(spec: str, changes: dict[str, Any], hardware: tuple[str, int | None]) -> tuple[Any, ...]:
+    backend = _backend(*hardware)
+    program = _problem(spec).but(**changes).program(backend)
+    backend.prepare(program)
+    return backend.lane_range(program, 0), backend.name, backend.describe(), __version__
+
+
+async def _prepare_aside(spec: str, changes: dict[str, Any], hardware: tuple[str, int | None]) -> tuple[Any, ...]:
+    """`Client.run` calls this in a worker's event loop, which must go on answering while we compile or test a GPU."""
+    return await asyncio.to_thread(_prepare, spec, changes, hardware)
+
+
+def _on_worker(
+    spec: str, changes: dict[str, Any], hardware: tuple[str, int | None], run: str, task: Task[Result]
+) -> Result:
     job, backend = _problem(spec).but(**changes), _backend(*hardware)
-    if not task:
-        backend.prepare(job.program(backend))
-        return backend.lane_range(job.program(backend), 0), backend.name, backend.describe(), __version__
+    backend.prepare(job.program(backend))  # a worker may have joined since the others prepared
     _turns[backend.name] += 1
     stop = backend, threading.Event()
     _stops.setdefault(run, []).append(stop)
     try:
-        return run_range(backend, job, *task, _turns[backend.name] % backend.workers, stop[1])  # type: ignore[call-arg]
+        return task(backend, job, _turns[backend.name] % backend.workers, stop[1])
     finally:
         _stops[run].remove(stop)
 
@@ -84,16 +96,20 @@ class ClusterEngine:
     def program(self, job: Job) -> Program:
         return job.program(CpuBackend(1))
 
-    def _task(self, job: Job) -> tuple[Any, ...]:
+    def _share(self, job: Job) -> int | None:
+        return job.paths and -(-job.paths // self.workers)
+
+    def _job_as_data(self, job: Job) -> tuple[Any, ...]:
         if job.problem_key not in self._specs:
             self._specs[job.problem_key] = json.dumps(job.to_spec())
         changes = {name: getattr(job, name) for name in VARIANTS}
-        return _on_worker, self._specs[job.problem_key], changes, self.choice, self.run
+        changes["paths"] = self._share(job)
+        return self._specs[job.problem_key], changes, self.choice
 
     def lane_ranges(self, job: Job) -> list[tuple[int, int]]:
-        key = self.program(job).code.key, job.problem_key
+        key = self.program(job).code.key, job.problem_key, self._share(job) if job.network.axes else None
         if key not in self._ranges:
-            answers = list(self.client.run(*self._task(job)).values())
+            answers = list(self.client.run(_prepare_aside, *self._job_as_data(job)).values())
             if versions := {answer[3] for answer in answers} - {__version__}:
                 raise BackendError(
                     f"A worker has gpusim {versions.pop()} and this is {__version__}. Install the same on all."
@@ -101,10 +117,8 @@ class ClusterEngine:
             self._ranges[key], self.name, self._hardware_name, _ = max(answers)
         return [self._ranges[key]] * self.slots
 
-    def submit(
-        self, job: Job, start: int, count: int, mode: str, slot: int, cancel: threading.Event
-    ) -> "Future[list[Piece]]":
-        return self.executor.submit(*self._task(job), start, count, mode)
+    def submit(self, job: Job, task: Task[Result], slot: int, cancel: threading.Event) -> "Future[Result]":
+        return self.executor.submit(_on_worker, *self._job_as_data(job), self.run, task)
 
     def interrupt(self, cancel: threading.Event) -> None:
         self.client.run(_interrupt, self.run, wait=True, on_error="ignore")

@@ -9,32 +9,24 @@ from collections.abc import Callable
 from typing import Any
 
 from .control import LONG_RUN, Control
-from .engine import Engine, Piece
+from .engine import Engine, PathRange, Piece
 from .job import Job
 
 
-class _Bar:
-    """Appears once the run has proved to be long."""
+class Bar:
+    """Appears once the run has proved to be long, and only on a terminal or in a notebook."""
 
-    def __init__(self, enabled: bool, total: int, label: str) -> None:
-        self.due = time.perf_counter() + (LONG_RUN if enabled else math.inf)
-        self.total, self.label = total, label
+    def __init__(self, enabled: bool, total: int, label: str, unit: str = " paths") -> None:
+        is_watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+        self.due = time.perf_counter() + (LONG_RUN if enabled and is_watched else math.inf)
+        self.total, self.label, self.unit = total, label, unit
         self.bar: Any = None
 
     def show(self, done: int) -> None:
         if self.bar is None and time.perf_counter() > self.due:
             from tqdm import tqdm
 
-            interval = 0.2 if sys.stderr.isatty() or "ipykernel" in sys.modules else 10  # keep a log file short
-            self.bar = tqdm(
-                total=self.total,
-                initial=done,
-                desc=self.label,
-                unit=" paths",
-                unit_scale=True,
-                mininterval=interval,
-                leave=False,
-            )
+            self.bar = tqdm(total=self.total, initial=done, desc=self.label, unit=self.unit, unit_scale=True, leave=False)
         if self.bar is not None:
             self.bar.update(done - self.bar.n)
 
@@ -63,12 +55,12 @@ def run_paths(
 
     A worker asks for more when it is done, in amounts that follow its own speed, so the faster take more.
     """
-    points = job.sweep.points
+    job, points = job.but(paths=max(end - start, 1)), job.sweep.points
     with control.compiling():
         ranges = [(-(-busy // points), max(1, most // points)) for busy, most in engine.lane_ranges(job)]
     started = time.perf_counter()
     wanted = [float(unit) for unit, _ in ranges]
-    cancel, bar = threading.Event(), _Bar(control.progress, end, label or job.method)
+    cancel, bar = threading.Event(), Bar(control.progress, end, label or job.method)
     running: dict[Any, tuple[int, int, int, float]] = {}
     finished: dict[int, Any] = {}
     idle, issued, done, failed = list(range(engine.slots)), start, start, False
@@ -78,7 +70,8 @@ def run_paths(
         while idle and issued < end and not failed and len(finished) < 4 * engine.slots:
             slot = idle.pop(0)
             count = _chunk(wanted[slot], end - issued, *ranges[slot], engine.slots)
-            running[engine.submit(job, issued, count, mode, slot, cancel)] = slot, issued, count, time.perf_counter()
+            future = engine.submit(job, PathRange(issued, count, mode), slot, cancel)
+            running[future] = slot, issued, count, time.perf_counter()
             issued += count
 
     try:

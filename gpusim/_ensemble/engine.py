@@ -2,8 +2,9 @@
 
 import threading
 import time
-from concurrent.futures import Future, ThreadPoolExecutor
-from typing import NamedTuple, Protocol
+from collections.abc import Callable
+from concurrent.futures import Future
+from typing import NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
@@ -11,10 +12,14 @@ from .._backend import Backend, Batch
 from .._errors import SimulationError
 from .._moments import reduce_paths
 from .._program.code import Program
+from .._threads import thread_pool
 from . import quantiles
 from .job import Job
 
 PATHS, MOMENTS, QUANTILES = "paths", "moments", "quantiles"
+
+Result = TypeVar("Result")
+Task = Callable[[Backend, Job, int, threading.Event], Result]  # what a worker, of that number, is given to do
 
 
 class Piece(NamedTuple):
@@ -46,9 +51,7 @@ class Engine(Protocol):
     def lane_ranges(self, job: Job) -> list[tuple[int, int]]:
         """Compile the job, and return each slot's `Backend.lane_range`."""
 
-    def submit(
-        self, job: Job, start: int, count: int, mode: str, slot: int, cancel: threading.Event
-    ) -> "Future[list[Piece]]": ...
+    def submit(self, job: Job, task: Task[Result], slot: int, cancel: threading.Event) -> "Future[Result]": ...
 
     def interrupt(self, cancel: threading.Event) -> None: ...
 
@@ -101,13 +104,23 @@ def run_range(
     return pieces
 
 
+class PathRange(NamedTuple):
+    """A `Task`."""
+
+    start: int
+    paths: int
+    mode: str
+
+    def __call__(self, backend: Backend, job: Job, worker: int, cancel: threading.Event) -> list[Piece]:
+        return run_range(backend, job, self.start, self.paths, self.mode, worker, cancel)
+
+
 class LocalEngine:
     chunk_seconds, remote = 0.1, False
 
     def __init__(self, backend: Backend) -> None:
         self.backend, self.name = backend, backend.name
         self.slots = self.workers = backend.workers
-        self._threads = ThreadPoolExecutor(backend.workers, "gpusim")
 
     def describe(self) -> str:
         return self.hardware() + f", {self.workers} thread{'s' * (self.workers > 1)}" * (self.name == "cpu")
@@ -123,10 +136,8 @@ class LocalEngine:
         self.backend.prepare(program)
         return [self.backend.lane_range(program, worker) for worker in range(self.workers)]
 
-    def submit(
-        self, job: Job, start: int, count: int, mode: str, slot: int, cancel: threading.Event
-    ) -> "Future[list[Piece]]":
-        return self._threads.submit(run_range, self.backend, job, start, count, mode, slot, cancel)
+    def submit(self, job: Job, task: Task[Result], slot: int, cancel: threading.Event) -> "Future[Result]":
+        return thread_pool().submit(task, self.backend, job, slot, cancel)
 
     def interrupt(self, cancel: threading.Event) -> None:
         self.backend.interrupt(cancel)

@@ -28,7 +28,7 @@ from .options import Setup
 MAX_TIMES = 10**7
 MAX_PATHS = 2**53
 # What differs among runs of one problem.
-VARIANTS = ("method", "dt", "refinement", "audited", "seed", "max_events", "controls")
+VARIANTS = ("method", "dt", "refinement", "audited", "seed", "max_events", "controls", "paths")
 
 
 @dataclass
@@ -56,6 +56,7 @@ class Job:
     audited: bool = False  # see `Request`
     keeps_state: bool = False  # likewise
     controls: Controls | None = None
+    paths: int | None = None  # how many a back end is about to run, which decides its layout and nothing else
     _shared: _Shared = field(default_factory=_Shared, repr=False)
 
     def but(self, **changes: Any) -> "Job":
@@ -101,11 +102,14 @@ class Job:
         if key not in programs:
             with few_collections():
                 programs[key] = build_program(network, self.sweep, self.placed, self.times, method, request)
-        variant, latest = (key, self.dt, self.refinement, self.controls), self._shared.latest
+        layout = self.paths and (self.paths, backend.name, backend.workers)
+        variant, latest = (key, self.dt, self.refinement, self.controls, layout), self._shared.latest
         if latest is None or latest[0] != variant:
             program = programs[key] if self.dt is None else with_step(programs[key], self.dt, self.refinement)
             if self.controls is not None:
                 program = with_controls(program, network, self.controls, method.order)
+            if self.paths:
+                program = backend.laid_out(program, self.paths, self.sweep.points)
             latest = self._shared.latest = variant, program
         return latest[1]
 

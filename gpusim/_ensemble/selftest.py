@@ -4,31 +4,40 @@ import contextlib
 import math
 import threading
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from .. import _cuda
 from .._backend import Backend
 from .._cpu.backend import CpuBackend
 from .._cuda.backend import CudaBackend
+from .._cuda.layout import Layout
 from .._cuda.source import KERNELS
-from .._errors import Error, SimulationError
+from .._errors import BackendError, Error, SimulationError
 from .._files import cache_folder, digest, replacing, source_digest
 from .._model.model import Model
 from .._moments import reduce_paths
+from .._program.code import Program
 from .._program.methods import METHODS
 from .engine import MOMENTS, PATHS, run_range
-from .job import make_job
+from .job import Job, make_job
 from .options import Setup
 
 
 class Case(NamedTuple):
+    """It runs `kernel` with its rows in `memory`, as `Layout` names them."""
+
     name: str
     model: dict[str, Any]
     method: str
+    kernel: str
+    memory: str
     mean: float | None = None  # of X at t = 1, if known
     team: int | None = None
     precision: str = "double"
+    paths: int = 67  # two warps and a bit
 
 
 _DECAY = {"reactions": ["X -> Y; k * X", "X -> ; k * X", "-> Y; 40"], "initial": {"X": 400}, "parameters": {"k": 0.5}}
@@ -53,40 +62,71 @@ _NETWORK = {  # large enough for tables, with one law among the rows
     ],
     "initial": {"X": 60, **{f"Z{k}": k for k in range(33)}},
 }
+_CHAIN = {  # too many rows for registers, and few enough reactions for one lane
+    "reactions": [f"X + A{k} + B{k} -> Y + C{k} + D{k}; X * A{k} / 900" for k in range(16)],
+    "initial": {"X": 60, **{f"{name}{k}": 9 + k for name in "AB" for k in range(16)}},
+}
+_REGION = {  # several warps, one of them part empty, with all that one cell can need from others
+    "reactions": ["X -> Y; X * (C @ Y) / (9 + max(Y)) * (1 + sum(Y / (1 + X)) / 99)", "Y -> X; Y"],
+    **{"initial": {"X": 30, "Y": {0: 5, 69: 3}}, "patches": {"lattice": [7, 10], "periodic": False}},
+    **{"mobility": {"rate": 0.5}, "matrices": {"C": {}}},
+    "events": [{"when": "sum(Y) > 20", "set": {"X": "X + 1"}}],
+}
+_WIDE_LATTICE = {  # four paths of it take 50 to 64 KB, which every GPU since the V100 can give a block
+    "reactions": ["X -> Y; X", "Y -> X; Y * (1 + (C @ X))"],
+    "matrices": {"C": {}},
+    **{"initial": {"X": {0: 9, 250: 9}}, "patches": {"lattice": [15, 17]}, "mobility": {"rate": 1}},
+}
 _LEFT = 400 / math.e
 SHORT = [
-    Case("binomial steps", _DECAY, "binomial", _LEFT),
-    Case("Gillespie, one lane", _DECAY, "gillespie", _LEFT),
-    Case("Gillespie, a warp", _DECAY, "gillespie", _LEFT, 32),
+    Case("binomial steps", _DECAY, "binomial", "steps", "registers", _LEFT),
+    Case("Gillespie, one lane", _DECAY, "gillespie", "direct", "registers", _LEFT),
+    Case("Gillespie, a warp", _DECAY, "gillespie", "graph", "shared", _LEFT, 32, paths=9),
 ]
-FULL = [
+_IN_DOUBLE = [
     *SHORT,
-    *(Case(f"Gillespie, {team} lanes", _DECAY, "gillespie", _LEFT, team) for team in (2, 4, 8, 16)),
-    *(case._replace(name=f"{case.name}, single", precision="single") for case in SHORT),
-    Case("second-order steps", _DECAY, "binomial2", _LEFT),
-    *(Case(f"time and events, {method}", _FORCED, method, 10.0) for method in ("gillespie", "binomial")),
-    *(Case(f"patches, {method}", _PATCHES, method) for method in METHODS),
-    *(Case(f"strata, {method}", _STRATA, method) for method in METHODS),
-    *(Case(f"tables, {method}", _NETWORK, method) for method in ("gillespie", "binomial")),
+    *(Case(f"Gillespie, {team} lanes", _DECAY, "gillespie", "graph", "shared", _LEFT, team, paths=19) for team in (4, 16)),
+    Case("second-order steps", _DECAY, "binomial2", "steps", "registers", _LEFT),
+    Case("time and events, gillespie", _FORCED, "gillespie", "direct", "registers", 10.0),
+    Case("time and events, binomial", _FORCED, "binomial", "steps", "registers", 10.0),
+    Case("many species", _CHAIN, "gillespie", "direct", "global"),
+    Case("patches, gillespie", _PATCHES, "gillespie", "graph", "shared", paths=9),
+    Case("patches, binomial", _PATCHES, "binomial", "steps", "global"),
+    Case("strata, gillespie", _STRATA, "gillespie", "graph", "global", paths=19),
+    Case("strata, binomial2", _STRATA, "binomial2", "steps", "global"),
+    Case("over 48 KB of shared memory", _WIDE_LATTICE, "gillespie", "graph", "large shared", paths=5),
+    Case("split paths, binomial", _REGION, "binomial", "split", "global", paths=3),
+    Case("split paths, binomial2", _REGION, "binomial2", "split", "global", paths=2),
+    Case("tables, binomial", _NETWORK, "binomial", "steps", "global"),
+    Case("tables, shared memory", _NETWORK, "gillespie", "tabled", "shared", paths=9),
+    Case("tables, global memory", _NETWORK, "gillespie", "tabled", "global", paths=9),
 ]
-_PATHS = 67  # two warps and a bit
+FULL = [*_IN_DOUBLE, *(case._replace(name=f"{case.name}, single", precision="single") for case in _IN_DOUBLE)]
+_SINGLE_MAY_DIFFER = 0.25  # of the paths; the two round differently, and one changed draw changes all that follows
+
+
+def job_and_backend(case: Case, gpu: CudaBackend | None) -> tuple[Job, Backend]:
+    dt = None if METHODS[case.method].is_exact else 0.125
+    setup = Setup(seed=1, precision=case.precision)
+    job = make_job(Model(**case.model), {"X": "X", "Y": "Y"}, [0.5, 1], case.method, dt, setup).but(paths=case.paths)
+    if gpu is None:
+        return job, CpuBackend(1)
+    return job, CudaBackend(gpu.cupy, gpu.devices, case.team, "shared" in case.memory, case.kernel == "split")
 
 
 def _problem(case: Case, gpu: CudaBackend | None) -> str | None:
-    dt = None if METHODS[case.method].is_exact else 0.125
-    setup = Setup(seed=1, precision=case.precision)
-    job = make_job(Model(**case.model), {"X": "X", "Y": "Y"}, [0.5, 1], case.method, dt, setup)
+    job, tested = job_and_backend(case, gpu)
 
     def run(backend: Backend, mode: str) -> np.ndarray:
-        return run_range(backend, job, 0, _PATHS, mode, 0, threading.Event())[0].values
+        return run_range(backend, job, 0, case.paths, mode, 0, threading.Event())[0].values
 
-    tested: Backend = CudaBackend(gpu.cupy, gpu.devices, case.team) if gpu else CpuBackend(1)
     paths = run(tested, PATHS)
     final = paths[-1, 0, 0]
-    if case.mean is not None and not abs(final.mean() - case.mean) < 4.5 * math.sqrt(case.mean / _PATHS):
+    if case.mean is not None and not abs(final.mean() - case.mean) < 4.5 * math.sqrt(case.mean / case.paths):
         return f"the mean is {final.mean():.4g} and should be {case.mean:.4g}."
-    if case.precision == "double" and (differing := (paths != run(CpuBackend(1), PATHS)).any(axis=(0, 1, 2)).sum()):
-        return f"{differing} of {_PATHS} paths differ from the CPU's."
+    differing = (paths != run(CpuBackend(1), PATHS)).any(axis=(0, 1, 2)).sum()
+    if differing > (0 if case.precision == "double" else math.ceil(_SINGLE_MAY_DIFFER * case.paths)):
+        return f"{differing} of {case.paths} paths differ from the CPU's."
     if not np.array_equal(run(tested, MOMENTS), reduce_paths(paths, 0)):
         return "the statistics reduced on the device differ from the host's."
     return None
@@ -101,23 +141,45 @@ def run_cases(gpu: CudaBackend | None, cases: list[Case]) -> Iterator[tuple[str,
             yield case.name, str(error)
 
 
-_verdicts: dict[Any, str | None] = {}
+_verdicts: dict[tuple[object, str], str | None] = {}
 
 
-def first_use_problem(gpu: CudaBackend) -> str | None:
-    """Run the short test, unless this device, driver and set of kernels has passed it before."""
-    device = gpu.devices[0]
-    if (gpu.cupy, device) not in _verdicts:
-        mark = cache_folder("selftest") / digest(
-            device.name, device.bus, device.driver, gpu.cupy.__version__, source_digest(KERNELS)
-        )
-        problem = (
-            None
-            if mark.exists()
-            else next((f"{name}: {found}" for name, found in run_cases(gpu, SHORT) if found), None)
-        )
-        if problem is None and not mark.exists():
+def first_use_problem(gpu: CudaBackend, cases: list[Case] = SHORT) -> str | None:
+    """Run the cases on the back end's one device, unless it has passed them before with this driver and code."""
+    device, sources = gpu.devices[0], [source_digest(KERNELS), source_digest(Path(_cuda.__file__).parent)]
+    names = [(case.name, case.team) for case in cases]
+    key = digest(device.name, device.bus, device.driver, gpu.cupy.__version__, sources, names)
+    if (gpu.cupy, key) not in _verdicts:
+        mark = cache_folder("selftest") / key
+        failures = (f"{name}: {found}" for name, found in run_cases(gpu, cases) if found)
+        failure = None if mark.exists() else next(failures, None)
+        if failure is None and not mark.exists():
             with contextlib.suppress(SimulationError), replacing(mark) as scratch:
-                scratch.write_text("passed\n")
-        _verdicts[gpu.cupy, device] = problem
-    return _verdicts[gpu.cupy, device]
+                scratch.write_text("passed\n", encoding="utf-8")
+        _verdicts[gpu.cupy, key] = failure and f"it failed its self-test ({failure}) See `gpusim selftest`."
+    return _verdicts[gpu.cupy, key]
+
+
+def cases_for(layout: Layout, precision: str) -> list[Case]:
+    """Those that run the same kernel, with its rows in the same memory, in the same precision and teams."""
+    alike = [case for case in FULL if (case.kernel, case.precision) == (layout.kernel, precision) and not case.team]
+    chosen = [case for case in alike if case.memory == layout.memory]
+    if not chosen:  # more shared memory changes the launch and not the code, so any kernel's test of that will do
+        chosen = [case for case in alike if case.memory == "shared"]
+        chosen += [case for case in FULL if (case.memory, case.precision) == (layout.memory, precision)]
+    if layout.kernel == "graph":
+        # With narrow teams a block has many paths, and only the smallest model's fit its shared memory.
+        small = [case for case in FULL if (case.team, case.precision) == (32, precision)]
+        chosen += [case._replace(team=layout.team, memory=layout.memory.removeprefix("large ")) for case in small]
+    return chosen
+
+
+class SelfTestingBackend(CudaBackend):
+    """Tests each kind of kernel on a device before it first runs a user's model with it."""
+
+    def prepare(self, program: Program) -> None:
+        for device in self.devices:
+            cases = cases_for(self.layout(program, device), program.code.precision)
+            if problem := first_use_problem(CudaBackend(self.cupy, [device]), cases):
+                raise BackendError(f"{device.name} cannot run this model: {problem} Meanwhile use backend='cpu'.")
+        super().prepare(program)

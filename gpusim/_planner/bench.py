@@ -14,7 +14,7 @@ from .._files import digest
 from .calibration import shape_key, time_method
 from .limit import Limit, OutOfTimeError
 from .optimum import CostCurve
-from .question import Evidence, Question, Sample
+from .question import FEWEST_PATHS, Evidence, Question, Sample
 from .timings import Timings
 
 _LONG_ENOUGH = 0.002  # seconds inside an engine that make a usable timing
@@ -67,7 +67,7 @@ class Trial:
 
     @property
     def _seconds_for_work(self) -> float:
-        lanes_filled = min(self.n / self.bench.unit(self.job), 1)
+        lanes_filled = min(self.n / self.bench.unit(self.job, self.n), 1)
         return max(self.collector.seconds * lanes_filled / self._work, 1e-12)
 
     def _time_afresh(self) -> float:
@@ -164,10 +164,10 @@ class Bench:
             floors = np.maximum(others, 2 * sample.noise(question.z)).clip(1e-300)
             self.evidence = self.evidence._replace(floors=np.where(vague, floors, self.evidence.floors))
 
-    def unit(self, job: Job) -> float:
-        """The paths that fill one worker."""
+    def unit(self, job: Job, paths: int = FEWEST_PATHS) -> float:
+        """The paths that fill one worker, in the layout of a run of so many. Split over their cells, few do."""
         with self.control.compiling():
-            return max(1, self.engine.lane_ranges(job)[0][0] / job.sweep.points)
+            return max(1, self.engine.lane_ranges(job.but(paths=paths))[0][0] / job.sweep.points)
 
     def curve(self, job: Job, a_path: float, a_step: float = 0) -> CostCurve:
         """Bend the curve where a calibration found the hardware full, or else where its lanes run out."""

@@ -29,6 +29,7 @@ _REPEATS = 3
 
 def _time_runs(engine: Engine, job: Job, n: int) -> float:
     best = math.inf
+    engine.lane_ranges(job.but(paths=n))  # this size may have a layout of its own to compile
     for _ in range(_REPEATS):
         control, started = Control(), time.perf_counter()
         if run_paths(engine, job, 0, n, MOMENTS, lambda piece: None, control) < n:

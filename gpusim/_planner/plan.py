@@ -235,7 +235,7 @@ def carry_out(plan: Plan, engine: Engine, control: Control, saved: Checkpoint) -
     question, job = plan._question, plan._question.job
     with control.compiling():
         collector = StatisticsCollector(job, engine.program(job))
-        engine.lane_ranges(job)
+        engine.lane_ranges(job.but(paths=plan.n))
     collector.begin(saved.state or plan._head)
     if control.progress and plan.predicted_time > _ANNOUNCE_ABOVE:
         print(

@@ -15,7 +15,7 @@ from .._model.operations import Op
 from .._model.scope import Quantity
 from .._model.sweep import Sweep
 from . import audit
-from .code import EXPLOSION, EXPLOSION_GROWTH, NOW, PRECISIONS, SETTINGS, TABLES, Code, Fault, Placement, Program, Row
+from .code import EXPLOSION, EXPLOSION_GROWTH, GROUP, NOW, PRECISIONS, SETTINGS, TABLES, Code, Fault, Placement, Program, Row
 from .controls import Controls
 from .links import link_tables
 from .lowering import Lowering
@@ -30,6 +30,7 @@ from .watching import Watcher
 # With cells, a channel stands in the selection tree at a ceiling this far above its rate, and the excess is thinned
 # away. A hop seldom moves a rate so far, so it seldom touches the tree.
 SLACK = 1 / 16
+_SPARE = np.zeros(GROUP)  # ends each table, so that a vector of cells can be read past the last
 
 
 def build_program(
@@ -133,6 +134,7 @@ def _code(lowering: Lowering, watcher: Watcher, machinery: Machinery) -> Code:
         routines=shared | machinery.routines,
         cases=selector.cases() if selector else {},
         reads_tables=lowering.request.tabled,
+        first_rate=machinery.graph.rates if machinery.graph else None,
     )
 
 
@@ -149,8 +151,7 @@ def _audit_columns(lowering: Lowering, quantities: Mapping[str, Quantity], talli
 def _typed(tables: Mapping[str, ArrayLike], precision: str) -> dict[str, np.ndarray]:
     types = {"double": np.float64, "real": PRECISIONS[precision], "int": np.int32}
     with np.errstate(over="ignore"):
-        # One spare element keeps every table's address valid.
-        return {name: np.append(values, 0).astype(types[TABLES[name]]) for name, values in tables.items()}
+        return {name: np.append(values, _SPARE).astype(types[TABLES[name]]) for name, values in tables.items()}
 
 
 def _weight_tables(couplings: list[Entries]) -> dict[str, np.ndarray]:

@@ -17,6 +17,8 @@ Leaves of a lowered expression, beside `number` and `row`:
     setting      name                      one of `SETTINGS`
 """
 
+import dataclasses
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -33,6 +35,9 @@ PRECISIONS = {"double": np.float64, "single": np.float32}
 MAX_COUNT = {"double": 2.0**53, "single": 2.0**24}
 # A Poisson draw is a binomial one with so many trials that no float of that precision can tell them apart.
 POISSON_TRIALS = {"double": 2.0**200, "single": 2.0**60}
+# A `Reduce` joins so many cells to a group, every GROUP-th group to a bin, and then the bins. Lanes, threads and warps
+# can all keep that order, so a sum rounds alike in every layout.
+GROUP = 32
 FAIR = -1.0  # the exposure that stands for a probability of exactly 1/2
 
 # Codes of the faults that the exact engines raise themselves. A routine's checks count up from 1.
@@ -75,11 +80,13 @@ class Assign(NamedTuple):
     checks: tuple[Check, ...] = ()
     by_cell: bool = False
 
+    @property
+    def roots(self) -> list[Node]:
+        checked = [part for check in self.checks for part in (check.failed, check.value)]
+        return [value for _, value in self.pairs] + checked
+
     def reads(self) -> set[Row]:
-        roots = [value for _, value in self.pairs] + [
-            part for check in self.checks for part in (check.failed, check.value)
-        ]
-        return {part.value for part in walk(*roots) if part.op == Op.ROW}
+        return {part.value for part in walk(*self.roots) if part.op == Op.ROW}
 
 
 class Reduce(NamedTuple):
@@ -153,6 +160,19 @@ def rows_used(statements: tuple[Statement, ...]) -> set[Row]:
     return rows
 
 
+def coupled_rows(statement: Statement) -> list[Row]:
+    """The rows that a statement reads in other cells than its own."""
+    if not isinstance(statement, Assign | Reduce):
+        return []
+    roots = statement.roots if isinstance(statement, Assign) else [statement.value]
+    return list(dict.fromkeys(part.args[0].value for part in walk(*roots) if part.op == Op.COUPLE))
+
+
+def flattened(statements: Iterable[Statement]) -> Iterator[Statement]:
+    for statement in statements:
+        yield from flattened(statement.body) if isinstance(statement, Branch) else [statement]
+
+
 def draws(statement: Statement) -> bool:
     return isinstance(statement, Draw | Spread) or (isinstance(statement, Branch) and any(map(draws, statement.body)))
 
@@ -178,6 +198,18 @@ class Code:
     routines: dict[str, Routine]
     cases: dict[str, tuple[Routine, ...]] = field(default_factory=dict)
     reads_tables: bool = False  # whether it has any `Each`, and so finds rows by their numbers
+    first_rate: Row | None = None  # of the graph engine
+    split: bool = False  # whether a back end gives each lane a cell of a stepped path, and not a whole path
+
+    @cached_property
+    def as_split(self) -> "Code":
+        return dataclasses.replace(self, split=True)
+
+    @cached_property
+    def exchanged_rows(self) -> int:
+        """The most rows that the lanes of a split path show each other at once."""
+        statements = flattened(statement for routine in self.routines.values() for statement in routine)
+        return max([1, *(len(coupled_rows(statement)) for statement in statements)])
 
     @cached_property
     def key(self) -> str:
@@ -208,6 +240,7 @@ TABLES = {
     **dict.fromkeys(["steps", "steps_before", "slots", "link_starts", "link_targets", "channel_links"], "int"),
     **dict.fromkeys(["weight_firsts", "weight_lasts", "weight_bases", "weight_columns"], "int"),
     **dict.fromkeys(["split_starts", "split_from", "split_to", "split_levels", "four_ways"], "int"),
+    **dict.fromkeys(["split_roots", "split_stays", "split_moves"], "int"),
     **dict.fromkeys(["change_starts", "change_rows"], "int"),
     **dict.fromkeys(["needs_starts", "needs_local", "needs_stages", "needs_reaches"], "int"),
     **dict.fromkeys(["reach_starts", "reach_cells", "stage_reaches"], "int"),
@@ -250,6 +283,11 @@ class Program:
     exact_steps: bool  # whether a binomial step of any length has no bias
     timeline: Timeline
     forcing_pace: float  # how fast the rates change with t alone; only an audited program knows it
+    crew: int = 1  # the threads of a CPU that share each path, if the code is split
+
+    @cached_property
+    def addresses(self) -> dict[str, int]:
+        return {name: table.ctypes.data for name, table in self.tables.items()}
 
     @property
     def stops(self) -> np.ndarray:

@@ -1,5 +1,7 @@
 """Mobility as tables: each cell's links, and a tree of binomial splits that shares its movers among them."""
 
+import itertools
+
 import numpy as np
 
 from .._model.matrices import Matrix
@@ -43,6 +45,21 @@ def _tables_of(links: Matrix) -> dict[str, np.ndarray]:
     return {**arrays, "link_starts": starts, "link_targets": links.columns, "link_shares": shares}
 
 
+def _as_tree(tables: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """The splits by what comes next, for following only the branches that someone takes.
+
+    An entry is the number of a split, or else the complement (~) of the cell that the movers have reached.
+    """
+    sources, targets, starts = (tables[name].astype(int) for name in ("split_from", "split_to", "link_starts"))
+    following = np.append(~tables["link_targets"].astype(int), ~0)  # for each slot, going back from the last level
+    stays, moves = np.empty_like(sources), np.empty_like(sources)
+    for first, last in reversed(list(itertools.pairwise(tables["split_levels"].astype(int)))):
+        level = np.arange(first, last)
+        stays[level], moves[level] = following[sources[level]], following[targets[level]]
+        following[sources[level]] = level
+    return {"split_roots": following[starts[:-1]], "split_stays": stays, "split_moves": moves}
+
+
 def link_tables(mobilities: list[Matrix], cells: int) -> dict[str, np.ndarray]:
     """The tables of each mobility in turn. Those by cell have the entry of mobility m at m × cells + cell."""
     parts = [_tables_of(links) for links in mobilities or [Matrix.of(cells, [], [], [])]]
@@ -53,4 +70,5 @@ def link_tables(mobilities: list[Matrix], cells: int) -> dict[str, np.ndarray]:
         part["split_from"], part["split_to"] = part["split_from"] + first_link, part["split_to"] + first_link
         part["split_levels"] = part["split_levels"] + first_split
     tables = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
-    return tables | {"link_starts": np.append(tables["link_starts"], links[-1]), "split_starts": splits}
+    tables |= {"link_starts": np.append(tables["link_starts"], links[-1]), "split_starts": splits}
+    return tables | _as_tree(tables)

@@ -1,7 +1,9 @@
-"""A stand-in for CuPy that runs the unchanged kernel source on the host, compiled by g++ against `cuda.h`."""
+"""A stand-in for CuPy that runs the kernels on the host: their source by g++, or the PTX that NVRTC makes of it."""
 
+import collections
 import contextlib
 import ctypes
+import functools
 import hashlib
 import subprocess
 import sys
@@ -16,21 +18,40 @@ from filelock import FileLock
 
 from gpusim._files import cache_folder
 
-HEADER = Path(__file__).with_name("cuda.h")
+from .ptx import Translation, compile_to_ptx, load_nvrtc
+
+HEADER, PTX_HEADER = (Path(__file__).with_name(name) for name in ("cuda.h", "ptx.h"))
 SANITIZERS = ["-Og", "-g1", "-fsanitize=address,undefined,float-cast-overflow", "-fno-sanitize-recover=all"]
+ARRAY_METHODS = ("astype", "clip", "cumsum", "max", "min", "ravel", "reshape", "sum", "take")
+FUNCTIONS = ("arange", "bincount", "ceil", "exp", "stack", "where")
 _one_launch = threading.Lock()
 
 
-class DeviceArray:
-    """Device memory: it has an address, and NumPy cannot read it without `get`."""
+class DeviceArray(np.lib.mixins.NDArrayOperatorsMixin):
+    """Device memory: it has an address, and NumPy cannot read it without `get`. Arithmetic stays on the device."""
 
     def __init__(self, cupy, host):
         self._cupy, self._host = cupy, host
-        self.dtype, self.size, self.flags = host.dtype, host.size, host.flags
+        self.dtype, self.size, self.shape, self.flags = host.dtype, host.size, host.shape, host.flags
         self.data = SimpleNamespace(ptr=host.ctypes.data)
 
+    def __array__(self, *args, **options):
+        raise TypeError("Implicit conversion to a NumPy array is not allowed. Use `.get()`.")
+
+    def __array_ufunc__(self, ufunc, method, *args, out=(), **options):
+        assert method == "__call__" and not out
+        return self._cupy.on_device(ufunc, *args, **options)
+
+    def __getattr__(self, name):
+        if name not in ARRAY_METHODS:
+            raise AttributeError(name)
+        return functools.partial(self._cupy.on_device, getattr(np.ndarray, name), self)
+
+    def __setitem__(self, index, values):
+        self._cupy.on_device(np.ndarray.__setitem__, self, index, values)
+
     def __getitem__(self, index):
-        return DeviceArray(self._cupy, self._host[index])
+        return self._cupy.on_device(np.ndarray.__getitem__, self, index)
 
     def get(self):
         self._cupy.bytes_to_host += self._host.nbytes
@@ -53,11 +74,16 @@ def marshal(argument):
 class Function:
     num_regs = 64
 
-    def __init__(self, cupy, source, name):
+    def __init__(self, cupy, source, name, options):
         self.cupy, self.name, self.max_dynamic_shared_size_bytes = cupy, name, 48 * 1024
+        source = cupy.tamper(source)
+        if cupy.ptx:
+            self.translation = Translation(compile_to_ptx(source, options), cupy.counting)
+            source = PTX_HEADER.read_text() + self.translation.text
         flags = ["-std=c++17", "-ffp-contract=off", "-fno-strict-aliasing", "-fPIC", "-shared", "-fno-gnu-unique"]
-        flags += SANITIZERS if cupy.sanitize else ["-O1" if len(source) < 100_000 else "-O0"]  # or it takes a minute
-        text = f"{HEADER.read_text().replace('#pragma once', '')}\n{cupy.tamper(source)}\nEXPORT({name})\n"
+        # Optimising takes longer than most tests run.
+        flags += SANITIZERS if cupy.sanitize else ["-fwrapv", "-O0"] if cupy.ptx else ["-Og" if len(source) < 100_000 else "-O0"]
+        text = f"{HEADER.read_text().replace('#pragma once', '')}\n{source}\nEXPORT({name})\n"
         path = cache_folder("emulator") / f"{hashlib.sha256(repr((text, flags)).encode()).hexdigest()[:24]}.so"
         with FileLock(path.with_suffix(".lock")):
             if not path.exists():
@@ -68,8 +94,17 @@ class Function:
                 path.with_suffix(".part").rename(path)
         self.library = ctypes.CDLL(str(path))
         self.library.launch.restype = ctypes.c_char_p
-        self.library.tallies.restype = ctypes.POINTER(ctypes.c_longlong)
         cupy.functions.append(self)
+
+    def issued(self):
+        """How often warps have issued each opcode in this process, if the PTX was run with counting."""
+        self.library.issued.restype = ctypes.c_uint64
+        counts = collections.Counter()
+        for number, opcodes in enumerate(self.translation.blocks):
+            times = self.library.issued(number)
+            for opcode in opcodes:
+                counts[opcode] += times
+        return counts
 
     def __call__(self, grid, block, args, shared_mem=0):
         if shared_mem > self.max_dynamic_shared_size_bytes:
@@ -88,8 +123,11 @@ class Cupy(ModuleType):
 
     __version__, ndarray = "14.0.0+emulated", DeviceArray  # xarray looks at both
 
-    def __init__(self, devices=1, *, falling=False, sanitize=False, memory=2**30, shared=64 * 1024, tamper=str):
+    def __init__(
+        self, devices=1, *, ptx=False, counting=False, falling=False, sanitize=False, memory=2**30, shared=64 * 1024, tamper=str, **facts
+    ):
         super().__init__("cupy")
+        self.ptx, self.counting, self.busy = (ptx or counting) and load_nvrtc(), counting, set()
         self.falling, self.sanitize, self.tamper, self.memory = falling, sanitize, tamper, memory
         self.claimed_memory, self.used, self.bytes_to_host = memory, 0, 0
         self.launches, self.functions, self.delays, self.current = [], [], {}, threading.local()
@@ -97,6 +135,7 @@ class Cupy(ModuleType):
             **{"name": b"Emulated GPU", "major": 8, "minor": 6, "totalGlobalMem": memory, "multiProcessorCount": 1},
             **{"maxThreadsPerMultiProcessor": 256, "regsPerMultiprocessor": 65536},
             **{"sharedMemPerMultiprocessor": shared + 1024, "sharedMemPerBlockOptin": shared},
+            **facts,
         }
         runtime = SimpleNamespace(
             cudaDevAttrSingleToDoublePrecisionPerfRatio=87,
@@ -106,18 +145,46 @@ class Cupy(ModuleType):
             deviceGetAttribute=lambda attribute, index: {87: 64, 17: 1}[attribute],
             deviceGetPCIBusId=lambda index: f"0000:0{index}:00.0",
             driverGetVersion=lambda: 13000,
-            memGetInfo=lambda: (self.claimed_memory - self.used, self.claimed_memory),
+            runtimeGetVersion=lambda: 13000,
+            memGetInfo=self._memory_info,
         )
         self.cuda = SimpleNamespace(runtime=runtime, Device=self._device)
+
+    def _memory_info(self):
+        if self.current.index in self.busy:
+            raise RuntimeError("cudaErrorDevicesUnavailable: CUDA-capable device(s) is/are busy or unavailable")
+        return self.claimed_memory - self.used, self.claimed_memory
+
+    def on_device(self, function, *args, **options):
+        """Apply one of NumPy's functions. As in CuPy, arrays of the host cannot take part."""
+
+        def unwrapped(value):
+            if isinstance(value, np.ndarray):
+                raise TypeError("Unsupported type numpy.ndarray")
+            if isinstance(value, list | tuple):
+                return type(value)(map(unwrapped, value))
+            return value._host if isinstance(value, DeviceArray) else value
+
+        assert self.current.index is not None, "no device is current"
+        with np.errstate(all="ignore"):
+            result = function(*unwrapped(args), **options)
+        return None if result is None else DeviceArray(self, np.asarray(result))
+
+    def __getattr__(self, name):
+        if name not in FUNCTIONS:
+            raise AttributeError(name)
+        return functools.partial(self.on_device, getattr(np, name))
 
     @contextlib.contextmanager
     def _device(self, index):
         before, self.current.index = getattr(self.current, "index", None), index
-        yield
-        self.current.index = before
+        try:
+            yield
+        finally:
+            self.current.index = before
 
     def RawModule(self, *, code, options):
-        return SimpleNamespace(get_function=lambda name: Function(self, code, name))
+        return SimpleNamespace(get_function=lambda name: Function(self, code, name, options))
 
     def get_default_memory_pool(self):
         return SimpleNamespace(free_bytes=lambda: 0, free_all_blocks=lambda: None)

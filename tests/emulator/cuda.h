@@ -1,5 +1,6 @@
 // Runs CUDA kernels on the host. Each thread is a fibre, and each warp intrinsic is a point where the fibres meet.
-// Between two such points a lane runs alone, in rising or falling order, so a missing __syncwarp changes the answer.
+// Between two such points a lane runs alone. Lanes, warps and blocks go in rising or in falling order, so a missing
+// __syncwarp or pause changes the answer.
 #pragma once
 #include <math.h>
 #include <stdio.h>
@@ -9,12 +10,12 @@
 #define __device__
 #define __global__
 #define __shared__
+#define __constant__
 #define __grid_constant__
 #define __forceinline__ inline
 #define __noinline__
 #define __launch_bounds__(...)
 #define shared_memory (*emulated_shared_memory)
-#define TALLY(loop) (++emulator::lanes[emulator::current].rounds[loop])
 
 struct Index { int x; };
 static Index threadIdx, blockIdx, blockDim;
@@ -45,7 +46,6 @@ static void make_fibre(Context* context, char* stack, size_t size, void (*entry)
 namespace emulator {
 enum Meeting { NONE, SYNC, VOTE, SHUFFLE };
 constexpr size_t STACK = 1 << 20;
-constexpr int LOOPS = 3;
 
 struct Lane {
     Context context;
@@ -53,7 +53,7 @@ struct Lane {
     unsigned mask;
     int source;
     unsigned long long offered, received;
-    long rounds[LOOPS];
+    unsigned long long stretch;  // numbers the time from one of its meetings to the next
 };
 static Lane lanes[32];
 static Context scheduler;
@@ -61,7 +61,7 @@ static int current;
 static unsigned running;
 static char problem[200];
 static void (*body)();
-static long long tallies[LOOPS][2];  // rounds that lanes made, and rounds for which their warp was held
+static unsigned long long stretches;
 
 static void entry() {
     body();
@@ -86,18 +86,12 @@ static bool release(unsigned mask, Meeting meeting) {
         if (meeting == SHUFFLE && !(mask >> lanes[lane].source & 1)) return false;
         votes |= unsigned(lanes[lane].offered != 0) << lane;
     }
-    long longest[LOOPS] = {};
+    ++stretches;
     EACH_LANE(index, mask) {
         Lane& lane = lanes[index];
         lane.received = meeting == SHUFFLE ? lanes[lane.source].offered : votes;
-        lane.meeting = NONE;
-        for (int loop = 0; loop < LOOPS; ++loop) {
-            tallies[loop][0] += lane.rounds[loop];
-            if (lane.rounds[loop] > longest[loop]) longest[loop] = lane.rounds[loop];
-            lane.rounds[loop] = 0;
-        }
+        lane.meeting = NONE, lane.stretch = stretches;
     }
-    for (int loop = 0; loop < LOOPS; ++loop) tallies[loop][1] += 32 * longest[loop];
     return true;
 }
 
@@ -105,8 +99,9 @@ static bool run_warp(int first_thread, bool falling) {
     static char* stacks = (char*)aligned_alloc(64, 32 * STACK);
     const int size = blockDim.x - first_thread < 32 ? blockDim.x - first_thread : 32;
     running = 0xffffffffu >> (32 - size);
+    ++stretches;
     for (int lane = 0; lane < size; ++lane) {
-        lanes[lane].meeting = NONE;
+        lanes[lane].meeting = NONE, lanes[lane].stretch = stretches;
         make_fibre(&lanes[lane].context, stacks + lane * STACK, STACK - 320 * lane, entry);  // staggered, for the cache
     }
     while (running) {
@@ -137,10 +132,11 @@ const char* launch(void (*kernel)(Argument), int grid, int block, int shared, co
     body = [] { chosen(argument); };
     blockDim.x = block;
     bool sound = true;
-    for (blockIdx.x = 0; sound && blockIdx.x < grid; ++blockIdx.x) {
+    for (int turn = 0; sound && turn < grid; ++turn) {
+        blockIdx.x = falling ? grid - 1 - turn : turn;
         void* memory = memset(malloc(shared), 0xff, shared);  // NaN, as shared memory starts undefined
         emulated_shared_memory = (double (*)[])memory;
-        for (int first = 0; sound && first < block; first += 32) sound = run_warp(first, falling);
+        for (int first = 0; sound && first < block; first += 32) sound = run_warp(falling ? block - 32 - first : first, falling);
         free(memory);
     }
     return sound ? nullptr : problem;
@@ -174,5 +170,4 @@ template <class T> void atomicMin(T* place, T value) { if (value < *place) *plac
 #define EXPORT(kernel) \
     extern "C" const char* launch(int grid, int block, int shared, const void* bytes, int size, int falling) { \
         return emulator::launch(kernel, grid, block, shared, bytes, size, falling); \
-    } \
-    extern "C" long long* tallies() { return emulator::tallies[0]; }
+    }

@@ -1,0 +1,89 @@
+"""A batch on a GPU: its arrays, and the launches that take its paths from stop to stop."""
+
+import time
+from typing import Any
+
+import numpy as np
+
+from .._backend import Batch
+from .._program.code import PRECISIONS, Fault, Program
+from .kernel import Kernel
+from .layout import WARP, Layout, pauses_in_steps, serial_work
+
+LAUNCH_SECONDS = 0.1  # far below any display's watchdog, which fires after about 2 s
+_MOST_IN_A_ROW = 256  # launches between two looks at the status; those past the end of the run are wasted
+_NO_LANE = 2**63
+_UNFINISHED, _FIRST_FAULT, _FIRST_LIMIT, _EVENTS_MADE = range(4)
+
+
+def first_budget(program: Program) -> int:
+    """A first launch that is short for any model. Later ones go by the clock."""
+    return max(1, 1024 // max(serial_work(program), 1))
+
+
+def next_budget(budget: int, seconds: float) -> int:
+    return int(np.clip(budget * LAUNCH_SECONDS / max(seconds, 1e-9), 1, min(4 * budget, 2**20)))
+
+
+class Launcher:
+    """Build and use this with its device current."""
+
+    def __init__(self, cupy: Any, kernel: Kernel, layout: Layout, program: Program, batch: Batch) -> None:
+        self.kernel, self.layout, self.batch = kernel, layout, batch
+        code, settings, real = program.code, program.settings, PRECISIONS[program.code.precision]
+        self.stride = WARP * -(-batch.lanes // WARP) if layout.kernel == "steps" else batch.lanes * layout.pitch
+        host = program.tables | {"tree_levels": np.array(layout.levels, np.int32), "varied": np.append(batch.varied, 0)}
+        host["status"] = np.array([0, _NO_LANE, _NO_LANE, 0], np.uint64)
+        rows: dict[str, tuple[int, type]] = {
+            "reals": (layout.real_rows, real),
+            "wides": (layout.wide_rows, np.float64),
+            "streams": (4, np.uint64),
+            "positions": (4, np.int32),
+            "faults": (4, np.float64),
+            "boards": (2 * code.exchanged_rows * code.split, np.float64),
+            "arrivals": (2 * code.split, real),
+        }
+        self.arrays = {name: cupy.asarray(array) for name, array in host.items()}
+        self.arrays |= {name: cupy.zeros(count * self.stride, dtype) for name, (count, dtype) in rows.items()}
+        self.arrays["results"] = cupy.empty(program.values_a_path * batch.lanes, np.float64)
+        sizes = {"seed": batch.seed, "start": batch.start, "count": batch.count, "lanes": batch.lanes}
+        sizes |= {"stride": self.stride, "pitch": layout.pitch, "columns": program.width}
+        sizes |= {"real_rows": layout.real_rows, "wide_rows": layout.wide_rows}
+        sizes |= {"tree_row": code.size("wide", settings["cells"]), "launch": 0, "budget": 0, "live": 0, "until": 0}
+        self._argument = kernel.signature.pack(settings | self.arrays | sizes)
+        self._budget, self._pauses = first_budget(program), pauses_in_steps(code)
+        self.events = 0.0
+
+    def _launch(self, live: int) -> None:
+        """Spend the budget in one launch or, where every step needs launches of its own, in as many."""
+        argument = self._argument
+        argument["live"], argument["budget"] = live, 2 if self._pauses else self._budget
+        for _ in range(self._budget if self._pauses else 1):
+            # Only 1 and the parity have a meaning, so the count may go round before it overflows.
+            argument["launch"] = 2 if argument["launch"] == 2**30 + 1 else argument["launch"] + 1
+            self.kernel.launch(self.layout.blocks(live), argument, self.layout.shared)
+
+    def run_until(self, stop: int) -> Fault | None:
+        """Return early if the batch is cancelled."""
+        self._argument["until"] = stop
+        live, faulty = self.batch.lanes, _NO_LANE
+        while live and not self.batch.cancel.is_set():
+            if self._pauses:
+                self._budget = min(self._budget, _MOST_IN_A_ROW)
+            started = time.perf_counter()
+            self._launch(live)
+            status = self.arrays["status"].get()  # waits for the kernel
+            is_unfinished = status[_UNFINISHED] == self._argument["launch"].item()
+            if is_unfinished:  # otherwise the budget was not spent, and its time says nothing
+                self._budget = next_budget(self._budget, time.perf_counter() - started)
+            faulty, self.events = int(min(status[_FIRST_FAULT], status[_FIRST_LIMIT])), float(status[_EVENTS_MADE])
+            # A lower lane may yet fail, and its fault is the one to report. A limit would take each of them as long.
+            live = min(live, faulty) if is_unfinished and status[_FIRST_LIMIT] == _NO_LANE else 0
+        return None if faulty == _NO_LANE else self._fault(faulty)
+
+    def _fault(self, lane: int) -> Fault:
+        """Each thread of a split path has a record. The earliest counts, and then the lowest cell."""
+        size = 4 * self.layout.pitch
+        records = self.arrays["faults"][size * lane : size * (lane + 1)].get().reshape(-1, 4).tolist()
+        code, cell, value, when = min((record for record in records if record[0]), key=lambda record: record[3])
+        return Fault(lane, int(code), int(cell), value, when)

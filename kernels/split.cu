@@ -1,0 +1,41 @@
+// The binomial methods for few paths of a large model: a thread a cell. Each thread works out the path's single rows
+// for itself, so all take the same branches. A routine returns false where it pauses for the other cells (crew.cuh),
+// and the next launch takes it up there.
+#include "crew.cuh"
+#include "model.cuh"
+
+enum Stage { STARTING, ARRIVING, PUTTING_OUT, DEPARTING };
+
+DEVICE bool handle_stop(Path& path, int& stage) {
+    const Batch& batch = path.batch;
+    if (stage == STARTING && start(path)) stage = ARRIVING;
+    if (stage == ARRIVING && arrive(path)) stage = PUTTING_OUT;
+    if (stage == PUTTING_OUT && (batch.slots[path.segment] < 0 || output(path))) stage = DEPARTING;
+    const bool is_done = stage == DEPARTING && (path.segment == batch.stops - 1 || depart(path));
+    path.report(batch.times[path.segment]);
+    if (is_done) stage = ARRIVING, path.step = 0;
+    return is_done;
+}
+
+DEVICE bool take_step(Path& path) {
+    path.enter_segment();
+    path.enter_step();
+    const bool is_done = step(path);
+    path.report(path.time_of(path.step));
+    if (is_done && ++path.step == path.steps) ++path.segment, path.step = AT_STOP;
+    return is_done;
+}
+
+extern "C" __global__ void __launch_bounds__(BLOCK, MIN_BLOCKS) split(const __grid_constant__ Batch batch) {
+    const int thread = blockIdx.x * BLOCK + threadIdx.x;
+    if (thread / batch.pitch >= batch.live) return;
+    Progress<1> progress;
+    Path path(batch, thread, progress);
+    int stage = batch.positions[path.saved(STAGE)];
+    path.resume = batch.positions[path.saved(RESUME)];
+    for (int budget = batch.budget; budget > 0 && !path.finished(); --budget)
+        if (!(path.step == AT_STOP ? handle_stop(path, stage) : take_step(path))) break;
+    batch.positions[path.saved(STAGE)] = stage;
+    batch.positions[path.saved(RESUME)] = path.resume;
+    path.save();
+}
