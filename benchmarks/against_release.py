@@ -1,6 +1,6 @@
 """This checkout beside an earlier release, in turns on one thread with warm caches.
 
-python benchmarks/against_release.py PYTHON [--kind estimates|workloads] [NAME ...]
+python benchmarks/against_release.py PYTHON [--kind estimates|workloads|calls] [NAME ...]
 
 PYTHON is the interpreter of an environment that has the release.
 """
@@ -27,6 +27,12 @@ options = dict(task["options"], threads=1, backend="cpu", progress=False)
 if "error" in task:
     gpusim.plan(model, task["observable"], task["time"], task["error"], seed=0, **options)
     run = lambda seed: gpusim.estimate(model, task["observable"], task["time"], task["error"], seed=seed, **options)
+elif "call" in task:
+    def run(seed):
+        for k in range(100):
+            changed = {"beta": 0.3 + 1e-4 * (k + seed)} if task["changing"] else None
+            getattr(gpusim, task["call"])(model, [task["time"]], 1, seed=k, parameters=changed, **options)
+    run(0)
 else:
     options["observe"] = task["observable"]
     run = lambda seed: gpusim.summarize(model, [task["time"]], task["n"], seed=seed, **options)
@@ -38,9 +44,19 @@ for line in sys.stdin:
     print(time.perf_counter() - started, flush=True)
 """
 _PATHS = {"sis-exact": 4096, "sis-binomial": 16384, "sir-binomial": 16384, "lattice-binomial": 128, "vilar-exact": 64}
+_STEP = {"time": 1, "options": {"method": "binomial", "dt": 1}}
+_CALLS = {  # a hundred of each, of one path that does almost nothing
+    "simulate": {"call": "simulate", "changing": False, **_STEP},
+    "simulate, exact": {"call": "simulate", "changing": False, "time": 0.001, "options": {}},
+    "simulate, new parameters": {"call": "simulate", "changing": True, **_STEP},
+    "summarize, new parameters": {"call": "summarize", "changing": True, **_STEP},
+}
+_KINDS = {"estimates": JOBS, "workloads": WORKLOADS, "calls": _CALLS}
 
 
 def task_of(kind: str, name: str) -> dict[str, object]:
+    if kind == "calls":
+        return _CALLS[name] | {"model": str(EXAMPLES / "sir.toml")}
     if kind == "estimates":
         job = JOBS[name]
         task = {"error": job.error, "options": {"parameters": job.parameters}}
@@ -67,12 +83,12 @@ def seconds(process: subprocess.Popen[str], seed: int) -> float:
 @click.command(help=__doc__)
 @click.argument("python", type=click.Path(exists=True, path_type=Path))
 @click.argument("names", nargs=-1)
-@click.option("--kind", type=click.Choice(["estimates", "workloads"]), default="estimates")
+@click.option("--kind", type=click.Choice(list(_KINDS)), default="estimates")
 @click.option("--rounds", default=3)
 def main(python: Path, names: tuple[str, ...], kind: str, rounds: int) -> None:
     print_machine()
     print_header("job", "release, s", "this checkout, s", "over the release")
-    for name in names or (JOBS if kind == "estimates" else WORKLOADS):
+    for name in names or _KINDS[kind]:
         task = task_of(kind, name)
         with start(str(python), task) as old, start(sys.executable, task) as new:
             turns = [(seconds(old, seed), seconds(new, seed)) for seed in range(1, rounds + 1)]

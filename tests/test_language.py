@@ -128,7 +128,7 @@ def test_any_table_gives_a_model_or_a_model_error(folder, table, use):
         {"reactions": ["X -> ; " + "(" * 101 + "X" + ")" * 101]},
         {"reactions": ["X -> ; " + "-" * 5000 + "X"]},
         {"reactions": ["X -> ; " + "X + " * 300_000 + "X"]},
-        {"reactions": ["X -> ; X"] * 20_001},
+        {"reactions": ["X -> ; X"] * 1_000_001},
         {"reactions": ["X -> ; X"] * 100, "patches": 10**6},
     ],
 )

@@ -147,5 +147,3 @@ def _reduced(values: np.ndarray, start: int) -> np.ndarray:
     for node, (first, size) in zip(nodes, ranges, strict=True):
         reduce_nodes(None, values.ctypes.data, node.ctypes.data, values.size // paths, paths, first - start, size)
     return nodes[:, :-64].transpose(0, 2, 1).reshape(len(ranges), 6, *values.shape[:-1])
-
-

@@ -65,7 +65,9 @@ def _restore(f: Any, filled: Any) -> None:
     with loop(0, f.kept_wides) as row:
         kept, is_inherited = f.kept_before + (f.kept_reals + row) * f.batch_lanes, f.inherited[row] != 0
         with loop(0, lanes) as lane:
-            wide[row * lanes + lane] = kept[where(is_inherited, sources[lane], f.first_lane + minimum(lane, filled - 1))]
+            wide[row * lanes + lane] = kept[
+                where(is_inherited, sources[lane], f.first_lane + minimum(lane, filled - 1))
+            ]
     with loop(0, f.exact * 4) as part, loop(0, filled) as lane:
         f.streams.at_width(1)[part * lanes + lane] = f.kept_streams[part * f.batch_lanes + f.first_lane + lane]
 

@@ -99,8 +99,8 @@ def _vector_at(f: Any, table: Any, index: Any) -> Any:
 
 @traced
 def _send(f: Any, arrivals: Any, waiting: Any, next_step: Any, count: Any) -> Any:
-    """Let movers arrive, or put them on the stack for another split. Return its new height. No branch is mispredicted."""
-    has_arrived = next_step < 0
+    """Let movers arrive, or put them on the stack for another split. Return its new height."""
+    has_arrived = next_step < 0  # both are written whichever holds, since a branch would often be mispredicted
     cell = where(has_arrived, ~next_step, f.cells)  # the place past the last cell takes what is to be ignored
     arrivals[cell] = arrivals[cell] + count
     f.waiting_splits[waiting], f.waiting_counts[waiting] = next_step, count

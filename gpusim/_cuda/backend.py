@@ -59,7 +59,9 @@ class CudaBackend:
             with self.cupy.cuda.Device(device.index):
                 yield
         except RuntimeError as error:
-            raise BackendError(f"{device.name} failed: {error}. Run `gpusim selftest`, or use backend='cpu'.") from error
+            raise BackendError(
+                f"{device.name} failed: {error}. Run `gpusim selftest`, or use backend='cpu'."
+            ) from error
 
     def _kernel(self, program: Program | None, device: Device) -> Kernel:
         """With no program, the one that reduces to moments."""

@@ -184,7 +184,9 @@ class Printer:
 
 
 def function(head: str, body: list[str]) -> str:
-    return "\n".join([f"DEVICE {head} {{", *indent(["[[maybe_unused]] const Batch& batch = path.batch;", *body]), "}\n"])
+    return "\n".join(
+        [f"DEVICE {head} {{", *indent(["[[maybe_unused]] const Batch& batch = path.batch;", *body]), "}\n"]
+    )
 
 
 def print_model(code: Code) -> str:

@@ -35,8 +35,7 @@ def collect(engine: Engine, job: Job, collector: Collector, n: int, control: Con
 
     before = collector.done
     with control.compiling():
-        # Compiling is slow, and Ctrl-C should still break into it.
-        engine.lane_ranges(job.but(paths=max(n - before, 1)))
+        engine.lane_ranges(job.but(paths=n))  # compiling is slow, and Ctrl-C should still break into it
     with control.catching_signals():
         try:
             run_paths(engine, job, before, n, collector.mode, take, control)
@@ -86,7 +85,7 @@ def run_ensemble(
     streamed = levels is None and path is not None and storage.is_zarr(path)
     kind = "summarize" if levels is not None else "simulate to Zarr" if streamed else "simulate"
     saved.claim(job, {"call": kind, "n": n, "quantiles": None if levels is None else levels.tolist()})
-    engine = choose_engine(hardware)
+    engine, job = choose_engine(hardware), job.but(paths=n)
     program = engine.program(job)
     collector: Collector
     if levels is not None:
@@ -99,7 +98,7 @@ def run_ensemble(
     for target in filter(None, () if streamed else (path, saved.path)):
         check_writable(target, collector.size)
 
-    engine.lane_ranges(job.but(paths=max(n - collector.done, 1)))  # as in `collect`
+    engine.lane_ranges(job)  # as in `collect`
     with control.catching_signals():
         collect(engine, job, collector, n, control, saved)
         if not collector.done or control.abandoned:

@@ -26,7 +26,9 @@ class Bar:
         if self.bar is None and time.perf_counter() > self.due:
             from tqdm import tqdm
 
-            self.bar = tqdm(total=self.total, initial=done, desc=self.label, unit=self.unit, unit_scale=True, leave=False)
+            self.bar = tqdm(
+                total=self.total, initial=done, desc=self.label, unit=self.unit, unit_scale=True, leave=False
+            )
         if self.bar is not None:
             self.bar.update(done - self.bar.n)
 
@@ -55,7 +57,7 @@ def run_paths(
 
     A worker asks for more when it is done, in amounts that follow its own speed, so the faster take more.
     """
-    job, points = job.but(paths=max(end - start, 1)), job.sweep.points
+    job, points = job.but(paths=end), job.sweep.points
     with control.compiling():
         ranges = [(-(-busy // points), max(1, most // points)) for busy, most in engine.lane_ranges(job)]
     started = time.perf_counter()

@@ -4,6 +4,7 @@ import threading
 import time
 from collections.abc import Callable
 from concurrent.futures import Future
+from dataclasses import dataclass
 from typing import NamedTuple, Protocol, TypeVar
 
 import numpy as np
@@ -104,7 +105,8 @@ def run_range(
     return pieces
 
 
-class PathRange(NamedTuple):
+@dataclass(frozen=True)
+class PathRange:
     """A `Task`."""
 
     start: int

@@ -12,17 +12,18 @@ from .._backend import Backend
 from .._errors import ModelError, SimulationError, brief, check_choice, check_number, check_whole
 from .._files import digest
 from .._model.axes import DIMENSIONS
-from .._model.expression import Node, few_collections
+from .._model.expression import Node
 from .._model.model import Model, from_spec, resolve_run
 from .._model.network import Network
 from .._model.scope import Quantity
 from .._model.sweep import STATE, Start, Sweep
-from .._program.build import build_program, explain, with_controls, with_step
+from .._program.build import explain, with_controls, with_step
 from .._program.code import Fault, Program
 from .._program.controls import Controls
 from .._program.mass_action import suits_tables
 from .._program.methods import METHODS
 from .._program.request import Request
+from .._program.reuse import program_for
 from .options import Setup
 
 MAX_TIMES = 10**7
@@ -100,8 +101,7 @@ class Job:
         )
         programs, key = self._shared.programs, (self.method, request)
         if key not in programs:
-            with few_collections():
-                programs[key] = build_program(network, self.sweep, self.placed, self.times, method, request)
+            programs[key] = program_for(network, self.sweep, self.placed, self.times, method, request)
         layout = self.paths and (self.paths, backend.name, backend.workers)
         variant, latest = (key, self.dt, self.refinement, self.controls, layout), self._shared.latest
         if latest is None or latest[0] != variant:

@@ -85,7 +85,10 @@ SHORT = [
 ]
 _IN_DOUBLE = [
     *SHORT,
-    *(Case(f"Gillespie, {team} lanes", _DECAY, "gillespie", "graph", "shared", _LEFT, team, paths=19) for team in (4, 16)),
+    *(
+        Case(f"Gillespie, {team} lanes", _DECAY, "gillespie", "graph", "shared", _LEFT, team, paths=19)
+        for team in (4, 16)
+    ),
     Case("second-order steps", _DECAY, "binomial2", "steps", "registers", _LEFT),
     Case("time and events, gillespie", _FORCED, "gillespie", "direct", "registers", 10.0),
     Case("time and events, binomial", _FORCED, "binomial", "steps", "registers", 10.0),

@@ -87,6 +87,7 @@ class Model:
         with few_collections():
             self._written = read_model(spec, folder)
             self._network = resolve(self._written, Sweep(self._written.axes))
+        self._checked = frozenset(self._network.consulted)  # the parameters whose values resolving looks at
 
     @property
     def species(self) -> tuple[str, ...]:
@@ -142,6 +143,10 @@ def resolve_run(
     fixed, swept = read_overrides(written, overrides)
     if not (fixed or swept) and start is None and baseline is None:
         return model._network, Sweep(written.axes)
+    if not swept and start is None and baseline is None and not fixed.keys() & model._checked:
+        written, fixed = written.with_parameters(fixed), {}
+        if network := model._network.with_values(written):
+            return network, Sweep(written.axes)
     if start is not None and not isinstance(start, Start):
         start = StartReader(written, fixed, swept).read(start)
     if baseline is not None:

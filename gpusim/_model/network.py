@@ -52,6 +52,7 @@ class Network:
     matrices: dict[str, Matrix]
     mobility: tuple[Mobility, ...]
     placing: Placing
+    consulted: set[str] = dataclasses.field(default_factory=set)  # the parameters that `evaluate` has read
 
     @property
     def axes(self) -> Axes:
@@ -101,8 +102,20 @@ class Network:
             return np.asarray(JOINS[REDUCTIONS[part.op]](spread, axis=-1, keepdims=spread.ndim > 1))
         if part.op == Op.MASK:
             return mask(self.axes, part.value) * 1.0
+        if part.op == Op.PARAMETER:
+            self.consulted.add(part.value)
         value = self.given[part.value] if part.op == Op.GIVEN else self.parameters[part.value].value
         return value.at(np.zeros(())) if isinstance(value, Schedule) else value
+
+    def with_values(self, written: Written) -> "Network | None":
+        """A short cut past `resolve`, for parameters that it did not consult. None if one has new axes."""
+        parameters = dict(self.parameters)
+        for name, value in written.parameters.items():
+            if value is not self.written.parameters[name]:
+                if value.axes != self.written.parameters[name].axes:
+                    return None
+                parameters[name] = Parameter(parameters[name].axes, value.in_cells(self.axes))
+        return dataclasses.replace(self, written=written, parameters=parameters)
 
     def people(self, known: Known | None = None) -> np.ndarray:
         """At t = 0, as (value of any sweep, cell)."""

@@ -24,6 +24,7 @@ _CONSTANTS = {
     "true": truth(number(1)),
     "false": truth(number(0)),
 }
+_MOST_RECENT = 256  # expressions that a model remembers between calls
 _ALONG_AXES = (*REDUCTIONS, Op.MEAN_OVER)
 
 
@@ -61,6 +62,7 @@ class Scope:
         self.axes, self.calendar, self.matrix_axes, self.reaction_names = axes, calendar, matrix_axes, reaction_names
         self._own = {name: node(kind, value=name) for name, kind in kinds.items()}
         self._bound: dict[Node, Node] = {}
+        self._recent: dict[str, Node] = {}
         self._built_in = _CONSTANTS | {name: node(Op.AXIS, value=name) for name in axes.names}
         needs = {
             name: [part.value for part in walk(root) if part.op == Op.NAME and part.value in definitions]
@@ -70,8 +72,13 @@ class Scope:
             self._own[name] = self.bind(definitions[name], f"derived {name!r}")
 
     def expression(self, text: object, what: str) -> Node:
-        # Optimisers ask for ever new observables, so these are not remembered.
-        return self.bind(parse_expression(text, what), what, {})
+        root = self._recent.get(text) if isinstance(text, str) else None
+        if root is None:
+            root = self.bind(parse_expression(text, what), what, {})
+            if len(self._recent) >= _MOST_RECENT:  # optimisers ask for ever new observables
+                self._recent.clear()
+            self._recent[str(text)] = root
+        return root
 
     def bind(self, root: Node, what: str, known: dict[Node, Node] | None = None) -> Node:
         result = fold(root, lambda part, args: self._bind(part, args, what), self._bound if known is None else known)

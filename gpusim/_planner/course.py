@@ -7,9 +7,10 @@ from .._model.operations import TRACKERS, Op
 from .._model.scope import Quantity
 from .._model.sweep import STATE
 from .._model.value import Schedule
-from .._program.build import build_program, with_step
+from .._program.build import with_step
 from .._program.methods import METHODS
 from .._program.request import Request
+from .._program.reuse import program_for
 from .limit import Limit
 
 
@@ -29,7 +30,7 @@ class Trace:
             self.times[-1], False, "double", job.max_events, False, audited=True, keeps_state=True, traced=True
         )
         with limit.control.compiling():
-            program = build_program(network, sweep, quantities, self.times, METHODS[limit.method], request)
+            program = program_for(network, sweep, quantities, self.times, METHODS[limit.method], request)
         outputs = limit.run_program(
             with_step(program, limit.base_dt / refinement), limit.varied[:, :, :1].copy()
         ).outputs

@@ -19,7 +19,7 @@ from .question import FEWEST_PATHS, Sample
 from .reduction import Reduction
 from .scouts import send_scouts
 from .stepped import Stepped
-from .weighing import Verdict, refit_steps, weigh_exact, weigh_steps
+from .weighing import FURTHEST_LEAP, Verdict, refit_steps, weigh_exact, weigh_steps
 
 JUST_RUN = 0.5  # seconds of one worker; finding λ would take about as long
 _FOR_THE_RUN = 0.45  # of `max_time`, that exploring must leave
@@ -285,7 +285,9 @@ class Pilot:
         rival, sample = self._rival_seconds(option), self.sample_for(option)
         choice = option.choose(sample, self.target)
         assert choice is not None
-        if option.is_coarse and option.seconds(FEWEST_PATHS, option.next_level) < min(choice.seconds, rival) / 50:
+        # A bias of √Δt is pinned down only by levels near the step, and a loose bound on it asks for absurd steps.
+        is_far = option.rough and not option.exhausted and choice.steps > FURTHEST_LEAP * max(option.trials)
+        if (option.is_coarse or is_far) and option.seconds(FEWEST_PATHS, option.next_level) < min(choice.seconds, rival) / 50:
             option.add_level(FEWEST_PATHS)
             return True
         if option.controls and refit_steps(self.reduction, option, choice):

@@ -14,6 +14,7 @@ from .stepped import Stepped
 
 _FITTING_SHARE, _FITTING_SECONDS = 0.003, 0.03  # of the plain run, or else of one worker
 _REFITTING_SHARE = 0.25  # of the run with controls
+FURTHEST_LEAP = 64  # times finer than the ladder
 
 
 class Verdict(NamedTuple):
@@ -66,7 +67,9 @@ def weigh_steps(
 
 def refit_steps(reduction: Reduction, option: Stepped, choice: Choice) -> bool:
     """Coefficients from a coarse step make up for its bias, and so fit a fine one less well. Return if it was done."""
-    refinement, seconds = 2 ** int(math.log2(choice.steps)), _REFITTING_SHARE * choice.seconds
+    # A step far beyond the ladder rests on a loose bound, which more of the pilot will usually take back.
+    refinement = min(2 ** int(math.log2(choice.steps)), FURTHEST_LEAP * max(option.trials))
+    seconds = _REFITTING_SHARE * choice.seconds
     while option.seconds(FEWEST_CONTROLLED, refinement) > min(seconds, reduction.bench.control.time_left / 3):
         if refinement <= option.controls_at:
             return False

@@ -15,7 +15,20 @@ from .._model.operations import Op
 from .._model.scope import Quantity
 from .._model.sweep import Sweep
 from . import audit
-from .code import EXPLOSION, EXPLOSION_GROWTH, GROUP, NOW, PRECISIONS, SETTINGS, TABLES, Code, Fault, Placement, Program, Row
+from .code import (
+    EXPLOSION,
+    EXPLOSION_GROWTH,
+    GROUP,
+    NOW,
+    PRECISIONS,
+    SETTINGS,
+    TABLES,
+    Code,
+    Fault,
+    Placement,
+    Program,
+    Row,
+)
 from .controls import Controls
 from .links import link_tables
 from .lowering import Lowering
@@ -40,7 +53,7 @@ def build_program(
     times: np.ndarray,
     method: Method,
     request: Request,
-) -> Program:
+) -> tuple[Program, Lowering]:
     """`times` rise strictly. A stepped program still needs `with_step`."""
     if len(network.reactions) > MOST_CODED and not request.tabled:
         raise ModelError(
@@ -112,7 +125,7 @@ def build_program(
         timeline=timeline,
         forcing_pace=lowering.forcing_pace() if request.audited and times[-1] > sweep.begin else 0.0,
     )
-    return with_outputs(program, times)
+    return with_outputs(program, times), lowering
 
 
 def _code(lowering: Lowering, watcher: Watcher, machinery: Machinery) -> Code:
@@ -175,6 +188,11 @@ def with_outputs(program: Program, times: np.ndarray) -> Program:
     return dataclasses.replace(
         program, tables=program.tables | _typed(tables, program.code.precision), settings=settings
     )
+
+
+def with_constants(program: Program, table: np.ndarray) -> Program:
+    tables = {"constants": table, "real_constants": table.astype(PRECISIONS[program.code.precision])}
+    return dataclasses.replace(program, tables=program.tables | tables)
 
 
 def with_step(program: Program, dt: float, refinement: int = 1) -> Program:

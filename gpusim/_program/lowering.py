@@ -1,5 +1,6 @@
 """Rows, constants and lowered expressions: the bookkeeping that the builders of routines share."""
 
+import dataclasses
 from collections.abc import Iterable, Sequence
 
 import numpy as np
@@ -46,9 +47,17 @@ def rounded(value: Node) -> Node:
     return where(node(Op.EQ, node(Op.FLOOR, value), value), value, node(Op.FLOOR, value + 0.5))
 
 
+def is_ordinary(values: np.ndarray) -> bool:
+    """Whether none is negative, or so large or small that short products of them need care."""
+    return bool(((values == 0) | ((values >= 1e-15) & (values <= 1e15))).all())
+
+
 class Lowering:
     def __init__(self, network: Network, sweep: Sweep, request: Request, counted: Sequence[Node]) -> None:
-        self.network, self.sweep, self.request, self.precision = network, sweep, request, request.precision
+        self.sweep, self.request, self.precision = sweep, request, request.precision
+        # Two views, so that `reuse.py` can tell the parameters that only fill constants from those that decide more.
+        self.network, self._for_constants = dataclasses.replace(network, consulted=set()), network
+        self.evaluated: dict[Node, np.ndarray] = {}
         self.has_axes = bool(network.axes)
         self.single_rows, self.cell_rows = dict(FIXED_ROWS), dict.fromkeys(FIXED_ROWS, 0)
         self.constants: dict[bool, list[np.ndarray]] = {False: [], True: []}  # by whether they differ by cell
@@ -62,7 +71,7 @@ class Lowering:
         self.jumps: dict[Node, np.ndarray] = {}  # the times of each switch that is known in advance
         self.held: dict[switches.Switch, Row] = {}  # the rates' other switches, which the watcher keeps up to date
         self._rates: dict[Node, Node] = {}
-        self._slots: dict[Node, int] = {}
+        self.slots: dict[Node, int] = {}
         self._field_rows: dict[tuple[Op | None, Node], Row] = {}
         self._lowered: dict[tuple[bool, Node], dict[Node, Node]] = {}
         self._moving: dict[Node, bool] = {}
@@ -290,18 +299,24 @@ class Lowering:
         stored.append(np.atleast_1d(np.asarray(values, float)))
         return node(Op.CONSTANT, value=(len(stored) - 1, np.ndim(values) > 0, wide))
 
+    def constant_values(self, root: Node) -> np.ndarray:
+        """The program's form may depend on these only through `is_ordinary`."""
+        if root not in self.evaluated:
+            self.evaluated[root] = self._for_constants.evaluate(root)
+        return self.evaluated[root]
+
     def _constant(self, root: Node, wide: bool) -> Node:
         if root in (ZERO, ONE) and not wide:
             return root
         by_cell = self.by_cell(root)
-        if root not in self._slots:
-            values = self.network.evaluate(root)
+        if root not in self.slots:
+            values = self.constant_values(root)
             values = np.broadcast_to(values, self.network.cells) if by_cell else values
-            self._slots[root] = self.table(values).value[0]
-        sizes = np.abs(self.constants[by_cell][self._slots[root]])
-        if self.precision == "single" and ((sizes > 1e15) | ((sizes < 1e-15) & (sizes > 0))).any():
+            self.slots[root] = self.table(values).value[0]
+        sizes = np.abs(self.constants[by_cell][self.slots[root]])
+        if self.precision == "single" and not is_ordinary(sizes):
             wide = True  # products of such numbers could leave the range of a float
-        return node(Op.CONSTANT, value=(self._slots[root], by_cell, wide))
+        return node(Op.CONSTANT, value=(self.slots[root], by_cell, wide))
 
     def lower(self, root: Node, *, wide: bool, time: Node = NOW.value) -> Node:
         """Turn an expanded expression into one over rows. `wide` computes all of it in double precision."""

@@ -49,7 +49,7 @@ class Rates:
         rest = algebra.product([part for part in above if part.op != Op.SPECIES], below)
         if len(counts) > 3 or not self.lowering.is_constant(rest):
             return False
-        values = self.network.evaluate(rest)
+        values = self.lowering.constant_values(rest)
         return bool(np.all((values >= 0) & (values <= 1e15)))
 
     def checked_rate(self, rate: Node, what: str, time: Node, scale: Node = ONE) -> tuple[Node, list[Check]]:

@@ -82,7 +82,13 @@ class Function:
             source = PTX_HEADER.read_text() + self.translation.text
         flags = ["-std=c++17", "-ffp-contract=off", "-fno-strict-aliasing", "-fPIC", "-shared", "-fno-gnu-unique"]
         # Optimising takes longer than most tests run.
-        flags += SANITIZERS if cupy.sanitize else ["-fwrapv", "-O0"] if cupy.ptx else ["-Og" if len(source) < 100_000 else "-O0"]
+        flags += (
+            SANITIZERS
+            if cupy.sanitize
+            else ["-fwrapv", "-O0"]
+            if cupy.ptx
+            else ["-Og" if len(source) < 100_000 else "-O0"]
+        )
         text = f"{HEADER.read_text().replace('#pragma once', '')}\n{source}\nEXPORT({name})\n"
         path = cache_folder("emulator") / f"{hashlib.sha256(repr((text, flags)).encode()).hexdigest()[:24]}.so"
         with FileLock(path.with_suffix(".lock")):
@@ -124,7 +130,17 @@ class Cupy(ModuleType):
     __version__, ndarray = "14.0.0+emulated", DeviceArray  # xarray looks at both
 
     def __init__(
-        self, devices=1, *, ptx=False, counting=False, falling=False, sanitize=False, memory=2**30, shared=64 * 1024, tamper=str, **facts
+        self,
+        devices=1,
+        *,
+        ptx=False,
+        counting=False,
+        falling=False,
+        sanitize=False,
+        memory=2**30,
+        shared=64 * 1024,
+        tamper=str,
+        **facts,
     ):
         super().__init__("cupy")
         self.ptx, self.counting, self.busy = (ptx or counting) and load_nvrtc(), counting, set()

@@ -20,7 +20,9 @@ _TOKEN = re.compile(
     )""",
     re.VERBOSE,
 )
-_VARIABLE = re.compile(r"\.[bufs](?P<bits>\d+)\s+(?P<name>[\w$]+)(?:\[(?P<length>\d*)\])?(?:\s*=\s*(?P<first>.*))?$", re.S)
+_VARIABLE = re.compile(
+    r"\.[bufs](?P<bits>\d+)\s+(?P<name>[\w$]+)(?:\[(?P<length>\d*)\])?(?:\s*=\s*(?P<first>.*))?$", re.S
+)
 _IGNORED = re.compile(r"//.*|\.(?:version|target|address_size|maxntid|minnctapersm|pragma).*")
 _DYNAMIC_SHARED_FROM = 48 * 1024  # past any static variable
 
@@ -39,7 +41,9 @@ def compile_to_ptx(source, options):
     nvrtc = load_nvrtc()
     program = nvrtc.createProgram(source, "kernel.cu", [], [])
     try:
-        nvrtc.compileProgram(program, [*options, "-ftz=true", "--device-as-default-execution-space", "-arch=compute_80"])
+        nvrtc.compileProgram(
+            program, [*options, "-ftz=true", "--device-as-default-execution-space", "-arch=compute_80"]
+        )
         return nvrtc.getPTX(program).decode()
     except nvrtc.NVRTCError:
         raise Exception(nvrtc.getProgramLog(program)) from None
