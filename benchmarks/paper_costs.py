@@ -15,7 +15,7 @@ from gpusim._ensemble.control import Control
 from gpusim._ensemble.options import Setup
 from gpusim._planner.calibration import calibration_jobs
 from gpusim._planner.limit import Limit
-from gpusim._plots import panels
+from gpusim._plots.figures import panels
 
 SIS, LATTICE = (gpusim.load(EXAMPLES / f"{name}.toml") for name in ("sis", "seir_lattice"))
 

@@ -13,7 +13,7 @@ from paper_costs import LATTICE, SIS, alpha_lattice, alpha_sis, draw_cost, secon
 from timing import print_machine, timed
 
 import gpusim
-from gpusim._plots import panels
+from gpusim._plots.figures import panels
 
 
 def mean(model: gpusim.Model, observable: str, times: Any, n: float, dt: float | None, **options: Any) -> Any:

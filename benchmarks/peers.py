@@ -19,7 +19,7 @@ from other_simulators import with_gillespy2, with_numpy, with_rebop
 from timing import print_header, print_machine, print_row, race, ratio, timed
 from workloads import WORKLOADS
 
-from gpusim._plots import panels
+from gpusim._plots.figures import panels
 
 # Each maker is one setting, and the fastest counts. The number is the fewest paths at which the tool runs well.
 TOOLS: dict[str, tuple[list[Callable[[str], Any]], int]] = {

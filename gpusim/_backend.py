@@ -1,7 +1,9 @@
 """What a back end is: something that runs paths i…j of a program."""
 
 import threading
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
+from types import ModuleType
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -34,6 +36,21 @@ class Outcome(NamedTuple):
     seconds: float = 0
 
 
+class Particles(Protocol):
+    """A batch that rests at each report. Its arrays stay where it runs, and `arrays` is NumPy or CuPy to match."""
+
+    arrays: ModuleType
+    values: np.ndarray  # the latest output, as (column, lane)
+
+    def advance(self, stop: int) -> Fault | None:
+        """Return early if the batch is cancelled."""
+
+    def resample(self, ancestors: np.ndarray) -> None:
+        """Each lane takes the state of its ancestor, and keeps its own random numbers."""
+
+    def to_host(self, array: np.ndarray) -> np.ndarray: ...
+
+
 class Backend(Protocol):
     name: str
     workers: int
@@ -55,6 +72,9 @@ class Backend(Protocol):
 
     def run(self, program: Program, batch: Batch, worker: int) -> Outcome:
         """Raises MemoryError if a smaller batch might fit."""
+
+    def particles(self, program: Program, batch: Batch, worker: int, threads: int) -> AbstractContextManager[Particles]:
+        """For a program that is not laid out yet. A CPU may use so many threads for them."""
 
     def interrupt(self, cancel: threading.Event) -> None:
         """Set `cancel`, and make the batches that carry it return soon."""

@@ -30,6 +30,12 @@ def source_digest(folder: Path) -> str:
     return digest(*(file.read_bytes() for file in sorted(folder.rglob("*")) if file.suffix in (".py", ".cu", ".cuh")))
 
 
+def shipped_folder(name: str) -> Path:
+    """A wheel has `kernels` and `examples` inside the package, and a checkout beside it."""
+    package = Path(__file__).resolve().parent
+    return package / name if (package / name).is_dir() else package.parent / name
+
+
 def cache_folder(kind: str) -> Path:
     return _usable(os.environ.get("GPUSIM_CACHE_DIR"), kind)
 

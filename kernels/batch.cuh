@@ -16,7 +16,7 @@ struct Batch {
     const double* constants;
     const real* real_constants;
 
-    const double* controls;  // [window][point][slot][cell]: see gpusim/_program/controls.py
+    const double* controls;  // [window][point][slot][cell]: see gpusim/_program/controls.py. Or a filter's reports.
 
     // What cells read from each other, as `Entries` in gpusim/_model/coupling.py. The first three are [coupling][cell].
     const int* weight_firsts;
@@ -82,6 +82,7 @@ struct Batch {
     double max_events;
     double explosion_size;
     double slack;
+    double tilt_from;
     word seed;
     word start;  // the number of the first path
     int count;   // paths at each grid point
@@ -115,6 +116,7 @@ struct Batch {
     int watched;
     int refinement;  // the fewest steps between two stops or alarms
     int limit;       // 1 for the deterministic limit, which only the CPU runs
+    int tilt;        // with tilt_from: which draw of the limit is far from its mean; see gpusim/_program/drawing.py
 };
 
 enum Position { SEGMENT, STEP, STAGE, RESUME };

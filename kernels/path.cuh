@@ -92,6 +92,8 @@ struct Path {
     // A stepped draw's word is mix() of this. `site` in gpusim/_program/sampling.py explains the parts.
     DEVICE word counter(word own_salt, int row) const { return key + own_salt + word(row) * GOLDEN_GAMMA; }
 
+    DEVICE double own_seed() const { return wide_uniform(mix(~key)); }
+
     // The time at which a step, whole or not, begins.
     DEVICE double time_of(double number) const {
         const double begin = batch.times[segment], end = batch.times[segment + 1];

@@ -9,12 +9,16 @@ import click
 from .._errors import BackendError, Error, ModelError
 from .._version import __version__
 from .estimating import estimate, plan
+from .filtering import likelihood
 from .hardware import calibrate, devices, selftest
+from .options import example
+from .reporting import report
 from .running import run
 
 
 @click.group(
-    commands=[estimate, plan, run, calibrate, devices, selftest],
+    commands=[estimate, plan, run, likelihood, calibrate, devices, selftest, report],
+    epilog=example('estimate examples/sis.toml --observe "I / N" --time 20 --error 1e-4'),
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 @click.version_option(__version__, prog_name="gpusim")

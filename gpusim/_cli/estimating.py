@@ -15,6 +15,7 @@ from .._planner.api import ask, run_estimate
 from .._planner.deciding import make_plan
 from .._planner.plan import Estimate, Plan
 from .._planner.question import Question, Target
+from .._plotting import plot as draw
 from . import options
 
 _BESIDE_A_PLAN = (
@@ -122,10 +123,11 @@ def _show(result: Estimate | Plan, chosen: Plan, as_json: bool, plot: Path | Non
         click.echo(result)
     if save_plan:
         chosen.save(save_plan)
-    options.save_plot(chosen.plot, plot)
+    # One number makes no picture, so without a sweep an estimate shows how it was planned.
+    options.save_plot(lambda: draw(result if chosen._question.job.sweep.shown.grid else chosen), plot)
 
 
-@click.command()
+@click.command(epilog=options.example('estimate examples/sis.toml --observe "I / N" --time 20 --error 1e-4'))
 @_planning
 @options.checkpoint_option
 def estimate(
@@ -158,7 +160,9 @@ def estimate(
     options.finish(control, result.backend, result.plan._question.job.precision)
 
 
-@click.command()
+@click.command(
+    epilog=options.example('plan examples/sis.toml --observe "I / N" --time 20 --error 1e-4 --save-plan plan.json')
+)
 @_planning
 def plan(
     model: options.ModelFile,

@@ -3,6 +3,7 @@
 import dataclasses
 import importlib.metadata
 import platform
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -22,7 +23,7 @@ from .._version import __version__
 from . import options
 
 
-@click.command()
+@click.command(epilog=options.example("calibrate examples/sis.toml --time 20 --seconds 0.05 --plot psi.png"))
 @options.model_options
 @click.option("--time", "horizon", type=options.TIME, required=True, help="When each path ends.")
 @click.option("--dt", type=float, help="The step at which to time the binomial methods. [default: time / 1000]")
@@ -49,7 +50,7 @@ def calibrate(
         found = calibration.calibrate(choose_engine(hardware), jobs, check_number("--seconds", seconds, positive=True))
     options.print_json(found) if as_json else click.echo(calibration_table(found))
     if plot:
-        from .._plots import plot_calibration
+        from .._plots.planning import plot_calibration
 
         options.save_plot(lambda: plot_calibration(found), plot)
 
@@ -90,10 +91,10 @@ def _survey() -> dict[str, Any]:
     return facts
 
 
-def _print_survey(facts: dict[str, Any]) -> None:
-    click.echo(f"cpu     {facts['cpu']}, {facts['cores']} cores")
+def _survey_lines(facts: dict[str, Any]) -> Iterator[str]:
+    yield f"cpu     {facts['cpu']}, {facts['cores']} cores"
     for gpu in facts["gpus"]:
-        click.echo(
+        yield (
             f"cuda:{gpu['index']}  {gpu['name']}, sm_{gpu['capability'][0]}{gpu['capability'][1]}, "
             f"{gpu['multiprocessors']} multiprocessors, {gpu['memory'] / 2**30:.1f} GiB, "
             f"double precision at 1/{gpu['double_slowdown']}, CUDA driver {gpu['driver']}"
@@ -101,43 +102,42 @@ def _print_survey(facts: dict[str, Any]) -> None:
             + "".join(f", {key} {value}" for key, value in gpu["nvml"].items())
         )
     if "problem" in facts:
-        click.echo(f"cuda    No GPU is usable. {facts['problem']}")
+        yield f"cuda    No GPU is usable. {facts['problem']}"
 
 
-@click.command()
+@click.command(epilog=options.example("devices"))
 @options.json_option
 def devices(as_json: bool) -> None:
     """List the processors that gpusim can use."""
-    (options.print_json if as_json else _print_survey)(_survey())
+    if as_json:
+        options.print_json(_survey())
+    else:
+        click.echo("\n".join(_survey_lines(_survey())))
 
 
-@click.command()
-def selftest() -> None:
-    """Check each back end against known answers, and each GPU against the CPU. Paste the report into a bug report."""
-    click.echo(f"gpusim {__version__}, Python {platform.python_version()}, {platform.platform()}")
-    packages = sorted(
-        {
-            f"{p.name} {p.version}"
-            for p in importlib.metadata.distributions()
-            if (p.name or "").startswith(("numpy", "numba", "llvmlite", "cupy", "nvidia"))
-        }
-    )
-    click.echo(", ".join(packages))
-    _print_survey(survey := _survey())
+def run_selftest(say: Callable[[str], None]) -> tuple[int, bool]:
+    """Return the number of failures, and whether there is a GPU."""
+    say(f"gpusim {__version__}, Python {platform.python_version()}, {platform.platform()}")
+    ours = ("numpy", "numba", "llvmlite", "cupy", "nvidia")
+    found = importlib.metadata.distributions()
+    say(", ".join(sorted({f"{p.name} {p.version}" for p in found if (p.name or "").startswith(ours)})))
+    for line in _survey_lines(survey := _survey()):
+        say(line)
     suites = {"cpu": run_cases(None, [case for case in FULL if case.mean is not None and not case.team])}
     if survey["gpus"]:
-        cupy, found = find_devices()
-        suites |= {f"cuda:{device.index}": run_cases(CudaBackend(cupy, [device]), FULL) for device in found}
+        cupy, gpus = find_devices()
+        suites |= {f"cuda:{device.index}": run_cases(CudaBackend(cupy, [device]), FULL) for device in gpus}
     failures = 0
     for place, results in suites.items():
         for name, problem in results:
-            click.echo(f"{'FAILED' if problem else 'ok':<6}  {place:<6}  {name}{f': {problem}' if problem else ''}")
+            say(f"{'FAILED' if problem else 'ok':<6}  {place:<6}  {name}{f': {problem}' if problem else ''}")
             failures += bool(problem)
-    click.echo(
-        f"{failures} failed."
-        if failures
-        else "All passed."
-        if survey["gpus"]
-        else "The CPU passed. No CUDA kernel was run."
-    )
-    raise SystemExit(bool(failures))
+    passed = "All passed." if survey["gpus"] else "The CPU passed. No CUDA kernel was run."
+    say(f"{failures} failed." if failures else passed)
+    return failures, bool(survey["gpus"])
+
+
+@click.command(epilog=options.example("selftest"))
+def selftest() -> None:
+    """Check each back end against known answers, and each GPU against the CPU."""
+    raise SystemExit(bool(run_selftest(click.echo)[0]))

@@ -13,13 +13,14 @@ import click
 import numpy as np
 
 from .._cuda.devices import find_devices
+from .._display import as_text
 from .._ensemble.control import Control
 from .._ensemble.options import BACKENDS, MAX_EVENTS, Hardware, Setup
 from .._ensemble.storage import open_last_time
 from .._errors import BackendError, ModelError, check_whole, import_extra
 from .._model.dates import looks_like_date
 from .._model.loading import load
-from .._model.model import Model
+from .._model.model import Model, Origin
 from .._program.code import PRECISIONS
 from .._program.methods import METHODS
 
@@ -41,6 +42,11 @@ def group(*options: Decorator) -> Decorator:
         return command
 
     return apply
+
+
+def example(arguments: str) -> str:
+    """For the end of a command's help. The backspace keeps click from wrapping the line."""
+    return f"\b\nExample:\n  gpusim {arguments}"
 
 
 def gathered(name: str, build: Callable[..., object], *options: Decorator) -> Decorator:
@@ -121,7 +127,10 @@ class ModelFile:
     scale: float | None
 
     def load(self) -> Model:
-        return load(self.path, scale=self.scale)
+        model = load(self.path, scale=self.scale)
+        if model.units != Origin().units:
+            click.echo(as_text([f"Units: {model.units}"]), err=True)
+        return model
 
 
 model_options = group(
@@ -186,14 +195,14 @@ def connected(place: Place) -> Iterator[Hardware]:
 
 def check_plot(path: Path | None) -> None:
     if path:
-        from .._plots import check_plot_path
+        from .._plots.figures import check_plot_path
 
         check_plot_path(path)
 
 
 def save_plot(draw: Callable[[], "Figure"], path: Path | None) -> None:
     if path:
-        from .._plots import save_figure
+        from .._plots.figures import save_figure
 
         save_figure(draw(), path)
 

@@ -8,14 +8,16 @@ from typing import TYPE_CHECKING
 import click
 import numpy as np
 
+from .._display import Block, Grid, as_text
 from .._ensemble.api import ensemble_job, run_ensemble
 from .._ensemble.control import Control
 from .._ensemble.job import MAX_TIMES
 from .._ensemble.options import Output, Setup, check_levels
 from .._ensemble.results import Results
-from .._errors import ModelError, check_number, check_whole
+from .._errors import ModelError, check_choice, check_number, check_whole
 from .._model.model import Model, resolve_run
 from .._model.sweep import Sweep
+from .._plotting import plot as draw
 from .._program.methods import GILLESPIE
 from . import options
 
@@ -25,23 +27,35 @@ if TYPE_CHECKING:
 _BYTES_SHOWN = 100_000_000  # of streamed paths that are read back for the table and the plot
 
 
-def _curves(results: Results, totalled: tuple[str, ...], sweep: Sweep) -> dict[str, dict[str, np.ndarray]]:
-    """By quantity and sweep point, (mean, mean − sd, mean + sd) over time. Cells show as species' totals."""
+def _final_statistics(results: Results, totalled: tuple[str, ...], sweep: Sweep) -> dict[str, dict[str, float]]:
+    """By quantity and sweep point, at the last time. Cells show as species' totals."""
     found = {}
     for name, (dimensions, values) in results.variables.items():
-        axis = dimensions.index("time") - 1
+        axis = dimensions.index("time")
         if dimensions[-1] != "time":
             if "statistic" in dimensions or name not in totalled:
                 continue
-            name, values = f"sum({name})", values.reshape(*values.shape[: axis + 2], -1).sum(-1)
-        with np.errstate(all="ignore"):
-            if "trajectory" in dimensions:
-                mean, sd = values.mean(axis), values.std(axis, ddof=min(1, values.shape[axis] - 1))
+            name, values = f"sum({name})", values.reshape(*values.shape[: axis + 1], -1).sum(-1)
+        for point, last in enumerate(values[..., -1].reshape(sweep.points, -1)):
+            if "statistic" in dimensions:
+                named = dict(zip(results.coordinates["statistic"][1], last.tolist(), strict=True))
+                statistics = {key: value for key, value in named.items() if key not in ("sem", "min", "max")}
             else:
-                mean, sd = np.moveaxis(values, axis, 0)[:2]
-            lines = np.stack([mean, mean - sd, mean + sd], axis=-2)
-        found[name] = {sweep.describe(point): line for point, line in enumerate(lines.reshape(-1, *lines.shape[axis:]))}
+                with np.errstate(all="ignore"):
+                    statistics = {"mean": float(last.mean()), "sd": float(last.std(ddof=min(1, len(last) - 1)))}
+            found[" at ".join(filter(None, [name, sweep.describe(point)]))] = statistics
     return found
+
+
+def _table(final: dict[str, dict[str, float]], paths: float) -> Block:
+    if not final:
+        return 'Each quantity has a value in each cell. To see one here, reduce it: --observe "sum(I)".'
+    quantiles = [key for key in next(iter(final.values())) if key.endswith("%")]
+    rows = []
+    for name, found in final.items():
+        moments = [f"{found['mean']:.7g}", f"{found['sd']:.5g}", f"{found['sd'] / math.sqrt(paths):.2g}"]
+        rows.append([name, *moments, *(f"{found[key]:.7g}" for key in quantiles)])
+    return Grid(rows, ["", "mean", "sd", "error", *quantiles], right_aligned=True)
 
 
 def _output_times(model: Model, setup: Setup, until: float | str, points: int, every: float | None) -> np.ndarray:
@@ -70,7 +84,7 @@ def _read_back(dataset: "xarray.Dataset") -> Results:
     return Results(variables, coordinates, dataset.attrs)
 
 
-@click.command()
+@click.command(epilog=options.example("run examples/sis.toml --time 5 --quantiles 0.05,0.5,0.95 --plot sis.png"))
 @options.model_options
 @click.option("--time", "until", type=options.TIME, required=True, help="When to stop: a number or a date.")
 @click.option("-n", "--paths", "n", type=float, help="The number of paths. [default: those of --start, or 1000]")
@@ -86,6 +100,9 @@ def _read_back(dataset: "xarray.Dataset") -> Results:
 @click.option("--summary", is_flag=True, help="Write statistics to --out instead of paths.")
 @click.option(
     "--quantiles", metavar="LIST", help="Add quantiles to the statistics, as in 0.05,0.5,0.95. Implies --summary."
+)
+@click.option(
+    "--by", multiple=True, metavar="DIMENSION", help="Give the plot a panel for each patch, stratum or point."
 )
 @options.group(
     options.hardware_options, options.checkpoint_option, options.plot_option, options.json_option, options.quiet_option
@@ -104,6 +121,7 @@ def run(
     out: Path | None,
     summary: bool,
     quantiles: str | None,
+    by: tuple[str, ...],
     place: options.Place,
     checkpoint: Path | None,
     plot: Path | None,
@@ -116,40 +134,30 @@ def run(
     times = _output_times(loaded, setup, until, points, every)
     keeps_paths = out is not None and not summary and quantiles is None
     levels = None if keeps_paths else check_levels(quantiles and options.numbers(quantiles, "--quantiles"))
-    extra = {text: text for text in observe}
+    totals = []
     if (loaded.patches or loaded.strata) and not keeps_paths and not only_observed:
         # The spread of a total does not follow from each cell's.
-        extra |= {f"sum({name})": f"sum({name})" for name in loaded.species}
-    output = Output(extra, only_observed, levels, out, checkpoint)
+        totals = [f"sum({name})" for name in loaded.species]
+    output = Output({text: text for text in (*observe, *totals)}, only_observed, levels, out, checkpoint)
     job, saved = ensemble_job(loaded, times, method, dt, setup, output)
+    for name in by:
+        check_choice("dimension in --by", name, [*job.network.axes.names, *job.sweep.grid])
     with options.connected(place) as hardware:
         results = run_ensemble(job, saved, (job.sweep.draws or 1000) if n is None else n, output, hardware, control)
     results = results if isinstance(results, Results) else _read_back(results)
     facts = {key: results.attributes[key] for key in ("method", "dt", "n", "backend", "seed", "complete")}
-    curves, horizon = _curves(results, loaded.species, job.sweep), times[-1]
-    final = {
-        f"{name} at {label}" if label else name: {"mean": line[0, -1], "sd": line[2, -1] - line[0, -1]}
-        for name, lines in curves.items()
-        for label, line in lines.items()
-    }
+    final = _final_statistics(results, loaded.species, job.sweep)
     if as_json:
         options.print_json(
-            facts | {"dt": dt, "complete": bool(facts["complete"]), "time": horizon, "quantities": final}
+            facts | {"dt": dt, "complete": bool(facts["complete"]), "time": times[-1], "quantities": final}
         )
     else:
-        click.echo(
+        title = (
             f"{facts['n']:,} {facts['method']} paths on {facts['backend']}, seed {facts['seed']}. "
-            f"At {job.network.calendar.describe(horizon)}:"
+            f"At {job.network.calendar.describe(times[-1])}:"
         )
-        width = max(map(len, final), default=0)
-        click.echo(f"{'':<{width}}  {'mean':>13}  {'sd':>11}  {'error':>9}")
-        for name, found in final.items():
-            mean, sd = found["mean"], found["sd"]
-            click.echo(f"{name:<{width}}  {mean:>13.7g}  {sd:>11.5g}  {sd / math.sqrt(float(facts['n'])):>9.2g}")
-        if not final:
-            click.echo('Each quantity has a value in each cell. To see one here, reduce it: --observe "sum(I)".')
-    if plot and curves:
-        from .._plots import plot_spread
-
-        options.save_plot(lambda: plot_spread(times, curves), plot)
+        click.echo(as_text([title, _table(final, float(facts["n"]))]))
+    # What was asked for comes first, and the totals that were added for the table are left out.
+    drawn = list(dict.fromkeys([*observe, *(name for name in results.variables if name not in totals)]))
+    options.save_plot(lambda: draw(results.to_xarray(), drawn, by=by or None), plot)
     options.finish(control, str(facts["backend"]), setup.precision)

@@ -10,12 +10,13 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
-from .._backend import Batch, Outcome
+from .._backend import Batch, Outcome, Particles
 from .._moments import aligned_ranges
 from .._program.code import GROUP, PRECISIONS, Program
 from .calling import Call, aligned, compiled_parts, vector_width
 from .compiling import address_of
 from .frame import LINE
+from .particles import CpuParticles
 from .processor import description
 
 DIRECT_UP_TO = 64  # reactions; past this the direct engine is slow to compile, and its lead shrinks
@@ -64,6 +65,11 @@ class CpuBackend:
         if outcome.fault and program.crew > 1:  # which member meets a fault first is chance
             return _run_crew(dataclasses.replace(program, crew=1), batch)
         return outcome
+
+    @contextlib.contextmanager
+    def particles(self, program: Program, batch: Batch, worker: int, threads: int) -> Iterator[Particles]:
+        with cancel_flag(batch.cancel) as flag:
+            yield CpuParticles(program, batch, threads, flag)
 
     def run_frame(
         self, program: Program, batch: Batch, more_fields: dict[str, int], more_arrays: dict[str, np.ndarray]

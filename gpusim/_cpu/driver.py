@@ -3,10 +3,10 @@
 import math
 from typing import Any
 
-from .._program.code import ALARM, CLOCK, EVENTS, FAULT, FAULT_CELL, FAULT_VALUE, FIXED_ROWS, NOW
+from .._program.code import ALARM, CLOCK, EVENTS, FAULT, FAULT_CELL, FAULT_VALUE, FIXED_ROWS, NOW, OWN_SEED
 from .bridge import traced
 from .frame import ROUTINES
-from .generator import mix, next_jump, seed_stream
+from .generator import mix, next_jump, seed_stream, wide_uniform
 from .lanes import local, loop, when
 from .vectors import any_lane, invoke, is_cancelled, minimum, where
 
@@ -21,6 +21,7 @@ def _reset(f: Any, lane: Any, path: Any) -> None:
         for position in range(FIXED_ROWS[space]):
             getattr(f, space)[f.lanes * position + lane] = 0
     f.wide[f.lanes * ALARM.position + lane] = math.inf
+    f.wide[f.lanes * OWN_SEED.position + lane] = wide_uniform(mix(~f.streams[lane]))
     with when(f.exact != 0):
         f.wide[f.lanes * CLOCK.position + lane] = next_jump(f, f.streams, lane, f.lanes, lane >= 0)[1]
 

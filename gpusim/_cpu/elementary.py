@@ -167,3 +167,11 @@ def any_expm1(x: Any) -> Any:
 @traced
 def any_log1p(x: Any) -> Any:
     return where((x > -1) & (x < math.inf), log1p(x), where(x == -1, -math.inf, where(x > 0, x, math.nan)))
+
+
+@traced
+def any_log(x: Any) -> Any:
+    """A subnormal number is scaled up first."""
+    tiny = x < 1e-30
+    value = log(where(tiny, x * 2.0**64, x)) - where(tiny, x.like(64 * math.log(2)), 0)
+    return where((x > 0) & (x < math.inf), value, where(x == 0, -math.inf, where(x > 0, x, math.nan)))

@@ -89,6 +89,11 @@ class Value:
     __add__: Any
     __mul__: Any
     __xor__: Any
+    __lt__: Any
+    __le__: Any
+    __gt__: Any
+    __ge__: Any
+    __eq__: Any
 
 
 def unify(*args: Any) -> list[Value]:

@@ -14,6 +14,7 @@ from .._program.code import (
     FAULT_CELL,
     FAULT_VALUE,
     GROUP,
+    OWN_SEED,
     Assign,
     Branch,
     Code,
@@ -26,11 +27,12 @@ from .._program.code import (
     draws,
 )
 from .._program.sampling import site
+from . import draws as random_draws
 from . import elementary
 from .bridge import Frame, traced
 from .frame import ROUTINES
 from .generator import mix
-from .lanes import DOUBLE, FLOAT, INT, INT32, Column, Value, binary, local, loop, repeat_while, when
+from .lanes import DOUBLE, FLOAT, INT, INT32, Column, Value, binary, local, loop, repeat_while, unify, when
 from .vectors import any_lane, gather, invoke, is_cancelled, maximum, minimum, small_integer, where
 
 CODES: dict[str, Code] = {}  # what is being compiled, by the key in its frame's type
@@ -52,7 +54,12 @@ _OPERATIONS: dict[Op, Callable[..., Value]] = {
     Op.EXP: elementary.any_exp,
     Op.EXPM1: elementary.any_expm1,
     Op.LOG1P: elementary.any_log1p,
+    Op.LOG: elementary.any_log,
+    Op.SMOOTH_POW: lambda a, b: _smooth_power(*unify(a, b)),
     Op.WIDEN: lambda a: a.to(DOUBLE),
+    Op.UNIFORM: random_draws.uniform,
+    Op.NORMAL: random_draws.normal,
+    Op.LOG_GAMMA: random_draws.log_gamma,
 }
 NEUTRAL = {Op.ADD: 0, Op.MIN: math.inf, Op.MAX: -math.inf}
 
@@ -92,6 +99,17 @@ def _from_library(name: str, *args: Any) -> Any:
     return result.to(element)
 
 
+def _smooth_power(base: Value, exponent: Value) -> Value:
+    """In double precision, since the logarithm's rounding grows with its size. Odd cases go to the library."""
+    x, y = base.to(DOUBLE), exponent.to(DOUBLE)
+    is_usual = ((x > 0) | ((x == 0) & (y > 0))) & (elementary.absolute(y) < math.inf) & (x < math.inf)
+    result = local(x.builder, DOUBLE, x.width)
+    result[0] = elementary.any_exp(y * elementary.any_log(x))
+    with when(any_lane(~is_usual), likely=False):
+        result[0] = where(is_usual, result[0], _from_library("pow", x, y))
+    return result[0].to(base.element)
+
+
 class Printer:
     """Prints statements for one vector of lanes, whose rows start at `spaces` and lie `stride` apart."""
 
@@ -123,6 +141,8 @@ class Printer:
         f = self.f
         if part.op == Op.ROW:
             return self.load(part.value, cell)
+        if part.op == Op.OWN_SEED:
+            return self.load(OWN_SEED, cell)
         if part.op == Op.NUMBER:
             return self.zero.coerce(part.value, f.real_element, 1)
         if part.op == Op.CONSTANT:
@@ -172,6 +192,8 @@ class Printer:
                 return self.couple(part, cell) if args else self._leaf(part, cell)
             if part.op == Op.LOOKUP:
                 return self.lookup(part, args[0], cell)
+            if part.op == Op.BINOMIAL:
+                return random_draws.binomial(self.f, *args)
             if any(arg.element == DOUBLE for arg in args):
                 args = [arg.to(DOUBLE) if arg.element == FLOAT else arg for arg in args]
             return _OPERATIONS[part.op](*args) if part.op in _OPERATIONS else _from_library(part.op.value, *args)

@@ -43,7 +43,7 @@ _LEAST_EXPOSURE = 1e-30  # keeps the search clear of subnormal floats
 
 
 @traced
-def _survivors_exposure(exposure: Any) -> Any:
+def survivors_exposure(exposure: Any) -> Any:
     edge = 700.0 if exposure.element == DOUBLE else 85.0
     return where(exposure < edge, -log1p(-exp_and_expm1(-minimum(exposure, edge))[0]), 0)
 
@@ -134,7 +134,7 @@ def draw(f: Any, trials: Any, exposures: Any, results: Any, size: int, salt: int
                 flipped = drawing & (exposure > FLIP_ABOVE)
                 if any_lane(flipped):
                     if any_lane(exposure != last_flipped):  # a round of hops has one exposure for all cells
-                        last_flipped, survivors = exposure, _survivors_exposure(exposure)
+                        last_flipped, survivors = exposure, survivors_exposure(exposure)
                     exposure = where(flipped, survivors, exposure)
                     exposures[index] = exposure
                 mean = n * exposure

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from .._backend import Batch, Outcome
+from .._backend import Batch, Outcome, Particles
 from .._errors import BackendError
 from .._moments import aligned_ranges
 from .._program.code import Program
@@ -17,6 +17,7 @@ from .devices import Device, resident_threads
 from .kernel import Kernel
 from .launching import Launcher
 from .layout import BLOCK, ENDLESS_STEP, Layout, plan_layout, serial_work, should_split
+from .particles import CudaParticles
 from .source import kernel_source, moments_source
 
 DIRECT_UP_TO = 24  # reactions that one lane handles faster than a team could
@@ -111,6 +112,14 @@ class CudaBackend:
                 pass  # the batch's arrays are free only once the traceback has gone
             self.cupy.get_default_memory_pool().free_all_blocks()
         raise MemoryError(f"{device.name} has no room for {batch.lanes:,} paths")
+
+    @contextlib.contextmanager
+    def particles(self, program: Program, batch: Batch, worker: int, threads: int) -> Iterator[Particles]:
+        # One device has all of a filter's particles, so the layout is chosen as if each had that many.
+        program, device = self.laid_out(program, batch.lanes * self.workers, 1), self.devices[worker]
+        self.prepare(program)
+        with self._using(device):
+            yield CudaParticles(self.cupy, self._launcher(program, batch, device), program)
 
     def _run(self, program: Program, batch: Batch, device: Device) -> Outcome:
         launcher, began = self._launcher(program, batch, device), time.perf_counter()

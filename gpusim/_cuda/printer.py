@@ -25,6 +25,9 @@ _INFIX = {
 }
 _FORMS = {Op.NEG: "-{}", Op.NOT: "!{}", Op.WHERE: "{} ? {} : {}"}
 _CALLS = {Op.MIN: "smaller", Op.MAX: "larger", Op.POW: "power", Op.ABS: "fabs", Op.WIDEN: "double"}
+_CALLS |= {Op.SMOOTH_POW: "power"} | {
+    op: f"drawn_{op.value}" for op in (Op.UNIFORM, Op.NORMAL, Op.LOG_GAMMA, Op.BINOMIAL)
+}
 JOINS = {Op.ADD: "Sum", Op.MIN: "Least", Op.MAX: "Most"}
 TYPES = {"real": "real", "wide": "double"}
 
@@ -70,6 +73,8 @@ class Printer:
             index, by_cell, wide = part.value
             place = f"{self.code.single_constants} + {index} * batch.cells + cell" if by_cell else index
             return f"batch.{'' if wide else 'real_'}constants[{place}]"
+        if part.op == Op.OWN_SEED:
+            return "path.own_seed()"
         if part.op == Op.LISTED:
             return f"batch.listed[{part.value} + entry]"
         if part.op == Op.SETTING:

@@ -2,8 +2,8 @@
 
 import functools
 import re
-from pathlib import Path
 
+from .._files import shipped_folder
 from .._program import code as rows
 from .._program import exact, factor_tree, sampling
 from .._program.code import Code
@@ -11,10 +11,7 @@ from .layout import BLOCK, Layout, in_registers
 from .printer import print_model
 from .split_printer import print_split_model
 
-_PACKAGE = Path(__file__).resolve().parents[1]
-KERNELS = (
-    _PACKAGE / "kernels" if (_PACKAGE / "kernels").is_dir() else _PACKAGE.parent / "kernels"
-)  # installed, or a checkout
+KERNELS = shipped_folder("kernels")
 # Without fused multiply-adds, a rate rounds as it does on the CPU, and the two back ends can check each other.
 OPTIONS = ("--std=c++17", "--fmad=false")
 
@@ -71,7 +68,7 @@ def _print_sizes(code: Code, layout: Layout) -> str:
     fixed_rows = ("NOW", "CLOCK", "EVENTS", "ALARM", "TOTAL", "TARGET", "CHANGED")
     whole |= {name: getattr(rows, name).position for name in fixed_rows}
     whole |= {name: getattr(rows, name) for name in ("TOO_MANY_EVENTS", "EXPLOSION", "EXPLOSION_EVENTS")}
-    cut_offs = ("INVERSION_BELOW", "FAIR_UP_TO", "QUARTERS_UP_TO", "FLIP_ABOVE", "SHORTEST_CLOCK")
+    cut_offs = ("INVERSION_BELOW", "FAIR_UP_TO", "QUARTERS_UP_TO", "FLIP_ABOVE", "SHORTEST_CLOCK", "LARGEST_SHAPE")
     reciprocals = ", ".join(f"real(1.0 / {k + 1})" for k in range(sampling.INVERSION_TERMS))
     lines = [
         f"#define IN_REGISTERS {in_registers(code):d}",
@@ -81,6 +78,7 @@ def _print_sizes(code: Code, layout: Layout) -> str:
         *(f"constexpr int {name} = {value};" for name, value in whole.items()),
         *(f"constexpr double {name} = {getattr(sampling, name)!r};" for name in cut_offs),
         f"constexpr double HEADROOM = {factor_tree.HEADROOM}, MAX_COUNT = {rows.MAX_COUNT[code.precision]};",
+        f"constexpr double POISSON_TRIALS = {rows.POISSON_TRIALS[code.precision]};",
         *(f"constexpr word {name} = {getattr(sampling, name):#x}ULL;" for name in ("GOLDEN_GAMMA", "MIX_1", "MIX_2")),
     ]
     return "\n".join(lines) + "\n"
@@ -89,4 +87,6 @@ def _print_sizes(code: Code, layout: Layout) -> str:
 def kernel_source(code: Code, layout: Layout) -> str:
     """The kernel in it has the name `layout.kernel`."""
     model = print_split_model(code) if code.split else print_model(code)
+    if "drawn_" in model:
+        model = f'#include "draws.cuh"\n{model}'
     return _expand(f"{layout.kernel}.cu", {"model_sizes.cuh": _print_sizes(code, layout), "model.cuh": model}, set())

@@ -47,9 +47,9 @@ def collect(engine: Engine, job: Job, collector: Collector, n: int, control: Con
             checkpoint.save(collector.state)
 
 
-def _quantities(model: Model, output: Output) -> dict[str, str]:
+def quantities_of(model: Model, output: Output) -> dict[str, str]:
     written, extra = resolve_run(model)[0].written, named_expressions(output.observe)
-    own = [*written.species, *written.derived]
+    own = [*written.species, *written.derived, *written.scope.reports]
     for name in own:
         if extra.get(name, name) != name:
             raise ModelError(f"The model already has {name!r}. Give the observable another name.")
@@ -60,14 +60,14 @@ def ensemble_job(
     model: Model, times: object, method: str, dt: float | None, setup: Setup, output: Output
 ) -> tuple[Job, Checkpoint]:
     saved = Checkpoint(output.checkpoint)
-    job = make_job(model, _quantities(model, output), times, method, dt, saved.seeded(setup))
+    job = make_job(model, quantities_of(model, output), times, method, dt, saved.seeded(setup))
     can_go_on = output.levels is None and job.quantities.keys() >= set(model.species)
     return job.but(keeps_state=can_go_on and saved.keeps_state), saved
 
 
-def _check_paths(job: Job, n: float | None) -> int:
+def check_paths(job: Job, n: float | None, most: int = MAX_PATHS) -> int:
     draws = job.sweep.draws or 1
-    paths = check_whole("`n`", draws if n is None else n, 1, MAX_PATHS)
+    paths = check_whole("`n`", draws if n is None else n, 1, most)
     if paths % draws:
         what = "draws of the parameters" if job.sweep.start is None else "paths in `start`, or draws of the parameters"
         raise ModelError(f"There are {draws:,} {what}, so n must be a multiple of that, not {paths:,}.")
@@ -78,7 +78,7 @@ def run_ensemble(
     job: Job, saved: Checkpoint, paths: float | None, output: Output, hardware: Hardware, control: Control
 ) -> "Results | xarray.Dataset":
     """Paths that were streamed to Zarr come back as a lazy Dataset."""
-    n, levels = _check_paths(job, paths), output.levels
+    n, levels = check_paths(job, paths), output.levels
     path = None if output.out is None else storage.check_output(output.out)
     if path and saved.path and path.resolve() == saved.path.resolve():
         raise ModelError(f"The output and the checkpoint are both {path}. Give each its own name.")

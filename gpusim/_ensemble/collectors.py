@@ -14,7 +14,7 @@ from . import quantiles
 from .checkpoint import State
 from .engine import MOMENTS, PATHS, QUANTILES, Piece
 from .job import Job
-from .results import Results, Variable, draw_coordinates, split_columns
+from .results import Results, Variable, draw_coordinates, quantile_label, split_columns
 
 
 def check_memory(size: float, what: str, remedy: str) -> None:
@@ -145,7 +145,7 @@ class StatisticsCollector:
             )
         table = {"mean": mean, "sd": sd, "sem": sd / np.sqrt(n), "min": total[LOWEST], "max": total[HIGHEST]}
         found = np.array([quantiles.quantiles_of(histogram, self.levels) for histogram in self.histograms])
-        table |= {f"{100 * level:.10g}%": found[:, index].reshape(sd.shape) for index, level in enumerate(self.levels)}
+        table |= {quantile_label(level): found[:, index].reshape(sd.shape) for index, level in enumerate(self.levels)}
         variables = split_columns(self.job, self.program, np.stack(list(table.values()), axis=-1), "statistic")
         names = {"statistic": (("statistic",), np.array(list(table), object))}
         return Results(variables, results.coordinates | names, results.attributes)

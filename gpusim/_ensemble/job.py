@@ -12,6 +12,7 @@ from .._backend import Backend
 from .._errors import ModelError, SimulationError, brief, check_choice, check_number, check_whole
 from .._files import digest
 from .._model.axes import DIMENSIONS
+from .._model.distributions import with_means
 from .._model.expression import Node
 from .._model.model import Model, from_spec, resolve_run
 from .._model.network import Network
@@ -28,6 +29,7 @@ from .options import Setup
 
 MAX_TIMES = 10**7
 MAX_PATHS = 2**53
+LOG_WEIGHT = "filter.log_weight"
 # What differs among runs of one problem.
 VARIANTS = ("method", "dt", "refinement", "audited", "seed", "max_events", "controls", "paths")
 
@@ -56,6 +58,7 @@ class Job:
     refinement: int = 1  # each segment's steps are a multiple of this
     audited: bool = False  # see `Request`
     keeps_state: bool = False  # likewise
+    weighed: bool = False  # whether a filter runs it: it gives `LOG_WEIGHT`, and an observation's mean for its draw
     controls: Controls | None = None
     paths: int | None = None  # how many a back end is about to run, which decides its layout and nothing else
     _shared: _Shared = field(default_factory=_Shared, repr=False)
@@ -68,10 +71,15 @@ class Job:
     @property
     def placed(self) -> dict[str, Quantity]:
         if not self._shared.placed:
-            self._shared.placed = {
-                name: self.network.quantity(text, f"the observable {brief(text)}")
-                for name, text in self.quantities.items()
+            network = self.network
+            placed = {
+                name: network.quantity(text, f"the observable {brief(text)}") for name, text in self.quantities.items()
             }
+            if self.weighed:
+                for name in placed.keys() & network.written.observations.keys():
+                    placed[name] = placed[name]._replace(root=with_means(placed[name].root))
+                placed[LOG_WEIGHT] = Quantity(network.log_weight(), ())
+            self._shared.placed = placed
         return self._shared.placed
 
     @property
@@ -126,8 +134,7 @@ class Job:
         }
         if self.audited:
             spec |= {"refinement": self.refinement, "audited": True}
-        if self.keeps_state:
-            spec["keeps_state"] = True
+        spec |= {name: True for name in ("keeps_state", "weighed") if getattr(self, name)}
         if self.sweep.start:
             spec["start"] = self.sweep.start.to_spec() if whole else self.sweep.start.key
         if self.controls:
@@ -142,7 +149,9 @@ class Job:
         setup = Setup(spec["sweep"], start, spec["seed"], spec["precision"], spec["max_events"], spec.get("baseline"))
         job = make_job(from_spec(spec["model"]), spec["quantities"], spec["times"], spec["method"], spec["dt"], setup)
         job = job.but(controls=Controls.from_spec(spec["controls"])) if "controls" in spec else job
-        return job.but(**{name: spec[name] for name in ("refinement", "audited", "keeps_state") if name in spec})
+        return job.but(
+            **{name: spec[name] for name in ("refinement", "audited", "keeps_state", "weighed") if name in spec}
+        )
 
     @property
     def problem_key(self) -> str:
@@ -173,6 +182,19 @@ def make_job(
     model: Model, quantities: Mapping[str, str], times: object, method: str, dt: float | None, setup: Setup
 ) -> Job:
     network, sweep = resolve_run(model, setup.parameters, setup.start, setup.baseline)
+    return job_for(network, sweep, quantities, times, method, dt, setup)
+
+
+def job_for(
+    network: Network,
+    sweep: Sweep,
+    quantities: Mapping[str, str],
+    times: object,
+    method: str,
+    dt: float | None,
+    setup: Setup,
+) -> Job:
+    """For a model that has been resolved with `setup` already."""
     if METHODS[check_choice("method", method, METHODS)].is_exact:
         if dt is not None:
             raise ModelError("Gillespie's method is exact and takes no dt. Drop it, or choose method='binomial'.")

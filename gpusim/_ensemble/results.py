@@ -31,6 +31,10 @@ class Results:
         return xarray.Dataset(self.variables, self.coordinates, self.attributes)
 
 
+def quantile_label(level: float) -> str:
+    return f"{100 * level:.10g}%"
+
+
 def sweep_coordinates(job: Job) -> dict[str, Variable]:
     on_grid = {name: varied for name, varied in job.sweep.shown.parameters.items() if DRAWS not in varied.along}
     return {name: ((*varied.along, *varied.axes), varied.array) for name, varied in on_grid.items()}

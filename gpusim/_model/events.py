@@ -1,6 +1,7 @@
 """Events as they are written: when they fire, and what they set."""
 
 import json
+import warnings
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -9,13 +10,14 @@ import numpy as np
 
 from .._errors import ModelError, brief, check_choice
 from .._files import digest
-from .checks import Spec, as_list, as_text, check_flag, check_keys, is_list
+from .checks import Spec, as_list, as_mapping, as_text, check_flag, check_keys, is_list
 from .coupling import Positions
 from .dates import Calendar
-from .expression import TIME, Node, combine, contains, node, truth, where
+from .distributions import labelled
+from .expression import TIME, Node, combine, contains, fold, node, truth, walk, where
 from .operations import HISTORY, Op
 from .parser import parse_expression
-from .scope import Scope, at_positions
+from .scope import Scope, at_positions, in_order
 
 _MOST_TIMES = 10**6
 
@@ -69,7 +71,7 @@ def plain_event(spec: object, calendar: Calendar) -> dict[str, object]:
     """Check an event's form, and write its numbers and dates as text."""
     if not isinstance(spec, Mapping) or ("time" in spec) == ("when" in spec):
         raise ModelError(f"An event needs `set`, and either `time` or `when`; found {brief(spec)}.")
-    check_keys("an event", spec, ("time", "every", "until", "when", "set", "at_start", "snapshot"), ("set",))
+    check_keys("an event", spec, ("time", "every", "until", "when", "let", "set", "at_start", "snapshot"), ("set",))
     if not isinstance(spec["set"], Mapping):
         raise ModelError(f"`set` must map names to values, as in {{'X': 1}}; found {brief(spec['set'])}.")
     if ("every" in spec and ("when" in spec or is_list(spec["time"]))) or ("until" in spec and "every" not in spec):
@@ -81,6 +83,8 @@ def plain_event(spec: object, calendar: Calendar) -> dict[str, object]:
     plain = dict(spec) | {
         "set": {name: as_text(value, f"the value of {brief(name)}") for name, value in spec["set"].items()}
     }
+    if "let" in spec:
+        plain["let"] = {name: as_text(value, brief(name)) for name, value in as_mapping("let", spec["let"]).items()}
     for key in ("time", "until"):
         if key in spec:
             many = key == "time" and is_list(spec[key])
@@ -100,7 +104,8 @@ def mentioned_in(spec: Spec) -> list[Node]:
     """The parsed expressions that may name a species."""
     assignments = spec["set"]
     assert isinstance(assignments, Mapping)
-    return [parse_expression(text, "an event") for text in (spec.get("when", "0"), *assignments, *assignments.values())]
+    texts = [spec.get("when", "0"), *assignments, *assignments.values(), *as_mapping("let", spec.get("let")).values()]
+    return [parse_expression(text, "an event") for text in texts]
 
 
 def _target(text: str, scope: Scope, settable: Collection[str], what: str) -> tuple[Node, Positions]:
@@ -110,7 +115,41 @@ def _target(text: str, scope: Scope, settable: Collection[str], what: str) -> tu
     return scope.bind(name, what), scope.positions(written.value, what) if written.op == Op.INDEX else ()
 
 
-def bind_event(spec: Spec, scope: Scope, settable: Collection[str]) -> Event:
+def _local_names(spec: Spec, scope: Scope, what: str, position: int) -> dict[str, Node]:
+    """Those of `let`. A draw in one is made once, however many values read it."""
+    written = {name: parse_expression(text, what) for name, text in as_mapping("let", spec.get("let")).items()}
+    needs = {
+        name: [part.value for part in walk(root) if part.op == Op.NAME and part.value in written]
+        for name, root in written.items()
+    }
+    for name in filter(scope.has, written):
+        raise ModelError(f"In {what}, `let` has the name {name!r}, which the model uses already. Choose another.")
+    local: dict[str, Node] = {}
+    for name in in_order(needs, "names of `let`"):
+        local[name] = scope.bind_random(labelled(written[name], f"event {position} let {name}"), what, local)
+    return local
+
+
+def _warn_of_unshared_draws(values: Collection[Node], what: str) -> None:
+    """`S - Binomial(S, p)` beside `V + Binomial(S, p)` looks like a transfer, and is two independent draws."""
+
+    def unlabelled(part: Node, args: list[Node]) -> Node:
+        return node(Op.DRAW, *args, value=part.value.law) if part.op == Op.DRAW else part.with_args(args)
+
+    taken, given = set[Node](), set[Node]()
+    for value in (fold(value, unlabelled) for value in values if contains(value, Op.DRAW)):
+        negated = {part.args[0] for part in walk(value) if part.op == Op.NEG}
+        for draw in (part for part in walk(value) if part.op == Op.DRAW):
+            (taken if draw in negated else given).add(draw)
+    for draw in taken & given:
+        warnings.warn(
+            f"In {what}, {draw.value}(...) is drawn once to take and once more to give, so the two differ. To move "
+            f'one amount, name it: let = {{moved = "{draw.value}(...)"}}, and use `moved` in both values.',
+            stacklevel=7,
+        )
+
+
+def bind_event(spec: Spec, scope: Scope, settable: Collection[str], position: int) -> Event:
     written = spec.get("time")
     times = [str(time) for time in (written if isinstance(written, list) else [written])]
     listed = ", ".join(times[:3]) + (", ..." if times[3:] else "")
@@ -125,9 +164,11 @@ def bind_event(spec: Spec, scope: Scope, settable: Collection[str]) -> Event:
         condition = truth(scope.expression(spec["when"], what))
     assignments: dict[Node, Node] = {}
     assert isinstance(spec["set"], Mapping)
-    targets = [(*_target(text, scope, settable, what), value) for text, value in spec["set"].items()]
-    for leaf, positions, text in sorted(targets, key=lambda target: len(target[1])):  # the narrower one wins
-        value = scope.expression(text, what)
+    local, values = _local_names(spec, scope, what, position), [parse_expression(x, what) for x in spec["set"].values()]
+    _warn_of_unshared_draws(values, what)
+    targets = [(*_target(text, scope, settable, what), value) for text, value in zip(spec["set"], values, strict=True)]
+    for leaf, positions, value in sorted(targets, key=lambda target: len(target[1])):  # the narrower one wins
+        value = scope.bind_random(labelled(value, f"event {position} sets {leaf.value} {positions}", leaf), what, local)
         assignments[leaf] = where(at_positions(positions), value, assignments.get(leaf, leaf)) if positions else value
     at_start, snapshot = (
         check_flag(key, spec.get(key, usual)) for key, usual in (("at_start", True), ("snapshot", False))

@@ -37,6 +37,12 @@ class Node:
     def __truediv__(self, other: "Node | float") -> "Node":
         return node(Op.DIV, self, other)
 
+    def __rsub__(self, other: float) -> "Node":
+        return number(other) - self
+
+    def __rtruediv__(self, other: float) -> "Node":
+        return number(other) / self
+
     def __neg__(self) -> "Node":
         return node(Op.NEG, self)
 
@@ -159,8 +165,16 @@ def contains(root: Node, *ops: Op) -> bool:
     return bool(root.inside & _mask(ops))
 
 
+def _special(name: str, values: np.ndarray) -> np.ndarray:
+    import scipy.special  # slow to import, and seldom needed
+
+    return np.asarray(getattr(scipy.special, name)(values))
+
+
 NUMPY: dict[Op, Callable[..., np.ndarray]] = {
-    **{op: getattr(np, op.value) for op in FUNCTIONS},
+    **{op: getattr(np, op.value) for op in FUNCTIONS if op not in (Op.LGAMMA, Op.ERFC)},
+    Op.LGAMMA: functools.partial(_special, "gammaln"),
+    Op.ERFC: functools.partial(_special, "erfc"),
     **{op: getattr(operator, op.value) for op in (Op.NEG, Op.MUL, Op.LT, Op.LE, Op.EQ, Op.NE)},
     Op.ADD: lambda *terms: functools.reduce(operator.add, terms),
     Op.DIV: np.divide,

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from .coupling import JOINS, Coupling
+from .distributions import with_means
 from .expression import NUMPY, Node, fold, walk
 from .network import Network
 from .operations import BOOLEAN, REDUCTIONS, Op
@@ -43,6 +44,7 @@ class Gradient:
     """Of `roots`, with respect to the leaves `by`. The leaves `given` have values that change, and no derivative."""
 
     def __init__(self, network: Network, roots: Sequence[Node], by: Sequence[Node], given: Collection[Node]) -> None:
+        roots = [with_means(root) for root in roots]
         self.network, self.roots, self.by = network, roots, by
         changes = dict.fromkeys([*by, *given], True)
         self._depends = dict.fromkeys(given, False) | dict.fromkeys(by, True)

@@ -25,7 +25,7 @@ def load(path: PathLike, *, scale: float | None = None) -> Model:
         scale: The molecules that one unit of substance stands for. Initial counts are then rounded. Not for TOML.
 
     Example:
-        >>> load("examples/sir.toml").species
+        >>> gpusim.load("examples/sir.toml").species
         ('S', 'I', 'R')
     """
     try:

@@ -8,9 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._display import as_html, as_text
 from .._errors import ModelError, brief
 from .axes import PATCH, Label
 from .checks import Spec, check_keys
+from .describing import describe
 from .expression import few_collections
 from .network import Network, resolve
 from .overrides import MAX_POINTS, read_overrides
@@ -31,7 +33,7 @@ class Model:
 
     Args:
         reactions: Lines such as ``"infection: S -> I; beta * S * I / N"``. The rate is the total propensity.
-        initial: Counts at t = 0. A species that is left out starts at 0.
+        initial: Counts at t = 0. A species that is left out starts at 0. One may be drawn: ``"Poisson(5)"``.
         parameters: Numbers, values along any axes, or schedules in time.
         derived: Named expressions, for use in rates; results hold them too.
         events: Mappings with ``set``, and ``when`` or ``time`` (with ``every`` and ``until``, to repeat).
@@ -41,11 +43,12 @@ class Model:
         matrices: Matrices that rates apply with ``@``, each over one axis.
         stages: For a named reaction, the stages of its Erlang wait: ``{"onset": 3}``.
         start_date: The date of t = 0. Time is then in days, and a date can stand wherever a time does.
+        observations: The law of each reported series: ``{"cases": "Poisson(0.3 * incidence(onset))"}``.
         species: Species to list first, including any that nothing else mentions.
         folder: Where relative paths of tables start.
 
     Example:
-        >>> Model(["S -> I; 0.3 * S * I / 1000", "I -> R; I / 5"], {"S": 990, "I": 10}).species
+        >>> gpusim.Model(["S -> I; 0.3 * S * I / 1000", "I -> R; I / 5"], {"S": 990, "I": 10}).species
         ('S', 'I', 'R')
     """
 
@@ -63,6 +66,7 @@ class Model:
         matrices: Mapping[str, object] | None = None,
         stages: Mapping[str, int] | None = None,
         start_date: str | datetime.date | None = None,
+        observations: Mapping[str, object] | None = None,
         species: Sequence[str] | None = None,
         folder: str | Path = ".",
     ) -> None:
@@ -78,6 +82,7 @@ class Model:
             "matrices": matrices,
             "stages": stages,
             "start_date": start_date,
+            "observations": observations,
             "species": species,
         }
         self._read(spec, Path(folder))
@@ -118,9 +123,10 @@ class Model:
         return dict(self._origin.labels)
 
     def __repr__(self) -> str:
-        sizes = " × ".join(f"{len(axis):,} {axis.plural}" for axis in self._written.axes)
-        where = f" in {sizes}" if sizes else ""
-        return f"<gpusim.Model: {len(self.species)} species, {len(self._written.reactions)} reactions{where}>"
+        return as_text(describe(self._written, self.units))
+
+    def _repr_html_(self) -> str:
+        return as_html(describe(self._written, self.units))
 
     def __reduce__(self) -> tuple[object, ...]:
         return from_spec, (self._written.spec, Path(), self._origin)

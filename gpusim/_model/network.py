@@ -14,12 +14,13 @@ from .axes import Axes, Names
 from .checks import whole_counts
 from .coupling import JOINS, mask
 from .dates import Calendar
+from .distributions import Draw, labelled, with_means
 from .events import Event, Timing
 from .expression import ZERO, Node, combine, contains, evaluate, node, parameter, species, walk
 from .matrices import Matrix
 from .mobility import Flows, between_cells
 from .operations import HISTORY, REDUCTIONS, Op
-from .parser import Reaction
+from .parser import Reaction, parse_expression
 from .scope import Placing, Quantity, in_baseline, in_order
 from .sweep import IN_BASELINE, Sweep
 from .value import Schedule, Value
@@ -88,11 +89,25 @@ class Network:
         return [leaf.value for leaf in leaves if leaf.op == Op.PARAMETER]
 
     def quantity(self, text: object, what: str) -> Quantity:
-        return self.placing.place(self.written.scope.expression(text, what))
+        return self.placing.place(self.written.scope.expression(text, what, is_observable=True))
+
+    @property
+    def draws(self) -> list[Draw]:
+        """Those that can change a path."""
+        roots = [*self.initial.values(), *(root for event in self.events for root in event.assignments.values())]
+        parts = walk(*(root for root in roots if contains(root, Op.DRAW)))
+        return list(dict.fromkeys(part.value for part in parts if part.op == Op.DRAW))
+
+    def log_weight(self) -> Node:
+        """Of a path, given the reports at the present output."""
+        return combine(Op.ADD, [found.log_weight(self.placing) for found in self.written.observations.values()])
 
     def evaluate(self, root: Node, known: Known | None = None) -> np.ndarray:
-        """With NumPy, and the cells on the last axis. `known` overrides nodes; schedules count as at t = 0."""
-        return np.asarray(evaluate(root, self._leaf, dict(known or {})))
+        """With NumPy, and the cells on the last axis. `known` overrides nodes; schedules count as at t = 0.
+
+        A draw counts as its mean.
+        """
+        return np.asarray(evaluate(with_means(root), self._leaf, dict(known or {})))
 
     def _leaf(self, part: Node, args: list[np.ndarray]) -> np.ndarray:
         if part.op == Op.COUPLE:
@@ -153,7 +168,8 @@ def resolve(written: Written, sweep: Sweep) -> Network:
     )
     for name in written.initial.keys() - fixed.keys():
         root = network.initial[stages.of(name)[0]]
-        whole_counts(name, network.evaluate(root, sweep.known(root)))
+        if not contains(root, Op.DRAW):  # a drawn count is checked in each path
+            whole_counts(name, network.evaluate(root, sweep.known(root)))
     for event in network.events:
         _check_timing(network, event, sweep)
     return dataclasses.replace(network, mobility=tuple(_mobility(network, flows, sweep) for flows in written.mobility))
@@ -198,9 +214,10 @@ def _initial(written: Written, placing: Placing) -> dict[str, Node]:
     roots: dict[str, Node] = {}
     for name, spec in written.initial.items():
         first, *later = written.stages.of(name)
-        root = (
-            written.scope.expression(spec, f"the initial count of {name!r}") if isinstance(spec, str) else given(name)
-        )
+        what, root = f"the initial count of {name!r}", given(name)
+        if isinstance(spec, str):
+            text = labelled(parse_expression(spec, what), f"initial {name}", species(name))
+            root = written.scope.bind_random(text, what, {})
         if contains(root, Op.TIME, *HISTORY):
             raise ModelError(
                 f"The initial count of {name!r} can use parameters and other initial counts, but not time."
@@ -231,7 +248,7 @@ def _mobility(network: Network, flows: Flows, sweep: Sweep) -> Mobility:
     axes, name = network.axes, flows.axis.name
     scales: dict[str, Node] = {}
     for mover, text in flows.rates.items():
-        scale = network.quantity(text, "the mobility rate").root
+        scale = network.placing.place(network.written.scope.expression(text, "the mobility rate")).root
         if contains(scale, Op.SPECIES, *HISTORY):
             raise ModelError(
                 "The mobility rate can use parameters and t, but not counts. An event can set a parameter."
@@ -251,6 +268,6 @@ def _mobility(network: Network, flows: Flows, sweep: Sweep) -> Mobility:
                 f'With kind = "counts", mobility depends on each {flows.axis.noun}\'s first population, and this sweep '
                 "changes them unequally. Run each value on its own, or give the mobility as rates."
             )
-        everyone = node(Op.SUM_OVER, combine(Op.ADD, network.initial.values()))
+        everyone = node(Op.SUM_OVER, with_means(combine(Op.ADD, network.initial.values())))
         scales = {mover: scale * float(people[0].sum()) / everyone for mover, scale in scales.items()}
     return Mobility(between_cells(flows.for_one(people[0]), name, axes), scales)

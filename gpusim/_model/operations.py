@@ -35,6 +35,8 @@ class Op(Enum):
     SINH = "sinh"
     COSH = "cosh"
     TANH = "tanh"
+    LGAMMA = "lgamma"
+    ERFC = "erfc"
 
     # Conditions.
     LT = "lt"
@@ -64,6 +66,11 @@ class Op(Enum):
     FIRINGS = "firings"
     INCIDENCE = "incidence"
 
+    # Chance: `distributions.py` explains them.
+    DRAW = "draw"
+    DENSITY = "density"
+    REPORT = "report"
+
     # Across cells. Once resolved, a reduction is over all of them, and all else is a `Coupling` or a mask.
     SUM_OVER = "sum_over"
     MIN_OVER = "min_over"
@@ -92,6 +99,12 @@ class Op(Enum):
     WIDEN = "widen"
     LOOKUP = "lookup"
     LISTED = "listed"
+    SMOOTH_POW = "smooth_pow"
+    OWN_SEED = "own_seed"
+    UNIFORM = "uniform"
+    NORMAL = "normal"
+    LOG_GAMMA = "log_gamma"
+    BINOMIAL = "binomial"
 
     # For analysis: a bundle of expressions, and the two ends of a window in time.
     ALL = "all"
@@ -101,7 +114,7 @@ class Op(Enum):
 
 FUNCTIONS = (
     *(Op.ABS, Op.SQRT, Op.FLOOR, Op.CEIL, Op.EXP, Op.EXPM1, Op.LOG, Op.LOG1P, Op.LOG2, Op.LOG10),
-    *(Op.SIN, Op.COS, Op.TAN, Op.ASIN, Op.ACOS, Op.ATAN, Op.SINH, Op.COSH, Op.TANH),
+    *(Op.SIN, Op.COS, Op.TAN, Op.ASIN, Op.ACOS, Op.ATAN, Op.SINH, Op.COSH, Op.TANH, Op.LGAMMA, Op.ERFC),
 )
 BOOLEAN = frozenset({Op.LT, Op.LE, Op.EQ, Op.NE, Op.AND, Op.OR, Op.NOT})
 REDUCTIONS = {Op.SUM_OVER: Op.ADD, Op.MIN_OVER: Op.MIN, Op.MAX_OVER: Op.MAX}

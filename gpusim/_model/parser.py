@@ -6,6 +6,7 @@ import re
 from dataclasses import dataclass
 
 from .._errors import ModelError, brief, suggestion
+from .distributions import DISTRIBUTIONS, Draw
 from .expression import TIME, Node, combine, node, number, truth, where
 from .operations import FUNCTIONS, TRACKERS, Op
 
@@ -35,6 +36,7 @@ _ARITY = {
     **{op.value: 1 for op in (*FUNCTIONS, *TRACKERS, Op.FIRINGS, Op.INCIDENCE, Op.VAR)},
     **{"ln": 1, "round": 1, "time": 0, "pow": 2, "mod": 2, "if": 3, "where": 3},
     **dict.fromkeys(["min", "max", "sum", "mean"], -1),  # one or more
+    **{name: len(law.arguments) for name, law in DISTRIBUTIONS.items()},
 }
 
 
@@ -179,11 +181,16 @@ class _Parser:
     def call(self, name: str) -> Node:
         if name not in _ARITY:
             raise self.fail(f"there is no function {brief(name)}.{suggestion(name, _ARITY)}")
+        place = self.position
         self.expect("(")
         args = [] if self.peek() == ")" else [self.expression()]
         while self.take(","):
             args.append(self.expression())
         self.expect(")")
+        if name in DISTRIBUTIONS:
+            if len(args) != _ARITY[name]:
+                raise self.fail(f"write {name}({', '.join(DISTRIBUTIONS[name].arguments)}).")
+            return node(Op.DRAW, *args, value=Draw(name, str(place)))
         if len(args) != _ARITY[name] and not (_ARITY[name] < 0 and args):
             raise self.fail(f"{name} takes {abs(_ARITY[name])} argument(s), not {len(args)}.")
         if name in ("firings", "incidence"):

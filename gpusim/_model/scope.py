@@ -12,8 +12,9 @@ from .._errors import ModelError, brief, check_choice, suggestion
 from .axes import Axes, Names
 from .coupling import Coupling, Positions
 from .dates import Calendar, read_date
+from .distributions import labelled
 from .expression import TIME, Node, contains, fold, node, number, parameter, truth, walk, where
-from .operations import COUNTED, REDUCTIONS, Op
+from .operations import COUNTED, REDUCTIONS, TRACKERS, Op
 from .parser import parse_expression
 from .sweep import IN_BASELINE
 
@@ -62,7 +63,8 @@ class Scope:
         self.axes, self.calendar, self.matrix_axes, self.reaction_names = axes, calendar, matrix_axes, reaction_names
         self._own = {name: node(kind, value=name) for name, kind in kinds.items()}
         self._bound: dict[Node, Node] = {}
-        self._recent: dict[str, Node] = {}
+        self._recent: dict[tuple[str, bool], Node] = {}
+        self.reports: dict[str, Node] = {}  # the draw of each observation, which only an observable may read
         self._built_in = _CONSTANTS | {name: node(Op.AXIS, value=name) for name in axes.names}
         needs = {
             name: [part.value for part in walk(root) if part.op == Op.NAME and part.value in definitions]
@@ -71,17 +73,36 @@ class Scope:
         for name in in_order(needs, "derived quantities"):
             self._own[name] = self.bind(definitions[name], f"derived {name!r}")
 
-    def expression(self, text: object, what: str) -> Node:
-        root = self._recent.get(text) if isinstance(text, str) else None
+    def expression(self, text: object, what: str, *, is_observable: bool = False) -> Node:
+        root = self._recent.get((text, is_observable)) if isinstance(text, str) else None
         if root is None:
-            root = self.bind(parse_expression(text, what), what, {})
+            written = parse_expression(text, what)
+            if is_observable:
+                root = self.bind_random(labelled(written, f"observable {text}"), what, self.reports)
+            else:
+                root = self.bind(written, what, {})
             if len(self._recent) >= _MOST_RECENT:  # optimisers ask for ever new observables
                 self._recent.clear()
-            self._recent[str(text)] = root
+            self._recent[str(text), is_observable] = root
         return root
 
     def bind(self, root: Node, what: str, known: dict[Node, Node] | None = None) -> Node:
-        result = fold(root, lambda part, args: self._bind(part, args, what), self._bound if known is None else known)
+        for law in (part.value.law for part in walk(root) if part.op == Op.DRAW) if contains(root, Op.DRAW) else ():
+            raise ModelError(
+                f"In {what}, {law}(...) does not say when it is drawn. Read a parameter there, and let an event draw "
+                f'it, as in {{time = 0, every = 1, set = {{W = "{law}(...)"}}}}.'
+            )
+        return self._bind_all(root, what, self._bound if known is None else known)
+
+    def bind_random(self, root: Node, what: str, local: Mapping[str, Node]) -> Node:
+        """For a place where draws may stand. `local` has the names that mean something there alone."""
+        return self._bind_all(root, what, {node(Op.NAME, value=name): value for name, value in local.items()})
+
+    def has(self, name: str) -> bool:
+        return name in self._own or name in self.axes.names
+
+    def _bind_all(self, root: Node, what: str, known: dict[Node, Node]) -> Node:
+        result = fold(root, lambda part, args: self._bind(part, args, what), known)
         if result.op == Op.MATRIX:
             raise ModelError(f"In {what}, the matrix {result.value!r} needs a vector: write {result.value} @ x.")
         self._refuse_bare_axes([result], what)
@@ -113,6 +134,11 @@ class Scope:
             return node(part.op, args[0], value=self.axes.ordered(self.axes.named(x, what).name for x in part.value))
         if part.op in (Op.FIRINGS, Op.INCIDENCE):
             check_choice(f"reaction's name, in {what},", part.value, self.reaction_names)
+        if part.op in TRACKERS and contains(args[0], Op.DRAW, Op.REPORT):
+            raise ModelError(
+                f"In {what}, {part.op.value}(...) follows the path, so it cannot hold a draw or a report. "
+                "Let an event draw into a parameter, and follow that."
+            )
         if part.op == Op.VAR:
             raise ModelError(f"In {what}: var(...) can only be the whole of a quantity to estimate.")
         return part.with_args(args)
@@ -154,7 +180,7 @@ class Placing:
         self._is_plain = not (self.axes or stand_ins or has_baseline)
 
     def place(self, root: Node) -> Quantity:
-        if self._is_plain and not contains(root, *_ALONG_AXES):
+        if self._is_plain and not contains(root, *_ALONG_AXES, Op.DRAW):
             return Quantity(root, ())
         return fold(root, self._place, self._placed)
 
@@ -163,6 +189,14 @@ class Placing:
             return Quantity(self.stand_ins.get(part, part), self.axes.names)
         if part.op == Op.MASK:
             return Quantity(part, tuple(name for name, _ in part.value))
+        if part.op == Op.REPORT:
+            return Quantity(part, part.value[1])
+        if part.op == Op.DRAW:
+            like = part.value.like
+            own = () if like is None else self.axes.names if like.op == Op.SPECIES else self.leaf_axes[like]
+            axes = self.axes.ordered([*own, *(name for arg in args for name in arg.axes)])
+            draw = part.value._replace(axes=axes, like=None)
+            return Quantity(node(Op.DRAW, *(arg.root for arg in args), value=draw), axes)
         if part.op == Op.MATMUL:
             name, transposed = part.value
             return self._coupled(

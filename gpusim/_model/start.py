@@ -98,6 +98,11 @@ class StartReader:
         )
         for name in written.parameters.keys() & {*dataset.coords, *unasked} - self.fixed.keys() - self.swept.keys():
             found = _varied(name, dataset[name], written)
+            if len(found.along) > 1:
+                raise ModelError(
+                    f"{name!r} in `start` varies along {' and '.join(found.along)}. Choose one point of the sweep, "
+                    f"as in start.isel({found.along[0]}=0)."
+                )
             if found.along:
                 self.swept[name] = found
             else:

@@ -141,12 +141,13 @@ class Sweep:
         """Over all paths, in each cell."""
         return self.axes.to_cells(varied.array.max(axis=tuple(range(len(varied.along)))), varied.axes)
 
-    def table(self, start: int, count: int) -> np.ndarray:
+    def table(self, start: int, count: int, points: range | None = None) -> np.ndarray:
         """Return the values for paths start…start + count, as (row, grid point, path)."""
-        table, row = np.empty((self.height, self.points, count)), 0
+        points = range(self.points) if points is None else points
+        table, row = np.empty((self.height, len(points), count)), 0
         for varied in self.rows.values():
             values = np.moveaxis(self.values_of(varied, start, count), -1, 0)
-            table[row : row + len(values)] = values
+            table[row : row + len(values)] = values[:, points.start : points.stop] if values.shape[1] > 1 else values
             row += len(values)
         return table
 

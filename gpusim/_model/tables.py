@@ -16,7 +16,7 @@ from typing import Any
 
 from .._errors import ModelError, brief, check_choice, suggestion
 
-FILE_KEYS = ("file", "encoding", "decimal")
+FILE_KEYS = ("file", "encoding", "decimal", "rows")
 _MOST_GROWTH = 150
 MAX_BYTES = 256 * 2**20
 
@@ -109,7 +109,8 @@ def _separator(lines: list[str]) -> str:
     return r"\s+"
 
 
-def _split(text: str, path: Path) -> list[Line]:
+def _split(text: str, path: Path) -> tuple[list[Line], bool]:
+    """Also return whether spaces separate the cells, so that an empty one cannot be seen."""
     import pandas as pd
 
     lines = text.replace("\u00a0", " ").replace("\u202f", " ").replace("−", "-").split("\n")
@@ -120,7 +121,7 @@ def _split(text: str, path: Path) -> list[Line]:
         if line.strip() and not line.lstrip().startswith("# ") and not (declared and count == 1)
     ]
     if not kept:
-        return []
+        return [], False
     mark = declared[1] if declared else _separator([line for _, line in kept])
     width = 1 + max(len(line.split()) if mark == r"\s+" else line.count(mark) for _, line in kept)
     try:
@@ -138,43 +139,44 @@ def _split(text: str, path: Path) -> list[Line]:
     grid = [[" ".join(cell.split()) for cell in row] for row in frame.to_numpy().tolist()]
     used = [column for column in range(width) if any(row[column] for row in grid)]
     rows = [Line(count, [row[column] for column in used]) for (count, _), row in zip(kept, grid, strict=False)]
-    return [row for row in rows if any(row.cells)]
+    return [row for row in rows if any(row.cells)], mark == r"\s+"
 
 
 class Table:
-    """The cells of a file as text, below any title, with their line numbers."""
+    """The cells of a file as text, below any title, with their line numbers.
 
-    def __init__(self, spec: Mapping[str, Any], folder: Path) -> None:
+    A table with gaps cannot tell its header by the look of its rows, and gives `headings`: the header has one of them.
+    """
+
+    def __init__(self, spec: Mapping[str, Any], folder: Path, headings: Sequence[str] = ()) -> None:
         if not isinstance(spec["file"], str | Path):
             raise ModelError(f"`file` must be a path, not {brief(spec['file'])}.")
         self.path = folder / spec["file"]
         self.decimal = spec.get("decimal") and check_choice("decimal mark", spec["decimal"], ".,")
         text = read_text(self.path, spec.get("encoding"))
         self.semicolons = text.count(";") >= text.count("\n") / 2 > 0
-        lines = _split(text, self.path)
-        filled = [sum(map(bool, line.cells)) for line in lines]
+        lines, self.is_spaced = _split(text, self.path)
         if not lines:
-            raise ModelError(f"{self.path} is empty.")
-        usual = Counter(reversed(filled)).most_common(1)[0][0]
-        # The data starts at the first line that is nearly full and holds a number, or is all numbers.
-        first = next(
-            (
-                index
-                for index, line in enumerate(lines)
-                if (found := sum(map(is_number, line.cells)))
-                and (found == filled[index] or (filled[index] >= usual - 1 and not _is_title(line, lines[index + 1 :])))
-            ),
-            1,
-        )
-        # A full line of words is never passed over as a title, unless a header with a usual name follows it. Else a
-        # first row with "n/a" for its number would be taken for the header, and lost.
-        if full := [index for index in range(first) if filled[index] == usual > 1]:
-            known = [index for index in full if _USUAL_HEADINGS & set(map(heading, lines[index].cells))]
-            first = (known or full)[0] + 1
-        self.header = lines[first - 1] if first and filled[first - 1] >= max(usual - 1, min(usual, 2)) else None
-        self.lines = lines[first:]
+            raise ModelError(f"{self.path} is empty. Give it a header and rows.")
+        self.header, self.lines = _headed_by(lines, headings) or _header_and_rows(lines)
         if not self.lines:
-            raise ModelError(f"{self.path} has a header and no rows.")
+            raise ModelError(f"{self.path} has a header and no rows. Add them.")
+        if "rows" in spec:
+            self._keep_rows(spec["rows"])
+
+    def _keep_rows(self, wanted: object) -> None:
+        """The columns that choose them are dropped, since they tell no rows apart any more."""
+        if not isinstance(wanted, Mapping):
+            raise ModelError(f"`rows` must map columns to values, as in {{town = 'London'}}; found {brief(wanted)}.")
+        for name, value in wanted.items():
+            header, column = self.check_widths(), self.column(name, (), "rows")
+            kept = [line for line in self.lines if line.cells[column].casefold() == str(value).casefold()]
+            if not kept:
+                hint = suggestion(value, dict.fromkeys(line.cells[column] for line in self.lines))
+                raise self.fail(header, f"no row has {brief(value)} in the column {brief(name)}.{hint}")
+            self.header, *self.lines = (
+                Line(line.number, line.cells[:column] + line.cells[column + 1 :]) for line in (header, *kept)
+            )
 
     def place(self, line: Line) -> str:
         return f"{self.path}, line {line.number}"
@@ -185,7 +187,11 @@ class Table:
     def find(self, names: Sequence[object]) -> int | None:
         """Return the column that has one of these names, if there is one."""
         headings = [heading(cell) for cell in self.header.cells] if self.header else []
-        for name in map(heading, names):
+        spelled = [cell.casefold() for cell in self.header.cells] if self.header else []
+        for given in names:
+            name = heading(given)
+            if headings.count(name) > 1 and spelled.count(str(given).casefold()) == 1:  # R0 beside R_0
+                return spelled.index(str(given).casefold())
             if self.header and headings.count(name) > 1:
                 raise self.fail(self.header, f"the column {name!r} appears twice. Remove one.")
             if name in headings:
@@ -251,6 +257,35 @@ class Table:
             problem = f'{doubtful[1]!r} may hold thousands or decimals. Give the table decimal = "." or decimal = ",".'
             raise self.fail(doubtful[0], problem)
         return "."
+
+
+def _headed_by(lines: list[Line], headings: Sequence[str]) -> tuple[Line, list[Line]] | None:
+    wanted = set(map(heading, headings))
+    for index, line in enumerate(lines[:100]):
+        if wanted & set(map(heading, line.cells)) and sum(map(bool, line.cells)) > 1:
+            return line, lines[index + 1 :]
+    return None
+
+
+def _header_and_rows(lines: list[Line]) -> tuple[Line | None, list[Line]]:
+    filled = [sum(map(bool, line.cells)) for line in lines]
+    usual = Counter(reversed(filled)).most_common(1)[0][0]
+    # The data starts at the first line that is nearly full and holds a number, or is all numbers.
+    first = next(
+        (
+            index
+            for index, line in enumerate(lines)
+            if (found := sum(map(is_number, line.cells)))
+            and (found == filled[index] or (filled[index] >= usual - 1 and not _is_title(line, lines[index + 1 :])))
+        ),
+        1,
+    )
+    # A full line of words is never passed over as a title, unless a header with a usual name follows it. Else a
+    # first row with "n/a" for its number would be taken for the header, and lost.
+    if full := [index for index in range(first) if filled[index] == usual > 1]:
+        known = [index for index in full if _USUAL_HEADINGS & set(map(heading, lines[index].cells))]
+        first = (known or full)[0] + 1
+    return lines[first - 1] if first and filled[first - 1] >= max(usual - 1, min(usual, 2)) else None, lines[first:]
 
 
 def _is_title(line: Line, below: Sequence[Line]) -> bool:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._errors import ModelError, brief
+from .._errors import ModelError, brief, check_number
 from .axes import PATCH, Axis, name_column
 from .checks import Spec, check_flag, check_keys
 from .dates import looks_like_date
@@ -10,6 +10,7 @@ from .tables import DATE_COLUMNS, FILE_KEYS, NAME_COLUMNS, TIME_COLUMNS, Table, 
 from .value import Context, Value, make_schedule
 
 _TIME = "time"
+_TIME_KEYS = (_TIME, "interpolation", "day_first", "time_origin", "time_unit")
 
 
 def _is_unique(table: Table, columns: list[int]) -> bool:
@@ -76,7 +77,11 @@ def _times(table: Table, column: int, spec: Spec, context: Context) -> np.ndarra
     cells = [line.cells[column] for line in table.lines]
     dated = table.find(DATE_COLUMNS) == column or any(map(looks_like_date, cells))
     if not dated and not all(map(context.calendar.is_date, cells)):
-        return np.array(table.numbers([(line, column) for line in table.lines]))
+        origin = check_number("`time_origin`", spec.get("time_origin", 0))
+        unit = check_number("`time_unit`", spec.get("time_unit", 1), positive=True)
+        return (np.array(table.numbers([(line, column) for line in table.lines])) - origin) * unit
+    if spec.keys() & {"time_origin", "time_unit"}:
+        raise ModelError(f"{table.path} has dates, which `start_date` places. Drop `time_origin` and `time_unit`.")
     day_first = check_flag("day_first", spec["day_first"]) if "day_first" in spec else None
     return context.calendar.column([(line.cells[column], table.place(line)) for line in table.lines], day_first)
 
@@ -96,10 +101,14 @@ def _wide_columns(table: Table, axis: Axis, taken: list[int]) -> list[int]:
 
 def from_table(name: str, what: str, spec: Spec, context: Context) -> Value:
     axes = context.axes
-    check_keys(what, spec, (*FILE_KEYS, "column", PATCH, *axes.names, _TIME, "interpolation", "day_first"))
+    check_keys(what, spec, (*FILE_KEYS, "column", PATCH, *axes.names, *_TIME_KEYS))
     if PATCH in spec and PATCH not in axes.names:
         raise ModelError(f"{what} is given by patch, but the model has no `patches`.")
     table = Table(spec, context.folder)
+    is_one_row = "rows" in spec and len(table.lines) == 1 and not spec.keys() & {*_TIME_KEYS, *axes.names}
+    if is_one_row and ("column" in spec or table.find([name, "value"]) is not None or not axes):
+        column = table.column(spec.get("column"), (name, "value"), "column")
+        return Value((), np.array(table.numbers([(table.lines[0], column)])[0]))
     keys = _key_columns(table, spec, context)
     taken, wide = list(keys.values()), None
     if "column" not in spec and table.find([name, "value"]) is None:

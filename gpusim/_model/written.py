@@ -15,6 +15,7 @@ from .events import Event, bind_event, mentioned_in, plain_event
 from .expression import Node, contains, node, walk
 from .matrices import Matrix, read_coupling
 from .mobility import Flows, read_mobility
+from .observations import Observation, bind_observation, parsed_parts, plain_observation
 from .operations import HISTORY, Op
 from .parser import Reaction, parse_expression, parse_reaction
 from .scope import Scope
@@ -25,7 +26,7 @@ from .values import read_parameter, read_value
 MAX_SIZE = 50_000_000  # (species + reactions) × cells
 KEYS = (
     *("reactions", "initial", "parameters", "derived", "events", "species", "stages"),
-    *("patches", "strata", "mobility", "matrices", "start_date"),
+    *("patches", "strata", "mobility", "matrices", "start_date", "observations"),
 )
 
 
@@ -43,6 +44,8 @@ class Written:
     event_specs: tuple[Spec, ...]
     matrices: dict[str, tuple[Axis, Matrix]]
     mobility: tuple[Flows, ...]
+    observations: dict[str, Observation]
+    observation_specs: dict[str, str | dict[str, object]]
     baseline: dict[str, Value] = dataclasses.field(default_factory=dict)  # where it differs from `parameters`
 
     @property
@@ -93,6 +96,7 @@ class Written:
             "strata": {axis.name: axis.to_spec() for axis in axes if axis.name != PATCH},
             "stages": self.stages.counts,
             "start_date": self.context.calendar.to_spec(),
+            "observations": self.observation_specs,
         }
         return spec | {key: value for key, value in optional.items() if value}
 
@@ -113,8 +117,11 @@ def read_model(spec: Spec, folder: Path) -> Written:
     texts = {name: as_text(text, f"derived {name!r}") for name, text in derived.items()}
     definitions = {name: parse_expression(text, f"derived {name!r}") for name, text in texts.items()}
     event_specs = [plain_event(event, calendar) for event in as_list("events", spec.get("events"))]
+    observed = as_mapping("observations", spec.get("observations"))
+    observation_specs = {name: plain_observation(name, law) for name, law in observed.items()}
 
     roots = [*(r.rate for r in reactions), *definitions.values(), *(x for e in event_specs for x in mentioned_in(e))]
+    roots += [root for name, law in observation_specs.items() for root in parsed_parts(name, law).values()]
     read = {part.value for part in walk(*roots) if part.op == Op.NAME}
     species = _find_species(reactions, initial, as_names("species", spec.get("species")), read)
     stages = Stages(spec.get("stages"), reactions)
@@ -125,6 +132,8 @@ def read_model(spec: Spec, folder: Path) -> Written:
     kinds = _kinds(context, {Op.SPECIES: species, Op.PARAMETER: list(values), Op.MATRIX: list(couplings)}, list(texts))
     matrix_axes = {name: axis.name for name, (axis, _) in couplings.items()}
     scope = Scope(context.axes, calendar, kinds, definitions, matrix_axes, _reaction_names(reactions))
+    observations = {name: bind_observation(name, law, scope) for name, law in observation_specs.items()}
+    scope.reports = {name: found.draw for name, found in observations.items() if found.draw is not None}
     return Written(
         context=context,
         scope=scope,
@@ -134,10 +143,12 @@ def read_model(spec: Spec, folder: Path) -> Written:
         initial={name: _read_count(name, initial.get(name, 0), context) for name in species},
         parameters=values,
         derived=texts,
-        events=tuple(bind_event(event, scope, [*species, *values]) for event in event_specs),
+        events=tuple(bind_event(event, scope, [*species, *values], k) for k, event in enumerate(event_specs)),
         event_specs=tuple(event_specs),
         matrices=couplings,
         mobility=tuple(read_mobility(spec.get("mobility"), context, species)),
+        observations=observations,
+        observation_specs=observation_specs,
     )
 
 

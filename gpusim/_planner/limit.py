@@ -6,6 +6,7 @@ outside the ensembles' ladder: it tells where that ladder may start and, where c
 """
 
 import concurrent.futures
+import dataclasses
 import math
 import threading
 from collections.abc import Callable
@@ -108,6 +109,12 @@ class Limit:
 
     def run(self, refinement: int, varied: np.ndarray | None = None, nudge: Nudge | None = None) -> Course:
         return self.run_program(self._refined(refinement), self.varied if varied is None else varied, nudge)
+
+    def run_tilted(self, refinement: int, tilt: int, since: float) -> Course:
+        """With one draw far from its mean, as `_program/drawing.py` describes."""
+        program = self._refined(refinement)
+        settings = program.settings | {"tilt": tilt, "tilt_from": since}
+        return self.run_program(dataclasses.replace(program, settings=settings), self.varied)
 
     def run_to(self, times: np.ndarray, refinement: int) -> Course:
         """With other outputs than the probes."""

@@ -287,7 +287,9 @@ class Pilot:
         assert choice is not None
         # A bias of √Δt is pinned down only by levels near the step, and a loose bound on it asks for absurd steps.
         is_far = option.rough and not option.exhausted and choice.steps > FURTHEST_LEAP * max(option.trials)
-        if (option.is_coarse or is_far) and option.seconds(FEWEST_PATHS, option.next_level) < min(choice.seconds, rival) / 50:
+        if (option.is_coarse or is_far) and option.seconds(FEWEST_PATHS, option.next_level) < min(
+            choice.seconds, rival
+        ) / 50:
             option.add_level(FEWEST_PATHS)
             return True
         if option.controls and refit_steps(self.reduction, option, choice):

@@ -1,7 +1,6 @@
 """A plan, the estimate that comes of running it, and their stored forms."""
 
 import dataclasses
-import html
 import json
 import math
 import sys
@@ -14,6 +13,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from .._display import Grid, as_html, as_text
 from .._ensemble.api import collect
 from .._ensemble.checkpoint import Checkpoint, State
 from .._ensemble.collectors import StatisticsCollector
@@ -50,6 +50,12 @@ class Plan:
         predicted_time: Seconds, on the hardware that the plan was made on.
         reason: Why this method, in words.
         pilot: What the pilot measured, as plain data. `docs/planning.md` lists the keys.
+
+    Example:
+        >>> plan = gpusim.plan(gpusim.load("examples/sis.toml"), "I / N", 2, 1e-3, method="binomial")
+        >>> plan.save("plan.json")
+        >>> gpusim.Plan.load("plan.json").run().error <= 1e-3
+        True
     """
 
     _question: Question
@@ -77,22 +83,18 @@ class Plan:
     def seed(self) -> int:
         return self._question.job.seed
 
-    def __str__(self) -> str:
-        rows = wording.plan_rows(self)
-        return "\n".join(f"{name:<{max(map(len, rows))}}  {text}" for name, text in rows.items())
-
-    __repr__ = __str__
+    def __repr__(self) -> str:
+        return as_text([self._grid()])
 
     def _repr_html_(self) -> str:
-        cells = (
-            f"<tr><th>{html.escape(name)}</th><td style='text-align:left'>{html.escape(text)}</td></tr>"
-            for name, text in wording.plan_rows(self).items()
-        )
-        return f"<table>{''.join(cells)}</table>"
+        return as_html([self._grid()])
+
+    def _grid(self) -> Grid:
+        return Grid(list(wording.plan_rows(self).items()))
 
     def plot(self) -> "Figure":
         """Draw the bias against the step, and α against the target error."""
-        from .._plots import plot_plan
+        from .._plots.planning import plot_plan
 
         return plot_plan(self.pilot, self.method, self.dt)
 
@@ -123,12 +125,13 @@ class Plan:
         return cls(question, np.array(spec["bias"], float), evidence, *facts)
 
     def save(self, path: PathLike) -> None:
-        """Write the plan, with its model, as JSON."""
+        """Write the plan, with its model, as JSON to `path`."""
         with replacing(path) as scratch:
-            scratch.write_text(json.dumps(self._to_spec(), indent=1) + "\n")
+            scratch.write_text(json.dumps(self._to_spec(), indent=1) + "\n", encoding="utf-8")
 
     @classmethod
     def load(cls, path: PathLike) -> "Plan":
+        """Read the plan that `save` wrote to `path`."""
         text = read_text(Path(path))
         try:
             spec = json.loads(text)
@@ -153,7 +156,11 @@ class Plan:
         checkpoint: PathLike | None = None,
         progress: bool = True,
     ) -> "Estimate":
-        """Carry the plan out. Every run of one plan gives the same estimate, unless `max_time` ends it."""
+        """Carry the plan out. Every run of one plan gives the same estimate, unless `max_time` ends it.
+
+        Args:
+            backend, threads, team_width, client, checkpoint, progress: As in `simulate`.
+        """
         with library_call(progress, resumable=checkpoint is not None) as control:
             return self._run(Hardware(backend, threads, team_width, client), checkpoint, control)
 
@@ -171,6 +178,11 @@ class Estimate:
     Attributes:
         plan: The plan as it was run. Its own `run()` repeats this estimate.
         complete: False if the target error was not met, as when `max_time` or a signal ends the run.
+
+    Example:
+        >>> found = gpusim.estimate(gpusim.load("examples/sis.toml"), "I / N", 20, 1e-3, seed=1)
+        >>> round(found.value, 2), found.error <= 1e-3
+        (0.75, True)
     """
 
     plan: Plan
@@ -221,13 +233,11 @@ class Estimate:
             **self.plan._summary(),
         }
 
-    def __str__(self) -> str:
-        return "\n".join([*wording.estimate_lines(self), "", str(self.plan)])
-
-    __repr__ = __str__
+    def __repr__(self) -> str:
+        return as_text([*wording.estimate_lines(self), "", self.plan._grid()])
 
     def _repr_html_(self) -> str:
-        return f"<pre>{html.escape(chr(10).join(wording.estimate_lines(self)))}</pre>{self.plan._repr_html_()}"
+        return as_html([*wording.estimate_lines(self), self.plan._grid()])
 
 
 def carry_out(plan: Plan, engine: Engine, control: Control, saved: Checkpoint) -> Estimate:

@@ -14,6 +14,7 @@ from .._ensemble.results import sweep_coordinates
 from .._errors import ModelError, SimulationError, brief, check_choice, check_number
 from .._model import algebra
 from .._model.checks import check_flag, number_array
+from .._model.distributions import with_means
 from .._model.expression import TIME, Node, contains, species, walk
 from .._model.operations import BOOLEAN, COUNTED, HISTORY, TRACKERS, Op
 from .._model.parser import parse_expression
@@ -239,8 +240,10 @@ class Question:
         if network.events or contains(root, *HISTORY):
             return max(1.0, self.horizon)
         moved_about = network.mobility and contains(root, Op.SPECIES) and not _is_total(root)
-        if not (sweep.draws or moved_about) and all(algebra.unchanged_by(root, r.change) for r in network.reactions):
+        is_random = sweep.draws or network.draws or contains(root, Op.DRAW)
+        if not (is_random or moved_about) and all(algebra.unchanged_by(root, r.change) for r in network.reactions):
             return 0.0
+        root = with_means(root)
         known: dict[Node, np.ndarray | float] = {**sweep.known(root, *network.initial.values()), TIME: self.horizon}
         for name, count in network.initial.items():
             first = sweep.largest(sweep.start.values[name]) if sweep.start else network.evaluate(count, known)

@@ -1,8 +1,8 @@
 """Sizes the outcomes that a sample may not have shown, by making them happen in the deterministic limit.
 
 Rare outcomes start where counts are small: one individual appears where there is seldom any (a gene switches on, a case
-is imported), or the last few die out. A scout is the limit with one such nudge. How far it moves the answer is the size
-of an outcome that n paths can hide with a chance of about 3 / n.
+is imported), or the last few die out. They also come from the tails of a model's own draws. A scout is the limit with
+one such nudge. How far it moves the answer is the size of an outcome that n paths can hide with a chance of about 3/n.
 """
 
 from typing import NamedTuple
@@ -18,7 +18,7 @@ from .question import Evidence, Question
 
 _SELDOM_BELOW = 3  # a mean count; above it, samples show what one more individual does
 _FEW = 200  # individuals of a species; more than this do not die out by chance
-_MOST_TIMES, _MOST_OF_A_KIND = 6, 7
+_MOST_TIMES, _MOST_OF_A_KIND, _MOST_DRAWS = 6, 7, 32
 _MOST_WORK = 2**17  # steps × cells of one scout
 _MOST_AMOUNTS = 2**25
 _FAINT = 0.15  # of the target
@@ -130,6 +130,16 @@ def moves_of(limit: Limit, refinement: int, base: Course, probe: int, scouts: li
         return np.nan_to_num(nudged - plain, nan=0, posinf=0, neginf=0)
 
 
+def _moves_by_draws(limit: Limit, refinement: int, base: Course) -> np.ndarray:
+    """Like `moves_of`, for a rare value of each of the model's draws: early, midway and late."""
+    draws = some(np.arange(len(limit.job.network.draws)) + 1, _MOST_DRAWS)
+    times = limit.probes[some(np.arange(len(limit.probes) - 1), 3)].tolist()
+    courses = [limit.run_tilted(refinement, side * k, time) for k in draws for side in (-1, 1) for time in times]
+    with np.errstate(invalid="ignore"):
+        moves = [(x.outputs[-1] - base.outputs[-1])[: limit.observables].reshape(-1, limit.lanes) for x in courses]
+    return np.nan_to_num(np.stack(moves, axis=1), nan=0, posinf=0, neginf=0)
+
+
 def by_entry(limit: Limit, moves: np.ndarray) -> np.ndarray:
     return np.abs(moves).max(axis=1).reshape(-1, limit.varied.shape[2]).max(axis=1)
 
@@ -177,6 +187,8 @@ def send_scouts(question: Question, limit: Limit) -> Evidence:
     if not limit.settled or question.job.sweep.draws:  # a few draws are no fair sample
         doubt[:] = np.inf
     evidence = Evidence.none(len(value))._replace(limit=value, limit_doubt=doubt)
+    if limit.job.network.draws:
+        evidence = evidence._replace(unseen=by_entry(limit, _moves_by_draws(limit, refinement, base)))
     if base.counts[0].size * (2 * _MOST_OF_A_KIND + 1) > _MOST_AMOUNTS:
         return evidence
 

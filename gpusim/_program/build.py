@@ -16,6 +16,7 @@ from .._model.scope import Quantity
 from .._model.sweep import Sweep
 from . import audit
 from .code import (
+    CLOCK,
     EXPLOSION,
     EXPLOSION_GROWTH,
     GROUP,
@@ -36,6 +37,7 @@ from .mass_action import MOST_CODED
 from .methods.method import Machinery, Method
 from .rates import Rates
 from .request import Request
+from .starting import first_counts
 from .surprises import Surprises
 from .timeline import WINDOWS, Timeline, count_steps
 from .watching import Watcher
@@ -62,6 +64,7 @@ def build_program(
         )
     counted = network.counted(quantity.root for quantity in quantities.values())
     lowering = Lowering(network, sweep, request, counted)
+    lowering.fill_counts(first_counts(lowering))
     rates = Rates(lowering)
     tallies = [lowering.kept_row(lowering.has_axes) for _ in audit.TALLIES] if request.audited else []
     reports = _audit_columns(lowering, quantities, tallies)
@@ -143,11 +146,13 @@ def _code(lowering: Lowering, watcher: Watcher, machinery: Machinery) -> Code:
         cell_rows=lowering.cell_rows,
         single_constants=len(lowering.constants[False]),
         single_schedules=len(lowering.schedules[False]),
+        counted_rows=len(lowering.counts),
         kept_rows=lowering.kept_rows,
         routines=shared | machinery.routines,
         cases=selector.cases() if selector else {},
         reads_tables=lowering.request.tabled,
         first_rate=machinery.graph.rates if machinery.graph else None,
+        own_rows=(CLOCK, *lowering.own_rows),
     )
 
 
@@ -222,6 +227,13 @@ def with_controls(program: Program, network: Network, controls: Controls, order:
         centres = np.interp((closing[:-1] + closing[1:] + (order == 1)) / 2, steps, stops)
     table = _typed({"controls": controls.table(network, ends, centres)}, program.code.precision)
     return dataclasses.replace(program, tables=program.tables | table)
+
+
+def with_reports(program: Program, reports: np.ndarray) -> Program:
+    """`reports` is (output, observation, cell). A filter reads each output before the next, so all take one slot."""
+    tables = {"controls": reports.ravel(), "slots": program.tables["slots"][: len(program.stops)].clip(max=0)}
+    typed = program.tables | _typed(tables, program.code.precision)
+    return dataclasses.replace(program, tables=typed, settings=program.settings | {"outputs": 1})
 
 
 class EventLimitError(SimulationError):

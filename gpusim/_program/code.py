@@ -15,6 +15,13 @@ Leaves of a lowered expression, beside `number` and `row`:
     middle, after                          the midpoint and the end of the current step
     dt, first, last                        its length; 1 if it is the segment's first or last step, else 0
     setting      name                      one of `SETTINGS`
+    own_seed                               in `start`: a uniform that depends on the run's seed and the path alone
+
+Operations beside a model's own. A seed is a uniform, and each sampler is a pure function of its arguments:
+
+    smooth_pow(x, y)                       a power that may be some ulp off, where nothing rounds or compares it
+    uniform(seed, whole number)            between 0 and 1, and so the seed of another
+    normal(seed), log_gamma(shape, seed), binomial(trials, exposure, seed)
 """
 
 import dataclasses
@@ -62,6 +69,7 @@ class Row(NamedTuple):
 
 FAULT, FAULT_CELL, FAULT_VALUE = (Row("real", position) for position in range(3))
 NOW, CLOCK, EVENTS, ALARM, TOTAL, TARGET, CHANGED, MOVER = (Row("wide", position) for position in range(8))
+OWN_SEED = TARGET  # where the CPU hands it to `start`, when no engine has used that row yet
 FIXED_ROWS = {"real": 3, "wide": 8, "out": 0, "varied": 0}
 
 
@@ -194,11 +202,13 @@ class Code:
     cell_rows: dict[str, int]
     single_constants: int
     single_schedules: int
+    counted_rows: int  # species and counted firings, from `counts_row` on
     kept_rows: int  # single `real` rows past these are scratch
     routines: dict[str, Routine]
     cases: dict[str, tuple[Routine, ...]] = field(default_factory=dict)
     reads_tables: bool = False  # whether it has any `Each`, and so finds rows by their numbers
     first_rate: Row | None = None  # of the graph engine
+    own_rows: tuple[Row, ...] = ()  # single wide rows that decide a path's random numbers, which no copy may share
     split: bool = False  # whether a back end gives each lane a cell of a stepped path, and not a whole path
 
     @cached_property
@@ -249,10 +259,10 @@ TABLES = {
     **dict.fromkeys(["listed", "branch_offsets", "branch_above", "branch_weights", "reaction_shares"], "double"),
 }
 SETTINGS = {
-    **dict.fromkeys(["max_events", "explosion_size", "slack"], "double"),
+    **dict.fromkeys(["max_events", "explosion_size", "slack", "tilt_from"], "double"),
     **dict.fromkeys(["cells", "stops", "schedules", "links", "counts_row", "counts", "links_row"], "int"),
     **dict.fromkeys(["rates_row", "fields", "stages", "reactions", "channels", "thinned", "watched", "outputs"], "int"),
-    **dict.fromkeys(["refinement", "limit", "branches", "leaf_factors"], "int"),
+    **dict.fromkeys(["refinement", "limit", "tilt", "branches", "leaf_factors"], "int"),
 }
 
 

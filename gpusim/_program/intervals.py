@@ -24,7 +24,8 @@ _RISING = {
     Op.TANH,
     *REDUCTIONS,
 }
-_FALLING = {Op.NEG, Op.NOT, Op.ACOS}
+_FALLING = {Op.NEG, Op.NOT, Op.ACOS, Op.ERFC}
+_LGAMMA_LOWEST_AT = 1.4616321449683623
 # A loose interval may stray outside a function's domain where the true value does not.
 _DOMAINS = {
     **dict.fromkeys([Op.SQRT, Op.LOG, Op.LOG2, Op.LOG10], (0.0, math.inf)),
@@ -74,6 +75,9 @@ def _visit(part: Node, spans: list[Interval]) -> Interval:
         return low, high
     if op in (Op.ABS, Op.COSH):
         return node(op, _clip(ZERO, *spans[0])), node(Op.MAX, node(op, lows[0]), node(op, highs[0]))
+    if op == Op.LGAMMA:
+        highest = node(Op.MAX, node(op, lows[0]), node(op, highs[0]))
+        return _unless(lows[0] <= 0, (node(op, _clip(number(_LGAMMA_LOWEST_AT), *spans[0])), highest))
     if op in (Op.SIN, Op.COS):
         crest = math.pi / 2 if op == Op.SIN else 0.0
         low, high = _hull([node(op, end) for end in spans[0]])

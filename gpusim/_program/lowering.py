@@ -1,12 +1,14 @@
 """Rows, constants and lowered expressions: the bookkeeping that the builders of routines share."""
 
 import dataclasses
+import math
 from collections.abc import Iterable, Sequence
 
 import numpy as np
 
 from .._errors import ModelError
 from .._model import algebra
+from .._model.checks import COUNT_ROUNDING
 from .._model.coupling import Coupling
 from .._model.expression import (
     ONE,
@@ -30,13 +32,14 @@ from .._model.scope import Quantity
 from .._model.sweep import DRAWS, OWN_TIME, STATE, Sweep
 from .._model.value import Schedule
 from . import forcing, switches
-from .code import FIXED_ROWS, NOW, Assign, Check, Each, Reduce, Row, Statement, assign, setting
+from .code import FIXED_ROWS, MAX_COUNT, NOW, Assign, Check, Reduce, Row, Statement, assign, setting
 from .listing import Listing
 from .request import Request
 from .timeline import Column
 
 _MOVING = {Op.TIME, Op.SCHEDULED, Op.BEGIN, Op.END, Op.SETTING, Op.ROW, *COUNTED, *TRACKERS}
-_WIDE = {Op.SCHEDULED, Op.BEGIN, Op.END, Op.MIDDLE, Op.AFTER, Op.WIDEN, Op.LISTED}
+_MOVING |= {Op.CONSTANT, Op.LOOKUP, Op.DRAW, Op.DENSITY, Op.REPORT}  # no numbers that `Network.evaluate` could give
+_WIDE = {Op.SCHEDULED, Op.BEGIN, Op.END, Op.MIDDLE, Op.AFTER, Op.WIDEN, Op.LISTED, Op.LOOKUP}
 _OF_A_PATH = {Op.SCHEDULED, Op.ROW, Op.ALL, *COUNTED}
 _CONDITIONS = {Op.AND: 2, Op.OR: 2, Op.NOT: 1, Op.WHERE: 1}  # how many leading arguments are conditions
 _OVER_CELLS = {join: reduction for reduction, join in REDUCTIONS.items()}
@@ -83,7 +86,11 @@ class Lowering:
         self.counts = list(self.state.values())
         self.kept_rows = self.single_rows["real"]
         self._place_parameters()
-        self._fill_counts()
+        self.own_rows: list[Row] = []  # see `Code`
+        self._own_seed: Row | None = None
+        self._before_counts = len(self.start)
+        for stages in network.written.stages.hidden.values():
+            self.carried |= {STATE + stage: Quantity(species(stage), network.axes.names) for stage in stages[1:]}
         # A path that starts later than others stands still until `has_started` turns true.
         self.has_started: Node | None = None
         self.start_time = number(sweep.begin)
@@ -153,29 +160,17 @@ class Lowering:
                     self.carried[STATE + name] = Quantity(parameter(name), axes)
                 self.state[parameter(name)] = self.kept_row(bool(axes), first)
 
-    def _fill_counts(self) -> None:
-        pairs = []
-        for leaf, row in self.state.items():
-            if leaf.op == Op.FIRINGS:
-                pairs.append((row, self.first_value(f"{STATE}firings.{leaf.value}", self.has_axes, ZERO)))
-            elif leaf.op == Op.SPECIES and self.sweep.start:
-                pairs.append((row, self.varied[leaf.value].value))
-            elif leaf.op == Op.SPECIES:
-                pairs.append((row, self.lower(self.expand(rounded(self.network.initial[leaf.value])), wide=True)))
-        self.start += self._listed_start(pairs) if self.request.tabled else self.compute(*pairs)
-        for stages in self.network.written.stages.hidden.values():
-            self.carried |= {STATE + stage: Quantity(species(stage), self.network.axes.names) for stage in stages[1:]}
+    def own_seed(self) -> Row:
+        if self._own_seed is None:
+            self._own_seed = self.allocate("wide")
+            self.start.insert(0, assign((self._own_seed, node(Op.OWN_SEED))))
+            self.own_rows.append(self._own_seed)
+        return self._own_seed
 
-    def _listed_start(self, pairs: list[tuple[Row, Node]]) -> list[Statement]:
-        """Only the counts that a sweep changes need code."""
-        fixed = {row: self.constants[False][value.value[0]][0] for row, value in pairs if value.op == Op.CONSTANT}
-        copied = {row: value.value for row, value in pairs if value.op == Op.ROW and value.value.space == "varied"}
-        listing, statements = self.listing, list[Statement]()
-        if fixed:
-            statements.append(Each(len(fixed), assign((listing.rows(fixed), listing.numbers(fixed.values())))))
-        if copied:
-            statements.append(Each(len(copied), assign((listing.rows(copied), listing.rows(copied.values()).value))))
-        return statements + self.compute(*(pair for pair in pairs if pair[0] not in fixed and pair[0] not in copied))
+    def fill_counts(self, statements: list[Statement]) -> None:
+        """They come after the parameters' first values, which they read, and before all that reads the counts."""
+        place = self._before_counts + (self._own_seed is not None)
+        self.start[place:place] = statements
 
     def scheduled(self, schedule: Schedule) -> Node:
         """A schedule's value. Paths stop at each of its times."""
@@ -256,6 +251,19 @@ class Lowering:
         timed = [part for part in outermost if contains(part, Op.TIME) and not forcing.spans_cells(part)]
         return max((forcing.pace_of(part, self.values, self.stops_within(part)) for part in timed), default=0.0)
 
+    def as_count(self, value: Node) -> tuple[Node, Node]:
+        """Round what is all but whole. Also return whether the result is a count."""
+        nearest = rounded(value)
+        value = where(node(Op.ABS, value - nearest) <= (node(Op.ABS, value) + 1) * COUNT_ROUNDING, nearest, value)
+        if self.request.audited:
+            value = where(truth(setting("limit")), node(Op.MAX, value, 0), value)
+        return value, (value >= 0) & (value <= MAX_COUNT[self.precision]) & node(Op.EQ, self.whole(value), value)
+
+    @property
+    def count_remedy(self) -> str:
+        bits = math.log2(MAX_COUNT[self.precision])
+        return f"A count is a whole number from 0 to 2^{bits:.0f}: use round(...) and max(0, ...)."
+
     def whole(self, value: Node) -> Node:
         """Round down, except in the deterministic limit, whose counts are not whole."""
         below = node(Op.FLOOR, value)
@@ -269,7 +277,9 @@ class Lowering:
                 return self.network.given[part.value].ndim > 0
             if part.op in (*COUNTED, Op.COUPLE, Op.MASK):
                 return self.has_axes
-            if part.op in (Op.SCHEDULED, Op.CONSTANT):
+            if part.op == Op.DRAW:
+                return bool(part.value.axes)
+            if part.op in (Op.SCHEDULED, Op.CONSTANT, Op.LOOKUP, Op.REPORT):
                 return bool(part.value[1])
             return bool(part.value.by_cell) if part.op == Op.ROW else part.op not in REDUCTIONS and any(args)
 
@@ -371,7 +381,7 @@ class Lowering:
     def compute(self, *pairs: tuple[Row, Node], checks: Iterable[Check] = (), by_cell: bool = False) -> list[Statement]:
         """An assignment, after the fields that it reads."""
         checks = tuple(checks)
-        rows = self.fields_for([*(value for _, value in pairs), *(check.failed for check in checks)])
+        rows = self.fields_for(assign(*pairs, checks=checks).roots)
         return [*(self.fields[row] for row in rows), assign(*pairs, checks=checks, by_cell=by_cell)]
 
     def check(self, failed: Node, value: Node, message: str) -> Check:

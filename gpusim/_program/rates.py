@@ -7,8 +7,8 @@ import numpy as np
 
 from .._errors import ModelError, brief
 from .._model import algebra
-from .._model.expression import ONE, ZERO, Node, combine, number, species, where
-from .._model.operations import Op
+from .._model.expression import ONE, ZERO, Node, combine, contains, fold, node, number, species, walk, where
+from .._model.operations import BOOLEAN, Op
 from .._model.parser import Reaction
 from .._model.sweep import STATE
 from .code import MAX_COUNT, Check, Row
@@ -18,6 +18,15 @@ from .lowering import Lowering
 def is_present(name: str, needed: int) -> Node:
     """In this form it also lets the deterministic limit draw on a fraction of an individual."""
     return species(name) > needed - 1
+
+
+def _with_smooth_powers(rate: Node) -> Node:
+    """The C library's power would take one lane at a time. It is needed only where 8^(1/3) must be exactly 2."""
+    if not contains(rate, Op.POW):
+        return rate
+    if any(part.op in (*BOOLEAN, Op.FLOOR, Op.CEIL, Op.NEG) and contains(part, Op.POW) for part in walk(rate)):
+        return rate
+    return fold(rate, lambda part, args: node(Op.SMOOTH_POW, *args) if part.op == Op.POW else part.with_args(args))
 
 
 class Rates:
@@ -54,7 +63,7 @@ class Rates:
 
     def checked_rate(self, rate: Node, what: str, time: Node, scale: Node = ONE) -> tuple[Node, list[Check]]:
         """Lower a rate, so that a bad value is a fault and counts as 0. The message shows it times `scale`."""
-        value = self.lowering.lower(rate, wide=False, time=time)
+        value = _with_smooth_powers(self.lowering.lower(rate, wide=False, time=time))
         if self.is_safe(rate):
             return value, []
         valid = (value >= 0) & (value <= (1e300 if self.precision == "double" else 1e36))
@@ -89,11 +98,15 @@ class Rates:
             total += np.broadcast_to(counts, (*np.shape(counts)[:-1], self.network.cells)).sum(-1).max()
         return total
 
+    @property
+    def _draws_counts(self) -> bool:
+        return any(contains(root, Op.DRAW) for root in self.network.initial.values())
+
     @cached_property
     def _size_and_gain(self) -> tuple[float, int]:
         gains = [sum(self.changes(reaction).values()) for reaction in self.network.reactions]
         sets_counts = any(leaf.op == Op.SPECIES for event in self.network.events for leaf in event.assignments)
-        return (math.inf if sets_counts else self.initial_size), max([0, *gains])
+        return (math.inf if sets_counts or self._draws_counts else self.initial_size), max([0, *gains])
 
     def overflow_checks(
         self, new: dict[Row, Node], events: float = math.inf, *, grown_only: bool = True

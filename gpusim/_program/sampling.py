@@ -14,6 +14,7 @@ QUARTERS_UP_TO = 1024.0  # likewise for sharing movers among four equal links
 # rounding, on the same side on every back end.
 FLIP_ABOVE = math.log(2) * (1 + 1e-6)
 REFINE_BELOW = 2.0**-12  # above this, 32 bits give a uniform to within 1e-6 of itself
+LARGEST_SHAPE = 1e30  # of a gamma variate, whose spread is by then lost in its rounding
 SHORTEST_CLOCK = 1e-30  # what is left of a waiting time never rounds to 0, so a rate of 0 never fires
 
 

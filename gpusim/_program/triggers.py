@@ -1,19 +1,17 @@
 """Fires a model's events. Each path holds an event's level, and fires it when the level rises above that."""
 
-import math
-
 import numpy as np
 
 from .._errors import brief
 from .._model import algebra
-from .._model.checks import COUNT_ROUNDING
 from .._model.events import Event, fixed_times
 from .._model.expression import ONE, TIME, ZERO, Node, combine, contains, node, truth, where
 from .._model.operations import HISTORY, Op
 from .._model.value import Schedule
 from .alarms import NEVER, Alarms
-from .code import CHANGED, MAX_COUNT, Branch, Reduce, Row, Statement, assign, setting
-from .lowering import Lowering, rounded
+from .code import CHANGED, Branch, Reduce, Routine, Row, Statement, assign
+from .drawing import Occasion, lower_random, repeated_occasion
+from .lowering import Lowering
 
 MAX_CASCADE = 100
 
@@ -57,12 +55,7 @@ def _held_row(lowering: Lowering, event: Event, by_cell: bool) -> Row:
 def _setting(lowering: Lowering, event: Event, leaf: Node, value: Node, fires: Node) -> Statement:
     row = lowering.state[leaf]
     if leaf.op == Op.SPECIES:
-        limit, nearest = MAX_COUNT[lowering.precision], rounded(value)
-        value = where(node(Op.ABS, value - nearest) <= (node(Op.ABS, value) + 1) * COUNT_ROUNDING, nearest, value)
-        if lowering.request.audited:
-            value = where(truth(setting("limit")), node(Op.MAX, value, 0), value)
-        valid = (value >= 0) & (value <= limit) & node(Op.EQ, lowering.whole(value), value)
-        remedy = f"A count is a whole number from 0 to 2^{math.log2(limit):.0f}: use round(...) and max(0, ...)."
+        (value, valid), remedy = lowering.as_count(value), lowering.count_remedy
     else:
         valid, remedy = node(Op.ABS, value) < NEVER, "A parameter must stay finite."
     message = f"{leaf.value.partition('.')[0]!r} was set to <value> by {brief(event.text)} <place>. {remedy}"
@@ -71,6 +64,19 @@ def _setting(lowering: Lowering, event: Event, leaf: Node, value: Node, fires: N
     if before := lowering.window_counts.get(row):  # what an event adds is no surprise
         pairs.append((before, before.value + where(fires & valid, value - row.value, 0)))
     return assign(*pairs, checks=(check,))
+
+
+def _new_values(lowering: Lowering, alarms: Alarms, event: Event, fires: Row, flag: Row) -> tuple[list[Row], Routine]:
+    """Return a row for each value that the event sets, and the statements that fill them. `flag` is for any cell."""
+    roots, occasion = [alarms.expand(root) for root in event.assignments.values()], Occasion(brief(event.text))
+    if any(contains(root, Op.DRAW) for root in roots):
+        occasion = repeated_occasion(lowering, occasion.what, event.key, flag.value)
+    values, statements = lower_random(lowering, roots, occasion, truth(fires.value))
+    rows = [lowering.kept_row(lowering.state[leaf].by_cell) for leaf in event.assignments]
+    for by_cell in (False, True):  # together, so that a draw that several values read is made once
+        if pairs := [(row, value) for row, value in zip(rows, values, strict=True) if row.by_cell == by_cell]:
+            statements += lowering.compute(*pairs)
+    return rows, (Branch(truth(flag.value), (*occasion.begin, *statements)),)
 
 
 def fire_events(lowering: Lowering, alarms: Alarms, track: list[Statement]) -> list[Statement]:
@@ -90,13 +96,10 @@ def fire_events(lowering: Lowering, alarms: Alarms, track: list[Statement]) -> l
         flags.append(lowering.kept_row() if by_cell else fires)
         if by_cell:
             look.append(Reduce(flags[-1], Op.MAX, fires.value))
-        settings = []
-        for leaf, root in event.assignments.items():
-            new = lowering.kept_row(lowering.state[leaf].by_cell)
-            statements = lowering.compute((new, lowering.lower(alarms.expand(root), wide=True)))
-            (look if event.snapshot else act).extend(statements)
-            settings.append(_setting(lowering, event, leaf, new.value, truth(fires.value)))
-        act += settings
+        new, computing = _new_values(lowering, alarms, event, fires, flags[-1])
+        (look if event.snapshot else act).extend(computing)
+        for leaf, row in zip(event.assignments, new, strict=True):
+            act.append(_setting(lowering, event, leaf, row.value, truth(fires.value)))
         if lowering.request.traced:
             fired = lowering.carried_row(f"fired.{event.key}", by_cell, ZERO)
             act.append(assign((fired, fired.value + fires.value)))

@@ -1,12 +1,13 @@
 """The routines that every engine shares: those of a stop, and `watch`."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
-from .._model.expression import node
+from .._model.expression import ONE, Node, contains, node, walk
 from .._model.operations import Op
 from .._model.scope import Quantity
 from .alarms import Alarms
 from .code import NOW, Routine, assign
+from .drawing import Occasion, lower_random, repeated_occasion
 from .lowering import Lowering
 from .sums import find_sums, list_sums
 from .trackers import Trackers
@@ -27,12 +28,28 @@ class Watcher:
         self.arrive: Routine = (assign((NOW, node(Op.BEGIN))), *self.watch)
         self.depart: Routine = (assign((alarms.passed, NOW.value)), *self.watch) if alarms.passed else ()
 
+        roots, occasion = [quantity.root for quantity in quantities.values()], Occasion("an observation")
+        if any(contains(root, Op.DRAW) for root in roots):
+            occasion = repeated_occasion(lowering, occasion.what, "outputs", ONE)
+        next_report = _read_reports(lowering, alarms, roots)
         self.shown = {**quantities, **(lowering.carried if lowering.request.keeps_state else {})}
         self.rows = {name: lowering.allocate("out", bool(quantity.axes)) for name, quantity in self.shown.items()}
         sums = find_sums(lowering, self.shown) if lowering.request.tabled else {}
-        output = list_sums(lowering, {self.rows[name]: found for name, found in sums.items()})
+        output = [*occasion.begin, *list_sums(lowering, {self.rows[name]: found for name, found in sums.items()})]
         for by_cell in (False, True):
             rows = {name: row for name, row in self.rows.items() if row.by_cell == by_cell and name not in sums}
-            values = [lowering.lower(alarms.expand(self.shown[name].root), wide=True) for name in rows]
-            output += lowering.compute(*zip(rows.values(), values, strict=True)) if rows else []
-        self.output: Routine = (*output, *trackers.after_output)
+            values, checking = lower_random(lowering, [alarms.expand(self.shown[name].root) for name in rows], occasion)
+            output += checking + lowering.compute(*zip(rows.values(), values, strict=True)) if rows else []
+        self.output: Routine = (*output, *trackers.after_output, *next_report)
+
+
+def _read_reports(lowering: Lowering, alarms: Alarms, roots: Sequence[Node]) -> Routine:
+    """Have reports stand for entries of the table that `with_reports` fills, and return what moves on to the next."""
+    weights = [root for root in roots if contains(root, Op.REPORT)]
+    if not weights:
+        return ()
+    names, place = list(lowering.network.written.observations), lowering.kept_row()
+    for report in (part for part in walk(*weights) if part.op == Op.REPORT):
+        name, axes = report.value
+        alarms.stand_ins[report] = node(Op.LOOKUP, place.value, value=(names.index(name), bool(axes)))
+    return (assign((place, place.value + lowering.table(len(names) * lowering.network.cells, wide=True))),)

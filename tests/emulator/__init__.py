@@ -22,8 +22,8 @@ from .ptx import Translation, compile_to_ptx, load_nvrtc
 
 HEADER, PTX_HEADER = (Path(__file__).with_name(name) for name in ("cuda.h", "ptx.h"))
 SANITIZERS = ["-Og", "-g1", "-fsanitize=address,undefined,float-cast-overflow", "-fno-sanitize-recover=all"]
-ARRAY_METHODS = ("astype", "clip", "cumsum", "max", "min", "ravel", "reshape", "sum", "take")
-FUNCTIONS = ("arange", "bincount", "ceil", "exp", "stack", "where")
+ARRAY_METHODS = ("astype", "clip", "cumsum", "max", "min", "ravel", "reshape", "sum", "take", "transpose")
+FUNCTIONS = ("arange", "bincount", "ceil", "exp", "sort", "stack", "where")
 _one_launch = threading.Lock()
 
 
@@ -216,6 +216,9 @@ class Cupy(ModuleType):
         result = DeviceArray(self, array.copy())
         weakref.finalize(result, self._release, array.nbytes)
         return result
+
+    def asnumpy(self, array):
+        return array.get()
 
     def zeros(self, size, dtype):
         return self.asarray(np.zeros(size, dtype))

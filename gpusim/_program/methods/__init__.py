@@ -4,6 +4,6 @@ from .binomial import BINOMIAL
 from .binomial2 import BINOMIAL2
 from .gillespie import GILLESPIE
 
-__all__ = ["GILLESPIE", "METHODS"]
+__all__ = ["BINOMIAL", "GILLESPIE", "METHODS"]
 
 METHODS = {method.name: method for method in (GILLESPIE, BINOMIAL, BINOMIAL2)}

@@ -1,0 +1,75 @@
+"""The samplers behind a model's own draws, as `kernels/draws.cuh` has them. Each is a pure function of its arguments.
+
+They must end whatever the arguments are, since a lane whose event does not fire runs them too.
+"""
+
+import math
+
+from .._program.code import POISSON_TRIALS
+from .._program.sampling import FLIP_ABOVE, GOLDEN_GAMMA, INVERSION_BELOW, LARGEST_SHAPE
+from .bridge import Frame
+from .elementary import absolute, expm1_over_x, floor, horner, log, log1p, sqrt
+from .generator import mix, wide_uniform
+from .inversion import careful_search
+from .lanes import DOUBLE, INT, Value, local, repeat_while, unify, when
+from .rejection import full_trial
+from .samplers import survivors_exposure
+from .vectors import any_lane, maximum, minimum, where
+
+_SINE = [(-1) ** k * math.pi ** (2 * k + 1) / math.factorial(2 * k + 1) for k in range(11)]  # sin(π x) / x, in x²
+
+
+def uniform(seed: Value, number: Value) -> Value:
+    """Adding 2^52 leaves a whole number in the low bits."""
+    return wide_uniform(mix(seed.view(INT) + (number.to(DOUBLE) + 2.0**52).view(INT) * GOLDEN_GAMMA))
+
+
+def _normal(word: Value) -> Value:
+    """Box and Muller's. Half a turn of the sine has the law of a whole one."""
+    angle = wide_uniform(mix(word)) - 0.5
+    return sqrt(log(wide_uniform(word)) * -2) * angle * horner(angle * angle, _SINE)
+
+
+def normal(seed: Value) -> Value:
+    return _normal(mix(seed.view(INT)))
+
+
+def log_gamma(shape: Value, seed: Value) -> Value:
+    """Marsaglia and Tsang's. A shape below 1 is drawn as that shape + 1, times a power of a uniform."""
+    shape, seed = unify(shape.to(DOUBLE), seed)
+    shape = minimum(maximum(shape, 0), LARGEST_SHAPE)
+    d = where(shape < 1, shape + 1, shape) - 1 / 3
+    c = 1 / sqrt(d * 9)
+    result, words = local(seed.builder, DOUBLE, seed.width), local(seed.builder, INT, seed.width)
+    first = mix(seed.view(INT))
+    result[0], words[0] = math.inf, mix(first)
+    with repeat_while(seed.builder, lambda: any_lane(result[0] == math.inf)):
+        x, third = _normal(words[0]), mix(mix(words[0]))
+        y = maximum(c * x, -1 + 2.0**-53)
+        log_cube = log1p(y) * 3
+        bound = x * x * 0.5 + d * (log_cube - y * (y * (y + 3) + 3))
+        accepted = (c * x > -1) & (log(wide_uniform(third)) < bound)
+        result[0] = where(accepted & (result[0] == math.inf), log_cube, result[0])
+        words[0] = mix(third)
+    return result[0] + log(d) + where(shape < 1, log(wide_uniform(first)) / absolute(shape), 0)
+
+
+def binomial(f: Frame, trials: Value, exposure: Value, seed: Value) -> Value:
+    trials, exposure, seed = unify(trials.to(DOUBLE), exposure.to(DOUBLE), seed)
+    drawing = (trials >= 1) & (trials <= POISSON_TRIALS[f.kind.precision]) & (exposure > 0)
+    trials, exposure = (where(drawing, value, 0).to(f.real_element) for value in (floor(trials), exposure))
+    flipped = exposure > FLIP_ABOVE
+    exposure = where(flipped, survivors_exposure(exposure), exposure)
+    large = drawing & (trials * exposure >= INVERSION_BELOW)
+    small = drawing & ~large & (exposure > 0)
+    result, words = local(f.builder, f.real_element, seed.width), local(f.builder, INT, seed.width)
+    result[0], words[0] = 0, mix(seed.view(INT))
+    with when(any_lane(small)):
+        result[0] = careful_search(f, where(small, trials, 0), where(small, exposure, 0), words[0], small)
+    result[0] = where(large, -1, result[0])
+    with repeat_while(f.builder, lambda: any_lane(result[0] < 0)):
+        n, chance = where(large, trials, 1000), where(large, exposure * expm1_over_x(-exposure), 0.5)
+        successes, done = full_trial(f, n, chance, words[0])
+        result[0] = where(done & (result[0] < 0), successes, result[0])
+        words[0] = mix(mix(words[0]))
+    return where(flipped, trials - result[0], result[0]).to(DOUBLE)

@@ -1,0 +1,1 @@
+"""Likelihoods of reports, by a bootstrap particle filter."""
