@@ -10,27 +10,29 @@ DEVICE double drawn_uniform(double seed, double number) {
     return wide_uniform(mix(bits_in(seed) + bits_in(number + 0x1p52) * GOLDEN_GAMMA));
 }
 
+DEVICE double uniform_at(word counter, int step) { return wide_uniform(mix(counter + step * GOLDEN_GAMMA)); }
+
 // Box and Muller's. Half a turn of the sine has the law of a whole one, and needs no reduction of its argument.
-SHARED_CODE double normal_from(word bits) {
-    const double angle = (wide_uniform(mix(bits)) - 0.5) * 3.141592653589793;
+SHARED_CODE double normal_at(word counter) {
+    const double angle = (uniform_at(counter, 1) - 0.5) * 3.141592653589793;
     double sine = 1;
 #pragma unroll
     for (int k = 10; k > 0; --k) sine = fma(sine * angle, angle * (-1.0 / (2 * k * (2 * k + 1))), 1.0);
-    return sqrt(-2 * log(wide_uniform(bits))) * angle * sine;
+    return sqrt(-2 * log(uniform_at(counter, 0))) * (angle * sine);
 }
 
-DEVICE double drawn_normal(double seed) { return normal_from(mix(bits_in(seed))); }
+DEVICE double drawn_normal(double seed) { return normal_at(bits_in(seed)); }
 
-// Marsaglia and Tsang's. A shape below 1 is drawn as that shape + 1, times a power of a uniform.
+// Marsaglia and Tsang's. A shape below 1 is drawn as that shape + 1, times a power of a uniform. The logarithm of that
+// uniform is what the acceptance test has to spare.
 SHARED_CODE double drawn_log_gamma(double shape, double seed) {
     shape = smaller(larger(shape, 0.0), LARGEST_SHAPE);
     const double d = (shape < 1 ? shape + 1 : shape) - 1.0 / 3, c = 1 / sqrt(9 * d);
-    const word first = mix(bits_in(seed));
 #pragma unroll 1
-    for (word bits = mix(first);; bits = mix(mix(mix(bits)))) {
-        const double x = normal_from(bits), y = c * x, log_cube = 3 * log1p(y);
-        if (y > -1 && log(wide_uniform(mix(mix(bits)))) < x * x * 0.5 + d * (log_cube - y * (y * (y + 3) + 3)))
-            return log_cube + log(d) + (shape < 1 ? log(wide_uniform(first)) / fabs(shape) : 0);
+    for (word counter = bits_in(seed);; counter += 3 * GOLDEN_GAMMA) {
+        const double x = normal_at(counter), y = c * x, log_cube = 3 * log1p(y);
+        const double spare = x * x * 0.5 + d * (log_cube - y * (y * (y + 3) + 3)) - log(uniform_at(counter, 2));
+        if (y > -1 && spare > 0) return log_cube - (shape < 1 ? spare / fabs(shape) : 0) + log(d);
     }
 }
 

@@ -88,7 +88,7 @@ def _buffer_sizes(program: Program, lanes: int, cells: int, levels: list[int]) -
         "out": code.size("out", cells) * lanes,
         "varied": program.varied_a_path * lanes,
         "streams": 4 * lanes,
-        "pending": lanes,
+        "pending": 2 * lanes,
     }
     if code.engine in ("cells", "graph"):
         sizes |= dict.fromkeys(["ceilings", "prefixes"], (levels[-1] + RADIX) * lanes)

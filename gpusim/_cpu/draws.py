@@ -24,34 +24,39 @@ def uniform(seed: Value, number: Value) -> Value:
     return wide_uniform(mix(seed.view(INT) + (number.to(DOUBLE) + 2.0**52).view(INT) * GOLDEN_GAMMA))
 
 
-def _normal(word: Value) -> Value:
+def _uniform_at(counter: Value, step: int) -> Value:
+    """SplitMix64's. Its words do not wait for each other, as those of a chain would."""
+    return wide_uniform(mix(counter + step * GOLDEN_GAMMA))
+
+
+def _normal(counter: Value) -> Value:
     """Box and Muller's. Half a turn of the sine has the law of a whole one."""
-    angle = wide_uniform(mix(word)) - 0.5
-    return sqrt(log(wide_uniform(word)) * -2) * angle * horner(angle * angle, _SINE)
+    angle = _uniform_at(counter, 1) - 0.5
+    return sqrt(log(_uniform_at(counter, 0)) * -2) * (angle * horner(angle * angle, _SINE))
 
 
 def normal(seed: Value) -> Value:
-    return _normal(mix(seed.view(INT)))
+    return _normal(seed.view(INT))
 
 
 def log_gamma(shape: Value, seed: Value) -> Value:
-    """Marsaglia and Tsang's. A shape below 1 is drawn as that shape + 1, times a power of a uniform."""
-    shape, seed = unify(shape.to(DOUBLE), seed)
-    shape = minimum(maximum(shape, 0), LARGEST_SHAPE)
+    """Marsaglia and Tsang's. A shape below 1 is drawn as that shape + 1, times a power of a uniform.
+
+    The logarithm of that uniform is what the acceptance test has to spare, since an exponential has no memory.
+    """
+    shape = minimum(maximum(shape.to(DOUBLE), 0), LARGEST_SHAPE)
     d = where(shape < 1, shape + 1, shape) - 1 / 3
-    c = 1 / sqrt(d * 9)
-    result, words = local(seed.builder, DOUBLE, seed.width), local(seed.builder, INT, seed.width)
-    first = mix(seed.view(INT))
-    result[0], words[0] = math.inf, mix(first)
+    c, power = 1 / sqrt(d * 9), where(shape < 1, 1 / absolute(shape), 0)
+    result, counter = local(seed.builder, DOUBLE, seed.width), local(seed.builder, INT, seed.width)
+    result[0], counter[0] = math.inf, seed.view(INT)
     with repeat_while(seed.builder, lambda: any_lane(result[0] == math.inf)):
-        x, third = _normal(words[0]), mix(mix(words[0]))
+        x = _normal(counter[0])
         y = maximum(c * x, -1 + 2.0**-53)
         log_cube = log1p(y) * 3
-        bound = x * x * 0.5 + d * (log_cube - y * (y * (y + 3) + 3))
-        accepted = (c * x > -1) & (log(wide_uniform(third)) < bound)
-        result[0] = where(accepted & (result[0] == math.inf), log_cube, result[0])
-        words[0] = mix(third)
-    return result[0] + log(d) + where(shape < 1, log(wide_uniform(first)) / absolute(shape), 0)
+        spare = x * x * 0.5 + d * (log_cube - y * (y * (y + 3) + 3)) - log(_uniform_at(counter[0], 2))
+        result[0] = where((c * x > -1) & (spare > 0) & (result[0] == math.inf), log_cube - spare * power, result[0])
+        counter[0] = counter[0] + 3 * GOLDEN_GAMMA
+    return result[0] + log(d)
 
 
 def binomial(f: Frame, trials: Value, exposure: Value, seed: Value) -> Value:

@@ -7,7 +7,7 @@ from .._program.code import ALARM, CLOCK, EVENTS, FAULT, FAULT_CELL, FAULT_VALUE
 from .bridge import traced
 from .frame import ROUTINES
 from .generator import mix, next_jump, seed_stream, wide_uniform
-from .lanes import local, loop, when
+from .lanes import Column, Value, local, loop, when
 from .vectors import any_lane, invoke, is_cancelled, minimum, where
 
 _START, _ARRIVE, _OUTPUT, _DEPART, _STEP = map(ROUTINES.index, ("start", "arrive", "output", "depart", "step"))
@@ -57,29 +57,36 @@ def _any_fault(f: Any) -> Any:
 @traced
 def _restore(f: Any, filled: Any) -> None:
     """Each lane takes up its ancestor's state, but keeps the random numbers that are its own."""
-    real, wide, lanes = f.real.at_width(1), f.wide.at_width(1), f.lanes
-    sources = f.pending.at_width(1)
+    lanes, first = f.lanes, f.first_lane
+    ancestors, own = f.pending.at_width(1), f.pending.at_width(1) + lanes
     with loop(0, lanes) as lane:
-        sources[lane] = f.ancestors[f.first_lane + minimum(lane, filled - 1)]
-    with loop(0, f.kept_reals) as row, loop(0, lanes) as lane:
-        real[(f.counts_row + row) * lanes + lane] = f.kept_before[row * f.batch_lanes + sources[lane]]
-    with loop(0, f.kept_wides) as row:
-        kept, is_inherited = f.kept_before + (f.kept_reals + row) * f.batch_lanes, f.inherited[row] != 0
+        own[lane] = first + minimum(lane, filled - 1)
+        ancestors[lane] = f.ancestors[own[lane]]
+    with loop(0, f.kept_reals) as row:
+        source, target = f.kept_before + row * f.batch_lanes, f.real.at_width(1) + (f.counts_row + row) * lanes
         with loop(0, lanes) as lane:
-            wide[row * lanes + lane] = kept[
-                where(is_inherited, sources[lane], f.first_lane + minimum(lane, filled - 1))
-            ]
+            target[lane] = source[ancestors[lane]]
+    with loop(0, f.kept_wides) as row:
+        source, target = f.kept_before + (f.kept_reals + row) * f.batch_lanes, f.wide.at_width(1) + row * lanes
+        places = ancestors + where(f.inherited[row] != 0, f.lanes.like(0), lanes)
+        with loop(0, lanes) as lane:
+            target[lane] = source[places[lane]]
     with loop(0, f.exact * 4) as part, loop(0, filled) as lane:
         f.streams.at_width(1)[part * lanes + lane] = f.kept_streams[part * f.batch_lanes + f.first_lane + lane]
 
 
+def _copy(target: Column, source: Column, count: Value) -> None:
+    with loop(0, count) as index:
+        target.at_width(1)[index] = source.at_width(1)[index]
+
+
 @traced
 def _keep(f: Any, filled: Any) -> None:
-    real, wide, lanes, kept = f.real.at_width(1), f.wide.at_width(1), f.lanes, f.kept + f.first_lane
-    with loop(0, f.kept_reals) as row, loop(0, filled) as lane:
-        kept[row * f.batch_lanes + lane] = real[(f.counts_row + row) * lanes + lane]
-    with loop(0, f.kept_wides) as row, loop(0, filled) as lane:
-        kept[(f.kept_reals + row) * f.batch_lanes + lane] = wide[row * lanes + lane]
+    lanes, kept = f.lanes, f.kept + f.first_lane
+    with loop(0, f.kept_reals) as row:
+        _copy(kept + row * f.batch_lanes, f.real + (f.counts_row + row) * lanes, filled)
+    with loop(0, f.kept_wides) as row:
+        _copy(kept + (f.kept_reals + row) * f.batch_lanes, f.wide + row * lanes, filled)
     with loop(0, f.exact * 4) as part, loop(0, filled) as lane:
         f.kept_streams[part * f.batch_lanes + f.first_lane + lane] = f.streams.at_width(1)[part * lanes + lane]
 

@@ -30,8 +30,9 @@ def mix(word: Any) -> Any:
 def seed_stream(f: Any, lane: Value, path: Value) -> None:
     """The first word is the key, and tells the paths of one seed apart; the others make (seed, path) unique."""
     f.streams[lane] = word = mix(mix(f.seed) + path * GOLDEN_GAMMA)
-    for part in range(1, 4):
-        f.streams[lane + f.lanes * part] = word = mix(word ^ f.seed)
+    with when(f.exact != 0):
+        for part in range(1, 4):
+            f.streams[lane + f.lanes * part] = word = mix(word ^ f.seed)
 
 
 @traced

@@ -1,6 +1,7 @@
-"""A filter's particles. Between two reports they rest in one array, and each thread takes a share of the lanes."""
+"""A filter's particles. Between two reports they rest in one array, and threads take shares of the lanes."""
 
-import itertools
+import math
+from collections.abc import Iterator
 from types import ModuleType
 
 import numpy as np
@@ -10,7 +11,8 @@ from .._program.code import Fault, Program
 from .._threads import thread_pool
 from .calling import Call, vector_width
 
-_WORTH_A_THREAD = 1e-4  # seconds of work in a share; waking a thread takes a good part of that
+_WORTH_A_THREAD = 3e-4  # seconds of work between two reports; waking a thread takes a good part of that
+_SHARES_A_THREAD = 10
 
 
 class CpuParticles:
@@ -28,25 +30,31 @@ class CpuParticles:
         arrays = {"results": self.values, "cancelled": cancelled, "ancestors": self._ancestors, "inherited": inherited}
         arrays["kept_streams"] = np.empty((4, lanes), np.int64)
         width = vector_width(code)
-        vectors = -(-lanes // width)
-        edges = sorted({min(width * (vectors * share // threads), lanes) for share in range(threads + 1)})
-        self._shares = [
-            (first, Call(program, batch, sizes | {"first_lane": first, "end_lane": end}, arrays))
-            for first, end in itertools.pairwise(edges)
-        ]
-        self._stop, self._seconds = -1, np.inf
+        size = width * -(-lanes // (width * threads * (_SHARES_A_THREAD if threads > 1 else 1)))
+        self._shares = [(first, min(first + size, lanes)) for first in range(0, lanes, size)]
+        self._calls = [Call(program, batch, sizes | {"end_lane": size}, arrays) for _ in self._shares[:threads]]
+        self._stop, self._seconds = -1, math.inf
+
+    def _work(self, call: Call, shares: Iterator[tuple[int, int]], stop: int) -> float:
+        """A thread that the system holds up takes fewer shares. It stops at a fault, and the lower lanes are taken."""
+        record, seconds = call.record, 0.0
+        record["kept"], record["kept_before"] = self._addresses
+        record["first_stop"], record["last_stop"] = self._stop, stop
+        for first, end in shares:
+            record["first_lane"], record["end_lane"] = first, end
+            seconds += call.run()
+            if record["fault_code"]:
+                break
+        return seconds
 
     def advance(self, stop: int) -> Fault | None:
         self._addresses.reverse()
-        for first, call in self._shares:
-            record = call.record
-            record["first_lane"], record["first_stop"], record["last_stop"] = first, self._stop, stop
-            record["kept"], record["kept_before"] = self._addresses
-        self._stop, calls = stop, [call for _, call in self._shares]
-        own, others = (calls[:1], calls[1:]) if self._seconds > _WORTH_A_THREAD else (calls, [])
-        running = [thread_pool().submit(call.run) for call in others]
-        self._seconds = max([call.run() for call in own] + [other.result() for other in running])
-        return next(filter(None, (call.fault for call in calls)), None)
+        own, *others = self._calls[: 1 + int(min(self._seconds / _WORTH_A_THREAD, len(self._calls)))]
+        shares = iter(self._shares if others else [(0, len(self._ancestors))])
+        running = [thread_pool().submit(self._work, call, shares, stop) for call in others]
+        self._seconds = self._work(own, shares, stop) + sum(other.result() for other in running)
+        self._stop = stop
+        return min(filter(None, (call.fault for call in self._calls)), default=None)
 
     def resample(self, ancestors: np.ndarray) -> None:
         """The driver follows them as it takes the particles up again."""

@@ -8,7 +8,7 @@ from contextlib import AbstractContextManager
 from typing import Any
 
 from .._model.expression import Node, fold
-from .._model.operations import Op
+from .._model.operations import FUNCTIONS, Op
 from .._program.code import (
     FAULT,
     FAULT_CELL,
@@ -61,6 +61,7 @@ _OPERATIONS: dict[Op, Callable[..., Value]] = {
     Op.NORMAL: random_draws.normal,
     Op.LOG_GAMMA: random_draws.log_gamma,
 }
+_COSTLY = {*FUNCTIONS, Op.DIV, Op.RATIO, Op.POW, Op.SMOOTH_POW}
 NEUTRAL = {Op.ADD: 0, Op.MIN: math.inf, Op.MAX: -math.inf}
 
 
@@ -119,6 +120,7 @@ class Printer:
         self.code = CODES[f.kind.code_key]
         self.zero: Any = Value(f.builder, INT(0))
         self.entry: Value | None = None  # inside `Each`
+        self.shared: dict[Node, Value] = {}  # parts that are the same in all lanes, and were worked out beforehand
         self.cells = f.cells if held is None else self.zero + 1
 
     def place(self, row: Row, cell: Any = 0) -> Column:
@@ -202,7 +204,7 @@ class Printer:
 
     def assign(self, statement: Assign, cell: Any, given: dict[Node, Any] | None = None) -> None:
         """`given` holds the values of any parts that the engine has worked out itself."""
-        known = dict(given or {})
+        known = self.shared | (given or {})
         read = statement.reads()
         deferred = []
         for row, root in statement.pairs:
@@ -269,14 +271,31 @@ def _holds_anywhere(f: Frame, condition: Node) -> Any:
     return (found[0] != 0) & ~is_cancelled(f)
 
 
+def _shared_values(f: Frame, statements: list[Statement]) -> dict[Node, Value]:
+    """Work out once for the block what is costly and differs neither by path nor by cell, such as a seasonal term."""
+
+    def is_shared(part: Node, args: list[bool]) -> bool:
+        by_cell = part.op in (Op.CONSTANT, Op.SCHEDULED) and part.value[1]
+        return all(args) and not by_cell and part.op not in (Op.ROW, Op.OWN_SEED, Op.LOOKUP)
+
+    shared: dict[Node, bool] = {}
+    for root in (root for statement in statements if isinstance(statement, Assign) for root in statement.roots):
+        fold(root, is_shared, shared)
+    printer, known = _printer_at(f, 0), dict[Node, Value]()
+    return {part: printer.value(part, None, known) for part in shared if shared[part] and part.op in _COSTLY}
+
+
 def _print_block(f: Frame, statements: tuple[Statement, ...], salt: Value) -> None:
     """Print statements for a whole block: draws take whole rows, and the rest loops over its vectors."""
     sites = map(site, itertools.count(1))
     for whole_rows, run in itertools.groupby(statements, draws):
         if not whole_rows:
+            alike = list(run)
+            shared = _shared_values(f, alike)
             with loop(0, f.lanes, f.kind.width) as lane:
                 printer = _printer_at(f, lane)
-                for statement in run:
+                printer.shared = shared
+                for statement in alike:
                     printer.run(statement)
             continue
         for statement in run:

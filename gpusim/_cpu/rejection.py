@@ -5,6 +5,8 @@ from typing import Any
 from .bridge import traced
 from .elementary import absolute, floor, fma, horner, log, log1p, sqrt
 from .generator import mix, uniform
+from .lanes import DOUBLE, FLOAT, Value, local, when
+from .vectors import any_lane, minimum, where
 
 
 def _propose(f: Any, trials: Any, p: Any, word: Any) -> Any:
@@ -34,19 +36,40 @@ def _stirling_error(reciprocal: Any) -> Any:
     return reciprocal * horner(reciprocal * reciprocal, [1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188])
 
 
-@traced
-def full_trial(f: Any, trials: Any, p: Any, word: Any) -> Any:
-    """Compare with log(mass at k / mass at the mode), in terms that are no larger than the offset."""
-    mode, offset, squeezed, height = _propose(f, trials, p, word)
-    successes = mode + offset
-    failures = (trials - mode) - offset
-    over_mode, over_rest = 1 / (mode + 1), 1 / (trials - mode + 1)
+def _log_margin(tilt: Value, mode: Value, rest: Value, offset: Value, height: Value) -> Value:
+    """log(mass at mode + offset / mass at the mode / height), in terms that are no larger than the offset.
+
+    `rest` is the failures at the mode, and 1 + `tilt` is p (rest + 1) / ((1 − p) (mode + 1)).
+    """
+    successes, failures = mode + offset, rest - offset
+    over_mode, over_rest = 1 / (mode + 1), 1 / (rest + 1)
     both = 1 / ((successes + 1) * (failures + 1))
-    ratio = (
-        offset * log(p * (trials - mode + 1) * over_mode / (1 - p))
+    margin: Value = (
+        offset * log1p(tilt)
         - (successes + 0.5) * log1p(offset * over_mode)
         - (failures + 0.5) * log1p(-offset * over_rest)
         + (_stirling_error(over_mode) - _stirling_error(both * (failures + 1)))
         + (_stirling_error(over_rest) - _stirling_error(both * (successes + 1)))
+        - log(height)
     )
-    return successes, squeezed | ((successes >= 0) & (failures >= 0) & (log(height) <= ratio))
+    return margin
+
+
+@traced
+def full_trial(f: Any, trials: Any, p: Any, word: Any) -> Any:
+    """The comparison is made in single precision, and again in double where rounding could have decided it."""
+    mode, offset, squeezed, height = _propose(f, trials, p, word)
+    rest = trials - mode
+    is_open = ~squeezed & (mode + offset >= 0) & (offset <= rest)
+    excess, below = p * (trials + 2) - (mode + 1), (mode + 1) * (1 - p)
+    # A Poisson draw's trials would overflow a float, and so many make no difference.
+    floats = (value.to(FLOAT) for value in (mode, minimum(rest, 1e18), offset, height))
+    margin = local(f.builder, FLOAT, trials.width)
+    margin[0] = _log_margin(excess.to(FLOAT) / below.to(FLOAT), *floats)
+    if trials.element == DOUBLE:
+        # The three large terms each err by a few units of 6e-8 × offset.
+        doubtful = is_open & ~(absolute(margin[0]) > fma(absolute(offset).to(FLOAT), 4e-6, 4e-5))
+        with when(any_lane(doubtful), likely=False):
+            is_under = _log_margin(excess / below, mode, rest, offset, height) >= 0
+            margin[0] = where(doubtful, where(is_under, 1, -1).to(FLOAT), margin[0])
+    return mode + offset, squeezed | (is_open & (margin[0] >= 0))

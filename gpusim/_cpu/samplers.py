@@ -163,9 +163,12 @@ def draw(f: Any, trials: Any, exposures: Any, results: Any, size: int, salt: int
                     noted_words[(noted >> 2) * width] = word
                     smalls += count_lanes(small)
                 if any_lane(large):
-                    pack(large_trials, larges, n, large)
-                    pack(large_chances, larges, exposure, large)
-                    pack(large_words, larges, word, large)
+                    if any_lane(~large):
+                        pack(large_trials, larges, n, large)
+                        pack(large_chances, larges, exposure, large)
+                        pack(large_words, larges, word, large)
+                    else:
+                        large_trials[larges], large_chances[larges], large_words[larges] = n, exposure, word
                     larges += count_lanes(large)
                 masks[noted], masks[noted + 1] = index, to_bits(flipped)
                 masks[noted + 2], masks[noted + 3] = to_bits(small), to_bits(large)
@@ -219,10 +222,13 @@ def draw(f: Any, trials: Any, exposures: Any, results: Any, size: int, salt: int
         for note in range(4 * alike // width, noted, 4):
             i, small, large = masks[note], from_bits(f, masks[note + 2]), from_bits(f, masks[note + 3])
             n, slot = trials[i], (note >> 2) * width
-            found = unpack(small_results, smalls, small) if any_lane(~small) else small_results[smalls]
-            successes = _settle(f, found, n, exposures + i, noted_words + slot)
-            if masks[note + 3]:
-                successes += unpack(large_results, larges, large)
+            if any_lane(~large):
+                found = unpack(small_results, smalls, small) if any_lane(~small) else small_results[smalls]
+                successes = _settle(f, found, n, exposures + i, noted_words + slot)
+                if masks[note + 3]:
+                    successes += unpack(large_results, larges, large)
+            else:
+                successes = large_results[larges]
             if masks[note + 1]:
                 successes = where(from_bits(f, masks[note + 1]), n - successes, successes)
             results[i] += successes

@@ -30,20 +30,21 @@ _COLLAPSED_BELOW = 10  # effective particles, or a tenth of all if that is fewer
 def _warn_of_failures(job: Job, found: Filtered, n: int) -> None:
     def where(flagged: np.ndarray) -> str:
         report, point = np.argwhere(flagged)[0]
-        others, values = flagged.any(axis=1).sum() - 1, job.sweep.describe(point)
+        others, values = int(flagged.any(axis=1).sum()) - 1, job.sweep.describe(point)
         place = job.network.calendar.describe(job.times[report]) + (f", for {values}" if values else "")
         return place + (f", and at {others} other time{'s' * (others > 1)}" if others else "")
 
     failed, ess = np.isneginf(found.shares), found.ess.mean(axis=0)
+    anywhere = np.asarray(failed.any(axis=0))
     if failed.any():
         everywhere = failed.any(axis=1).all(axis=0).any()
         outcome = "The log-likelihood is -infinity" if everywhere else "That leaves out some of the replicates"
         warnings.warn(
-            f"No particle can explain the report at {where(np.asarray(failed.any(axis=0)))}. {outcome}. Check the report and the "
+            f"No particle can explain the report at {where(anywhere)}. {outcome}. Check the report and the "
             "parameters; then try more particles, a law with wider tails, or a `floor`.",
             stacklevel=4,
         )
-    if (collapsed := ~failed.any(axis=0) & (ess < min(_COLLAPSED_BELOW, max(n / 10, 1.5)))).any():
+    if (collapsed := ~anywhere & (ess < min(_COLLAPSED_BELOW, max(n / 10, 1.5)))).any():
         warnings.warn(
             f"The sample collapsed at {where(collapsed)}: the effective sample size fell to {ess[collapsed].min():.1f} "
             f"of {n:,}. The log-likelihood is then noisy, and tends to be too low. Use more particles, and several "
