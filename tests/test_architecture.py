@@ -16,14 +16,15 @@ from gpusim._program.methods.method import Machinery, Method
 from gpusim._program.stepping import Stepper
 
 LAYERS = [
-    {"_version", "_errors", "_files", "_moments", "rule", "reference"},
+    {"_version", "_errors", "_files", "_moments", "_threads", "_display", "rule", "reference"},
     {"_plots"},
     {"_model"},
     {"_program"},
     {"_backend"},
     {"_cpu", "_cuda"},
     {"_ensemble"},
-    {"_planner"},
+    {"_planner", "_filter"},
+    {"_plotting"},
     {"_cli"},
     {"__init__", "__main__"},
 ]
@@ -94,6 +95,7 @@ def test_a_new_method_needs_one_object_and_one_list(monkeypatch, backend):
 def test_the_public_names():
     assert {name for name in vars(gpusim) if not name.startswith("_")} - {"reference"} == {
         *("Model", "load", "simulate", "summarize", "estimate", "plan", "Plan", "Estimate", "rule"),
+        *("likelihood", "Fit", "plot"),
         *("Error", "ModelError", "SimulationError", "BackendError"),
     }
 

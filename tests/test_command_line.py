@@ -9,6 +9,7 @@ import xarray as xr
 from support import ROOT, Z, command
 
 from gpusim._cli import main
+from gpusim._cli.reporting import Workload
 from gpusim._ensemble.selftest import SHORT
 
 SIS = ROOT / "examples" / "sis.toml"
@@ -121,3 +122,34 @@ def test_two_processes_fill_one_cache_and_a_damaged_entry_is_rebuilt(tmp_path):
     entry = next(tmp_path.rglob("*.o"))
     entry.write_bytes(entry.read_bytes()[:100])
     assert subprocess.run(arguments, stderr=subprocess.DEVNULL, **options).stdout == first
+
+
+def test_quantiles_show_in_the_table(call):
+    header, _, infected = call("run", SIS, "--time", 9, "--quantiles", "0.05,0.5", "--seed", 1).out.splitlines()[1:]
+    assert header.split() == ["mean", "sd", "error", "5%", "50%"]
+    assert 700 < float(infected.split()[-2]) < float(infected.split()[-1]) < 760
+
+
+def test_a_fit_is_saved_and_a_forecast_goes_on_from_it(call, tmp_path):
+    model, steps = ROOT / "examples" / "outbreak.toml", ["--method", "binomial", "--dt", 1, "--seed", 1]
+    fit = ["likelihood", model, ROOT / "examples" / "data" / "outbreak.csv", "-n", 300, *steps]
+    files = ["--out", tmp_path / "fit.nc", "--save-state", tmp_path / "state.nc", "--plot", tmp_path / "fit.png"]
+    found = json.loads(call(*fit, "--replicates", 3, "--json", *files).out)
+    assert found["log_likelihood"] == pytest.approx(xr.load_dataset(tmp_path / "fit.nc")["filter.share"].sum())
+    assert found["standard_error"] > 0 and (tmp_path / "fit.png").exists()
+    assert (
+        "300 binomial paths" in call("run", model, "--start", tmp_path / "state.nc", "--time", "2024-05-01", *steps).out
+    )
+    assert "R0 = 1.4" in call(*fit, "--set", "R0=1.4,1.6", "--plot", tmp_path / "profile.png").out
+    assert "no column 'London'" in call(*fit, "--column", "cases=London", status=2).err
+
+
+def test_one_report_has_the_selftest_the_workloads_and_psi(call, emulate, monkeypatch, tmp_path):
+    emulate()
+    monkeypatch.setattr("gpusim._cli.hardware.FULL", SHORT[:1])
+    monkeypatch.setattr("gpusim._cli.reporting.WORKLOADS", {"brief": Workload("sis", "I / N", 1, 0.1)})
+    monkeypatch.setattr("gpusim._cli.reporting.METHODS", ["binomial"])
+    monkeypatch.setattr("gpusim._cli.reporting._PSI_TIME", 0.05)
+    call("report", "--out", tmp_path / "report.txt", "--seconds", 0.005)
+    text = (tmp_path / "report.txt").read_text(encoding="utf-8")
+    assert "All passed." in text and text.count("brief ") == 3 and text.count("saturates at") == 2

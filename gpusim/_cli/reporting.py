@@ -40,6 +40,7 @@ WORKLOADS = {
     "lattice-exact": Workload("seir_lattice", "sum(I) / 100000", 7.5, None),
     "lattice-few-paths": Workload("seir_lattice", "sum(I) / 100000", 7.5, 0.01, most_paths=64),
 }
+_PSI_TIME = 20  # the length of the SIS paths on which ψ is measured
 
 
 class Speed(NamedTuple):
@@ -125,7 +126,7 @@ def report(out: Path, seconds: float) -> None:
     backends = ["cpu", "cuda"] if has_gpu else ["cpu"]
     say("\n== Workloads")
     failures += _workloads(backends, seconds, say)
-    jobs = calibration.calibration_jobs(_example("sis"), 20, 0.01, METHODS, Setup())
+    jobs = calibration.calibration_jobs(_example("sis"), _PSI_TIME, 0.01, METHODS, Setup())
     for backend in backends:
         say(f"\n== ψ for SIS on {backend}")
         try:

@@ -150,10 +150,30 @@ def simulate(
 ) -> "xarray.Dataset":
     """Return `n` paths at `times`, with dimensions ([sweep, ...] trajectory, time[, patch][, strata ...]).
 
-    The result holds every species and derived quantity, and whatever `observe` adds; with `only_observed`, just that.
-    `start` is one time of an earlier result, or counts and a time. `n` defaults to the number of paths in `start` or
-    of parameter draws, or else 1. `out` also writes the result to a .nc or .csv file, or streams it to a .zarr store.
-    `docs/api.md` describes the other arguments.
+    Args:
+        model: From `Model` or `load`.
+        times: The output times or dates, rising.
+        n: The paths. It defaults to those of `start`, to the parameter draws, or else to 1.
+        method: "gillespie", which is exact, "binomial" or "binomial2".
+        dt: The longest step of a binomial method.
+        observe: Expressions to keep, beside the species, the derived quantities and synthetic reports.
+        only_observed: Keep only those of `observe`.
+        parameters: Overrides. A list sweeps a parameter, and a DataFrame gives each path one of its rows.
+        start: One time of an earlier result, a fit's `state`, or counts and a time.
+        seed: Repeats a run within one version. The default is random, and the result records it.
+        backend: "cpu", "cuda", or "auto" for a GPU if there is one.
+        threads: Of the CPU. The default is all cores.
+        precision: "double", or "single", which is faster and counts exactly up to 2^24.
+        max_events: The most events of one exact path.
+        team_width: The GPU lanes that share an exact path, from 1 to 32. The default follows the model's size.
+        client: A Dask client, to run on its cluster.
+        checkpoint: A file that keeps the progress. The same call goes on from it.
+        out: Also write the result to a .nc or .csv file, or stream it to a .zarr store.
+        progress: Show a bar for a long run, on a terminal or in a notebook.
+
+    Example:
+        >>> gpusim.simulate(gpusim.load("examples/sis.toml"), [0, 1, 2], 100)["I"].shape
+        (100, 3)
     """
     setup = Setup(parameters, start, seed, precision, max_events)
     output = Output(observe, only_observed, None, out, checkpoint)
@@ -186,10 +206,19 @@ def summarize(
     out: PathLike | None = None,
     progress: bool = True,
 ) -> "xarray.Dataset":
-    """Return statistics of `n` paths, in memory that does not grow with `n`. The arguments are those of `simulate`.
+    """Return statistics of `n` paths, in memory that does not grow with `n`.
 
-    The dimension `statistic` holds "mean", "sd", "sem" (the mean's standard error), "min" and "max", and each of
-    `quantiles` under a label such as "5%".
+    The dimension `statistic` holds "mean", "sd", "sem" (the mean's standard error), "min" and "max".
+
+    Args:
+        quantiles: Levels to add to those, under labels such as "5%".
+        model, times, n, method, dt, observe, only_observed, parameters, start, seed: As in `simulate`.
+        backend, threads, precision, max_events, team_width, client, checkpoint, out, progress: Likewise.
+
+    Example:
+        >>> found = gpusim.summarize(gpusim.load("examples/sis.toml"), [20], 1000, quantiles=[0.5], seed=1)
+        >>> round(found["I"].sel(statistic="50%").item(), -1)
+        750.0
     """
     setup = Setup(parameters, start, seed, precision, max_events)
     output = Output(observe, only_observed, check_levels(quantiles), out, checkpoint)

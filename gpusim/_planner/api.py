@@ -77,7 +77,17 @@ def plan(
     client: "distributed.Client | None" = None,
     progress: bool = True,
 ) -> Plan:
-    """Run the pilot of `estimate`, and return its decision without carrying it out."""
+    """Run the pilot of `estimate`, and return its decision without carrying it out.
+
+    Args:
+        model, observable, time, error, relative_error, confidence, max_time, method: As in `estimate`.
+        parameters, start, baseline, variance_reduction, seed: Likewise.
+        backend, threads, precision, max_events, team_width, client, progress: As in `simulate`.
+
+    Example:
+        >>> gpusim.plan(gpusim.Model(["X -> ; X"], {"X": 1000}), "X", 2, 0.01).method
+        'binomial'
+    """
     target = Target(error, relative_error, confidence, max_time, method, variance_reduction)
     setup = Setup(parameters, start, seed, precision, max_events, baseline)
     hardware = Hardware(backend, threads, team_width, client)
@@ -112,10 +122,24 @@ def estimate(
 ) -> Estimate:
     """Return the mean of `observable` at `time` to within `error`, by the fastest method, step and number of paths.
 
-    `error` bounds the bias plus one standard error; with `confidence=0.95` it is a 95 % bound. A condition, such as
-    "I == 0", gives a probability, and "var(I)" a variance. `max_time` gives the best answer in so many seconds.
-    With `baseline`, the answer is the mean under `parameters` less the mean with the baseline's values in their place.
-    `docs/api.md` describes the other arguments.
+    Args:
+        model: From `Model` or `load`.
+        observable: An expression, a list of them, or a mapping from names to them. A condition, such as "I == 0",
+            gives a probability, and "var(I)" a variance.
+        time: One time or date.
+        error: The target for the bias plus one standard error: one number, or one for each observable.
+        relative_error: The same, as a share of the mean.
+        confidence: Make the error a bound at this level, as in 0.95.
+        max_time: Give the best answer within so many seconds, compiling aside.
+        method: "gillespie", "binomial" or "binomial2". The default is the fastest.
+        baseline: Values of parameters. The answer is then the mean under `parameters` less the mean under these.
+        variance_reduction: Use control variates where they pay.
+        parameters, start, seed, backend, threads, precision, max_events, team_width: As in `simulate`.
+        client, checkpoint, progress: Likewise.
+
+    Example:
+        >>> round(gpusim.estimate(gpusim.load("examples/sis.toml"), "I / N", 20, 1e-4).value, 2)
+        0.75
     """
     target = Target(error, relative_error, confidence, max_time, method, variance_reduction)
     setup = Setup(parameters, start, seed, precision, max_events, baseline)

@@ -1,0 +1,139 @@
+"""Plots, and objects that explain themselves."""
+
+import doctest
+import inspect
+import io
+import re
+import shlex
+import shutil
+
+import numpy as np
+import pytest
+from matplotlib.figure import Figure
+from support import ROOT, command, example, how
+
+import gpusim
+from gpusim._cli import gpusim as commands
+from gpusim._cli import main
+from gpusim._ensemble.dispatch import Bar
+
+OUTBREAK = gpusim.Model(["S -> I; b * S * I / 99", "I -> ; I"], {"S": 98, "I": 1}, {"b": 1.3}, start_date="2020-03-01")
+
+
+def banded(ax):
+    """Each band's vertices, as (x, y)."""
+    return [path.vertices for band in ax.collections for path in band.get_paths()]
+
+
+@pytest.mark.parametrize("kind", ["paths", "moments", "quantiles"])
+def test_no_band_leaves_the_range_of_its_data(kind):
+    """Most outbreaks die at once, so the mean less a deviation is far below 0, and for S above all that there are."""
+    times, paths = range(12), gpusim.simulate(OUTBREAK, range(12), 500, seed=1)
+    levels = [0.001, 0.25, 0.5, 0.75, 0.999] if kind == "quantiles" else None
+    figure = gpusim.plot(paths if kind == "paths" else gpusim.summarize(OUTBREAK, times, 500, seed=1, quantiles=levels))
+    assert (paths["I"].mean("trajectory") < paths["I"].std("trajectory"))[1:].all()
+    for ax, name in zip(figure.axes, "SI", strict=True):
+        assert ax.get_title() == name and len(banded(ax)) == (1 if kind == "moments" else 2)
+        for x, y in (vertices.T for vertices in banded(ax)):
+            at = paths[name].values[:, np.round(x - x.min()).astype(int)]
+            assert (at.min(axis=0) <= y).all() and (y <= at.max(axis=0)).all() and np.ptp(y) > 0
+    figure.savefig(io.BytesIO())
+    assert "Mar" in "".join(label.get_text() for label in figure.axes[0].get_xticklabels())
+
+
+def test_panels_by_stratum_and_many_patches():
+    model = gpusim.Model(["X -> Y; X"], {"X": {"patch": list(range(380))}}, patches=380, strata={"age": ["a$", "_b$"]})
+    paths = gpusim.simulate(model, [0, 1, 2], 9, seed=1, **how("binomial", 1))
+    figure = gpusim.plot(paths)
+    assert [ax.get_title() for ax in figure.axes] == [r"X: a\$", r"X: _b\$", r"Y: a\$", r"Y: _b\$"]
+    legend = [text.get_text() for text in figure.axes[0].get_legend().get_texts()]
+    assert legend == ["the other 375", *(f"patch {k}" for k in range(375, 380))]
+    figure = gpusim.plot(paths, "X", by="patch")
+    assert len(figure.axes) == 12 and "the 12 of 380" in figure.get_suptitle()
+    figure.savefig(io.BytesIO())
+    with pytest.raises(gpusim.ModelError, match="Did you mean 'age'"):
+        gpusim.plot(paths, by="ages")
+
+
+def test_a_given_ax_takes_everything():
+    figure, paths = Figure(), gpusim.simulate(OUTBREAK, range(12), 20, seed=1)
+    one, *two = figure.subplots(3)
+    assert gpusim.plot(paths, ax=one) is figure and one.get_legend_handles_labels()[1] == ["S", "I"]
+    assert gpusim.plot(paths.isel(trajectory=0), ax=two) is figure and len(figure.axes) == 3
+    assert np.array_equal(two[1].lines[0].get_ydata(), paths["I"][0])
+    assert len(gpusim.plot(paths["I"].isel(time=-1)).axes) == 1
+    with pytest.raises(gpusim.ModelError, match="2 panels"):
+        gpusim.plot(paths, ax=[one])
+
+
+def test_an_estimate_against_its_sweep():
+    found = gpusim.estimate(OUTBREAK, "S", 5, 1, parameters={"b": [2, 1, 3]}, method="gillespie", seed=1)
+    (ax,) = gpusim.plot(found).axes
+    bars = np.array(ax.collections[0].get_segments())
+    assert ax.get_xlabel() == "b" and bars[:, 0, 0].tolist() == [1, 2, 3]
+    np.testing.assert_allclose(bars[:, 1, 1], (found.value + found.error).sortby("b"))
+    assert len(gpusim.plot(found.plan).axes) == 2
+
+
+def test_reports_over_a_fit_and_its_forecast():
+    model = example("outbreak")
+    fit = gpusim.likelihood(model, ROOT / "examples/data/outbreak.csv", 300, seed=1, **how("binomial", 1))
+    (ax,) = gpusim.plot(fit, forecast=gpusim.simulate(model, [105, 112], start=fit.state, **how("binomial", 1))).axes
+    handles, labels = ax.get_legend_handles_labels()
+    assert labels == ["fit", "forecast", "reports"] and np.array_equal(
+        handles[2].get_ydata(), fit.reports["cases"], True
+    )
+    assert repr(fit).startswith("log-likelihood") and f"{fit.log_likelihood:.2f}" in fit._repr_html_()
+
+
+def test_a_model_shows_its_reactions_axes_and_units():
+    text = repr(example("towns_by_age"))
+    assert all(word in text for word in ("infection: S -> E", "patch ", "age ", "units", "counts", "in days from"))
+    assert len(repr(gpusim.Model([f"X{k} -> ; X{k}" for k in range(999)])).splitlines()) < 40
+
+
+def test_a_users_text_stays_text():
+    nasty = "<script>\x1b[2J$x$"
+    model = gpusim.Model(["X -> ; X"], {"X": 5}, patches=[nasty, "b"])
+    found = gpusim.estimate(model, {nasty: "sum(X)"}, 1, 0.5, seed=1)
+    for shown in (model, found):
+        assert "&lt;script&gt;" in shown._repr_html_() and "<script" not in shown._repr_html_()
+        assert "<script>" in repr(shown) and "\x1b" not in repr(shown)
+
+
+@pytest.mark.parametrize("name", [name for name in gpusim.__all__ if not re.search("Error|__|rule", name)])
+def test_each_public_docstring_has_its_arguments_and_an_example_that_runs(name, tmp_path, monkeypatch):
+    shutil.copytree(ROOT / "examples", tmp_path / "examples")
+    monkeypatch.chdir(tmp_path)
+    public = getattr(gpusim, name)
+    if inspect.isfunction(public) or name == "Model":
+        described = re.findall(r"^ {4}([\w, ]+):", inspect.getdoc(public), re.MULTILINE)
+        assert set(", ".join(described).split(", ")) == set(inspect.signature(public).parameters)
+    test = doctest.DocTestParser().get_doctest(public.__doc__, {"gpusim": gpusim}, name, None, 0)
+    assert test.examples and not doctest.DocTestRunner().run(test).failed
+
+
+@pytest.mark.parametrize("name", commands.commands)
+def test_each_commands_help_has_an_example_that_parses(name, capsys):
+    with pytest.raises(SystemExit):
+        main([name, "--help"])
+    own, *arguments = shlex.split(capsys.readouterr().out.partition("Example:")[2])[1:]
+    assert own == name and commands.commands[name].make_context(name, arguments).params is not None
+
+
+def test_a_piped_command_writes_no_progress_bar():
+    done = command(
+        "estimate", "examples/sis.toml", "--observe", "I", "--time", 20, "--max-time", 4, "--method", "gillespie"
+    )
+    assert done.returncode == 0 and "±" in done.stdout and not re.search(r"\r|\||paths/s", done.stderr)
+
+
+@pytest.mark.parametrize("is_terminal", [True, False])
+def test_a_bar_appears_only_on_a_terminal(is_terminal, monkeypatch):
+    monkeypatch.setattr("gpusim._ensemble.dispatch.LONG_RUN", -1)
+    monkeypatch.setattr("sys.stderr", stream := io.StringIO())
+    stream.isatty = lambda: is_terminal
+    bar = Bar(True, 10, "run")
+    bar.show(5)
+    bar.close()
+    assert ("50%" in stream.getvalue()) == is_terminal
