@@ -1,4 +1,4 @@
-"""What the CUDA kernels need, from the compiler and the host emulator. No GPU is used, so nothing here is a time.
+"""What the CUDA kernels need, by the compiler's word. No GPU is used, so nothing here is a time.
 
 python benchmarks/kernel_resources.py
 """
@@ -9,9 +9,12 @@ import sys
 import tempfile
 from pathlib import Path
 
+import numpy as np
+
 import gpusim
-from gpusim._cuda.backend import CudaBackend, Layout, plan_layout
+from gpusim._cuda.backend import CudaBackend
 from gpusim._cuda.devices import Device, resident_threads
+from gpusim._cuda.layout import BLOCK, Layout
 from gpusim._cuda.source import OPTIONS, kernel_source
 from gpusim._ensemble.job import make_job
 from gpusim._ensemble.options import Setup
@@ -20,16 +23,34 @@ from gpusim._program.methods import METHODS
 ROOT = Path(__file__).resolve().parents[1]
 EXAMPLES = sorted(path.stem for path in (ROOT / "examples").glob("*.toml"))
 ARCHITECTURES = (75, 80, 90, 120)
-_SM_80 = Device(0, "sm_80", (8, 0), 0, 108, 2048, 65536, 164 * 1024, 163 * 1024, 2, False, "", 0)
+A100 = Device(0, "A100", (8, 0), 0, 108, 2048, 65536, 164 * 1024, 163 * 1024, 2, False, "", 0)
+
+
+def model_named(name: str) -> gpusim.Model:
+    if name in EXAMPLES:
+        return gpusim.load(ROOT / "examples" / f"{name}.toml")
+    assert name == "300 reactions"
+    picks = np.random.default_rng(1).integers(40, size=(300, 3))
+    reactions = [
+        f"X{a} + X{b} -> X{c}; X{a} * X{b} / 99" if a < b else f"X{a} -> X{b} + X{c}; X{a}" for a, b, c in picks
+    ]
+    return gpusim.Model(reactions, {f"X{k}": 99 for k in range(40)})
+
+
+def kernel_of(model: gpusim.Model, method: str, precision: str = "double", paths: int = 10**6) -> tuple[str, Layout]:
+    """The source and the layout that an A100 would get."""
+    quantities, dt = {species: species for species in model.species}, None if METHODS[method].is_exact else 0.1
+    job, backend = (
+        make_job(model, quantities, [1], method, dt, Setup(seed=1, precision=precision)),
+        CudaBackend(None, [A100]),
+    )
+    program = job.but(paths=paths).program(backend)
+    layout = backend.layout(program, A100)
+    return kernel_source(program.code, layout), layout
 
 
 def source_of(name: str, method: str, precision: str = "double") -> tuple[str, Layout]:
-    model = gpusim.load(ROOT / "examples" / f"{name}.toml")
-    quantities, dt = {species: species for species in model.species}, None if METHODS[method].is_exact else 0.1
-    job = make_job(model, quantities, [1], method, dt, Setup(seed=1, precision=precision))
-    program = job.program(CudaBackend(None, []))
-    layout = plan_layout(program, _SM_80.shared_per_block)
-    return kernel_source(program.code, layout.team), layout
+    return kernel_of(model_named(name), method, precision)
 
 
 def compiled(source: str, architecture: int, *extra: str) -> tuple[bytes, str]:
@@ -56,20 +77,29 @@ def resources(source: str, architecture: int) -> dict[str, int]:
     }
 
 
+def occupancy(found: dict[str, int], layout: Layout) -> float:
+    threads = resident_threads(A100, found["registers"], BLOCK, found["shared"] + layout.shared)
+    return threads / A100.threads_per_multiprocessor
+
+
 def disassembler() -> Path | None:
     return next((tool for folder in sys.path for tool in Path(folder).glob("nvidia/*/bin/nvdisasm")), None)
 
 
-def step_loop(source: str) -> dict[str, list[str]]:
-    """The sm_80 opcodes of a binomial kernel's step loop, and of each function that the kernel calls."""
+def listing_of(source: str) -> str:
+    """The machine code for sm_80."""
     with tempfile.TemporaryDirectory() as folder:
         (path := Path(folder) / "kernel.cubin").write_bytes(compiled(source, 80, "-lineinfo")[0])
-        listing = subprocess.check_output([disassembler(), "--print-code", "--print-line-info-inline", path], text=True)
+        return subprocess.check_output([disassembler(), "--print-code", "--print-line-info-inline", path], text=True)
+
+
+def step_loop(source: str) -> dict[str, list[str]]:
+    """The opcodes of a binomial kernel's step loop, and of each function that the kernel calls."""
     lines = (ROOT / "kernels" / "steps.cu").read_text().splitlines()
     first, last = (next(k for k, line in enumerate(lines, 1) if mark in line) for mark in ("do {", "} while"))
     parts: dict[str, list[str]] = {}
     function, inside = None, False
-    for line in listing.splitlines():
+    for line in listing_of(source).splitlines():
         if label := re.match(r"\$\w*?\$(?:_Z\d+([a-z_]+?)[dfiy]+|(\w+)):", line):
             function = label[1] or label[2].strip("_")
         elif "//## File" in line:  # the last of a run of these names the line of the kernel itself
@@ -80,45 +110,21 @@ def step_loop(source: str) -> dict[str, list[str]]:
     return parts
 
 
-def active_lanes(name: str, time: float, dt: float) -> list[float | None]:
-    """The share of a warp's lanes at work in inversion's loop, in rejection's, and in rejection's full test."""
-    sys.path.insert(0, str(ROOT / "tests"))
-    import emulator
-
-    with emulator.installed(emulator.Cupy()) as cupy:
-        model = gpusim.load(ROOT / "examples" / f"{name}.toml")
-        gpusim.simulate(model, [time], 64, method="binomial", dt=dt, seed=1, backend="cuda", progress=False)
-        made = [function for function in cupy.functions if function.name == "steps"][-1].library.tallies()[:6]
-    return [rounds / held if held else None for rounds, held in zip(made[::2], made[1::2], strict=True)]
-
-
 def main() -> None:
     names = ", ".join(f"sm_{number}" for number in ARCHITECTURES)
-    print(f"| model | method | lanes a path | registers ({names}) | spilled | shared bytes | occupancy on sm_80 |")
+    print(f"| model | method | kernel | registers ({names}) | spilled | shared bytes | occupancy on an A100 |")
     print("| --- " * 7 + "|")
-    for name in EXAMPLES:
-        for method in METHODS:
-            source, layout = source_of(name, method)
-            found = {number: resources(source, number) for number in ARCHITECTURES}
-            shared = found[80]["shared"] + layout.shared
-            threads = resident_threads(_SM_80, found[80]["registers"], layout.block, shared)
-            registers = ", ".join(str(facts["registers"]) for facts in found.values())
-            spilled = max(facts["spilled"] for facts in found.values())
-            share = threads / _SM_80.threads_per_multiprocessor
-            print(f"| {name} | {method} | {layout.team} | {registers} | {spilled} | {shared} | {share:.0%} |")
-
-    print("\nInstructions of the binomial kernel for SIS, on sm_80:")
-    for precision in ("double", "single"):
-        parts = step_loop(source_of("sis", "binomial", precision)[0])
-        print(
-            f"  {precision}: "
-            + ", ".join(f"{part} {len(opcodes)}" for part, opcodes in parts.items() if "cuda_" not in part)
-        )
-
-    print("\nActive lanes in inversion, rejection and its full test, in the emulator:")
-    for name, time, dt in (("sis", 20, 0.01), ("sir", 200, 0.25), ("seir_lattice", 7.5, 0.01)):
-        shares = ("unused" if share is None else f"{share:.0%}" for share in active_lanes(name, time, dt))
-        print(f"  {name}: {', '.join(shares)}")
+    for name in [*EXAMPLES, "300 reactions"]:
+        for method in [key for key, method in METHODS.items() if name in EXAMPLES or method.reads_tables]:
+            for source, layout in dict(kernel_of(model_named(name), method, paths=n) for n in (10**6, 10)).items():
+                found = {number: resources(source, number) for number in ARCHITECTURES}
+                registers = ", ".join(str(facts["registers"]) for facts in found.values())
+                spilled, shared = max(facts["spilled"] for facts in found.values()), found[80]["shared"] + layout.shared
+                share = occupancy(found[80], layout)
+                print(
+                    f"| {name} | {method} | {layout.kernel} | {registers} | {spilled} | {shared} | {share:.0%} |",
+                    flush=True,
+                )
 
 
 if __name__ == "__main__":

@@ -10,7 +10,6 @@ from timing import print_header, print_machine, print_row, race, ratio, size_for
 from workloads import WORKLOADS
 
 from gpusim import BackendError
-from gpusim._cpu.processor import vector_bits
 from gpusim._ensemble.engines import choose_engine
 from gpusim._ensemble.options import Hardware
 
@@ -31,7 +30,7 @@ def main(names: tuple[str, ...], backend: str, seconds: float, rounds: int) -> N
         except BackendError as error:
             raise click.ClickException(str(error)) from None
     others = [f"{name}, gain" for name in list(variants)[1:]]
-    print_header("workload", "plain loop, ns", "gpusim, ns", "ratio", "CPU target", *others)
+    print_header("workload", "plain loop, ns", "gpusim, ns", "ratio", *others)
     for name in names or WORKLOADS:
         workload = WORKLOADS[name]
         runs = {"plain": (workload.plain, size_for(workload.plain, seconds))}
@@ -44,7 +43,6 @@ def main(names: tuple[str, ...], backend: str, seconds: float, rounds: int) -> N
             name,
             *(f"{1e9 * statistics.median(found[side]) / work:,.1f}" for side in ("plain", "double")),
             f"{ratio(found['plain'], found['double']):.1f}×",
-            f"{workload.target * vector_bits() / 512:g}×",
             *(f"{ratio(found['double'], found[variant]):.2f}×" for variant in list(variants)[1:]),
         )
 

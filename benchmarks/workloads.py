@@ -7,6 +7,7 @@ import plain_loops
 from problems import EXAMPLES
 
 import gpusim
+from gpusim._cli import reporting
 
 
 class Workload(NamedTuple):
@@ -15,7 +16,6 @@ class Workload(NamedTuple):
     time: float
     dt: float | None
     plain: Callable[[int], plain_loops.Result]
-    target: float  # over the plain loop, on one thread with AVX-512; half of it with AVX2
 
     def runner(self, **options: Any) -> Callable[[int], tuple[float, float]]:
         """Return a function that runs n paths through `summarize`, and gives their mean and its error."""
@@ -29,11 +29,12 @@ class Workload(NamedTuple):
         return run
 
 
-WORKLOADS = {
-    "sis-exact": Workload("sis", "I / N", 20, None, plain_loops.sis_exact, 20),
-    "sis-binomial": Workload("sis", "I / N", 20, 0.01, plain_loops.sis_binomial, 15),
-    "sir-binomial": Workload("sir", "S / N", 200, 0.25, plain_loops.sir_binomial, 8),
-    "lattice-binomial": Workload("seir_lattice", "sum(I) / 100000", 7.5, 0.01, plain_loops.lattice_binomial, 12),
-    "vilar-exact": Workload("vilar", "R", 200, None, plain_loops.vilar_exact, 10),
-    "lattice-exact": Workload("seir_lattice", "sum(I) / 100000", 7.5, None, plain_loops.lattice_exact, 3),
+_PLAIN = {
+    "sis-exact": plain_loops.sis_exact,
+    "sis-binomial": plain_loops.sis_binomial,
+    "sir-binomial": plain_loops.sir_binomial,
+    "lattice-binomial": plain_loops.lattice_binomial,
+    "vilar-exact": plain_loops.vilar_exact,
+    "lattice-exact": plain_loops.lattice_exact,
 }
+WORKLOADS = {name: Workload(*reporting.WORKLOADS[name][:4], plain) for name, plain in _PLAIN.items()}

@@ -6,10 +6,11 @@ import hashlib
 import os
 import shutil
 import tempfile
+import time
 import uuid
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import platformdirs
@@ -18,6 +19,7 @@ from ._errors import ModelError, SimulationError
 from ._version import __version__
 
 PathLike = str | os.PathLike[str]
+_PAUSES = (0.01, 0.05, 0.2, 0.5)  # seconds between attempts to replace a file
 
 
 def digest(*parts: object) -> str:
@@ -83,6 +85,23 @@ def check_writable(path: PathLike, size: float = 0) -> None:
         )
 
 
+def move_into_place(source: Path, target: Path) -> None:
+    """Windows cannot replace what is open, and its virus scanners and indexers open new files for a moment."""
+    for pause in _PAUSES:
+        try:
+            os.replace(source, target)
+            return
+        except PermissionError:
+            time.sleep(pause)
+    os.replace(source, target)
+
+
+def remedy_for(error: Exception) -> str:
+    if isinstance(error, PermissionError):
+        return "Close any program that has it open, or choose another path."
+    return "Free some space or choose another path."
+
+
 @contextmanager
 def replacing(path: PathLike) -> Iterator[Path]:
     """Yield a scratch file that takes the place of `path` only once it is whole and on disk."""
@@ -92,11 +111,11 @@ def replacing(path: PathLike) -> Iterator[Path]:
         yield scratch
         with open(scratch, "r+b") as file:
             os.fsync(file.fileno())
-        os.replace(scratch, path)
+        move_into_place(scratch, path)
     except (OSError, RuntimeError) as error:  # netCDF4 reports a full disk as a RuntimeError
         raise SimulationError(
-            f"Cannot write {path}: {error}. Any earlier file is unchanged. Free some space or choose another path."
+            f"Cannot write {path}: {error}. Any earlier file is unchanged. {remedy_for(error)}"
         ) from None
     finally:
-        if os.path.lexists(scratch):
+        with suppress(OSError):  # it is gone; or, on Windows, a writer that failed still has it open
             scratch.unlink()

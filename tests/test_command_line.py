@@ -152,4 +152,9 @@ def test_one_report_has_the_selftest_the_workloads_and_psi(call, emulate, monkey
     monkeypatch.setattr("gpusim._cli.reporting._PSI_TIME", 0.05)
     call("report", "--out", tmp_path / "report.txt", "--seconds", 0.005)
     text = (tmp_path / "report.txt").read_text(encoding="utf-8")
-    assert "All passed." in text and text.count("brief ") == 3 and text.count("saturates at") == 2
+    assert (
+        "All passed." in text
+        and "They agree." in text
+        and text.count("brief ") == 3
+        and text.count("saturates at") == 2
+    )

@@ -221,4 +221,12 @@ def test_the_command_takes_a_baseline():
         1,
     )
     assert done.returncode == 0, done.stderr
-    assert -300 < json.loads(done.stdout)["value"] < -100
+    found = json.loads(done.stdout)
+    exact = [
+        states[:, 0] @ law
+        for beta in (3, 4)
+        for states, law in [
+            master_equation([10], lambda x, b=beta: [([1], b * x[0] * (1 - x[0] / 1000)), ([-1], x[0])], 2)
+        ]
+    ]
+    assert abs(found["value"] - (exact[0] - exact[1])) < Z * found["error"]

@@ -42,7 +42,7 @@ SCIPY = {
     "Gamma": (lambda a, s: st.gamma(a, scale=s), [(0.02, 3), (0.355, 1), (1, 2), (20, 0.05), (1e8, 1e-8)]),
     "Normal": (st.norm, [(0, 1), (-5, 0.01), (1e6, 30), (2, 1e-9), (0, 1e9)]),
     "LogNormal": (lambda m, s: st.lognorm(s, scale=np.exp(m)), [(0, 1), (-5, 0.01), (10, 3), (1, 0.3), (0, 20)]),
-    "Uniform": (lambda a, b: st.uniform(a, b - a), [(0, 1), (-3, 5), (1e6, 1e6 + 1), (-1e9, 0), (0, 1e-9)]),
+    "Uniform": (lambda a, b: st.uniform(a, b - a), [(0, 1), (-3, 5), (1e6, 1e6 + 1), (-1e9, 1), (0, 2e-9)]),
 }
 ARGUMENTS = {name: [f"{name}_{k}" for k in range(len(cases[0]))] for name, (_, cases) in SCIPY.items()}
 LAWS = {name: f"{name}({', '.join(arguments)})" for name, arguments in ARGUMENTS.items()}

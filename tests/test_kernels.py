@@ -1,6 +1,7 @@
 """What can be proved of the kernels with no GPU: NVRTC compiles them, and sanitizers find nothing in the emulator."""
 
 import importlib.util
+import itertools
 import os
 import re
 import subprocess
@@ -10,12 +11,13 @@ import pytest
 from support import ROOT, example, need
 
 import gpusim
-from benchmarks import kernel_resources
+from benchmarks import kernel_resources, ptx_counts
 from gpusim import BackendError
 from gpusim._cuda.backend import CudaBackend
 from gpusim._cuda.devices import find_devices
 from gpusim._cuda.source import moments_source
 from gpusim._ensemble.selftest import FULL, run_cases
+from gpusim._program.methods import METHODS
 
 
 @pytest.fixture
@@ -23,14 +25,40 @@ def nvrtc():
     need(importlib.util.find_spec("cupy"), "NVRTC comes with the extra cuda13")
 
 
-@pytest.mark.parametrize("name", kernel_resources.EXAMPLES)
-def test_examples_compile_for_each_architecture_and_spill_nothing(nvrtc, name, method):
+KERNELS = [
+    *itertools.product(kernel_resources.EXAMPLES, METHODS),
+    *(("300 reactions", x) for x in ("gillespie", "binomial")),
+]
+
+
+@pytest.mark.parametrize(("name", "method"), KERNELS)
+def test_examples_compile_and_spill_nothing(nvrtc, name, method):
     source = kernel_resources.source_of(name, method)[0]
     # The larger kernels are slow to compile, so they take the architectures in turn. The benchmark tries every pair.
-    turn = (kernel_resources.EXAMPLES.index(name) + len(method)) % 4
-    for architecture in kernel_resources.ARCHITECTURES[slice(4) if name in ("sis", "sir") else slice(turn, turn + 1)]:
+    turn = (len(name) + len(method)) % 4
+    for architecture in kernel_resources.ARCHITECTURES[slice(4) if name == "sis" else slice(turn, turn + 1)]:
         found = kernel_resources.resources(source, architecture)
         assert found["spilled"] == 0 and found["registers"] <= (64 if name in ("sis", "sir") else 255), architecture
+
+
+def test_the_exact_lattice_uses_shared_memory_at_a_fair_occupancy(nvrtc):
+    need(kernel_resources.disassembler(), "nvdisasm comes with the extra dev")
+    source, layout = kernel_resources.source_of("seir_lattice", "gillespie")
+    listing = kernel_resources.listing_of(source)
+    assert len(re.findall(r"\bLDS\b", listing)) > 20 and not re.search(r"\s(LD|ST)\.E", listing)  # generic addresses
+    assert kernel_resources.occupancy(kernel_resources.resources(source, 80), layout) >= 0.25
+
+
+def test_a_sis_step_issues_few_double_precision_instructions(nvrtc, emulate):
+    assert 100 < ptx_counts.in_double_precision(ptx_counts.sis_step()) <= 260
+
+
+@pytest.mark.parametrize(("shape", "paths"), [({"patches": 3000}, 100), ({"patches": 380, "strata": {"age": 19}}, 10)])
+def test_few_paths_of_a_large_model_give_every_multiprocessor_work(shape, paths):
+    model = gpusim.Model(["S -> I; S * I / 99", "I -> ; I"], {"S": 99, "I": 1}, **shape)
+    layout = kernel_resources.kernel_of(model, "binomial", paths=paths)[1]
+    assert layout.kernel == "split" and layout.blocks(paths) >= 5 * kernel_resources.A100.multiprocessors
+    assert kernel_resources.kernel_of(model, "binomial", paths=10**6)[1].kernel == "steps"
 
 
 @pytest.mark.parametrize("architecture", kernel_resources.ARCHITECTURES)
@@ -57,13 +85,12 @@ from gpusim._cuda.devices import find_devices
 from gpusim._ensemble import selftest
 
 old, new, *names = sys.argv[1:]
-for falling, shared in ((False, 2**16), (True, 2**16), (True, 0)):
-    cupy = emulator.Cupy(falling=falling, sanitize=True, shared=shared, tamper=lambda text: text.replace(old, new))
+for falling in (False, True):
+    cupy = emulator.Cupy(falling=falling, sanitize=True, tamper=lambda text: text.replace(old, new))
     with emulator.installed(cupy):
-        for case in filter(lambda case: case.name in names, selftest.FULL):
-            # A warp a path is slow here, and five such paths already fill a block and start another.
-            selftest._PATHS = 5 if case.team == 32 or case.name == "patches, gillespie" else 67
-            print(dict(selftest.run_cases(CudaBackend(*find_devices()), [case]))[case.name] or "ok")
+        cases = [case for case in selftest.FULL if case.name in names]
+        for _, problem in selftest.run_cases(CudaBackend(*find_devices()), cases):
+            print(problem or "ok")
 """
 
 
@@ -76,16 +103,17 @@ def sanitized(old, new, *names):
     return subprocess.run(command, env=environment, capture_output=True, text=True, cwd=ROOT)
 
 
+@pytest.mark.slow
 def test_the_kernels_are_clean_under_sanitizers_in_both_lane_orders(emulate):
-    names = [case.name for case in FULL if case.team not in (2, 8, 16)]
+    names = list({(case.kernel, case.memory): case.name for case in FULL if case.precision == "double"}.values())
     done = sanitized("", "", *names)
-    assert done.returncode == 0 and done.stdout.split() == ["ok"] * 3 * len(names), done.stdout + done.stderr[:3000]
+    assert done.returncode == 0 and done.stdout.split() == ["ok"] * 2 * len(names), done.stdout + done.stderr[:3000]
 
 
 @pytest.mark.parametrize(
     ("old", "new", "case"),
     [
-        ("lane + 1] = step;", "lane + 1] = step, batch.positions[2 * batch.lanes] = 0;", "Gillespie, one lane"),
+        ("saved(STEP)] = step;", "saved(STEP)] = step, batch.positions[4 * batch.lanes] = 0;", "Gillespie, one lane"),
         ("shared_memory + seat *", "shared_memory - 1 + seat *", "Gillespie, a warp"),
     ],
 )
@@ -96,6 +124,47 @@ def test_the_emulator_catches_an_overrun(emulate, old, new, case):
 
 def problems(name):
     return [problem for _, problem in run_cases(CudaBackend(*find_devices()), [c for c in FULL if c.name == name])]
+
+
+@pytest.mark.parametrize(
+    "case", [pytest.param(case, id=case.name, marks=[pytest.mark.slow] * (case.precision == "single")) for case in FULL]
+)
+def test_the_ptx_that_nvrtc_emits_passes_the_selftest(nvrtc, emulate, case):
+    emulate(ptx=True, falling=True)
+    assert problems(case.name) == [None]
+
+
+PLANTED = [
+    ("binomial steps", "rise = (trials + 1) * odds", "rise = trials * odds"),
+    ("binomial steps", "(mean - mode) + real(0.5)", "(mean - mode)"),
+    ("binomial steps", "batch.steps_before[segment] + step", "step"),
+    ("binomial steps", "4 * delta * (0.5 * right.sum3", "3 * delta * (0.5 * right.sum3"),
+    ("binomial steps", "smaller(left.lowest, right.lowest)", "left.lowest"),
+    ("Gillespie, one lane", "clock = larger(clock - exposure, SHORTEST_CLOCK);", ""),
+    ("Gillespie, one lane", "d = rotate(d, 45)", "d = rotate(d, 44)"),
+    ("time and events, gillespie", "        watch(path);\n        if (!fires", "        if (!fires"),
+    ("random draws, binomial", "spare / fabs(shape)", "spare"),
+    ("Gillespie, 4 lanes", "target -= before;", ""),
+    ("patches, gillespie", "link += options / 2", "link += 1"),
+    ("patches, gillespie", "site ? destination : cell", "cell"),
+    ("patches, binomial", "arrive(targets[2], real(seconds - both))", "arrive(targets[1], real(seconds - both))"),
+    ("patches, binomial", "batch.cells + split);", "split);"),
+    ("strata, binomial2", "batch.link_starts + mobility * batch.cells", "batch.link_starts"),
+    ("strata, binomial2", "(base + batch.weight_columns[entry])", "(batch.weight_columns[entry])"),
+    ("split paths, binomial", "(path.batch.launch + writing) % 2;", "path.batch.launch % 2;"),
+    ("split paths, binomial", "path.is_spare() ? T(Join::neutral()) : value", "value"),
+    ("split paths, binomial", "batch.split_stays[split], count - moved", "batch.split_stays[split], count"),
+    ("tables, shared memory", "kept *= factor(branch, value) * inverse(branch);", ""),
+    ("tables, shared memory", "if (first_need == last_need) return;", "return;"),
+]
+
+
+@pytest.mark.parametrize(("case", "old", "new"), PLANTED)
+def test_a_planted_bug_is_caught(emulate, case, old, new):
+    sources = []
+    emulate(tamper=lambda source: sources.append(source) or source.replace(old, new))
+    assert problems(case) != [None] and "did not compile" not in problems(case)[0]
+    assert any(old in source for source in sources)
 
 
 def test_the_emulator_catches_a_missing_syncwarp(emulate):

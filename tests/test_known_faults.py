@@ -194,7 +194,7 @@ def test_code_is_not_a_rate(rate):
 
 def test_no_text_of_the_user_reaches_generated_code(method):
     from gpusim._cpu.backend import CpuBackend
-    from gpusim._cuda.source import kernel_source
+    from gpusim._cuda.printer import print_model
 
     model = Model(
         ["zqr: zqs -> ; zqp * zqs * (zqm @ zqd)"],
@@ -205,4 +205,4 @@ def test_no_text_of_the_user_reaches_generated_code(method):
         matrices={"zqm": [[1]]},
     )
     code = job_of(model, {"zqo": "firings(zqr)['zq*/']"}, [1], **how(method, 1)).program(CpuBackend(1)).code
-    assert "zq" not in kernel_source(code, 32)
+    assert "zq" not in print_model(code)

@@ -1,11 +1,13 @@
 """The host's side of the CUDA back end: choosing a device, sizing batches, and the names that it calls."""
 
 import importlib.util
+import itertools
 import re
 import sys
 from pathlib import Path
 from unittest import mock
 
+import emulator
 import numpy as np
 import pytest
 from support import ROOT, example, how, need
@@ -15,9 +17,10 @@ from gpusim import BackendError
 from gpusim._cuda import devices
 from gpusim._cuda.backend import CudaBackend
 from gpusim._cuda.kernel import Signature
+from gpusim._cuda.launching import next_budget
 from gpusim._cuda.source import moments_source
 from gpusim._ensemble import backends
-from gpusim._ensemble.selftest import FULL, run_cases
+from gpusim._ensemble.selftest import FULL, cases_for, job_and_backend, run_cases
 
 
 def summary(n=3000, **options):
@@ -32,8 +35,9 @@ def gpu_present(monkeypatch, tmp_path):
     monkeypatch.delenv("CUDA_VISIBLE_DEVICES", raising=False)
 
 
-def test_the_selftest_passes(cuda):
-    assert dict(run_cases(CudaBackend(*devices.find_devices()), FULL)) == {case.name: None for case in FULL}
+@pytest.mark.parametrize("case", FULL, ids=lambda case: case.name)
+def test_the_selftest_passes(cuda, case):
+    assert dict(run_cases(CudaBackend(*devices.find_devices()), [case])) == {case.name: None}
 
 
 def test_auto_takes_a_gpu_and_tests_it_once(gpu_present, emulate):
@@ -91,12 +95,50 @@ def test_two_gpus_share_the_paths_and_the_faster_takes_more(emulate):
 def test_state_is_in_shared_memory_where_it_fits(emulate, limit, in_shared):
     cupy = emulate(shared=limit)
     paths = gpusim.simulate(example("seir_lattice"), [0.01], 2, backend="cuda", seed=1)
-    assert (paths["N"].sum("patch") == 100_000).all() and (cupy.launches[-1].shared > 48 * 1024) == in_shared
+    assert (paths["N"].sum("patch") == 100_000).all() and (cupy.launches[-1].shared > 0) == in_shared
 
 
 def test_a_launch_is_bounded_by_the_clock():
-    backend = CudaBackend(None, [])
-    assert backend.next_budget(1000, 1.0) == 100 and backend.next_budget(1000, 0) == 4000
+    assert next_budget(1000, 1.0) == 100 and next_budget(1000, 0) == 4000
+
+
+def test_a_busy_gpu_is_passed_over(gpu_present, emulate):
+    cupy = emulate(2)
+    cupy.busy.add(0)
+    with pytest.warns(UserWarning, match="GPU 0 .* busy"):
+        assert summary().attrs["backend"] == "cuda" and {launch.device for launch in cupy.launches} == {1}
+    cupy.busy.add(1)
+    with pytest.warns(UserWarning, match="using the CPU"):
+        assert summary().attrs["backend"] == "cpu"
+
+
+@pytest.mark.parametrize(("major", "message"), [(6, "older than a V100"), (7, r"pip install '.\[cuda12\]'")])
+def test_an_old_gpu_is_told_what_it_needs(emulate, major, message):
+    emulate(major=major, minor=0)
+    with pytest.raises(BackendError, match=message):
+        summary(backend="cuda")
+
+
+def test_a_step_that_could_set_off_a_watchdog_is_refused(emulate, monkeypatch):
+    emulate()
+    summary(1, backend="cuda")
+    monkeypatch.setattr("gpusim._cuda.backend.ENDLESS_STEP", 1)
+    with pytest.raises(BackendError, match="drives a display"):
+        summary(backend="cuda")
+
+
+def test_the_selftest_has_each_kernel_in_each_memory_and_precision(emulate):
+    gpu = emulate() and CudaBackend(*devices.find_devices())
+    layouts = set()
+    for case in FULL:
+        job, backend = job_and_backend(case, gpu)
+        layout = backend.layout(job.program(backend), gpu.devices[0])
+        assert layout.kernel == case.kernel and layout.memory.endswith(case.memory.split()[-1]), case.name
+        assert cases_for(layout, case.precision)
+        layouts.add((layout.kernel, layout.memory, case.precision))
+    kinds = [*itertools.product(["steps", "direct"], ["registers", "global"]), ("split", "global")]
+    kinds += [*itertools.product(["graph", "tabled"], ["shared", "global"]), ("graph", "large shared")]
+    assert layouts >= {(*kind, precision) for kind in kinds for precision in ("double", "single")}
 
 
 def test_arguments_are_checked_against_the_kernel(emulate):
@@ -125,7 +167,8 @@ def test_each_cupy_and_nvml_name_that_we_call_exists():
             found = owner
             for part in name.split("."):
                 found = getattr(found, part)
-    assert all(hasattr(cupy.ndarray, name) for name in ("get", "set", "data", "flags", "size"))
+    assert all(hasattr(cupy.ndarray, name) for name in ("get", "set", "data", "flags", "size", *emulator.ARRAY_METHODS))
+    assert all(hasattr(cupy, name) for name in emulator.FUNCTIONS)
     assert hasattr(cupy.cuda.MemoryPointer, "ptr") and "gpu" in dict(pynvml.c_nvmlUtilization_t._fields_)
     assert issubclass(cupy.cuda.memory.OutOfMemoryError, MemoryError)
     assert issubclass(cupy.cuda.runtime.CUDARuntimeError, RuntimeError)

@@ -1,5 +1,7 @@
 """The particle filter against the forward algorithm, and what it returns."""
 
+import runpy
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -242,3 +244,12 @@ def test_the_measles_model_has_its_published_likelihood(town, monkeypatch):
 
     fit = gpusim.likelihood(measles.model_of(town), measles.reports_of(town), 5000, seed=1, **how("binomial", 1))
     assert abs(fit.log_likelihood - measles.PUBLISHED[town]) < 4
+
+
+@pytest.mark.slow
+def test_the_example_finds_the_true_parameters_and_draws_a_forecast(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    found = runpy.run_path(ROOT / "examples" / "fit_and_forecast.py")
+    for name, (low, high) in found["intervals"].items():
+        assert low < found["TRUTH"][name] < high < 1.8 * low
+    assert (tmp_path / "forecast.png").exists()

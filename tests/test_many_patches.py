@@ -7,9 +7,9 @@ import scipy.sparse.linalg
 import scipy.stats
 
 import gpusim
-from gpusim._cpu import backend
+from gpusim._cpu import calling
 
-PATCHES = backend.CACHED_UP_TO + 89  # the last node of every level is part empty
+PATCHES = calling.CACHED_UP_TO + 89  # the last node of every level is part empty
 
 
 def geography(kind):
@@ -55,5 +55,5 @@ def test_every_patch_has_its_exact_mean(kind, precision):
 def test_looking_ahead_changes_no_path(kind, precision, monkeypatch):
     model, options = chain(kind)[0], {"seed": 1, "backend": "cpu", "precision": precision}
     ahead = gpusim.simulate(model, [0.3, 1], 37, **options)
-    monkeypatch.setattr(backend, "CACHED_UP_TO", PATCHES)
+    monkeypatch.setattr(calling, "CACHED_UP_TO", PATCHES)
     assert ahead["Y"].any() and ahead.equals(gpusim.simulate(model, [0.3, 1], 37, **options))

@@ -26,7 +26,7 @@ from test_same_paths import EVERYTHING, OBSERVED, assert_same
 import gpusim
 from gpusim import ModelError
 from gpusim._cpu.backend import CpuBackend
-from gpusim._cuda.source import kernel_source
+from gpusim._cuda.printer import print_model
 from gpusim._model.bionetgen import from_net
 
 DIMERS = """# Created by BioNetGen
@@ -109,7 +109,7 @@ def test_no_name_reaches_generated_code(method, from_tables, request):
         job_of(from_net(text, None), {"z": name}, [1], **how(method, 0.1)).program(CpuBackend(1)).code
         for text, name in ((hostile, "zqzq_2"), (DIMERS, "Total"))
     ]
-    assert codes[0].key == codes[1].key and not re.search("zqzq", kernel_source(codes[0], 16))
+    assert codes[0].key == codes[1].key and not re.search("zqzq", print_model(codes[0]))
 
 
 def test_tables_follow_the_master_equation(tabled, precision):
@@ -155,7 +155,7 @@ def test_the_kernels_read_tables_as_the_cpu_does(tabled, cuda, method):
 def test_a_larger_network_compiles_nothing_more(method):
     small, large = (gpusim.load(shared(f"networks/{name}.net")) for name in ("multisite2", "egfr_net"))
     sources = [
-        kernel_source(job_of(model, {"z": "S1"}, [1], **how(method, 0.1)).program(CpuBackend(1)).code, 16)
+        print_model(job_of(model, {"z": "S1"}, [1], **how(method, 0.1)).program(CpuBackend(1)).code)
         for model in (small, large)
     ]
     assert len(sources[1]) < 1.1 * len(sources[0])

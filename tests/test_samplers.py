@@ -2,6 +2,7 @@
 
 import ctypes
 import math
+import threading
 
 import numpy as np
 import pytest
@@ -9,7 +10,11 @@ import scipy.stats
 from support import assert_distribution, assert_mean, job_of
 
 import gpusim
+from gpusim._backend import Batch
+from gpusim._cpu.backend import CpuBackend
+from gpusim._cpu.calling import Call, compiled_parts
 from gpusim._program import sampling
+from gpusim._program.code import PRECISIONS
 
 DECAY = gpusim.Model(["X -> Y; k * X"], {"X": "n"}, {"n": 1, "k": 1})
 BIRTH = gpusim.Model(["-> Y; k"], parameters={"k": 1})
@@ -41,6 +46,11 @@ def test_binomial_fits_at_huge_counts(backend, trials, p):
     values = binomial(trials, p, backend)
     assert_mean(values, trials * p)
     assert_distribution(values, scipy.stats.binom(trials, p) if trials < 2**53 else scipy.stats.poisson(trials * p))
+
+
+@pytest.mark.parametrize(("trials", "p"), [(70, 0.45), (10**4, 0.01), (10**7, 0.4), (10**12, 1e-4)])
+def test_the_cpus_quick_comparison_changes_no_draw(cuda, trials, p):
+    assert np.array_equal(binomial(trials, p, "cpu", paths=300_000), binomial(trials, p, cuda, paths=300_000))
 
 
 @pytest.mark.parametrize("mean", [1e-3, 3, 29.9, 30.1, 1e4, 1e7])
@@ -87,18 +97,13 @@ def unmixed(words):
 
 def rigged_draw(precision, words, trials, p):
     """Call the CPU's sampler so that each lane gets its one of `words`, and return the successes."""
-    from gpusim._cpu.backend import CpuBackend
-    from gpusim._cpu.frame import DTYPE
-
-    cpu, lanes = CpuBackend(1), len(trials)
-    program = job_of(DECAY, {"Y": "Y"}, [1], "binomial", 1, precision=precision).program(cpu)
-    buffers = cpu.buffers(program, lanes, 0)
-    buffers["streams"][:lanes] = unmixed(words)
-    rows = np.array([trials, -np.log1p(-p), np.full_like(p, -1)], buffers["real"].dtype)
-    fields = {name: array.ctypes.data for name, array in buffers.items()} | {"lanes": lanes}
-    frame = np.array(tuple(fields.get(name, 0) for name in DTYPE.names), DTYPE)
-    draw = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 4, *[ctypes.c_int64] * 3)(cpu.prepare(program)[1]["draw"])
-    draw(frame.ctypes.data, *(row.ctypes.data for row in rows), lanes, 0, 0)
+    lanes = len(trials)
+    program = job_of(DECAY, {"Y": "Y"}, [1], "binomial", 1, precision=precision).program(CpuBackend(1))
+    keys, rows = unmixed(words), np.array([trials, -np.log1p(-p), np.full_like(p, -1)], PRECISIONS[precision])
+    call = Call(program, Batch(1, 0, lanes, np.empty((0, 1, lanes)), False, threading.Event()), {}, {"streams": keys})
+    call.record["lanes"] = lanes
+    draw = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 4, *[ctypes.c_int64] * 3)(compiled_parts(program.code)["draw"])
+    draw(call.record.ctypes.data, *(row.ctypes.data for row in rows), lanes, 0, 0)
     assert ((rows[2] >= 0) & (rows[2] <= trials) & (rows[2] % 1 == 0) & (rows[0] + rows[2] == trials)).all()
     return rows[2]
 

@@ -1,6 +1,7 @@
 """The command line. Results go to standard output; progress, warnings and errors go to standard error."""
 
 import io
+import os
 import sys
 import warnings
 
@@ -30,11 +31,13 @@ def main(args: list[str] | None = None) -> None:
     """Exit with 2 for bad input, 1 for a run that failed, and 128 + the signal's number for one that was stopped."""
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
-            stream.reconfigure(errors="replace")  # ± and Δ must not crash an ASCII console
+            # ± and Δ must not crash an ASCII console, nor be lost in a file that Windows would write in a code page.
+            is_chosen = stream.isatty() or "PYTHONIOENCODING" in os.environ
+            stream.reconfigure(encoding=None if is_chosen else "utf-8", errors="replace")
     with warnings.catch_warnings():
         warnings.showwarning = lambda message, *_, **__: click.echo(f"Warning: {message}", err=True)
         try:
-            gpusim.main(args, "gpusim")
+            gpusim.main(args, "gpusim", windows_expand_args=False)  # the * of an expression is no wildcard
         except Error as error:
             click.echo(f"Error: {error}", err=True)
             sys.exit(2 if isinstance(error, ModelError | BackendError) else 1)

@@ -15,6 +15,7 @@ from .._ensemble.engines import choose_engine
 from .._ensemble.options import Hardware, Setup
 from .._errors import Error, check_number
 from .._files import check_writable, replacing, shipped_folder
+from .._filter.api import likelihood
 from .._model.loading import load
 from .._model.model import Model
 from .._planner import calibration
@@ -106,6 +107,25 @@ def _workloads(backends: list[str], seconds: float, say: Callable[[str], None]) 
     return failures
 
 
+def _filter_on_gpu(say: Callable[[str], None]) -> int:
+    """Resampling on a GPU is CuPy's work, which no kernel's self-test covers. Return the number of failures."""
+    reports, fits = shipped_folder("examples") / "data" / "outbreak.csv", []
+    for backend in ("cpu", "cuda"):
+        try:
+            fit = likelihood(
+                _example("outbreak"), reports, 500, replicates=8, method=BINOMIAL.name, dt=1, seed=1, backend=backend
+            )
+        except Exception as error:  # CuPy's errors derive from nothing narrower
+            say(f"FAILED  on {backend}: {error!r}")
+            return 1
+        fits.append((float(fit.log_likelihood), float(fit.standard_error)))
+        say(f"{backend:<4}  log-likelihood {fits[-1][0]:.4f} ± {fits[-1][1]:.4f}")
+    (first, error_1), (second, error_2) = fits
+    agrees = abs(first - second) <= 5 * math.hypot(error_1, error_2)
+    say("They agree." if agrees else "FAILED: they differ.")
+    return int(not agrees)
+
+
 @click.command(epilog=options.example("report --out gpusim-report.txt"))
 @click.option("--out", type=options.FILE, default="gpusim-report.txt", show_default=True, help="The file to write.")
 @click.option("--seconds", type=float, default=0.5, show_default=True, help="The least length of each timed run.")
@@ -126,6 +146,9 @@ def report(out: Path, seconds: float) -> None:
     backends = ["cpu", "cuda"] if has_gpu else ["cpu"]
     say("\n== Workloads")
     failures += _workloads(backends, seconds, say)
+    if has_gpu:
+        say("\n== Particle filter")
+        failures += _filter_on_gpu(say)
     jobs = calibration.calibration_jobs(_example("sis"), _PSI_TIME, 0.01, METHODS, Setup())
     for backend in backends:
         say(f"\n== ψ for SIS on {backend}")

@@ -12,7 +12,7 @@ from typing import Any
 import llvmlite
 import llvmlite.binding as llvm
 
-from .._errors import SimulationError
+from .._errors import BackendError, SimulationError
 from .._files import cache_folder, digest, replacing, source_digest
 from .._program import sampling
 from .._program.code import Code
@@ -73,5 +73,12 @@ def address_of(function: str, precision: str, width: int, code: Code | None = No
                 with contextlib.suppress(SimulationError), replacing(path) as scratch:
                     scratch.write_bytes(image + hashlib.sha256(image).digest())
             library = llvm.JITLibraryBuilder().add_object_img(image).add_current_process().export_symbol(ENTRY)
-            _loaded[key] = library.link(_linker(), name)
+            try:
+                _loaded[key] = library.link(_linker(), name)
+            except RuntimeError as error:
+                raise BackendError(
+                    f"This system would not load gpusim's machine code ({error}). It needs leave to make memory "
+                    "executable, as numba does: on macOS use a Python from python.org, Homebrew or conda, and under "
+                    "SELinux allow execmem."
+                ) from None
         return int(_loaded[key][ENTRY])

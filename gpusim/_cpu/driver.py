@@ -133,6 +133,8 @@ def run_batch(f: Any) -> None:
                 return
             if f.slots[stop] >= 0:
                 invoke(f.routine, f, _OUTPUT)
+                if _any_fault(f):
+                    _note_fault(f, first_lane, f.times[stop])
                 for column in range(0 if f.crew else f.columns):  # a crew writes the results itself
                     source, target = (
                         f.out + column * lanes,

@@ -87,6 +87,7 @@ class Value:
 
     # The binary operators are set below.
     __add__: Any
+    __sub__: Any
     __mul__: Any
     __xor__: Any
     __lt__: Any

@@ -26,6 +26,7 @@ class Control:
     signals: list[int] = field(default_factory=list)
     keeps_partial: bool = True  # whether a signal leads to the result so far, or to an exception
     _follows_ctrl_c: bool = False
+    _is_catching: bool = False
 
     @property
     def time_left(self) -> float:
@@ -50,13 +51,17 @@ class Control:
     @contextlib.contextmanager
     def catching_signals(self) -> Iterator[None]:
         """Let Ctrl-C and SIGTERM ask for a stop, so that they never land in the middle of an update."""
-        main = threading.current_thread() is threading.main_thread()
-        taken = [number for number, usual in _USUAL_HANDLERS.items() if main and signal.getsignal(number) == usual]
+        if self._is_catching or threading.current_thread() is not threading.main_thread():
+            yield
+            return
+        taken = [number for number, usual in _USUAL_HANDLERS.items() if signal.getsignal(number) == usual]
         for number in taken:
             signal.signal(number, self._note)
+        self._is_catching = True
         try:
             yield
         finally:
+            self._is_catching = False
             for number in taken:
                 signal.signal(number, _USUAL_HANDLERS[number])
 

@@ -65,6 +65,8 @@ class Job:
 
     def but(self, **changes: Any) -> "Job":
         """Like `dataclasses.replace`. A variant of the same problem shares its programs."""
+        if all(getattr(self, name) is value for name, value in changes.items()):
+            return self
         shared = self._shared if changes.keys() <= set(VARIANTS) else _Shared()
         return dataclasses.replace(self, **changes, _shared=shared)
 

@@ -1,6 +1,7 @@
 """Labelled results, before they become an xarray Dataset, which is slow to import."""
 
 import json
+from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -26,9 +27,21 @@ class Results:
     attributes: dict[str, str | float]
 
     def to_xarray(self) -> "xarray.Dataset":
+        """With its indexes ready made, a Dataset takes half as long to build, which small calls notice."""
+        import pandas
         import xarray
 
-        return xarray.Dataset(self.variables, self.coordinates, self.attributes)
+        coordinates: dict[Hashable, object] = {}
+        indexes: dict[Hashable, xarray.Index] = {}
+        for name, (dimensions, values) in self.coordinates.items():
+            if dimensions == (name,):
+                index = indexes[name] = xarray.indexes.PandasIndex(
+                    pandas.Index(values, values.dtype, name=name), name, fastpath=True
+                )
+                coordinates |= index.create_variables()
+            else:
+                coordinates[name] = dimensions, values
+        return xarray.Dataset(self.variables, xarray.Coordinates(coordinates, indexes), self.attributes)
 
 
 def quantile_label(level: float) -> str:

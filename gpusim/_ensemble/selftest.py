@@ -77,6 +77,11 @@ _WIDE_LATTICE = {  # four paths of it take 50 to 64 KB, which every GPU since th
     "matrices": {"C": {}},
     **{"initial": {"X": {0: 9, 250: 9}}, "patches": {"lattice": [15, 17]}, "mobility": {"rate": 1}},
 }
+_RANDOM = {  # each of the samplers behind a model's own draws
+    "reactions": ["X -> Y; k * X"],
+    **{"initial": {"X": "NegativeBinomial(90, 0.7)", "Y": "DiscreteNormal(20, 9)"}, "parameters": {"k": 1}},
+    "events": [{"time": 0, "every": 0.25, "set": {"k": "Gamma(3, 0.4)", "Y": "Binomial(Y, Uniform(0, 1))"}}],
+}
 _LEFT = 400 / math.e
 SHORT = [
     Case("binomial steps", _DECAY, "binomial", "steps", "registers", _LEFT),
@@ -92,6 +97,8 @@ _IN_DOUBLE = [
     Case("second-order steps", _DECAY, "binomial2", "steps", "registers", _LEFT),
     Case("time and events, gillespie", _FORCED, "gillespie", "direct", "registers", 10.0),
     Case("time and events, binomial", _FORCED, "binomial", "steps", "registers", 10.0),
+    Case("random draws, gillespie", _RANDOM, "gillespie", "direct", "registers"),
+    Case("random draws, binomial", _RANDOM, "binomial", "steps", "registers"),
     Case("many species", _CHAIN, "gillespie", "direct", "global"),
     Case("patches, gillespie", _PATCHES, "gillespie", "graph", "shared", paths=9),
     Case("patches, binomial", _PATCHES, "binomial", "steps", "global"),

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._errors import ModelError, SimulationError, brief, import_extra
-from .._files import check_writable, replacing
+from .._files import check_writable, move_into_place, remedy_for, replacing
 from .._model.sweep import DRAWS, STATE
 from .._program.code import Program
 from .checkpoint import State
@@ -103,7 +103,7 @@ def _writing(path: Path) -> Iterator[None]:
         yield
     except OSError as error:
         raise SimulationError(
-            f"Cannot write {path}: {error}. Any earlier store is unchanged. Free some space."
+            f"Cannot write {path}: {error}. Any earlier store is unchanged. {remedy_for(error)}"
         ) from None
 
 
@@ -115,8 +115,8 @@ def _publish(path: Path) -> None:
     earlier = path.with_name(path.name + ".earlier")
     if path.exists():
         shutil.rmtree(earlier, ignore_errors=True)
-        path.rename(earlier)
-    _partial(path).rename(path)
+        move_into_place(path, earlier)
+    move_into_place(_partial(path), path)
     shutil.rmtree(earlier, ignore_errors=True)
 
 
