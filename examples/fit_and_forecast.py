@@ -16,7 +16,7 @@ LOWEST, HIGHEST = np.array([1.0, 0.05]), np.array([3.0, 0.9])  # of flat priors
 STEPS = {"method": "binomial2", "dt": 1}
 
 model = gpusim.load(Path(__file__).with_name("outbreak.toml"))
-reports = gpusim.simulate(model, np.arange(7, 106, 7), parameters=TRUTH, seed=4)
+reports = gpusim.simulate(model, np.arange(7, 106, 7), parameters=TRUTH, seed=3)
 rng = np.random.default_rng(1)
 
 

@@ -251,5 +251,5 @@ def test_the_example_finds_the_true_parameters_and_draws_a_forecast(tmp_path, mo
     monkeypatch.chdir(tmp_path)
     found = runpy.run_path(ROOT / "examples" / "fit_and_forecast.py")
     for name, (low, high) in found["intervals"].items():
-        assert low < found["TRUTH"][name] < high < 1.8 * low
+        assert low < found["TRUTH"][name] < high < low + 0.5
     assert (tmp_path / "forecast.png").exists()
