@@ -1,11 +1,11 @@
 """What control variates and `baseline` save, on one thread with warm caches.
 
-python benchmarks/controls.py PYTHON [JOB ...]     the time to a fine error, beside the plan of a release
+python benchmarks/controls.py [PYTHON] [JOB ...]   the time to a fine error, beside a plan without them
 python benchmarks/controls.py --where-they-fail    with and without, where they cannot help
 python benchmarks/controls.py --baseline           a difference, beside two independent estimates
 python benchmarks/controls.py --plot FILE          error against time, with and without
 
-PYTHON is the interpreter of an environment that has a release without them.
+PYTHON is the interpreter of an environment that has a release without them, to compare with too.
 """
 
 import json
@@ -46,20 +46,25 @@ def typical(run: Callable[[int], object], rounds: int = 3) -> float:
     return statistics.median(timed(run, seed)[0] for seed in range(1, rounds + 1))
 
 
-def against_release(python: str, names: tuple[str, ...]) -> None:
-    print_header("job", "error", "release, s", "now, s", "sooner by")
+def against_plain(python: str | None, names: tuple[str, ...]) -> None:
+    print_header("job", "error", "plain, s", "with controls, s", "sooner by", *["release, s", "sooner by"] * bool(python))
     environment = {name: value for name, value in os.environ.items() if name != "PYTHONPATH"}
     for name in names or FINE:
         job = FINE[name]
         path = EXAMPLES / f"{job.example}.toml"
-        command = [python, "-I", "-c", _RELEASE, json.dumps([str(path), *job[1:]])]
-        before = float(subprocess.run(command, env=environment, capture_output=True, check=True).stdout)
+        options = {"parameters": job.parameters, "variance_reduction": False, "seed": 1, **OPTIONS}
+        plain = gpusim.plan(gpusim.load(path), *job[1:4], **options).predicted_time
         now = typical(
             lambda seed, job=job, path=path: gpusim.estimate(
                 gpusim.load(path), *job[1:4], parameters=job.parameters, seed=seed, **OPTIONS
             )
         )
-        print_row(name, job.error, f"{before:.0f}", f"{now:.1f}", f"{before / now:.0f}")
+        cells = [f"{plain:.0f}", f"{now:.1f}", f"{plain / now:.0f}"]
+        if python:
+            command = [python, "-I", "-c", _RELEASE, json.dumps([str(path), *job[1:]])]
+            before = float(subprocess.run(command, env=environment, capture_output=True, check=True).stdout)
+            cells += [f"{before:.0f}", f"{before / now:.0f}"]
+        print_row(name, job.error, *cells)
 
 
 def where_they_fail() -> None:
@@ -124,8 +129,8 @@ def plot(path: Path) -> None:
 @click.option("--plot", "picture", type=click.Path(path_type=Path))
 def main(python: str | None, names: tuple[str, ...], failing: bool, paired: bool, picture: Path | None) -> None:
     print_machine()
-    if python:
-        against_release(python, names)
+    if python or not (failing or paired or picture):
+        against_plain(python, names)
     if failing:
         where_they_fail()
     if paired:

@@ -10,9 +10,9 @@ from support import ROOT
 import gpusim
 from gpusim._cli import main
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(r"(?<!<!-- not run -->\n)^```(python|toml|sh)\n(.*?)^```", re.DOTALL | re.MULTILINE)
-WITH_CODE = [page for page in PAGES if BLOCK.search(page.read_text())]
+WITH_CODE = [page for page in PAGES if BLOCK.search(page.read_text(encoding="utf-8"))]
 
 
 def run_commands(text):
@@ -28,7 +28,7 @@ def test_the_code_of_a_page_runs(page, tmp_path, monkeypatch):
     shutil.copytree(ROOT / "examples", tmp_path / "examples")
     monkeypatch.chdir(tmp_path)
     names = {"__name__": "page"}
-    for language, text in BLOCK.findall(page.read_text()):
+    for language, text in BLOCK.findall(page.read_text(encoding="utf-8")):
         if language == "python":
             exec(text, names)
         elif language == "toml":
@@ -40,7 +40,22 @@ def test_the_code_of_a_page_runs(page, tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_and_scripts_exist(page):
-    text = page.read_text()
+    text = page.read_text(encoding="utf-8")
     targets = [page.parent / target for target in re.findall(r"\]\((?!https?:|#)([^)#]+)", text)]
     targets += [ROOT / target for target in re.findall(r"\b(?:benchmarks|tests|examples|kernels)/[\w./-]+\w", text)]
     assert not [target for target in targets if not target.exists()]
+
+
+def test_each_picture_is_shown_and_has_a_script_that_draws_it():
+    pages = "".join(page.read_text(encoding="utf-8") for page in PAGES)
+    scripts = [*ROOT.glob("benchmarks/*.py"), *ROOT.glob("examples/*.py"), ROOT / "README.md", ROOT / "docs/tutorial.md"]
+    code = re.sub(r"!\[.*\]\(.*\)", "", "".join(script.read_text(encoding="utf-8") for script in scripts))
+    for picture in (ROOT / "docs" / "images").iterdir():
+        assert f"images/{picture.name})" in pages
+        assert re.search(rf"{picture.name}|def {picture.stem}\(", code) or picture.stem in ("psi_sis", "controls"), picture
+
+
+def test_only_what_needs_other_machines_or_runs_the_tests_is_left_out():
+    for page in PAGES:
+        for block in re.findall(r"<!-- not run -->\n```\w+\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL):
+            assert re.search("SLURM|pytest", block), page

@@ -1,0 +1,21 @@
+"""Draws the pictures of the README, the tutorial and the fitting page, by running their own code.
+
+python docs/pictures.py
+"""
+
+import contextlib
+import re
+import runpy
+import shutil
+import tempfile
+from pathlib import Path
+
+ROOT = Path(__file__).resolve().parents[1]
+
+with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+    shutil.copytree(ROOT / "examples", "examples")
+    for page in (ROOT / "README.md", ROOT / "docs" / "tutorial.md"):
+        exec("\n".join(re.findall(r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.S | re.M)), {})
+    runpy.run_path("examples/fit_and_forecast.py")
+    for picture in Path().glob("*.png"):
+        shutil.copy(picture, ROOT / "docs" / "images")
