@@ -47,7 +47,9 @@ def typical(run: Callable[[int], object], rounds: int = 3) -> float:
 
 
 def against_plain(python: str | None, names: tuple[str, ...]) -> None:
-    print_header("job", "error", "plain, s", "with controls, s", "sooner by", *["release, s", "sooner by"] * bool(python))
+    print_header(
+        "job", "error", "plain, s", "with controls, s", "sooner by", *["release, s", "sooner by"] * bool(python)
+    )
     environment = {name: value for name, value in os.environ.items() if name != "PYTHONPATH"}
     for name in names or FINE:
         job = FINE[name]

@@ -48,11 +48,18 @@ def test_links_and_scripts_exist(page):
 
 def test_each_picture_is_shown_and_has_a_script_that_draws_it():
     pages = "".join(page.read_text(encoding="utf-8") for page in PAGES)
-    scripts = [*ROOT.glob("benchmarks/*.py"), *ROOT.glob("examples/*.py"), ROOT / "README.md", ROOT / "docs/tutorial.md"]
+    scripts = [
+        *ROOT.glob("benchmarks/*.py"),
+        *ROOT.glob("examples/*.py"),
+        ROOT / "README.md",
+        ROOT / "docs/tutorial.md",
+    ]
     code = re.sub(r"!\[.*\]\(.*\)", "", "".join(script.read_text(encoding="utf-8") for script in scripts))
     for picture in (ROOT / "docs" / "images").iterdir():
         assert f"images/{picture.name})" in pages
-        assert re.search(rf"{picture.name}|def {picture.stem}\(", code) or picture.stem in ("psi_sis", "controls"), picture
+        assert re.search(rf"{picture.name}|def {picture.stem}\(", code) or picture.stem in ("psi_sis", "controls"), (
+            picture
+        )
 
 
 def test_only_what_needs_other_machines_or_runs_the_tests_is_left_out():

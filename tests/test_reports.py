@@ -112,6 +112,7 @@ def test_a_total_cannot_stand_for_reports_by_patch(read):
     ("times", "cases", "message"),
     [
         ([7, 14, 28, 35], [1, 1, 1, 1], "at t = 28 .* in the 14 before it"),
+        ([1, 2], [None, None], "Every report is a gap"),
         ([30, 37, 44], [1, 1, 1], "at t = 30"),
         (range(1, 7), [None, 1, None, 1, None, 1], "less often than the table has rows"),
     ],

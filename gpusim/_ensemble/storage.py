@@ -55,7 +55,10 @@ def open_last_time(path: Path) -> "xarray.Dataset":
             xarray.open_dataset(path, engine="zarr", consolidated=False) if is_zarr(path) else xarray.open_dataset(path)
         )
     except (OSError, ValueError) as error:
-        raise ModelError(f"Cannot read {path} as paths of gpusim: {str(error).splitlines()[0]}") from None
+        raise ModelError(
+            f"Cannot read {path} as paths of gpusim: {str(error).splitlines()[0].rstrip('.')}. "
+            "Give a file that `run --out` or `likelihood --save-state` wrote."
+        ) from None
     with stored:
         return (stored.isel(time=-1) if "time" in stored.dims else stored).load()
 

@@ -205,5 +205,7 @@ def read_reports(source: object, network: Network, begin: float) -> Reports:
             f"The first report is at {calendar.describe(reports.times[0])}, and the run starts at "
             f"{calendar.describe(begin)}. Drop the earlier reports, or start sooner."
         )
+    if all(np.isnan(series).all() for series in reports.series.values()):
+        warnings.warn("Every report is a gap, so the log-likelihood is 0. Check the table's columns.", stacklevel=4)
     _warn_of_uneven_intervals(reports, network, begin)
     return reports

@@ -79,12 +79,12 @@ class Axis:
         seen: dict[str, Line] = {}
         for label, line in found:
             if not label:
-                raise table.fail(line, f"the {self.noun} has no name.")
+                raise table.fail(line, f"the {self.noun} has no name. Give it one, or remove the row.")
             if label.casefold() in ("total", "totals", "sum") or (self.name != PATCH and label.casefold() == "all"):
                 raise table.fail(line, f"{label!r} looks like a sum of the others. Remove it, or rename it.")
             if label.casefold() in seen:
                 raise table.fail(
-                    line, f"the {self.noun} {label!r} is repeated from line {seen[label.casefold()].number}."
+                    line, f"the {self.noun} {label!r} is repeated from line {seen[label.casefold()].number}. Keep one."
                 )
             seen[label.casefold()] = line
         listed = [label for label, _ in found]

@@ -18,7 +18,7 @@ def check_keys(what: str, spec: Spec, allowed: Sequence[str], required: Sequence
         check_choice(f"key of {what}", key, allowed)
     for key in required:
         if key not in spec:
-            raise ModelError(f"{what} needs the key `{key}`.")
+            raise ModelError(f"The key `{key}` is missing from {what[0].lower()}{what[1:]}. Add it.")
 
 
 def check_flag(name: str, value: object) -> bool:

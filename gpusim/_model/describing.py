@@ -1,8 +1,11 @@
 """A model in words: what it is made of, and how its file was read."""
 
+import re
+
 import numpy as np
 
 from .._display import Block, Grid, first_few
+from .checks import as_list
 from .value import Schedule, Value
 from .written import Written
 
@@ -33,13 +36,23 @@ def _law(spec: str | dict[str, object]) -> str:
     return spec if isinstance(spec, str) else ", ".join(f"{key} {value}" for key, value in spec.items())
 
 
+def _time(written: Written, text: object) -> str:
+    """An event's dates were turned into days when it was read."""
+    is_number = re.fullmatch(r"[0-9]{1,6}(\.[0-9]*)?", str(text))
+    return written.context.calendar.describe(float(str(text))) if is_number else str(text)
+
+
 def _events(written: Written) -> list[str]:
     lines = []
-    for event, spec in zip(written.events, written.event_specs, strict=True):
-        repeats = "".join(f", {key} {spec[key]}" for key in ("every", "until") if key in spec)
+    for spec in written.event_specs:
+        times = spec["time"] if isinstance(spec.get("time"), list) else [spec.get("time")]
+        when = f"at {', '.join(first_few([_time(written, x) for x in as_list('time', times)], 3))}"
+        when = f"when {spec['when']}" if "when" in spec else when
+        when += f", every {spec['every']}" if "every" in spec else ""
+        when += f", until {_time(written, spec['until'])}" if "until" in spec else ""
         parts = [part for key in ("let", "set") if isinstance(part := spec.get(key), dict)]
         actions = ", ".join(f"{name} = {value}" for part in parts for name, value in part.items())
-        lines.append(f"{event.text.removeprefix('the event ')}{repeats}: {actions}")
+        lines.append(f"{when}: {actions}")
     return lines
 
 

@@ -56,7 +56,7 @@ def _from_toml(text: str, folder: Path) -> Model:
     try:
         spec = tomllib.loads(text)
     except (ValueError, RecursionError) as error:
-        raise ModelError(f"This is not valid TOML: {error}.") from None
+        raise ModelError(f"This is not valid TOML: {error}. Correct it there; text needs quotation marks.") from None
     if (version := spec.pop("format", FORMAT)) not in range(1, FORMAT + 1):
         raise ModelError(
             f"The file has format {brief(version)}, and this gpusim reads formats up to {FORMAT}. Upgrade gpusim."

@@ -204,10 +204,10 @@ def read_matrix(what: str, spec: Mapping[str, Any], axis: Axis, folder: Path) ->
     elif "links" in spec:
         links = spec["links"]
         if not isinstance(links, list | tuple) or any(not isinstance(x, list | tuple) or len(x) != 3 for x in links):
-            raise ModelError(f"The links of {what} must be [origin, destination, value] triples, not {brief(links)}.")
+            raise ModelError(f"{what} needs [origin, destination, value] triples as its links, not {brief(links)}.")
         values = number_array(what, [link[2] for link in links])
         if values.ndim != 1:
-            raise ModelError(f"Each link of {what} needs one number as its value.")
+            raise ModelError(f"{what} needs one number as the value of each link.")
         matrix = _from_links([(a, b, value, what) for (a, b, _), value in zip(links, values, strict=True)], axis, spec)
     elif isinstance(spec.get("matrix"), str):
         check_choice("matrix by name", spec["matrix"], ["next"])

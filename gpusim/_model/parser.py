@@ -140,7 +140,7 @@ class _Parser:
             self.expect(")")
         elif kind == "number":
             if math.isinf(float(text)):
-                raise self.fail("the number is too large.")
+                raise self.fail("the number is too large. The most is about 1e308.")
             self.position += 1
             value = number(float(text))
         elif kind == "date" or (kind == "text" and re.fullmatch(r"[0-9][-0-9/. T:]{5,}", text[1:-1])):

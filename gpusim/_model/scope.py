@@ -140,7 +140,7 @@ class Scope:
                 "Let an event draw into a parameter, and follow that."
             )
         if part.op == Op.VAR:
-            raise ModelError(f"In {what}: var(...) can only be the whole of a quantity to estimate.")
+            raise ModelError(f"In {what}: var(...) can only be the whole of a quantity to estimate, as in var(I / N).")
         return part.with_args(args)
 
     def _refuse_bare_axes(self, parts: Sequence[Node], what: str) -> None:
@@ -150,11 +150,13 @@ class Scope:
     def positions(self, index: Sequence[tuple[str | None, str]], what: str) -> Positions:
         """`index` holds (axis or None, label)."""
         if not self.axes:
-            raise ModelError(f"A patch is named in {what}, but the model has no `patches`.")
+            raise ModelError(f"A patch is named in {what}, but the model has no `patches`. Add them, or drop [...].")
         found = {name: self.axes.named(name, what).index(label, what) for name, label in index if name}
         for label in [label for name, label in index if not name]:
             if not self.axes.without(found):
-                raise ModelError(f"In {what}, there are more labels in [...] than the model has axes.")
+                raise ModelError(
+                    f"In {what}, there are more labels in [...] than the model has axes. Give one an axis."
+                )
             axis = self.axes.holding([label], what, self.axes.without(found))
             if axis.find(label) is None and len(self.axes) > 1:
                 axis = self.axes.holding([label], what)  # it is unknown, or else its axis is named twice

@@ -221,7 +221,8 @@ class StartReader:
             for along, length in zip(varied.along, varied.array.shape, strict=False):
                 if lengths.setdefault(along, length) != length:
                     raise ModelError(
-                        f"{name!r} in `start` has {length} values along {along!r}, and others have {lengths[along]}."
+                        f"{name!r} in `start` has {length} values along {along!r}, and others have {lengths[along]}. "
+                        "Give all as many."
                     )
         for name, varied in self.swept.items():
             (along,), length = varied.along, len(varied.array)

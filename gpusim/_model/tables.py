@@ -237,10 +237,12 @@ class Table:
         values = []
         for line, column in cells:
             if not valid.fullmatch(cell := line.cells[column]):
-                raise self.fail(line, f"cannot read {brief(cell)} with {decimal!r} as the decimal mark.")
+                raise self.fail(
+                    line, f"cannot read {brief(cell)} with {decimal!r} as the decimal mark. Use one mark throughout."
+                )
             values.append(float(re.sub(group, "", cell).replace(",", ".")))
             if abs(values[-1]) == float("inf"):
-                raise self.fail(line, f"{brief(cell)} is too large.")
+                raise self.fail(line, f"{brief(cell)} is too large for a number. Correct it.")
         return values
 
     def _decimal_mark(self, cells: Sequence[tuple[Line, int]]) -> str:

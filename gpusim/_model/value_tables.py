@@ -103,7 +103,9 @@ def from_table(name: str, what: str, spec: Spec, context: Context) -> Value:
     axes = context.axes
     check_keys(what, spec, (*FILE_KEYS, "column", PATCH, *axes.names, *_TIME_KEYS))
     if PATCH in spec and PATCH not in axes.names:
-        raise ModelError(f"{what} is given by patch, but the model has no `patches`.")
+        raise ModelError(
+            f"{what} is given by patch, but the model has no `patches`. Add them, or drop the key `patch`."
+        )
     table = Table(spec, context.folder)
     is_one_row = "rows" in spec and len(table.lines) == 1 and not spec.keys() & {*_TIME_KEYS, *axes.names}
     if is_one_row and ("column" in spec or table.find([name, "value"]) is not None or not axes):

@@ -37,7 +37,8 @@ def align(what: str, array: "xarray.DataArray", context: Context) -> tuple[Names
             values = values.take(np.argsort(order), position)
         elif values.shape[position] != len(axis):
             raise ModelError(
-                f"{what} has {values.shape[position]} values along {name!r}, for {len(axis)} {axis.plural}."
+                f"{what} has {values.shape[position]} values along {name!r}, for {len(axis)} {axis.plural}. "
+                "Give one value each."
             )
         else:
             axis.check_positional(what)
@@ -165,7 +166,8 @@ class _Reader:
             return self.read(what, dict(array.to_series().items()) if others[0] in array.coords else values, free)
         known = ", ".join(self.axes.names) or "none"
         raise ModelError(
-            f"{what} has the dimension {others[0]!r}, which is not time or an axis of the model ({known})."
+            f"{what} has the dimension {others[0]!r}, which is not time or an axis of the model ({known}). "
+            "Rename it, or select one of its values."
         )
 
     def _pandas(self, what: str, table: "pandas.Series | pandas.DataFrame", free: Names) -> Value:

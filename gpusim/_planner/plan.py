@@ -144,7 +144,9 @@ class Plan:
                     raise ModelError(f"Its {name} was edited, so its error would not hold. Make a new plan")
             return cls._from_spec(spec)
         except (ValueError, KeyError, TypeError, RecursionError, zlib.error) as error:
-            raise ModelError(f"Cannot read {path} as a gpusim plan: {error}.") from None
+            remedy = "" if isinstance(error, ModelError) else " Give a file that Plan.save or --save-plan wrote."
+            cause = f"it has no {error}" if isinstance(error, KeyError) else str(error).rstrip(".")
+            raise ModelError(f"Cannot read {path} as a gpusim plan: {cause}.{remedy}") from None
 
     def run(
         self,

@@ -15,6 +15,7 @@ from .spreads import PATHS, TIME, Spread
 
 _MOST_PANELS, _MOST_IN_A_GRID = 12, 24
 _MOST_COLOURED, _NAMED_OF_MANY = 8, 5  # curves in a panel
+_OTHERS = "the other"
 
 
 class Series(NamedTuple):
@@ -64,9 +65,9 @@ def _when(values: xarray.DataArray) -> np.ndarray:
 
 def _draw_spread(ax: Axes, spread: Spread, colour: str, label: str, *, is_alone: bool) -> None:
     when = _when(spread.centre)
-    for low, high in spread.bands if is_alone else spread.bands[:1]:
+    for low, high in spread.bands:
         if len(when) > 1:
-            ax.fill_between(when, low.values, high.values, color=colour, alpha=0.2 if is_alone else 0.15, linewidth=0)
+            ax.fill_between(when, low.values, high.values, color=colour, alpha=0.2 if is_alone else 0.12, linewidth=0)
         else:
             ax.vlines(when, low.values, high.values, color=colour, alpha=0.3, linewidth=8)
     if is_alone and spread.paths is not None:
@@ -94,7 +95,7 @@ def _draw_panel(ax: Axes, members: Sequence[Series]) -> None:
         if count > _MOST_COLOURED:
             places = series.places(groups, _NAMED_OF_MANY)[0]
             lines = series.spread.centre.transpose(TIME, ...).values.reshape(-1, count)
-            label = f"the other {count - len(places):,}"
+            label = f"{_OTHERS} {count - len(places):,}"
             ax.plot(_when(series.spread.centre), lines, color="0.75", linewidth=0.5, zorder=1)[0].set_label(label)
         prefix = [series.name] * (len(members) > 1)
         curves += [(series.at(place), ", ".join(filter(None, [*prefix, series.label(place)]))) for place in places]
@@ -147,8 +148,10 @@ def plot_series(everything: Sequence[Series], by: Sequence[str] | None, axes: Se
         _draw_panel(canvas, members)
         canvas.set_title(plain(title), fontsize="medium")
         labels = canvas.get_legend_handles_labels()[1]
-        if labels and labels not in legends:
-            canvas.legend(frameon=False, fontsize="small", loc="upper left" if len(canvas.lines) > 50 else "best")
+        if any(label.startswith(_OTHERS) for label in labels):  # they leave no room inside, and differ by panel
+            canvas.legend(frameon=False, fontsize="x-small", loc="upper center", bbox_to_anchor=(0.5, -0.22), ncols=2)
+        elif labels and labels not in legends:
+            canvas.legend(frameon=False, fontsize="small", loc="best")
             legends.append(labels)
     if ax is None:
         first = everything[0]

@@ -95,5 +95,5 @@ def read_document(sbml: ModuleType, text: str) -> "libsbml.SBMLDocument":
         if not _is_harmless(sbml, error):
             raise ModelError(f"This is not valid SBML (line {error.getLine()}): {' '.join(error.getMessage().split())}")
     if document.getModel() is None:
-        raise ModelError("The SBML file holds no model.")
+        raise ModelError("The SBML file holds no model. Export it again.")
     return document

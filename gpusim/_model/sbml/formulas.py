@@ -51,7 +51,10 @@ def number(value: float, what: str = "A number") -> Formula:
 
 def _made(text: str, op: str, args: Sequence[Formula]) -> Formula:
     if len(text) > MAX_LENGTH:
-        raise ModelError(f"A formula, with its functions written out, is over the limit of {MAX_LENGTH:,} characters.")
+        raise ModelError(
+            f"A formula, with its functions written out, is over the limit of {MAX_LENGTH:,} characters. "
+            "Name its parts in assignment rules."
+        )
     return Formula(text, op, args, any(arg.moves for arg in args))
 
 
