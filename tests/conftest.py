@@ -1,3 +1,4 @@
+import collections
 import contextlib
 import os
 import shutil
@@ -61,3 +62,30 @@ def precision(request):
 def tabled(monkeypatch):
     """Send every well-mixed model, however small, through the engines for large networks."""
     monkeypatch.setattr("gpusim._program.mass_action.TABLES_ABOVE", 0)
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Most of the time goes into compiling each model for each back end, method and precision.
+
+    So where a test has several parameters, the usual run takes each value of each at least once, and the other
+    combinations are marked slow.
+    """
+    families = collections.defaultdict(list)
+    for item in items:
+        is_set_apart = item.get_closest_marker("gpu") or item.get_closest_marker("slow")
+        if hasattr(item, "callspec") and not is_set_apart:
+            families[item.path, item.originalname].append(item)
+    for family in families.values():
+        values = {item: {(name, repr(value)) for name, value in item.callspec.params.items()} for item in family}
+        if not any({"backend", "method", "precision"} & item.callspec.params.keys() for item in family):
+            continue
+        uses = collections.Counter()
+        while family:
+            best = min(family, key=lambda item: sorted(uses[value] for value in values[item]))
+            if all(uses[value] for value in values[best]):
+                break
+            uses.update(values[best])
+            family.remove(best)
+        for item in family:
+            item.add_marker(pytest.mark.slow)

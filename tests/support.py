@@ -27,6 +27,10 @@ def need(condition, reason):
         (pytest.fail if os.environ.get("GPUSIM_REQUIRE_ALL") else pytest.skip)(reason)
 
 
+def slow_if(is_slow, value):
+    return pytest.param(value, marks=[pytest.mark.slow] if is_slow else [])
+
+
 def shared(name):
     need((DATA / name).exists(), f"../shared/data/{name} is absent")
     return DATA / name

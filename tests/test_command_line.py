@@ -6,7 +6,7 @@ import sys
 
 import pytest
 import xarray as xr
-from support import ROOT, Z, command
+from support import ROOT, Z, command, slow_if
 
 from gpusim._cli import main
 from gpusim._cli.reporting import Workload
@@ -61,7 +61,7 @@ def test_run_writes_paths_and_a_plot(call, tmp_path, out):
     assert found["quantities"]["I at beta = 4"]["mean"] == pytest.approx(stored["I"].sel(beta=4, time=2).mean())
 
 
-@pytest.mark.parametrize("name", ["age_seir", "regions", "gene_circuit"])
+@pytest.mark.parametrize("name", [slow_if(True, "age_seir"), slow_if(True, "regions"), "gene_circuit"])
 def test_the_commands_in_an_example_work(call, name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     text = (ROOT / "examples" / f"{name}.toml").read_text()
@@ -112,6 +112,7 @@ def test_bad_input_exits_with_two_and_one_message(call, arguments, message):
     assert message in captured.err and captured.err.count("Error") == 1 and not captured.out
 
 
+@pytest.mark.slow
 def test_two_processes_fill_one_cache_and_a_damaged_entry_is_rebuilt(tmp_path):
     arguments = [sys.executable, "-X", "importtime", "-m", "gpusim", "run", SIS, "--time", "1", "--seed", "1"]
     options = {"env": os.environ | {"GPUSIM_CACHE_DIR": str(tmp_path)}, "stdout": subprocess.PIPE, "text": True}

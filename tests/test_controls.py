@@ -127,6 +127,7 @@ def test_controls_serve_patches_events_sweeps_and_several_observables(eager, met
     assert gain_of(result) > 10
 
 
+@pytest.mark.slow
 def test_controls_serve_strata_stages_and_a_peak(eager):
     model = gpusim.Model(
         ["S -> E; 0.3 * S * (C @ (I / 50000))", "onset: E -> I; E / 3", "I -> R; I / 5"],

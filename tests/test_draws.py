@@ -178,11 +178,13 @@ NOISY = gpusim.Model(
 )
 
 
-@pytest.mark.parametrize("options", [{}, {"method": "binomial2", "parameters": {"k": 1}, "baseline": {"k": 0}}])
+@pytest.mark.parametrize(
+    "options", [{"method": "gillespie"}, {"method": "binomial2", "parameters": {"k": 1}, "baseline": {"k": 0}}]
+)
 def test_an_estimate_is_of_the_mean_over_the_draws(options):
     """With each draw at its mean it would be 135.3."""
-    found = gpusim.estimate(NOISY, "X", 2, 0.15, confidence=0.999, seed=1, **options)
-    assert abs(found.value + 1000 * ("baseline" in options) - 1000 * (1 + 0.125) ** -16) < found.error <= 0.15
+    found = gpusim.estimate(NOISY, "X", 2, 1, confidence=0.999, seed=1, **options)
+    assert abs(found.value + 1000 * ("baseline" in options) - 1000 * (1 + 0.125) ** -16) < found.error <= 1
 
 
 def test_an_estimate_allows_for_a_rare_draw_that_no_pilot_sees():

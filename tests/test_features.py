@@ -227,7 +227,7 @@ def test_new_values_and_sizes_compile_nothing(method):
         gpusim.simulate(model, [0.01], 1, parameters=parameters, backend="cpu", **how(method, 0.01))
         return len(compiling._loaded)
 
-    assert lattice(10) == lattice(100, beta=0.3, m=2)
+    assert lattice(20) == lattice(100, beta=0.3, m=2)  # both are large enough to be split
     assert lattice(3, beta=[1, 2]) == lattice(4, beta=[1, 2, 3, 4])
 
 
@@ -258,6 +258,7 @@ def new_york_ode(time):
     return 1 - end.sum() / people.sum()
 
 
+@pytest.mark.slow
 def test_new_york_loads_as_it_is_and_keeps_its_people():
     model = new_york(shared("new-york"))
     paths = gpusim.simulate(model, [0, 100, 200], 32, method="binomial", dt=0.25, seed=1)

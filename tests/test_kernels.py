@@ -8,7 +8,7 @@ import subprocess
 import sys
 
 import pytest
-from support import ROOT, example, need
+from support import ROOT, example, need, slow_if
 
 import gpusim
 from benchmarks import kernel_resources, ptx_counts
@@ -126,12 +126,14 @@ def problems(name):
     return [problem for _, problem in run_cases(CudaBackend(*find_devices()), [c for c in FULL if c.name == name])]
 
 
-@pytest.mark.parametrize(
-    "case", [pytest.param(case, id=case.name, marks=[pytest.mark.slow] * (case.precision == "single")) for case in FULL]
-)
+ONE_OF_EACH_KERNEL = ["binomial steps", "random draws, gillespie", "Gillespie, 4 lanes", "split paths, binomial"]
+ONE_OF_EACH_KERNEL += ["tables, shared memory"]
+
+
+@pytest.mark.parametrize("case", [slow_if(case.name not in ONE_OF_EACH_KERNEL, case.name) for case in FULL])
 def test_the_ptx_that_nvrtc_emits_passes_the_selftest(nvrtc, emulate, case):
     emulate(ptx=True, falling=True)
-    assert problems(case.name) == [None]
+    assert problems(case) == [None]
 
 
 PLANTED = [
@@ -144,7 +146,7 @@ PLANTED = [
     ("Gillespie, one lane", "d = rotate(d, 45)", "d = rotate(d, 44)"),
     ("time and events, gillespie", "        watch(path);\n        if (!fires", "        if (!fires"),
     ("random draws, binomial", "spare / fabs(shape)", "spare"),
-    ("Gillespie, 4 lanes", "target -= before;", ""),
+    ("patches, gillespie", "target -= before;", ""),
     ("patches, gillespie", "link += options / 2", "link += 1"),
     ("patches, gillespie", "site ? destination : cell", "cell"),
     ("patches, binomial", "arrive(targets[2], real(seconds - both))", "arrive(targets[1], real(seconds - both))"),

@@ -20,7 +20,7 @@ MEANINGS = {
     **{"7 % X": 1, "mod(-7, X)": 2, "1 < X < 2": 0, "1 < X <= 3": 1, "not X == 3 or X > 2": 1, "X and 0": 0},
     **{"!(X != 3) && true": 1, "if(X > 5, 1, 2)": 2, "min(X, 2, 5) + max(X, 4)": 6, "round(X / 2)": 2, "t * X": 6},
     **{"(X > 1) + (X > 2)": 2, "pow(X, 0.5)": math.sqrt(3), "ln(X * e) * pi": (1 + math.log(3)) * math.pi},
-    **{f"{op.value}(X / 4)": getattr(np, op.value)(0.75) for op in FUNCTIONS},
+    **{f"{op.value}(X / 4)": getattr(math if hasattr(math, op.value) else np, op.value)(0.75) for op in FUNCTIONS},
 }
 
 

@@ -106,6 +106,7 @@ def wait_for_progress(process, path):
         time.sleep(0.005)
 
 
+@pytest.mark.slow
 def test_twenty_kills_change_nothing(tmp_path):
     path, rng = tmp_path / "run.ckpt", np.random.default_rng(1)
     arguments = ["run", "examples/sis.toml", "--time", 20, "--points", 3, "--seed", 1, "--threads", 1, "-n", 60_000]
@@ -181,6 +182,6 @@ def test_a_cluster_that_loses_a_worker_gives_the_same_statistics(client, monkeyp
         if 200 < done < 20_000 and victims:
             os.kill(victims.pop(), signal.SIGKILL)
 
-    monkeypatch.setattr(dispatch._Bar, "show", kill_one)
+    monkeypatch.setattr(dispatch.Bar, "show", kill_one)
     found = gpusim.summarize(example("sis"), [20], 20_000, seed=1, client=client)
     assert not victims and found.equals(expected)

@@ -133,7 +133,7 @@ def test_the_selftest_has_each_kernel_in_each_memory_and_precision(emulate):
     for case in FULL:
         job, backend = job_and_backend(case, gpu)
         layout = backend.layout(job.program(backend), gpu.devices[0])
-        assert layout.kernel == case.kernel and layout.memory.endswith(case.memory.split()[-1]), case.name
+        assert layout.kernel == case.kernel and layout.memory == case.memory, case.name
         assert cases_for(layout, case.precision)
         layouts.add((layout.kernel, layout.memory, case.precision))
     kinds = [*itertools.product(["steps", "direct"], ["registers", "global"]), ("split", "global")]
@@ -145,9 +145,10 @@ def test_arguments_are_checked_against_the_kernel(emulate):
     cupy, signature = emulate(), Signature(moments_source(), "moments")
     with cupy.cuda.Device(0):
         doubles, floats = cupy.zeros(4, np.float64), cupy.zeros(4, np.float32)
+        strided = doubles[::2]
     good = {"source": doubles, "merged": doubles, "rows": 1, "row_length": 4, "skip": 0, "pairs": 2, "count": 2}
     assert signature.pack(good).nbytes == 56
-    for wrong in ({"source": floats}, {"source": np.zeros(4)}, {"source": doubles[::2]}, {"rows": 1.5}, {"extra": 1}):
+    for wrong in ({"source": floats}, {"source": np.zeros(4)}, {"source": strided}, {"rows": 1.5}, {"extra": 1}):
         with pytest.raises(TypeError, match="argument"):
             signature.pack(good | wrong)
 

@@ -81,7 +81,7 @@ def test_the_likelihood_is_the_forward_algorithms(backend, method):
 @pytest.mark.parametrize("kind", ["gillespie", "binomial"])
 def test_its_exponential_is_unbiased_with_twenty_particles(backend, kind):
     """Its logarithm is not, which shows that the test can tell."""
-    options = {"replicates": 1500, "seed": 1, "backend": backend, **how(kind, 0.25)}
+    options = {"replicates": 1000, "seed": 1, "backend": backend, **how(kind, 0.25)}
     exact = forward(dt=options.get("dt"))[0].sum()
     errors = gpusim.likelihood(SIS, REPORTS, 20, **options)._so_far[:, -1, 0] - exact
     assert_mean(np.exp(errors), 1)

@@ -158,7 +158,7 @@ def test_a_larger_network_compiles_nothing_more(method):
         print_model(job_of(model, {"z": "S1"}, [1], **how(method, 0.1)).program(CpuBackend(1)).code)
         for model in (small, large)
     ]
-    assert len(sources[1]) < 1.1 * len(sources[0])
+    assert len(sources[1]) < 1.3 * len(sources[0])  # for 13 times the reactions; a row has room for the widest rate
 
 
 def test_a_bad_law_among_the_rows_is_reported(tabled, backend):

@@ -32,7 +32,7 @@ def test_sigterm_saves_the_work_and_then_ends_the_process(tmp_path):
     ended = script(
         """
         from gpusim._ensemble import dispatch
-        dispatch._Bar.show = lambda _, done: done and signal.raise_signal(signal.SIGTERM)
+        dispatch.Bar.show = lambda _, done: done and signal.raise_signal(signal.SIGTERM)
         for _ in range(3):
             gpusim.simulate(sis, [20], 10**6, checkpoint="run.ckpt", out="paths.nc")
             print("went on", flush=True)
@@ -49,7 +49,7 @@ def test_a_pool_can_be_terminated(tmp_path):
         from gpusim._ensemble import dispatch
         context = multiprocessing.get_context("fork")
         running = context.Event()
-        dispatch._Bar.show = lambda _, done: done and running.set()
+        dispatch.Bar.show = lambda _, done: done and running.set()
         def work(_):
             while True:
                 gpusim.summarize(sis, [20], 10**5)
@@ -70,7 +70,7 @@ def press(monkeypatch):
             for _ in range(times if done else 0):
                 signal.raise_signal(signal.SIGINT)
 
-        monkeypatch.setattr(dispatch._Bar, "show", show)
+        monkeypatch.setattr(dispatch.Bar, "show", show)
         monkeypatch.setattr(dispatch, "LONG_RUN", 0 if long else np.inf)
 
     return arm

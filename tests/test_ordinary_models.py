@@ -9,7 +9,7 @@ import warnings
 import numpy as np
 import pytest
 import scipy.stats
-from support import Z, example, job_of
+from support import Z, example, job_of, slow_if
 
 import gpusim
 from benchmarks import families
@@ -102,7 +102,7 @@ def test_a_fault_that_came_only_in_some_seeds(name, method, error):
     assert sum(abs(run.value - truth) <= run.error + doubt for run in runs) >= scipy.stats.binom(16, 0.95).ppf(1e-3)
 
 
-@pytest.mark.parametrize("family", families.FAMILIES)
+@pytest.mark.parametrize("family", [slow_if(name == "second outcome", name) for name in families.FAMILIES])
 def test_a_slice_of_the_generated_models(family):
     for index, case in enumerate(families.draw(family, 7, 2)):
         options = {"parameters": case.sweep, "confidence": 0.95, "method": "binomial2", "seed": index}
@@ -150,6 +150,7 @@ def test_a_small_epidemic_keeps_its_second_order(steady_clock):
         assert plan.method == "binomial2" and plan.pilot["methods"]["binomial2"]["phi"] == 2
 
 
+@pytest.mark.slow
 def test_a_rare_outcome_is_sought_as_long_as_max_time_allows():
     model = Model(["X -> 2 X; X", "X -> ; 1.2 * X"], {"X": 1})
     result = gpusim.estimate(model, "X >= 43", 5, relative_error=0.3, max_time=120, seed=1)

@@ -5,7 +5,7 @@ import math
 import numpy as np
 import pandas as pd
 import pytest
-from support import assert_mean, shared
+from support import assert_mean, shared, slow_if
 
 import gpusim
 from gpusim import ModelError
@@ -52,7 +52,7 @@ def test_dsmts_in_the_kernels(cuda, case, precision):
     assert_passes(case, backend=cuda, precision=precision)
 
 
-@pytest.mark.parametrize("case", CASES)
+@pytest.mark.parametrize("case", [slow_if(case % 6 != 1, case) for case in CASES])
 def test_dsmts_from_tables(case, tabled):
     assert_passes(case)
 

@@ -130,9 +130,9 @@ def gpu_is_present() -> bool:
         cards = [
             path.parent
             for path in Path("/sys/bus/pci/devices").glob("*/vendor")
-            if path.read_text().strip() == "0x10de"
+            if path.read_text(encoding="utf-8").strip() == "0x10de"
         ]
-        return any((card / "class").read_text().startswith("0x03") for card in cards)
+        return any((card / "class").read_text(encoding="utf-8").startswith("0x03") for card in cards)
     return False
 
 

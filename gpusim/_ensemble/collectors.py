@@ -24,7 +24,7 @@ def check_memory(size: float, what: str, remedy: str) -> None:
 
     room = psutil.virtual_memory().available
     limit = Path("/sys/fs/cgroup/memory.max")  # a container's or a batch job's
-    if limit.exists() and (text := limit.read_text().strip()).isdigit():
+    if limit.exists() and (text := limit.read_text(encoding="utf-8").strip()).isdigit():
         room = min(room, int(text))
     if size > 0.9 * room:
         raise SimulationError(

@@ -111,7 +111,15 @@ _IN_DOUBLE = [
     Case("tables, shared memory", _NETWORK, "gillespie", "tabled", "shared", paths=9),
     Case("tables, global memory", _NETWORK, "gillespie", "tabled", "global", paths=9),
 ]
-FULL = [*_IN_DOUBLE, *(case._replace(name=f"{case.name}, single", precision="single") for case in _IN_DOUBLE)]
+
+
+def _in_single(case: Case) -> Case:
+    """Floats take less room, so it takes more cells to pass 48 KB."""
+    model = case.model | {"patches": {"lattice": [17, 18]}} if case.model is _WIDE_LATTICE else case.model
+    return case._replace(name=f"{case.name}, single", model=model, precision="single")
+
+
+FULL = [*_IN_DOUBLE, *map(_in_single, _IN_DOUBLE)]
 _SINGLE_MAY_DIFFER = 0.25  # of the paths; the two round differently, and one changed draw changes all that follows
 
 
