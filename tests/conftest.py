@@ -3,6 +3,7 @@ import contextlib
 import os
 import shutil
 import signal
+import zlib
 
 import emulator
 import hypothesis
@@ -64,28 +65,34 @@ def tabled(monkeypatch):
     monkeypatch.setattr("gpusim._program.mass_action.TABLES_ABOVE", 0)
 
 
+TAKE_TURNS = ("method", "precision", "steps")
+
+
+def usual_ones(family):
+    """Choose few of a test's variants that have each case and each back end, with the other parameters taking turns."""
+    values = {item: [(name, repr(value)) for name, value in item.callspec.params.items()] for item in family}
+    missing = {value for found in values.values() for value in found if value[0] not in TAKE_TURNS}
+    uses, chosen = collections.Counter(), []
+    shuffled = sorted(family, key=lambda item: zlib.crc32(item.name.encode()))
+    while missing or not chosen:
+        best = min(
+            shuffled, key=lambda item: (-len(missing & set(values[item])), sum(map(uses.__getitem__, values[item])))
+        )
+        chosen.append(best)
+        uses.update(values[best])
+        missing -= set(values[best])
+    return chosen
+
+
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """Most of the time goes into compiling each model for each back end, method and precision.
-
-    So where a test has several parameters, the usual run takes each value of each at least once, and the other
-    combinations are marked slow.
-    """
+    """Most of the time goes into compiling each model for each back end, method and precision. So the usual run takes
+    some of those combinations, and the others are marked slow."""
     families = collections.defaultdict(list)
     for item in items:
         is_set_apart = item.get_closest_marker("gpu") or item.get_closest_marker("slow")
-        if hasattr(item, "callspec") and not is_set_apart:
+        if hasattr(item, "callspec") and not is_set_apart and item.callspec.params.keys() & {"backend", *TAKE_TURNS}:
             families[item.path, item.originalname].append(item)
     for family in families.values():
-        values = {item: {(name, repr(value)) for name, value in item.callspec.params.items()} for item in family}
-        if not any({"backend", "method", "precision"} & item.callspec.params.keys() for item in family):
-            continue
-        uses = collections.Counter()
-        while family:
-            best = min(family, key=lambda item: sorted(uses[value] for value in values[item]))
-            if all(uses[value] for value in values[best]):
-                break
-            uses.update(values[best])
-            family.remove(best)
-        for item in family:
+        for item in set(family) - set(usual_ones(family)):
             item.add_marker(pytest.mark.slow)

@@ -106,6 +106,7 @@ def test_a_date_needs_a_start_date():
         gpusim.simulate(Model(["-> X; 1"], **START), ["2020-01-01"])
 
 
+@pytest.mark.slow
 def test_dates_in_flags_and_files(tmp_path):
     (model := tmp_path / "model.toml").write_text(
         'start_date = 2020-02-27\nreactions = ["case: -> X; k"]\nparameters = { k = 100, closing = 2020-03-01 }\n'

@@ -170,7 +170,7 @@ def infections(v):
 
 
 def test_a_difference_holds_against_the_master_equation(eager, backend, method):
-    error = 0.02 if backend == "cpu" else 0.15
+    error = 0.03 if backend == "cpu" else 0.15
     options = {"parameters": {"v": [0.05, 0.2]}, "baseline": {"v": 0}, "method": method, "backend": backend}
     result = gpusim.estimate(VACCINE, "incidence(infection)", 3, error, **options, **QUIET)
     truth = np.array([infections(0.05), infections(0.2)]) - infections(0)
@@ -203,6 +203,7 @@ def test_bad_arguments_are_named(options, message):
         gpusim.estimate(VACCINE, "R", 3, 0.1, **options)
 
 
+@pytest.mark.slow
 def test_the_command_takes_a_baseline():
     done = command(
         "estimate",

@@ -23,6 +23,7 @@ def run_commands(text):
             assert not caught.value.code, line
 
 
+@pytest.mark.slow  # `.ci/run` runs these too
 @pytest.mark.parametrize("page", WITH_CODE, ids=lambda page: page.name)
 def test_the_code_of_a_page_runs(page, tmp_path, monkeypatch):
     shutil.copytree(ROOT / "examples", tmp_path / "examples")

@@ -187,6 +187,7 @@ def test_an_estimate_is_of_the_mean_over_the_draws(options):
     assert abs(found.value + 1000 * ("baseline" in options) - 1000 * (1 + 0.125) ** -16) < found.error <= 1
 
 
+@pytest.mark.slow
 def test_an_estimate_allows_for_a_rare_draw_that_no_pilot_sees():
     event = {"time": 1, "set": {"k": "if(Uniform(0, 1) < 2e-5, 1e6, 10)"}}
     model = gpusim.Model(["-> X; k"], parameters={"k": 10}, events=[event])

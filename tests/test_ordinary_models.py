@@ -96,6 +96,7 @@ def test_a_known_answer_in_the_kernels(name, cuda):
         ("rare import", None, 500),
     ],
 )
+@pytest.mark.slow
 def test_a_fault_that_came_only_in_some_seeds(name, method, error):
     model, observable, when, _, truth, doubt = KNOWN[name]
     runs = [gpusim.estimate(model, observable, when, error, confidence=0.95, method=method, seed=k) for k in range(16)]

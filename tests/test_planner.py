@@ -40,6 +40,7 @@ def test_the_main_job(backend, method):
     assert (result.plan.dt is None) == (result.bias == 0) == (method == "gillespie")
 
 
+@pytest.mark.slow
 def test_the_lattice():
     result = gpusim.estimate(example("seir_lattice"), "sum(I) / 100000", 7.5, 1e-3, seed=1)
     assert_holds(result, 0.04811, 1e-3)

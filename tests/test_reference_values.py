@@ -7,7 +7,17 @@ import pytest
 import scipy.integrate
 import scipy.linalg
 import scipy.stats
-from support import Z, assert_distribution, assert_mean, example, how, master_equation, small_patches, small_seir
+from support import (
+    Z,
+    assert_distribution,
+    assert_mean,
+    example,
+    how,
+    master_equation,
+    slow_if,
+    small_patches,
+    small_seir,
+)
 
 import gpusim
 
@@ -45,6 +55,7 @@ def test_lattice_binomial(precision, m, dt, expected, error):
 
 
 @pytest.mark.parametrize(("method", "n"), [("gillespie", 192), ("binomial2", 1024)])
+@pytest.mark.slow
 def test_lattice_exact_value(method, n):
     assert_mean(final(example("seir_lattice"), "sum(I) / 100000", 7.5, n, **how(method, 0.05)), 0.04811, 0.00011)
 
@@ -145,7 +156,7 @@ ORDER_PROBLEMS = {
 }
 
 
-@pytest.mark.parametrize("problem", ORDER_PROBLEMS)
+@pytest.mark.parametrize("problem", [slow_if(name == "fast mobility", name) for name in ORDER_PROBLEMS])
 def test_binomial2_is_of_order_two(problem):
     model, observable, time, exact, dt, n = ORDER_PROBLEMS[problem]()
     biases, errors = [], []

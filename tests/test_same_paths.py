@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from support import example, how, random_network
+from support import example, how, random_network, slow_if
 
 import gpusim
 
@@ -31,7 +31,7 @@ def test_sizes_of_ensemble(cuda, method, n):
         assert_same(cuda, example("sis"), [0, 0.3], n, team_width=4)
 
 
-@pytest.mark.parametrize("reactions", [1, 8, 31, 33, 1000])
+@pytest.mark.parametrize("reactions", [slow_if(size in (1, 31), size) for size in (1, 8, 31, 33, 1000)])
 @pytest.mark.parametrize("kind", ["gillespie", "binomial"])
 def test_random_networks(cuda, kind, reactions):
     assert_same(
@@ -43,7 +43,7 @@ def test_a_random_network_at_second_order(cuda):
     assert_same(cuda, random_network(10, seed=3), [0.5, 1], 40, method="binomial2", dt=0.2)
 
 
-@pytest.mark.parametrize("width", [1, 2, 4, 8, 16, 32])
+@pytest.mark.parametrize("width", [slow_if(width not in (2, 32), width) for width in (1, 2, 4, 8, 16, 32)])
 def test_every_team_width(cuda, width):
     assert_same(cuda, example("vilar"), [0.2, 0.5], 35, team_width=width)
     assert_same(cuda, random_network(70, seed=1), [0.2], 3, team_width=width)

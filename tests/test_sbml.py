@@ -11,6 +11,7 @@ import gpusim
 from gpusim import ModelError
 
 CASES = range(1, 40)
+SOME_FIRST = [slow_if(case % 3 != 1, case) for case in CASES]
 N = 10_000
 
 
@@ -42,7 +43,7 @@ def assert_passes(case, **options):
     pytest.fail(f"(Z, Y) = {tries}")
 
 
-@pytest.mark.parametrize("case", CASES)
+@pytest.mark.parametrize("case", SOME_FIRST)
 def test_dsmts(case, precision):
     assert_passes(case, precision=precision)
 
@@ -57,7 +58,7 @@ def test_dsmts_from_tables(case, tabled):
     assert_passes(case)
 
 
-@pytest.mark.parametrize("case", CASES)
+@pytest.mark.parametrize("case", SOME_FIRST)
 def test_binomial_steps_converge_on_dsmts(case):
     assert_passes(case, n=2000, method="binomial", dt=0.002)
 

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from support import ROOT, Z, example, spec_of
+from support import ROOT, Z, example, master_equation, spec_of
 
 import gpusim
 from gpusim import Model, ModelError
@@ -57,6 +57,41 @@ def test_checkpoints(stored, monkeypatch):
     assert np.array_equal(summary.sel(statistic="100%"), expected.max("trajectory"))
     result = gpusim.estimate(model, "sum(I)", 2, 1, method="binomial", checkpoint=stored / "estimate.ckpt")
     assert result.complete and result.plan.dt == gpusim.Plan.load(stored / "plan.json").dt
+
+
+@pytest.fixture
+def second(tmp_path):
+    return shutil.copytree(ROOT / "tests" / "stored" / "format-2", tmp_path / "second")
+
+
+@pytest.mark.parametrize("name", ["paths.nc", "paths.zarr", "state.nc"])
+def test_a_run_goes_on_from_results_of_format_2(second, name):
+    model, past = gpusim.load(second / "model.toml"), opened(second / name).isel(time=-1)
+    assert past.attrs["format_version"] == 2 and spec_of(Model(**json.loads(past.attrs["model"]))) == spec_of(model)
+    again = gpusim.simulate(model, [2, 3], start=past, method="binomial", dt=0.5, seed=1).isel(time=0)
+    for key in ("S", "E", "I", "state.W", "state.E.stage2"):
+        assert np.array_equal(again[key], past[key]), key
+
+
+def test_checkpoints_of_format_2(second, monkeypatch):
+    monkeypatch.setattr("gpusim._ensemble.engine.run_range", None)
+    model, expected, options = gpusim.load(second / "model.toml"), opened(second / "paths.nc"), {"method": "binomial"}
+    assert gpusim.simulate(model, [1, 2], 4, dt=0.5, checkpoint=second / "simulate.ckpt", **options).equals(expected)
+    summary = gpusim.summarize(model, [1, 2], 4, dt=0.5, quantiles=[1], checkpoint=second / "summarize.ckpt", **options)
+    assert np.array_equal(summary["I"].sel(statistic="100%"), expected["I"].max("trajectory"))
+    assert gpusim.estimate(model, "sum(I)", 2, 1, checkpoint=second / "estimate.ckpt", **options).complete
+
+
+def test_a_plan_of_format_2_with_controls_and_a_baseline(second):
+    plan = gpusim.Plan.load(second / "plan.json")
+    assert plan.pilot["methods"]["gillespie"]["controls"]["used"]
+    means = [
+        states[:, 0] @ law
+        for k in (2, 1)
+        for states, law in [master_equation([1000], lambda x, k=k: [([-1], k * x[0] ** 2 / 1000)], 1)]
+    ]
+    result = plan.run()
+    assert abs(result.value - (means[0] - means[1])) < Z * result.error <= Z * 0.004
 
 
 def test_a_later_format_is_refused_by_name(stored):

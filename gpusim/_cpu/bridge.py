@@ -115,13 +115,15 @@ def _result_type(function: Callable[..., Any], kinds: tuple[Any, ...]) -> Any:
     """Find what a function returns by tracing it into a module that is thrown away."""
     from numba.core.datamodel import default_manager
 
-    if (function, kinds) not in _result_types:
+    # It does not depend on the model, so a second model is traced only once.
+    key = function, *((kind.precision, kind.width) if isinstance(kind, FrameType) else kind for kind in kinds)
+    if key not in _result_types:
         raw = [default_manager[kind].get_value_type() for kind in kinds]
         scratch = ir.Function(ir.Module(), ir.FunctionType(ir.VoidType(), raw), "scratch")
         builder = ir.IRBuilder(scratch.append_basic_block())
         args = [_wrap(builder, kind, arg) for kind, arg in zip(kinds, scratch.args, strict=True)]
-        _result_types[function, kinds] = _type_of(function(*args))
-    return _result_types[function, kinds]
+        _result_types[key] = _type_of(function(*args))
+    return _result_types[key]
 
 
 def _register(target: Any, function: Callable[..., Any], patterns: list[tuple[Any, ...]], void: bool = False) -> None:

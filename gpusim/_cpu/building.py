@@ -6,6 +6,7 @@ from typing import Any
 import llvmlite.binding as llvm
 import numba
 
+from .._model.expression import few_collections
 from .._program.code import Code
 from . import cells, direct, driver, graph, means, mobility, moments, printer, samplers, split, tabled
 from .bridge import ColumnType, FrameType
@@ -36,7 +37,8 @@ def build(name: str, precision: str, width: int, code: Code | None, machine: llv
     # NUMBA_DISABLE_JIT is for stepping through one's own functions. Ours have no meaning as plain Python.
     disabled, numba.config.DISABLE_JIT = numba.config.DISABLE_JIT, 0  # type: ignore[attr-defined]
     try:
-        compiled = numba.cfunc(signature, error_model="numpy", forceinline=True, _nrt=False)(function)  # type: ignore[call-arg]
+        with few_collections():
+            compiled = numba.cfunc(signature, error_model="numpy", forceinline=True, _nrt=False)(function)  # type: ignore[call-arg]
     finally:
         numba.config.DISABLE_JIT = disabled  # type: ignore[attr-defined]
         printer.CODES.clear()
