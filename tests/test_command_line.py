@@ -6,7 +6,7 @@ import sys
 
 import pytest
 import xarray as xr
-from support import ROOT, Z, command, slow_if
+from support import ROOT, Z, command
 
 from gpusim._cli import main
 from gpusim._cli.reporting import Workload
@@ -61,7 +61,8 @@ def test_run_writes_paths_and_a_plot(call, tmp_path, out):
     assert found["quantities"]["I at beta = 4"]["mean"] == pytest.approx(stored["I"].sel(beta=4, time=2).mean())
 
 
-@pytest.mark.parametrize("name", [slow_if(True, "age_seir"), slow_if(True, "regions"), "gene_circuit"])
+@pytest.mark.parametrize("name", ["age_seir", "regions", "gene_circuit"])
+@pytest.mark.slow
 def test_the_commands_in_an_example_work(call, name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     text = (ROOT / "examples" / f"{name}.toml").read_text()
@@ -70,6 +71,7 @@ def test_the_commands_in_an_example_work(call, name, tmp_path, monkeypatch):
     assert "mean" in printed[0] and "±" in printed[1] and len(list(tmp_path.glob("*.png"))) == 1
 
 
+@pytest.mark.slow
 def test_calibrate_measures_psi(call, tmp_path, backend):
     arguments = ["calibrate", SIS, "--time", 1, "--dt", 0.1, "--seconds", 0.02, "--backend", backend, "--set", "mu=2"]
     found = json.loads(call(*arguments, "--json", "--plot", tmp_path / "psi.png").out)["methods"]

@@ -111,6 +111,7 @@ def test_the_guard_finds_the_other_state_of_a_switch(eager):
     assert plan._evidence.unseen[0] > 400 and plan.n > 3 * 400 / 0.01
 
 
+@pytest.mark.slow
 def test_controls_serve_patches_events_sweeps_and_several_observables(eager, method):
     """First-order reactions, whose means are known exactly."""
     dose = {"time": 1, "set": {"X": "X + 200"}}

@@ -174,6 +174,7 @@ def test_threads_gpus_and_a_cluster_give_the_same_paths_and_statistics(client, e
     assert start(*arguments, "--scheduler", client.scheduler.address).communicate() == start(*arguments).communicate()
 
 
+@pytest.mark.slow
 def test_a_cluster_that_loses_a_worker_gives_the_same_statistics(client, monkeypatch):
     expected = gpusim.summarize(example("sis"), [20], 20_000, seed=1)
     victims = list(client.run(os.getpid).values())[:1]

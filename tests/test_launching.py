@@ -10,7 +10,7 @@ from unittest import mock
 import emulator
 import numpy as np
 import pytest
-from support import ROOT, example, how, need
+from support import ROOT, example, how, need, slow_if
 
 import gpusim
 from gpusim import BackendError
@@ -35,7 +35,9 @@ def gpu_present(monkeypatch, tmp_path):
     monkeypatch.delenv("CUDA_VISIBLE_DEVICES", raising=False)
 
 
-@pytest.mark.parametrize("case", FULL, ids=lambda case: case.name)
+@pytest.mark.parametrize(
+    "case", [slow_if(case.precision == "single", case) for case in FULL], ids=lambda case: case.name
+)
 def test_the_selftest_passes(cuda, case):
     assert dict(run_cases(CudaBackend(*devices.find_devices()), [case])) == {case.name: None}
 

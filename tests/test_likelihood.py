@@ -78,13 +78,14 @@ def test_the_likelihood_is_the_forward_algorithms(backend, method):
     np.testing.assert_allclose(fit.filtered["seen"].sel(statistic="mean"), 0.2 + 0.8 * found.sel(statistic="mean"))
 
 
-@pytest.mark.parametrize("kind", ["gillespie", "binomial"])
-def test_its_exponential_is_unbiased_with_twenty_particles(backend, kind):
+@pytest.mark.parametrize("steps", ["gillespie", "binomial"])
+def test_its_exponential_is_unbiased_with_few_particles(backend, steps):
     """Its logarithm is not, which shows that the test can tell."""
-    options = {"replicates": 1000, "seed": 1, "backend": backend, **how(kind, 0.25)}
+    options = {"replicates": 800, "seed": 1, "backend": backend, **how(steps, 0.25)}
     exact = forward(dt=options.get("dt"))[0].sum()
-    errors = gpusim.likelihood(SIS, REPORTS, 20, **options)._so_far[:, -1, 0] - exact
-    assert_mean(np.exp(errors), 1)
+    for n in (20, 3):
+        errors = gpusim.likelihood(SIS, REPORTS, n, **options)._so_far[:, -1, 0] - exact
+        assert_mean(np.exp(errors), 1)
     assert errors.mean() < -Z * st.sem(errors)
 
 
@@ -157,6 +158,7 @@ def test_a_forecast_and_a_later_filter_go_on_from_the_state(tmp_path):
     assert_mean(forecast["seen"] - 0.8 * forecast["I"], 0.2)
 
 
+@pytest.mark.slow
 def test_parameters_drawn_for_each_particle_follow_their_ancestors():
     prior = np.tile([0.5, 4], 20_000)
     fit = gpusim.likelihood(SIS, REPORTS, parameters=pd.DataFrame({"beta": prior}), seed=1)

@@ -168,6 +168,7 @@ def test_a_user_with_no_home_gets_a_temporary_cache(monkeypatch, tmp_path):
         assert _files.cache_folder("homeless").is_dir() and not list(tmp_path.iterdir())
 
 
+@pytest.mark.slow
 def test_it_compiles_where_numba_is_switched_off(tmp_path):
     text = "print(gpusim.simulate(sis, [1], seed=1)['I'].item())"
     ended = script(text, tmp_path, NUMBA_DISABLE_JIT="1", GPUSIM_CACHE_DIR=str(tmp_path))

@@ -145,6 +145,7 @@ def test_an_epidemic_that_an_event_starts_takes_steps():
     assert gpusim.plan(model, "R / N", 60, 3e-4, seed=1).method == "binomial2"
 
 
+@pytest.mark.slow
 def test_a_small_epidemic_keeps_its_second_order(steady_clock):
     for seed in range(4):
         plan = gpusim.plan(sir(0.3, 0.1, 10_002, 10), "I / N", 45, 1e-4, seed=seed, threads=1)

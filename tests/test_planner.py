@@ -101,6 +101,7 @@ def test_a_method_is_timed_at_its_own_step_before_it_loses(costs):
     assert gpusim.plan(example("sis"), "I / N", time=20, error=1e-4, seed=1, threads=1).method == "binomial2"
 
 
+@pytest.mark.slow
 def test_a_method_that_no_pilot_could_show_to_win_is_not_refined(costs, monkeypatch):
     """First-order steps have a bias here that is lost in the noise of the first runs, so it might be 0."""
     costs(lambda job: 1e-5 / job.dt if job.dt else 10)

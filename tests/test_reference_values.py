@@ -49,6 +49,7 @@ def test_sir(precision):
     [(0.25, 0.25, 0.02872, 8e-5), (0.25, 0.1, 0.03939, 9e-5), (0.25, 0.05, 0.04377, 1e-4)]
     + [(10, 0.25, 0.03154, 9e-5), (10, 0.1, 0.05173, 1.4e-4), (10, 0.05, 0.05881, 1.6e-4)],
 )
+@pytest.mark.slow
 def test_lattice_binomial(precision, m, dt, expected, error):
     options = {"method": "binomial", "dt": dt, "parameters": {"m": m}, "precision": precision}
     assert_mean(final(example("seir_lattice"), "sum(I) / 100000", 7.5, 1024, **options), expected, error)
@@ -172,6 +173,7 @@ def test_binomial2_is_of_order_two(problem):
     assert abs(order - 2) < 0.2
 
 
+@pytest.mark.slow
 def test_reactions_take_four_steps_for_each_of_mobility(backend):
     def run(dt, **patches):
         start = 10**6 // patches.get("patches", 1)

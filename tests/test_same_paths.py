@@ -31,8 +31,9 @@ def test_sizes_of_ensemble(cuda, method, n):
         assert_same(cuda, example("sis"), [0, 0.3], n, team_width=4)
 
 
-@pytest.mark.parametrize("reactions", [slow_if(size in (1, 31), size) for size in (1, 8, 31, 33, 1000)])
+@pytest.mark.parametrize("reactions", [1, 8, 31, 33, 1000])
 @pytest.mark.parametrize("kind", ["gillespie", "binomial"])
+@pytest.mark.slow
 def test_random_networks(cuda, kind, reactions):
     assert_same(
         cuda, random_network(reactions, seed=reactions, species=6 + reactions // 20), [0.1, 0.3], 5, **how(kind, 0.05)

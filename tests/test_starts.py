@@ -69,6 +69,7 @@ def test_the_same_seed_does_not_replay(backend, method):
 
 
 @pytest.mark.parametrize("name", ["past.nc", "past.zarr"])
+@pytest.mark.slow
 def test_a_state_survives_a_file(tmp_path, name):
     options = {"observe": PATHWISE, "seed": 1}
     parameters = {"beta": [1, 1.5], "locked": {"along": "trajectory", "values": [0, 10]}}

@@ -67,6 +67,7 @@ def test_a_rate_reads_other_cells_along_two_axes(backend, method):
     assert_means(found, rates["k"].copy(data=expected * (1 - steps)))
 
 
+@pytest.mark.slow
 def test_ageing_and_commuting_at_rates_by_age(backend, method, precision):
     commuting, by_age = np.array([[0, 1.5], [0.5, 0]]), np.array([0, 1, 0.25])
     model = Model(
