@@ -18,6 +18,7 @@ from .processor import vector_bits
 
 CACHED_UP_TO = 512  # cells whose records and trees fit a second-level cache, so that looking ahead gains nothing
 _BLOCK = 128  # lanes; a small model's block stays in the first-level cache
+_SMALL_ROWS = 24
 _SPARE = 64  # elements after each buffer, since whole vectors may be read past its end
 _Driver = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
 
@@ -73,7 +74,9 @@ def _block_lanes(program: Program, lanes: int) -> int:
         return 1
     block = width
     if code.engine in ("steps", "direct"):
-        wanted = _BLOCK * (8 if code.engine == "direct" else 1) * (2 if code.precision == "single" else 1)
+        # A model that outgrows that cache anyway gains more from fuller rounds of rejection.
+        longer = 8 if code.engine == "direct" else 3 if code.single_rows["real"] > _SMALL_ROWS else 1
+        wanted = _BLOCK * longer * (2 if code.precision == "single" else 1)
         block *= max(1, wanted // (width * max(program.settings["cells"], code.single_rows["real"] // _BLOCK)))
     blocks = -(-lanes // block)
     return width * -(-lanes // (blocks * width))

@@ -32,8 +32,8 @@ def _note_fault(f: Any, first_lane: Any, time: Any) -> None:
 
     The limit goes on: a rate such as X (X − 1) is rightly negative for a fraction, and counts as 0.
     """
-    real = f.real
-    with loop(0, f.live) as lane, when(real[lane] != 0, likely=False), when((lane < f.live) & (f.limit == 0)):
+    real, lanes = f.real, where(_any_fault(f), f.live, 0)
+    with loop(0, lanes) as lane, when(real[lane] != 0, likely=False), when((lane < f.live) & (f.limit == 0)):
         f.slot("live")[0], f.slot("fault_lane")[0] = lane, first_lane + lane
         for name, row in (("fault_code", FAULT), ("fault_cell", FAULT_CELL), ("fault_value", FAULT_VALUE)):
             f.slot(name)[0] = real[f.lanes * row.position + lane]
@@ -44,7 +44,6 @@ def _note_fault(f: Any, first_lane: Any, time: Any) -> None:
             f.slot("live")[0] = 0
 
 
-@traced
 def _any_fault(f: Any) -> Any:
     """Look at 16 lanes at a time: this runs after every step."""
     found = local(f.builder, f.real_element, 16)
@@ -122,8 +121,7 @@ def run_batch(f: Any) -> None:
                     f.after = f.times[stop] if step == steps - 1 else begin + (step + 1) * dt
                     f.salt = mix(f.steps_before[stop - 1] + step)
                     invoke(f.routine, f, _STEP)
-                    if _any_fault(f):
-                        _note_fault(f, first_lane, begin + step * dt)
+                    _note_fault(f, first_lane, begin + step * dt)
                     if f.live == 0 or is_cancelled(f):
                         return
             f.segment = stop
@@ -133,8 +131,7 @@ def run_batch(f: Any) -> None:
                 return
             if f.slots[stop] >= 0:
                 invoke(f.routine, f, _OUTPUT)
-                if _any_fault(f):
-                    _note_fault(f, first_lane, f.times[stop])
+                _note_fault(f, first_lane, f.times[stop])
                 for column in range(0 if f.crew else f.columns):  # a crew writes the results itself
                     source, target = (
                         f.out + column * lanes,

@@ -73,7 +73,7 @@ def labels(job: Job, backend: str, done: int, n: int) -> Results:
     attributes: dict[str, str | float] = {
         "format_version": FORMAT,
         "gpusim_version": __version__,
-        "model": json.dumps(network.written.spec),
+        "model": network.written.spec_as_json,
         "observables": json.dumps(job.quantities),
         "method": job.method,
         "dt": job.dt or 0.0,

@@ -51,12 +51,10 @@ def _statistics(
 ) -> list[np.ndarray]:
     """`values` is (column, point, particle), and the weights of a point add up to 1."""
     mean = (values * weights).sum(axis=2)
-    found = [
-        mean,
-        ((values - mean[:, :, None]) ** 2 * weights).sum(axis=2) ** 0.5,
-        values.min(axis=2),
-        values.max(axis=2),
-    ]
+    squares = values - mean[:, :, None]
+    squares *= squares
+    squares *= weights
+    found = [mean, squares.sum(axis=2) ** 0.5, values.min(axis=2), values.max(axis=2)]
     if levels:
         resampled = values.reshape(values.shape[0], -1).take(ancestors, axis=1).reshape(values.shape)
         ordered = arrays.sort(resampled, axis=2)

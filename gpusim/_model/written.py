@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import json
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -47,6 +48,7 @@ class Written:
     observations: dict[str, Observation]
     observation_specs: dict[str, str | dict[str, object]]
     baseline: dict[str, Value] = dataclasses.field(default_factory=dict)  # where it differs from `parameters`
+    _texts: dict[str, str] = dataclasses.field(default_factory=dict)  # shared by copies with other parameters
 
     @property
     def axes(self) -> Axes:
@@ -70,6 +72,18 @@ class Written:
                 raise ModelError(f"The baseline has one value of {name!r}. Sweep the scenarios in `parameters`.")
         baseline = {name: read_parameter(name, spec, self.context) for name, spec in values.items()}
         return dataclasses.replace(self, baseline=baseline)
+
+    @functools.cached_property
+    def spec_as_json(self) -> str:
+        """Every result records it. A large matrix takes as long to write as one path to run, so that is done once."""
+        if not self._texts:
+            self._texts.update({key: json.dumps(value) for key, value in self.spec.items()})
+        parameters = json.dumps({name: value.to_spec(self.axes) for name, value in self.parameters.items()})
+        return (
+            "{"
+            + ", ".join(f'"{key}": {text}' for key, text in (self._texts | {"parameters": parameters}).items())
+            + "}"
+        )
 
     @functools.cached_property
     def spec(self) -> dict[str, object]:

@@ -44,7 +44,9 @@ class Stepper:
         """Have paths look at their events after a step, or after each piece of it."""
         if self._pieces:
             return self._pieces.around(step)
-        return (*step, assign((NOW, node(Op.AFTER))), *self.watcher.watch) if self.watcher.watch else tuple(step)
+        if not self.watcher.acts_between_stops:
+            return tuple(step)
+        return *step, assign((NOW, node(Op.AFTER))), *self.watcher.watch
 
     def scratch(self, purpose: str, count: int = 1, by_cell: bool = True) -> Row:
         if (purpose, count) not in self._scratch:

@@ -16,10 +16,18 @@ from .lowering import Lowering
 MAX_CASCADE = 100
 
 
-def _level(lowering: Lowering, event: Event) -> Node:
-    """Times that all paths and cells share become a schedule, which costs the same however many they are."""
+def is_scheduled(lowering: Lowering, event: Event) -> bool:
+    """Whether all paths and cells share its times."""
     timing = event.timing
-    if timing is None or not all(lowering.is_constant(root) and not lowering.by_cell(root) for root in timing.roots):
+    return timing is not None and all(
+        lowering.is_constant(root) and not lowering.by_cell(root) for root in timing.roots
+    )
+
+
+def _level(lowering: Lowering, event: Event) -> Node:
+    """Shared times become a schedule, which costs the same however many they are."""
+    timing = event.timing
+    if timing is None or not is_scheduled(lowering, event):
         return event.level
     value = lowering.network.evaluate
     every = None if timing.every is None else float(value(timing.every))

@@ -11,7 +11,7 @@ from .drawing import Occasion, lower_random, repeated_occasion
 from .lowering import Lowering
 from .sums import find_sums, list_sums
 from .trackers import Trackers
-from .triggers import fire_events
+from .triggers import fire_events, is_scheduled
 
 
 class Watcher:
@@ -24,6 +24,8 @@ class Watcher:
         look = (*trackers.update, *fire_events(lowering, alarms, trackers.update))
         next_alarm = alarms.set_next()
         self.alarmed = bool(next_alarm)
+        scheduled = all(is_scheduled(lowering, event) for event in lowering.network.events)
+        self.acts_between_stops = bool(trackers.update or next_alarm) or not scheduled
         self.watch: Routine = (*alarms.twice_at_an_instant(look), *next_alarm)
         self.arrive: Routine = (assign((NOW, node(Op.BEGIN))), *self.watch)
         self.depart: Routine = (assign((alarms.passed, NOW.value)), *self.watch) if alarms.passed else ()

@@ -39,8 +39,8 @@ class DeviceArray(np.lib.mixins.NDArrayOperatorsMixin):
         raise TypeError("Implicit conversion to a NumPy array is not allowed. Use `.get()`.")
 
     def __array_ufunc__(self, ufunc, method, *args, out=(), **options):
-        assert method == "__call__" and not out
-        return self._cupy.on_device(ufunc, *args, **options)
+        assert method == "__call__"
+        return self._cupy.on_device(ufunc, *args, *out, **options)
 
     def __getattr__(self, name):
         if name not in ARRAY_METHODS:
