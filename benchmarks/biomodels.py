@@ -14,10 +14,14 @@ from pathlib import Path
 import click
 import numpy as np
 import roadrunner
+import scipy.integrate
 from timing import print_header, print_machine, print_row
 
 import gpusim
+from gpusim._model.algebra import zero_safe
+from gpusim._model.expression import TIME, evaluate, node, species
 from gpusim._model.model import resolve_run
+from gpusim._model.operations import Op
 
 FOLDER = Path(__file__).resolve().parents[2] / "shared" / "data" / "biomodels"
 PATHS, EVENTS, MOLECULES, AGREED = 16, 2e6, 1e6, 0.02
@@ -31,6 +35,32 @@ def solve(path: Path, horizon: float) -> tuple[list[str], np.ndarray, np.ndarray
     table = np.array(solver.simulate(0, horizon, 201, ["time", *names, *solver.model.getReactionIds()]))
     turnover = np.abs(table[:, 1 + len(names) :]).mean(axis=0).sum() * horizon
     return names, table[40::40, 0], table[40::40, 1 : 1 + len(names)], turnover
+
+
+def cause(path: Path, horizon: float, scale: float) -> str:
+    """Tell a misread file from the effect of whole molecules: solve the model's own rates at a far larger scale."""
+    names, times, amounts, _ = solve(path, horizon)
+    if amounts.min() < -1e-6 * amounts.max():
+        return "the ODE goes below 0"
+    vast = 1e14 / np.abs(amounts).max()
+    network = resolve_run(gpusim.load(path, scale=vast))[0]
+    if network.events:
+        return "it has events, so the cause is not looked into"
+    leaves, rates = [species(name) for name in network.species], [zero_safe(r.rate) for r in network.reactions]
+    changes = np.array([[reaction.change.get(name, 0) for reaction in network.reactions] for name in network.species])
+    every_rate = node(Op.ALL, *rates)
+
+    def drift(time: float, counts: np.ndarray) -> np.ndarray:
+        known = {TIME: np.array(time), **dict(zip(leaves, counts.clip(0), strict=True))}
+        evaluate(every_rate, lambda part, _: 0 if part is every_rate else network.evaluate(part), known)
+        return changes @ np.array([known[rate] + 0 * counts[0] for rate in rates])
+
+    first = [float(network.evaluate(network.initial[name])) for name in network.species]
+    solved = scipy.integrate.solve_ivp(drift, (0, horizon), first, "BDF", times, vectorized=True, rtol=1e-7, atol=1e-2)
+    ours = dict(zip(network.species, solved.y / vast, strict=True))
+    pairs = [(ours[name], expected) for name, expected in zip(names, amounts.T, strict=True) if name in ours]
+    gap = max(np.abs(a - b).max() / max(np.abs(b).max(), 100 / scale) for a, b in pairs)
+    return "its rates give the same ODE, so this is noise" if gap < AGREED else f"ITS RATES DIFFER by {gap:.2g}"
 
 
 def compare(path: Path) -> tuple[str, ...]:
@@ -62,7 +92,7 @@ def compare(path: Path) -> tuple[str, ...]:
                 gaps[name] = (np.abs(mean - expected) - 4 * sem - 1).max() / max(np.abs(expected).max(), 100)
         worst = max(gaps, key=gaps.__getitem__, default="")
         gap = max(gaps.get(worst, 0), 0)
-        verdict = "agrees" if gap < AGREED else f"differs in {worst}"
+        verdict = "agrees" if gap < AGREED else f"differs in {worst}: {cause(path, horizon, scale)}"
         return f"{horizon:g}", f"{scale:.3g}", f"{gap:.3f}", verdict
     return "", "", "", problem
 
