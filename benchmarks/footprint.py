@@ -36,10 +36,10 @@ def start_up() -> None:
     for method, step in (("gillespie", None), ("binomial", 0.01)):
         with tempfile.TemporaryDirectory() as os.environ["GPUSIM_CACHE_DIR"]:
             seconds = cost("-c", f"{first}method={method!r}, dt={step})")[0]
-        print_row(f"first call for SIS, compiling {method}", f"{seconds:.1f} s", "10 s")
+        print_row(f"first call for SIS, compiling {method}", f"{seconds:.1f} s")
     os.environ.pop("GPUSIM_CACHE_DIR")
     small = "-m", "gpusim", "estimate", SIS, "--observe", "I / N", "--time", 20, "--error", 1e-3
-    print_row("a small `gpusim estimate`, warm", f"{sorted(cost(*small)[0] for _ in range(5))[2]:.2f} s", "2 s")
+    print_row("a small `gpusim estimate`, warm", f"{sorted(cost(*small)[0] for _ in range(5))[2]:.2f} s")
 
 
 def memory(folder: Path) -> None:
@@ -47,10 +47,10 @@ def memory(folder: Path) -> None:
     summary = call + "summarize(model, numpy.linspace(0, 0.2, 21), {})"
     cost("-c", summary.format(1))
     small, large = (cost("-c", summary.format(n))[1] for n in (10**6, 10**7))
-    print_row("`summarize`, 10⁶ and 10⁷ paths", f"{small:.0f} and {large:.0f} MB", "500 MB, within 10 %")
+    print_row("`summarize`, 10⁶ and 10⁷ paths", f"{small:.0f} and {large:.0f} MB")
     stream = f"simulate(model, numpy.linspace(0, 1, 1000), 250_000, out={str(folder / 'paths.zarr')!r})"
     seconds, peak = cost("-c", call + stream)
-    print_row("4 GB of paths to Zarr", f"{peak:.0f} MB, in {seconds:.0f} s", "1,000 MB")
+    print_row("4 GB of paths to Zarr", f"{peak:.0f} MB, in {seconds:.0f} s")
 
 
 def stopping(folder: Path) -> None:
@@ -63,7 +63,7 @@ def stopping(folder: Path) -> None:
             time.sleep(4)
             process.send_signal(number)
             waits.append(timed(process.wait)[0])
-    print_row("from Ctrl-C or SIGTERM to exit, at worst", f"{max(waits):.2f} s", "2 s")
+    print_row("from Ctrl-C or SIGTERM to exit, at worst", f"{max(waits):.2f} s")
 
 
 def refusing(folder: Path) -> None:
@@ -76,15 +76,15 @@ def refusing(folder: Path) -> None:
         return time.perf_counter() - began
 
     decay = '"X -> ; X", '
-    texts = [f'reactions = ["X -> ; {rate}"]' for rate in ("(" * 10**4 + "X" + ")" * 10**4, "X + " * 10**5 + "X")]
-    texts += [f"reactions = [{decay * count}]" for count in (20_001, 10**6)]
+    texts = [f'reactions = ["X -> ; {rate}"]' for rate in ("(" * 10**4 + "X" + ")" * 10**4, "X + " * 10**6 + "X")]
+    texts += [f"reactions = [{decay * 20_001}]\npatches = 2", f"reactions = [{decay * 10**6}]"]
     texts += [f"reactions = [{decay * 100}]\npatches = {count}" for count in (10**6, 10**9)]
-    print_row("refusing input past a limit, at worst", f"{max(map(refuse, texts)):.2f} s", "1 s")
+    print_row("refusing input past a limit, at worst", f"{max(map(refuse, texts)):.2f} s")
 
 
 if __name__ == "__main__":
     print_machine()
-    print_header("what", "measured", "target")
+    print_header("what", "measured")
     start_up()
     with tempfile.TemporaryDirectory() as scratch:
         for part in (memory, stopping, refusing):

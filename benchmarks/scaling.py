@@ -54,7 +54,7 @@ def _in_a_new_process(side: int, method: str) -> list[float]:
 
 
 def patches() -> None:
-    print_header("method", "patches", "first call, s", "peak MB", "µs a patch and path", "over 100 patches (target 2×)")
+    print_header("method", "patches", "first call, s", "peak MB", "µs a patch and path", "over 100 patches")
     # All of these come first, since a child's peak memory starts from its parent's.
     cold = {(side, method): _in_a_new_process(side, method) for method in METHODS for side in SIDES}
     for method in METHODS:
@@ -73,7 +73,7 @@ def geography(folder: Path) -> None:
     options: dict[str, Any] = {"method": "binomial", "dt": 0.25, "seed": 1, "progress": False}
     gpusim.simulate(model, [1], 1, **options)
     seconds = timed(gpusim.simulate, model, range(201), 1000, **options)[0]
-    print(f"\nNew York: 1,000 binomial paths of 200 days at Δt = 0.25 take {seconds:.1f} s (target: 60 s).")
+    print(f"\nNew York: 1,000 binomial paths of 200 days at Δt = 0.25 take {seconds:.1f} s.")
     seconds, attack = timed(gpusim.estimate, model, "1 - sum(S) / sum(N)", 300, relative_error=0.01, progress=False)
     print(f"Its attack rate is {attack.value:.4f} ± {attack.error:.4f}, in {seconds:.1f} s with compiling.")
 
@@ -94,7 +94,7 @@ def cluster() -> None:
         n = size_for(threads, 10, 64)
         dask(64)
         found = race({"threads": (threads, n), "dask": (dask, n)}, 5)
-    print(f"\nTwo Dask workers reach {ratio(found['threads'], found['dask']):.0%} of two threads (target: 85 %).")
+    print(f"\nTwo Dask workers reach {ratio(found['threads'], found['dask']):.0%} of two threads.")
 
 
 @click.command(help=__doc__)

@@ -112,6 +112,15 @@ def test_a_broken_annotation_or_layout_does_not_stop_a_load(load):
     assert load(text, "m.xml").species == ("X", "E")
 
 
+def test_a_level_2_file_may_declare_a_layout_under_any_prefix(load):
+    declared = (
+        'xmlns="http://www.sbml.org/sbml/level2/version4" level="2" version="4" layout_L2:required="false" '
+        'xmlns:layout_L2="http://projects.eml.org/bcb/sbml/level2"'
+    )
+    text = TEXTBOOK.replace('xmlns="http://www.sbml.org/sbml/level3/version1/core" level="3" version="1"', declared)
+    assert load(text.replace(' substanceUnits="item"', ""), "m.xml", scale=1).species == ("X", "E")
+
+
 def test_a_sum_of_five_thousand_terms(load):
     total = MATH.format(f"<apply><plus/>{'<ci>X</ci>' * 5000}</apply>")
     rules = f'<listOfRules><assignmentRule variable="all">{total}</assignmentRule></listOfRules><listOfReactions>'

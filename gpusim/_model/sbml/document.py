@@ -19,6 +19,8 @@ _HAS_DEFAULT = re.compile(
     r"persistent|initialValue|exponent|scale|multiplier)'|attribute '(constant|fast|reversible)' is missing",
     re.IGNORECASE,
 )
+# Editors declare their layout's package in Level 2 files too, under any prefix. Level 2 has no packages to obey.
+_STRAY_PACKAGE = re.compile(r"The L3 package '[^']*' cannot be used in this document")
 
 
 def _plain_core(text: str) -> str:
@@ -78,8 +80,7 @@ def _is_harmless(sbml: ModuleType, error: "libsbml.SBMLError") -> bool:
         error.getSeverity() < sbml.LIBSBML_SEV_ERROR
         or error.getPackage() not in ("core", "")
         or error.getErrorId() in cosmetic
-        or "package 'layout' cannot be used" in error.getMessage()
-        or "package 'render' cannot be used" in error.getMessage()
+        or bool(_STRAY_PACKAGE.search(error.getMessage()))
         or bool(_HAS_DEFAULT.search(error.getMessage()))
     )
 
