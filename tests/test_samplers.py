@@ -124,7 +124,7 @@ def test_cpu_samplers_end_in_range_on_the_smallest_and_largest_uniform(precision
 @pytest.mark.parametrize("word", ["0ULL", "~0ULL"])
 def test_cuda_samplers_end_in_range_on_the_smallest_and_largest_uniform(emulate, precision, word):
     emulate()
-    draws(BIRTH, "cuda", paths=1)  # passes the first-use test before the kernel is rigged
+    draws(BIRTH, "cuda", precision, paths=1)  # passes the first-use test before the kernel is rigged
     rigged = emulate(tamper=lambda source: source.replace("mix(counter)", word))
     for trials, p in EXTREMES:
         values = binomial(trials, p, "cuda", precision, paths=2)

@@ -30,14 +30,13 @@ class Results:
         """With its indexes ready made, a Dataset takes half as long to build, which small calls notice."""
         import pandas
         import xarray
+        from xarray.indexes import PandasIndex
 
         coordinates: dict[Hashable, object] = {}
         indexes: dict[Hashable, xarray.Index] = {}
         for name, (dimensions, values) in self.coordinates.items():
             if dimensions == (name,):
-                index = indexes[name] = xarray.indexes.PandasIndex(
-                    pandas.Index(values, values.dtype, name=name), name, fastpath=True
-                )
+                index = indexes[name] = PandasIndex(pandas.Index(values, values.dtype, name=name), name, fastpath=True)
                 coordinates |= index.create_variables()
             else:
                 coordinates[name] = dimensions, values
