@@ -155,6 +155,16 @@ def test_polynomials_are_good_to_a_few_ulp(dtype):
     assert ulps.max() < 5, ulps.max(axis=1)
 
 
+def test_erfc_keeps_its_relative_accuracy_in_the_far_tail():
+    import numba
+
+    from gpusim._cpu.elementary import any_erfc
+
+    erfc = numba.njit(lambda x: any_erfc(x))
+    points = [*np.linspace(-7, 26, 5001), 30, math.inf, -math.inf, math.nan]
+    np.testing.assert_allclose([erfc(x) for x in points], [math.erfc(x) for x in points], rtol=2e-14)
+
+
 def test_waiting_times_are_good_to_a_few_ulp(emulate):
     """The first jump at rate 1 comes at −log u, which the emulator takes from the C library."""
     emulate()

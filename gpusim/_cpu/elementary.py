@@ -1,4 +1,4 @@
-"""exp and log as polynomials, good to a few ulp. The C library's versions would take one lane at a time."""
+"""exp, log and erfc as polynomials, good to a few ulp. The C library's versions would take one lane at a time."""
 
 import functools
 import math
@@ -15,6 +15,7 @@ from .vectors import fills_registers, look_up, maximum, minimum, rough_reciproca
 _LAYOUT = {DOUBLE: (INT, 52, 1023), FLOAT: (INT32, 23, 127)}
 # log 2 in two parts. The first is short, so its product with an exponent is exact.
 _LOG2_HIGH, _LOG2_LOW = 0.693145751953125, 1.4286068203094173e-06
+_ERFC_CENTRE = 4.0  # the argument that lies in the middle of the polynomial's range
 
 
 @functools.cache
@@ -175,3 +176,27 @@ def any_log(x: Any) -> Any:
     tiny = x < 1e-30
     value = log(where(tiny, x * 2.0**64, x)) - where(tiny, x.like(64 * math.log(2)), 0)
     return where((x > 0) & (x < math.inf), value, where(x == 0, -math.inf, where(x > 0, x, math.nan)))
+
+
+@functools.cache
+def _erfc_coefficients() -> list[float]:
+    """(1 + 2x) exp(x²) erfc(x) is smooth and near 1, as a function of t = (x − centre) / (x + centre)."""
+    import scipy.special
+
+    def scaled(t: np.ndarray) -> np.ndarray:
+        x = _ERFC_CENTRE * (1 + t) / (1 - t)
+        return (1 + 2 * x) * scipy.special.erfcx(x)
+
+    return list(Chebyshev.interpolate(scaled, 23).convert(kind=Polynomial).coef)
+
+
+@traced
+def any_erfc(given: Any) -> Any:
+    """In double precision, and to some tens of ulp. It is 0 from 28 on."""
+    x = minimum(28.0, absolute(given.to(DOUBLE)))  # in this order, NaN passes through
+    scaled = _two_chains((x - _ERFC_CENTRE) / (x + _ERFC_CENTRE), _erfc_coefficients()) / fma(x, 2, 1)
+    # The rounding of x² would be magnified, so x is cut into a part whose square is exact, and a small rest.
+    head = floor(x * 2.0**20) * 2.0**-20
+    rest = (x - head) * (x + head)
+    tail = any_exp(-(head * head)) * (scaled * horner(rest, [1, -1, 1 / 2, -1 / 6]))
+    return where(given.to(DOUBLE) < 0, 2 - tail, tail).to(given.element)

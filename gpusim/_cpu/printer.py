@@ -55,6 +55,7 @@ _OPERATIONS: dict[Op, Callable[..., Value]] = {
     Op.EXPM1: elementary.any_expm1,
     Op.LOG1P: elementary.any_log1p,
     Op.LOG: elementary.any_log,
+    Op.ERFC: elementary.any_erfc,
     Op.SMOOTH_POW: lambda a, b: _smooth_power(*unify(a, b)),
     Op.WIDEN: lambda a: a.to(DOUBLE),
     Op.UNIFORM: random_draws.uniform,
