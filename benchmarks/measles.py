@@ -3,6 +3,7 @@
 python benchmarks/measles.py
 """
 
+import functools
 import statistics
 import tempfile
 import tracemalloc
@@ -20,6 +21,11 @@ import gpusim
 MODEL = Path(__file__).resolve().with_name("measles.toml")
 DATA = MODEL.parents[2] / "shared" / "data" / "measles"
 PUBLISHED = {"London": -3804.9, "Halesworth": -318.6}
+VARIANTS = {
+    "one thread": {"threads": 1},
+    "two threads": {"threads": 2},
+    "one thread, single precision": {"threads": 1, "precision": "single"},
+}
 
 
 def model_of(town: str) -> gpusim.Model:
@@ -89,14 +95,14 @@ def peak_megabytes(model: gpusim.Model, reports: pd.DataFrame, n: int, dt: float
 
 
 @click.command(help=__doc__)
-@click.option("--rounds", default=3, help="Speeds are medians over these.")
+@click.option("--rounds", default=5, help="Speeds are medians over these.")
 def main(rounds: int) -> None:
     warnings.filterwarnings("ignore", "The sample collapsed")
     print_machine()
     options = {"method": "binomial", "dt": 1, "seed": 1, "backend": "cpu", "progress": False}
-    print_header("town", "published", "gpusim, 10 × 5,000 particles", "NumPy, 5,000")
+    print_header("town", "published", "gpusim, 8 × 20,000 particles", "NumPy, 5,000")
     for town, published in PUBLISHED.items():
-        fit = gpusim.likelihood(model_of(town), reports_of(town), 5000, replicates=10, **options)
+        fit = gpusim.likelihood(model_of(town), reports_of(town), 20_000, replicates=8, **options)
         print_row(
             town,
             published,
@@ -106,8 +112,8 @@ def main(rounds: int) -> None:
 
     model, reports = model_of("London"), reports_of("London")
     runs = {"NumPy": (lambda n: numpy_filter("London", n, 1), 5000)}
-    for name, threads in (("one thread", 1), ("two threads", 2)):
-        runs[name] = lambda n, threads=threads: gpusim.likelihood(model, reports, n, threads=threads, **options), 5000
+    for name, own in VARIANTS.items():
+        runs[name] = functools.partial(gpusim.likelihood, model, reports, **options, **own), 5000
     found = race(runs, rounds)
     print_header("London, 5,000 particles", "particle-steps a second", "times NumPy", "times one thread")
     for name, seconds in found.items():

@@ -17,13 +17,15 @@ _EVENTS = EVENTS.position
 @traced
 def _reset(f: Any, lane: Any, path: Any) -> None:
     seed_stream(f, lane, path)
-    for space in ("real", "wide"):
-        for position in range(FIXED_ROWS[space]):
-            getattr(f, space)[f.lanes * position + lane] = 0
-    f.wide[f.lanes * ALARM.position + lane] = math.inf
-    f.wide[f.lanes * OWN_SEED.position + lane] = wide_uniform(mix(~f.streams[lane]))
-    with when(f.exact != 0):
-        f.wide[f.lanes * CLOCK.position + lane] = next_jump(f, f.streams, lane, f.lanes, lane >= 0)[1]
+    for position in range(FIXED_ROWS["real"]):
+        f.real[f.lanes * position + lane] = 0
+    with when(f.first_stop < 0):  # a kept path brings its wide rows along
+        for position in range(FIXED_ROWS["wide"]):
+            f.wide[f.lanes * position + lane] = 0
+        f.wide[f.lanes * ALARM.position + lane] = math.inf
+        f.wide[f.lanes * OWN_SEED.position + lane] = wide_uniform(mix(~f.streams[lane]))
+        with when(f.exact != 0):
+            f.wide[f.lanes * CLOCK.position + lane] = next_jump(f, f.streams, lane, f.lanes, lane >= 0)[1]
 
 
 @traced
