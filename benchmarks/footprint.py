@@ -71,7 +71,7 @@ def refusing(folder: Path) -> None:
         (folder / "model.toml").write_text(text)
         began = time.perf_counter()
         with contextlib.suppress(gpusim.ModelError):
-            gpusim.load(folder / "model.toml")
+            gpusim.simulate(gpusim.load(folder / "model.toml"), [1])
             raise AssertionError("the model was accepted")
         return time.perf_counter() - began
 

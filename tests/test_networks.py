@@ -162,6 +162,15 @@ def test_a_larger_network_compiles_nothing_more(method):
     assert len(sources[1]) < 1.3 * len(sources[0])  # for 13 times the reactions; a row has room for the widest rate
 
 
+@pytest.mark.parametrize(
+    ("shape", "method", "message"),
+    [({"patches": 2}, "gillespie", "with patches or strata is 20,000"), ({}, "binomial2", "with binomial2 is 20,000")],
+)
+def test_a_network_too_large_for_code_is_told_what_limits_it(shape, method, message):
+    with pytest.raises(gpusim.ModelError, match=message):
+        gpusim.simulate(gpusim.Model(["X -> ; X"] * 20_001, **shape), [1], **how(method, 0.1))
+
+
 def test_a_bad_law_among_the_rows_is_reported(tabled, backend):
     with pytest.raises(gpusim.SimulationError, match=r"rate of '-> X; 3 - 2 \* X' is -1"):
         gpusim.simulate(gpusim.Model(["-> X; 3 - 2 * X", "-> Y; 1"]), [50], seed=1, backend=backend)

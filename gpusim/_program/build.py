@@ -58,9 +58,11 @@ def build_program(
 ) -> tuple[Program, Lowering]:
     """`times` rise strictly. A stepped program still needs `with_step`."""
     if len(network.reactions) > MOST_CODED and not request.tabled:
+        cause = "patches or strata" if network.axes else method.name
+        remedy = "Make it well-mixed, or merge reactions" if network.axes else "Use method='gillespie' or 'binomial'"
         raise ModelError(
-            f"The model has {len(network.reactions):,} reactions. With patches or strata, or with {method.name}, the "
-            f"limit is {MOST_CODED:,}. Use a well-mixed model, and method='gillespie' or 'binomial'."
+            f"The model has {len(network.reactions):,} reactions, and the limit with {cause} is {MOST_CODED:,}. "
+            f"{remedy}."
         )
     counted = network.counted(quantity.root for quantity in quantities.values())
     lowering = Lowering(network, sweep, request, counted)
