@@ -59,14 +59,14 @@ def brief(value: object) -> str:
     return text if len(text) <= 80 else text[:77] + "..."
 
 
-def check_choice(what: str, value: Any, choices: Iterable[str]) -> str:
+def check_choice(what: str, value: object, choices: Iterable[str]) -> str:
     choices = list(choices)
     if not isinstance(value, str) or value not in choices:
         raise ModelError(f"Unknown {what} {brief(value)}.{suggestion(value, choices)}")
     return value
 
 
-def check_number(what: str, value: Any, *, positive: bool = False) -> float:
+def check_number(what: str, value: object, *, positive: bool = False) -> float:
     try:
         number = float(value) if isinstance(value, numbers.Real) and not isinstance(value, bool) else math.nan
     except OverflowError:

@@ -4,7 +4,8 @@ import contextlib
 import dataclasses
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
+from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -31,7 +32,7 @@ class CudaBackend:
 
     def __init__(
         self,
-        cupy: Any,
+        cupy: ModuleType,
         devices: list[Device],
         team: int | None = None,
         in_shared: bool | None = None,
@@ -148,5 +149,5 @@ class CudaBackend:
         return level.get()
 
 
-_kernels: dict[Any, Kernel] = {}
+_kernels: dict[Hashable, Kernel] = {}
 _lock = threading.Lock()

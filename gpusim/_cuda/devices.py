@@ -7,6 +7,7 @@ import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
 from .._errors import BackendError
@@ -67,7 +68,7 @@ def find_devices() -> tuple[Any, list[Device]]:
     return cupy, devices
 
 
-def obstacle(cupy: Any, device: Device) -> str | None:
+def obstacle(cupy: ModuleType, device: Device) -> str | None:
     """Why a device cannot run the kernels at present, if it cannot."""
     if device.capability < (7, 0):  # before that, the lanes of a warp cannot wait for each other
         return "it is older than a V100 (compute capability 7.0), which the kernels need."
@@ -81,7 +82,7 @@ def obstacle(cupy: Any, device: Device) -> str | None:
     return None
 
 
-def _describe(cupy: Any, index: int) -> Device:
+def _describe(cupy: ModuleType, index: int) -> Device:
     runtime = cupy.cuda.runtime
     facts = runtime.getDeviceProperties(index)
     return Device(
@@ -103,7 +104,7 @@ def _describe(cupy: Any, index: int) -> Device:
 
 
 @contextlib.contextmanager
-def _nvml() -> Iterator[Any]:
+def _nvml() -> Iterator[ModuleType | None]:
     """Yield NVML, or None where it is missing. Its errors end the block quietly: it only adds detail."""
     try:
         nvml = importlib.import_module("pynvml")

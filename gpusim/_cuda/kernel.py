@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Mapping
+from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -63,7 +64,7 @@ class Signature:
 class Kernel:
     """Build and call this with its device current."""
 
-    def __init__(self, cupy: Any, source: str, name: str) -> None:
+    def __init__(self, cupy: ModuleType, source: str, name: str) -> None:
         self.signature = Signature(source, name)
         try:
             self.function = cupy.RawModule(code=source, options=OPTIONS).get_function(name)

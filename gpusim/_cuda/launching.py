@@ -1,7 +1,7 @@
 """A batch on a GPU: its arrays, and the launches that take its paths from stop to stop."""
 
 import time
-from typing import Any
+from types import ModuleType
 
 import numpy as np
 
@@ -28,7 +28,7 @@ def next_budget(budget: int, seconds: float) -> int:
 class Launcher:
     """Build and use this with its device current."""
 
-    def __init__(self, cupy: Any, kernel: Kernel, layout: Layout, program: Program, batch: Batch) -> None:
+    def __init__(self, cupy: ModuleType, kernel: Kernel, layout: Layout, program: Program, batch: Batch) -> None:
         self.kernel, self.layout, self.batch = kernel, layout, batch
         code, settings, real = program.code, program.settings, PRECISIONS[program.code.precision]
         self.stride = WARP * -(-batch.lanes // WARP) if layout.kernel == "steps" else batch.lanes * layout.pitch

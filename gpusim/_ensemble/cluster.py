@@ -6,8 +6,9 @@ import functools
 import json
 import threading
 import uuid
+from collections.abc import Hashable
 from concurrent.futures import Future
-from typing import Any
+from typing import TYPE_CHECKING
 
 from .._backend import Backend
 from .._cpu.backend import CpuBackend
@@ -18,8 +19,14 @@ from .backends import choose_backend
 from .engine import Result, Task
 from .job import VARIANTS, Job
 
+if TYPE_CHECKING:
+    from distributed import Client
+
 _WAIT_FOR_WORKERS = 3600  # seconds; they may be standing in a batch system's queue
 _MAX_SLOTS = 8192
+
+Choice = tuple[str, int | None]  # a back end's name, and the width of a team
+Readiness = tuple[tuple[int, int], str, str, str]  # a worker's range of lanes, back end, hardware and version
 
 
 @functools.lru_cache(maxsize=8)
@@ -36,21 +43,19 @@ _turns: collections.Counter[str] = collections.Counter()
 _stops: dict[str, list[tuple[Backend, threading.Event]]] = {}
 
 
-def _prepare(spec: str, changes: dict[str, Any], hardware: tuple[str, int | None]) -> tuple[Any, ...]:
+def _prepare(spec: str, changes: dict[str, object], hardware: Choice) -> Readiness:
     backend = _backend(*hardware)
     program = _problem(spec).but(**changes).program(backend)
     backend.prepare(program)
     return backend.lane_range(program, 0), backend.name, backend.describe(), __version__
 
 
-async def _prepare_aside(spec: str, changes: dict[str, Any], hardware: tuple[str, int | None]) -> tuple[Any, ...]:
+async def _prepare_aside(spec: str, changes: dict[str, object], hardware: Choice) -> Readiness:
     """`Client.run` calls this in a worker's event loop, which must go on answering while we compile or test a GPU."""
     return await asyncio.to_thread(_prepare, spec, changes, hardware)
 
 
-def _on_worker(
-    spec: str, changes: dict[str, Any], hardware: tuple[str, int | None], run: str, task: Task[Result]
-) -> Result:
+def _on_worker(spec: str, changes: dict[str, object], hardware: Choice, run: str, task: Task[Result]) -> Result:
     job, backend = _problem(spec).but(**changes), _backend(*hardware)
     backend.prepare(job.program(backend))  # a worker may have joined since the others prepared
     _turns[backend.name] += 1
@@ -71,7 +76,7 @@ class ClusterEngine:
     remote = True
     chunk_seconds = 1.0  # a task costs the scheduler some milliseconds
 
-    def __init__(self, client: Any, backend: str, team_width: int | None) -> None:
+    def __init__(self, client: "Client", backend: str, team_width: int | None) -> None:
         distributed = import_extra("distributed", "cluster", "A cluster")
         if not isinstance(client, distributed.Client):
             raise ModelError(f"`client` must be a dask.distributed.Client, not {brief(client)}.")
@@ -85,7 +90,7 @@ class ClusterEngine:
         self.executor = client.get_executor(pure=False)
         self.name, self._hardware_name = backend, ""
         self._specs: dict[str, str] = {}
-        self._ranges: dict[Any, tuple[int, int]] = {}
+        self._ranges: dict[Hashable, tuple[int, int]] = {}
 
     def describe(self) -> str:
         return f"Dask, {self.workers} x ({self._hardware_name})"
@@ -99,7 +104,7 @@ class ClusterEngine:
     def _share(self, job: Job) -> int | None:
         return job.paths and -(-job.paths // self.workers)
 
-    def _job_as_data(self, job: Job) -> tuple[Any, ...]:
+    def _job_as_data(self, job: Job) -> tuple[str, dict[str, object], Choice]:
         if job.problem_key not in self._specs:
             self._specs[job.problem_key] = json.dumps(job.to_spec())
         changes = {name: getattr(job, name) for name in VARIANTS}

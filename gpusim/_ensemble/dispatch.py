@@ -6,11 +6,15 @@ import sys
 import threading
 import time
 from collections.abc import Callable
-from typing import Any
+from concurrent.futures import Future
+from typing import TYPE_CHECKING
 
 from .control import LONG_RUN, Control
 from .engine import Engine, PathRange, Piece
 from .job import Job
+
+if TYPE_CHECKING:
+    from tqdm import tqdm
 
 
 class Bar:
@@ -20,7 +24,7 @@ class Bar:
         is_watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
         self.due = time.perf_counter() + (LONG_RUN if enabled and is_watched else math.inf)
         self.total, self.label, self.unit = total, label, unit
-        self.bar: Any = None
+        self.bar: tqdm | None = None
 
     def show(self, done: int) -> None:
         if self.bar is None and time.perf_counter() > self.due:
@@ -63,8 +67,8 @@ def run_paths(
     started = time.perf_counter()
     wanted = [float(unit) for unit, _ in ranges]
     cancel, bar = threading.Event(), Bar(control.progress, end, label or job.method)
-    running: dict[Any, tuple[int, int, int, float]] = {}
-    finished: dict[int, Any] = {}
+    running: dict[Future[list[Piece]], tuple[int, int, int, float]] = {}
+    finished: dict[int, Future[list[Piece]]] = {}
     idle, issued, done, failed = list(range(engine.slots)), start, start, False
 
     def issue() -> None:

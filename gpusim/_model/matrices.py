@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .._errors import ModelError, brief, check_choice
 from .axes import PATCH, Axes, Axis
@@ -37,7 +38,7 @@ class Matrix:
     values: np.ndarray
 
     @classmethod
-    def of(cls, size: int, rows: Any, columns: Any, values: Any) -> "Matrix":
+    def of(cls, size: int, rows: ArrayLike, columns: ArrayLike, values: ArrayLike) -> "Matrix":
         """Build from triples; repeats add up."""
         keys, inverse = np.unique(
             np.asarray(rows, np.int64) * size + np.asarray(columns, np.int64), return_inverse=True
@@ -55,7 +56,7 @@ class Matrix:
     def transposed(self) -> "Matrix":
         return Matrix.of(self.size, self.columns, self.rows, self.values)
 
-    def scaled(self, factors: Any) -> "Matrix":
+    def scaled(self, factors: np.ndarray | float) -> "Matrix":
         return Matrix.of(self.size, self.rows, self.columns, self.values * factors)
 
     def plus(self, other: "Matrix") -> "Matrix":
@@ -188,7 +189,7 @@ def _from_array(what: str, array: Any, axis: Axis) -> Matrix:
     return Matrix.of(size, rows, columns, weights)
 
 
-def as_options(spec: Any) -> Mapping[str, Any]:
+def as_options(spec: object) -> Mapping[str, Any]:
     """A bare path or array is short for {file = ...} or {matrix = ...}."""
     return spec if isinstance(spec, Mapping) else {"file" if isinstance(spec, str | Path) else "matrix": spec}
 
