@@ -74,6 +74,14 @@ def percent(flags: list[bool]) -> str:
     return f"{100 * np.mean(flags):.1f} %"
 
 
+def print_family(name: str, runs: list[list[Run]]) -> None:
+    together = list(itertools.chain(*runs))
+    held = [percent([found.held for found in part]) for part in (*runs, together)]
+    controlled = percent([found.controlled for found in together])
+    reached = percent([found.reached for found in runs[0]])
+    print_row(name, *held, controlled, reached, f"{max(found.seconds for found in together):.1f}")
+
+
 @click.command(help=__doc__)
 @click.argument("names", nargs=-1, type=click.Choice(list(FAMILIES)))
 @click.option("--seed", default=1, help="Of the generator.")
@@ -84,34 +92,24 @@ def percent(flags: list[bool]) -> str:
 def main(names: tuple[str, ...], seed: int, models: int, max_time: float, fine: bool, processes: int) -> None:
     print_machine()
     families = list(names or FAMILIES)
-    with ProcessPoolExecutor(processes) as pool:
-        results = dict(
-            zip(families, pool.map(functools.partial(run_family, seed, models, max_time, fine), families), strict=True)
-        )
-    results["all"] = [[found for runs in results.values() for found in runs[column]] for column in range(len(METHODS))]
-    print_header(
-        "family",
-        *(method or "free" for method in METHODS),
-        "together",
-        "with controls",
-        "free runs on target",
-        "longest, s",
-    )
+    methods = [method or "free" for method in METHODS]
+    print_header("family", *methods, "together", "with controls", "free runs on target", "longest, s")
+    by_method: list[list[Run]] = [[] for _ in METHODS]
     sound = True
-    for name, runs in results.items():
-        together = list(itertools.chain(*runs))
-        shares = [percent([found.held for found in part]) for part in (*runs, together)]
-        shares.append(percent([found.controlled for found in together]))
-        print_row(
-            name, *shares, percent([found.reached for found in runs[0]]), f"{max(r.seconds for r in together):.1f}"
-        )
-        sound &= np.mean([found.held for found in together]) >= LEAST_IN_A_FAMILY
-    everything = list(itertools.chain(*results["all"]))
+    with ProcessPoolExecutor(processes) as pool:
+        results = pool.map(functools.partial(run_family, seed, models, max_time, fine), families)
+        for family, runs in zip(families, results, strict=True):
+            print_family(family, runs)
+            sound &= np.mean([found.held for found in itertools.chain(*runs)]) >= LEAST_IN_A_FAMILY
+            for so_far, more in zip(by_method, runs, strict=True):
+                so_far.extend(more)
+    print_family("all", by_method)
+    everything = list(itertools.chain(*by_method))
     worst = max(found.miss for found in everything if not found.warned)
     print(f"\n{len(everything)} runs, {sum(found.warned for found in everything)} with a warning.")
     print(f"The worst miss without one was {worst:.2f} times its bar.")
-    sound &= all(np.mean([found.held for found in runs]) >= LEAST_OVERALL for runs in results["all"]) and worst <= 3
-    sound &= np.mean([found.reached for found in results["all"][0]]) >= LEAST_REACHED
+    sound &= all(np.mean([found.held for found in runs]) >= LEAST_OVERALL for runs in by_method) and worst <= 3
+    sound &= np.mean([found.reached for found in by_method[0]]) >= LEAST_REACHED
     raise SystemExit(not (sound and max(found.seconds for found in everything) <= 1.5 * max_time + 1))
 
 
