@@ -1,5 +1,6 @@
 """Control variates, their guard, and differences from a baseline."""
 
+import dataclasses
 import json
 
 import numpy as np
@@ -82,6 +83,37 @@ def test_a_fit_finds_true_coefficients_and_is_not_fooled_by_useless_ones():
     found, left = fit_controls(sums @ np.arange(12) + 0.01 * noise, sums, np.zeros(12))
     assert np.allclose(found, np.arange(12), atol=0.01) and left.std() < 0.012
     assert fit_controls(noise, sums, np.zeros(12))[1].std() > 0.98 * noise.std()
+
+
+@pytest.mark.parametrize("size", [1e-8, 1e-3])
+def test_a_fit_does_not_scale_up_a_control_whose_firings_it_never_saw(size):
+    """With no firing in its bin, M² dM is −size × M². That predicts well, and its mean in the sample is not 0."""
+    total = np.random.default_rng(1).normal(size=1000)
+    values, sums = total + 0.3 * total**2, np.column_stack([total, -size * total**2])
+    found, _ = fit_controls(values, sums, np.array([0, 2]))
+    assert abs(found[1] * sums[:, 1].mean()) <= 10 * size
+
+
+ARRIVALS = gpusim.Model(["-> X; 1.98339"]), "min(first_time(X >= 11), t)", 83.19072
+
+
+def test_the_time_of_the_eleventh_arrival_is_right_though_its_weights_jump(eager):
+    result = gpusim.estimate(*ARRIVALS, 0.002, method="gillespie", **QUIET)
+    assert abs(result.value - 11 / 1.98339) <= Z * result.error and gain_of(result) > 3
+    assert np.diff(result.plan._question.job.controls.edges).min() > 0.01
+
+
+def test_controls_that_the_plain_mean_contradicts_are_set_aside(eager):
+    plan = gpusim.plan(*ARRIVALS, 0.004, method="gillespie", **QUIET)
+    job = plan._question.job
+    coefficients = np.zeros((1, 1, POWERS, BINS))
+    coefficients[0, 0, 0, 0] = 1e12  # of a window too short for any path to fire in
+    faulty = dataclasses.replace(
+        job.controls, edges=np.array([0, 1e-12, 83.19072]), bin_edges=np.array([1, 2, 3]), coefficients=coefficients
+    )
+    question = dataclasses.replace(plan._question, job=job.but(controls=faulty))
+    result = dataclasses.replace(plan, _question=question, _head={}).run(progress=False)
+    assert abs(result.value - 11 / 1.98339) <= Z * result.error and result.error <= 0.004
 
 
 def test_the_steady_state_of_sis_gains_a_thousandfold():

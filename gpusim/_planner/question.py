@@ -24,6 +24,7 @@ from .._program.methods import METHODS
 
 FEWEST_PATHS = 64  # fewer cannot vouch for σ
 FEWEST_CONTROLLED = 256  # what controls leave of the noise has longer tails
+_CONTRADICTION = 6  # standard errors between the means with and without controls
 
 
 class Sample(NamedTuple):
@@ -83,6 +84,12 @@ class Evidence(NamedTuple):
 def unseen_factor(z: float) -> float:
     """Something that n paths never showed has a chance below this over n: the rule of three, at z = 1."""
     return 1 + z + z * z
+
+
+def _unless_contradicted(corrected: np.ndarray, plain: np.ndarray, n: int) -> np.ndarray:
+    """Both are moments of the same paths. Controls have a mean of 0, so a gap beyond chance shows them at fault."""
+    chance = _CONTRADICTION * (np.sqrt(corrected[SUM2]) + np.sqrt(plain[SUM2])) / n
+    return np.where(np.abs(corrected[MEAN] - plain[MEAN]) > chance, plain, corrected)
 
 
 def split_variance(text: str) -> tuple[str, bool]:
@@ -283,6 +290,8 @@ class Question:
                 "so it has no mean. Guard a division, as in I / max(N, 1), and cap a time that may never come: "
                 "min(first_time(...), t)."
             )
+        if controlled:
+            total = _unless_contradicted(total, every[:, self.columns(job, corrected=False)].reshape(6, -1), n)
         agreeing = raw if controlled else total
         constant = agreeing[LOWEST] == agreeing[HIGHEST]
         variance = total[SUM2] / max(n - 1, 1)

@@ -30,6 +30,7 @@ _MOST_REACTIONS = 200
 _EVALUATIONS_A_SECOND = 400  # of the adjoint's slope, for each second of the plain run: a tenth of it or so
 _MOST_EVALUATIONS = 30_000
 _MOST_FITTED = 4096  # paths
+_JUMP = 1e-6  # of the run's duration: weights that change within less have jumped
 
 
 class Fit(NamedTuple):
@@ -55,7 +56,9 @@ def _windows(adjoint: Adjoint, times: np.ndarray, weights: np.ndarray, count: in
     for first, last in zip(chosen[:-1], chosen[1:], strict=True):
         middle, length = (times[first] + times[last]) / 2, times[last] - times[first]
         noise.append(adjoint.noise(middle, weights[first : last + 1].mean(axis=0)) * length)
-        changes.append(np.cbrt(adjoint.noise(middle, weights[last] - weights[first]) * length))
+        is_jump = length < _JUMP * (times[-1] - times[0])  # windows crowded into one would hold no firing
+        change = adjoint.noise(middle, weights[last] - weights[first]) * (0 if is_jump else length)
+        changes.append(np.cbrt(change))
 
     def running_share(parts: list[np.ndarray]) -> np.ndarray:
         shares = (np.array(parts) / np.sum(parts, axis=0).clip(1e-300)).sum(axis=(1, 2))
@@ -154,12 +157,13 @@ class Reduction:
         first = count + (len(audit.TALLIES) + len(question.margin_is_peak) if job.audited else 0)
         sums = values[0, first : first + count * POWERS * BINS].reshape(count, POWERS * BINS, -1, points, n)
         signs = np.array([1, -1])[: sums.shape[2]]  # of the scenario, and of any baseline
-        usual = np.tile(np.arange(POWERS * BINS) < BINS, len(signs)) * 1.0
+        powers = np.tile(np.repeat(np.arange(POWERS), BINS), len(signs))
         answers, corrected = (values[0, question.columns(job, corrected=side)] for side in (False, True))
         coefficients = np.empty((len(signs), points, count, POWERS, BINS))
         for index, point in np.ndindex(count, points):
             controls = (sums[index, :, :, point] * signs[:, None]).transpose(2, 1, 0).reshape(n, -1)
-            found, corrected[index, point::points] = fit_controls(answers[index, point], np.nan_to_num(controls), usual)
+            controls = np.nan_to_num(controls)
+            found, corrected[index, point::points] = fit_controls(answers[index, point], controls, powers)
             coefficients[:, point, index] = found.reshape(-1, POWERS, BINS)
         controls_found = dataclasses.replace(job.controls, coefficients=coefficients.reshape(-1, count, POWERS, BINS))
         self.controls = self.controls and dataclasses.replace(self.controls, coefficients=controls_found.coefficients)

@@ -3,17 +3,26 @@
 import numpy as np
 
 _PENALTIES = 10.0 ** np.arange(-8, 3)  # for each path
+_LARGEST_CHANGE = 10  # of a coefficient, in units of the answer's own spread
+_SMALLEST_SPREAD = 1e-100  # whose cube is still above 0
 
 
-def fit_controls(values: np.ndarray, sums: np.ndarray, usual: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def fit_controls(values: np.ndarray, sums: np.ndarray, powers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the coefficients of `sums` (path, control), and what is left of each of `values` by a fit without it.
 
-    The higher powers have long tails, so plain least squares would chase a few paths. This is ridge regression towards
-    the `usual` coefficients, with the penalty that predicts best the paths that it leaves out.
+    Each control sums M^power dM, and its usual coefficient is 1 for dM and 0 for the others. The higher powers have
+    long tails, so plain least squares would chase a few paths. This is ridge regression towards the usual coefficients,
+    with the penalty that predicts best the paths that it leaves out.
+
+    Where firings are so rare that a sample has none, a control is tiny, and only unseen paths keep its mean at 0.
+    Scaled up, it would shift the answer. So controls are measured in the answer's units, and coefficients are bounded.
     """
-    n = len(values)
+    n, usual = len(values), (powers == 0) * 1.0
     rest = values - sums @ usual
-    scales = np.where(sums.std(axis=0) > 0, sums.std(axis=0), 1)
+    if np.ptp(values) == 0:
+        return usual, rest
+    spread = max(values.std(), np.linalg.norm(sums[:, powers == 0].std(axis=0)), _SMALLEST_SPREAD)
+    scales = spread ** (powers + 1)
     left, strengths, right = np.linalg.svd((sums - sums.mean(axis=0)) / scales, full_matrices=False)
     centred = rest - rest.mean()
     along = left.T @ centred
@@ -22,7 +31,8 @@ def fit_controls(values: np.ndarray, sums: np.ndarray, usual: np.ndarray) -> tup
         kept = strengths**2 / (strengths**2 + penalty)
         leverage = left**2 @ kept + 1 / n
         residuals = (centred - left @ (kept * along)) / np.maximum(1 - leverage, 1e-12)
-        if residuals.var() < best[1].var():
-            change = right.T @ (strengths / (strengths**2 + penalty) * along) / scales
+        scaled_change = right.T @ (strengths / (strengths**2 + penalty) * along)
+        if residuals.var() < best[1].var() and np.abs(scaled_change).max() <= _LARGEST_CHANGE * spread:
+            change = scaled_change / scales
             best = usual + change, residuals + (rest - sums @ change).mean()
     return best
