@@ -9,7 +9,7 @@ import warnings
 import numpy as np
 import pytest
 import scipy.stats
-from support import Z, example, job_of, slow_if
+from support import Z, example, job_of, master_equation, slow_if
 
 import gpusim
 from benchmarks import families
@@ -233,3 +233,13 @@ def test_a_coarse_clock_still_plans(method, tmp_path, monkeypatch):
         )
     result = gpusim.estimate(example("sir"), "I / N", 45, 1e-3, method=method, seed=1)
     assert result.plan.predicted_time > 0 and abs(result.value - 0.264368) < Z * result.error
+
+
+def test_steps_that_all_but_lose_a_rare_extinction_do_not_pass_for_converged():
+    """Its chance falls from 0.018 to 0.005 at Δt = 0.2 and to 0 at 0.8, so the longest steps differ least."""
+    model = gpusim.Model(["S -> I; 1.9654 * S * I / 627", "I -> S; I"], {"S": 621, "I": 6})
+    states, law = master_equation((6,), lambda x: [((1,), 1.9654 * x[0] * (627 - x[0]) / 627), ((-1,), x[0])], 12.73)
+    options = {"method": "binomial", "confidence": 0.95, "progress": False}
+    results = [gpusim.estimate(model, "I == 0", 12.73, 0.0018, seed=seed, **options) for seed in range(3)]
+    # A 95 % bar is at least 3.4 standard errors of the mean of three.
+    assert abs(np.mean([result.value for result in results]) - law[states[:, 0] == 0].sum()) <= 0.0018

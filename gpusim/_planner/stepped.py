@@ -37,6 +37,7 @@ class Stepped:
         self.bench, self.method, self.limit = bench, method, bench.limit(method)
         self.order, self.rough = self.limit.order, bench.question.rough
         self.first = self.next_level = 1
+        self.settles_at = 1  # the coarsest level that is sound for the limit
         self.first_levels = 5 if self.rough else 4
         self.trials: dict[int, Trial] = {}  # from the coarsest
         self.timed: dict[int, float] = {}  # seconds a path
@@ -53,7 +54,7 @@ class Stepped:
     def start(self, most_steps: float) -> bool:
         """Ask the limit where the ladder may begin. Return False if that takes more steps than `most_steps`."""
         first = self.limit.settle(most_steps)
-        self.first = self.next_level = first or 1
+        self.first = self.next_level = self.settles_at = first or 1
         return first is not None
 
     @property
@@ -132,9 +133,17 @@ class Stepped:
     def reports(self, trial: Trial) -> np.ndarray:
         return self.bench.question.reports(trial.collector.moments)
 
+    def _hides_a_rare_outcome(self, refinement: int) -> bool:
+        """A step errs in the logarithm of a small chance, so its bias curves on a scale |log chance| times shorter.
+
+        Longer steps all but lose the outcome, and then agree. Its chance is about 1 / kurtosis.
+        """
+        kurtosis = max(trial.plain_sample.kurtosis.max() for trial in self.trials.values())
+        return bool((refinement / self.settles_at) ** self.order < math.log(kurtosis / 3))
+
     def _is_sound(self, refinement: int, trial: Trial) -> bool:
         reports, tallies = self.reports(trial), len(audit.TALLIES)
-        if is_saturated(reports):
+        if is_saturated(reports) or self._hides_a_rare_outcome(refinement):
             return False
         if reports.shape[1] == tallies or not self.limit.settled:
             return True
