@@ -88,8 +88,10 @@ def unseen_factor(z: float) -> float:
 
 def _unless_contradicted(corrected: np.ndarray, plain: np.ndarray, n: int) -> np.ndarray:
     """Both are moments of the same paths. Controls have a mean of 0, so a gap beyond chance shows them at fault."""
-    chance = _CONTRADICTION * (np.sqrt(corrected[SUM2]) + np.sqrt(plain[SUM2])) / n
-    return np.where(np.abs(corrected[MEAN] - plain[MEAN]) > chance, plain, corrected)
+    gap = np.abs(corrected[MEAN] - plain[MEAN])
+    # The sum of the two standard errors bounds that of the gap, however the means are correlated.
+    standard_error = (np.sqrt(corrected[SUM2]) + np.sqrt(plain[SUM2])) / n
+    return np.where(gap > _CONTRADICTION * standard_error, plain, corrected)
 
 
 def split_variance(text: str) -> tuple[str, bool]:
@@ -291,7 +293,8 @@ class Question:
                 "min(first_time(...), t)."
             )
         if controlled:
-            total = _unless_contradicted(total, every[:, self.columns(job, corrected=False)].reshape(6, -1), n)
+            plain = every[:, self.columns(job, corrected=False)].reshape(6, -1)
+            total = _unless_contradicted(total, plain, n)
         agreeing = raw if controlled else total
         constant = agreeing[LOWEST] == agreeing[HIGHEST]
         variance = total[SUM2] / max(n - 1, 1)

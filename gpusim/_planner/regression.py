@@ -17,11 +17,14 @@ def fit_controls(values: np.ndarray, sums: np.ndarray, powers: np.ndarray) -> tu
     Where firings are so rare that a sample has none, a control is tiny, and only unseen paths keep its mean at 0.
     Scaled up, it would shift the answer. So controls are measured in the answer's units, and coefficients are bounded.
     """
-    n, usual = len(values), (powers == 0) * 1.0
+    n = len(values)
+    usual = np.where(powers == 0, 1.0, 0.0)
     rest = values - sums @ usual
-    if np.ptp(values) == 0:
+    if values.min() == values.max():  # a fit would follow nothing but rounding
         return usual, rest
-    spread = max(values.std(), np.linalg.norm(sums[:, powers == 0].std(axis=0)), _SMALLEST_SPREAD)
+    # M can spread far more than the answer, where that is a difference from a baseline.
+    spread_of_m = np.sqrt(sums[:, powers == 0].var(axis=0).sum())
+    spread = max(values.std(), spread_of_m, _SMALLEST_SPREAD)
     scales = spread ** (powers + 1)
     left, strengths, right = np.linalg.svd((sums - sums.mean(axis=0)) / scales, full_matrices=False)
     centred = rest - rest.mean()

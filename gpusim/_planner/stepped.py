@@ -139,7 +139,9 @@ class Stepped:
         Longer steps all but lose the outcome, and then agree. Its chance is about 1 / kurtosis.
         """
         kurtosis = max(trial.plain_sample.kurtosis.max() for trial in self.trials.values())
-        return bool((refinement / self.settles_at) ** self.order < math.log(kurtosis / 3))
+        rarity = math.log(kurtosis / 3)  # 0 for a normal sample
+        fall_in_bias = (refinement / self.settles_at) ** self.order
+        return bool(fall_in_bias < rarity)
 
     def _is_sound(self, refinement: int, trial: Trial) -> bool:
         reports, tallies = self.reports(trial), len(audit.TALLIES)
