@@ -58,6 +58,9 @@ class Backend(Protocol):
     def describe(self) -> str:
         """Name the hardware. Calibrations are filed under this."""
 
+    def telemetry(self) -> dict[str, object]:
+        """The hardware's present clocks and load, where it tells them."""
+
     def wants_graph(self, channels: int, has_axes: bool) -> bool:
         """Whether to use the graph engine for so many channels in each cell."""
 
@@ -72,6 +75,9 @@ class Backend(Protocol):
 
     def run(self, program: Program, batch: Batch, worker: int) -> Outcome:
         """Raises MemoryError if a smaller batch might fit."""
+
+    def reduce(self, values: np.ndarray, start: int) -> np.ndarray:
+        """As `reduce_paths`, for values that are on the host."""
 
     def particles(self, program: Program, batch: Batch, worker: int, threads: int) -> AbstractContextManager[Particles]:
         """For a program that is not laid out yet. A CPU may use so many threads for them."""

@@ -116,7 +116,7 @@ struct Batch {
     int watched;
     int refinement;  // the fewest steps between two stops or alarms
     int limit;       // 1 for the deterministic limit, which only the CPU runs
-    int tilt;        // with tilt_from: which draw of the limit is far from its mean; see gpusim/_program/drawing.py
+    int tilt;        // with tilt_from: which draw is far from its mean; see gpusim/_program/drawing.py
 };
 
 enum Position { SEGMENT, STEP, STAGE, RESUME };

@@ -11,8 +11,7 @@ from .._ensemble.engines import choose_engine
 from .._ensemble.options import Setup
 from .._errors import ModelError
 from .._files import check_writable
-from .._planner.api import ask, run_estimate
-from .._planner.deciding import make_plan
+from .._planner.api import ask, plan_here, run_estimate
 from .._planner.plan import Estimate, Plan
 from .._planner.question import Question, Target
 from .._plotting import plot as draw
@@ -181,6 +180,6 @@ def plan(
     _check_outputs(plot, save_plan)
     with options.connected(place) as hardware, library_call(not quiet, resumable=False) as control:
         question, target = _question(model, observable, time, target, _with_baseline(setup, baseline), control)
-        chosen = make_plan(question, choose_engine(hardware), control, target)
+        chosen = plan_here(question, target, choose_engine(hardware), control)
     _show(chosen, chosen, as_json, plot, save_plan)
     options.finish(control, chosen.backend, setup.precision)

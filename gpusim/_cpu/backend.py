@@ -10,7 +10,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
-from .._backend import Batch, Outcome, Particles
+from .._backend import Batch, Outcome
 from .._moments import aligned_ranges
 from .._program.code import GROUP, PRECISIONS, Program
 from .calling import Call, aligned, compiled_parts, vector_width
@@ -33,6 +33,9 @@ class CpuBackend:
 
     def describe(self) -> str:
         return description()
+
+    def telemetry(self) -> dict[str, object]:
+        return {}
 
     def wants_graph(self, channels: int, has_axes: bool) -> bool:
         return channels > DIRECT_UP_TO
@@ -66,8 +69,11 @@ class CpuBackend:
             return _run_crew(dataclasses.replace(program, crew=1), batch)
         return outcome
 
+    def reduce(self, values: np.ndarray, start: int) -> np.ndarray:
+        return _reduced(np.ascontiguousarray(values), start)
+
     @contextlib.contextmanager
-    def particles(self, program: Program, batch: Batch, worker: int, threads: int) -> Iterator[Particles]:
+    def particles(self, program: Program, batch: Batch, worker: int, threads: int) -> Iterator[CpuParticles]:
         with cancel_flag(batch.cancel) as flag:
             yield CpuParticles(program, batch, threads, flag)
 

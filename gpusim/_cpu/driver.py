@@ -141,16 +141,10 @@ def run_batch(f: Any) -> None:
                     )
                     for lane in range(filled):
                         target[first_lane + lane] = source[lane]
-                for row in range(f.counts if f.traced else 0):
+                for row in range(f.counts if f.limit else 0):
                     target = f.trace + (f.slots[stop] * f.counts + row) * f.batch_lanes
                     for lane in range(filled):
                         target[first_lane + lane] = f.real[(f.counts_row + row) * lanes + lane]
-            if f.limit and stop == f.nudged_at:
-                for row in range(f.counts):
-                    for lane in range(filled):
-                        place = (f.counts_row + row) * lanes + lane
-                        f.real[place] = max(f.real[place] + f.nudges[row * f.batch_lanes + first_lane + lane], 0.0)
-                invoke(f.routine, f, _ARRIVE)
             if f.watched and stop < f.stops - 1:
                 invoke(f.routine, f, _DEPART)
                 _note_fault(f, first_lane, f.times[stop])

@@ -22,8 +22,8 @@ FIELDS = {
     **dict.fromkeys(["equal_links", "looks_ahead"], "int"),
     **dict.fromkeys(["batch_varied", "results"], "table double"),
     "cancelled": "table long",
-    # The deterministic limit: the counts at each output, and what to add to them at one stop. Both are by lane.
-    **{"trace": "table double", "nudges": "table double", "traced": "int", "nudged_at": "int"},
+    # The deterministic limit's counts at each output, by lane.
+    "trace": "table double",
     # The compiled parts, by address.
     **dict.fromkeys(["routine", "advance", "draw", "spread"], "int"),
     # The block in progress. Only lanes below `live` still matter.

@@ -12,9 +12,9 @@ import numpy as np
 
 from .._backend import Batch, Outcome, Particles
 from .._errors import BackendError
-from .._moments import aligned_ranges
+from .._moments import aligned_ranges, reduce_paths
 from .._program.code import Program
-from .devices import Device, resident_threads
+from .devices import Device, resident_threads, telemetry
 from .kernel import Kernel
 from .launching import Launcher
 from .layout import BLOCK, ENDLESS_STEP, Layout, plan_layout, serial_work, should_split
@@ -43,6 +43,9 @@ class CudaBackend:
 
     def describe(self) -> str:
         return " + ".join(device.name for device in self.devices) + (f", teams of {self.team}" if self.team else "")
+
+    def telemetry(self) -> dict[str, object]:
+        return dict(telemetry(self.devices[0]))
 
     def wants_graph(self, channels: int, has_axes: bool) -> bool:
         return has_axes or channels > DIRECT_UP_TO or (self.team or 1) > 1
@@ -113,6 +116,9 @@ class CudaBackend:
                 pass  # the batch's arrays are free only once the traceback has gone
             self.cupy.get_default_memory_pool().free_all_blocks()
         raise MemoryError(f"{device.name} has no room for {batch.lanes:,} paths")
+
+    def reduce(self, values: np.ndarray, start: int) -> np.ndarray:
+        return reduce_paths(values, start)
 
     @contextlib.contextmanager
     def particles(self, program: Program, batch: Batch, worker: int, threads: int) -> Iterator[Particles]:

@@ -16,7 +16,7 @@ from .._version import __version__
 from .job import Job
 from .options import Setup
 
-FORMAT = 2
+FORMAT = 3
 State = dict[str, np.ndarray]
 
 

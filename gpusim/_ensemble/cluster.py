@@ -98,6 +98,9 @@ class ClusterEngine:
     def hardware(self) -> str:
         return self._hardware_name
 
+    def telemetry(self) -> dict[str, object]:
+        return {}
+
     def program(self, job: Job) -> Program:
         return job.program(CpuBackend(1))
 

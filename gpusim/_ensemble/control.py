@@ -16,21 +16,26 @@ _USUAL_HANDLERS: dict[int, _Handler] = {signal.SIGINT: signal.default_int_handle
 _last_interrupted_call = -math.inf  # when it ended
 
 
+def wall_clock() -> float:
+    return time.perf_counter()
+
+
 @dataclass
 class Control:
-    """One call's limits and signals. Times are on `time.perf_counter()`."""
+    """One call's limits and signals. Times are on its `clock`."""
 
     progress: bool = False
     deadline: float = math.inf
     reserve: float = 0.0  # seconds before the deadline that belong to a later stage; below 0, a grace after it
     signals: list[int] = field(default_factory=list)
     keeps_partial: bool = True  # whether a signal leads to the result so far, or to an exception
+    clock: Callable[[], float] = field(default_factory=lambda: wall_clock)
     _follows_ctrl_c: bool = False
     _is_catching: bool = False
 
     @property
     def time_left(self) -> float:
-        return self.deadline - self.reserve - time.perf_counter()
+        return self.deadline - self.reserve - self.clock()
 
     @property
     def stopped(self) -> bool:
@@ -44,9 +49,9 @@ class Control:
     @contextlib.contextmanager
     def compiling(self) -> Iterator[None]:
         """Compiling cannot be cut short, and happens once, so it does not count against the deadline."""
-        began = time.perf_counter()
+        began = self.clock()
         yield
-        self.deadline += time.perf_counter() - began
+        self.deadline += self.clock() - began
 
     @contextlib.contextmanager
     def catching_signals(self) -> Iterator[None]:

@@ -61,7 +61,7 @@ def run_paths(
 
     A worker asks for more when it is done, in amounts that follow its own speed, so the faster take more.
     """
-    job, points = job.but(paths=end), job.sweep.points
+    job, points = job.but(paths=end), job.points
     with control.compiling():
         ranges = [(-(-busy // points), max(1, most // points)) for busy, most in engine.lane_ranges(job)]
     started = time.perf_counter()

@@ -11,7 +11,6 @@ import numpy as np
 
 from .._backend import Backend, Batch
 from .._errors import SimulationError
-from .._moments import reduce_paths
 from .._program.code import Program
 from .._threads import thread_pool
 from . import quantiles
@@ -46,6 +45,9 @@ class Engine(Protocol):
     def hardware(self) -> str:
         """Name the kind of worker, without their number."""
 
+    def telemetry(self) -> dict[str, object]:
+        """The clocks and load of the first GPU, if there is one to ask."""
+
     def program(self, job: Job) -> Program:
         """The job's program, to read its layout from."""
 
@@ -69,20 +71,48 @@ def _with_differences(job: Job, values: np.ndarray) -> np.ndarray:
         return np.concatenate([values, np.tile(scenario - baseline, (1, 1, 2, 1))], axis=1)
 
 
+def _with_twin_differences(values: np.ndarray) -> np.ndarray:
+    """Add a second time: each path less the other one of its row, over √2. That has the variance within a row."""
+    twins = values.reshape(*values.shape[:-1], -1, 2)
+    with np.errstate(invalid="ignore"):
+        differences = (twins - twins[..., ::-1]) / np.sqrt(2)
+    return np.concatenate([values, differences.reshape(values.shape)])
+
+
+def _run_batch(
+    backend: Backend, job: Job, start: int, count: int, mode: str, worker: int, cancel: threading.Event
+) -> Piece | None:
+    program, began = job.program(backend), time.perf_counter()
+    on_device = mode == MOMENTS and not (job.sweep.paired or job.stratified)
+    first, end = start, start + count
+    if job.stratified:  # a path at either end needs its twin
+        first, end = first - first % 2, end + end % 2
+    batch = Batch(job.stream_seed, first, end - first, job.varied(first, end - first), on_device, cancel)
+    outcome = backend.run(program, batch, worker)
+    if outcome.fault:
+        raise job.error(program, outcome.fault, first, batch.count)
+    if outcome.values is None:
+        return None
+    values, binned = outcome.values, None
+    if job.sweep.paired:
+        values = _with_differences(job, values)
+    if job.stratified:
+        values = _with_twin_differences(values)[..., start - first : start - first + count]
+    if mode != PATHS and not on_device:
+        binned = quantiles.histograms(values) if mode == QUANTILES else None
+        values = backend.reduce(values, start)
+    return Piece(count, values, binned, outcome.events, outcome.seconds, time.perf_counter() - began)
+
+
 def run_range(
     backend: Backend, job: Job, start: int, count: int, mode: str, worker: int, cancel: threading.Event
 ) -> list[Piece]:
     """Run paths in one batch or, if memory runs out, in smaller ones. Once cancelled it returns those that it has."""
-    program, pieces, size, end = job.program(backend), list[Piece](), count, start + count
-    on_device = mode == MOMENTS and not job.sweep.paired
+    pieces, size, end = list[Piece](), count, start + count
     while start < end:
-        size, began = min(size, end - start), time.perf_counter()
+        size = min(size, end - start)
         try:
-            outcome = backend.run(
-                program,
-                Batch(job.stream_seed, start, size, job.sweep.table(start, size), on_device, cancel),
-                worker,
-            )
+            piece = _run_batch(backend, job, start, size, mode, worker, cancel)
         except MemoryError as error:
             if size == 1:
                 raise SimulationError(
@@ -90,17 +120,9 @@ def run_range(
                 ) from None
             size //= 2
             continue
-        if outcome.fault:
-            raise job.error(program, outcome.fault, start, size)
-        if outcome.values is None:
+        if piece is None:
             break
-        values, binned = outcome.values, None
-        if job.sweep.paired:
-            values = _with_differences(job, values)
-        if mode != PATHS and not on_device:
-            binned = quantiles.histograms(values) if mode == QUANTILES else None
-            values = reduce_paths(values, start)
-        pieces.append(Piece(size, values, binned, outcome.events, outcome.seconds, time.perf_counter() - began))
+        pieces.append(piece)
         start += size
     return pieces
 
@@ -129,6 +151,9 @@ class LocalEngine:
 
     def hardware(self) -> str:
         return self.backend.describe()
+
+    def telemetry(self) -> dict[str, object]:
+        return self.backend.telemetry()
 
     def program(self, job: Job) -> Program:
         return job.program(self.backend)

@@ -31,7 +31,8 @@ MAX_TIMES = 10**7
 MAX_PATHS = 2**53
 LOG_WEIGHT = "filter.log_weight"
 # What differs among runs of one problem.
-VARIANTS = ("method", "dt", "refinement", "audited", "seed", "max_events", "controls", "paths")
+VARIANTS = ("method", "dt", "refinement", "audited", "seed", "max_events", "controls", "paths", "only", "tilted")
+_FLAGS = ("keeps_state", "weighed", "stratified")  # stored only where they are true
 
 
 @dataclass
@@ -60,6 +61,9 @@ class Job:
     keeps_state: bool = False  # likewise
     weighed: bool = False  # whether a filter runs it: it gives `LOG_WEIGHT`, and an observation's mean for its draw
     controls: Controls | None = None
+    stratified: bool = False  # whether paths 2k and 2k + 1 share row k of the draws, and their difference is kept too
+    tilted: bool = False  # see `Request`
+    only: tuple[int, ...] | None = None  # the points of the sweep to run, if not all
     paths: int | None = None  # how many a back end is about to run, which decides its layout and nothing else
     _shared: _Shared = field(default_factory=_Shared, repr=False)
 
@@ -93,6 +97,16 @@ class Job:
         return float(self.times[-1]) - self.sweep.begin
 
     @property
+    def points(self) -> int:
+        return self.sweep.points if self.only is None else len(self.only)
+
+    def varied(self, start: int, count: int) -> np.ndarray:
+        """The sweep's table for paths start…start + count. In a stratified job both are even."""
+        if self.stratified:
+            return self.sweep.table(start // 2, count // 2, self.only).repeat(2, axis=2)
+        return self.sweep.table(start, count, self.only)
+
+    @property
     def stream_seed(self) -> int:
         return self.sweep.start.reseeded(self.seed) if self.sweep.start else self.seed
 
@@ -106,26 +120,28 @@ class Job:
             graph=backend.wants_graph(network.channels, bool(network.axes)),
             audited=self.audited,
             keeps_state=self.keeps_state,
+            tilted=self.tilted,
             controlled=self.controls is not None,
             tabled=method.reads_tables and self.controls is None and suits_tables(network),
         )
         programs, key = self._shared.programs, (self.method, request)
         if key not in programs:
             programs[key] = program_for(network, self.sweep, self.placed, self.times, method, request)
-        layout = self.paths and (self.paths, backend.name, backend.workers)
+        layout = self.paths and (self.paths, self.points, backend.name, backend.workers)
         variant, latest = (key, self.dt, self.refinement, self.controls, layout), self._shared.latest
         if latest is None or latest[0] != variant:
             program = programs[key] if self.dt is None else with_step(programs[key], self.dt, self.refinement)
             if self.controls is not None:
                 program = with_controls(program, network, self.controls, method.order)
             if self.paths:
-                program = backend.laid_out(program, self.paths, self.sweep.points)
+                program = backend.laid_out(program, self.paths, self.points)
             latest = self._shared.latest = variant, program
         return latest[1]
 
     def error(self, program: Program, fault: Fault, start: int, count: int) -> SimulationError:
         point, path = divmod(fault.lane, count)
-        values = self.sweep.describe(point, start + path)
+        row = (start + path) // 2 if self.stratified else start + path
+        values = self.sweep.describe(point if self.only is None else self.only[point], row)
         return explain(program, fault, f"path {start + path}" + (f" ({values})" if values else ""), self.network.axes)
 
     def to_spec(self, *, whole: bool = True) -> dict[str, Any]:
@@ -136,7 +152,7 @@ class Job:
         }
         if self.audited:
             spec |= {"refinement": self.refinement, "audited": True}
-        spec |= {name: True for name in ("keeps_state", "weighed") if getattr(self, name)}
+        spec |= {name: True for name in _FLAGS if getattr(self, name)}
         if self.sweep.start:
             spec["start"] = self.sweep.start.to_spec() if whole else self.sweep.start.key
         if self.controls:
@@ -151,9 +167,7 @@ class Job:
         setup = Setup(spec["sweep"], start, spec["seed"], spec["precision"], spec["max_events"], spec.get("baseline"))
         job = make_job(from_spec(spec["model"]), spec["quantities"], spec["times"], spec["method"], spec["dt"], setup)
         job = job.but(controls=Controls.from_spec(spec["controls"])) if "controls" in spec else job
-        return job.but(
-            **{name: spec[name] for name in ("refinement", "audited", "keeps_state", "weighed") if name in spec}
-        )
+        return job.but(**{name: spec[name] for name in ("refinement", "audited", *_FLAGS) if name in spec})
 
     @property
     def problem_key(self) -> str:

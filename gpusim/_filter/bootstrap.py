@@ -19,6 +19,7 @@ from .._errors import SimulationError
 from .._files import digest
 from .._program.build import with_reports
 from .._program.code import Program
+from .._resampling import systematic
 
 STATISTICS = ("mean", "sd", "min", "max")
 
@@ -35,15 +36,6 @@ class Filtered(NamedTuple):
 def shown_columns(job: Job, program: Program) -> list[int]:
     places = [program.columns[name] for name in job.quantities]
     return [column + cell for column, axes in places for cell in range(job.network.cells if axes else 1)]
-
-
-def systematic(arrays: ModuleType, weights: np.ndarray, offset: float) -> np.ndarray:
-    """For weights as (point, particle), return each lane's ancestor. Lane j looks at j + `offset` of the way."""
-    points, n = weights.shape
-    running = weights.cumsum(axis=1)
-    ends = arrays.ceil(running / running[:, -1:] * n - offset).astype(np.int64) + arrays.arange(points)[:, None] * n
-    # A lane's ancestor is the number of particles whose offspring end at or before it.
-    return arrays.bincount(ends.ravel(), minlength=points * n + 1)[:-1].cumsum()
 
 
 def _statistics(

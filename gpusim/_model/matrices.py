@@ -26,6 +26,7 @@ SOURCE_KEYS = (
     "repeats",
     "unknown",
 )
+_FEW_VECTORS = 32  # a loop over so many is quicker than importing SciPy's sparse matrices
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,9 +67,13 @@ class Matrix:
     def times(self, vectors: np.ndarray) -> np.ndarray:
         """Multiply each vector along the last axis."""
         vectors = np.broadcast_to(vectors, (*np.shape(vectors)[:-1], self.size))
-        products = [
-            np.bincount(self.rows, self.values * v[self.columns], self.size) for v in vectors.reshape(-1, self.size)
-        ]
+        flat = vectors.reshape(-1, self.size)
+        if len(flat) > _FEW_VECTORS:
+            import scipy.sparse
+
+            sparse = scipy.sparse.csr_array((self.values, (self.rows, self.columns)), (self.size, self.size))
+            return np.asarray((sparse @ flat.T).T).reshape(vectors.shape)
+        products = [np.bincount(self.rows, self.values * vector[self.columns], self.size) for vector in flat]
         return np.reshape(products, vectors.shape).astype(float)
 
     def to_spec(self, axis: Axis) -> dict[str, Any]:

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import hashlib
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -141,13 +141,13 @@ class Sweep:
         """Over all paths, in each cell."""
         return self.axes.to_cells(varied.array.max(axis=tuple(range(len(varied.along)))), varied.axes)
 
-    def table(self, start: int, count: int, points: range | None = None) -> np.ndarray:
+    def table(self, start: int, count: int, points: Sequence[int] | None = None) -> np.ndarray:
         """Return the values for paths start…start + count, as (row, grid point, path)."""
-        points = range(self.points) if points is None else points
-        table, row = np.empty((self.height, len(points), count)), 0
+        chosen = np.arange(self.points) if points is None else np.asarray(points)
+        table, row = np.empty((self.height, len(chosen), count)), 0
         for varied in self.rows.values():
             values = np.moveaxis(self.values_of(varied, start, count), -1, 0)
-            table[row : row + len(values)] = values[:, points.start : points.stop] if values.shape[1] > 1 else values
+            table[row : row + len(values)] = values[:, chosen] if values.shape[1] > 1 else values
             row += len(values)
         return table
 

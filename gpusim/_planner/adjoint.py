@@ -12,6 +12,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from .._ensemble.host import OutOfTimeError
 from .._model import algebra
 from .._model.events import Event
 from .._model.expression import Node, contains, species
@@ -19,11 +20,11 @@ from .._model.gradient import Gradient
 from .._model.operations import TRACKERS, Op
 from .._program import audit
 from .course import Trace
-from .limit import Limit, OutOfTimeError
+from .limit import Limit
 
 Kick = Callable[[np.ndarray], np.ndarray]  # from the adjoint just after a moment to that just before
 
-_TOLERANCE = 1e-3
+_TOLERANCE = 1e-3  # weights that are off by so much leave a millionth of the variance
 _IMPLICIT_UP_TO = 60  # unknowns; a stiff solver takes a Jacobian by so many evaluations
 
 
@@ -37,7 +38,7 @@ class Adjoint:
     def __init__(self, limit: Limit, trace: Trace, most_evaluations: int) -> None:
         import scipy.sparse
 
-        self.network, self.trace, self.control = limit.job.network, trace, limit.control
+        self.network, self.trace, self.control = limit.job.network, trace, limit.host.control
         self.evaluations_left = most_evaluations
         network, roots = self.network, limit.job.roots
         self.shape = len(trace.counted), len(roots), limit.job.sweep.points, network.cells

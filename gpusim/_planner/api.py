@@ -1,13 +1,11 @@
 """`plan` and `estimate`."""
 
 import math
-import time
 from typing import TYPE_CHECKING
-
-from numpy.typing import ArrayLike
 
 from .._ensemble.checkpoint import Checkpoint
 from .._ensemble.control import Control, library_call
+from .._ensemble.engine import Engine
 from .._ensemble.engines import choose_engine
 from .._ensemble.job import make_job
 from .._ensemble.options import MAX_EVENTS, Hardware, Observables, Setup, named_expressions
@@ -16,9 +14,11 @@ from .._files import PathLike
 from .._model.checks import is_list
 from .._model.model import Model
 from .._program.methods import GILLESPIE
-from .deciding import make_plan
+from .costs import MeasuredCosts
 from .plan import Estimate, Plan, carry_out
-from .question import Question, Target, split_variance
+from .planning import make_plan
+from .question import Errors, Question, Target, in_order, split_variance
+from .trials import Runner
 
 if TYPE_CHECKING:
     import distributed
@@ -28,15 +28,22 @@ def ask(
     model: Model, observable: Observables, when: object, target: Target, setup: Setup, control: Control
 ) -> Question:
     """This starts the clock of `max_time`."""
-    control.deadline = time.perf_counter() + (target.max_time or math.inf)
+    control.deadline = control.clock() + (target.max_time or math.inf)
     if is_list(when):
         raise ModelError(f"`time` must be one number or date, not {brief(when)}. For several times, use summarize.")
     observables = named_expressions(observable)
     inner = {f"z{index}:{name}": split_variance(text)[0] for index, (name, text) in enumerate(observables.items())}
     job = make_job(model, inner, [when], GILLESPIE.name, None, setup)
-    job = job.but(sweep=job.sweep.shuffled(job.seed)) if job.sweep.draws else job
-    single = isinstance(observable, str)
-    return Question(job, observables, single, target.error, target.relative_error, target.confidence)
+    if job.sweep.draws:  # shuffled, so that a run which the time cuts short has a fair sample of even a sorted table
+        job = job.but(sweep=job.sweep.shuffled(job.seed), stratified=job.sweep.draws > 1)
+    error = in_order("`error`", target.error, observables)
+    relative_error = in_order("`relative_error`", target.relative_error, observables)
+    return Question(job, observables, isinstance(observable, str), error, relative_error, target.confidence)
+
+
+def plan_here(question: Question, target: Target, engine: Engine, control: Control) -> Plan:
+    """By the costs that are measured on this engine."""
+    return make_plan(Runner(question, engine, control), MeasuredCosts(engine, question.job), target)
 
 
 def run_estimate(
@@ -44,10 +51,11 @@ def run_estimate(
 ) -> Estimate:
     engine = choose_engine(hardware)
     call = {"call": "estimate", "method": target.method, "max_time": target.max_time, **question.to_spec()}
-    saved.claim(question.job, call if target.variance_reduction else call | {"variance_reduction": False})
+    asked = question.job.but(stratified=False)  # the saved plan says how it samples, and those of format 2 did not
+    saved.claim(asked, call if target.variance_reduction else call | {"variance_reduction": False})
     if "plan" in saved.header:
         return carry_out(Plan._from_spec(saved.header["plan"]), engine, control, saved)
-    chosen = make_plan(question, engine, control, target)
+    chosen = plan_here(question, target, engine, control)
     if saved.path:
         saved.header["plan"] = chosen._to_spec()
         saved.save(lambda: chosen._head)
@@ -58,9 +66,9 @@ def plan(
     model: Model,
     observable: Observables,
     time: object,
-    error: ArrayLike | None = None,
+    error: Errors | None = None,
     *,
-    relative_error: ArrayLike | None = None,
+    relative_error: Errors | None = None,
     confidence: float | None = None,
     max_time: float | None = None,
     method: str | None = None,
@@ -93,16 +101,16 @@ def plan(
     hardware = Hardware(backend, threads, team_width, client)
     with library_call(progress, resumable=False) as control:
         question = ask(model, observable, time, target, setup, control)
-        return make_plan(question, choose_engine(hardware), control, target)
+        return plan_here(question, target, choose_engine(hardware), control)
 
 
 def estimate(
     model: Model,
     observable: Observables,
     time: object,
-    error: ArrayLike | None = None,
+    error: Errors | None = None,
     *,
-    relative_error: ArrayLike | None = None,
+    relative_error: Errors | None = None,
     confidence: float | None = None,
     max_time: float | None = None,
     method: str | None = None,
@@ -127,7 +135,8 @@ def estimate(
         observable: An expression, a list of them, or a mapping from names to them. A condition, such as "I == 0",
             gives a probability, and "var(I)" a variance.
         time: One time or date.
-        error: The target for the bias plus one standard error: one number, or one for each observable.
+        error: The target for the bias plus one standard error: one number, or one for each observable, in a list
+            or by name.
         relative_error: The same, as a share of the mean.
         confidence: Make the error a bound at this level, as in 0.95.
         max_time: Give the best answer within so many seconds, compiling aside.

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-_BELOW = np.array([0.1, 0.25, 0.45, 0.7, 1])
+_BELOW = np.array([0.1, 0.25, 0.45, 0.7, 1])  # shares of a step; they catch the top of a parabola to within a tenth
 
 
 class Ladder(NamedTuple):

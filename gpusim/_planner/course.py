@@ -29,11 +29,10 @@ class Trace:
         request = Request(
             self.times[-1], False, "double", job.max_events, False, audited=True, keeps_state=True, traced=True
         )
-        with limit.control.compiling():
+        with limit.host.control.compiling():
             program = program_for(network, sweep, quantities, self.times, METHODS[limit.method], request)
-        outputs = limit.run_program(
-            with_step(program, limit.base_dt / refinement), limit.varied[:, :, :1].copy()
-        ).outputs
+        stepped = with_step(program, limit.base_dt / refinement)
+        outputs = limit.host.limit(stepped, limit.varied[:, :, :1].copy()).outputs
 
         def shown(name: str) -> np.ndarray:
             column, axes = program.columns[name]

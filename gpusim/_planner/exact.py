@@ -1,6 +1,7 @@
-"""The option of an exact run: it finds out about itself, and says what it would cost for a given target."""
+"""The option of a run with no bias: Gillespie's method, or binomial steps on a model for which they are exact."""
 
 import math
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -8,95 +9,110 @@ from .._ensemble.job import Job
 from .._program.build import EventLimitError
 from .._program.controls import Controls
 from .._program.methods import METHODS
-from .bench import EVENTS_OF_A_START, Bench, Trial
+from . import work
+from .choosing import Measurement
+from .costs import Costs, cost_curve
 from .limit import Limit
-from .optimum import Choice, CostCurve, without_bias
-from .question import FEWEST_PATHS, Sample
+from .optimum import Choice, without_bias
+from .option import DECIDING, Goal, Option, Searched
 from .reduction import Fit
+from .sample import FEWEST_PATHS, Tails
+from .trials import Runner, Trial
 
-_PROBE_EVENTS = 2**16  # a path; an exact run that needs more is not run just to see
-_EVENTS_A_WINDOW = 100
+_FIRST_CAP = 2**16  # events of a path; the first paths are run only if they take a few milliseconds
+_EVENTS_A_WINDOW = 100  # a stop at the end of a window costs as much as some tens of events
+_TIMED_EVENTS = 5000  # so many hide the cost of starting a batch
+_SEARCHED_STEPS = 64  # the search pauses between steps, so it cannot do with the one that a run takes
 
 
-class Exact:
-    """Gillespie's method, or a binomial method for a model on which its step is exact."""
+class Exact(Option):
+    def __init__(
+        self, runner: Runner, costs: Costs, method: str, searched: Searched, controls: Fit | None = None
+    ) -> None:
+        super().__init__(runner, costs, method, searched, controls)
+        job = runner.question.job
+        dt = None if METHODS[method].is_exact else job.duration or 1.0
+        self.job = job.but(method=method, dt=dt, controls=controls and controls.controls)
+        self.head: Trial | None = None  # the first paths of the run itself, so that none is wasted
+        self.cap = float(_FIRST_CAP)
+        self.events = 0.0  # of one path at every point together
+        self._path_work = 0.0
 
-    def __init__(self, bench: Bench, method: str) -> None:
-        self.bench, self.method = bench, method
-        self.job = bench.question.job.but(
-            method=method, dt=None if METHODS[method].is_exact else bench.question.job.duration or 1.0
-        )
-        self.trial: Trial | None = None
-        self.predicted_events = 0.0
-        self.cost: CostCurve | None = None
-        self.controls: Fit | None = None
+    @property
+    def trial(self) -> Trial | None:
+        return self.head
 
-    def with_controls(self, controls: Controls, events: float) -> Job:
-        """A stop at the end of a window costs as much as some tens of events, so a short path gets few windows."""
-        windows = int(np.clip(events / self.job.sweep.points / _EVENTS_A_WINDOW, 8, 128))
-        return self.job.but(controls=controls.with_fewer_windows(windows) if self.job.dt is None else controls)
+    def job_for(self, steps: int) -> Job:
+        return self.job
 
-    def use_controls(self, controls: Fit, timed: Trial) -> None:
-        self.controls, self.job = controls, self.job.but(controls=controls.controls)
-        self._adopt(timed)
+    def path_work(self, steps: int) -> float:
+        return self._path_work
 
-    def probe(self, n: int = FEWEST_PATHS) -> None:
-        """Run paths if they are short. One that is not has shown that the others were no fair sample."""
-        short = self.job.but(max_events=min(self.job.max_events, _PROBE_EVENTS))
-        trial = self.trial or self.bench.trial(short)
+    def _price(self, timed: Trial, events: float) -> None:
+        self.events, self._path_work = events, work.path_work(self.job, timed.collector.program, events)
+        self.cost = cost_curve(self.costs, timed, self.costs.pace(timed) * self._path_work)
+
+    def _search(self, job: Job, path_work: float, paths: float = 0) -> float | None:
+        """Return the mean events of a path that it found, if it was worth making."""
+        if job.dt is not None:
+            job, path_work = job.but(dt=job.dt / _SEARCHED_STEPS), path_work * _SEARCHED_STEPS
+        found = self.search(job, path_work, paths)
+        return None if found is None else found.events
+
+    def probe(self) -> None:
+        """Run the first paths and the search, unless a path needs more events than the cap. Then raise the cap."""
+        is_capped = self.job.dt is None and self.cap < self.job.max_events
+        job = self.job.but(max_events=self.cap) if is_capped else self.job
         try:
-            self._adopt(trial.extend(n))
+            head = Trial(self.runner, job).extend(FEWEST_PATHS)
+            # If only rare paths were too long for the last cap, the search will be full of them.
+            longest = work.path_work(job, head.collector.program, self.cap / 8 * (self.cap > _FIRST_CAP))
+            events = None if self.controls else self._search(job, max(head.path_work, longest))
         except EventLimitError:
-            self.bench.remember(trial)
-            self.trial = self.cost = None
-
-    def measure(self) -> None:
-        """Make the first paths of the run itself, so that none is wasted if they are dear or many."""
-        if not self.has_begun:
-            self.trial = Trial(self.bench, self.job)
-        assert self.trial is not None
-        self._adopt(self.trial.extend(FEWEST_PATHS))
-        self.trial.tell_from_zero()
-        self._adopt(self.trial)
-
-    @property
-    def has_begun(self) -> bool:
-        return self.trial is not None and self.trial.job is self.job
-
-    def _adopt(self, trial: Trial) -> None:
-        self.trial = trial
-        self.bench.remember(trial)
-        self.cost = self.bench.curve(trial.job, trial.a_path)
-
-    @property
-    def events(self) -> float | None:
-        """Of one path at every point together, if any has run."""
-        return self.trial.collector.events / self.trial.n if self.trial and self.trial.n else None
+            if not is_capped:
+                raise
+            self.cap *= 8
+            return
+        head.job = self.job
+        self._price(head, max(head.events, events or 0))
+        self.head = head
 
     def predict(self, limit: Limit, events: float) -> None:
         """Note 2: steps count the events, and the start of a run times one."""
-        job, self.predicted_events = self.job, events
-        channels = job.network.channels * job.network.cells
-        enough = max(5000, 10 * channels) * job.sweep.points
+        job = self.job
+        enough = max(_TIMED_EVENTS, 10 * job.network.channels * job.network.cells) * job.points
         short = max(float(np.interp(enough, limit.finest.events, limit.probes)), job.sweep.begin + 1e-9 * job.duration)
+        trial = self.runner.trial(job.but(times=np.array([short])))
+        trial.extend(math.ceil(self.runner.unit(trial.job)))
+        self._price(trial, events)
+        self.cap = max(self.cap, 8 * events)
 
-        def time_an_event() -> float:
-            trial = self.bench.trial(job.but(times=np.array([short])))
-            collector = trial.extend(math.ceil(self.bench.unit(trial.job))).collector
-            # Events may come only in rare paths, and a coarse clock may not have ticked.
-            while (collector.events < 5000 or not collector.seconds) and trial.n < 2**15:
-                trial.extend(4 * trial.n)
-            return max(collector.seconds / (collector.events + EVENTS_OF_A_START * trial.n), 1e-10)
+    def offer(self, goal: Goal) -> Choice | None:
+        if self.cost is None:
+            return None
+        sample = self.sample_for(goal)
+        return self.with_least_work(without_bias(sample, goal.target, self.question.z, self.cost), sample)
 
-        an_event = self.bench.timings.first("an event", time_an_event)
-        self.cost = self.bench.curve(job, (events + EVENTS_OF_A_START) * an_event / self.bench.engine.workers)
+    def measurements(self, goal: Goal | None, offer: Choice | None, best_seconds: float) -> Iterator[Measurement]:
+        if self.cost is None:
+            yield Measurement(DECIDING + FEWEST_PATHS * self.cap * work.SECONDS_A_UNIT, 0, self.probe)
 
-    @property
-    def sample(self) -> Sample | None:
-        return self.trial.plain_sample if self.trial and self.trial.n > 1 else None
+    def confirm(self, goal: Goal, offer: Choice) -> bool:
+        if self.head is None:
+            self.probe()
+            return False
+        assert self.cost is not None
+        if self.head.n < (fewest := self.runner.fewest_paths(self.cost.a_path)):
+            self._price(self.head.extend(fewest), max(self.head.events, self.events))
+            return False
+        return self._search(self.job, self._path_work, offer.paths.mean()) is None
 
-    def choose(self, sample: Sample, target: np.ndarray) -> Choice | None:
-        return self.cost and without_bias(sample, target, self.bench.question.z, self.cost)
+    def controlled_job(self, controls: Controls) -> Job:
+        windows = int(np.clip(self.events / self.job.points / _EVENTS_A_WINDOW, 8, 128))
+        return self.job.but(controls=controls.with_fewer_windows(windows) if self.job.dt is None else controls)
 
-    def job_for(self, choice: Choice) -> Job:
-        return self.job
+    def with_controls(self, controls: Fit) -> "Exact":
+        option = Exact(self.runner, self.costs, self.method, Searched(Tails.none(self.question.entries)), controls)
+        option.cap = math.inf
+        option.probe()
+        return option

@@ -5,42 +5,30 @@ noise, and one path of it is cheap, so it can go to far finer steps than an ense
 outside the ensembles' ladder: it tells where that ladder may start and, where counts are large, what bias a step has.
 """
 
-import concurrent.futures
-import dataclasses
 import math
-import threading
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from .._backend import Batch
-from .._cpu.backend import CpuBackend
-from .._cpu.limit import Course, Nudge, prepare_limit, run_limit, sample_counts
-from .._ensemble.control import Control
+from .._ensemble.host import Host
 from .._ensemble.job import Job
 from .._errors import SimulationError
-from .._files import digest
 from .._program import audit
-from .._program.build import with_outputs, with_step, with_steps
-from .._program.code import Program
+from .._program.build import with_outputs, with_steps
 from .._program.methods import METHODS
 from .._program.timeline import MAX_STEPS, count_steps
 
-BASE_STEPS = 16  # the base mesh has at least so many; every level cuts each of its steps into equal parts
-_MOST_PROBES = 64  # times at which the counts are kept
-_TRACE_SIZE = 2**24  # counts kept for one level
-_MOST_DRAWS = 16
+BASE_STEPS = 16  # the base mesh has at least so many, so that its probes outline a course; each level cuts them evenly
+_MOST_PROBES = 64  # times at which the counts are kept: four for each of those steps, where events add more
+_TRACE_SIZE = 2**24  # counts kept for one level: 128 MB
+_MOST_DRAWS = 16  # rows of a table: one vector. The ladder's own paths read them all.
 _FREE_WORK = 2**15  # steps × cells that take a few milliseconds
-_FAR_FINER = 8
+_FAR_FINER = 8  # times; a first-order bias is then an eighth, and so small beside the one that is judged
 _SETTLED_WITHIN = 0.4  # of a species' range; further from a far finer level, the bias follows no power of the step
 _LONGEST_SEARCH = 2**11  # times finer than the first sound level; a limit that has not settled by then may be chaotic
-_MOST_SEARCH_STEPS = 2**19
-MOST_CLIPPED = 0.01  # of the firings
-
-
-class OutOfTimeError(Exception):
-    """The time for the present stage has run out."""
+_MOST_SEARCH_STEPS = 2**19  # its far finer level then takes about a second
+MOST_CLIPPED = 0.01  # of the firings; the last few of a species are clipped at any step, and stay below that
 
 
 class Level(NamedTuple):
@@ -53,14 +41,11 @@ class Level(NamedTuple):
 class Limit:
     """A level is named by its refinement: the steps that it makes for each of the base mesh's."""
 
-    def __init__(self, job: Job, method: str, control: Control) -> None:
+    def __init__(self, job: Job, method: str, host: Host) -> None:
         job = job.but(method=method, dt=None, audited=True, controls=None)
         self.job = job if job.precision == "double" else job.but(precision="double")  # a float would stall
-        self.method, self.order, self.control = method, METHODS[method].order, control
-        self.cpu = CpuBackend(1)
-        with control.compiling():
-            program = self.job.program(self.cpu)
-            prepare_limit(self.cpu, program)
+        self.method, self.order, self.host = method, METHODS[method].order, host
+        program = host.program(self.job)
         self.observables = len(job.quantities)
         self.varied = job.sweep.table(0, min(job.sweep.draws, _MOST_DRAWS) or 1)
         self.lanes = self.varied.shape[1] * self.varied.shape[2]
@@ -81,57 +66,12 @@ class Limit:
         self.levels: dict[int, Level] = {}
         self.settled = False
 
-    def _in_thread(self, run: Callable[[Batch], Course | None], varied: np.ndarray, seed: int = 0) -> Course | None:
-        """In a thread of its own, so that a deadline or Ctrl-C can end it."""
-        batch = Batch(seed, 0, varied.shape[2], varied, False, threading.Event())
-        with concurrent.futures.ThreadPoolExecutor(1) as thread:
-            running = thread.submit(run, batch)
-            try:
-                while not concurrent.futures.wait([running], 0.02).done:
-                    if self.control.stopped:
-                        raise OutOfTimeError
-            except BaseException:
-                self.cpu.interrupt(batch.cancel)
-                raise
-        return running.result()
-
-    def _refined(self, refinement: int) -> Program:
-        if refinement * self.base_steps > MAX_STEPS:
-            raise SimulationError(f"{self.method} would need over {MAX_STEPS:,} steps. Use method='gillespie'.")
-        return with_steps(self.program, self._base * refinement, refinement)
-
-    def run_program(self, program: Program, varied: np.ndarray, nudge: Nudge | None = None) -> Course:
-        with self.control.compiling():
-            prepare_limit(self.cpu, program)
-        course = self._in_thread(lambda batch: run_limit(self.cpu, program, batch, nudge), varied)
-        assert course is not None
-        return course
-
-    def run(self, refinement: int, varied: np.ndarray | None = None, nudge: Nudge | None = None) -> Course:
-        return self.run_program(self._refined(refinement), self.varied if varied is None else varied, nudge)
-
-    def run_tilted(self, refinement: int, tilt: int, since: float) -> Course:
-        """With one draw far from its mean, as `_program/drawing.py` describes."""
-        program = self._refined(refinement)
-        settings = program.settings | {"tilt": tilt, "tilt_from": since}
-        return self.run_program(dataclasses.replace(program, settings=settings), self.varied)
-
-    def run_to(self, times: np.ndarray, refinement: int) -> Course:
-        """With other outputs than the probes."""
-        return self.run_program(with_step(with_outputs(self.program, times), self.base_dt / refinement), self.varied)
-
-    def scatter(self, refinement: int, repeats: int) -> Course | None:
-        """So many real paths for each lane, or None if one met a fault."""
-        program, varied = self._refined(refinement), np.repeat(self.varied, repeats, axis=2)
-        return self._in_thread(
-            lambda batch: sample_counts(self.cpu, program, batch),
-            varied,
-            int(digest(self.job.seed, "scatter")[:16], 16),
-        )
-
     def level(self, refinement: int) -> Level:
         if refinement not in self.levels:
-            outputs, counts = self.run(refinement)
+            if refinement * self.base_steps > MAX_STEPS:
+                raise SimulationError(f"{self.method} would need over {MAX_STEPS:,} steps. Use method='gillespie'.")
+            program = with_steps(self.program, self._base * refinement, refinement)
+            outputs, counts = self.host.limit(program, self.varied)
             tallies = outputs[:, self.observables :]
             strain, clipped, firings, _ = tallies[-1, : len(audit.TALLIES)]
             saturated = strain.max() > audit.SATURATED_ABOVE or (clipped > MOST_CLIPPED * firings + 0.01).any()

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .. import rule
-from .question import Sample
+from .sample import Sample
 
 
 class CostCurve(NamedTuple):
@@ -17,12 +17,11 @@ class CostCurve(NamedTuple):
     a_step: float = 0.0  # more, for each step of each path
     saturation: float = 1.0  # paths
     sharpness: float = math.inf  # of the bend
-    latency: float = 0.0
 
     def seconds(self, paths: float, steps: float = 0) -> float:
         low, high = sorted((paths, self.saturation))
         busy = high * (1 + (low / high) ** self.sharpness) ** (1 / self.sharpness)
-        return float(self.latency + busy * (self.a_path + self.a_step * steps))
+        return float(busy * (self.a_path + self.a_step * steps))
 
     def psi(self, paths: float, steps: float = 0) -> float:
         return _log_slope(lambda count: self.seconds(count, steps), paths)
@@ -30,11 +29,15 @@ class CostCurve(NamedTuple):
 
 class Choice(NamedTuple):
     steps: int  # 0 for an exact method
-    n: int
+    paths: np.ndarray  # at each point of the sweep
     seconds: float
     bias: np.ndarray
     phi: float
     psi: float
+
+    @property
+    def n(self) -> int:
+        return int(self.paths.max())
 
 
 def _log_slope(function: Callable[[float], float], at: float) -> float:
@@ -42,13 +45,10 @@ def _log_slope(function: Callable[[float], float], at: float) -> float:
     return math.log(there / here) / math.log(1.001) if 0 < min(here, there) <= max(here, there) < math.inf else 0.0
 
 
-def _paths(sample: Sample, allowed: np.ndarray, z: float) -> float:
-    return min(max(sample.paths_for(allowed, z), sample.fewest), 1e30)
-
-
 def without_bias(sample: Sample, target: np.ndarray, z: float, cost: CostCurve, steps: int = 0) -> Choice:
-    n = math.ceil(_paths(sample, target, z))
-    return Choice(steps, n, cost.seconds(n, steps), np.zeros(len(target)), math.nan, cost.psi(n, steps))
+    paths = sample.paths_for(target, z)
+    n = float(paths.mean())
+    return Choice(steps, paths, cost.seconds(n, steps), np.zeros(len(target)), math.nan, cost.psi(n, steps))
 
 
 def with_bias(
@@ -63,23 +63,22 @@ def with_bias(
 
     `bias(steps)` falls as the steps grow. With several observables, the one that needs the most paths decides.
     """
+    noise = sample.noise(1)
 
     def assess(steps: int) -> tuple[Choice, bool]:
         here = bias(steps)
-        n = _paths(sample, target - here, z)
-        if n >= 1e30:
-            return Choice(steps, int(n), cost.seconds(n, steps), here, 1, 1), False
-        entry = int(
-            (
-                (sample.sigma + 1e-150) / (target - here + 1e-150) if n > sample.fewest else here / (target + 1e-150)
-            ).argmax()
-        )
+        paths = sample.paths_for(target - here, z)
+        n, is_free = float(paths.mean()), paths.max() > sample.whole(np.array(sample.fewest))
+        if paths.max() >= 1e30:
+            return Choice(steps, paths, cost.seconds(n, steps), here, 1, 1), False
+        need = (noise + 1e-150) / (target - here + 1e-150) if is_free else here / (target + 1e-150)
+        entry = int(need.argmax())
         phi = max(math.log((here[entry] + 1e-300) / (bias(steps * 1.001)[entry] + 1e-300)) / math.log(1.001), 1e-3)
-        psi = cost.psi(n, steps) if n > sample.fewest else 0.0
+        psi = cost.psi(n, steps) if is_free else 0.0
         # Where time grows less than in proportion to the steps, more of them are cheap, as if the order were higher.
         stepping = max(_log_slope(lambda count: cost.seconds(n, count), steps), 1e-3)
         fine_enough = here[entry] <= target[entry] * rule.bias_share(phi=phi / stepping, psi=max(psi, 0))
-        return Choice(steps, math.ceil(n), cost.seconds(n, steps), here, phi, psi), bool(fine_enough)
+        return Choice(steps, paths, cost.seconds(n, steps), here, phi, psi), bool(fine_enough)
 
     coarse = fine = assess(fewest_steps)
     while not fine[1] and fine[0].steps < 2**62:

@@ -4,7 +4,6 @@ import dataclasses
 import json
 import math
 import sys
-import time
 import warnings
 import zlib
 from dataclasses import dataclass, field
@@ -16,29 +15,30 @@ import numpy as np
 from .._display import Grid, as_html, as_text
 from .._ensemble.api import collect
 from .._ensemble.checkpoint import Checkpoint, State
-from .._ensemble.collectors import StatisticsCollector
 from .._ensemble.control import Control, library_call
 from .._ensemble.engine import Engine
 from .._ensemble.engines import choose_engine
-from .._ensemble.job import MAX_PATHS, Job
+from .._ensemble.job import Job
 from .._ensemble.options import Hardware
 from .._ensemble.results import sweep_coordinates
-from .._errors import ModelError, SimulationError
+from .._errors import ModelError
 from .._files import PathLike, replacing
 from .._model.tables import read_text
 from .._version import __version__
 from . import wording
-from .question import Evidence, Question, Sample
-from .stepped import is_saturated
+from .ladder import is_saturated
+from .question import Question
+from .running import Tally, Terms, run_rounds
+from .sample import Sample, Tails
 
 if TYPE_CHECKING:
     import distributed
     from matplotlib.figure import Figure
 
-FORMAT = 2
-_ANNOUNCE_ABOVE = 5.0  # seconds
-_FEWEST_AT_DEADLINE = 16
-_GRACE = 0.5  # seconds past `max_time`, for those paths
+FORMAT = 3
+_ANNOUNCE_ABOVE = 5.0  # seconds; by then a user wonders whether it has hung
+_FEWEST_AT_DEADLINE = 16  # paths: one vector, which takes no longer than one path
+_GRACE = 0.5  # seconds past `max_time`, for those paths: too short to be felt
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -46,7 +46,8 @@ class Plan:
     """How to reach a target error. `gpusim.plan` makes one.
 
     Attributes:
-        n: The paths to run. The run adds more if σ turns out larger than the pilot found.
+        n: The paths to run, at the point of a sweep that needs most. The run adds more if σ turns out
+            larger than the pilot found.
         predicted_time: Seconds, on the hardware that the plan was made on.
         reason: Why this method, in words.
         pilot: What the pilot measured, as plain data. `docs/planning.md` lists the keys.
@@ -60,7 +61,9 @@ class Plan:
 
     _question: Question
     _bias: np.ndarray
-    _evidence: Evidence
+    _tails: Tails
+    _floors: np.ndarray  # absolute errors that stand in for the relative one, where a mean cannot be told from 0
+    _paths: np.ndarray  # at each point of the sweep
     n: int
     backend: str
     predicted_time: float
@@ -109,7 +112,9 @@ class Plan:
             "gpusim": __version__,
             **self._summary(),
             **inner,
-            "evidence": {name: values.tolist() for name, values in self._evidence._asdict().items()},
+            "tails": {name: values.tolist() for name, values in self._tails._asdict().items()},
+            "floors": self._floors.tolist(),
+            "paths": self._paths.tolist(),
             "budget": self._budget,
             "final": self._final,
         }
@@ -118,11 +123,12 @@ class Plan:
     def _from_spec(cls, spec: dict[str, Any]) -> "Plan":
         question = Question(Job.from_spec(spec["job"]), **spec["question"])
         facts = (spec[name] for name in ("n", "backend", "predicted_time", "reason", "pilot", "budget", "final"))
-        evidence = Evidence.none(question.entries)  # which is all that format 1 has
-        evidence = evidence._replace(
-            **{name: np.array(values, float) for name, values in spec.get("evidence", {}).items()}
-        )
-        return cls(question, np.array(spec["bias"], float), evidence, *facts)
+        spec = spec if spec["format"] >= 3 else _migrated(spec, question)
+        tails = Tails(**{name: np.array(values, float) for name, values in spec["tails"].items()})
+        bias, floors = np.array(spec["bias"], float), np.array(spec["floors"], float)
+        paths = np.array(spec["paths"], np.int64)
+        paths = np.where(paths == paths.max(), spec["n"], np.minimum(paths, spec["n"]))  # n may have been edited
+        return cls(question, bias, tails, floors, paths, *facts)
 
     def save(self, path: PathLike) -> None:
         """Write the plan, with its model, as JSON to `path`."""
@@ -169,7 +175,7 @@ class Plan:
     def _run(self, hardware: Hardware, checkpoint: PathLike | None, control: Control) -> "Estimate":
         saved = Checkpoint(checkpoint)
         saved.claim(self._question.job, {"call": "Plan.run", **self._question.to_spec(), "n": self.n})
-        control.deadline = time.perf_counter() + (math.inf if self._budget is None else self._budget)
+        control.deadline = control.clock() + (math.inf if self._budget is None else self._budget)
         return carry_out(self, choose_engine(hardware), control, saved)
 
 
@@ -220,6 +226,11 @@ class Estimate:
     def backend(self) -> str:
         return self.plan.backend
 
+    @property
+    def _could_miss(self) -> float:
+        """The chance of an outcome that the paths of some point miss in one run of twenty."""
+        return min(3 / float(self._sample.n.min()), 1)
+
     def _summary(self) -> dict[str, Any]:
         question = self.plan._question
         sweep = {name: values.tolist() for name, (_, values) in sweep_coordinates(question.job).items()}
@@ -228,6 +239,7 @@ class Estimate:
             "sweep": sweep,
             "confidence": question.confidence,
             "complete": self.complete,
+            "could_miss": self._could_miss,
         }
         return {
             **{name: question.listed(values) for name, values in self._parts.items()},
@@ -242,72 +254,54 @@ class Estimate:
         return as_html([*wording.estimate_lines(self), self.plan._grid()])
 
 
+def _migrated(spec: dict[str, Any], question: Question) -> dict[str, Any]:
+    """Formats 1 and 2 run the same paths at every point. Format 2 has the sizes of unseen outcomes, with no chances."""
+    zeros = np.zeros(question.entries)
+    evidence = {
+        name: np.array(spec.get("evidence", {}).get(name, zeros), float) for name in ("unseen", "far", "floors")
+    }
+    unseen = np.maximum(evidence["unseen"], evidence["far"] * (spec["pilot"].get("sigma") == 0))
+    tails = Tails.none(question.entries)._replace(unseen=question.either(unseen))
+    return spec | {"tails": tails._asdict(), "floors": evidence["floors"], "paths": [spec["n"]] * question.job.points}
+
+
 def carry_out(plan: Plan, engine: Engine, control: Control, saved: Checkpoint) -> Estimate:
     """Run the plan's paths, then more until the error that they show meets the target."""
     question, job = plan._question, plan._question.job
     with control.compiling():
-        collector = StatisticsCollector(job, engine.program(job))
+        tally = Tally(job, engine.program(job))
         engine.lane_ranges(job.but(paths=plan.n))
-    collector.begin(saved.state or plan._head)
+    tally.begin(saved.state or plan._head)
     if control.progress and plan.predicted_time > _ANNOUNCE_ABOVE:
         print(
             f"Running {plan.n:,} {plan.method} paths: about {wording.duration(plan.predicted_time)}.", file=sys.stderr
         )
+    terms = Terms(question, plan._bias, plan._tails, plan._floors, plan._final, plan._budget is not None)
     with control.catching_signals():
         if control.deadline < math.inf:  # however late it is, an answer needs some paths
             control.reserve = -_GRACE
-            collect(engine, job, collector, min(_FEWEST_AT_DEADLINE, plan.n), control, saved)
+            collect(engine, tally.open_job, tally, min(_FEWEST_AT_DEADLINE, int(plan._paths.min())), control, saved)
             control.reserve = 0
-        sample = _run_rounds(plan, engine, collector, control, saved)
-    if control.abandoned:
+        sample = run_rounds(terms, plan._paths, tally, engine, control, saved)
+    if control.abandoned or (sample is None and control.signals):
         raise control.exit()
+    paths = tally.paths if tally.done else plan._paths
     final = dataclasses.replace(
-        plan, n=collector.done or plan.n, backend=engine.name, _budget=None, _final=True, _head={}
+        plan, n=int(paths.max()), _paths=paths, backend=engine.name, _budget=None, _final=True, _head={}
     )
     if sample is None:
         warnings.warn(
             "The time ran out before two paths had finished, so there is no answer. Raise max_time.", stacklevel=4
         )
         unknown = np.full(question.entries, np.nan)
-        return Estimate(final, False, Sample(1, unknown, unknown, unknown, unknown))
+        return Estimate(final, False, Sample(np.ones(question.entries), unknown, unknown, unknown, unknown))
 
     missed = ~(sample.noise(question.z) + plan._bias <= question.target(sample.value))
     if question.error is None and question.relative_error is None:
         missed = np.isinf(plan._bias) | bool(control.signals)
-    near_zero = (plan._evidence.floors > 0) & (missed | (sample.value == 0))
+    near_zero = (plan._floors > 0) & (missed | (sample.value == 0))
     bounded = bool(np.isfinite(plan._bias).all())
-    saturated = bounded and job.audited and is_saturated(question.reports(collector.moments), slack=2)
-    for text in wording.warnings_of(
-        plan, sample.n, missed, near_zero, signalled=bool(control.signals), saturated=saturated
-    ):
+    saturated = bounded and job.audited and is_saturated(question.reports(tally.totals()), slack=2)
+    for text in wording.warnings_of(final, missed, near_zero, signalled=bool(control.signals), saturated=saturated):
         warnings.warn(text, stacklevel=4)
     return Estimate(final, not missed.any(), sample)
-
-
-def _run_rounds(
-    plan: Plan, engine: Engine, collector: StatisticsCollector, control: Control, saved: Checkpoint
-) -> Sample | None:
-    question = plan._question
-    # A resumed run takes up the same round, so that it looks at σ where an unbroken one would.
-    n = saved.header.get("round", plan.n)
-    while True:
-        saved.header["round"] = n
-        collect(engine, question.job, collector, n, control, saved)
-        if collector.done < 2:
-            if control.signals:
-                raise control.exit()
-            return None
-        sample = question.sample(question.job, collector.moments, plan._evidence)
-        target = np.maximum(question.target(sample.value), plan._evidence.floors)
-        met = (sample.noise(question.z) + plan._bias <= target).all()
-        if met or control.stopped or plan._final or np.isinf(plan._bias).all():
-            return sample
-        allowed = target - plan._bias
-        # A mean that is still in doubt may yet turn out large enough.
-        at_best = np.maximum(question.target(np.abs(sample.value) + sample.noise(2)), target) - plan._bias
-        if ((at_best <= 0) & (plan._bias > 0)).any() and plan._budget is None:
-            raise SimulationError(
-                "The mean is far smaller than the pilot found, so the planned step cannot meet the relative error. "
-                "Give an absolute `error`, or use method='gillespie'."
-            )
-        n = math.ceil(min(max(1.01 * sample.paths_for(allowed, question.z), 1.01 * n), 4 * n, MAX_PATHS))

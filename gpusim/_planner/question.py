@@ -1,97 +1,38 @@
-"""What is to be estimated, to what error, and how a sample's error is reckoned."""
+"""What is to be estimated, and to what error."""
 
 import re
 import statistics
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .._ensemble.job import Job
 from .._ensemble.results import sweep_coordinates
-from .._errors import ModelError, SimulationError, brief, check_choice, check_number
+from .._errors import ModelError, brief, check_choice, check_number
 from .._model import algebra
 from .._model.checks import check_flag, number_array
-from .._model.distributions import with_means
-from .._model.expression import TIME, Node, contains, species, walk
+from .._model.expression import TIME, Node, contains, walk
 from .._model.operations import BOOLEAN, COUNTED, HISTORY, TRACKERS, Op
 from .._model.parser import parse_expression
-from .._moments import HIGHEST, LOWEST, MEAN, SUM2, SUM4, Moments
 from .._program import audit
 from .._program.methods import METHODS
 
-FEWEST_PATHS = 64  # fewer cannot vouch for σ
-FEWEST_CONTROLLED = 256  # what controls leave of the noise has longer tails
-_CONTRADICTION = 6  # standard errors between the means with and without controls
+Errors = ArrayLike | Mapping[str, float]  # one number, or one for each observable
 
 
-class Sample(NamedTuple):
-    """Each array has an entry for each observable at each point of the sweep."""
-
-    n: int
-    value: np.ndarray
-    sigma: np.ndarray  # √n × the standard error
-    kurtosis: np.ndarray
-    unseen: np.ndarray  # how far off an outcome might be that these paths have not shown
-    # Of the observable itself, also where `value` is its variance, a difference, or corrected by controls.
-    mean: np.ndarray = np.empty(0)
-    spread: np.ndarray = np.empty(0)
-    furthest: np.ndarray = np.empty(0)  # of any path from the mean
-    fewest: int = FEWEST_PATHS  # that a run may have
-
-    def _terms(self, z: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """z σ; the doubt in σ itself, which is large when a few paths carry the variance; and what is unseen."""
-        return z * self.sigma, z * z * self.sigma * np.sqrt(self.kurtosis - 1) / 2, unseen_factor(z) * self.unseen
-
-    def noise(self, z: float) -> np.ndarray:
-        plain, doubt, unseen = self._terms(z)
-        return np.asarray(np.hypot(plain / np.sqrt(self.n) + doubt / self.n, unseen / self.n))
-
-    def paths_for(self, allowed: np.ndarray, z: float) -> float:
-        """The paths after which `noise` should be within `allowed`."""
-        if allowed.min() < 0:
-            return np.inf
-        plain, doubt, unseen = (np.minimum(term / np.maximum(allowed, 1e-70), 1e50) for term in self._terms(z))
-        root = (plain + np.sqrt(plain**2 + 4 * doubt)) / 2  # √n
-        if unseen.any():  # each term alone gives a √n that is too small, by a factor √2 at most
-            root = np.maximum(np.maximum(root, np.sqrt(unseen)), 1)
-            for _ in range(8):
-                root = root * np.hypot(plain / root + doubt / root**2, unseen / root**2) ** 0.6
-        return float(root.max()) ** 2
-
-
-class Evidence(NamedTuple):
-    """What the pilot found out about each entry, beyond what one sample shows."""
-
-    unseen: np.ndarray  # the size of an outcome that small counts allow
-    far: np.ndarray  # the same for one beyond a threshold that the paths do not come near
-    seen: np.ndarray  # the furthest that a path of the pilot lay from its ensemble's mean
-    limit: np.ndarray  # the value in the deterministic limit
-    limit_doubt: np.ndarray
-    floors: np.ndarray  # absolute errors that stand in for the relative one, where a mean cannot be told from 0
-    rare_variance: np.ndarray  # what outcomes add that a small sample would miss
-    faint_size: np.ndarray  # of an outcome that is too unlikely to matter to the target
-    faint_shift: np.ndarray  # the most that it moves the mean
-
-    @classmethod
-    def none(cls, entries: int) -> "Evidence":
-        zeros = np.zeros(entries)
-        return cls(zeros, zeros, zeros, np.full(entries, np.nan), np.full(entries, np.inf), zeros, zeros, zeros, zeros)
-
-
-def unseen_factor(z: float) -> float:
-    """Something that n paths never showed has a chance below this over n: the rule of three, at z = 1."""
-    return 1 + z + z * z
-
-
-def _unless_contradicted(corrected: np.ndarray, plain: np.ndarray, n: int) -> np.ndarray:
-    """Both are moments of the same paths. Controls have a mean of 0, so a gap beyond chance shows them at fault."""
-    gap = np.abs(corrected[MEAN] - plain[MEAN])
-    # The sum of the two standard errors bounds that of the gap, however the means are correlated.
-    standard_error = (np.sqrt(corrected[SUM2]) + np.sqrt(plain[SUM2])) / n
-    return np.where(gap > _CONTRADICTION * standard_error, plain, corrected)
+def in_order(what: str, errors: Errors | None, names: Collection[str]) -> ArrayLike | None:
+    """Errors by name, as a list."""
+    if not isinstance(errors, Mapping):
+        return errors
+    for name in errors:
+        check_choice(f"observable in {what}", name, names)
+    if missing := [name for name in names if name not in errors]:
+        raise ModelError(f"{what} has no value for {brief(missing[0])}. Give one for each observable, or one number.")
+    return [errors[name] for name in names]
 
 
 def split_variance(text: str) -> tuple[str, bool]:
@@ -105,8 +46,8 @@ def split_variance(text: str) -> tuple[str, bool]:
 class Target:
     """What an estimate is to reach, and any limits on how."""
 
-    error: ArrayLike | None = None
-    relative_error: ArrayLike | None = None
+    error: Errors | None = None
+    relative_error: Errors | None = None
     confidence: float | None = None
     max_time: float | None = None
     method: str | None = None
@@ -157,10 +98,6 @@ class Question:
         if values.shape not in ((1,), (len(self.observables),)) or (values <= 0).any():
             raise ModelError(f"{what} must be above 0: one number, or one for each observable. Found {brief(given)}.")
         return np.repeat(np.broadcast_to(values, len(self.observables)), self.job.sweep.points)
-
-    @property
-    def horizon(self) -> float:
-        return float(self.job.times[-1])
 
     @property
     def z(self) -> float:
@@ -238,39 +175,26 @@ class Question:
         return on_counts or any(contains(root, *set(TRACKERS) - {Op.INTEGRAL}) for root in self.job.roots)
 
     @cached_property
-    def _jumps(self) -> np.ndarray:
-        return np.repeat([self._jump(root) for root in self.job.roots], self.job.sweep.points)
+    def is_certain(self) -> np.ndarray:
+        """Whether chance provably has no part in an entry: no time passes, or nothing that can happen changes it."""
+        network = self.job.network
 
-    def _jump(self, root: Node) -> float:
-        """Guess how far an observable could move: with a condition flipped, or a count up by the whole population."""
-        network, sweep = self.job.network, self.job.sweep
-        if root.op in BOOLEAN:
-            return 1.0
-        if network.events or contains(root, *HISTORY):
-            return max(1.0, self.horizon)
-        moved_about = network.mobility and contains(root, Op.SPECIES) and not _is_total(root)
-        is_random = sweep.draws or network.draws or contains(root, Op.DRAW)
-        if not (is_random or moved_about) and all(algebra.unchanged_by(root, r.change) for r in network.reactions):
-            return 0.0
-        root = with_means(root)
-        known: dict[Node, np.ndarray | float] = {**sweep.known(root, *network.initial.values()), TIME: self.horizon}
-        for name, count in network.initial.items():
-            first = sweep.largest(sweep.start.values[name]) if sweep.start else network.evaluate(count, known)
-            known[species(name)] = first
-        people = max(1.0, sum(float(np.max(known[species(name)])) for name in network.species))
-        trials: list[dict[Node, np.ndarray | float]] = [
-            {part: side} for part in walk(root) if part.op in BOOLEAN for side in (0.0, 1.0)
-        ]
-        trials += [{leaf: known[leaf] + people} for leaf in walk(root) if leaf.op == Op.SPECIES]
-        base = network.evaluate(root, known)
-        with np.errstate(invalid="ignore"):
-            moves = [np.max(np.abs(network.evaluate(root, known | trial) - base)) for trial in trials[:100]]
-        return max([float(move) for move in moves if 0 < move < np.inf], default=1.0)
+        def is_fixed(root: Node) -> bool:
+            if network.draws or contains(root, Op.DRAW):
+                return False
+            if not self.job.duration or not (network.channels and contains(root, Op.PARAMETER, *COUNTED)):
+                return True
+            moved_about = network.mobility and contains(root, Op.SPECIES) and not _is_total(root)
+            if network.events or moved_about or contains(root, *HISTORY):
+                return False
+            return all(algebra.unchanged_by(root, reaction.change) for reaction in network.reactions)
 
-    def reports(self, moments: Moments) -> np.ndarray:
+        return np.repeat([is_fixed(root) for root in self.job.roots], self.job.sweep.points)
+
+    def reports(self, totals: np.ndarray) -> np.ndarray:
         """What audited paths met, as (moment, column, point)."""
         first = len(self.observables)
-        return moments.total()[:, 0, first : first + len(audit.TALLIES) + len(self.margin_is_peak)]
+        return totals[:, 0, first : first + len(audit.TALLIES) + len(self.margin_is_peak)]
 
     def columns(self, job: Job, *, corrected: bool) -> slice:
         """Those whose means are the answer, in the results of one of this question's jobs."""
@@ -278,55 +202,6 @@ class Question:
         if job.controls and job.sweep.paired and not corrected:
             return slice(-2 * count, -count)
         return slice(-count, None) if job.sweep.paired or (job.controls and corrected) else slice(count)
-
-    def sample(self, job: Job, moments: Moments, evidence: Evidence, *, corrected: bool = True) -> Sample:
-        """Unless `corrected`, it is what the same paths would have given without their controls."""
-        n, every, controlled = moments.count, moments.total()[:, 0], corrected and job.controls is not None
-        raw, total = (
-            every[:, : len(self.observables)].reshape(6, -1),
-            every[:, self.columns(job, corrected=corrected)].reshape(6, -1),
-        )
-        for entry in np.flatnonzero(~np.isfinite(total).all(axis=0)).tolist():
-            raise SimulationError(
-                f"The observable {brief(self.name_of(entry))} is infinite, undefined or too large in some paths, "
-                "so it has no mean. Guard a division, as in I / max(N, 1), and cap a time that may never come: "
-                "min(first_time(...), t)."
-            )
-        if controlled:
-            plain = every[:, self.columns(job, corrected=False)].reshape(6, -1)
-            total = _unless_contradicted(total, plain, n)
-        agreeing = raw if controlled else total
-        constant = agreeing[LOWEST] == agreeing[HIGHEST]
-        variance = total[SUM2] / max(n - 1, 1)
-        with np.errstate(all="ignore"):
-            kurtosis = np.nan_to_num(n * total[SUM4] / total[SUM2] ** 2, nan=1, posinf=n).clip(1, n)
-        of_variance = variance * np.sqrt(np.maximum(kurtosis - (n - 3) / max(n - 1, 1), 0))
-        wanted, mean, spread = self.of_variance, raw[MEAN], np.sqrt(raw[SUM2] / max(n - 1, 1))
-        furthest = np.maximum(raw[HIGHEST] - mean, mean - raw[LOWEST])
-        # Paths that keep clear of their own limit have missed whatever takes it there.
-        with np.errstate(invalid="ignore"):
-            apart = np.abs(evidence.limit - mean)
-            apart = np.where(np.isfinite(apart) & (apart > 3 * (spread + evidence.limit_doubt)), apart, 0)
-        unseen = np.max([evidence.unseen, apart, np.where(evidence.seen > 3 * furthest, evidence.seen, 0)], axis=0)
-        # Controls can take the error far below the target, to where a faint outcome shows.
-        shows = evidence.faint_shift > np.sqrt(variance / n) / 10
-        faint = np.minimum(evidence.faint_size, evidence.faint_shift * n / unseen_factor(self.z))
-        unseen = np.maximum(unseen, faint * shows)
-        if constant.any():
-            guess = np.where(self._jumps > 0, np.max([unseen, evidence.far, self._jumps], axis=0), 0)
-            unseen = np.where(constant, guess, unseen)
-        unseen = self.either(unseen)
-        return Sample(
-            n,
-            np.where(wanted, variance, total[MEAN]),
-            np.where(wanted, of_variance, np.sqrt(variance)),
-            np.where(wanted, np.minimum(5 * kurtosis, n), kurtosis),  # exact for a normal sample, whose squares have 15
-            np.where(wanted, unseen**2, unseen),
-            mean,
-            spread,
-            furthest,
-            FEWEST_CONTROLLED if controlled else FEWEST_PATHS,
-        )
 
     def shaped(self, values: np.ndarray) -> Any:
         """Lay entries out as the user asked for them: a number, or an array with labels."""

@@ -37,6 +37,8 @@ def plan_rows(plan: Any) -> dict[str, str]:
         "paths": f"{plan.n:,}",
         "time": f"about {duration(plan.predicted_time)} on {plan.backend} ({plan.pilot['hardware']})",
     }
+    if plan._paths.min() < plan.n:
+        rows["paths"] = f"{plan._paths.min():,} to {plan.n:,}, by the point of the sweep"
     rows["why"] = plan.reason
     controls = plan.pilot["methods"].get(plan.method, {}).get("controls", {})
     if controls.get("used"):
@@ -69,19 +71,31 @@ def estimate_lines(estimate: Any) -> list[str]:
         if sample.unseen[entry] and sample.sigma[entry] == 0:
             details.append("all paths agreed, so the error bounds what none showed")
         lines.append(f"{question.label_of(entry)} = {with_error(value, error)}  ({'; '.join(details)})")
+    if not question.is_certain.all() and np.isfinite(sample.value).all():
+        pushed = estimate.plan.pilot.get("searched_with")
+        search = (
+            f"The error allows for those that {pushed:,} pushed paths found." if pushed else "None was searched for."
+        )
+        lines.append(
+            f"The paths could have missed an outcome rarer than 1 in {_times(1 / estimate._could_miss)}. {search}"
+        )
     if not estimate.complete:
         lines.append("The error is larger than the one asked for.")
     return lines
 
 
-def warnings_of(
-    plan: Any, paths: int, missed: np.ndarray, near_zero: np.ndarray, *, signalled: bool, saturated: bool
-) -> list[str]:
+def warnings_of(plan: Any, missed: np.ndarray, near_zero: np.ndarray, *, signalled: bool, saturated: bool) -> list[str]:
     """`missed` marks the entries that did not meet their target, and `near_zero` those that were excused from it."""
     texts = []
     if (missed & ~near_zero).any():
         cause = "Stopped early" if signalled else "The time ran out"
-        texts.append(f"{cause}: after {paths:,} paths the error is larger than the one asked for.")
+        texts.append(f"{cause}: after {plan.n:,} paths the error is larger than the one asked for.")
+    job = plan._question.job
+    if job.stratified and (read := (int(plan._paths.min()) + 1) // 2) < job.sweep.draws:
+        texts.append(
+            f"The run stopped after {read:,} of the {job.sweep.draws:,} rows of its table or start. The error takes "
+            "the others to be like them. Allow more time to read them all."
+        )
     if near_zero.any():
         near_zero = near_zero & np.isin(np.arange(len(near_zero)), plan._question.shown_entries)
         labels = [plan._question.label_of(entry) for entry in np.flatnonzero(near_zero)[:5]]
@@ -110,7 +124,7 @@ def reason(chosen: str, methods: dict[str, dict[str, Any]], *, forced: bool, unb
         text = "It was asked for."
     elif unbiased and not METHODS[chosen].is_exact:
         text = "No reaction changes another's hazard, so one binomial step is exact."
-    elif not timed and any("exact run is quicker" in found.get("note", "") for found in methods.values()):
+    elif not timed and any("finding its bias" in found.get("note", "") for found in methods.values()):
         text = "An exact run is quicker than finding the bias of a step."
     elif not timed:
         text = "The other methods were set aside."

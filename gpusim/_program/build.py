@@ -128,6 +128,7 @@ def build_program(
         faults=list(lowering.faults),
         exact_steps=machinery.exact_steps,
         timeline=timeline,
+        rows=lowering.state | watcher.tracked,
         forcing_pace=lowering.forcing_pace() if request.audited and times[-1] > sweep.begin else 0.0,
     )
     return with_outputs(program, times), lowering
@@ -210,6 +211,21 @@ def with_steps(program: Program, steps: np.ndarray, refinement: int) -> Program:
     """`steps` has the number for each segment."""
     tables = program.tables | _typed({"steps": steps, "steps_before": np.cumsum(steps) - steps}, program.code.precision)
     return dataclasses.replace(program, tables=tables, settings=program.settings | {"refinement": refinement})
+
+
+def with_pauses(program: Program, wanted: np.ndarray) -> Program:
+    """Add stops with no output near the `wanted` times. They lie on the ends of steps, so no path's law changes."""
+    stops, is_stepped = program.stops, program.code.engine == "steps"
+    outputs = stops[program.tables["slots"][: len(stops)] >= 0]
+    steps_by_stop = np.append(0, np.cumsum(program.tables["steps"][: len(stops) - 1])) if is_stepped else stops
+    if is_stepped:
+        wanted = np.interp(np.interp(wanted, stops, steps_by_stop).round(), steps_by_stop, stops)
+    timeline = dataclasses.replace(program.timeline, changes=np.concatenate([program.timeline.changes, wanted]))
+    paused = with_outputs(dataclasses.replace(program, timeline=timeline), outputs)
+    if not is_stepped:
+        return paused
+    steps = np.diff(np.interp(paused.stops, stops, steps_by_stop)).round().clip(1)
+    return with_steps(paused, steps, program.settings["refinement"])
 
 
 def with_controls(program: Program, network: Network, controls: Controls, order: int) -> Program:

@@ -293,6 +293,7 @@ class Program:
     exact_steps: bool  # whether a binomial step of any length has no bias
     timeline: Timeline
     forcing_pace: float  # how fast the rates change with t alone; only an audited program knows it
+    rows: dict[Node, Row]  # where a path keeps each count, path quantity and parameter that can differ among paths
     crew: int = 1  # the threads of a CPU that share each path, if the code is split
 
     @cached_property

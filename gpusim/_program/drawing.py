@@ -3,8 +3,8 @@
 A draw is a pure function of the path's own seed, its label, its cell, and how often its event has fired. So it does not
 depend on the method, the layout or the other draws, and scenarios share it.
 
-In the deterministic limit a draw is its mean. The setting `tilt` = ±k instead puts the model's k-th draw far into one
-of its tails, the first time from `tilt_from` on, so that the planner can size what a rare value would do.
+In the deterministic limit a draw is its mean. In a tilted program, the setting `tilt` = ±k puts the model's k-th draw
+far into one of its tails, the first time from `tilt_from` on, so that the planner can see what a rare value does.
 """
 
 import itertools
@@ -62,7 +62,7 @@ def repeated_occasion(lowering: Lowering, what: str, name: str, has_come: Node) 
     count = lowering.carried_row(f"draws.{name}", False, ZERO)
     lowering.own_rows.append(count)
     pairs, may_tilt = [(count, count.value + has_come)], ALWAYS
-    if lowering.request.audited:
+    if lowering.request.tilted:
         latest, before = lowering.kept_row(start=-ONE), lowering.kept_row()
         pairs += [(before, latest.value), (latest, where(truth(has_come), NOW.value, latest.value))]
         may_tilt = (before.value < setting("tilt_from")) & (setting("tilt_from") <= NOW.value)
@@ -82,13 +82,13 @@ def _drawn(lowering: Lowering, draw: Draw, args: list[Node], occasion: Occasion)
     if draw.axes:
         seed = node(Op.UNIFORM, seed, _cell_numbers(lowering, draw))
     value = law.draw(_Noise(seed, lowering.precision), *args)
-    if not lowering.request.audited:
-        return value
-    in_the_limit, draws = law.mean(*args), lowering.network.draws
-    if draw in draws:
-        tilted = occasion.may_tilt & node(Op.EQ, node(Op.ABS, setting("tilt")), draws.index(draw) + 1)
-        in_the_limit = where(tilted, where(setting("tilt") < 0, *law.tails(*args)), in_the_limit)
-    return where(truth(setting("limit")), in_the_limit, value)
+    if lowering.request.tilted and draw in (draws := lowering.network.draws):
+        is_chosen = occasion.may_tilt & node(Op.EQ, node(Op.ABS, setting("tilt")), draws.index(draw) + 1)
+        far = where(setting("tilt") < 0, *law.tails(*args))
+        value = where(is_chosen, node(Op.FLOOR, far) if law.is_whole else far, value)
+    if lowering.request.audited:
+        value = where(truth(setting("limit")), law.mean(*args), value)
+    return value
 
 
 def _when_needed(roots: Sequence[Node], needed: Node) -> dict[Node, Node]:

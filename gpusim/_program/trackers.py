@@ -31,6 +31,7 @@ class Trackers:
         self.lowering, self.alarms = lowering, alarms
         self.update: list[Statement] = []
         self.after_output: list[Statement] = []
+        self.rows: dict[Node, Row] = {}
         for part in walk(*roots):
             if part.op == Op.FIRINGS:
                 lowering.carried[f"{STATE}firings.{part.value}"] = Quantity(part, lowering.network.axes.names)
@@ -72,6 +73,7 @@ class Trackers:
         if (started := self.alarms.started()) is not None:
             pairs = [(target, where(lowering.condition(started), new, target.value)) for target, new in pairs]
         self.update += lowering.compute(*pairs)
+        self.rows[tracker] = row
         return row.value
 
     def _vertex(self, value: Node, best: Node, higher: Node, when: Row, pairs: Pairs) -> Node:

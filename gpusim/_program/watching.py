@@ -21,6 +21,7 @@ class Watcher:
         self.alarms = alarms = Alarms(lowering)
         of_events = [root for event in lowering.network.events for root in event.roots]
         trackers = Trackers(lowering, alarms, [*(quantity.root for quantity in quantities.values()), *of_events])
+        self.tracked = trackers.rows
         look = (*trackers.update, *fire_events(lowering, alarms, trackers.update))
         next_alarm = alarms.set_next()
         self.alarmed = bool(next_alarm)
