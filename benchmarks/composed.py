@@ -139,7 +139,9 @@ def _scenarios(rng: Rng, chain: Chain, option: str) -> tuple[dict[str, object], 
     return {}, [[(1, start)]]
 
 
-def _attempt(rng: Rng, make: Callable[[Rng, float], Chain], quantity: str, option: str, wanted: float) -> Composed | None:
+def _attempt(
+    rng: Rng, make: Callable[[Rng, float], Chain], quantity: str, option: str, wanted: float
+) -> Composed | None:
     chain = make(rng, wanted)
     options, scenarios = _scenarios(rng, chain, option)
     x, (text, part) = np.arange(chain.states), QUANTITIES[quantity]

@@ -1,53 +1,80 @@
-"""Whether 95 % error bars hold on models drawn at random from the families of `families.py`.
+"""Whether 95 % error bars hold, and whether `estimate` is about as quick as its best forced method.
 
-python benchmarks/error_bars.py [--seed 1] [--models 20] [--finer] [FAMILY ...]
+python benchmarks/error_bars.py --composed 300 [--method NAME]     questions with a tail, from `composed.py`
+python benchmarks/error_bars.py [--models 20] [--finer] [FAMILY ...]   models as people write them, from `families.py`
 
-With --finer each error is set so that a run without control variates would take some seconds.
+With --finer each error is set so that a run without control variates would take some seconds. Times leave out compiling.
 """
 
 import functools
 import itertools
+import math
+import time
 import warnings
+from collections.abc import Iterable
 from concurrent.futures import ProcessPoolExecutor
 from typing import NamedTuple
 
 import click
+import composed
+import families
 import numpy as np
-from families import FAMILIES, Case, draw
-from timing import print_header, print_machine, print_row, timed
+from timing import print_header, print_machine, print_row
 
 import gpusim
+from gpusim._ensemble.checkpoint import Checkpoint
+from gpusim._ensemble.control import Control
+from gpusim._ensemble.options import Hardware, Setup
+from gpusim._planner.api import ask, run_estimate
+from gpusim._planner.question import Target
 
 METHODS = (None, "binomial", "binomial2")
-LEAST_OVERALL, LEAST_IN_A_FAMILY, LEAST_REACHED = 0.93, 0.88, 0.95
+LEAST_OVERALL, LEAST_IN_A_GROUP, LEAST_REACHED, MOST_WARNED = 0.93, 0.88, 0.95, 0.1
+Case = families.Case | composed.Composed
 
 
 class Run(NamedTuple):
-    held: bool  # at every point of a sweep
+    held: list[bool]  # at each point of a sweep
     miss: float  # over the error bar
-    warned: bool
+    warned: bool  # or refused
     reached: bool
     seconds: float
     controlled: bool = False
+    is_quick: bool = True  # whether it took at most twice the time of its best forced method, plus a second
 
 
-def run(case: Case, method: str | None, seed: int, max_time: float) -> Run:
-    options = {"method": method, "parameters": case.sweep, "seed": seed, "threads": 1, "progress": False}
+def run(case: Case, method: str | None, seed: int, max_time: float | None, cut_off: float = 1e6) -> Run:
+    """This is `estimate`, but it can be cut off with no budget to plan for, and its clock stops while it compiles."""
+    options = case.options if isinstance(case, composed.Composed) else {"parameters": case.sweep}
+    target, control = Target(case.error, None, 0.95, max_time, method), Control()
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
+        question = ask(*case[:3], target, Setup(seed=seed, **options), control)
+        allowed = max_time or cut_off
+        control.deadline = time.perf_counter() + allowed
         try:
-            seconds, result = timed(
-                gpusim.estimate, *case[:3], case.error, confidence=0.95, max_time=max_time, **options
-            )
-        except gpusim.SimulationError:
-            return Run(False, np.inf, True, False, 0)
-    off, error = np.abs(np.array(result.value) - case.truth), np.array(result.error)
-    held = np.all(off <= error) and np.isfinite(error).all()
+            result = run_estimate(question, target, Hardware("cpu", 1), Checkpoint(None), control)
+        except gpusim.Error:
+            return Run([False], np.inf, True, False, allowed - control.time_left)
+    off, error = np.abs(np.ravel(result.value) - case.truth), np.ravel(result.error)
+    held, miss = ((off <= error) & np.isfinite(error)).tolist(), float(np.max(off / error))
     controlled = "no_controls" not in result.plan.pilot
-    return Run(bool(held), float(np.max(off / error)), bool(caught), result.complete, seconds, controlled)
+    return Run(held, miss, bool(caught), result.complete, allowed - control.time_left, controlled)
 
 
-def finer(case: Case, method: str | None) -> Case:
+def with_rivals(case: Case, seed: int, max_time: float) -> Run:
+    """The method is free. Each forced one then gets the time within which it would be over twice as quick."""
+    free = run(case, None, seed, max_time)
+    to_beat = (free.seconds - 1) / 2
+    for method in ("gillespie", "binomial2", "binomial") if to_beat > 0 else ():
+        forced = run(case, method, seed, None, to_beat)
+        if forced.reached and forced.seconds < to_beat:
+            click.echo(f"free: {free.seconds:.1f} s; {method}: {forced.seconds:.1f} s", err=True)
+            return free._replace(is_quick=False)
+    return free
+
+
+def finer(case: families.Case, method: str | None) -> families.Case:
     """An error for which a plain run would take half a minute, or else, if controls cannot help, a few seconds."""
     options = {"method": method, "parameters": case.sweep, "seed": 0, "threads": 1, "progress": False}
     with warnings.catch_warnings(action="ignore"):
@@ -58,59 +85,111 @@ def finer(case: Case, method: str | None) -> Case:
     return case._replace(error=max(error / 8, plan.pilot["target"]) if helps else error / 2)
 
 
+def run_and_tell(name: str, case: Case, method: str | None, seed: int, max_time: float) -> Run:
+    found = run(case, method, seed, max_time) if method else with_rivals(case, seed, max_time)
+    if found.warned or not (all(found.held) and found.is_quick):
+        click.echo(f"{name}, {method or 'free'}: {found}", err=True)
+    return found
+
+
 def run_family(seed: int, models: int, max_time: float, fine: bool, family: str) -> list[list[Run]]:
-    """By method and model. A run that may have been slow from compiling is timed again."""
+    """By method and model."""
     runs: list[list[Run]] = [[] for _ in METHODS]
-    for (index, case), (column, method) in itertools.product(enumerate(draw(family, seed, models)), enumerate(METHODS)):
-        arguments = finer(case, method) if fine else case, method, 1000 * seed + 3 * index + column, max_time
-        found = run(*arguments)
-        runs[column].append(found._replace(seconds=run(*arguments).seconds) if found.seconds > max_time + 1 else found)
-        if not found.held or found.warned:
-            click.echo(f"{family} {index}, {method or 'free'}: {found}", err=True)
+    cases = enumerate(families.draw(family, seed, models))
+    for (index, case), (column, method) in itertools.product(cases, enumerate(METHODS)):
+        asked, own_seed = finer(case, method) if fine else case, 1000 * seed + 3 * index + column
+        runs[column].append(run_and_tell(f"{family} {index}", asked, method, own_seed, max_time))
     return runs
 
 
-def percent(flags: list[bool]) -> str:
-    return f"{100 * np.mean(flags):.1f} %"
+def run_composed(seed: int, method: str | None, max_time: float, index: int) -> tuple[tuple[str, ...], Run]:
+    case = composed.compose(seed, index)
+    name = f"{index} ({', '.join(case.kinds)}, {case.chance:.1e})"
+    rarity = f"a chance of 1e{math.floor(math.log10(case.chance))} or more"
+    return (*case.kinds, rarity), run_and_tell(name, case, method, 1000 * seed + index, max_time)
+
+
+def percent(flags: Iterable[bool]) -> str:
+    return f"{100 * np.mean(list(flags)):.1f} %"
 
 
 def print_family(name: str, runs: list[list[Run]]) -> None:
     together = list(itertools.chain(*runs))
-    held = [percent([found.held for found in part]) for part in (*runs, together)]
-    controlled = percent([found.controlled for found in together])
-    reached = percent([found.reached for found in runs[0]])
-    print_row(name, *held, controlled, reached, f"{max(found.seconds for found in together):.1f}")
+    held = [percent(all(found.held) for found in part) for part in (*runs, together)]
+    controlled = percent(found.controlled for found in together)
+    reached, quick = percent(found.reached for found in runs[0]), percent(found.is_quick for found in runs[0])
+    print_row(name, *held, controlled, reached, quick, f"{max(found.seconds for found in together):.1f}")
+
+
+def print_worst(runs: list[Run]) -> float:
+    worst = max(found.miss for found in runs if not found.warned)
+    print(f"\n{len(runs)} runs, {sum(found.warned for found in runs)} with a warning or a refusal.")
+    print(f"The worst miss without one was {worst:.2f} times its bar.")
+    return worst
+
+
+def check_families(names: list[str], results: Iterable[list[list[Run]]], max_time: float) -> bool:
+    methods = [method or "free" for method in METHODS]
+    print_header("family", *methods, "together", "with controls", "free runs on target", "quick", "longest, s")
+    by_method: list[list[Run]] = [[] for _ in METHODS]
+    sound = True
+    for family, runs in zip(names, results, strict=True):
+        print_family(family, runs)
+        sound &= np.mean([all(found.held) for found in itertools.chain(*runs)]) >= LEAST_IN_A_GROUP
+        for so_far, more in zip(by_method, runs, strict=True):
+            so_far.extend(more)
+    print_family("all", by_method)
+    everything = list(itertools.chain(*by_method))
+    sound &= print_worst(everything) <= 3
+    sound &= all(np.mean([all(found.held) for found in runs]) >= LEAST_OVERALL for runs in by_method)
+    sound &= np.mean([found.reached for found in by_method[0]]) >= LEAST_REACHED
+    sound &= all(found.is_quick for found in everything)
+    return bool(sound and max(found.seconds for found in everything) <= 1.5 * max_time + 1)
+
+
+def check_composed(results: list[tuple[tuple[str, ...], Run]]) -> bool:
+    """A run on a sweep counts by the share of its bars that hold."""
+    print_header("questions", "runs", "bars that hold", "warned or refused", "with controls", "quick", "median, s")
+    others = sorted({kind for kinds, _ in results for kind in (kinds[0], kinds[3])})
+    sound = True
+    for group in (*composed.QUANTITIES, *composed.OPTIONS, *others, "all"):
+        runs = [found for kinds, found in results if group in (*kinds, "all")]
+        if runs:
+            held = [np.mean(found.held) for found in runs]
+            shares = [percent(getattr(found, name) for found in runs) for name in ("warned", "controlled", "is_quick")]
+            print_row(group, len(runs), percent(held), *shares, f"{np.median([found.seconds for found in runs]):.2f}")
+            sound &= group in others or np.mean(held) >= (LEAST_OVERALL if group == "all" else LEAST_IN_A_GROUP)
+    print_worst(runs)
+    return bool(sound and np.mean([found.warned for found in runs]) <= MOST_WARNED and all(r.is_quick for r in runs))
 
 
 @click.command(help=__doc__)
-@click.argument("names", nargs=-1, type=click.Choice(list(FAMILIES)))
+@click.argument("names", nargs=-1, type=click.Choice(list(families.FAMILIES)))
 @click.option("--seed", default=1, help="Of the generator.")
 @click.option("--models", default=20, help="In each family.")
+@click.option("--composed", "questions", default=0, help="Run so many composed questions, and no family.")
+@click.option("--method", help="For the composed questions.")
 @click.option("--max-time", default=10.0)
 @click.option("--finer", "fine", is_flag=True)
 @click.option("--processes", default=2)
-def main(names: tuple[str, ...], seed: int, models: int, max_time: float, fine: bool, processes: int) -> None:
+def main(
+    names: tuple[str, ...],
+    seed: int,
+    models: int,
+    questions: int,
+    method: str | None,
+    max_time: float,
+    fine: bool,
+    processes: int,
+) -> None:
     print_machine()
-    families = list(names or FAMILIES)
-    methods = [method or "free" for method in METHODS]
-    print_header("family", *methods, "together", "with controls", "free runs on target", "longest, s")
-    by_method: list[list[Run]] = [[] for _ in METHODS]
-    sound = True
     with ProcessPoolExecutor(processes) as pool:
-        results = pool.map(functools.partial(run_family, seed, models, max_time, fine), families)
-        for family, runs in zip(families, results, strict=True):
-            print_family(family, runs)
-            sound &= np.mean([found.held for found in itertools.chain(*runs)]) >= LEAST_IN_A_FAMILY
-            for so_far, more in zip(by_method, runs, strict=True):
-                so_far.extend(more)
-    print_family("all", by_method)
-    everything = list(itertools.chain(*by_method))
-    worst = max(found.miss for found in everything if not found.warned)
-    print(f"\n{len(everything)} runs, {sum(found.warned for found in everything)} with a warning.")
-    print(f"The worst miss without one was {worst:.2f} times its bar.")
-    sound &= all(np.mean([found.held for found in runs]) >= LEAST_OVERALL for runs in by_method) and worst <= 3
-    sound &= np.mean([found.reached for found in by_method[0]]) >= LEAST_REACHED
-    raise SystemExit(not (sound and max(found.seconds for found in everything) <= 1.5 * max_time + 1))
+        if questions:
+            results = pool.map(functools.partial(run_composed, seed, method, max_time), range(questions))
+            raise SystemExit(not check_composed(list(results)))
+        chosen = list(names or families.FAMILIES)
+        by_family = pool.map(functools.partial(run_family, seed, models, max_time, fine), chosen)
+        raise SystemExit(not check_families(chosen, by_family, max_time))
 
 
 if __name__ == "__main__":

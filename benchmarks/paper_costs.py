@@ -12,6 +12,7 @@ from timing import Entry, race, ratio, size_for, timed
 import gpusim
 from gpusim import rule
 from gpusim._ensemble.control import Control
+from gpusim._ensemble.host import Host
 from gpusim._ensemble.options import Setup
 from gpusim._planner.calibration import calibration_jobs
 from gpusim._planner.limit import Limit
@@ -40,7 +41,7 @@ def slower_by(stepped: Entry, exact: Entry) -> float:
 
 def events(model: gpusim.Model, time: float, **parameters: float) -> float:
     """Of one exact path, by the deterministic limit (Note 2)."""
-    limit = Limit(calibration_jobs(model, time, 1, ["gillespie"], Setup(parameters))[0], "binomial2", Control())
+    limit = Limit(calibration_jobs(model, time, 1, ["gillespie"], Setup(parameters))[0], "binomial2", Host(Control()))
     return float(limit.level(32).events[-1])
 
 

@@ -8,6 +8,7 @@ import zlib
 import emulator
 import hypothesis
 import pytest
+from machines import StatedMachine, scale_measured_costs
 from support import ROOT, need
 
 os.environ.setdefault("GPUSIM_CACHE_DIR", str(ROOT / ".pytest_cache" / "gpusim"))
@@ -15,13 +16,21 @@ os.environ["PYTHONPATH"] = os.pathsep.join([str(ROOT), str(ROOT / "tests")])  # 
 signal.signal(signal.SIGINT, signal.default_int_handler)  # a shell starts a background job with Ctrl-C ignored
 hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 hypothesis.settings.load_profile("seeded")
+scale_measured_costs()
+
+
+@pytest.fixture(autouse=True)
+def machine(request, monkeypatch):
+    """The planner's costs and clock are stated, unless the test is about measuring them."""
+    return None if request.node.get_closest_marker("measured") else StatedMachine().install(monkeypatch)
 
 
 @pytest.fixture
-def emulate():
+def emulate(monkeypatch):
     """Call this to put a stand-in for CuPy in place until the test ends."""
     need(shutil.which("g++"), "the emulator needs g++")
     with contextlib.ExitStack() as stack:
+        monkeypatch.setattr("gpusim._planner.work.LEAST_WORK", 2.0**23)  # the emulator is slow
         yield lambda *args, **options: stack.enter_context(emulator.installed(emulator.Cupy(*args, **options)))
 
 

@@ -53,8 +53,10 @@ def how(method, dt):
 
 
 def command(*args, **options):
+    scaled = "import machines, gpusim._cli as cli; machines.scale_measured_costs(); cli.main()"
+    program = ["-c", scaled] if "GPUSIM_COST_FACTOR" in os.environ else ["-m", "gpusim"]
     return subprocess.run(
-        [sys.executable, "-m", "gpusim", *map(str, args)], capture_output=True, text=True, cwd=ROOT, **options
+        [sys.executable, *program, *map(str, args)], capture_output=True, text=True, cwd=ROOT, **options
     )
 
 

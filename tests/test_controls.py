@@ -1,10 +1,11 @@
-"""Control variates, their guard, and differences from a baseline."""
+"""Control variates, and differences from a baseline."""
 
 import dataclasses
 import json
 
 import numpy as np
 import pytest
+from machines import StatedMachine
 from support import Z, assert_mean, command, example, job_of, master_equation, small_patches
 
 import gpusim
@@ -13,7 +14,6 @@ from gpusim._ensemble.dispatch import run_paths
 from gpusim._ensemble.engine import PATHS
 from gpusim._ensemble.engines import choose_engine
 from gpusim._ensemble.options import Hardware
-from gpusim._planner import reduction
 from gpusim._planner.regression import fit_controls
 from gpusim._program.controls import BINS, POWERS, Controls
 
@@ -22,9 +22,8 @@ QUIET = {"seed": 1, "progress": False}
 
 @pytest.fixture
 def eager(monkeypatch):
-    """Try controls however short the plain run is."""
-    monkeypatch.setattr(reduction, "WORTH_TRYING", 0.0)
-    monkeypatch.setattr(reduction, "_EVALUATIONS_A_SECOND", 10**7)
+    """A machine so slow that controls are worth a try for any of these runs."""
+    StatedMachine(lambda job: 1e-7).install(monkeypatch)
 
 
 def gain_of(result):
@@ -116,7 +115,8 @@ def test_controls_that_the_plain_mean_contradicts_are_set_aside(eager):
     assert abs(result.value - 11 / 1.98339) <= Z * result.error and result.error <= 0.004
 
 
-def test_the_steady_state_of_sis_gains_a_thousandfold():
+def test_the_steady_state_of_sis_gains_a_thousandfold(monkeypatch):
+    StatedMachine(lambda job: 1e-9).install(monkeypatch)
     result = gpusim.estimate(example("sis"), "I / N", 20, 1e-5, **QUIET)
     assert abs(result.value - 0.7496652) <= Z * result.error and result.error <= 1e-5
     assert gain_of(result) > 1000 and result.plan.n < 10_000 and "times smaller" in str(result)
@@ -137,10 +137,15 @@ def test_sis_from_five_cases_does_not_miss_its_extinctions(eager, seed):
     assert missed > Z * result.error and abs(result.value - truth) <= Z * result.error
 
 
-def test_the_guard_finds_the_other_state_of_a_switch(eager):
-    model = gpusim.Model(["-> X; K * (0.25 + 3 * X^4 / (K^4 + X^4))", "X -> ; X"], {"X": 50}, {"K": 200})
-    plan = gpusim.plan(model, "X", 10, 0.01, **QUIET)
-    assert plan._evidence.unseen[0] > 400 and plan.n > 3 * 400 / 0.01
+def test_the_search_finds_the_other_state_of_a_switch_behind_the_controls(eager):
+    def jumps(x):
+        return [((1,), 60 * (0.25 + 3 * x[0] ** 4 / (60**4 + x[0] ** 4)) * (x[0] < 350)), ((-1,), x[0])]
+
+    states, law = master_equation((15,), jumps, 10)
+    model = gpusim.Model(["-> X; K * (0.25 + 3 * X^4 / (K^4 + X^4))", "X -> ; X"], {"X": 15}, {"K": 60})
+    result = gpusim.estimate(model, "X", 10, 0.002, method="gillespie", **QUIET)
+    escaped = law @ (states[:, 0] * (states[:, 0] > 60))
+    assert escaped > Z * result.error and abs(result.value - law @ states[:, 0]) < Z * result.error
 
 
 @pytest.mark.slow

@@ -12,7 +12,7 @@ from support import ROOT, Z, assert_distribution, assert_mean, how, shared
 
 import gpusim
 from gpusim import SimulationError
-from gpusim._filter.bootstrap import systematic
+from gpusim._resampling import systematic
 
 pytestmark = pytest.mark.filterwarnings("ignore:The sample collapsed")
 N = 12

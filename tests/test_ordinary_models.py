@@ -9,15 +9,15 @@ import warnings
 import numpy as np
 import pytest
 import scipy.stats
+from machines import StatedMachine
 from support import Z, example, job_of, master_equation, slow_if
 
 import gpusim
 from benchmarks import families
 from gpusim import Model
 from gpusim._ensemble.control import Control
-from gpusim._planner.bench import Trial
+from gpusim._ensemble.host import Host
 from gpusim._planner.limit import Limit
-from gpusim._planner.stepped import Stepped
 
 
 def sir(beta, gamma, size, cases, *more, **options):
@@ -114,7 +114,7 @@ def test_a_slice_of_the_generated_models(family):
 
 
 def limit_of(model, observable, when, parameters=None):
-    return Limit(job_of(model, {"z": observable}, [when], parameters=parameters), "binomial2", Control())
+    return Limit(job_of(model, {"z": observable}, [when], parameters=parameters), "binomial2", Host(Control()))
 
 
 def test_the_limit_has_the_events_the_schedules_and_each_point_of_a_sweep():
@@ -131,16 +131,10 @@ def test_the_limit_has_the_events_the_schedules_and_each_point_of_a_sweep():
 @pytest.fixture
 def steady_clock(monkeypatch):
     """An event costs 10 ns and a second-order step 45 ns, as measured for this model with AVX2."""
-
-    def a_path(trial):
-        if trial.job.dt is None:
-            return 1e-8 * (trial.collector.events / trial.n + 20)
-        return (4.5e-8 if trial.job.method == "binomial2" else 2e-8) * trial.job.times[-1] / trial.job.dt
-
-    monkeypatch.setattr(Trial, "a_path", property(a_path))
+    StatedMachine(lambda job: 1e-8 if job.dt is None else 2e-9).install(monkeypatch)
 
 
-def test_an_epidemic_that_an_event_starts_takes_steps():
+def test_an_epidemic_that_an_event_starts_takes_steps(steady_clock):
     model = sir(0.3, 0.1, 1e6, 0, events=[{"time": 10, "set": {"S": "S - 100", "I": "I + 100"}}])
     assert gpusim.plan(model, "R / N", 60, 3e-4, seed=1).method == "binomial2"
 
@@ -176,7 +170,7 @@ def test_an_extinction_that_few_paths_show_is_allowed_for():
 def test_a_ladder_that_exact_paths_contradict_moves_down(monkeypatch):
     """The limit is made to approve of any step, and the paths to report nothing."""
     monkeypatch.setattr(Limit, "settle", lambda limit, *_, **__: limit.level(1) and 1)
-    monkeypatch.setattr(Stepped, "_is_sound", lambda *_: True)
+    monkeypatch.setattr("gpusim._planner.ladder.is_saturated", lambda *_: False)
     model = Model(["A -> B; 300 * A", "B -> A; 100 * B"], {"A": 30})
     result = gpusim.estimate(model, "B", 20, 0.5, method="binomial2", seed=1)
     assert abs(result.value - 22.5) < result.bias + Z * result.statistical_error
@@ -189,6 +183,7 @@ def test_a_result_that_nothing_could_check_says_so():
     assert "only against itself" in str(result) and abs(result.value - 0.7968 / 2) < Z * result.error
 
 
+@pytest.mark.measured
 @pytest.mark.parametrize("method", [None, "gillespie", "binomial"])
 def test_max_time_cuts_the_first_runs_short(method):
     """One path would take hours by any method, so returning at all is the test."""
@@ -198,7 +193,7 @@ def test_max_time_cuts_the_first_runs_short(method):
     assert not result.complete and result.error == math.inf and "± inf" in str(result)
 
 
-def test_a_plan_has_one_time_and_a_reason_that_matches_it():
+def test_a_plan_has_one_time_and_a_reason_that_matches_it(steady_clock):
     plan = gpusim.plan(example("sir"), "I / N", 45, 1e-4, seed=1)
     methods = plan.pilot["methods"]
     assert (methods[plan.method]["seconds"], methods[plan.method]["n"]) == (plan.predicted_time, plan.n)
@@ -206,6 +201,7 @@ def test_a_plan_has_one_time_and_a_reason_that_matches_it():
     assert f"{rival / plan.predicted_time:,.1f} times as long" in plan.reason
 
 
+@pytest.mark.measured
 def test_timings_renew_when_the_machine_no_longer_matches_them(tmp_path, monkeypatch):
     def plan():
         return gpusim.plan(example("sis"), "I / N", 20, 1e-2, seed=1, threads=1)
@@ -215,14 +211,15 @@ def test_timings_renew_when_the_machine_no_longer_matches_them(tmp_path, monkeyp
     plan()
     (path,) = tmp_path.rglob("timings/*.json")
     stored = json.loads(path.read_text())
-    outdated = {key: 1e6 * seconds for key, seconds in stored["seconds"].items()}
-    path.write_text(json.dumps(stored | {"seconds": outdated}))
-    monkeypatch.setattr("gpusim._planner.bench._TELLING", 0)
-    assert plan().method == "gillespie"
-    renewed = json.loads(path.read_text())["seconds"]
+    outdated = {key: 1e6 * seconds for key, seconds in stored["paces"].items()}
+    path.write_text(json.dumps(stored | {"paces": outdated}))
+    monkeypatch.setattr("gpusim._planner.costs._TELLING", 0)
+    plan()
+    renewed = json.loads(path.read_text())["paces"]
     assert all(renewed[key] < seconds / 1e3 for key, seconds in outdated.items())
 
 
+@pytest.mark.measured
 @pytest.mark.parametrize("method", [None, "binomial2"])
 def test_a_coarse_clock_still_plans(method, tmp_path, monkeypatch):
     gpusim.plan(example("sir"), "I / N", 45, 1e-3, method=method, seed=1)

@@ -1,4 +1,4 @@
-"""The planner's errors hold. Which method it picks depends on the clock, so no test asks for a close call."""
+"""The planner's errors hold. A test that asks for a particular method states the machine."""
 
 import json
 import math
@@ -6,13 +6,15 @@ import math
 import numpy as np
 import pytest
 import scipy.stats
+from machines import StatedMachine
 from support import Z, example
 
 import gpusim
 from benchmarks.problems import PROBLEMS
 from gpusim import Model, ModelError, SimulationError
-from gpusim._planner.bench import Trial
 from gpusim._planner.bias import Ladder, best_fit, measured_order
+from gpusim._planner.choosing import Bid, Measurement, next_measurement
+from gpusim._planner.trials import Trial
 
 
 def assert_holds(result, truth, target):
@@ -46,7 +48,8 @@ def test_the_lattice():
     assert_holds(result, 0.04811, 1e-3)
 
 
-def test_a_large_population_takes_steps_and_a_quick_job_skips_the_pilot():
+def test_a_large_population_takes_steps_and_a_quick_job_skips_the_pilot(monkeypatch):
+    StatedMachine(lambda job: 1e-9).install(monkeypatch)
     assert gpusim.plan(example("sir"), "I / N", 45, 3e-4, seed=1).method != "gillespie"
     quick = gpusim.plan(example("sis"), "I / N", 2, 0.02, seed=1)
     assert quick.method == "gillespie" and "not tried" in quick.pilot["methods"]["binomial"]["note"]
@@ -80,36 +83,52 @@ def test_the_order_is_measured_and_not_assumed(order):
 
 
 def test_a_level_that_is_off_by_chance_does_not_sink_the_fit(monkeypatch):
-    sample = Trial.sample.fget
+    sample = Trial.sample
 
-    def unlucky(self):
-        found = sample(self)  # as if the first 64 paths of one level were off by 0.1
+    def unlucky(self, *args, **options):
+        found = sample(self, *args, **options)  # as if the first 64 paths of one level were off by 0.1
         return found._replace(value=found.value + 6.4 / found.n) if self.job.refinement == 4 else found
 
-    monkeypatch.setattr(Trial, "sample", property(unlucky))
+    monkeypatch.setattr(Trial, "sample", unlucky)
     assert_holds(gpusim.estimate(example("sis"), "I / N", 2, 2e-3, method="binomial", seed=1), 0.6170804, 2e-3)
 
 
-@pytest.fixture
-def costs(monkeypatch):
-    """Put a function of the job in the place of the clock."""
-    return lambda seconds: monkeypatch.setattr(Trial, "a_path", property(lambda trial: seconds(trial.job)))
+def test_the_rule_weighs_a_measurement_against_the_best_plan_so_far():
+    def chosen(best, time_left=math.inf):
+        bids = {
+            "leader": Bid([Measurement(1, best - 1.5, None)], 50, True),
+            "far": Bid([Measurement(1, 20, None)], 0, False),
+            "near": Bid([Measurement(30, 0, None), Measurement(2, 5, None)], 1, False),
+        }
+        found = next_measurement(bids.items(), best, time_left)
+        return found and (found[0], found[1].seconds)
+
+    assert chosen(100) == ("near", 2) and chosen(1000) == ("far", 1) and chosen(16) == ("leader", 1)
+    assert chosen(100, time_left=0.5) is None
 
 
-def test_a_method_is_timed_at_its_own_step_before_it_loses(costs):
-    costs(lambda job: 20 / job.dt * (1e-7 if job.dt > 0.03 else 5e-9) if job.dt else 1e-4)
-    assert gpusim.plan(example("sis"), "I / N", time=20, error=1e-4, seed=1, threads=1).method == "binomial2"
+@pytest.mark.parametrize("quick", ["gillespie", "binomial2"])
+def test_the_stated_machine_decides_the_method(monkeypatch, quick):
+    machine = StatedMachine(lambda job: 1e-9 if job.method == quick else 1e-7).install(monkeypatch)
+    plan = gpusim.plan(example("sis"), "I / N", 2, 1e-4, variance_reduction=False, seed=1, threads=1)
+    assert plan.method == quick
+    losers = sum(seconds for method, seconds in machine.seconds_by_method.items() if method != quick)
+    assert losers < plan.predicted_time / 2 + 0.1
+
+
+def test_a_method_is_timed_at_its_own_step_before_it_loses(monkeypatch):
+    StatedMachine(lambda job: (4e-9 if job.dt > 0.1 else 2e-10) if job.dt else 3.5e-9).install(monkeypatch)
+    plan = gpusim.plan(example("sis"), "I / N", time=20, error=1e-4, variance_reduction=False, seed=1, threads=1)
+    assert plan.method == "binomial2"
 
 
 @pytest.mark.slow
-def test_a_method_that_no_pilot_could_show_to_win_is_not_refined(costs, monkeypatch):
+def test_a_method_that_no_pilot_could_show_to_win_is_not_refined(monkeypatch):
     """First-order steps have a bias here that is lost in the noise of the first runs, so it might be 0."""
-    costs(lambda job: 1e-5 / job.dt if job.dt else 10)
-    extend, largest = Trial.extend, {}
-    monkeypatch.setattr(Trial, "extend", lambda trial, n: largest.update({trial.job.method: n}) or extend(trial, n))
+    machine = StatedMachine(lambda job: 1e-7 if job.dt else 1e-4).install(monkeypatch)
     model = Model(["X -> 2 X; X", "X -> ; 0.9 * X"], {"X": 50}, patches=2, mobility=[[0, 30], [30, 0]])
-    plan = gpusim.plan(model, "sum(X)", time=1, error=0.1, seed=1, threads=1)
-    assert plan.method == "binomial2" and largest.get("binomial", 0) <= 64
+    plan = gpusim.plan(model, "sum(X)", time=1, error=0.1, variance_reduction=False, seed=1, threads=1)
+    assert plan.method == "binomial2" and machine.seconds_by_method["binomial"] < plan.predicted_time / 3
 
 
 def test_a_threshold_is_not_taken_for_second_order():
@@ -162,6 +181,30 @@ def test_several_observables_and_a_sweep_share_a_run():
     mean = np.array([1, 3]) * -math.expm1(-1)
     assert result.value.dims == ("observable", "k") and result.value.sel(observable="empty", k=1) < 1
     assert_holds(result, np.array([mean, mean, np.exp(-mean)]), np.array([[0.02], [0.1], [0.01]]))
+
+
+def test_each_named_quantity_can_have_its_error_by_name():
+    observables = {"a": "I", "b": "I / N"}
+    result = gpusim.estimate(example("sis"), observables, 2, {"b": 3e-4, "a": 5}, seed=1)
+    assert_holds(result, np.array([617.0804, 0.6170804]), np.array([5, 3e-4]))
+    for errors, message in (({"a": 1}, "no value for 'b'"), ({"a": 1, "b": 1, "c": 1}, "observable in `error`")):
+        with pytest.raises(ModelError, match=message):
+            gpusim.estimate(example("sis"), observables, 2, errors)
+
+
+@pytest.mark.parametrize("baseline", [None, {"k": 0}])
+def test_each_point_of_a_sweep_gets_the_paths_that_it_needs(backend, machine, tmp_path, baseline):
+    model, rates = Model(["-> X; k", "X -> ; X * X / 1e12"], parameters={"k": 1}), np.array([1, 100, 16])
+    options = {"parameters": {"k": rates}, "baseline": baseline, "variance_reduction": False, "backend": backend}
+    error = 0.008 if backend == "cpu" else 0.04
+    result = gpusim.estimate(model, "X", 1, error, method="gillespie", seed=1, **options)
+    assert_holds(result, rates, error)
+    paths = result.plan._paths[:3]
+    assert result.plan.n == paths[1] == pytest.approx(100 / error**2, rel=0.25) and paths[0] < paths[2] < paths[1] / 4
+    result.plan.save(tmp_path / "plan.json")
+    for _ in range(2):  # the second reads the finished checkpoint
+        again = gpusim.Plan.load(tmp_path / "plan.json").run(backend=backend, checkpoint=tmp_path / "run.ckpt")
+        assert again.value.equals(result.value) and again.error.equals(result.error)
 
 
 def test_sorted_draws_are_sampled_fairly():

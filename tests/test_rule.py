@@ -9,9 +9,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from gpusim import ModelError, rule
-from gpusim._planner.calibration import fit_curve
 from gpusim._planner.optimum import CostCurve, with_bias, without_bias
-from gpusim._planner.question import FEWEST_PATHS, Sample
+from gpusim._planner.sample import FEWEST_PATHS, Sample
+from gpusim._planner.timing import fit_curve
 
 
 def logarithmic(low, high):
@@ -79,7 +79,7 @@ def test_balanced_paths_minimise_a_curve_that_bends(full, error):
     logarithmic(1e-6, 1e-2),
 )
 def test_the_plan_is_within_five_percent_of_brute_force(saturations, sharpness, error, sigma, exact_path):
-    sample, target = Sample(1000, *np.array([[1.0], [sigma], [1], [0]])), np.array([error])
+    sample, target = Sample(*np.array([[1000], [1.0], [sigma], [1], [0]])), np.array([error])
     exact = CostCurve(exact_path, 0, saturations[0], sharpness)
     planned = [without_bias(sample, target, 1, exact).seconds]
     searched = [exact.seconds(max(FEWEST_PATHS, (sigma / error) ** 2))]

@@ -7,7 +7,7 @@ promises the earliest finish comes first. So an option that loses has cost at mo
 """
 
 import math
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable
 from typing import NamedTuple, TypeVar
 
 import numpy as np
@@ -39,9 +39,11 @@ def is_worthwhile(measurement: Measurement, bid: Bid, best_seconds: float) -> bo
     return stake < best_seconds - measurement.hoped
 
 
-def next_measurement(bids: Mapping[Key, Bid], best_seconds: float, time_left: float) -> tuple[Key, Measurement] | None:
+def next_measurement(
+    bids: Iterable[tuple[Key, Bid]], best_seconds: float, time_left: float
+) -> tuple[Key, Measurement] | None:
     chosen, earliest = None, math.inf
-    for key, bid in bids.items():
+    for key, bid in bids:
         for measurement in bid.measurements:
             if measurement.seconds < time_left and is_worthwhile(measurement, bid, best_seconds):
                 finish = bid.spent + measurement.seconds + measurement.hoped

@@ -107,7 +107,7 @@ class Exact(Option):
             return False
         return self._search(self.job, self._path_work, offer.paths.mean()) is None
 
-    def controlled_job(self, controls: Controls) -> Job:
+    def controlled_job(self, controls: Controls, steps: int) -> Job:
         windows = int(np.clip(self.events / self.job.points / _EVENTS_A_WINDOW, 8, 128))
         return self.job.but(controls=controls.with_fewer_windows(windows) if self.job.dt is None else controls)
 

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._ensemble.job import Job
+from .._program.controls import Controls
 from . import tails, work
 from .choosing import Measurement
 from .costs import Costs
@@ -26,6 +27,7 @@ class Goal(NamedTuple):
 
     sample: Sample
     target: np.ndarray
+    controlled_paths: float | None  # the fewest that a run with control variates could need, if they may be tried
 
 
 @dataclass
@@ -66,6 +68,17 @@ class Option(ABC):
     @abstractmethod
     def confirm(self, goal: Goal, offer: Choice) -> bool:
         """Whether the offer can stand as the plan. If not, it has now measured what was missing."""
+
+    def likely_steps(self, goal: Goal) -> int:
+        """Of its run, before it has an offer."""
+        return 0
+
+    def fitting_steps(self, goal: Goal) -> int:
+        """Of the paths to fit its control variates on."""
+        return 0
+
+    @abstractmethod
+    def controlled_job(self, controls: Controls, steps: int) -> Job: ...
 
     @abstractmethod
     def with_controls(self, controls: Fit) -> "Option":

@@ -6,7 +6,6 @@ is worth its time, the leading offer is checked. If that changes anything, the l
 
 import contextlib
 import functools
-import itertools
 import math
 from collections.abc import Iterator
 
@@ -67,14 +66,14 @@ class Pilot:
 
     @property
     def _largest_trial(self) -> Trial | None:
-        trials = [option.trial for option in self.options if option.trial and not option.controls]
-        return max(trials, key=lambda trial: trial.n, default=None)
+        trials = [option.trial for option in self.options if option.trial]
+        return max(trials, key=lambda trial: (trial.n, -(trial.job.dt or 0)), default=None)
 
     def goal(self, relaxed: float | None = None) -> Goal | None:
         trial, question = self._largest_trial, self.question
         if trial is None:
             return None
-        sample = trial.sample(self.searched.tails)
+        sample = trial.sample(self.searched.tails, plain=True)
         noise = sample.noise(1)
         if question.error is None and question.relative_error is None:
             target = (noise * np.sqrt(sample.n) + 1e-100) * 1e-8  # out of reach, so that the budget decides
@@ -82,7 +81,8 @@ class Pilot:
             size = np.abs(sample.value)
             size = np.maximum(size - noise, np.maximum(size, noise) / 2)  # a relative error goes by the mean's low end
             target = np.maximum(question.target(size), self.floors).clip(1e-300)
-        return Goal(sample, target * (relaxed or self.relaxed))
+        target = target * (relaxed or self.relaxed)
+        return Goal(sample, target, self.reduction.hoped_paths(sample, target) if self._means_are_known else None)
 
     def offers(self, relaxed: float | None = None) -> dict[Option, Choice]:
         """From the quickest to the slowest."""
@@ -132,13 +132,11 @@ class Pilot:
         """Return False when the leading offer can stand, or nothing more fits in the time."""
         self._share_findings()
         best, goal, offers = self._best(), self.goal(), self.offers()
-        best_seconds, bids = best[1].seconds if best else math.inf, {}
+        best_seconds, bids = best[1].seconds if best else math.inf, list[tuple[Option, Bid]]()
         for option in self.options:
-            measurements = itertools.chain(
-                self._trying_controls(option, goal, offers.get(option)),
-                option.measurements(goal, offers.get(option), best_seconds),
-            )
-            bids[option] = Bid(measurements, option.spent, bool(best and best[0] is option))
+            leads = best is not None and best[0] is option
+            bids.append((option, Bid(option.measurements(goal, offers.get(option), best_seconds), option.spent, leads)))
+            bids.append((option, Bid(self._trying_controls(option, goal), option.spent, leads=False)))
         chosen = next_measurement(bids, best_seconds, self.control.time_left)
         if chosen is not None:
             option, measurement = chosen
@@ -169,18 +167,15 @@ class Pilot:
         """What one option has measured tells the others the cost of exact paths, and what the tails hold."""
         ladders = [option for option in self.options if isinstance(option, Stepped) and option.levels]
         for option in ladders:
-            if not self.searched.work and len(option.ladder.trials) >= option.ladder.needed - 1:
+            if not (self.searched.work or option.controls) and len(option.ladder.trials) >= option.ladder.needed - 1:
                 option.search_finest()
             if self.exact in self.options and self.exact.cost is None and option.trial:
                 self._predict_exact(option)
         if self.searched.work and not self._means_are_known and (trial := self._largest_trial):
             self._tell_from_zero(trial)
-        goal = self.goal()
-        rarity = goal.sample.rarity(goal.target / 4) if goal and self.searched.work else 0.0
-        for option in ladders:
-            if option.ladder.tails is not option.searched.tails or rarity > option.rarity:
-                option.rarity = max(rarity, option.rarity)
-                option.refit()
+        if goal := self.goal():
+            for option in ladders:
+                option.heed(goal)
 
     def _predict_exact(self, option: Stepped) -> None:
         a_path = option.ladder.events / self.question.job.points
@@ -223,25 +218,24 @@ class Pilot:
             others = np.repeat(targets.max(axis=1), targets.shape[1])
             self.floors = np.where(vague, np.maximum(others, 2 * sample.noise(question.z)).clip(1e-300), 0)
 
-    def _trying_controls(self, option: Option, goal: Goal | None, offer: Choice | None) -> Iterator[Measurement]:
-        if goal is None or offer is None or option.cost is None or option.controls or option in self.controlled:
-            return
-        if paths := self.reduction.hoped_paths(goal.sample, goal.target):
-            steps = option.fitting_refinement(goal, offer) if isinstance(option, Stepped) else 0
+    def _trying_controls(self, option: Option, goal: Goal | None) -> Iterator[Measurement]:
+        if goal and goal.controlled_paths and option.cost and not option.controls and option not in self.controlled:
+            steps = option.fitting_steps(goal)
             seconds = OPENING + option.cost.seconds(FEWEST_CONTROLLED + 2 * FEWEST_PATHS, steps)
-            hoped = option.cost.seconds(paths, option.likely_refinement(goal) if isinstance(option, Stepped) else 0)
-            yield Measurement(seconds, hoped, functools.partial(self._try_controls, option, steps))
+            hoped = option.cost.seconds(goal.controlled_paths, option.likely_steps(goal))
+            yield Measurement(seconds, hoped, functools.partial(self._try_controls, option, goal, steps))
 
-    def _try_controls(self, option: Option, steps: int) -> None:
+    def _try_controls(self, option: Option, goal: Goal, steps: int) -> None:
         assert option.cost is not None
         self.controlled[option], workers = None, self.runner.engine.workers
-        best_seconds = min(next(iter(self.offers().values())).seconds, self.control.time_left)
-        if controls := self.reduction.controls(best_seconds * workers):
-            job = option.controlled_job(controls) if isinstance(option, Exact) else option.job_for(steps)
-            seconds = max(_FITTING_SHARE * best_seconds, _FITTING_SECONDS / workers)
-            paths = seconds / option.cost.seconds(FEWEST_CONTROLLED, steps) * FEWEST_CONTROLLED
-            self.reduction.latest = fit_coefficients(self.runner, job.but(controls=job.controls or controls), paths)
+        paths = goal.sample.paths_for(goal.target, self.question.z).mean()
+        plain_seconds = min(option.cost.seconds(paths, option.likely_steps(goal)), self.control.time_left)
+        if controls := self.reduction.controls(plain_seconds * workers):
+            seconds = max(_FITTING_SHARE * plain_seconds, _FITTING_SECONDS / workers)
+            affordable = seconds / option.cost.seconds(FEWEST_CONTROLLED, steps) * FEWEST_CONTROLLED
+            self.reduction.latest = fit_coefficients(self.runner, option.controlled_job(controls, steps), affordable)
             self.controlled[option] = controlled = option.with_controls(self.reduction.latest)
+            controlled.spent = option.spent
             self.options.append(controlled)
 
     def _is_borne_out(self, option: Option, offer: Choice) -> bool:

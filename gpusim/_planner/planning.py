@@ -18,7 +18,7 @@ from .plan import Plan
 from .question import Target
 from .reduction import gain_of
 from .running import in_rounds
-from .sample import FEWEST_CONTROLLED, FEWEST_PATHS, sample_of
+from .sample import FEWEST_CONTROLLED, FEWEST_PATHS
 from .stepped import Stepped
 from .trials import Runner, Trial
 
@@ -134,7 +134,7 @@ def make_plan(runner: Runner, costs: Costs, target: Target) -> Plan:
         tried = "they would not pay" if pilot.controlled else "the plain run is short"
         report["no_controls"] = pilot.reduction.why_not or tried
     elif head.n >= FEWEST_CONTROLLED:
-        plain = sample_of(question, job, head.collector.moments.total(), head.n, plain=True)
+        plain = head.sample(pilot.searched.tails, plain=True)
         report["methods"][job.method]["controls"]["gain"] = gain_of(plain, head.sample(option.searched.tails))
     report["seconds"] = control.clock() - started
     forced, unbiased = bool(target.method), isinstance(option, Exact)

@@ -6,7 +6,6 @@ measures those. Such outcomes can be counted in the variance, or as a bias of th
 the quantity at any level splits them between the two, so each split gives a bound, and the least is taken.
 """
 
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -113,11 +112,11 @@ class Sample(NamedTuple):
         a_pass = 2 * self.rows or 1
         return np.asarray(np.ceil(paths / a_pass) * a_pass)
 
-    def rarity(self, negligible: np.ndarray) -> float:
-        """Minus the logarithm of the chance of the rarest outcome that matters. It is 0 for a normal sample."""
-        levels = (self.tail_shift[:, :-1] > negligible[:, None]).sum(axis=1).max()
-        inverse_chance = max(self.kurtosis.max(), 1 / BAND_EDGES[levels - 1] if levels else 1)
-        return math.log(inverse_chance / 3)
+    def tail_kurtosis(self, negligible: np.ndarray) -> float:
+        """About 1 / the chance of an unseen outcome that carries the variance, if it moves the mean noticeably."""
+        beyond = self.tail_variance[:, -1:] - self.tail_variance
+        shares = beyond / (self.sigma[:, None] ** 2 + self.tail_variance[:, -1:] + 1e-300)
+        return float(np.max(shares**2 / BAND_EDGES * (self.tail_shift > negligible[:, None])))
 
 
 def _unless_contradicted(corrected: np.ndarray, plain: np.ndarray, n: np.ndarray) -> np.ndarray:

@@ -9,6 +9,7 @@ import numpy as np
 
 from .._ensemble.job import Job
 from .._errors import SimulationError
+from .._program.controls import Controls
 from . import work
 from .bias import Ladder, fit_bias
 from .choosing import ODDS_AGAINST, Measurement
@@ -43,7 +44,7 @@ class Stepped(Option):
         self.levels: Levels | None = None  # once the limit has said where they may begin
         self.cap = float(_FIRST_CAP)
         self.next_level, self.tried, self.resamplings = 1, 0, 0
-        self.rarity = 0.0  # of the outcomes that matter: see `Sample.rarity`
+        self.rarity = 0.0  # minus the logarithm of the chance of the outcomes that carry the variance
         self._step_work = work.step_work(runner.question.job.but(method=method)) * runner.question.job.points
         self._timed: dict[int, float] = {}  # seconds of one worker for a path, by refinement
         self._offers: dict[tuple[bytes, tuple[float, float]], Choice] = {}
@@ -81,6 +82,14 @@ class Stepped(Option):
         if first := limit.settle(self.cap):
             self.levels, self.next_level = Levels(self.question, limit, first), first
         self.cap *= 8
+
+    def heed(self, goal: Goal) -> None:
+        """Take in what has been found of the tails. Their chance is about 1 / kurtosis, which is 3 for a normal law."""
+        kurtosis = max(goal.sample.kurtosis.max(), self.sample_for(goal).tail_kurtosis(goal.target / 4))
+        rarity = math.log(kurtosis / 3)
+        if self.ladder.tails is not self.searched.tails or rarity > self.rarity:
+            self.rarity = max(rarity, self.rarity)
+            self.refit()
 
     def refit(self) -> None:
         self._offers.clear()
@@ -168,7 +177,9 @@ class Stepped(Option):
             return Measurement(0, 0, self._give_up)
         if goal is not None:
             paths = self.sample_for(goal).paths_for(goal.target, self.question.z).mean()
-            hoped = self.seconds(paths, self.likely_refinement(goal) if self.searched.work else levels.first)
+            if not levels.trials and not self.controls:  # its first level opens the way to controls
+                paths = min(paths, goal.controlled_paths or paths)
+            hoped = self.seconds(paths, self.likely_steps(goal))
             hoped /= _STEP_COST_RANGE if self.cost is None else 2  # coarse steps are dearer than the run's will be
         # No finer level can outvote one that is off by chance. More paths dilute it.
         if self.resamplings < min(3, len(levels.trials) - levels.needed) and not levels.is_coarse:
@@ -180,7 +191,7 @@ class Stepped(Option):
     def _give_up(self) -> None:
         raise SimulationError(f"The bias of {self.method} follows no power of the step. Use method='gillespie'.")
 
-    def likely_refinement(self, goal: Goal) -> int:
+    def likely_steps(self, goal: Goal) -> int:
         """By the limit's bias alone."""
         refinement = self.ladder.first
         while (self.ladder.limit_bias(refinement) > goal.target / 2).any() and refinement < 2**24:
@@ -239,7 +250,7 @@ class Stepped(Option):
         finer, n = levels.step(self.next_level), levels.trials[levels.finest].n
         expected = fit.coefficients[:, 0] + fit.coefficients[:, 1:] @ fit.terms(finer)
         for paths in (max(n // 2, self._fewest(self.next_level)), 4 * n) if can_go_finer else ():
-            row = finer, expected, levels.error_of(levels.sample(levels.finest), self.next_level, paths)
+            row = np.array(finer), expected, levels.error_of(levels.sample(levels.finest), self.next_level, paths)
             longer = Ladder(*(np.insert(old, 0, new, 0) for new, old in zip(row, ladder, strict=True)))
             add = functools.partial(self._add_level, paths)
             moves.append(_Move(saving(longer), self.seconds(paths, self.next_level), add))
@@ -271,13 +282,16 @@ class Stepped(Option):
         bias = self.levels.rough_bias(refinement)
         return Choice(refinement, paths, self.seconds(FEWEST_PATHS, refinement), bias, self.levels.limit.order, 0.0)
 
-    def fitting_refinement(self, goal: Goal, offer: Choice) -> int:
-        """Coefficients from a step near the final one save a second fit, as long as they are cheap beside the run."""
-        refinement, likely = self.ladder.finest, self.likely_refinement(goal)
-        allowed = min(3 * self.seconds(FEWEST_CONTROLLED, refinement), _PRUDENCE * offer.seconds)
-        while 2 * refinement < likely and self.seconds(FEWEST_CONTROLLED, 2 * refinement) < max(allowed, 3 * DECIDING):
+    def fitting_steps(self, goal: Goal) -> int:
+        """Coefficients from a step near the final one save a second fit, and the coarsest steps are hardly cheaper."""
+        refinement, likely = 2 * self.ladder.first, self.likely_steps(goal)
+        allowed = max(3 * self.seconds(FEWEST_CONTROLLED, refinement), 3 * DECIDING)
+        while 2 * refinement < likely and self.seconds(FEWEST_CONTROLLED, 2 * refinement) < allowed:
             refinement *= 2
         return refinement
+
+    def controlled_job(self, controls: Controls, steps: int) -> Job:
+        return self.job_for(steps).but(controls=controls)
 
     def _refit_controls(self, refinement: int, run_seconds: float) -> None:
         """Levels with other coefficients stay, since their means are the same."""

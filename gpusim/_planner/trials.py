@@ -23,7 +23,7 @@ class Trial:
         self.runner, self.job = runner, job
         with runner.control.compiling():
             self.collector = StatisticsCollector(job, runner.engine.program(job))
-        self._sampled: tuple[int, Tails, Sample] | None = None
+        self._samples: dict[bool, tuple[int, Tails, Sample]] = {}
 
     @property
     def n(self) -> int:
@@ -36,11 +36,13 @@ class Trial:
             raise OutOfTimeError
         return self
 
-    def sample(self, tails: Tails) -> Sample:
-        if self._sampled is None or self._sampled[0] != self.n or self._sampled[1] is not tails:
-            sample = sample_of(self.runner.question, self.job, self.collector.moments.total(), self.n)
-            self._sampled = self.n, tails, sample.with_tails(tails)
-        return self._sampled[2]
+    def sample(self, tails: Tails, *, plain: bool = False) -> Sample:
+        """If `plain`, as it would be without controls."""
+        known = self._samples.get(plain)
+        if known is None or known[0] != self.n or known[1] is not tails:
+            sample = sample_of(self.runner.question, self.job, self.collector.moments.total(), self.n, plain=plain)
+            known = self._samples[plain] = self.n, tails, sample.with_tails(tails)
+        return known[2]
 
     @property
     def reports(self) -> np.ndarray:
