@@ -1,7 +1,7 @@
 """Questions with a tail, composed at random: a chain with a known law × a quantity × an option.
 
-Each quantity has a part that shows only beyond a level, which the chain passes with a chance between 10⁻² and 10⁻⁵. That
-part is scaled to move the answer by 2 to 5 times the error that is asked for, so a run that misses it misses its bar.
+Each quantity has a part that shows only beyond a level, which the chain passes with a chance between 10⁻² and 10⁻⁵.
+That part is scaled to move the answer by 2 to 5 times the error that is asked for, so a run without it is off.
 The truths come from each chain's master equation.
 """
 
@@ -32,7 +32,7 @@ class Chain(NamedTuple):
     side: int = 1  # of the tail: 1 above, −1 below
 
     def law(self, k: float, starts: np.ndarray, absorbed_from: int | None = None) -> np.ndarray:
-        """Of X at the end, as (start, state). With `absorbed_from`, a path stays once it has come so far to its side."""
+        """Of X at the end, as (start, state). With `absorbed_from`, a path stays once it has come so far."""
         x = np.arange(self.states)
         moves = np.ones(self.states, bool) if absorbed_from is None else self.side * x < self.side * absorbed_from
         generator = np.zeros((self.states, self.states))
@@ -96,7 +96,7 @@ def bursts(rng: Rng, chance: float) -> Chain:
 
 
 CHAINS = (ward, epidemic, branching, bursts)
-# The tail's part of each quantity, as text and with NumPy. `past` is how far X is beyond the level, and w a small width.
+# The tail's part of each quantity, as text and with NumPy. `past` is how far X is beyond the level; w is small.
 QUANTITIES: dict[str, tuple[str, Callable[[np.ndarray, float], np.ndarray]]] = {
     "smooth": ("(1 + tanh({past} / w)) / 2", lambda past, w: (1 + np.tanh(past / w)) / 2),
     "kinked": ("max({past}, 0)", lambda past, w: past.clip(0)),

@@ -3,7 +3,8 @@
 python benchmarks/error_bars.py --composed 300 [--method NAME]     questions with a tail, from `composed.py`
 python benchmarks/error_bars.py [--models 20] [--finer] [FAMILY ...]   models as people write them, from `families.py`
 
-With --finer each error is set so that a run without control variates would take some seconds. Times leave out compiling.
+With --finer each error is set so that a run without control variates would take some seconds.
+Times leave out compiling.
 """
 
 import functools

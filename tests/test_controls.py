@@ -103,7 +103,7 @@ def test_the_time_of_the_eleventh_arrival_is_right_though_its_weights_jump(eager
 
 
 def test_controls_that_the_plain_mean_contradicts_are_set_aside(eager):
-    plan = gpusim.plan(*ARRIVALS, 0.004, method="gillespie", **QUIET)
+    plan = gpusim.plan(*ARRIVALS, 0.0015, method="gillespie", **QUIET)
     job = plan._question.job
     coefficients = np.zeros((1, 1, POWERS, BINS))
     coefficients[0, 0, 0, 0] = 1e12  # of a window too short for any path to fire in
@@ -112,7 +112,7 @@ def test_controls_that_the_plain_mean_contradicts_are_set_aside(eager):
     )
     question = dataclasses.replace(plan._question, job=job.but(controls=faulty))
     result = dataclasses.replace(plan, _question=question, _head={}).run(progress=False)
-    assert abs(result.value - 11 / 1.98339) <= Z * result.error and result.error <= 0.004
+    assert abs(result.value - 11 / 1.98339) <= Z * result.error and result.error <= 0.0015
 
 
 def test_the_steady_state_of_sis_gains_a_thousandfold(monkeypatch):
@@ -139,12 +139,12 @@ def test_sis_from_five_cases_does_not_miss_its_extinctions(eager, seed):
 
 def test_the_search_finds_the_other_state_of_a_switch_behind_the_controls(eager):
     def jumps(x):
-        return [((1,), 60 * (0.25 + 3 * x[0] ** 4 / (60**4 + x[0] ** 4)) * (x[0] < 350)), ((-1,), x[0])]
+        return [((1,), 200 * (0.25 + 3 * x[0] ** 4 / (200**4 + x[0] ** 4)) * (x[0] < 850)), ((-1,), x[0])]
 
-    states, law = master_equation((15,), jumps, 10)
-    model = gpusim.Model(["-> X; K * (0.25 + 3 * X^4 / (K^4 + X^4))", "X -> ; X"], {"X": 15}, {"K": 60})
-    result = gpusim.estimate(model, "X", 10, 0.002, method="gillespie", **QUIET)
-    escaped = law @ (states[:, 0] * (states[:, 0] > 60))
+    states, law = master_equation((50,), jumps, 10)
+    model = gpusim.Model(["-> X; K * (0.25 + 3 * X^4 / (K^4 + X^4))", "X -> ; X"], {"X": 50}, {"K": 200})
+    result = gpusim.estimate(model, "X", 10, 0.004, method="gillespie", **QUIET)
+    escaped = law @ (states[:, 0] * (states[:, 0] > 200))
     assert escaped > Z * result.error and abs(result.value - law @ states[:, 0]) < Z * result.error
 
 

@@ -56,7 +56,8 @@ def test_a_large_population_takes_steps_and_a_quick_job_skips_the_pilot(monkeypa
 
 
 @pytest.mark.parametrize(("time", "slope"), [(20, -0.250), (2, -0.685)])
-def test_the_slope_is_the_one_at_zero_and_not_the_chord(time, slope):
+def test_the_slope_is_the_one_at_zero_and_not_the_chord(monkeypatch, time, slope):
+    StatedMachine(lambda job: 1e-7).install(monkeypatch)  # so slow that a sharp fit pays
     plan = gpusim.plan(example("sis"), "I / N", time, 3e-4, method="binomial", seed=1)
     found = plan.pilot["methods"]["binomial"]
     assert abs(found["bias_slope"] - slope) < Z * found["bias_slope_error"] < abs(slope) / 2
@@ -196,7 +197,7 @@ def test_each_named_quantity_can_have_its_error_by_name():
 def test_each_point_of_a_sweep_gets_the_paths_that_it_needs(backend, machine, tmp_path, baseline):
     model, rates = Model(["-> X; k", "X -> ; X * X / 1e12"], parameters={"k": 1}), np.array([1, 100, 16])
     options = {"parameters": {"k": rates}, "baseline": baseline, "variance_reduction": False, "backend": backend}
-    error = 0.008 if backend == "cpu" else 0.04
+    error = 0.008 if backend == "cpu" else 0.025
     result = gpusim.estimate(model, "X", 1, error, method="gillespie", seed=1, **options)
     assert_holds(result, rates, error)
     paths = result.plan._paths[:3]

@@ -168,9 +168,7 @@ def test_a_rare_draw_is_allowed_for_where_paths_are_dear(monkeypatch):
 
 def test_a_bar_is_zero_only_where_the_answer_is_certain():
     assert gpusim.estimate(WARD, "max(X - 5000, 0)", 10, 1, seed=1).error > 0
-    assert (
-        gpusim.estimate(Model(["-> X; 100", "X -> Y; X * Y"]), "X", 100, 0.01, seed=1).error > 0
-    )  # controls are exact
+    assert gpusim.estimate(Model(["S -> X; 100"], {"S": 10**6}), "X", 100, 0.1, seed=1).error > 0  # controls are exact
     assert gpusim.estimate(WARD, "X + k", 0, 1, seed=1).error == 0
     rows = {"k": {"along": "trajectory", "values": [1, 2, 6]}}
     certain = gpusim.estimate(WARD, "2 * k", 1, 1, parameters=rows, seed=1)
@@ -194,7 +192,7 @@ def test_every_row_is_read_and_their_differences_add_no_noise():
 
 @pytest.mark.slow
 def test_a_slice_of_the_composed_questions():
-    """At a true coverage of 80 % this fails 96 times in 100, and at 95 % it fails once in 200."""
+    """At a true coverage of 80 % this fails 98 times in 100, and at 95 % it fails once in 400."""
     held = []
     for index, case in enumerate(composed.draw(7, 105)):
         found = gpusim.estimate(*case[:3], case.error, confidence=0.95, seed=index, **case.options)

@@ -17,8 +17,8 @@ from .reduction import Fit
 from .sample import Sample, Tails
 from .trials import Runner, Trial
 
-# Seconds to charge for taking up a new program. Compiling it takes about ten times that, once, and loading a tenth.
-OPENING = 0.15
+# Seconds for a method's first program and its limit, with a warm cache. Compiling comes only once, and does not count.
+OPENING = 0.04
 DECIDING = 0.005  # seconds of arithmetic after each measurement
 
 

@@ -22,7 +22,7 @@ from .choosing import Bid, Measurement, next_measurement, relaxation
 from .costs import Costs
 from .exact import Exact
 from .optimum import Choice
-from .option import OPENING, Goal, Option, Searched
+from .option import Goal, Option, Searched
 from .question import Target
 from .reduction import Reduction, fit_coefficients
 from .sample import FEWEST_CONTROLLED, FEWEST_PATHS, Sample, Tails
@@ -35,6 +35,7 @@ _FEWEST_WITNESSES = 16  # exact paths; fewer could not tell their own σ to a fa
 _WITNESS_SHARE, _WITNESS_SECONDS = 0.15, 1.0  # of the run, or else of one worker: what a user would hardly notice
 _ZERO_SEARCH = 8.0  # seconds of one worker to tell a mean from 0; a user who would wait longer gives `max_time`
 _FITTING_SHARE, _FITTING_SECONDS = 0.003, 0.03  # of the plain run, or else of one worker: controls gain up to 300-fold
+_MAKING_CONTROLS = 0.15  # seconds that the adjoint and a fit take for SIS and SIR
 
 
 class Pilot:
@@ -221,7 +222,7 @@ class Pilot:
     def _trying_controls(self, option: Option, goal: Goal | None) -> Iterator[Measurement]:
         if goal and goal.controlled_paths and option.cost and not option.controls and option not in self.controlled:
             steps = option.fitting_steps(goal)
-            seconds = OPENING + option.cost.seconds(FEWEST_CONTROLLED + 2 * FEWEST_PATHS, steps)
+            seconds = _MAKING_CONTROLS + option.cost.seconds(FEWEST_CONTROLLED + 2 * FEWEST_PATHS, steps)
             hoped = option.cost.seconds(goal.controlled_paths, option.likely_steps(goal))
             yield Measurement(seconds, hoped, functools.partial(self._try_controls, option, goal, steps))
 

@@ -85,7 +85,8 @@ class Stepped(Option):
 
     def heed(self, goal: Goal) -> None:
         """Take in what has been found of the tails. Their chance is about 1 / kurtosis, which is 3 for a normal law."""
-        kurtosis = max(goal.sample.kurtosis.max(), self.sample_for(goal).tail_kurtosis(goal.target / 4))
+        beside_plain_noise = self.sample_for(goal)._replace(sigma=goal.sample.sigma)
+        kurtosis = max(goal.sample.kurtosis.max(), beside_plain_noise.tail_kurtosis(goal.target / 4))
         rarity = math.log(kurtosis / 3)
         if self.ladder.tails is not self.searched.tails or rarity > self.rarity:
             self.rarity = max(rarity, self.rarity)
@@ -180,7 +181,7 @@ class Stepped(Option):
             if not levels.trials and not self.controls:  # its first level opens the way to controls
                 paths = min(paths, goal.controlled_paths or paths)
             hoped = self.seconds(paths, self.likely_steps(goal))
-            hoped /= _STEP_COST_RANGE if self.cost is None else 2  # coarse steps are dearer than the run's will be
+            hoped /= _STEP_COST_RANGE  # it has been timed only at long steps
         # No finer level can outvote one that is off by chance. More paths dilute it.
         if self.resamplings < min(3, len(levels.trials) - levels.needed) and not levels.is_coarse:
             seconds = sum(self.seconds(3 * trial.n, refinement) for refinement, trial in levels.trials.items())

@@ -68,7 +68,7 @@ def estimate_lines(estimate: Any) -> list[str]:
         details = [f"statistical {noise:.2g} + bias {bias:.2g}" if bias else "statistical; no bias"]
         if question.confidence:
             details.append(f"{100 * question.confidence:g} % confidence")
-        if sample.unseen[entry] and sample.sigma[entry] == 0:
+        if sample.sigma[entry] == 0 and noise > 0:
             details.append("all paths agreed, so the error bounds what none showed")
         lines.append(f"{question.label_of(entry)} = {with_error(value, error)}  ({'; '.join(details)})")
     if not question.is_certain.all() and np.isfinite(sample.value).all():
