@@ -5,7 +5,7 @@ python benchmarks/controls.py --where-they-fail    with and without, where they 
 python benchmarks/controls.py --baseline           a difference, beside two independent estimates
 python benchmarks/controls.py --plot FILE          error against time, with and without
 
-PYTHON is the interpreter of an environment that has a release without them, to compare with too.
+PYTHON is the interpreter of an environment that has a release, to compare with too.
 """
 
 import json
@@ -13,6 +13,7 @@ import math
 import os
 import statistics
 import subprocess
+import sys
 from collections.abc import Callable
 from pathlib import Path
 
@@ -31,13 +32,16 @@ FINE = {
     "lattice": JOBS["lattice"]._replace(error=5e-5),
     "sis-2": JOBS["sis-2"]._replace(error=2e-5),
 }
-# A release's run would take minutes, so its time is what its plan predicts. That leaves its pilot out.
-_RELEASE = """
-import json, sys, gpusim
-model, observable, time, error, parameters = json.loads(sys.argv[1])
-options = dict(parameters=parameters, threads=1, backend="cpu", progress=False, seed=1)
-gpusim.plan(gpusim.load(model), observable, time, 10 * error, **options)
-print(gpusim.plan(gpusim.load(model), observable, time, error, **options).predicted_time)
+# Each release times itself in a process of its own: the median of five seeds, after a run that compiles.
+_TIMING = """
+import json, statistics, sys, time, gpusim
+model, observable, horizon, error, parameters = json.loads(sys.argv[1])
+options, seconds = dict(parameters=parameters, threads=1, backend="cpu", progress=False), []
+for seed in range(6):
+    began = time.perf_counter()
+    gpusim.estimate(gpusim.load(model), observable, horizon, error, seed=seed, **options)
+    seconds.append(time.perf_counter() - began)
+print(statistics.median(seconds[1:]))
 """
 
 
@@ -46,26 +50,25 @@ def typical(run: Callable[[int], object], rounds: int = 3) -> float:
     return statistics.median(timed(run, seed)[0] for seed in range(1, rounds + 1))
 
 
-def against_plain(python: str | None, names: tuple[str, ...]) -> None:
-    print_header(
-        "job", "error", "plain, s", "with controls, s", "sooner by", *["release, s", "sooner by"] * bool(python)
-    )
+def seconds_in(python: str, name: str) -> float:
+    job = FINE[name]
     environment = {name: value for name, value in os.environ.items() if name != "PYTHONPATH"}
+    command = [python, "-I", "-c", _TIMING, json.dumps([str(EXAMPLES / f"{job.example}.toml"), *job[1:]])]
+    return float(subprocess.run(command, env=environment, capture_output=True, check=True).stdout)
+
+
+def against_plain(python: str | None, names: tuple[str, ...]) -> None:
+    """A plain run would take minutes, so its time is what its plan predicts."""
+    print_header("job", "error", "plain, s", "with controls, s", "sooner by", *["release, s", "ratio"] * bool(python))
     for name in names or FINE:
         job = FINE[name]
-        path = EXAMPLES / f"{job.example}.toml"
         options = {"parameters": job.parameters, "variance_reduction": False, "seed": 1, **OPTIONS}
-        plain = gpusim.plan(gpusim.load(path), *job[1:4], **options).predicted_time
-        now = typical(
-            lambda seed, job=job, path=path: gpusim.estimate(
-                gpusim.load(path), *job[1:4], parameters=job.parameters, seed=seed, **OPTIONS
-            )
-        )
-        cells = [f"{plain:.0f}", f"{now:.1f}", f"{plain / now:.0f}"]
+        plain = gpusim.plan(gpusim.load(EXAMPLES / f"{job.example}.toml"), *job[1:4], **options).predicted_time
+        now = seconds_in(sys.executable, name)
+        cells = [f"{plain:.0f}", f"{now:.2f}", f"{plain / now:.0f}"]
         if python:
-            command = [python, "-I", "-c", _RELEASE, json.dumps([str(path), *job[1:]])]
-            before = float(subprocess.run(command, env=environment, capture_output=True, check=True).stdout)
-            cells += [f"{before:.0f}", f"{before / now:.0f}"]
+            before = seconds_in(python, name)
+            cells += [f"{before:.2f}", f"{now / before:.2f}"]
         print_row(name, job.error, *cells)
 
 
