@@ -7,7 +7,7 @@ from typing import Any
 
 import gpusim
 from gpusim._cpu.processor import description
-from gpusim._ensemble.backends import usable_cores
+from gpusim._resources import usable_cores
 
 Entry = tuple[Callable[[int], Any], int]  # a run, and the n to give it
 

@@ -16,7 +16,19 @@ from gpusim._program.methods.method import Machinery, Method
 from gpusim._program.stepping import Stepper
 
 LAYERS = [
-    {"_version", "_errors", "_files", "_moments", "_resampling", "_threads", "_display", "rule", "reference"},
+    {
+        "_version",
+        "_errors",
+        "_files",
+        "_moments",
+        "_resampling",
+        "_resources",
+        "_notices",
+        "_threads",
+        "_display",
+        "rule",
+        "reference",
+    },
     {"_plots"},
     {"_model"},
     {"_program"},

@@ -115,6 +115,17 @@ def test_controls_that_the_plain_mean_contradicts_are_set_aside(eager):
     assert abs(result.value - 11 / 1.98339) <= Z * result.error and result.error <= 0.0015
 
 
+def test_a_plain_mean_that_missed_the_tail_does_not_overrule_the_controls(monkeypatch):
+    """They cancel a switch that one path in 1,000 makes. A run with no such path has a tight, low plain mean."""
+    monkeypatch.setattr("gpusim._planner.work.least_paths", lambda _: 0)
+    StatedMachine(lambda job: 1e-5).install(monkeypatch)
+    model = gpusim.Model(["Off -> On; 1e-4 * Off", "-> P; 1000 * On + 5", "P -> ; P"], {"Off": 1})
+    truth = 5 + 1000 * (1 - (np.exp(-1e-3) - 1e-4 * np.exp(-10)) / (1 - 1e-4))
+    results = [gpusim.estimate(model, "P", 10, 0.1, method="gillespie", seed=seed) for seed in range(8)]
+    assert all(abs(result.value - truth) < Z * result.error for result in results)
+    assert any(gain_of(result) > 1 and result.plan.n < 1000 for result in results)
+
+
 def test_the_steady_state_of_sis_gains_a_thousandfold(monkeypatch):
     StatedMachine(lambda job: 1e-9).install(monkeypatch)
     result = gpusim.estimate(example("sis"), "I / N", 20, 1e-5, **QUIET)

@@ -79,7 +79,6 @@ def test_a_windows_code_page_is_read_with_a_warning(tmp_path):
     [
         ("people", 3, "Kolln,20", "unknown patch 'Kolln'.*Did you mean 'Köln'"),
         ("people", 4, "Köln,300", "repeated"),
-        ("people", 2, '007,"1,500"', "thousands or decimals"),
         ("people", 2, "007,1,500", "more cells than the header"),
         ("people", 3, "Köln,n/a", "expected a number"),
         ("people", 3, "Köln,", "empty"),
@@ -99,6 +98,8 @@ def test_a_fault_has_its_file_and_line(tmp_path, table, line, text, message):
 
 
 def test_what_is_ambiguous_is_not_guessed(tmp_path):
+    with pytest.raises(ModelError, match="beta.csv, line 2: .*thousands or decimals"):
+        load(tmp_path, beta=b'day,beta\n0,"1,500"\n7,2\n')
     with pytest.raises(ModelError, match='kind = "counts"'):
         load(tmp_path, flows=b"origin,destination,flow\n007,New York,120\n")
     with pytest.raises(ModelError, match="no entry for the patch 'New York'"):

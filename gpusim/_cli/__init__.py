@@ -2,6 +2,7 @@
 
 import io
 import os
+import signal
 import sys
 import warnings
 
@@ -17,7 +18,17 @@ from .reporting import report
 from .running import run
 
 
+class _Commands(click.Group):
+    def invoke(self, context: click.Context) -> object:
+        try:
+            return super().invoke(context)
+        except KeyboardInterrupt:  # click would exit with 1, as for a run that failed
+            click.echo("Stopped.", err=True)
+            sys.exit(128 + signal.SIGINT)
+
+
 @click.group(
+    cls=_Commands,
     commands=[estimate, plan, run, likelihood, calibrate, devices, selftest, report],
     epilog=example('estimate examples/sis.toml --observe "I / N" --time 20 --error 1e-4'),
     context_settings={"help_option_names": ["-h", "--help"]},

@@ -14,13 +14,38 @@ from .._program.methods import GILLESPIE
 from . import options
 
 
-def _source(reports: Path, columns: tuple[str, ...], day_first: bool | None, decimal: str | None) -> dict[str, object]:
-    pairs = [text.partition("=") for text in columns]
-    for text, (_, equals, _) in zip(columns, pairs, strict=True):
+def _pairs(flag: str, texts: tuple[str, ...], example: str) -> list[tuple[str, str]]:
+    parts = [text.partition("=") for text in texts]
+    for text, (_, equals, _) in zip(texts, parts, strict=True):
         if not equals:
-            raise ModelError(f"Cannot use --column {text}. Name an observation and its column: --column cases=London.")
-    chosen = {name.strip(): column.strip() for name, _, column in pairs} or None
-    given = {"file": reports, "columns": chosen, "day_first": day_first, "decimal": decimal}
+            raise ModelError(f"Cannot use {flag} {text}. Give a name and a value, as in {flag} {example}.")
+    return [(name.strip(), value.strip()) for name, _, value in parts]
+
+
+def _source(
+    reports: Path,
+    columns: tuple[str, ...],
+    rows: tuple[str, ...],
+    ignore: tuple[str, ...],
+    unknown: str | None,
+    repeats: str | None,
+    since: float | str | None,
+    until: float | str | None,
+    day_first: bool | None,
+    weeks: str | None,
+    decimal: str | None,
+    encoding: str | None,
+) -> dict[str, object]:
+    values: dict[str, list[str]] = {}
+    for name, value in _pairs("--rows", rows, "location=06"):
+        values.setdefault(name, []).append(value)
+    given = {
+        "file": reports,
+        "columns": dict(_pairs("--column", columns, "cases=London")) or None,
+        "rows": {name: found if found[1:] else found[0] for name, found in values.items()},
+        **{"ignore": list(ignore), "unknown": unknown, "repeats": repeats, "since": since, "until": until},
+        **{"day_first": day_first, "weeks": weeks, "decimal": decimal, "encoding": encoding},
+    }
     return {key: value for key, value in given.items() if value is not None}
 
 
@@ -33,8 +58,20 @@ def _source(reports: Path, columns: tuple[str, ...], day_first: bool | None, dec
     _source,
     click.argument("reports", type=options.FILE),
     click.option(
-        "--column", "columns", multiple=True, metavar="NAME=COLUMN", help="Read this observation from this column."
+        "--column",
+        "columns",
+        multiple=True,
+        metavar="NAME=COLUMN",
+        help="Read this observation, or `time`, or this axis, from this column.",
     ),
+    click.option("--rows", multiple=True, metavar="COLUMN=VALUE", help="Read only the rows that have this value."),
+    click.option("--ignore", multiple=True, metavar="NAME", help="Leave out this column, or the rows with this label."),
+    click.option("--unknown", type=click.Choice(["refuse", "ignore"]), help="For places that the model lacks."),
+    click.option("--repeats", type=click.Choice(["refuse", "sum"]), help="For several reports of one time and place."),
+    click.option("--since", type=options.TIME, help="Leave out the reports before this time or date."),
+    click.option("--until", type=options.TIME, help="Leave out the reports after it."),
+    click.option("--weeks", type=click.Choice(["iso", "mmwr"]), help="The calendar of a week such as 2020-W10."),
+    click.option("--encoding", help="Of the table, if it is not Unicode."),
     click.option("--day-first/--month-first", default=None, help="How to read a date such as 03/04/2020."),
     click.option("--decimal", type=click.Choice([".", ","]), help="The table's decimal mark, if it is in doubt."),
 )

@@ -12,13 +12,13 @@ import click
 from .._cpu.processor import description
 from .._cuda.backend import CudaBackend
 from .._cuda.devices import find_devices, telemetry
-from .._ensemble.backends import usable_cores
 from .._ensemble.engines import choose_engine
 from .._ensemble.options import Setup
 from .._ensemble.selftest import FULL, run_cases
 from .._errors import BackendError, check_number
 from .._planner import calibration
 from .._program.methods import METHODS
+from .._resources import usable_cores
 from .._version import __version__
 from . import options
 

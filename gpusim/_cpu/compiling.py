@@ -12,6 +12,7 @@ from typing import Any
 import llvmlite
 import llvmlite.binding as llvm
 
+from .. import _notices
 from .._errors import BackendError, SimulationError
 from .._files import cache_folder, digest, replacing, source_digest
 from .._program import sampling
@@ -69,7 +70,8 @@ def address_of(function: str, precision: str, width: int, code: Code | None = No
             if image is None:  # two processes may both get here: each writes a whole file, and either one serves
                 from .building import build
 
-                image = build(function, precision, width, code, target_machine(), ENTRY)
+                with _notices.compiling():
+                    image = build(function, precision, width, code, target_machine(), ENTRY)
                 with contextlib.suppress(SimulationError), replacing(path) as scratch:
                     scratch.write_bytes(image + hashlib.sha256(image).digest())
             library = llvm.JITLibraryBuilder().add_object_img(image).add_current_process().export_symbol(ENTRY)

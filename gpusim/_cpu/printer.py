@@ -189,12 +189,20 @@ class Printer:
         table, index = self.f.controls + (self.f.cells * slot + (cell if by_cell else 0)), small_integer(place)
         return gather(table, index) if index.width > 1 else table[index]
 
+    def constant_at(self, part: Node, index: Value, cell: Value) -> Value:
+        table, place = self.f.constants, small_integer(index)
+        if part.value:
+            table, place = table + self.code.single_constants + cell, small_integer(index * self.f.cells.to(DOUBLE))
+        return gather(table, place) if place.width > 1 else table[place]
+
     def value(self, root: Node, cell: Any, known: dict[Node, Any]) -> Any:
         def visit(part: Node, args: list[Any]) -> Any:
             if not args or part.op == Op.COUPLE:
                 return self.couple(part, cell) if args else self._leaf(part, cell)
             if part.op == Op.LOOKUP:
                 return self.lookup(part, args[0], cell)
+            if part.op == Op.ENTRY:
+                return self.constant_at(part, args[0], cell)
             if part.op == Op.BINOMIAL:
                 return random_draws.binomial(self.f, *args)
             if any(arg.element == DOUBLE for arg in args):

@@ -98,6 +98,12 @@ class SplitPrinter(Printer):
         table = self.f.controls + (self.f.cells * slot + small_integer(place.lane(0)))
         return self.of_cell(table, cell) if by_cell else table[0].spread(self.width)
 
+    def constant_at(self, part: Node, index: Value, cell: Value) -> Value:
+        table, place = self.f.constants, small_integer(index.lane(0))
+        if part.value:
+            return self.of_cell(table + (self.code.single_constants + self.f.cells * place), cell)
+        return table[place].spread(self.width)
+
     def keep_first_fault(self, statement: Assign, cell: Any, failures: list[Value], shown: list[Value]) -> None:
         code, where_found, value = (self.place(row).at_width(1) for row in (FAULT, FAULT_CELL, FAULT_VALUE))
         failed_lanes = [to_bits(failed.spread(self.width)) for failed in failures]

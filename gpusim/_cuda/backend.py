@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from .. import _notices
 from .._backend import Batch, Outcome, Particles
 from .._errors import BackendError
 from .._moments import aligned_ranges, reduce_paths
@@ -76,7 +77,8 @@ class CudaBackend:
         with _lock, self._using(device):
             if key not in _kernels:
                 source = kernel_source(program.code, layout) if program and layout else moments_source()
-                _kernels[key] = Kernel(self.cupy, source, layout.kernel if layout else "moments")
+                with _notices.compiling():
+                    _kernels[key] = Kernel(self.cupy, source, layout.kernel if layout else "moments")
         return _kernels[key]
 
     def prepare(self, program: Program) -> None:

@@ -100,6 +100,9 @@ class Printer:
             elif part.op == Op.LOOKUP:
                 slot, by_cell = part.value
                 text = f"batch.controls[int({args[0]}) + {slot} * batch.cells{' + cell' if by_cell else ''}]"
+            elif part.op == Op.ENTRY:
+                place = f"{self.code.single_constants} + int({args[0]}) * batch.cells + cell"
+                text = f"batch.constants[{place if part.value else f'int({args[0]})'}]"
             elif part.op in _INFIX:
                 text = f" {_INFIX[part.op]} ".join(args)
             elif part.op in _FORMS:

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 from .._errors import ModelError, SimulationError, check_whole
 from .._files import PathLike, check_writable
 from .._model.model import Model, resolve_run
-from . import storage
+from . import cautions, storage
 from .checkpoint import Checkpoint
 from .collectors import PathCollector, StatisticsCollector
 from .control import Control, library_call
@@ -62,7 +62,15 @@ def ensemble_job(
     saved = Checkpoint(output.checkpoint)
     job = make_job(model, quantities_of(model, output), times, method, dt, saved.seeded(setup))
     can_go_on = output.levels is None and job.quantities.keys() >= set(model.species)
-    return job.but(keeps_state=can_go_on and saved.keeps_state), saved
+    wanted = {
+        "keeps_state": can_go_on,
+        "keeps_firings": can_go_on and job.can_keep_firings,
+        "checks_steps": job.dt is not None,
+    }
+    job = job.but(**{flag: is_wanted and saved.allows(flag) for flag, is_wanted in wanted.items()})
+    cautions.warn_of_quantities(job)
+    cautions.warn_of_a_long_first_interval(job)
+    return job, saved
 
 
 def check_paths(job: Job, n: float | None, most: int = MAX_PATHS) -> int:
@@ -104,6 +112,7 @@ def run_ensemble(
         if not collector.done or control.abandoned:
             raise control.exit()
         results = _finish(collector, labels(job, engine.name, collector.done, n), path)
+    cautions.warn_of_a_long_step(job, program, collector.last_means)
     if collector.done < n:
         warnings.warn(f"Stopped early: the result holds {collector.done:,} of {n:,} paths.", stacklevel=3)
     return results

@@ -8,13 +8,10 @@ from .._cpu.backend import CpuBackend
 from .._cuda import devices
 from .._cuda.backend import CudaBackend
 from .._errors import BackendError
+from .._resources import usable_cores
 from .selftest import SelfTestingBackend, first_use_problem
 
 _unusable: list[str] = []  # why "auto" gave up on this machine's GPU; it warns once
-
-
-def usable_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def _problem(gpu: CudaBackend) -> str | None:

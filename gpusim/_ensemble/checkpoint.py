@@ -56,10 +56,9 @@ class Checkpoint:
             return setup
         return dataclasses.replace(setup, seed=self.header.get("settings", {}).get("seed"))
 
-    @property
-    def keeps_state(self) -> bool:
-        """The finished paths of format 1 lack the state that their quantities do not show, so the rest must too."""
-        return "settings" not in self.header or "keeps_state" in self.header["settings"]
+    def allows(self, flag: str) -> bool:
+        """The finished paths of an older format lack the columns that this flag of a job adds, so the rest must too."""
+        return "settings" not in self.header or flag in self.header["settings"]
 
     def claim(self, job: Job, call: Mapping[str, object]) -> None:
         """Make the checkpoint this run's, or refuse if it is another's."""

@@ -1,7 +1,6 @@
 """What becomes of the pieces of an ensemble: paths are kept, or they are reduced to statistics."""
 
 import math
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -10,6 +9,7 @@ from .._errors import SimulationError
 from .._model.sweep import DRAWS, STATE
 from .._moments import HIGHEST, LOWEST, MEAN, SUM2, Moments, aligned_ranges
 from .._program.code import Program
+from .._resources import free_memory
 from . import quantiles
 from .checkpoint import State
 from .engine import MOMENTS, PATHS, QUANTILES, Piece
@@ -20,12 +20,7 @@ from .results import Results, Variable, draw_coordinates, quantile_label, split_
 def check_memory(size: float, what: str, remedy: str) -> None:
     if size < 2**27:
         return
-    import psutil
-
-    room = psutil.virtual_memory().available
-    limit = Path("/sys/fs/cgroup/memory.max")  # a container's or a batch job's
-    if limit.exists() and (text := limit.read_text(encoding="utf-8").strip()).isdigit():
-        room = min(room, int(text))
+    room = free_memory()
     if size > 0.9 * room:
         raise SimulationError(
             f"{what} would need {size / 1e9:,.1f} GB of memory, and {room / 1e9:,.1f} GB is free. {remedy}"
@@ -45,6 +40,12 @@ class PathCollector:
         }
         self.size = 8.0 * sum(math.prod(shape) for _, shape, _ in self.layout.values())
         self.arrays: dict[str, Any] = {}
+        self._tallies, self._tallied = np.zeros((program.width, job.sweep.points)), 0
+
+    @property
+    def last_means(self) -> np.ndarray:
+        """As (column, point), at the last output. Only the step's tallies are filled in."""
+        return self._tallies / max(self._tallied, 1)
 
     def _dtype(self, name: str) -> type:
         network = self.job.network
@@ -68,6 +69,8 @@ class PathCollector:
             array[self.rows(0, self.done)] = state[f"paths{index}"]
 
     def take(self, piece: Piece) -> None:
+        self._tallies[self.program.tally_columns] += piece.values[-1, self.program.tally_columns].sum(axis=-1)
+        self._tallied += piece.paths
         for name, (_, values) in split_columns(self.job, self.program, piece.values, DRAWS).items():
             self.arrays[name][self.rows(self.done, self.done + piece.paths)] = values.astype(
                 self._dtype(name), copy=False
@@ -94,7 +97,7 @@ class StatisticsCollector:
         self.levels = np.empty(0) if levels is None else levels
         self.mode = QUANTILES if self.levels.size else MOMENTS
         self.moments = Moments()
-        self.histograms: list[quantiles.Histogram] = []
+        self.distributions = quantiles.Distributions()
         self.events = self.seconds = self.wall = 0.0
         columns = program.values_a_path * job.sweep.points
         self.size = 8.0 * columns * (5 + self.levels.size)
@@ -109,6 +112,11 @@ class StatisticsCollector:
     def done(self) -> int:
         return self.moments.count
 
+    @property
+    def last_means(self) -> np.ndarray:
+        """As (column, point), at the last output."""
+        return np.asarray(self.moments.total()[MEAN, -1])
+
     def begin(self, state: State, results: Results | None = None) -> None:
         if "moments" in state:
             self.moments = Moments(
@@ -119,19 +127,19 @@ class StatisticsCollector:
             )
         if "bins" in state:
             bins = np.split(state["bins"], np.cumsum(state["bin_counts"])[:-1], axis=1)
-            self.histograms = list(map(quantiles.Histogram, state["dropped_bits"].tolist(), bins))
+            self.distributions.histograms = list(map(quantiles.Histogram, state["dropped_bits"].tolist(), bins))
 
     def take(self, piece: Piece) -> None:
         self.moments.add(piece.paths, piece.values)
         self.events, self.seconds = self.events + piece.events, self.seconds + piece.seconds
         self.wall += piece.wall
-        if piece.histograms:
-            self.histograms = list(map(quantiles.merged, self.histograms, piece.histograms)) or piece.histograms
+        if piece.distributions:
+            self.distributions.add(piece.distributions)
 
     def state(self) -> State:
         state = {"done": np.array(self.done), "moments": np.array([part for _, part in self.moments.parts])}
-        if self.histograms:
-            dropped, bins = zip(*self.histograms, strict=True)
+        if histograms := self.distributions.binned():
+            dropped, bins = zip(*histograms, strict=True)
             state |= {"dropped_bits": np.array(dropped), "bins": np.concatenate(bins, axis=1)}
             state["bin_counts"] = np.array([part.shape[1] for part in bins])
         return state
@@ -144,7 +152,7 @@ class StatisticsCollector:
                 np.isinf(total[HIGHEST]) | np.isinf(total[LOWEST]), total[HIGHEST] + total[LOWEST], total[MEAN]
             )
         table = {"mean": mean, "sd": sd, "sem": sd / np.sqrt(n), "min": total[LOWEST], "max": total[HIGHEST]}
-        found = np.array([quantiles.quantiles_of(histogram, self.levels) for histogram in self.histograms])
+        found = self.distributions.quantiles(self.levels)
         table |= {quantile_label(level): found[:, index].reshape(sd.shape) for index, level in enumerate(self.levels)}
         variables = split_columns(self.job, self.program, np.stack(list(table.values()), axis=-1), "statistic")
         names = {"statistic": (("statistic",), np.array(list(table), object))}

@@ -9,6 +9,8 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from types import FrameType
 
+from .. import _notices
+
 LONG_RUN = 2.0  # seconds; a run that takes longer shows its progress, and gives back what it has on Ctrl-C
 _SAME_LOOP = 5.0  # seconds between two calls, below which the second is taken for the next turn of a loop
 _Handler = Callable[[int, FrameType | None], object] | signal.Handlers
@@ -32,6 +34,9 @@ class Control:
     clock: Callable[[], float] = field(default_factory=lambda: wall_clock)
     _follows_ctrl_c: bool = False
     _is_catching: bool = False
+
+    def __post_init__(self) -> None:
+        _notices.is_wanted.set(self.progress)
 
     @property
     def time_left(self) -> float:

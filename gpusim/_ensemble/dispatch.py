@@ -67,7 +67,7 @@ def run_paths(
     started = time.perf_counter()
     wanted = [float(unit) for unit, _ in ranges]
     cancel, bar = threading.Event(), Bar(control.progress, end, label or job.method)
-    running: dict[Future[list[Piece]], tuple[int, int, int, float]] = {}
+    running: dict[Future[list[Piece]], tuple[int, int, int]] = {}
     finished: dict[int, Future[list[Piece]]] = {}
     idle, issued, done, failed = list(range(engine.slots)), start, start, False
 
@@ -77,7 +77,7 @@ def run_paths(
             slot = idle.pop(0)
             count = _chunk(wanted[slot], end - issued, *ranges[slot], engine.slots)
             future = engine.submit(job, PathRange(issued, count, mode), slot, cancel)
-            running[future] = slot, issued, count, time.perf_counter()
+            running[future] = slot, issued, count
             issued += count
 
     try:
@@ -85,9 +85,11 @@ def run_paths(
             while done < end and not control.stopped:
                 issue()
                 for future in concurrent.futures.wait(running, 0.05, concurrent.futures.FIRST_COMPLETED).done:
-                    slot, first, count, began = running.pop(future)
+                    slot, first, count = running.pop(future)
                     finished[first], failed = future, failed or future.exception() is not None
-                    wanted[slot] = count * min(64, engine.chunk_seconds / max(time.perf_counter() - began, 1e-6))
+                    # By the worker's own time, since this thread may have been busy writing when it finished.
+                    seconds = 0.0 if failed else sum(piece.wall for piece in future.result())
+                    wanted[slot] = count * min(64, engine.chunk_seconds / max(seconds, 1e-6))
                     idle.append(slot)
                 issue()
                 while done in finished:  # errors come in order too, so the one raised is the lowest path's

@@ -25,7 +25,7 @@ Task = Callable[[Backend, Job, int, threading.Event], Result]  # what a worker, 
 class Piece(NamedTuple):
     paths: int
     values: np.ndarray  # as in `Outcome`
-    histograms: list[quantiles.Histogram] | None
+    distributions: quantiles.Distributions | None
     events: float
     seconds: float  # inside the engine
     wall: float  # with the set-up and the reduction
@@ -99,7 +99,7 @@ def _run_batch(
     if job.stratified:
         values = _with_twin_differences(values)[..., start - first : start - first + count]
     if mode != PATHS and not on_device:
-        binned = quantiles.histograms(values) if mode == QUANTILES else None
+        binned = quantiles.Distributions.of(values) if mode == QUANTILES else None
         values = backend.reduce(values, start)
     return Piece(count, values, binned, outcome.events, outcome.seconds, time.perf_counter() - began)
 

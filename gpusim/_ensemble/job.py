@@ -29,10 +29,11 @@ from .options import Setup
 
 MAX_TIMES = 10**7
 MAX_PATHS = 2**53
+_MOST_KEPT_FIRINGS = 64
 LOG_WEIGHT = "filter.log_weight"
 # What differs among runs of one problem.
 VARIANTS = ("method", "dt", "refinement", "audited", "seed", "max_events", "controls", "paths", "only", "tilted")
-_FLAGS = ("keeps_state", "weighed", "stratified")  # stored only where they are true
+_FLAGS = ("keeps_state", "weighed", "stratified", "keeps_firings", "checks_steps")  # stored only where they are true
 
 
 @dataclass
@@ -59,6 +60,8 @@ class Job:
     refinement: int = 1  # each segment's steps are a multiple of this
     audited: bool = False  # see `Request`
     keeps_state: bool = False  # likewise
+    keeps_firings: bool = False  # likewise
+    checks_steps: bool = False  # likewise
     weighed: bool = False  # whether a filter runs it: it gives `LOG_WEIGHT`, and an observation's mean for its draw
     controls: Controls | None = None
     stratified: bool = False  # whether paths 2k and 2k + 1 share row k of the draws, and their difference is kept too
@@ -97,6 +100,12 @@ class Job:
         return float(self.times[-1]) - self.sweep.begin
 
     @property
+    def can_keep_firings(self) -> bool:
+        """A float would overflow on them, and a large network has too many to keep at every output."""
+        named = {reaction.name for reaction in self.network.reactions if reaction.name}
+        return self.precision == "double" and 0 < len(named) <= _MOST_KEPT_FIRINGS
+
+    @property
     def points(self) -> int:
         return self.sweep.points if self.only is None else len(self.only)
 
@@ -120,6 +129,8 @@ class Job:
             graph=backend.wants_graph(network.channels, bool(network.axes)),
             audited=self.audited,
             keeps_state=self.keeps_state,
+            keeps_firings=self.keeps_firings,
+            checks_steps=self.checks_steps,
             tilted=self.tilted,
             controlled=self.controls is not None,
             tabled=method.reads_tables and self.controls is None and suits_tables(network),

@@ -44,14 +44,59 @@ def merged(left: Histogram, right: Histogram) -> Histogram:
     return _compact(max(left.dropped_bits, right.dropped_bits), bins[:, np.argsort(bins[0], kind="stable")])
 
 
+def _ranks(levels: np.ndarray, count: float) -> np.ndarray:
+    return np.asarray(np.maximum(np.ceil(levels * count * (1 - 1e-15)), 1))
+
+
 def quantiles_of(histogram: Histogram, levels: np.ndarray) -> np.ndarray:
     """The smallest value at or below which each share of the paths lies, interpolated within a bin."""
     lows, highs, counts = histogram.bins
     if np.isnan(lows[-1]):
         return np.full(len(levels), np.nan)
     through = np.cumsum(counts)
-    ranks = np.maximum(np.ceil(levels * through[-1] * (1 - 1e-15)), 1)
+    ranks = _ranks(levels, through[-1])
     at = np.searchsorted(through, ranks)
     within = (ranks - (through[at] - counts[at]) - 1) / np.maximum(counts[at] - 1, 1)
     with np.errstate(invalid="ignore"):
         return np.where(highs[at] == lows[at], lows[at], lows[at] + within * (highs[at] - lows[at]))
+
+
+class Distributions:
+    """The values of each column. While they are no more than the bins, they are kept as they are, which is quicker."""
+
+    def __init__(self) -> None:
+        self.histograms: list[Histogram] = []
+        self._plain: list[np.ndarray] = []  # as (column, path)
+
+    @classmethod
+    def of(cls, values: np.ndarray) -> "Distributions":
+        """The paths are on the last axis."""
+        made = cls()
+        made._add_plain([values.reshape(-1, values.shape[-1])])
+        return made
+
+    def _add_plain(self, parts: list[np.ndarray]) -> None:
+        self._plain += parts
+        if sum(part.shape[1] for part in self._plain) > BINS:
+            self.binned()
+
+    def _add_binned(self, others: list[Histogram]) -> None:
+        if others:
+            self.histograms = list(map(merged, self.histograms, others)) or others
+
+    def add(self, other: "Distributions") -> None:
+        self._add_binned(other.histograms)
+        self._add_plain(other._plain)
+
+    def binned(self) -> list[Histogram]:
+        if self._plain:
+            self._add_binned(histograms(np.hstack(self._plain)))
+            self._plain = []
+        return self.histograms
+
+    def quantiles(self, levels: np.ndarray) -> np.ndarray:
+        """As (column, level)."""
+        if self.histograms or not self._plain:
+            return np.array([quantiles_of(histogram, levels) for histogram in self.binned()])
+        rows = np.sort(np.hstack(self._plain))
+        return np.where(np.isnan(rows[:, -1:]), np.nan, rows[:, _ranks(levels, rows.shape[1]).astype(int) - 1])

@@ -4,6 +4,7 @@ import contextlib
 import json
 import re
 import shutil
+import threading
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -24,6 +25,7 @@ if TYPE_CHECKING:
     import xarray
 
 _ZARR_CHUNK_BYTES = 2**23  # over all variables
+_netcdf_lock = threading.Lock()  # the C library crashes if two threads are in it, even for different files
 
 
 def check_output(out: object) -> Path:
@@ -44,6 +46,11 @@ def is_zarr(path: Path) -> bool:
 
 def open_last_time(path: Path) -> "xarray.Dataset":
     """Read the end of stored paths."""
+    with _netcdf_lock:
+        return _last_time(path)
+
+
+def _last_time(path: Path) -> "xarray.Dataset":
     import xarray
 
     if path.suffix.lower() not in (".nc", ".zarr"):
@@ -135,7 +142,7 @@ def save(results: Results, path: Path) -> None:
             dataset.to_zarr(_partial(path), mode="w", consolidated=False)
             _publish(path)
     else:
-        with replacing(path) as scratch:
+        with _netcdf_lock, replacing(path) as scratch:
             dataset.to_netcdf(scratch, engine="netcdf4")
 
 
@@ -146,6 +153,8 @@ class ZarrCollector(PathCollector):
         super().__init__(job, program, n)
         self.path, self.resumable, self.names = path, resumable, stored_names(self.layout)
         self.draws = draw_coordinates(job, n)
+        self._rows = int(np.clip(_ZARR_CHUNK_BYTES * n / self.size, 1, n))  # of a chunk
+        self._waiting: list[Piece] = []  # a write rewrites its whole chunk, so small pieces wait for each other
 
     def begin(self, state: State, results: Results) -> None:
         import zarr
@@ -197,9 +206,8 @@ class ZarrCollector(PathCollector):
             self.store, mode="w", consolidated=False
         )
         group = zarr.open_group(self.store, mode="r+")
-        rows = int(np.clip(_ZARR_CHUNK_BYTES * self.n / self.size, 1, self.n))
         for name, (dimensions, shape, dtype) in self.layout.items():
-            chunks = (*shape[: self.axis], rows, *shape[self.axis + 1 :])
+            chunks = (*shape[: self.axis], self._rows, *shape[self.axis + 1 :])
             group.create_array(self.names[name], shape=shape, chunks=chunks, dtype=dtype, dimension_names=dimensions)
         for name, (dimensions, values) in self.draws.items():
             group.create_array(name, data=values, dimension_names=dimensions)
@@ -209,17 +217,30 @@ class ZarrCollector(PathCollector):
             group.attrs["coordinates"] = " ".join(names)
 
     def take(self, piece: Piece) -> None:
+        self._waiting.append(piece)
+        self.done += piece.paths
+        if sum(waiting.paths for waiting in self._waiting) >= self._rows:
+            self._write()
+
+    def _write(self) -> None:
+        if not self._waiting:
+            return
+        values = np.concatenate([piece.values for piece in self._waiting], axis=-1)
+        joined, self._waiting = self._waiting[0]._replace(paths=values.shape[-1], values=values), []
+        self.done -= joined.paths
         with _writing(self.path):
-            super().take(piece)
+            super().take(joined)
             self.group.attrs["n"] = self.done
 
     def state(self) -> State:
+        self._write()
         return {"done": np.array(self.done)}
 
     def open(self, results: Results) -> "xarray.Dataset":
         """Close the store, and return it as a lazy Dataset. An unfinished one stays partial if it can be resumed."""
         import xarray
 
+        self._write()
         with _writing(self.path):
             self.group.attrs.update(results.attributes)
             if self.store != self.path and (self.done == self.n or not self.resumable):

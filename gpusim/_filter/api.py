@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from .._ensemble import cautions
 from .._ensemble.api import check_paths, quantities_of
 from .._ensemble.control import Control, library_call
 from .._ensemble.engines import choose_engine
@@ -70,12 +71,15 @@ def run_likelihood(
     # The state needs every species, and any parameter that each particle has a value of its own of.
     drawn = [name for name, varied in sweep.parameters.items() if DRAWS in varied.along]
     quantities = quantities_of(model, output) | {name: name for name in (*model.species, *drawn)}
-    job = job_for(network, sweep, quantities, reports.times, method, dt, setup).but(keeps_state=True, weighed=True)
+    job = job_for(network, sweep, quantities, reports.times, method, dt, setup)
+    job = job.but(keeps_state=True, keeps_firings=job.can_keep_firings, checks_steps=dt is not None, weighed=True)
+    cautions.warn_of_quantities(job)
     n = check_paths(job, (sweep.draws or PARTICLES) if particles is None else particles, _MOST_PARTICLES)
     levels, engine = check_levels(output.levels), choose_engine(hardware)
     replicates = check_whole("`replicates`", replicates, 1, 10**6)
     found = run_filters(engine, job, reports.table(network), n, replicates, levels, control)
     _warn_of_failures(job, found, n)
+    cautions.warn_of_a_long_step(job, engine.program(job), found.final.mean(axis=(0, 2)))
     return Fit(job, engine.program(job), reports, found, levels, engine.name)
 
 

@@ -1,33 +1,23 @@
 """Named axes, such as patch and age. A cell is one position on each; a well-mixed model has no axes, and one cell."""
 
 import math
-import re
+import warnings
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
 
 from .._errors import ModelError, brief, check_choice, check_whole, suggestion
+from .axis_tables import read_labels
 from .checks import Spec, as_list, as_mapping, check_flag, check_keys, is_list
-from .tables import FILE_KEYS, NAME_COLUMNS, Line, Table, is_number
+from .labels import as_r_heading, has_numbers_out_of_order, loose, natural
+from .table_reader import FILE_KEYS, listed
+from .table_reader import PATCH as PATCH
 
-PATCH = "patch"
 MAX_CELLS = 1_000_000
 DIMENSIONS = ("trajectory", "time", PATCH, "statistic", "observable")
 Label = str | int
 Names = tuple[str, ...]
-
-
-def _loose(name: object) -> str:
-    """What is left of a name after a spreadsheet has dropped its leading zeros or changed its case."""
-    return re.sub(r"^0*([0-9]+)(\.0+)?$", r"\1", str(name).strip().casefold())
-
-
-def _natural(name: str) -> list[tuple[int, str]]:
-    return [
-        (len(part.lstrip("0")), part.lstrip("0")) if part.isdigit() else (-1, part)
-        for part in re.split("([0-9]+)", name.casefold())
-    ]
 
 
 class Axis:
@@ -38,7 +28,8 @@ class Axis:
         self.noun, self.plural = (PATCH, "patches") if name == PATCH else (f"{name} stratum", f"{name} strata")
         self.lattice: tuple[int, ...] | None = None
         self.periodic = True
-        self.reordered = False
+        self.reordered = self.is_out_of_order = False
+        self.ignored: set[str] = set()
         self.labels: Sequence[Label]
         if isinstance(spec, Mapping) and "lattice" in spec:
             self._read_lattice(spec)
@@ -52,7 +43,7 @@ class Axis:
         if len(self._exact) < len(self):
             twice = next(label for index, label in enumerate(self.labels) if self._exact[str(label)] != index)
             raise ModelError(f"The {self.noun} {brief(twice)} is listed twice. Give each its own name.")
-        self._loose: dict[str, int | None] = {}
+        self._loose: dict[str, int | None] = {}  # None where two labels are spelled alike
 
     def _read_list(self, spec: object) -> None:
         labels = [x.item() if isinstance(x, np.generic) else x for x in as_list(self.plural, spec, MAX_CELLS)]
@@ -70,53 +61,11 @@ class Axis:
         self.labels = range(check_whole(f"The number of {self.plural}", math.prod(self.lattice), 1, MAX_CELLS))
 
     def _read_table(self, spec: Spec, folder: Path, others: Sequence[str]) -> None:
-        check_keys(f"the {self.plural}", spec, (*FILE_KEYS, "column", "lattice"), ("file",))
-        table = Table(spec, folder)
-        if self.name != PATCH and "column" not in spec and table.find([self.name]) is None:
-            found = self._headings(table, others)
-        else:
-            found = self._column(table, spec.get("column"), others)
-        seen: dict[str, Line] = {}
-        for label, line in found:
-            if not label:
-                raise table.fail(line, f"the {self.noun} has no name. Give it one, or remove the row.")
-            if label.casefold() in ("total", "totals", "sum") or (self.name != PATCH and label.casefold() == "all"):
-                raise table.fail(line, f"{label!r} looks like a sum of the others. Remove it, or rename it.")
-            if label.casefold() in seen:
-                raise table.fail(
-                    line, f"the {self.noun} {label!r} is repeated from line {seen[label.casefold()].number}. Keep one."
-                )
-            seen[label.casefold()] = line
-        listed = [label for label, _ in found]
-        self.labels = sorted(listed, key=_natural)  # so that the order of the rows cannot change a result
-        self.reordered = self.labels != listed
-
-    def _column(self, table: Table, given: object, others: Sequence[str]) -> list[tuple[str, Line]]:
-        taken = [column for name in others if (column := table.find([name])) is not None]
-        column = (
-            name_column(table, given, "column", taken)
-            if self.name == PATCH
-            else table.column(given, [self.name], "column")
-        )
-        found = [(line.cells[column], line) for line in table.lines]
-        if self.name == PATCH and not taken:
-            return found
-        # A long table has each label once for every position of the other axes.
-        return list({_loose(label): (label, line) for label, line in reversed(found)}.values())[::-1]
-
-    def _headings(self, table: Table, others: Sequence[str]) -> list[tuple[str, Line]]:
-        """In a wide table the strata head the columns of numbers."""
-        keys = [column for name in others if (column := table.find([name])) is not None]
-        keys.append(name_column(table, None, "column", keys) if table.find(others) is None else keys[0])
-        assert table.header is not None
-        columns = [index for index, name in enumerate(table.header.cells) if name and index not in keys]
-        columns = [index for index in columns if any(is_number(line.cells[index]) for line in table.lines)]
-        if len(columns) < 2:
-            raise table.fail(
-                table.header,
-                f"there is no column {self.name!r}, and no column for each stratum. Name the right one with `column`.",
-            )
-        return [(table.header.cells[index], table.header) for index in columns]
+        check_keys(f"the {self.plural}", spec, (*FILE_KEYS, "keep", "lattice"), ("file",))
+        found = read_labels(spec, folder, self.name, self.noun, others)
+        self.labels = labels = sorted(found, key=natural)  # so that the order of the rows cannot change a result
+        self.reordered, self.is_out_of_order = labels != found, has_numbers_out_of_order(labels)
+        self.ignored = set(map(loose, listed(spec, "ignore")))
 
     def __len__(self) -> int:
         return len(self.labels)
@@ -125,9 +74,12 @@ class Axis:
         if str(label) in self._exact:
             return self._exact[str(label)]
         if not self._loose:
-            for index, known in enumerate(self.labels):
-                self._loose[_loose(known)] = None if _loose(known) in self._loose else index
-        return self._loose.get(_loose(label))
+            for spell in (as_r_heading, loose):  # the nearer spelling wins
+                found: dict[str, int | None] = {}
+                for index, known in enumerate(self.labels):
+                    found[spell(known)] = None if spell(known) in found else index
+                self._loose |= found
+        return self._loose.get(loose(label))
 
     def index(self, label: object, where: str, remedy: str = "") -> int:
         found = self.find(label)
@@ -149,11 +101,17 @@ class Axis:
         return list(found)
 
     def check_positional(self, what: str) -> None:
+        """For entries with no labels, which are taken in the axis's order."""
+        if not (self.reordered or self.is_out_of_order):
+            return
+        order = ", ".join(map(brief, self.labels[:12])) + ", ..." * (len(self) > 12)
+        remedy = f"Label its entries, or list the {self.plural} in order in the model."
         if self.reordered:
             raise ModelError(
-                f"{what} has no {self.noun} names, and the table of {self.plural} is not in sorted order, so its order "
-                f"is ambiguous. Label its entries, or list the {self.plural} in order in the model."
+                f"{what} has no {self.noun} names, and the table of {self.plural} is not in sorted order ({order}), so "
+                f"its order is ambiguous. {remedy}"
             )
+        warnings.warn(f"{what} has no {self.noun} names, and is taken in the order {order}. {remedy}", stacklevel=8)
 
     def to_spec(self) -> object:
         if self.lattice:
@@ -247,18 +205,3 @@ def read_axes(patches: object, strata: object, folder: Path) -> Axes:
     specs = specs if patches is None else {PATCH: patches, **specs}
     check_whole("The number of axes", len(specs), 0, 16)
     return Axes(Axis(name, spec, folder, [other for other in specs if other != name]) for name, spec in specs.items())
-
-
-def name_column(table: Table, given: object, key: str, taken: Sequence[int] = (), axis: Axis | None = None) -> int:
-    """Find the column of patch names: the one given, or the one that its cells or its heading mark out."""
-    usual = [name for name in NAME_COLUMNS if table.find([name]) not in taken] or [PATCH]
-    if given is None and table.header:
-        columns = dict(enumerate(zip(*(line.cells for line in table.lines), strict=True)))
-        columns = {index: cells for index, cells in columns.items() if index not in taken}
-        fits = [index for index, cells in columns.items() if axis and all(axis.find(x) is not None for x in cells)]
-        words = [index for index, cells in columns.items() if not any(map(is_number, cells))]
-        if len(fits) == 1:
-            given = table.header.cells[fits[0]]
-        elif table.find(usual) is None and len(words) == 1:
-            given = table.header.cells[words[0]]
-    return table.column(given, usual, key)

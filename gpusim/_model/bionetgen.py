@@ -93,6 +93,13 @@ class _Reader:
             for line in blocks.get(block, [])
             if len(line.fields) > 1
         }
+        # BioNetGen keeps groups apart from parameters. A group that has a parameter's name gets another here.
+        groups = {line.fields[1] for line in blocks.get("groups", []) if len(line.fields) > 1}
+        self.groups = {name: name for name in groups}
+        for name in groups & {line.fields[1] for line in blocks.get("parameters", []) if len(line.fields) > 1}:
+            while self.groups[name] in self.known:
+                self.groups[name] += "_group"
+            self.known.add(self.groups[name])
         self.prefix = "S"
         while any(re.fullmatch(rf"{self.prefix}\d+", name) for name in self.known):
             self.prefix += "_"
@@ -103,8 +110,8 @@ class _Reader:
                 raise line.error(f"Expected {form}, found {brief(' '.join(line.fields))}.")
             yield line
 
-    def new_name(self, line: Line) -> str:
-        name = line.fields[1].removesuffix("()")
+    def new_name(self, line: Line, given: str | None = None) -> str:
+        name = given or line.fields[1].removesuffix("()")
         if not re.fullmatch(NAME, name):
             raise line.error(f"{brief(name)} is not a name. Use letters, digits and _; a function takes no arguments.")
         if name in self.parameters or name in self.derived:
@@ -168,7 +175,12 @@ class _Reader:
 
     def read_groups(self, reading: Reading) -> None:
         for line in self.entries("functions", 3, "a number, a name with (), and an expression"):
-            self.derived[self.new_name(line)] = self.in_units(self.expression(line, line.fields[2:]), reading)
+            text = self.expression(line, line.fields[2:])
+            for name in (name for name in re.findall(NAME, text) if self.groups.get(name, name) != name):
+                raise line.error(
+                    f"{name!r} is both a parameter and a group, so this function is ambiguous. Rename one."
+                )
+            self.derived[self.new_name(line)] = self.in_units(text, reading)
         for line in self.entries("groups", 2, "a number, a name and a list of species"):
             terms = []
             for term in filter(None, "".join(line.fields[2:]).split(",")):
@@ -176,13 +188,13 @@ class _Reader:
                 if weight and not re.fullmatch(r"[0-9]+(\.[0-9]*)?", weight):
                     raise line.error(f"Cannot read {brief(term)}. Write a species' number, or a weight and one: 2*17.")
                 terms += [f"{weight} * {name}" if weight else name for name in self.species(line, number)]
-            self.derived[self.new_name(line)] = " + ".join(terms) or "0"
+            self.derived[self.new_name(line, self.groups[line.fields[1]])] = " + ".join(terms) or "0"
 
     def in_units(self, text: str, reading: Reading) -> str:
         """A group counts molecules, and a formula means its amount in the file's units."""
         if reading.scale is None:
             return text
-        groups = {line.fields[1] for line in self.blocks.get("groups", []) if len(line.fields) > 1}
+        groups = set(self.groups.values())
         return re.sub(rf"\b{NAME}", lambda name: reading.amount(name[0]) if name[0] in groups else name[0], text)
 
     def rate(self, line: Line, reactants: list[str], reading: Reading) -> str:
@@ -191,7 +203,8 @@ class _Reader:
         for name in reactants:  # each molecule of a pair has one partner fewer than there are
             counts.append(f"({name} - {seen[name]})" if seen[name] else name)
             seen[name] += 1
-        law, *constants = line.fields[3:]
+        written, *constants = line.fields[3:]
+        factor, times, law = written.rpartition("*")
         if law in _SATURATING and constants:
             if len(constants) != _SATURATING[law] or len(reactants) < 1 + (law == "MM"):
                 raise line.error(f"{law} takes {_SATURATING[law]} constants and a substrate. Write it as a function.")
@@ -202,6 +215,7 @@ class _Reader:
                 substrate = f"(({excess} + sqrt({excess}^2 + 4 * {half} * {substrate})) / 2)"
             if power:
                 substrate, half = f"{substrate}^{power[0]}", f"{half}^{power[0]}"
+            k = f"({self.expression(line, [factor])}) * {k}" if times else k
             constant, counts = f"{k} * {substrate} / ({half} + {substrate})", counts[1:]
         else:
             constant = self.in_units(self.expression(line, line.fields[3:]), reading)

@@ -73,7 +73,8 @@ def number_array(what: str, values: object) -> np.ndarray:
         array = np.asarray(values)
     except (ValueError, OverflowError):
         array = np.array(None)
-    if array.dtype.kind not in "iuf" or not np.isfinite(array).all():
+    kinds = "iufb" if array.ndim else "iuf"  # an array of flags counts 1 and 0, but a lone flag is a slip
+    if array.dtype.kind not in kinds or not np.isfinite(array).all():
         raise ModelError(f"{what} must hold finite numbers, in rows of equal length; found {brief(values)}.")
     return array.astype(float)
 

@@ -12,12 +12,14 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
-from .expression import ONE, ZERO, Node, contains, fold, node, number, where
+from .algebra import substitute
+from .expression import ONE, ZERO, Node, contains, fold, node, number, walk, where
 from .operations import Op
 
 INFINITY = number(math.inf)
 _LARGEST_COUNT = 2.0**53
 _LOG_ROOT_TAU = math.log(math.tau) / 2
+_AS_INFINITE = 1e30  # a shape or size; the spread that it leaves is below a double's rounding
 _FAR = 5.0  # standard deviations
 
 
@@ -120,9 +122,19 @@ def _binomial_density(y: Node, n: Node, p: Node) -> Node:
     return where(y <= n, mass, -INFINITY)
 
 
+def _poisson_density(y: Node, mean: Node) -> Node:
+    return _times_log(y, _log(mean)) - mean - _log_factorial(y)
+
+
 def _negative_binomial_density(y: Node, mean: Node, size: Node) -> Node:
     failures = size * node(Op.LOG1P, node(Op.RATIO, mean, size))
-    return _log_rising(size, y) - _log_factorial(y) - failures + _times_log(y, _log(node(Op.RATIO, mean, mean + size)))
+    mass = _log_rising(size, y) - _log_factorial(y) - failures + _times_log(y, _log(node(Op.RATIO, mean, mean + size)))
+    return where(size < _AS_INFINITE, mass, _poisson_density(y, mean))
+
+
+def _negative_binomial_draw(noise: Noise, mean: Node, size: Node) -> Node:
+    finite = node(Op.MIN, size, _AS_INFINITE)
+    return noise.poisson(_exp(noise.log_gamma(finite)) * node(Op.RATIO, mean, finite))
 
 
 def _beta_binomial_draw(noise: Noise, n: Node, p: Node, rho: Node) -> Node:
@@ -173,7 +185,7 @@ DISTRIBUTIONS = {
         mean=lambda mean: mean,
         tails=lambda mean: _count_tails(mean, mean),
         draw=lambda noise, mean: noise.poisson(mean),
-        log_density=lambda y, mean: _times_log(y, _log(mean)) - mean - _log_factorial(y),
+        log_density=_poisson_density,
         is_whole=True,
     ),
     "Binomial": Distribution(
@@ -188,11 +200,11 @@ DISTRIBUTIONS = {
     ),
     "NegativeBinomial": Distribution(
         ("mean", "size"),
-        "a mean from 0 to 2^53, and a finite size above 0",
-        is_valid=lambda mean, size: _is_size(mean) & _is_spread(size) & ((size > 0) | (mean <= 0)),
+        "a mean from 0 to 2^53, and a size above 0",
+        is_valid=lambda mean, size: _is_size(mean) & (size >= 0) & ((size > 0) | (mean <= 0)),
         mean=lambda mean, size: mean,
         tails=lambda mean, size: _count_tails(mean, mean + node(Op.RATIO, mean * mean, size)),
-        draw=lambda noise, mean, size: noise.poisson(_exp(noise.log_gamma(size)) * node(Op.RATIO, mean, size)),
+        draw=_negative_binomial_draw,
         log_density=_negative_binomial_density,
         is_whole=True,
     ),
@@ -258,6 +270,20 @@ DISTRIBUTIONS = {
         may_be_negative=True,
     ),
 }
+
+
+def written_draw(law: str, args: list[Node], label: str) -> Node:
+    """A gamma law is often given by its mean and spread, as in Gamma(1 / s^2, s^2). With no spread it is that mean.
+
+    Its arguments are then ∞ and 0, which no longer tell the mean. So the common factor is kept just above 0.
+    """
+    if law == "Gamma":
+        divisors = {part.args[1] for part in walk(args[0]) if part.op == Op.DIV}
+        factors = {part for divisor in divisors for part in walk(divisor) if part.op == Op.NAME}
+        shared = [part for part in walk(args[1]) if part in factors]
+        stand_ins = {name: where(node(Op.EQ, name, 0), 1 / _AS_INFINITE, name) for name in shared}
+        args = [substitute(arg, stand_ins) for arg in args]
+    return node(Op.DRAW, *args, value=Draw(law, label))
 
 
 def with_means(root: Node) -> Node:

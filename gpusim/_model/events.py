@@ -1,6 +1,7 @@
 """Events as they are written: when they fire, and what they set."""
 
 import json
+import math
 import warnings
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
@@ -12,9 +13,9 @@ from .._errors import ModelError, brief, check_choice
 from .._files import digest
 from .checks import Spec, as_list, as_mapping, as_text, check_flag, check_keys, is_list
 from .coupling import Positions
-from .dates import Calendar
+from .dates import Calendar, read_interval, same_time
 from .distributions import labelled
-from .expression import TIME, Node, combine, contains, fold, node, truth, walk, where
+from .expression import TIME, Node, combine, contains, fold, node, number, truth, walk, where
 from .operations import HISTORY, Op
 from .parser import parse_expression
 from .scope import Scope, at_positions, in_order
@@ -51,7 +52,8 @@ class Event:
     key: str  # names it in a stored state, whatever other events the model has
     condition: Node | None
     timing: Timing | None
-    assignments: dict[Node, Node]  # by the species or parameter that is set
+    settings: dict[Node, Node]  # the new value of each species or parameter that it sets
+    assignments: dict[Node, Node]  # the same on average, with a species' stages in its place
     at_start: bool  # whether it fires if it is due at t = 0
     snapshot: bool  # whether values are taken before any event of the same moment acts
 
@@ -149,6 +151,22 @@ def _warn_of_unshared_draws(values: Collection[Node], what: str) -> None:
         )
 
 
+def _timing(spec: Spec, times: list[str], scope: Scope, what: str) -> Timing:
+    first, until = tuple(scope.expression(time, what) for time in times), None
+    if "until" in spec:
+        until = scope.expression(spec["until"], what)
+    interval = read_interval(str(spec.get("every")), scope.calendar, what)
+    if interval is None:
+        return Timing(first, scope.expression(spec["every"], what) if "every" in spec else None, until)
+    if not interval.months:
+        return Timing(first, number(interval.days), until)
+    try:
+        since, last = float(times[0]), float(str(spec.get("until", math.inf)))
+    except ValueError:
+        raise ModelError(f"Months differ in length, so {what} needs dates as its `time` and `until`.") from None
+    return Timing(tuple(map(number, scope.calendar.every_few_months(since, interval.months, last))), None, None)
+
+
 def bind_event(spec: Spec, scope: Scope, settable: Collection[str], position: int) -> Event:
     written = spec.get("time")
     times = [str(time) for time in (written if isinstance(written, list) else [written])]
@@ -156,9 +174,10 @@ def bind_event(spec: Spec, scope: Scope, settable: Collection[str], position: in
     what = f"the event at {listed}" if "time" in spec else f"the event when {spec['when']}"
     condition = timing = None
     if "time" in spec:
-        every, until = (scope.expression(spec[key], what) if key in spec else None for key in ("every", "until"))
-        timing = Timing(tuple(scope.expression(time, what) for time in times), every, until)
-        if (every or len(times) > 1) and any(contains(root, Op.TIME, Op.SPECIES, *HISTORY) for root in timing.roots):
+        timing = _timing(spec, times, scope, what)
+        if (timing.every or len(times) > 1) and any(
+            contains(root, Op.TIME, Op.SPECIES, *HISTORY) for root in timing.roots
+        ):
             raise ModelError(f"The times of {what} can use parameters, but not counts or t. Use `when` for that.")
     else:
         condition = truth(scope.expression(spec["when"], what))
@@ -173,7 +192,7 @@ def bind_event(spec: Spec, scope: Scope, settable: Collection[str], position: in
     at_start, snapshot = (
         check_flag(key, spec.get(key, usual)) for key, usual in (("at_start", True), ("snapshot", False))
     )
-    event = Event(what, event_key(spec), condition, timing, assignments, at_start, snapshot)
+    event = Event(what, event_key(spec), condition, timing, assignments, assignments, at_start, snapshot)
     if any(contains(root, Op.INCIDENCE) for root in event.roots):
         raise ModelError(f"In {what}, incidence(...) would depend on the output times. Use firings(...).")
     return event
@@ -182,10 +201,9 @@ def bind_event(spec: Spec, scope: Scope, settable: Collection[str], position: in
 def fixed_times(first: np.ndarray, every: float | None, until: float, what: str) -> np.ndarray:
     """The times of an event whose timing is the same for all paths and cells, up to `until`."""
     if every is None:
-        return np.unique(first)
+        times = np.unique(first)
+        return np.asarray(times[~same_time(times, np.append(-np.inf, times[:-1]))])
     rounds = np.floor((until - first[0]) / every + 1e-9) + 1
     if rounds > 10 * _MOST_TIMES:
         raise ModelError(f"There are {rounds:.3g} times of {what}, over the limit of 10,000,000. Raise its `every`.")
-    # The rounding makes 3 × 0.1 the 0.3 that an output time would be.
-    times = first[0] + every * np.arange(max(rounds, 0))
-    return np.round(times, 14 - int(np.log10(max(np.abs(times).max(initial=0), every))))
+    return np.asarray(first[0] + every * np.arange(max(rounds, 0)))

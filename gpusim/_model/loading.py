@@ -8,7 +8,7 @@ from .._files import PathLike
 from .bionetgen import from_net
 from .model import Model, from_spec
 from .sbml import from_antimony, from_sbml
-from .tables import read_text
+from .text_files import read_text
 
 FORMAT = 2
 MAX_BYTES = 4 * 2**20

@@ -8,7 +8,8 @@ import numpy as np
 from .._errors import ModelError, check_choice
 from .axes import PATCH, Axes, Axis
 from .checks import as_list, as_text, check_keys
-from .matrices import SOURCE_KEYS, Matrix, as_options, axis_of, read_matrix
+from .matrices import Matrix
+from .matrix_sources import SOURCE_KEYS, as_options, axis_of, read_matrix
 from .value import Context
 
 

@@ -1,6 +1,7 @@
-"""A resolved model: what was written, with a run's parameters, over cells. Later layers see only this."""
+"""A resolved model: what was written, with a run's parameters, over cells."""
 
 import dataclasses
+import functools
 import warnings
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
@@ -22,6 +23,7 @@ from .mobility import Flows, between_cells
 from .operations import HISTORY, REDUCTIONS, Op
 from .parser import Reaction, parse_expression
 from .scope import Placing, Quantity, in_baseline, in_order
+from .stages import Stages
 from .sweep import IN_BASELINE, Sweep
 from .value import Schedule, Value
 from .written import Written, given
@@ -68,6 +70,10 @@ class Network:
         return self.written.context.calendar
 
     @property
+    def stages(self) -> Stages:
+        return self.written.stages
+
+    @property
     def channels(self) -> int:
         """The ways for a path to jump in one cell."""
         return len(self.reactions) + len(self.hops)
@@ -83,7 +89,7 @@ class Network:
         names = dict.fromkeys(part.value for part in used if part.op in (Op.FIRINGS, Op.INCIDENCE))
         return [*map(species, self.species), *(node(Op.FIRINGS, value=name) for name in names)]
 
-    @property
+    @functools.cached_property
     def set_by_events(self) -> list[str]:
         leaves = dict.fromkeys(leaf for event in self.events for leaf in event.assignments)
         return [leaf.value for leaf in leaves if leaf.op == Op.PARAMETER]
@@ -91,7 +97,7 @@ class Network:
     def quantity(self, text: object, what: str) -> Quantity:
         return self.placing.place(self.written.scope.expression(text, what, is_observable=True))
 
-    @property
+    @functools.cached_property
     def draws(self) -> list[Draw]:
         """Those that can change a path."""
         roots = [*self.initial.values(), *(root for event in self.events for root in event.assignments.values())]
@@ -202,11 +208,12 @@ def _place_event(event: Event, placing: Placing, written: Written) -> Event:
         place(event.timing.every),
         place(event.timing.until),
     )
-    assignments = written.stages.assign({leaf: placing.place(root).root for leaf, root in event.assignments.items()})
+    settings = {leaf: placing.place(root).root for leaf, root in event.settings.items()}
     for name in written.baseline:
-        if parameter(name) in assignments:
-            assignments[in_baseline(name)] = assignments[parameter(name)]
-    return dataclasses.replace(event, condition=place(event.condition), timing=timing, assignments=assignments)
+        if parameter(name) in settings:
+            settings[in_baseline(name)] = settings[parameter(name)]
+    assignments, condition = written.stages.assign(settings), place(event.condition)
+    return dataclasses.replace(event, condition=condition, timing=timing, settings=settings, assignments=assignments)
 
 
 def _initial(written: Written, placing: Placing) -> dict[str, Node]:
@@ -236,7 +243,7 @@ def _check_timing(network: Network, event: Event, sweep: Sweep) -> None:
     if every is not None and not (shortest := network.evaluate(every, known).min()) > 0:
         raise ModelError(f"The `every` of {event.text} is {shortest:g}. It must be above 0.")
     earliest = min((network.evaluate(time, known).min() for time in event.timing.times), default=0)
-    if earliest < 0:
+    if earliest < 0 and sweep.begin == 0:
         warnings.warn(
             f"A time of {event.text} is {earliest:g}, before the start, so it counts as due at t = 0. "
             "If that is meant, write time = 0.",

@@ -64,6 +64,16 @@ def _with_floor(log_density: Node, floor: float) -> Node:
     return node(Op.MAX, log_floor, log_density) + node(Op.LOG1P, node(Op.EXP, -gap))
 
 
+def _zero_log_zero(part: Node, args: list[Node]) -> Node:
+    """In a density, 0 × log 0 is 0: a count of 0 is certain where its mean is 0."""
+    result = part.with_args(args)
+    if part.op == Op.MUL:
+        for factor, other in (args, args[::-1]):
+            if contains(other, Op.LOG, Op.LOG1P, Op.LOG2, Op.LOG10) and contains(factor, Op.REPORT):
+                result = where(node(Op.EQ, factor, 0), 0, result)
+    return result
+
+
 def bind_observation(name: str, spec: str | Spec, scope: Scope) -> Observation:
     what, parts, report = f"the observation {name!r}", parsed_parts(name, spec), node(Op.REPORT, value=(name, ()))
     if scope.has(name) or name in (*DIMENSIONS, "date", "t"):
@@ -80,7 +90,7 @@ def bind_observation(name: str, spec: str | Spec, scope: Scope) -> Observation:
     if "log_density" in parts:
         if node(Op.NAME, value=name) not in walk(parts["log_density"]):
             raise ModelError(f"The log-density of {name!r} does not read the report. Write {name} for its value.")
-        log_density = scope.bind(parts["log_density"], what, {node(Op.NAME, value=name): report})
+        log_density = fold(scope.bind(parts["log_density"], what, {node(Op.NAME, value=name): report}), _zero_log_zero)
     assert log_density is not None
     if not isinstance(spec, str) and "floor" in spec:
         log_density = _with_floor(log_density, check_number("`floor`", spec["floor"]))

@@ -99,6 +99,7 @@ class Op(Enum):
     WIDEN = "widen"
     LOOKUP = "lookup"
     LISTED = "listed"
+    ENTRY = "entry"
     SMOOTH_POW = "smooth_pow"
     OWN_SEED = "own_seed"
     UNIFORM = "uniform"

@@ -6,7 +6,7 @@ import re
 from dataclasses import dataclass
 
 from .._errors import ModelError, brief, suggestion
-from .distributions import DISTRIBUTIONS, Draw
+from .distributions import DISTRIBUTIONS, written_draw
 from .expression import TIME, Node, combine, node, number, truth, where
 from .operations import FUNCTIONS, TRACKERS, Op
 
@@ -34,7 +34,7 @@ _BINDING = {"or": 1, "and": 2, "+": _SUM, "-": _SUM, "*": 6, "/": 6, "%": 6, "@"
 _BINDING |= dict.fromkeys(["<", "<=", ">", ">=", "==", "!="], _COMPARISON)
 _ARITY = {
     **{op.value: 1 for op in (*FUNCTIONS, *TRACKERS, Op.FIRINGS, Op.INCIDENCE, Op.VAR)},
-    **{"ln": 1, "round": 1, "time": 0, "pow": 2, "mod": 2, "if": 3, "where": 3},
+    **{"ln": 1, "round": 1, "asinh": 1, "acosh": 1, "atanh": 1, "time": 0, "pow": 2, "mod": 2, "if": 3, "where": 3},
     **dict.fromkeys(["min", "max", "sum", "mean"], -1),  # one or more
     **{name: len(law.arguments) for name, law in DISTRIBUTIONS.items()},
 }
@@ -51,6 +51,16 @@ def _binary(symbol: str, left: Node, right: Node) -> Node:
     return node(ops[symbol], left, right)
 
 
+def _inverse_hyperbolic(name: str, x: Node) -> Node:
+    """In forms that do not cancel for a small or a negative argument."""
+    if name == "atanh":
+        return (node(Op.LOG1P, x) - node(Op.LOG1P, -x)) * 0.5
+    if name == "acosh":
+        return node(Op.LOG, x + node(Op.SQRT, x * x - 1))
+    size = node(Op.LOG1P, node(Op.ABS, x) + x * x / (node(Op.SQRT, x * x + 1) + 1))
+    return where(x < 0, -size, size)
+
+
 def _call(name: str, args: list[Node]) -> Node:
     if name in ("min", "max"):
         return node(Op(f"{name}_over"), *args) if len(args) == 1 else combine(Op(name), args)
@@ -60,6 +70,8 @@ def _call(name: str, args: list[Node]) -> Node:
         return _binary("^" if name == "pow" else "%", *args)
     if name == "round":
         return node(Op.FLOOR, args[0] + 0.5)
+    if name in ("asinh", "acosh", "atanh"):
+        return _inverse_hyperbolic(name, args[0])
     if name in ("sum", "mean"):
         return node(Op(f"{name}_over"), args[0], value=tuple(axis.value for axis in args[1:]) or None)
     if name == "first_time":
@@ -190,7 +202,7 @@ class _Parser:
         if name in DISTRIBUTIONS:
             if len(args) != _ARITY[name]:
                 raise self.fail(f"write {name}({', '.join(DISTRIBUTIONS[name].arguments)}).")
-            return node(Op.DRAW, *args, value=Draw(name, str(place)))
+            return written_draw(name, args, str(place))
         if len(args) != _ARITY[name] and not (_ARITY[name] < 0 and args):
             raise self.fail(f"{name} takes {abs(_ARITY[name])} argument(s), not {len(args)}.")
         if name in ("firings", "incidence"):

@@ -87,19 +87,16 @@ class Stages:
         return [*onward, expanded[-1]]
 
     def assign(self, assignments: Mapping[Node, Node]) -> dict[Node, Node]:
-        """Those that an event adds enter the first stage. Those that it takes come from each stage by its share."""
+        """On average: those that an event adds enter the first stage, and each stage gives its share of the others."""
         expanded = {}
         for leaf, value in assignments.items():
             if leaf not in self.sums:
                 expanded[leaf] = value
                 continue
-            total, stages = self.sums[leaf], [species(name) for name in self.hidden[leaf.value]]
-            kept = where((value < total) & (value >= 0), value / total, 1)
-            # Rounding the running sums, from the last stage back, keeps the total and leaves no stage below 0.
-            later = [combine(Op.ADD, stages[index:]) for index in range(1, len(stages))]
-            later = [where(kept < 1, node(Op.FLOOR, part * kept + 0.5), part) for part in later]
-            for stage, here, beyond in zip(stages, [value, *later], [*later, None], strict=True):
-                expanded[stage] = here if beyond is None else here - beyond
+            total, (first, *later) = self.sums[leaf], map(species, self.hidden[leaf.value])
+            kept = where(value < total, value / total, 1)
+            expanded[first] = first * kept + node(Op.MAX, value - total, 0)
+            expanded |= {stage: stage * kept for stage in later}
         return expanded
 
 

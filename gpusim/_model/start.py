@@ -61,13 +61,15 @@ class StartReader:
                 "`start` must be one time of a result, as in paths.isel(time=-1), or counts and a time, as in "
                 f"{{'time': 30, 'S': 900, 'I': 100}}; found {brief(start)}."
             )
-        if times.array.min() < 0:
-            raise ModelError(f"The time of `start` is {times.array.min():g}. It cannot be negative.")
         if np.ptp(times.array):
             values[OWN_TIME] = times
         values = self._with_stages(values)
         self._check_lengths(values)
-        return Start(float(times.array.min()), values, past)
+        earlier = getattr(start, "attrs", {})
+        has_a_past = "model" in earlier and bool(
+            (times.array != earlier.get("start_time", 0)).any() or times.array.any()
+        )
+        return Start(float(times.array.min()), values, past, has_a_past)
 
     def _from_result(self, dataset: "xarray.Dataset") -> tuple[Varied, dict[str, Varied], tuple[str, ...]]:
         written = self.written
@@ -258,6 +260,6 @@ def check_earlier_events(network: Network, sweep: Sweep) -> None:
 def _was_due(network: Network, sweep: Sweep, event: Event) -> bool:
     if contains(event.level, Op.SPECIES, *HISTORY):
         return False
-    known, times = sweep.known(event.level), np.linspace(0, sweep.begin * (1 - 1e-12), 1 if event.timing else 200)
-    times[-1] = sweep.begin * (1 - 1e-12)
+    known, just_before = sweep.known(event.level), sweep.begin - 1e-12 * abs(sweep.begin)
+    times = [just_before] if event.timing else np.linspace(min(0, just_before), just_before, 200).tolist()
     return any(network.evaluate(event.level, {**known, TIME: time}).any() for time in times)

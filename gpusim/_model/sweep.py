@@ -40,6 +40,7 @@ class Start:
     time: float  # the earliest, if paths have their own in `OWN_TIME`
     values: dict[str, Varied]  # counts by their species, and the rest by names that begin with `STATE`
     past_events: tuple[str, ...]  # the keys of the events that have acted, if they were due at that very time
+    has_a_past: bool = False  # whether it comes from a run that has taken some time
 
     def to_spec(self) -> dict[str, object]:
         values = {name: varied.to_spec() for name, varied in self.values.items()}

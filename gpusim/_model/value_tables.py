@@ -1,155 +1,57 @@
 """Values from tables. A long table has a column for each axis; a wide one has a column for each stratum of one."""
 
+import math
+
 import numpy as np
 
 from .._errors import ModelError, brief, check_number
-from .axes import PATCH, Axis, name_column
-from .checks import Spec, check_flag, check_keys
-from .dates import looks_like_date
-from .tables import DATE_COLUMNS, FILE_KEYS, NAME_COLUMNS, TIME_COLUMNS, Table, is_number
+from .axes import PATCH, Axis
+from .checks import Spec, check_keys
+from .table_reader import FILE_KEYS, TIME_KEYS, TableReader, adds_up_repeats
+from .tables import DATE_COLUMNS, is_number
 from .value import Context, Value, make_schedule
 
 _TIME = "time"
-_TIME_KEYS = (_TIME, "interpolation", "day_first", "time_origin", "time_unit")
+_FILL = "or give the table a `default` for what it lacks"
 
 
-def _is_unique(table: Table, columns: list[int]) -> bool:
-    return len({tuple(line.cells[column] for column in columns) for line in table.lines}) == len(table.lines)
+def _wide_axis(reader: TableReader, axes: list[Axis]) -> Axis | None:
+    """The axis whose labels head some of the columns."""
+    headings = [reader.table.headings[index] for index in reader.unread]
+    hits = {axis: len({axis.find(text) for text in headings if text} - {None}) for axis in axes}
+    return max((axis for axis in axes if hits[axis]), key=lambda axis: hits[axis], default=None)
 
 
-def _wide_axis(table: Table, axes: list[Axis], taken: list[int]) -> Axis | None:
-    """The axis whose labels head the columns. One that heads only most of them has lost a column, and must be told."""
-    headings = [cell for index, cell in enumerate(table.header.cells if table.header else []) if index not in taken]
-    hits = {axis: len({axis.find(cell) for cell in headings if cell} - {None}) for axis in axes}
-    return next((axis for axis in sorted(axes, key=lambda axis: -hits[axis]) if 2 * hits[axis] > len(axis)), None)
-
-
-def _holds_labels(table: Table, axis: Axis, taken: list[int]) -> int | None:
-    """A column of words that are mostly this axis's labels, whatever its heading."""
-    for column in range(len(table.lines[0].cells)):
-        cells = [line.cells[column] for line in table.lines]
-        mostly = 2 * sum(axis.find(cell) is not None for cell in cells) > len(cells)
-        if column not in taken and mostly and not all(map(is_number, cells)):
-            return column
-    return None
-
-
-def _axis_columns(table: Table, spec: Spec, context: Context, taken: list[int], required: bool) -> dict[str, int]:
-    found: dict[str, int] = {}
-    for axis in context.axes:
-        if axis.name in spec or (axis.name != PATCH and table.find([axis.name]) is not None):
-            found[axis.name] = table.column(spec.get(axis.name), [axis.name], axis.name)
-    for axis in reversed(list(context.axes)):  # patches last, since their column has so many possible headings
-        used = [*taken, *found.values()]
-        if axis.name in found:
-            continue
-        if (column := _holds_labels(table, axis, used)) is not None and axis.name != PATCH:
-            found[axis.name] = column
-        elif axis.name == PATCH:
-            headed = any(table.find([name]) not in (None, *used) for name in NAME_COLUMNS)
-            if column is not None or headed or (required and not found):
-                found[PATCH] = name_column(table, None, PATCH, used, axis)
+def _wide_columns(reader: TableReader, axis: Axis) -> dict[int, int]:
+    """By position along the axis. Where a stratum is missing, a column of numbers may be its misspelling."""
+    table, found = reader.table, dict[int, int]()
+    reader.check_header()
+    is_whole = len({axis.find(table.headings[index]) for index in reader.unread} - {None}) == len(axis)
+    for index in reader.unread:
+        text = table.headings[index]
+        if reader.is_left_out(text, axis):
+            reader.claim(index)
+        elif axis.find(text) is not None or not (is_whole or not is_number(table.columns[index].cell(0))):
+            position = axis.index(text, table.place(), f" To leave the column out, add ignore = [{text!r}].")
+            if position in found:
+                raise table.fail(None, f"the {axis.noun} {brief(text)} is repeated. Keep one entry for it.")
+            found[position] = reader.claim(index)
     return found
 
 
-def _key_columns(table: Table, spec: Spec, context: Context) -> dict[str, int]:
-    """The columns that say where and when each row belongs. One that tells no rows apart is only a note."""
-    needs_time = not context.axes or _TIME in spec or "interpolation" in spec
-    time = table.find((*TIME_COLUMNS, *DATE_COLUMNS))
-    if needs_time:
-        time = table.column(spec.get(_TIME), (*TIME_COLUMNS, *DATE_COLUMNS), _TIME)
-    named = any(name in spec for name in context.axes.names)
-    if time is not None and not named and _is_unique(table, [time]):
-        only_a_date = not needs_time and table.find(TIME_COLUMNS) is None
-        if (
-            not only_a_date
-            or context.calendar.start is not None
-            or not _axis_columns(table, spec, context, [time], False)
-        ):
-            return {_TIME: time}
-    keys = _axis_columns(table, spec, context, [] if time is None else [time], required=time is None)
-    if time is not None and not (keys and _is_unique(table, list(keys.values())) and _TIME not in spec):
-        return {_TIME: time, **keys}
-    return keys
-
-
-def _times(table: Table, column: int, spec: Spec, context: Context) -> np.ndarray:
-    cells = [line.cells[column] for line in table.lines]
-    dated = table.find(DATE_COLUMNS) == column or any(map(looks_like_date, cells))
-    if not dated and not all(map(context.calendar.is_date, cells)):
-        origin = check_number("`time_origin`", spec.get("time_origin", 0))
-        unit = check_number("`time_unit`", spec.get("time_unit", 1), positive=True)
-        return (np.array(table.numbers([(line, column) for line in table.lines])) - origin) * unit
-    if spec.keys() & {"time_origin", "time_unit"}:
-        raise ModelError(f"{table.path} has dates, which `start_date` places. Drop `time_origin` and `time_unit`.")
-    day_first = check_flag("day_first", spec["day_first"]) if "day_first" in spec else None
-    return context.calendar.column([(line.cells[column], table.place(line)) for line in table.lines], day_first)
-
-
-def _wide_columns(table: Table, axis: Axis, taken: list[int]) -> list[int]:
-    assert table.header is not None
-    table.check_widths()
-    columns = [index for index, name in enumerate(table.header.cells) if name and index not in taken]
-    # Beside the strata there may be other columns, such as a total. If a stratum is missing, one is its misspelling.
-    known = [index for index in columns if axis.find(table.header.cells[index]) is not None]
-    numeric = [index for index in columns if index in known or is_number(table.lines[0].cells[index])]
-    columns = known if len(known) >= len(axis) else numeric
-    place = table.place(table.header)
-    order = axis.permutation([(table.header.cells[index], place) for index in columns], place)
-    return [columns[index] for index in np.argsort(order)]
-
-
-def from_table(name: str, what: str, spec: Spec, context: Context) -> Value:
-    axes = context.axes
-    check_keys(what, spec, (*FILE_KEYS, "column", PATCH, *axes.names, *_TIME_KEYS))
-    if PATCH in spec and PATCH not in axes.names:
-        raise ModelError(
-            f"{what} is given by patch, but the model has no `patches`. Add them, or drop the key `patch`."
-        )
-    table = Table(spec, context.folder)
-    is_one_row = "rows" in spec and len(table.lines) == 1 and not spec.keys() & {*_TIME_KEYS, *axes.names}
-    if is_one_row and ("column" in spec or table.find([name, "value"]) is not None or not axes):
-        column = table.column(spec.get("column"), (name, "value"), "column")
-        return Value((), np.array(table.numbers([(table.lines[0], column)])[0]))
-    keys = _key_columns(table, spec, context)
-    taken, wide = list(keys.values()), None
-    if "column" not in spec and table.find([name, "value"]) is None:
-        wide = _wide_axis(table, [axes[other] for other in axes.without(keys)], taken)
-    if not keys and not (wide and len(table.lines) == 1):
-        wanted = " or ".join(map(repr, axes.names))
-        raise table.fail(table.header or table.lines[0], f"no column says where each row belongs. Head one {wanted}.")
-    columns = (
-        _wide_columns(table, wide, taken)
-        if wide
-        else [table.column(spec.get("column"), (name, "value"), "column", taken)]
-    )
-    numbers = np.reshape(
-        table.numbers([(line, column) for line in table.lines for column in columns]), (-1, len(columns))
-    )
-
-    # Each row has a position along each key. Together they must fill the grid once.
-    times, positions, labels = np.empty(0), {}, {}
-    for key, column in keys.items():
-        if key == _TIME:
-            times, positions[key] = np.unique(_times(table, column, spec, context), return_inverse=True)
-            labels[key] = [f"the time {context.calendar.describe(time).removeprefix('t = ')}" for time in times]
-        else:
-            positions[key] = np.array([axes[key].index(line.cells[column], table.place(line)) for line in table.lines])
-            labels[key] = [f"the {axes[key].noun} {brief(label)}" for label in axes[key].labels]
-    grid = _fill(table, positions, labels, numbers)
-    found = [*keys, wide.name] if wide else list(keys)
-    names = axes.ordered(found)
-    grid = (grid if wide else grid[..., 0]).transpose([found.index(key) for key in (_TIME, *names) if key in found])
-    if _TIME not in keys:
-        return Value(names, grid)
-    interpolation = spec.get("interpolation", "step")
-    return Value(names, make_schedule(f"{what} in {table.path}", times, grid, interpolation, context.calendar))
+def _is_timed(reader: TableReader, context: Context) -> bool:
+    """Without a calendar, dates beside values by place cannot be times, and only say when those were taken."""
+    if not context.axes or reader.spec.keys() & {*TIME_KEYS, "interpolation"}:
+        return True
+    columns = reader.time_columns()
+    return bool(columns) and (context.calendar.start is not None or columns != [reader.find(DATE_COLUMNS)])
 
 
 def _fill(
-    table: Table, positions: dict[str, np.ndarray], labels: dict[str, list[str]], numbers: np.ndarray
+    reader: TableReader, positions: dict[str, np.ndarray], labels: dict[str, list[str]], numbers: np.ndarray
 ) -> np.ndarray:
-    shape = [len(names) for names in labels.values()]
+    """Each row has a position along each key. Together they must fill the grid once. `numbers` is (row, column)."""
+    table, shape = reader.table, [len(names) for names in labels.values()]
 
     def describe(flat: int) -> str:
         indices = np.unravel_index(flat, shape)
@@ -157,16 +59,99 @@ def _fill(
 
     flats = np.ravel_multi_index(tuple(positions.values()), shape) if shape else np.zeros(1, int)
     order = np.argsort(flats, kind="stable")
-    for row in order[1:][np.diff(flats[order]) == 0]:
-        raise table.fail(table.lines[row], f"{describe(flats[row])} is repeated. Keep one row for it.")
-    if len(flats) < np.prod(shape, dtype=float):
-        missing = int(np.argmax(np.append(flats[order], -1) != np.arange(len(flats) + 1)))
-        if len(shape) == 1:
-            raise ModelError(
-                f"{table.path} has no entry for {describe(missing)}. Add one after line {table.lines[-1].number}."
-            )
-        neighbour = table.lines[order[max(missing - 1, 0)]]
-        raise table.fail(
-            neighbour, f"there is no row beside this one for {describe(missing)}. Add one, with 0 if need be."
+    for row in [] if adds_up_repeats(reader.spec) else order[1:][np.diff(flats[order]) == 0]:
+        raise table.fail(row, f'{describe(flats[row])} is repeated. Keep one row for it, or add repeats = "sum".')
+    present = np.unique(flats)
+    if len(present) < np.prod(shape, dtype=float) and "default" not in reader.spec:
+        for key, names in labels.items():
+            _refuse_missing(reader, [names[k] for k in np.setdiff1d(np.arange(len(names)), positions[key])[:6]])
+        missing = int(np.argmax(np.append(present, -1) != np.arange(len(present) + 1)))
+        neighbour = int(np.argmax(flats == present[max(missing - 1, 0)]))
+        raise table.fail(neighbour, f"there is no row beside this one for {describe(missing)}. Add one, {_FILL}.")
+    grid = np.full((int(np.prod(shape)), numbers.shape[1]), _default(reader.spec))
+    grid[present] = 0
+    np.add.at(grid, flats, numbers)
+    return grid.reshape(*shape, -1)
+
+
+def _default(spec: Spec) -> float:
+    return check_number("A table's `default`", spec.get("default", 0))
+
+
+def _refuse_missing(reader: TableReader, missing: list[str]) -> None:
+    if missing:
+        table, shown = reader.table, ", nor for ".join(missing[:5]) + ", nor for some more" * bool(missing[5:])
+        raise ModelError(f"{table.source} has no entry for {shown}. Add one after line {table.line(-1)}, {_FILL}.")
+
+
+def _labels_of(axis: Axis) -> list[str]:
+    return [f"the {axis.noun} {brief(label)}" for label in axis.labels]
+
+
+def _read_numbers(reader: TableReader, name: str, free: list[Axis], counts: bool) -> tuple[np.ndarray, Axis | None]:
+    """As (row, column), with the axis that the columns lie along. A column that has the value's name is its own."""
+    is_named = "column" in reader.spec or reader.find([name]) in reader.unread
+    wide = None if is_named or reader.find(["value"]) is not None else _wide_axis(reader, free)
+    if wide is None:
+        numbers = reader.table.numbers([reader.column("column", (name, "value"), numeric=True)], counts=counts).T
+    else:
+        columns = _wide_columns(reader, wide)
+        if "default" not in reader.spec:
+            _refuse_missing(reader, [label for k, label in enumerate(_labels_of(wide)) if k not in columns])
+        numbers = np.full((len(reader.table), len(wide)), _default(reader.spec))
+        numbers[:, list(columns)] = reader.table.numbers(list(columns.values()), counts=counts).T
+    for axis in free if is_named and "column" not in reader.spec else ():  # a total beside its parts is in doubt
+        is_named &= _wide_axis(reader, [axis]) is None
+    if not is_named:
+        reader.warn_of_unread_columns()
+    return numbers, wide
+
+
+def from_table(name: str, what: str, spec: Spec, context: Context, *, counts: bool) -> Value:
+    axes, calendar = context.axes, context.calendar
+    check_keys(what, spec, (*FILE_KEYS, *TIME_KEYS, "interpolation", "default", PATCH, *axes.names))
+    if PATCH in spec and PATCH not in axes.names:
+        raise ModelError(
+            f"{what} is given by patch, but the model has no `patches`. Add them, or drop the key `patch`."
         )
-    return numbers[order].reshape(*shape, -1)
+    reader = TableReader(spec, context.folder, [str(spec[_TIME])] if _TIME in spec else [], what)
+    table = reader.table
+    is_one_row = "rows" in spec and len(table) == 1 and not spec.keys() & {*TIME_KEYS, "interpolation", *axes.names}
+    if is_one_row and ("column" in spec or reader.find([name, "value"]) is not None or not axes):
+        return Value((), table.numbers([reader.column("column", (name, "value"))], counts=counts)[0, 0, ...])
+
+    is_timed = _is_timed(reader, context)
+    time_columns = reader.time_columns()
+    reader.read.update(time_columns)
+    if spec.get("column") is not None and (own := reader.find([spec["column"]])) is not None:
+        reader.claim(own)  # so that no axis takes it
+    repeats_times = bool(time_columns) and len(table.columns[time_columns[-1]].texts) < len(table)
+    needs_one = (repeats_times or not time_columns) and (len(table) > 1 or _wide_axis(reader, list(axes)) is None)
+    keys = reader.axis_columns(list(axes), needs_one=needs_one)
+    if time_columns and not is_timed:
+        is_timed = not keys or len(table) > math.prod(axes.shape_of(tuple(keys)))
+        reader.read.difference_update(time_columns)
+    reader.leave_out_unknown((column, axes[key]) for key, column in keys.items())
+    times = reader.times(calendar, "first") if is_timed else None
+    positions = {key: reader.positions(column, axes[key]) for key, column in keys.items()}
+    labels = {key: _labels_of(axes[key]) for key in keys}
+    numbers, wide = _read_numbers(reader, name, [axes[other] for other in axes.without(keys)], counts)
+    # One row for each cell, all from before the start, gives values that never change.
+    is_once = len(set(zip(*positions.values(), strict=True))) == len(table) or (wide and len(table) == 1)
+    if times is not None and is_once and (times <= 0).all() and _TIME not in spec:
+        times = None
+    if times is None and not keys and len(table) > 1:
+        wanted = " or ".join(map(repr, axes.names))
+        raise table.fail(None, f"no column says where each row belongs. Head one {wanted}.")
+    if times is not None:
+        times, at_time = np.unique(times, return_inverse=True)
+        positions = {_TIME: at_time, **positions}
+        labels = {_TIME: [f"the time {calendar.describe(time).removeprefix('t = ')}" for time in times], **labels}
+    grid = _fill(reader, positions, labels, numbers)
+    found = [*positions, wide.name] if wide else list(positions)
+    names = axes.ordered(found)
+    grid = (grid if wide else grid[..., 0]).transpose([found.index(key) for key in (_TIME, *names) if key in found])
+    if times is None:
+        return Value(names, grid)
+    place = f"{table.place(int(at_time.argmin()))}: {what[0].lower()}{what[1:]}"
+    return Value(names, make_schedule(place, times, grid, spec.get("interpolation", "step"), calendar))

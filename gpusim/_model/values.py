@@ -46,7 +46,7 @@ def align(what: str, array: "xarray.DataArray", context: Context) -> tuple[Names
 
 
 class _Reader:
-    """`default` fills the labels that a mapping leaves out. `free` holds the axes that a part may still vary along."""
+    """Counts have a `default`, for labels that a mapping leaves out. `free` holds the axes left for a part."""
 
     def __init__(self, name: str, context: Context, default: float | None) -> None:
         self.name, self.context, self.axes, self.default = name, context, context.axes, default
@@ -57,7 +57,7 @@ class _Reader:
         if hasattr(spec, "to_xarray"):
             return self._pandas(what, cast("pandas.Series | pandas.DataFrame", spec), free)
         if isinstance(spec, Mapping) and "file" in spec:
-            return from_table(self.name, what, spec, self.context)
+            return from_table(self.name, what, spec, self.context, counts=self.default is not None)
         if isinstance(spec, Mapping) and ("times" in spec or spec.keys() == {"axes", "values"}):
             return self._explicit(what, spec, free)
         if not np.iterable(spec) or isinstance(spec, str):

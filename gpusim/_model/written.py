@@ -14,7 +14,8 @@ from .checks import Spec, as_list, as_mapping, as_names, as_text, is_list, whole
 from .dates import Calendar, read_date
 from .events import Event, bind_event, mentioned_in, plain_event
 from .expression import Node, contains, node, walk
-from .matrices import Matrix, read_coupling
+from .matrices import Matrix
+from .matrix_sources import read_coupling
 from .mobility import Flows, read_mobility
 from .observations import Observation, bind_observation, parsed_parts, plain_observation
 from .operations import HISTORY, Op

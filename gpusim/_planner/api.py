@@ -3,6 +3,7 @@
 import math
 from typing import TYPE_CHECKING
 
+from .._ensemble.cautions import warn_of_quantities
 from .._ensemble.checkpoint import Checkpoint
 from .._ensemble.control import Control, library_call
 from .._ensemble.engine import Engine
@@ -34,6 +35,7 @@ def ask(
     observables = named_expressions(observable)
     inner = {f"z{index}:{name}": split_variance(text)[0] for index, (name, text) in enumerate(observables.items())}
     job = make_job(model, inner, [when], GILLESPIE.name, None, setup)
+    warn_of_quantities(job)
     if job.sweep.draws:  # shuffled, so that a run which the time cuts short has a fair sample of even a sorted table
         job = job.but(sweep=job.sweep.shuffled(job.seed), stratified=job.sweep.draws > 1)
     error = in_order("`error`", target.error, observables)

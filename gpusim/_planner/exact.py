@@ -81,9 +81,13 @@ class Exact(Option):
         """Note 2: steps count the events, and the start of a run times one."""
         job = self.job
         enough = max(_TIMED_EVENTS, 10 * job.network.channels * job.network.cells) * job.points
-        short = max(float(np.interp(enough, limit.finest.events, limit.probes)), job.sweep.begin + 1e-9 * job.duration)
-        trial = self.runner.trial(job.but(times=np.array([short])))
-        trial.extend(math.ceil(self.runner.unit(trial.job)))
+        span = max(np.interp(enough, limit.finest.events, limit.probes) - job.sweep.begin, 1e-9 * job.duration)
+        while True:  # the limit's probes lie far apart, and nothing may happen before some event
+            trial = self.runner.trial(job.but(times=np.array([job.sweep.begin + min(span, job.duration)])))
+            trial.extend(math.ceil(self.runner.unit(trial.job)))
+            if trial.events > enough / 10 or span >= job.duration:
+                break
+            span *= 2
         self._price(trial, events)
         self.cap = max(self.cap, 8 * events)
 

@@ -23,7 +23,7 @@ from .._ensemble.options import Hardware
 from .._ensemble.results import sweep_coordinates
 from .._errors import ModelError
 from .._files import PathLike, replacing
-from .._model.tables import read_text
+from .._model.text_files import read_text
 from .._version import __version__
 from . import wording
 from .ladder import is_saturated

@@ -23,6 +23,7 @@ _MOST_WINDOWS, _FEWEST_WINDOWS = 256, 16  # more gained nothing on SIS and SIR; 
 _MOST_WEIGHTS = 2**24  # 128 MB
 _MOST_ENTRIES = 2000  # each has a fit of its own, which takes a millisecond
 _MOST_REACTIONS = 200  # more are run from tables, which keep no expected firings
+_MOST_EVENTS = 32  # the adjoint's course compiles each on its own, and more would take over ten seconds
 _EVALUATIONS_A_SECOND = 400  # of the adjoint's slope, for each second of the plain run: a tenth of it or so
 _FEWEST_EVALUATIONS, _MOST_EVALUATIONS = 1000, 30_000  # what a smooth model needs, and what takes some seconds
 _MOST_LIMIT_WORK = 2**17  # steps × cells; a limit that needs more to settle is too stiff for the adjoint too
@@ -101,6 +102,8 @@ class Reduction:
         windows = min(_MOST_WINDOWS, _MOST_WEIGHTS // (slots.size * job.network.cells * job.sweep.points))
         if windows < _FEWEST_WINDOWS or self.question.entries > _MOST_ENTRIES or job.network.channels > _MOST_REACTIONS:
             return "the model or the sweep is too large for them"
+        if len(job.network.events) > _MOST_EVENTS:
+            return "the model has too many events for them"
         limit = self.runner.limit(max(METHODS.values(), key=lambda method: method.order).name)
         refinement = limit.settle(_MOST_LIMIT_WORK / limit.work, thorough=False) or max(limit.levels, default=1)
         if not limit.settled:

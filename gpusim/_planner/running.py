@@ -15,7 +15,7 @@ from .._errors import SimulationError
 from .._moments import Moments
 from .._program.code import Program
 from .question import Question
-from .sample import Sample, Tails, sample_of
+from .sample import Sample, Tails, final_sample
 
 _ROUNDS_A_DOUBLING = 4  # points that need about as many paths share a round, at a cost of 9 % more paths on average
 
@@ -108,7 +108,7 @@ def run_rounds(
         collect(engine, tally.open_job, tally, int(goals[tally.is_open].min()), control, saved)
         if tally.done < 2:
             return None
-        sample = sample_of(terms.question, tally.job, tally.totals(), tally.paths).with_tails(terms.tails)
+        sample = final_sample(terms.question, tally.job, tally.totals(), tally.paths, terms.tails)
         if control.stopped:
             return sample
         due = tally.is_open & (goals <= tally.done)

@@ -20,7 +20,7 @@ FEWEST_CONTROLLED = 256  # what controls leave is about a square of normal noise
 BAND_EDGES = 2.0 ** -np.arange(2, 31)  # chances that cut each tail into bands; the search goes no deeper
 _RULE_OF_THREE = 4.0  # n paths miss an outcome of chance 4 / n in 2 % of runs, so a missed one is no commoner
 _SEARCH_MARGIN = 4.0  # the search's chances were within this factor in 9 of 10 trials on Poisson tails down to 10⁻⁶
-_CONTRADICTION = 6  # standard errors between the means with and without controls; chance gives that once in 10⁹
+_CONTRADICTION = 3  # times the two 95 % bars of the means with and without controls; chance gives that once in 10⁸
 
 
 class Tails(NamedTuple):
@@ -28,10 +28,12 @@ class Tails(NamedTuple):
 
     deviations: np.ndarray  # (entry, side, band): the mean distance from the centre, below it and above it
     unseen: np.ndarray  # where every path gave one value: how far off another might be
+    plain_deviations: np.ndarray  # the same paths' deviations without their controls
 
     @classmethod
     def none(cls, entries: int) -> "Tails":
-        return cls(np.zeros((entries, 2, len(BAND_EDGES) - 1)), np.zeros(entries))
+        deviations = np.zeros((entries, 2, len(BAND_EDGES) - 1))
+        return cls(deviations, np.zeros(entries), deviations)
 
 
 def _unseen_chance(z: float) -> float:
@@ -119,14 +121,6 @@ class Sample(NamedTuple):
         return float(np.max(shares**2 / BAND_EDGES * (self.tail_shift > negligible[:, None])))
 
 
-def _unless_contradicted(corrected: np.ndarray, plain: np.ndarray, n: np.ndarray) -> np.ndarray:
-    """Both are moments of the same paths. Controls have a mean of 0, so a gap beyond chance shows them at fault."""
-    gap = np.abs(corrected[MEAN, 0] - plain[MEAN, 0])
-    # The sum of the two standard errors bounds that of the gap, however the means are correlated.
-    standard_error = (np.sqrt(corrected[SUM2, 0]) + np.sqrt(plain[SUM2, 0])) / n
-    return np.where(gap > _CONTRADICTION * standard_error, plain, corrected)
-
-
 def _check_finite(question: Question, moments: np.ndarray) -> None:
     for entry in np.flatnonzero(~np.isfinite(moments).all(axis=(0, 1))).tolist():
         raise SimulationError(
@@ -154,8 +148,6 @@ def sample_of(
     uncorrected = moments_of(question.columns(job, corrected=False))
     averaged = moments_of(question.columns(job, corrected=not plain))
     _check_finite(question, averaged)
-    if job.controls:
-        averaged = _unless_contradicted(averaged, uncorrected, n)
     overall = averaged[:, 0]
     noisy = np.where(is_variance, overall, averaged[:, -1])  # the moments that the error comes from
 
@@ -185,3 +177,18 @@ def sample_of(
         points=job.sweep.points,
         fewest=FEWEST_CONTROLLED if job.controls else FEWEST_PATHS,
     )
+
+
+def final_sample(question: Question, job: Job, totals: np.ndarray, paths: np.ndarray, tails: Tails) -> Sample:
+    """Controls have a mean of 0. Where they move the mean beyond chance they are at fault, and the plain one stands."""
+    sample = sample_of(question, job, totals, paths).with_tails(tails)
+    if job.controls is None:
+        return sample
+    plain = sample_of(question, job, totals, paths, plain=True)
+    plain = plain.with_tails(tails._replace(deviations=tails.plain_deviations))
+    # The sum of two errors bounds that of the gap, however the means are correlated.
+    at_fault = np.abs(sample.value - plain.value) > _CONTRADICTION * (sample.noise(2) + plain.noise(2))
+    for own, other in zip(sample, plain, strict=True):
+        if isinstance(own, np.ndarray) and isinstance(other, np.ndarray):
+            own[at_fault] = other[at_fault]
+    return sample

@@ -220,10 +220,11 @@ class Stepped(Option):
                 yield _Move(offer.seconds / 4, self.seconds(FEWEST_CONTROLLED, refinement), refit)
                 refinement //= 2
         # Deciding takes time too, so a few larger moves beat many small ones.
-        moves = self._sharpenings(goal, offer, can_go_finer) if run_seconds > 10 * DECIDING else []
+        at_stake = offer.seconds - self.seconds(work.least_paths(self.path_work(offer.steps)), offer.steps)
+        moves = self._sharpenings(goal, offer, at_stake, can_go_finer) if at_stake > 2 * DECIDING else []
         yield from sorted(moves, key=lambda move: -move.saving / (move.seconds + 0.01 * run_seconds))
 
-    def _sharpenings(self, goal: Goal, offer: Choice, can_go_finer: bool) -> list[_Move]:
+    def _sharpenings(self, goal: Goal, offer: Choice, at_stake: float, can_go_finer: bool) -> list[_Move]:
         """More paths on a level, or a finer level. The fit's coefficients would stay, and its doubt would shrink."""
         levels, fit = self.ladder, self.ladder.fit
         assert fit is not None
@@ -238,7 +239,8 @@ class Stepped(Option):
             bound = np.maximum(sharper.bound(levels.step(offer.steps), max(self.question.z, 1)), floor)
             ratio = min(np.max(bound / goal.target) / share, 1)
             # A smaller bound buys longer steps or fewer paths, whichever saves less at the optimum.
-            return float(offer.seconds * (1 - ratio ** min(1 / offer.phi, 2 * share / max(1 - share, 1e-3))))
+            saved = offer.seconds * (1 - ratio ** min(1 / offer.phi, 2 * share / max(1 - share, 1e-3)))
+            return float(min(saved, at_stake))  # no run does less than the least work
 
         moves = []
         for index, refinement in enumerate(fitted):

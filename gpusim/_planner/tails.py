@@ -81,9 +81,10 @@ class _Search:
         self.events, self.sizes = 0.0, np.ones(len(question.observables))
 
     def _averaged(self, paths: PausedPaths) -> np.ndarray:
+        """As (quantity, point, particle): the observables, and then the same less any control variates."""
         count = len(self.question.observables)
-        values = paths.values[-count:] if self.job.controls else paths.values[:count]
-        arms = values.reshape(count, 1 + self.job.sweep.paired, self.shape[0], -1)
+        values = np.vstack([paths.values[:count], paths.values[-count:]]) if self.job.controls else paths.values[:count]
+        arms = values.reshape(len(values), 1 + self.job.sweep.paired, self.shape[0], -1)
         with np.errstate(invalid="ignore"):
             return np.asarray(arms[:, 0] - arms[:, 1] if self.job.sweep.paired else arms[:, 0])
 
@@ -202,7 +203,7 @@ def search(question: Question, job: Job, host: Host, particles: int) -> Found:
             values, weights, origins = (np.concatenate(arrays, axis=-1) for arrays in zip(*parts, strict=True))
             if job.stratified:  # as in the run, noise is a path's difference from another of its row
                 twins = np.take_along_axis(run.unpushed(host.program(run.job), particles), origins[None], axis=-1)
-                is_variance = question.of_variance[:: job.points, None, None]
+                is_variance = np.resize(question.of_variance[:: job.points], len(values))[:, None, None]
                 with np.errstate(invalid="ignore"):
                     values = np.where(is_variance, values, (values - twins) / math.sqrt(2))
             break
@@ -212,8 +213,7 @@ def search(question: Question, job: Job, host: Host, particles: int) -> Found:
     else:
         return nothing
     by_point = [[_band_means(*pair) for pair in zip(rows, weights, strict=True)] for rows in values]
-    deviations = np.tile(by_point, (1, 1 + job.sweep.paired, 1, 1)).reshape(nothing.tails.deviations.shape)
-    all_agree = ~deviations.any(axis=(1, 2)) & ~question.is_certain
-    if job.controls:  # they may have cancelled all the noise, and the observable itself still varies
-        all_agree[:] = False
-    return Found(Tails(deviations, np.repeat(run.sizes, job.points) * all_agree), particles, run.events)
+    deviations = np.tile(by_point, (1, 1 + job.sweep.paired, 1, 1)).reshape(-1, *nothing.tails.deviations.shape)
+    plain, averaged = deviations[0], deviations[-1]
+    all_agree = ~plain.any(axis=(1, 2)) & ~question.is_certain
+    return Found(Tails(averaged, np.repeat(run.sizes, job.points) * all_agree, plain), particles, run.events)

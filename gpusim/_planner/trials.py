@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from .._ensemble.backends import usable_cores
 from .._ensemble.collectors import StatisticsCollector
 from .._ensemble.control import Control
 from .._ensemble.dispatch import run_paths
@@ -10,6 +9,7 @@ from .._ensemble.engine import Engine
 from .._ensemble.host import Host, OutOfTimeError
 from .._ensemble.job import Job
 from .._files import digest
+from .._resources import usable_cores
 from . import work
 from .limit import Limit
 from .question import Question

@@ -59,7 +59,7 @@ class Alarms:
             return part
         if solved.instant is not None:
             self._instants.append(solved.instant)
-            self.passed = self.passed or self.lowering.kept_row(start=-ONE)
+            self.passed = self.passed or self.lowering.kept_row(start=-NEVER)
             solved = switches.solve(part, past=self.passed.value >= NOW.value) or solved
         if self.lowering.is_constant(solved.moment):
             self.stops.append(self.lowering.values([solved.moment])[0])

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from .._errors import ModelError, SimulationError
 from .._model.axes import Axes
 from .._model.coupling import Entries
-from .._model.expression import node
+from .._model.expression import ZERO, node
 from .._model.network import Network
 from .._model.operations import Op
 from .._model.scope import Quantity
@@ -31,6 +31,7 @@ from .code import (
     Row,
 )
 from .controls import Controls
+from .groups import find_groups, is_exact
 from .links import link_tables
 from .lowering import Lowering
 from .mass_action import MOST_CODED
@@ -68,7 +69,7 @@ def build_program(
     lowering = Lowering(network, sweep, request, counted)
     lowering.fill_counts(first_counts(lowering))
     rates = Rates(lowering)
-    tallies = [lowering.kept_row(lowering.has_axes) for _ in audit.TALLIES] if request.audited else []
+    tallies = _tally_rows(rates)
     reports = _audit_columns(lowering, quantities, tallies)
     surprises = Surprises(rates, len(quantities)) if request.controlled else None
     if surprises:
@@ -128,6 +129,7 @@ def build_program(
         faults=list(lowering.faults),
         exact_steps=machinery.exact_steps,
         timeline=timeline,
+        tally_columns=[watcher.rows[f"audit {index}"].position for index in range(len(tallies))],
         rows=lowering.state | watcher.tracked,
         forcing_pace=lowering.forcing_pace() if request.audited and times[-1] > sweep.begin else 0.0,
     )
@@ -153,19 +155,34 @@ def _code(lowering: Lowering, watcher: Watcher, machinery: Machinery) -> Code:
         kept_rows=lowering.kept_rows,
         routines=shared | machinery.routines,
         cases=selector.cases() if selector else {},
-        reads_tables=lowering.request.tabled,
+        reads_tables=lowering.request.tabled or bool(lowering.listing.entries),
         first_rate=machinery.graph.rates if machinery.graph else None,
         own_rows=(CLOCK, *lowering.own_rows),
     )
 
 
-def _audit_columns(lowering: Lowering, quantities: Mapping[str, Quantity], tallies: list[Row]) -> dict[str, Quantity]:
+def _tally_rows(rates: Rates) -> list[Row | None]:
+    """An ordinary run keeps only those that can show its step to be too long, since each slows every step."""
+    lowering, request = rates.lowering, rates.lowering.request
+    wanted = [request.audited] * len(audit.TALLIES)
+    if request.checks_steps and not (request.exact or request.audited):
+        groups = [] if request.tabled else find_groups(rates)
+        if request.tabled or lowering.hop_scales or not is_exact(groups):
+            wanted[audit.STRAIN] = True
+            wanted[audit.CLIPPED] = wanted[audit.FIRINGS] = request.tabled or any(g.can_be_clipped for g in groups)
+    return [lowering.kept_row(lowering.has_axes) if kept else None for kept in wanted] if any(wanted) else []
+
+
+def _audit_columns(
+    lowering: Lowering, quantities: Mapping[str, Quantity], tallies: list[Row | None]
+) -> dict[str, Quantity]:
     if not tallies:
         return {}
-    margins = audit.find_margins(lowering.network, [quantity.root for quantity in quantities.values()])
-    columns = [lowering.over_cells(Op.MAX, tallies[audit.STRAIN].value)]
-    columns += [lowering.over_cells(Op.ADD, row.value) for row in tallies[audit.STRAIN + 1 :]]
-    columns += [lowering.over_cells(Op.MAX, gap) for gap in margins]
+    joins = [Op.MAX if index == audit.STRAIN else Op.ADD for index in range(len(tallies))]
+    columns = [lowering.over_cells(join, row.value) if row else ZERO for join, row in zip(joins, tallies, strict=True)]
+    if lowering.request.audited:
+        margins = audit.find_margins(lowering.network, [quantity.root for quantity in quantities.values()])
+        columns += [lowering.over_cells(Op.MAX, gap) for gap in margins]
     return {f"audit {index}": Quantity(column, ()) for index, column in enumerate(columns)}
 
 

@@ -10,6 +10,7 @@ Leaves of a lowered expression, beside `number` and `row`:
     scheduled    (column, by cell)        an entry of `scheduled` for the current segment
     couple       (index, join)            a `Coupling` of the row that is its argument
     lookup       (slot, by cell)          an entry of `controls`, past the place that is its argument
+    entry        by cell                  the entry of `constants` whose index is its argument
     listed       start                    inside `Each`, its entry's number in the column of `listed` that starts there
     begin, end                            the times that bound the segment
     middle, after                          the midpoint and the end of the current step
@@ -294,6 +295,7 @@ class Program:
     timeline: Timeline
     forcing_pace: float  # how fast the rates change with t alone; only an audited program knows it
     rows: dict[Node, Row]  # where a path keeps each count, path quantity and parameter that can differ among paths
+    tally_columns: list[int]  # of `audit.TALLIES`, if it has them
     crew: int = 1  # the threads of a CPU that share each path, if the code is split
 
     @cached_property

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._files import digest
-from .._model.distributions import DISTRIBUTIONS, Distribution, Draw
+from .._model.distributions import DISTRIBUTIONS, INFINITY, Distribution, Draw
 from .._model.expression import ONE, ZERO, Node, combine, contains, fold, node, number, truth, walk, where
 from .._model.operations import Op
 from .code import NOW, POISSON_TRIALS, Check, Statement, assign, setting
@@ -24,7 +24,7 @@ from .sampling import LARGEST_SHAPE
 ALWAYS = truth(ONE)
 
 
-class _Noise:
+class Noise:
     def __init__(self, seed: Node, precision: str) -> None:
         self._seeds: Iterator[Node] = itertools.chain([seed], (node(Op.UNIFORM, seed, k) for k in itertools.count(2)))
         self._many = POISSON_TRIALS[precision]
@@ -63,7 +63,7 @@ def repeated_occasion(lowering: Lowering, what: str, name: str, has_come: Node) 
     lowering.own_rows.append(count)
     pairs, may_tilt = [(count, count.value + has_come)], ALWAYS
     if lowering.request.tilted:
-        latest, before = lowering.kept_row(start=-ONE), lowering.kept_row()
+        latest, before = lowering.kept_row(start=-INFINITY), lowering.kept_row()
         pairs += [(before, latest.value), (latest, where(truth(has_come), NOW.value, latest.value))]
         may_tilt = (before.value < setting("tilt_from")) & (setting("tilt_from") <= NOW.value)
     return Occasion(what, count.value, may_tilt, (assign(*pairs),))
@@ -81,7 +81,7 @@ def _drawn(lowering: Lowering, draw: Draw, args: list[Node], occasion: Occasion)
     seed = node(Op.UNIFORM, lowering.own_seed().value, occasion.number + site)
     if draw.axes:
         seed = node(Op.UNIFORM, seed, _cell_numbers(lowering, draw))
-    value = law.draw(_Noise(seed, lowering.precision), *args)
+    value = law.draw(Noise(seed, lowering.precision), *args)
     if lowering.request.tilted and draw in (draws := lowering.network.draws):
         is_chosen = occasion.may_tilt & node(Op.EQ, node(Op.ABS, setting("tilt")), draws.index(draw) + 1)
         far = where(setting("tilt") < 0, *law.tails(*args))

@@ -35,6 +35,11 @@ class Group:
             for name in reaction.consumed
         )
 
+    @property
+    def can_be_clipped(self) -> bool:
+        """Whether more of its firings can be due in a step than there are reactants for."""
+        return bool(self.reactions[0].consumed) and (self.source is None or not self.is_proportional)
+
     @cached_property
     def feeds_back(self) -> bool:
         """Whether the group's own firings change its hazards. If not, one draw samples it exactly."""

@@ -37,9 +37,10 @@ from .listing import Listing
 from .request import Request
 from .timeline import Column
 
+# These are no numbers that `Network.evaluate` could give.
 _MOVING = {Op.TIME, Op.SCHEDULED, Op.BEGIN, Op.END, Op.SETTING, Op.ROW, *COUNTED, *TRACKERS}
-_MOVING |= {Op.CONSTANT, Op.LOOKUP, Op.DRAW, Op.DENSITY, Op.REPORT}  # no numbers that `Network.evaluate` could give
-_WIDE = {Op.SCHEDULED, Op.BEGIN, Op.END, Op.MIDDLE, Op.AFTER, Op.WIDEN, Op.LISTED, Op.LOOKUP}
+_MOVING |= {Op.CONSTANT, Op.LOOKUP, Op.DRAW, Op.DENSITY, Op.REPORT, Op.LISTED, Op.ENTRY}
+_WIDE = {Op.SCHEDULED, Op.BEGIN, Op.END, Op.MIDDLE, Op.AFTER, Op.WIDEN, Op.LISTED, Op.LOOKUP, Op.ENTRY}
 _OF_A_PATH = {Op.SCHEDULED, Op.ROW, Op.ALL, *COUNTED}
 _CONDITIONS = {Op.AND: 2, Op.OR: 2, Op.NOT: 1, Op.WHERE: 1}  # how many leading arguments are conditions
 _OVER_CELLS = {join: reduction for reduction, join in REDUCTIONS.items()}
@@ -82,6 +83,9 @@ class Lowering:
         self._scheduled: dict[Node, Node] = {}
 
         self.varied = {name: self.allocate("varied", bool(varied.axes)) for name, varied in sweep.rows.items()}
+        named = dict.fromkeys(reaction.name for reaction in network.reactions if reaction.name)
+        self.kept_firings = [node(Op.FIRINGS, value=name) for name in named] if request.keeps_firings else []
+        counted = list(dict.fromkeys([*counted, *self.kept_firings]))
         self.state = {leaf: self.allocate("real", self.has_axes) for leaf in counted}
         self.counts = list(self.state.values())
         self.kept_rows = self.single_rows["real"]
@@ -89,7 +93,7 @@ class Lowering:
         self.own_rows: list[Row] = []  # see `Code`
         self._own_seed: Row | None = None
         self._before_counts = len(self.start)
-        for stages in network.written.stages.hidden.values():
+        for stages in network.stages.hidden.values():
             self.carried |= {STATE + stage: Quantity(species(stage), network.axes.names) for stage in stages[1:]}
         # A path that starts later than others stands still until `has_started` turns true.
         self.has_started: Node | None = None
@@ -279,6 +283,8 @@ class Lowering:
                 return self.has_axes
             if part.op == Op.DRAW:
                 return bool(part.value.axes)
+            if part.op == Op.ENTRY:
+                return bool(part.value)
             if part.op in (Op.SCHEDULED, Op.CONSTANT, Op.LOOKUP, Op.REPORT):
                 return bool(part.value[1])
             return bool(part.value.by_cell) if part.op == Op.ROW else part.op not in REDUCTIONS and any(args)

@@ -6,7 +6,7 @@ Paths in step make as many pieces as the one that needs most. The others' have n
 
 import math
 
-from .._model.expression import ONE, ZERO, Node, combine, node, number, where
+from .._model.expression import ZERO, Node, combine, node, number, where
 from .._model.operations import Op
 from .code import ALARM, NOW, Branch, Routine, Statement, assign, setting
 from .lowering import Lowering
@@ -38,7 +38,7 @@ class Pieces:
     def _heed_alarms(self) -> None:
         """The stretch between two alarms gets as many pieces as a short segment gets steps."""
         lowering, now = self.lowering, NOW.value
-        goal, since = lowering.kept_row(start=-ONE), lowering.kept_row()
+        goal, since = lowering.kept_row(start=number(-math.inf)), lowering.kept_row()
         new_goal = node(Op.MIN, ALARM.value, node(Op.END))
         moved = node(Op.NE, new_goal, goal.value) & (now < node(Op.AFTER))
         self._before.append(assign((goal, where(moved, new_goal, goal.value)), (since, where(moved, now, since.value))))

@@ -14,5 +14,7 @@ class Request:
     keeps_state: bool  # whether each output has all that a path needs to go on from it
     controlled: bool = False  # whether paths sum their own noise: see `surprises.py`
     tabled: bool = False  # whether reactions are rows of a table, and not code: see `mass_action.py`
+    keeps_firings: bool = False  # whether that includes the firings of each named reaction, also if nothing reads them
+    checks_steps: bool = False  # whether steps keep the tallies of `audit.py`, and nothing else of an audit
     tilted: bool = False  # whether a draw can be put far into a tail: see `drawing.py`
     traced: bool = False  # whether the state also counts how often each event has fired

@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .. import _notices
 from .._model.expression import Node, few_collections, walk
 from .._model.network import Network
 from .._model.operations import Op
@@ -97,7 +98,7 @@ def program_for(
         kept = programs.get(key)
     if kept and (program := _updated(kept, network)):
         return program
-    with few_collections():
+    with few_collections(), _notices.compiling():
         program, lowering = build_program(network, sweep, quantities, times, method, request)
     kept = _keep(program, lowering)
     with _lock:

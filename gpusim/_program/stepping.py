@@ -24,7 +24,7 @@ def chance(exposure: Node) -> Node:
 class Stepper:
     """Builds a step of length `dt`, whose rates are those of the time `middle`."""
 
-    def __init__(self, rates: Rates, watcher: Watcher, tallies: list[Row]) -> None:
+    def __init__(self, rates: Rates, watcher: Watcher, tallies: list[Row | None]) -> None:
         self.rates, self.lowering, self.watcher, self.tallies = rates, rates.lowering, watcher, tallies
         self._pieces = Pieces(self.lowering, watcher) if watcher.alarmed or watcher.alarms.approaches else None
         self.dt = self._pieces.span if self._pieces else node(Op.DT)
@@ -54,9 +54,9 @@ class Stepper:
         return self._scratch[purpose, count]
 
     def tally(self, which: int, terms: list[Node]) -> list[tuple[Row, Node]]:
-        if not (self.tallies and terms):
+        row, op = self.tallies[which] if self.tallies else None, Op.MAX if which == audit.STRAIN else Op.ADD
+        if not (row and terms):
             return []
-        row, op = self.tallies[which], Op.MAX if which == audit.STRAIN else Op.ADD
         return [(row, node(op, combine(op, terms), row.value))]
 
     def _expect(self, reaction: Reaction, firings: Node) -> list[tuple[Row, Node]]:

@@ -6,6 +6,7 @@ written in terms of that same formula, so that a path which wakes at the moment 
 
 from typing import NamedTuple
 
+from .._model.dates import TIME_ROUNDING
 from .._model.expression import ONE, TIME, ZERO, Node, combine, contains, fold, node, number, where
 from .._model.operations import Op
 from .code import NOW
@@ -71,22 +72,31 @@ def as_line(root: Node) -> Line | None:
     return fold(root, _line_of, dict[Node, Line | None]({TIME: Line(ONE, ZERO)}))
 
 
+def _at_a_stop(moment: Node) -> Node:
+    """A moment that differs from an end of the segment only by rounding is that end."""
+    tolerance = node(Op.ABS, moment) * TIME_ROUNDING
+    for stop in (node(Op.BEGIN), node(Op.END)):
+        moment = where(node(Op.ABS, moment - stop) < tolerance, stop, moment)
+    return moment
+
+
 def _comparison(part: Node, past: Node) -> Switch | None:
     left, right = part.args
     line = as_line(right - left)
     if line is None:
         return None
-    now, moment = NOW.value, -line.offset / line.slope
+    now, exact = NOW.value, -line.offset / line.slope
+    moment = _at_a_stop(exact)
     if line.slope.op == Op.NUMBER and line.slope.value:
         rising = line.slope.value > 0
         if (part.op, rising) == (Op.LE, True):
-            return Switch(moment <= now, moment, None)
+            return Switch(moment <= now, exact, None)
         if (part.op, rising) == (Op.LT, False):
-            return Switch(now < moment, moment, None)
+            return Switch(now < moment, exact, None)
     instant = node(Op.EQ, now, moment)
     gap = where(instant, where(past, line.slope, 0), (now - moment) * line.slope)
     gap = where(node(Op.EQ, line.slope, 0), line.offset, gap)
-    return Switch(node(part.op, 0, gap), moment, instant)
+    return Switch(node(part.op, 0, gap), exact, instant)
 
 
 def _rounding(part: Node, past: Node) -> Switch | None:
@@ -101,7 +111,7 @@ def _rounding(part: Node, past: Node) -> Switch | None:
     now, direction = NOW.value, where(line.slope * divisor < 0, -1, 1)
 
     def reaches(whole: Node) -> Node:
-        return (whole * direction * divisor - line.offset) / line.slope
+        return _at_a_stop((whole * direction * divisor - line.offset) / line.slope)
 
     guess = node(Op.FLOOR, direction * (line.slope * now + line.offset) / divisor)
     reached = guess + where(reaches(guess + 1) <= now, 1, 0) - where(reaches(guess) > now, 1, 0)

@@ -6,6 +6,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from .._errors import ModelError
+from .._model.dates import TIME_ROUNDING, same_time
 from .._model.value import Schedule
 
 WINDOWS = 256  # segments over which a rate that uses t is bounded, for thinning
@@ -20,7 +21,9 @@ class Column(NamedTuple):
     part: Literal["level", "slope", "floor"]
 
     def at(self, stops: np.ndarray) -> np.ndarray:
-        levels = self.schedule.at(stops).reshape(len(stops), -1)
+        # A stop stands for the times that differ from it only by rounding, and some of those lie after it.
+        times = stops if self.schedule.linear else stops + TIME_ROUNDING * np.abs(stops)
+        levels = self.schedule.at(times).reshape(len(stops), -1)
         following = np.concatenate([levels[1:], levels[-1:]])
         if self.part == "slope":
             return np.asarray((following - levels) / np.append(np.diff(stops), 1)[:, None])
@@ -34,8 +37,12 @@ class Timeline:
     columns: list[Column]
 
     def stops(self, outputs: np.ndarray) -> np.ndarray:
-        times = np.unique(np.concatenate([[self.begin], outputs, self.changes]))
-        return times[(times >= self.begin) & (times <= outputs[-1])]
+        """A change that differs from an output, the start or the change before only by rounding takes that stop."""
+        fixed = np.union1d([self.begin], outputs)
+        changes = np.unique(self.changes[(self.changes > self.begin) & (self.changes < outputs[-1])])
+        after = np.searchsorted(fixed, changes)
+        changes = changes[~(same_time(changes, fixed[after]) | same_time(changes, fixed[after - 1]))]
+        return np.union1d(fixed, changes[~same_time(changes, np.append(-np.inf, changes[:-1]))])
 
     @property
     def width(self) -> int:

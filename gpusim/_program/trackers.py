@@ -15,7 +15,7 @@ from .lowering import Lowering
 Pairs = list[tuple[Row, Node]]
 
 
-def _stored_name(tracker: Node) -> str:
+def stored_name(tracker: Node) -> str:
     """Stored states use it, so the same expression must keep its name in every version."""
 
     def plain(value: object) -> object:
@@ -32,7 +32,7 @@ class Trackers:
         self.update: list[Statement] = []
         self.after_output: list[Statement] = []
         self.rows: dict[Node, Row] = {}
-        for part in walk(*roots):
+        for part in [*walk(*roots), *lowering.kept_firings]:
             if part.op == Op.FIRINGS:
                 lowering.carried[f"{STATE}firings.{part.value}"] = Quantity(part, lowering.network.axes.names)
             elif part.op == Op.INCIDENCE:
@@ -48,7 +48,7 @@ class Trackers:
         return firings - reported.value
 
     def _follow(self, tracker: Node) -> Node:
-        lowering, now, name = self.lowering, NOW.value, _stored_name(tracker)
+        lowering, now, name = self.lowering, NOW.value, stored_name(tracker)
         root = self.alarms.jumping(tracker.args[0], f"The argument of {tracker.op.value}")
         by_cell = lowering.by_cell(root)
         if tracker.op == Op.FIRST_TIME:

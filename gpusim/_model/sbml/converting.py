@@ -280,6 +280,9 @@ class Converter:
                 "positive and negative parts give the right mean drift, and too little noise. Write each direction.",
                 stacklevel=4,
             )
+        if symbols.without_amount:
+            names = ", ".join(map(repr, list(symbols.without_amount)[:5]))
+            warnings.warn(f"The file gives no initial amount of {names}, so it is 0. To say so, add it.", stacklevel=4)
         if model.getNumConstraints():
             warnings.warn("The file's constraints are not checked. Observe first_time(...) of a failure.", stacklevel=4)
         spec = {

@@ -44,9 +44,10 @@ class Formula:
 
 
 def number(value: float, what: str = "A number") -> Formula:
-    if not math.isfinite(value):
-        raise ModelError(f"{what} has no finite value. Give it one.")
-    return Formula(f"({value!r})", "negative" if value < 0 else "number")
+    if math.isnan(value):
+        raise ModelError(f"{what} has no value. Give it one.")
+    text = repr(value) if math.isfinite(value) else f"{math.copysign(1, value):g} / 0"
+    return Formula(f"({text})", "negative" if value < 0 else "number")
 
 
 def _made(text: str, op: str, args: Sequence[Formula]) -> Formula:

@@ -1,6 +1,7 @@
 """What the names in an SBML model's formulas mean: as a path runs, and at its start."""
 
 import math
+import sys
 from types import ModuleType
 from typing import TYPE_CHECKING
 
@@ -31,12 +32,14 @@ class Symbols:
             item.getVariable() for event in model.getListOfEvents() for item in event.getListOfEventAssignments()
         }
         self.parameters = {
-            self.name(name): value
+            self.name(name): max(-sys.float_info.max, min(value, sys.float_info.max))
             for name, value in self.values.items()
-            if name not in self.rules and name not in self.starts and math.isfinite(value)
+            if name not in self.rules and name not in self.starts and not math.isnan(value)
+            if math.isfinite(value) or name in self.set_by_events  # any other is written out where it is used
         }
         # For a parameter whose first value must stay at hand: whether an event has set it, and to what.
         self.stand_ins: dict[str, tuple[str, str]] = {}
+        self.without_amount: dict[str, None] = {}  # species, which start at 0
         self.read_at_start: set[str] = set()
         self.running = Translator(sbml, model, self._running, "time()")
         self.at_start = Translator(sbml, model, self._at_start, "0")
@@ -87,7 +90,10 @@ class Symbols:
             self._locals[name] = {}
             for item in law.getListOfLocalParameters() if law.getLevel() > 2 else law.getListOfParameters():
                 own = self.fresh(f"{name}_{item.getId()}")
-                number(item.getValue(), f"The parameter {item.getId()!r} of the reaction {name!r}")
+                value = number(item.getValue(), f"The parameter {item.getId()!r} of the reaction {name!r}")
+                if math.isinf(item.getValue()):
+                    self._locals[name][item.getId()] = value
+                    continue
                 self.parameters[own] = item.getValue()
                 self._locals[name][item.getId()] = Formula(own, "negative" if item.getValue() < 0 else "")
         return translator.formula(law.getMath(), self._locals[name])
@@ -100,7 +106,8 @@ class Symbols:
         if species.isSetInitialAmount():
             return number(species.getInitialAmount(), f"The amount of {symbol!r}").text
         if not species.isSetInitialConcentration():
-            raise ModelError(f"The species {symbol!r} has no initial amount. Give it one.")
+            self.without_amount[symbol] = None
+            return "0"
         self.volume(symbol, self.at_start)
         concentration = number(species.getInitialConcentration(), f"The concentration of {symbol!r}")
         return f"{concentration.text} * {self._at_start(species.getCompartment()).text}"
@@ -143,6 +150,8 @@ class Symbols:
         if symbol in self.rules:
             definition = translator.formula(self.rules[symbol], {})
             return definition if at_start else Formula(name, "rule", [definition], definition.moves)
+        if symbol not in self.starts and name not in self.parameters and math.isinf(self.values[symbol]):
+            return number(self.values[symbol])
         if symbol not in self.starts and name not in self.parameters:
             raise ModelError(f"{symbol!r} is used and has no value. Give it one.")
         if at_start:

@@ -28,7 +28,7 @@ def _move(stepper: Stepper, which: int) -> list[Statement]:
     return statements
 
 
-def _build(rates: Rates, watcher: Watcher, tallies: list[Row]) -> Machinery:
+def _build(rates: Rates, watcher: Watcher, tallies: list[Row | None]) -> Machinery:
     stepper, links = Stepper(rates, watcher, tallies), [mobility.links for mobility in rates.network.mobility]
     if rates.lowering.request.tabled:
         return Machinery("steps", {"step": stepper.routine(TabledStep(stepper).statements())}, links)

@@ -46,8 +46,8 @@ def _hop_exactly(stepper: Stepper, which: int, name: str, span: Node) -> list[St
     message = f"{name!r} would make <value> hops in one step <place>. Use a smaller dt, or lower the mobility rate."
     checks.append(lowering.check(hops > _MOST_HOPS, hops, message))
     start += lowering.compute((left, where(hops > _MOST_HOPS, 0, hops)), checks=checks)
-    if stepper.tallies:
-        start += lowering.compute(*stepper.tally(audit.HOPS, [scale * span * lowering.table(hop_rates) * count.value]))
+    if tally := stepper.tally(audit.HOPS, [scale * span * lowering.table(hop_rates) * count.value]):
+        start += lowering.compute(*tally)
 
     expected = []
     if lowering.expected:
@@ -130,7 +130,7 @@ def _step(stepper: Stepper) -> list[Statement]:
     return [*opening, *core, Branch(truth(node(Op.LAST)), tuple(closing))]
 
 
-def _build(rates: Rates, watcher: Watcher, tallies: list[Row]) -> Machinery:
+def _build(rates: Rates, watcher: Watcher, tallies: list[Row | None]) -> Machinery:
     stepper = Stepper(rates, watcher, tallies)
     links = [with_waiting(mobility.links) for mobility in rates.network.mobility]
     return Machinery("steps", {"step": stepper.routine(_step(stepper))}, links, stepper.is_exact)

@@ -9,7 +9,7 @@ from ..watching import Watcher
 from .method import Machinery, Method
 
 
-def _build(rates: Rates, watcher: Watcher, _: list[Row]) -> Machinery:
+def _build(rates: Rates, watcher: Watcher, _: list[Row | None]) -> Machinery:
     lowering = rates.lowering
     if lowering.request.tabled:
         tree = FactorTree(Table(rates))
@@ -18,7 +18,8 @@ def _build(rates: Rates, watcher: Watcher, _: list[Row]) -> Machinery:
     channels, links = exact.find_channels(rates), [mobility.links for mobility in rates.network.mobility]
     routines = {"watch": watcher.watch, "arrive": watcher.arrive + exact.arrival_checks(lowering, channels)}
     tangled = lowering.has_axes and (watcher.watch or not exact.acts_locally(rates, channels))
-    if lowering.request.graph or tangled:
+    # The direct engine keeps its rows in registers, where a family of events could not find them by number.
+    if lowering.request.graph or tangled or lowering.listing.entries:
         return Machinery("graph", routines, links, channels=channels, graph=exact.Graph(rates, channels))
     engine = "cells" if lowering.has_axes else "direct"
     return Machinery(engine, routines | exact.direct_routines(rates, channels), links, channels=channels)

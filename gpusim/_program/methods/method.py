@@ -29,7 +29,7 @@ class Method:
     name: str
     description: str
     order: int  # its bias falls as this power of the step; 0 if it takes no steps
-    build: Callable[[Rates, Watcher, list[Row]], Machinery]  # the rows are the tallies of `audit.py`, if any
+    build: Callable[[Rates, Watcher, list[Row | None]], Machinery]  # the rows are any tallies of `audit.py`
     reads_tables: bool = False  # whether `build` honours `Request.tabled`
 
     @property

@@ -1,0 +1,169 @@
+"""Small models that mix the features of the language, and their comparison in law with `individuals.py`."""
+
+import json
+import warnings
+from typing import NamedTuple
+
+import hypothesis
+import individuals
+import numpy as np
+from hypothesis import strategies as st
+
+import gpusim
+
+STEPS = {"gillespie": None, "binomial": 0.002, "binomial2": 0.01}  # whose bias is far below the noise of a comparison
+SUSPECT, CERTAIN = 3.3, 4.5  # standard errors, in a first comparison and in a fresh one with ten times the paths
+
+
+class Case(NamedTuple):
+    spec: dict
+    times: list
+    observe: dict
+    route: str  # "whole", or how the run is stopped at the first time and goes on: by a "state" or a "filter"
+
+
+def some(draw, options, least=0, most=3):
+    return draw(st.lists(st.sampled_from(options), min_size=least, max_size=most, unique_by=str))
+
+
+@st.composite
+def events(draw, has_patches, gap):
+    at = draw(st.sampled_from([0.3, 0.5, gap * 2, 0.75]))
+    everywhere = [
+        {"time": "gap", "every": "gap", "set": {"C": "C + 1"}},
+        {"time": at, "set": {"B": "B - Binomial(B, 0.5)"}},
+        {"time": at, "set": {"B": "floor(B / 2)"}},
+        {"time": [0, at], "let": {"m": "Binomial(A, 0.4)"}, "set": {"A": "A - m", "B": "B + m"}},
+        {"time": 0, "every": 0.35, "until": 0.7, "set": {"w": "Gamma(2, 0.5)"}},
+        {"time": at, "set": {"w": "w * LogNormal(0, 0.5)", "A": "A + Poisson(1)"}},
+        {"time": at, "snapshot": True, "set": {"C": "B"}},
+        {"when": "C >= 2", "set": {"w": "w / 2"}},
+        {"when": "sum(B) <= 1", "at_start": False, "set": {"A": "A + 1"}},
+        {"when": "t >= due", "set": {"A": "A + 1", "due": "due + gap"}},
+        {"when": "sum(firings(onset)) >= 2 and t >= 0.4", "snapshot": True, "set": {"C": "C + A"}},
+        {"when": "peak(sum(C)) > 3", "set": {"k": "k * 2"}},
+    ]
+    between_patches = [
+        {"time": at, "set": {"B[west]": "0", "B[east]": "B + B[west]"}},
+        {"time": at, "let": {"m": "Binomial(B[east], 0.7)"}, "set": {"B[east]": "B - m", "B[west]": "B + m + 1"}},
+        {"time": at, "set": {"w[east]": "3"}},
+    ]
+    chosen = some(draw, everywhere, 1) + (some(draw, between_patches, 0, 1) if has_patches else [])
+    family = draw(st.sampled_from(["none", "none", "none", "timed", "conditional"]))
+    if family == "timed":
+        places = ["A[west]", "A[east]"] if has_patches else ["A"]
+        chosen += [
+            {"time": gap * (k // 2 + 1), "set": {places[k % len(places)]: f"A + Binomial({k}, 0.2)"}} for k in range(5)
+        ]
+    elif family == "conditional":
+        snapshot = draw(st.booleans())
+        chosen += [
+            {"when": f"sum(C) > {k}", "snapshot": snapshot, "set": {"z": f"z / 2 + {k} + sum(B)"}} for k in range(32)
+        ]
+    return draw(st.permutations(chosen)) if len(chosen) < 10 else chosen
+
+
+@st.composite
+def cases(draw):
+    rate = st.sampled_from([0.5, 1, 1.5, 2])
+    layout = draw(st.sampled_from(["patches", "mixed", "mixed", "strata", "patches", "both"]))
+    has_patches, gap = layout in ("patches", "both"), draw(st.sampled_from([1 / 12, 0.1, 1 / 7]))
+    count = st.integers(1, 2) if layout == "both" else st.integers(2, 4)
+    forcing = draw(st.sampled_from(["season", "1", "(1 + sin(3 * t) / 2)", "(1 + (t >= 0.6))"]))
+    season = {"times": [0, 0.4, 0.9], "values": [1, 2, 0.5], "interpolation": draw(st.sampled_from(["step", "linear"]))}
+    spec = {
+        "initial": {"A": draw(count), "B": draw(st.one_of(count, st.just("1 + Binomial(3, 0.5)")))},
+        "parameters": {"k": draw(rate), "w": 1, "z": 0, "gap": gap, "due": gap * 3, "season": season},
+        "derived": {"N": "A + B + C"},
+        "stages": {"onset": draw(st.sampled_from([2, 3, 1, 4]))},
+        "species": ["A", "B", "C"],
+    }
+    force = "B / N"
+    if has_patches:
+        spec["patches"] = ["west", "east"]
+        spec["initial"]["A"] = {"west": draw(count), "east": draw(count)}
+    if layout in ("strata", "both"):
+        spec["strata"] = {"age": ["young", "old"]}
+        spec["parameters"]["k"] = {"young": draw(rate), "old": draw(rate)}
+    if layout != "mixed":
+        over = draw(st.sampled_from([*["patch"] * has_patches, *spec.get("strata", [])]))
+        spec["matrices"] = {"M": {"matrix": [[1, draw(rate)], [0, 0.5]], "over": over}}
+        force = draw(st.sampled_from(["(M @ (B / N))", "(B @ M) / 4", force, f"mean(B, {over}) / 2"]))
+        flows = {"matrix": [[0, draw(rate)], [0.5, 0]], "over": over, "rate": draw(st.sampled_from(["1", "season"]))}
+        spec["mobility"] = some(draw, [flows | {"species": ["B"]}, flows | {"species": ["A", "C"]}], 0, 2)
+    others = [
+        "C -> A; C",
+        "B -> ; 0.5 * B",
+        "-> A; 1",
+        "2 C -> B; C * (C - 1) / 4",
+        "A + C -> C; A * C / 8",
+        "C -> ; 1",
+    ]
+    spec["reactions"] = [f"infection: A -> B; k * w * {forcing} * A * {force}", f"onset: B -> C; {draw(rate)} * B"]
+    spec["reactions"] += some(draw, others, 0, 2)
+    spec["events"] = draw(events(has_patches, gap))
+    laws = ["Poisson(0.5 * incidence(onset) + 0.1)", "NegativeBinomial(1 + sum(B), 2)", "Binomial(N, 0.3)"]
+    spec["observations"] = {"seen": draw(st.sampled_from(laws))}
+    quantities = ["peak(sum(B))", "integral(B)", "min(first_time(sum(C) >= 2), t)", "time_of_peak(sum(A))", "max(C)"]
+    quantities = [text for text in some(draw, quantities, 0, 2) if layout != "mixed" or text != "max(C)"]
+    observe = {f"q{k}": text for k, text in enumerate([*quantities, "z", "w"])} | {"infected": "firings(infection)"}
+    steps = sorted(draw(st.sets(st.integers(2, round(1.1 / gap)), min_size=2, max_size=3)))
+    return Case(spec, [k / round(1 / gap) for k in steps], observe, draw(st.sampled_from(["filter", "whole", "state"])))
+
+
+def draw_cases(count, seed):
+    """So many different ones. Hypothesis begins with its simplest, and varies each a little, so most are passed over."""
+    found = {}
+
+    @hypothesis.seed(seed)
+    @hypothesis.settings(max_examples=8 * count, database=None, deadline=None, phases=["generate"])
+    @hypothesis.given(cases())
+    def keep(case):
+        found[json.dumps(case)] = case
+
+    keep()
+    everything = list(found.values())
+    return [everything[index] for index in np.random.default_rng(seed).permutation(len(everything))[:count]]
+
+
+def product_paths(case, n, seed, **options):
+    """Each quantity as (path, time, cell), at the times after any stop."""
+    model, times, observe = gpusim.Model(**case.spec), case.times, case.observe
+    options |= {"seed": seed, "threads": 1, "progress": False}
+    if case.route != "whole":
+        first_leg = {name: text for name, text in observe.items() if "firings" not in text}
+        if case.route == "state":
+            options["start"] = gpusim.simulate(model, times[:1], n, observe=first_leg, **options).isel(time=-1)
+        else:  # a report that is a gap tells the filter nothing
+            blank = gpusim.simulate(model, times[:1], 1, **options)[["seen"]] * np.nan
+            options["start"] = gpusim.likelihood(model, blank, n, observe=first_leg, **options).state
+        times = times[1:]
+    paths = gpusim.simulate(model, times, n, observe=observe, **options)
+    return {name: paths[name].values.reshape(n, len(times), -1) for name in paths.variables if paths[name].ndim > 1}
+
+
+def distances(ours, theirs):
+    """In standard errors, for each quantity: the largest gap in a mean, a variance or a share below the mean."""
+    found = {}
+    for name, reference in theirs.items():
+        samples = [np.asarray(ours[name], float), reference[:, -ours[name].shape[1] :]]
+        assert samples[0].shape[1:] == samples[1].shape[1:], name
+        centre = np.concatenate(samples).mean(axis=0)
+        sides = [np.stack([x, np.abs(x - centre), x < centre * 0.97], axis=1) for x in samples]
+        error = np.concatenate(sides).std(axis=0) * np.sqrt(sum(1 / len(x) for x in samples))
+        found[name] = np.max(np.abs(sides[0].mean(axis=0) - sides[1].mean(axis=0)) / (error + 1e-7))
+    return found
+
+
+def disagreements(case, method, backend="cpu", seed=0):
+    """The quantities whose laws differ. A suspicion is tested again, with more paths and new seeds."""
+    suspects = None
+    for round_, (n, limit) in enumerate([(200, SUSPECT), (2000, CERTAIN)]):
+        with warnings.catch_warnings(action="ignore"):
+            dt = STEPS[method] and STEPS[method] / (1 + 3 * round_)
+            ours = product_paths(case, 1000 + n, 2 * seed + round_, method=method, dt=dt, backend=backend)
+        found = distances(ours, individuals.simulate(case.spec, case.times, n, 2 * seed + round_, case.observe))
+        suspects = {name: round(float(z), 1) for name, z in found.items() if z > limit and name in (suspects or found)}
+        if not suspects:
+            break
+    return suspects
