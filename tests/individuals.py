@@ -198,6 +198,8 @@ class Path:
             return root.value
         if kind == "name":
             return self.value_of_name(root.value, cell)
+        if kind in ("lt", "le") and any(side.value == "t" for side in root.args):
+            return ARITHMETIC[kind](*[moment(self.value(side, cell)) for side in root.args])
         if kind in ARITHMETIC:
             return ARITHMETIC[kind](*[self.value(argument, cell) for argument in root.args])
         if kind == "where":

@@ -127,7 +127,8 @@ def from_table(name: str, what: str, spec: Spec, context: Context, *, counts: bo
         reader.claim(own)  # so that no axis takes it
     repeats_times = bool(time_columns) and len(table.columns[time_columns[-1]].texts) < len(table)
     needs_one = (repeats_times or not time_columns) and (len(table) > 1 or _wide_axis(reader, list(axes)) is None)
-    keys = reader.axis_columns(list(axes), needs_one=needs_one)
+    has_spare_column = "column" in spec or len(reader.unread) > 1 or not time_columns
+    keys = reader.axis_columns(list(axes), needs_one=needs_one and has_spare_column)
     if time_columns and not is_timed:
         is_timed = not keys or len(table) > math.prod(axes.shape_of(tuple(keys)))
         reader.read.difference_update(time_columns)
