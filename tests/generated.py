@@ -108,7 +108,8 @@ def cases(draw):
     quantities = [text for text in some(draw, quantities, 0, 2) if layout != "mixed" or text != "max(C)"]
     observe = {f"q{k}": text for k, text in enumerate([*quantities, "z", "w"])} | {"infected": "firings(infection)"}
     steps = sorted(draw(st.sets(st.integers(2, round(1.1 / gap)), min_size=2, max_size=3)))
-    return Case(spec, [k / round(1 / gap) for k in steps], observe, draw(st.sampled_from(["filter", "whole", "state"])))
+    route = draw(st.sampled_from(["filter", "whole", "state", "whole", "state"]))
+    return Case(spec, [k / round(1 / gap) for k in steps], observe, route)
 
 
 def draw_cases(count, seed):
@@ -131,12 +132,13 @@ def product_paths(case, n, seed, **options):
     model, times, observe = gpusim.Model(**case.spec), case.times, case.observe
     options |= {"seed": seed, "threads": 1, "progress": False}
     if case.route != "whole":
-        first_leg = {name: text for name, text in observe.items() if "firings" not in text}
         if case.route == "state":
-            options["start"] = gpusim.simulate(model, times[:1], n, observe=first_leg, **options).isel(time=-1)
-        else:  # a report that is a gap tells the filter nothing
-            blank = gpusim.simulate(model, times[:1], 1, **options)[["seen"]] * np.nan
-            options["start"] = gpusim.likelihood(model, blank, n, observe=first_leg, **options).state
+            options["start"] = gpusim.simulate(model, times[:1], n, observe=observe, **options).isel(time=-1)
+        else:  # a report that is a gap tells the filter nothing, and nobody has asked for the firings so far
+            followed = {name: text for name, text in observe.items() if "firings" not in text}
+            axes = individuals.Definition(case.spec).axes
+            blank = {"time": times[:1], "seen": [np.nan]} | {axis: labels[:1] for axis, labels in axes.items()}
+            options["start"] = gpusim.likelihood(model, blank, n, observe=followed, **options).state
         times = times[1:]
     paths = gpusim.simulate(model, times, n, observe=observe, **options)
     return {name: paths[name].values.reshape(n, len(times), -1) for name in paths.variables if paths[name].ndim > 1}
@@ -155,10 +157,10 @@ def distances(ours, theirs):
     return found
 
 
-def disagreements(case, method, backend="cpu", seed=0):
+def disagreements(case, method, backend="cpu", seed=0, paths=150):
     """The quantities whose laws differ. A suspicion is tested again, with more paths and new seeds."""
     suspects = None
-    for round_, (n, limit) in enumerate([(200, SUSPECT), (2000, CERTAIN)]):
+    for round_, (n, limit) in enumerate([(paths, SUSPECT), (10 * paths, CERTAIN)]):
         with warnings.catch_warnings(action="ignore"):
             dt = STEPS[method] and STEPS[method] / (1 + 3 * round_)
             ours = product_paths(case, 1000 + n, 2 * seed + round_, method=method, dt=dt, backend=backend)

@@ -5,6 +5,7 @@ gpusim. It takes the keys of `gpusim.Model`, with values given as numbers, sched
 matrices as rows of numbers. It is slow, so its models must be small.
 """
 
+import functools
 import itertools
 import math
 import operator
@@ -72,9 +73,14 @@ def parts(root):
     return [part for argument in root.args for part in parts(argument)] + [root]
 
 
+@functools.lru_cache(4096)
 def moment(time):
     """Times that differ only by rounding are one time."""
     return float(f"{time:.11g}")
+
+
+def total_rate(ways):
+    return sum(rate for rate, *_ in ways)
 
 
 @dataclass(eq=False)
@@ -118,6 +124,15 @@ class Definition:
                     read = [value, *filter(None, [event.condition])]
                     self.parameter_axes[name] |= {axis for root in read for axis in self.axes_of(root, event.named)}
                     self.parameter_axes[name] |= set(self.positions(target.value) if target.args else ())
+        rates = [
+            *(reaction.rate for reaction in self.reactions),
+            *self.derived.values(),
+            *(x for _, x in self.mobility),
+        ]
+        read = {part.value for rate in rates for part in parts(rate) if part.op.value in ("name", "time")}
+        sloping = {name for name, value in spec.get("parameters", {}).items() if "linear" in str(value)}
+        self.drifts = bool(read & {"t", None, *sloping})  # whether a rate can change between jumps and stops
+        self.cells_along = functools.cache(self.cells_along)
 
     def axis_with(self, label):
         return next(axis for axis, labels in self.axes.items() if label in labels)
@@ -213,13 +228,17 @@ class Path:
             return self.value(root.args[0], model.moved(cell, model.positions(root.value)))
         if kind in OVER_CELLS:
             along = root.value or model.axes_of(root.args[0], self.named) or model.axes
-            return OVER_CELLS[kind]([self.value(root.args[0], other) for other in model.cells_along(cell, along)])
+            return OVER_CELLS[kind](
+                [self.value(root.args[0], other) for other in model.cells_along(cell, tuple(along))]
+            )
         if kind == "matmul":
             matrix, vector, is_second = model.matrix_in(root)
             axis = matrix.get("over", "patch")
             own = cell[list(model.axes).index(axis)]
             weights = [row[own] for row in matrix["matrix"]] if is_second else matrix["matrix"][own]
-            return sum(w * self.value(vector, x) for w, x in zip(weights, model.cells_along(cell, [axis]), strict=True))
+            return sum(
+                w * self.value(vector, x) for w, x in zip(weights, model.cells_along(cell, (axis,)), strict=True)
+            )
         if kind == "time":
             return self.time
         assert kind == "draw", kind
@@ -342,7 +361,7 @@ class Path:
             for flows, factor in model.mobility:
                 axis = flows.get("over", "patch")
                 row = flows["matrix"][cell[list(model.axes).index(axis)]]
-                for rate, other in zip(row, model.cells_along(cell, [axis]), strict=True):
+                for rate, other in zip(row, model.cells_along(cell, (axis,)), strict=True):
                     for name in flows.get("species", model.species) if rate and other != cell else ():
                         total = rate * self.value(factor, cell) * len(self.people[name, cell])
                         ways.append((total, self.hop, (name, cell, other)))
@@ -374,43 +393,42 @@ class Path:
                 times += [self.value(side, model.cells[0]) for side in part.args if side.value != "t"]
         return sorted({moment(time) for time in (*times, end) if self.time < moment(time) <= end})
 
-    def total_rate_at(self, time):
+    def ways_at(self, time):
         now, self.time = self.time, time
-        total, self.time = sum(rate for rate, *_ in self.ways_to_jump()), now
-        return total
+        ways, self.time = self.ways_to_jump(), now
+        return ways
 
     def run_to(self, end):
-        """Jumps are proposed at a ceiling, and kept with the chance that their rate at that time bears out."""
         self.settle(is_a_stop=True)
         for stop in self.stops_until(end):
             while self.time < stop:
-                window = min(stop, self.time + 0.25)  # in which a rate that drifts stays under twice its ends'
-                ceiling = 2 * max(self.total_rate_at(self.time + 1e-10), self.total_rate_at(window - 1e-10))
-                while ceiling and (proposed := self.time + self.random.exponential(1 / ceiling)) < window:
-                    self.time = proposed
-                    if self.jump(ceiling):
-                        break
-                else:
-                    self.time = window
+                self.jump_before(min(stop, self.time + 0.25))  # in which a rate that drifts stays under twice its ends'
             self.settle(is_a_stop=True)
 
-    def jump(self, ceiling):
-        ways, left = self.ways_to_jump(), ceiling * self.random.random()
-        assert sum(rate for rate, *_ in ways) <= ceiling, "a rate drifts too fast for this simulator"
-        for rate, happen, arguments in ways:
-            left -= rate
-            if left < 0:
-                happen(*arguments)
-                self.settle(is_a_stop=False)
-                return True
-        return False
+    def jump_before(self, end):
+        """Jumps are proposed at a ceiling, and kept with the chance that their rate at that time bears out."""
+        ways = self.ways_at(self.time + 1e-10)
+        ceiling = total_rate(ways)
+        if self.model.drifts:
+            ceiling = 2 * max(ceiling, total_rate(self.ways_at(end - 1e-10)))
+        while ceiling and (proposed := self.time + self.random.exponential(1 / ceiling)) < end:
+            self.time, left = proposed, ceiling * self.random.random()
+            ways = self.ways_to_jump() if self.model.drifts else ways
+            assert total_rate(ways) <= ceiling, "a rate drifts too fast for this simulator"
+            for rate, happen, arguments in ways:
+                left -= rate
+                if left < 0:
+                    happen(*arguments)
+                    self.settle(is_a_stop=False)
+                    return
+        self.time = end
 
     def output(self, time, reports=None):
         """Each quantity along its own axes, and the later stages. Also the density of any reports, given the state."""
         model, found, self.drawn = self.model, {}, {}
         self.run_to(moment(time))
         for name, root in model.quantities.items():
-            self.like, cells = (name, set()), model.cells_along(model.cells[0], model.axes_of(root, {}))
+            self.like, cells = (name, set()), model.cells_along(model.cells[0], tuple(model.axes_of(root, {})))
             found[name] = [self.value(root, cell) for cell in cells]
             if name in (reports or {}):
                 arguments = [[self.value(argument, cell) for argument in root.args] for cell in cells]

@@ -1,7 +1,7 @@
 """Lets numba code use `Value` and `Column`, and call the functions that are marked `traced`."""
 
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any, TypeVar
 
 from llvmlite import ir
@@ -14,10 +14,12 @@ from . import frame, lanes
 from .lanes import BIT, DOUBLE, FLOAT, INT, INT32, Column, Value
 
 F = TypeVar("F", bound=Callable[..., Any])
+Part = TypeVar("Part", bound=Hashable)
 
 _ELEMENTS = {types.boolean: BIT, types.int32: INT32, types.int64: INT, types.float32: FLOAT, types.float64: DOUBLE}
 _SCALARS = {element: scalar for scalar, element in _ELEMENTS.items()}
 _ADDRESS = ir.IntType(8).as_pointer()
+_VOID = ir.VoidType()
 
 
 class LanesType(types.Type):
@@ -64,6 +66,24 @@ class Frame:
         self.builder, self.raw, self.kind = builder, pointer, kind
         self.real_element = _ELEMENTS[kind.real]
         self.width = Value(builder, INT(kind.width))
+        self._apart: dict[Hashable, ir.Function] = {}
+
+    def call_apart(self, write: Callable[["Frame", Part], None], part: Part) -> None:
+        """Print into a function of its own, so that none grows large, and a part that recurs is compiled once."""
+        if (write, part) not in self._apart:
+            module = self.builder.module
+            name = module.get_unique_name("part")
+            self._apart[write, part] = new_function(module, name, self.kind, lambda f: write(f, part), [])
+        self.builder.call(self._apart[write, part], [self.raw])
+
+    def draw_apart(self, sampler: Callable[..., Value], *arguments: Value) -> Value:
+        """A sampler is long, so all its calls share one copy. It gives a double for each lane."""
+        module, width = self.builder.module, max(argument.width for argument in arguments)
+        name, kind = f"drawn_{sampler.__name__}_{width}", lanes.shaped(DOUBLE, width)
+        if name not in module.globals:
+            new_function(module, name, self.kind, sampler, [kind] * len(arguments), kind).linkage = "internal"
+        raw = [argument.to(DOUBLE).spread(width).raw for argument in arguments]
+        return Value(self.builder, self.builder.call(module.globals[name], [self.raw, *raw]))
 
     def slot(self, name: str) -> Column:
         element = DOUBLE if frame.FIELDS[name] == "double" else INT
@@ -76,6 +96,29 @@ class Frame:
         element = {"double": DOUBLE, "real": self.real_element, "float": FLOAT, "int": INT32, "long": INT}[kind]
         pointer = self.builder.load(self.builder.bitcast(self.slot(name).raw, _ADDRESS.as_pointer()))
         return Column(self.builder, pointer, element, self.kind.width if shape == "lanes" else 1)
+
+
+def new_function(
+    module: ir.Module,
+    name: str,
+    kind: FrameType,
+    write: Callable[..., Value | None],
+    arguments: list[ir.Type],
+    result: ir.Type = _VOID,
+) -> ir.Function:
+    """It takes a frame before the other arguments."""
+    function = ir.Function(module, ir.FunctionType(result, [_ADDRESS, *arguments]), name)
+    function.attributes.add("nounwind")
+    function.attributes.add("noinline")
+    entry, body = function.append_basic_block("entry"), function.append_basic_block("body")
+    ir.IRBuilder(entry).branch(body)  # the entry holds the stack space
+    builder = ir.IRBuilder(body)
+    value = write(Frame(builder, function.args[0], kind), *(Value(builder, raw) for raw in function.args[1:]))
+    if value is None:
+        builder.ret_void()
+    else:
+        builder.ret(value.raw)
+    return function
 
 
 def _wrap(builder: ir.IRBuilder, kind: Any, raw: Any) -> Any:

@@ -60,7 +60,7 @@ def _read(path: Path) -> bytes | None:
 
 
 def address_of(function: str, precision: str, width: int, code: Code | None = None) -> int:
-    """Load one of `building.FUNCTIONS`. `code` is the model's, if the function prints any of it."""
+    """Load one of the functions in `building.py`. `code` is the model's, if the function prints any of it."""
     key = function, precision, width, code and code.key
     with _lock:
         if key not in _loaded:

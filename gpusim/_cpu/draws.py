@@ -39,7 +39,7 @@ def normal(seed: Value) -> Value:
     return _normal(seed.view(INT))
 
 
-def log_gamma(shape: Value, seed: Value) -> Value:
+def log_gamma(_: Frame, shape: Value, seed: Value) -> Value:
     """Marsaglia and Tsang's. A shape below 1 is drawn as that shape + 1, times a power of a uniform.
 
     The logarithm of that uniform is what the acceptance test has to spare, since an exponential has no memory.

@@ -26,6 +26,7 @@ from .._program.code import (
     Statement,
     draws,
 )
+from .._program.cutting import cut
 from .._program.sampling import site
 from . import draws as random_draws
 from . import elementary
@@ -60,8 +61,8 @@ _OPERATIONS: dict[Op, Callable[..., Value]] = {
     Op.WIDEN: lambda a: a.to(DOUBLE),
     Op.UNIFORM: random_draws.uniform,
     Op.NORMAL: random_draws.normal,
-    Op.LOG_GAMMA: random_draws.log_gamma,
 }
+_LONG_DRAWS: dict[Op, Callable[..., Value]] = {Op.BINOMIAL: random_draws.binomial, Op.LOG_GAMMA: random_draws.log_gamma}
 _COSTLY = {*FUNCTIONS, Op.DIV, Op.RATIO, Op.POW, Op.SMOOTH_POW}
 NEUTRAL = {Op.ADD: 0, Op.MIN: math.inf, Op.MAX: -math.inf}
 
@@ -203,8 +204,8 @@ class Printer:
                 return self.lookup(part, args[0], cell)
             if part.op == Op.ENTRY:
                 return self.constant_at(part, args[0], cell)
-            if part.op == Op.BINOMIAL:
-                return random_draws.binomial(self.f, *args)
+            if part.op in _LONG_DRAWS:
+                return self.f.draw_apart(_LONG_DRAWS[part.op], *args)
             if any(arg.element == DOUBLE for arg in args):
                 args = [arg.to(DOUBLE) if arg.element == FLOAT else arg for arg in args]
             return _OPERATIONS[part.op](*args) if part.op in _OPERATIONS else _from_library(part.op.value, *args)
@@ -280,7 +281,7 @@ def _holds_anywhere(f: Frame, condition: Node) -> Any:
     return (found[0] != 0) & ~is_cancelled(f)
 
 
-def _shared_values(f: Frame, statements: list[Statement]) -> dict[Node, Value]:
+def _shared_values(f: Frame, statements: tuple[Statement, ...]) -> dict[Node, Value]:
     """Work out once for the block what is costly and differs neither by path nor by cell, such as a seasonal term."""
 
     def is_shared(part: Node, args: list[bool]) -> bool:
@@ -294,18 +295,27 @@ def _shared_values(f: Frame, statements: list[Statement]) -> dict[Node, Value]:
     return {part: printer.value(part, None, known) for part in shared if shared[part] and part.op in _COSTLY}
 
 
+def _pieces(statements: tuple[Statement, ...]) -> list[tuple[Statement, ...]]:
+    parts = [part for statement in statements for part in cut(statement)]
+    return [statements] if len(parts) == len(statements) else [(part,) for part in parts]
+
+
+def _print_for_each_vector(f: Frame, statements: tuple[Statement, ...]) -> None:
+    shared = _shared_values(f, statements)
+    with loop(0, f.lanes, f.kind.width) as lane:
+        printer = _printer_at(f, lane)
+        printer.shared = shared
+        for statement in statements:
+            printer.run(statement)
+
+
 def _print_block(f: Frame, statements: tuple[Statement, ...], salt: Value) -> None:
     """Print statements for a whole block: draws take whole rows, and the rest loops over its vectors."""
     sites = map(site, itertools.count(1))
     for whole_rows, run in itertools.groupby(statements, draws):
         if not whole_rows:
-            alike = list(run)
-            shared = _shared_values(f, alike)
-            with loop(0, f.lanes, f.kind.width) as lane:
-                printer = _printer_at(f, lane)
-                printer.shared = shared
-                for statement in alike:
-                    printer.run(statement)
+            for piece in _pieces(tuple(run)):
+                f.call_apart(_print_for_each_vector, piece)
             continue
         for statement in run:
             printer, own_salt = _printer_at(f, 0), salt + next(sites)
@@ -343,15 +353,10 @@ def switch(number: Any, cases: list[Callable[[], None]]) -> None:
     builder.position_at_end(done)
 
 
-@traced
-def _dispatch(f: Any, number: Any) -> None:
+def routine(f: Frame, number: Value) -> None:
+    """Run one of `ROUTINES` on the block."""
     routines = CODES[f.kind.code_key].routines
     switch(number, [functools.partial(_print_block, f, routines.get(name, ()), f.salt) for name in ROUTINES])
-
-
-def routine(f: Any, number: int) -> None:
-    """Run one of `ROUTINES` on the block."""
-    _dispatch(f, number)
 
 
 @traced

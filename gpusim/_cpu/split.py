@@ -26,7 +26,7 @@ from .._program.code import (
     draws,
 )
 from .._program.sampling import site
-from .bridge import Frame, traced
+from .bridge import Frame
 from .crew import meet
 from .frame import ROUTINES
 from .generator import counter_of, mix
@@ -173,13 +173,8 @@ class SplitPrinter(Printer):
                 self.run(statement)
 
 
-@traced
-def _dispatch(f: Any, number: Any) -> None:
+def routine(f: Frame, number: Value) -> None:
+    """Run one of `ROUTINES` on the member's cells."""
     printer = SplitPrinter(f)
     routines = [printer.code.routines.get(name, ()) for name in ROUTINES]
     switch(number, [functools.partial(printer.run_all, statements, f.salt) for statements in routines])
-
-
-def routine(f: Any, number: int) -> None:
-    """Run one of `ROUTINES` on the member's cells."""
-    _dispatch(f, number)

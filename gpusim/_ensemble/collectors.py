@@ -33,6 +33,8 @@ class PathCollector:
     def __init__(self, job: Job, program: Program, n: int) -> None:
         self.job, self.program, self.n, self.done = job, program, n, 0
         self.axis = len(job.sweep.grid)
+        self._species = set(job.network.written.species)
+        self._counts_in_state = {STATE + name for name in job.network.species}
         empty = np.empty((len(job.times), program.width, job.sweep.points, 0))
         self.layout = {
             name: (dimensions, (*values.shape[: self.axis], n, *values.shape[self.axis + 1 :]), self._dtype(name))
@@ -48,11 +50,8 @@ class PathCollector:
         return self._tallies / max(self._tallied, 1)
 
     def _dtype(self, name: str) -> type:
-        network = self.job.network
-        is_species = name in network.written.species and self.job.quantities[name] == name
-        return (
-            np.int64 if is_species or (name.startswith(STATE) and name[len(STATE) :] in network.species) else np.float64
-        )
+        is_species = name in self._species and self.job.quantities[name] == name
+        return np.int64 if is_species or name in self._counts_in_state else np.float64
 
     def rows(self, start: int, stop: int) -> tuple[slice, ...]:
         return *[slice(None)] * self.axis, slice(start, stop)
