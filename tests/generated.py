@@ -113,7 +113,7 @@ def cases(draw):
 
 
 def draw_cases(count, seed):
-    """So many different ones. Hypothesis begins with its simplest, and varies each a little, so most are passed over."""
+    """All different. Hypothesis begins with its simplest, and varies each a little, so most are passed over."""
     found = {}
 
     @hypothesis.seed(seed)

@@ -116,6 +116,7 @@ class Definition:
             event.condition for event in self.events if event.condition
         ]
         self.roots += [value for event in self.events for _, value in event.settings]
+        self.comparisons = [part for root in self.roots for part in parts(root) if part.op.value in ("lt", "le")]
         self.followed = list(dict.fromkeys(p for r in self.roots for p in parts(r) if p.op.value in ALONG_THE_PATH))
         self.parameter_axes = {name: self.given_axes(value) for name, value in spec.get("parameters", {}).items()}
         for _, event in itertools.product(self.events, self.events):  # what acts cell by cell sets values by cell
@@ -388,7 +389,7 @@ class Path:
         times = [time for event in model.events for time in self.times_of(event, end)]
         for value in model.spec.get("parameters", {}).values():
             times += value.get("times", []) if isinstance(value, dict) else []
-        for part in (part for root in model.roots for part in parts(root) if part.op.value in ("lt", "le")):
+        for part in model.comparisons:
             if any(side.value == "t" for side in part.args):
                 times += [self.value(side, model.cells[0]) for side in part.args if side.value != "t"]
         return sorted({moment(time) for time in (*times, end) if self.time < moment(time) <= end})
@@ -400,7 +401,8 @@ class Path:
 
     def run_to(self, end):
         self.settle(is_a_stop=True)
-        for stop in self.stops_until(end):
+        while self.time < end:
+            stop = self.stops_until(end)[0]  # an event may have moved it
             while self.time < stop:
                 self.jump_before(min(stop, self.time + 0.25))  # in which a rate that drifts stays under twice its ends'
             self.settle(is_a_stop=True)
