@@ -41,9 +41,13 @@ def compare(numbered: tuple[int, generated.Case]) -> tuple[str, str, bool]:
 @click.option("--processes", default=2)
 def main(models: int, seed: int, processes: int) -> None:
     print_machine()
+    outcomes = []
     # A process keeps all the machine code that it has loaded, so each gives way to a new one after a while.
     with ProcessPoolExecutor(processes, max_tasks_per_child=100) as pool:
-        outcomes = list(pool.map(compare, enumerate(generated.draw_cases(models, seed))))
+        for outcome in pool.map(compare, enumerate(generated.draw_cases(models, seed))):
+            outcomes.append(outcome)
+            if len(outcomes) % 50 == 0:
+                print(f"{len(outcomes)} done", flush=True)
     for (method, backend), count in sorted(collections.Counter(outcome[:2] for outcome in outcomes).items()):
         print(f"{count} models by {method} on {backend}")
     failures = sum(outcome[2] for outcome in outcomes)

@@ -108,7 +108,7 @@ def cases(draw):
     quantities = [text for text in some(draw, quantities, 0, 2) if layout != "mixed" or text != "max(C)"]
     observe = {f"q{k}": text for k, text in enumerate([*quantities, "z", "w"])} | {"infected": "firings(infection)"}
     steps = sorted(draw(st.sets(st.integers(2, round(1.1 / gap)), min_size=2, max_size=3)))
-    route = draw(st.sampled_from(["filter", "whole", "state", "whole", "state"]))
+    route = draw(st.sampled_from(["whole", "filter", "whole", "state", "whole"]))
     return Case(spec, [k / round(1 / gap) for k in steps], observe, route)
 
 
