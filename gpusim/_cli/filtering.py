@@ -41,7 +41,8 @@ def _source(
         values.setdefault(name, []).append(value)
     given = {
         "file": reports,
-        "columns": dict(_pairs("--column", columns, "cases=London")) or None,
+        "column": next((text for text in columns if "=" not in text), None),
+        "columns": dict(_pairs("--column", tuple(text for text in columns if "=" in text), "cases=London")) or None,
         "rows": {name: found if found[1:] else found[0] for name, found in values.items()},
         **{"ignore": list(ignore), "unknown": unknown, "repeats": repeats, "since": since, "until": until},
         **{"day_first": day_first, "weeks": weeks, "decimal": decimal, "encoding": encoding},
@@ -61,8 +62,8 @@ def _source(
         "--column",
         "columns",
         multiple=True,
-        metavar="NAME=COLUMN",
-        help="Read this observation, or `time`, or this axis, from this column.",
+        metavar="[NAME=]COLUMN",
+        help="Read this observation, or `time`, or this axis, from this column. One observation needs no name.",
     ),
     click.option("--rows", multiple=True, metavar="COLUMN=VALUE", help="Read only the rows that have this value."),
     click.option("--ignore", multiple=True, metavar="NAME", help="Leave out this column, or the rows with this label."),

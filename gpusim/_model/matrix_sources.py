@@ -12,7 +12,7 @@ from .checks import Spec, check_flag, check_keys, number_array
 from .labels import are_positions
 from .matrices import Matrix
 from .table_reader import FILE_KEYS, TableReader, adds_up_repeats, ignores_unknown
-from .tables import DESTINATIONS, ORIGINS
+from .tables import DESTINATIONS, ORIGINS, Column, is_number
 
 SOURCE_KEYS = (*FILE_KEYS, "matrix", "links", "origin", "destination", "transpose", "balance", "over")
 _AMOUNTS = ("flow", "rate", "count", "amount", "commuters", "value", "weight")
@@ -90,6 +90,10 @@ def _names_positions(labels: Sequence[object], axis: Axis) -> bool:
     return len({axis.find(label) for label in labels} - {None}) >= max(len(axis) - 1, 1)
 
 
+def _are_labels(column: Column, axis: Axis) -> bool:
+    return axis.find(column.heading) is None and _names_positions(column.texts, axis) and not is_number(column.texts[0])
+
+
 def _order_of(labels: Sequence[tuple[object, str]], axis: Axis, source: str) -> list[int] | None:
     """None for labels that only number the rows or the columns."""
     names = [label for label, _ in labels]
@@ -114,6 +118,9 @@ def _from_square_table(reader: TableReader, axis: Axis) -> Matrix:
     is_a_header = len(table) == size + 1 and (_names_positions(top, axis) or are_positions(top))
     if len(table) > 1 and (is_a_header or (has_a_corner and table.header_line is None)):  # of numeric names
         table.take_header(0)
+    first, *others = table.columns
+    if others and not first.heading and first.numbers_its_rows and _are_labels(others[0], axis):
+        table.columns = others  # row numbers, before the names
     _leave_out_of_square(reader, axis)
     widths = np.max([(index + 1) * column.is_filled for index, column in enumerate(table.columns)], axis=0)
     labelled = bool((widths > size).mean() > 0.5)

@@ -245,8 +245,8 @@ def _check_timing(network: Network, event: Event, sweep: Sweep) -> None:
     earliest = min((network.evaluate(time, known).min() for time in event.timing.times), default=0)
     if earliest < 0 and sweep.begin == 0:
         warnings.warn(
-            f"A time of {event.text} is {earliest:g}, before the start, so it counts as due at t = 0. "
-            "If that is meant, write time = 0.",
+            f"A time of {event.text} is {earliest:g}, before the start, so it counts as due at t = 0, "
+            "unless a run's `start` is earlier. If t = 0 is meant, write time = 0.",
             stacklevel=4,
         )
 

@@ -313,7 +313,16 @@ def table_from_file(path: Path, encoding: str | None, headings: Sequence[str]) -
     if _has_row_names(table, text):
         names = ["", *table.headings[:-1]]
         table.columns = [column._replace(heading=name) for column, name in zip(table.columns, names, strict=True)]
+    table.columns = _without_pandas_names(table.columns)
     return table
+
+
+def _without_pandas_names(columns: list[Column]) -> list[Column]:
+    """pandas heads the row numbers that it has written itself "Unnamed: 0", and adds more at each saving."""
+    columns = [x._replace(heading="") if re.fullmatch(r"Unnamed: [0-9.]+", x.heading) else x for x in columns]
+    while len(columns) > 2 and not (columns[0].heading or columns[1].heading) and columns[0].numbers_its_rows:
+        del columns[0]
+    return columns
 
 
 def table_from_frame(frame: "pandas.DataFrame", source: str) -> Table:
@@ -323,6 +332,5 @@ def table_from_frame(frame: "pandas.DataFrame", source: str) -> Table:
     frame, columns = frame.reset_index(named) if named else frame, []
     for name, values in frame.items():
         texts = [str(int(value) if isinstance(value, bool) else value) for value in values.tolist()]
-        # "Unnamed: 0" is what pandas calls the row numbers that it has written itself.
-        columns.append(Column.of("" if str(name).startswith("Unnamed: ") else str(name), np.array(texts, object)))
-    return Table(source, columns)
+        columns.append(Column.of(str(name), np.array(texts, object)))
+    return Table(source, _without_pandas_names(columns))
