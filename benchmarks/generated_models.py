@@ -43,7 +43,7 @@ def main(models: int, seed: int, processes: int) -> None:
     print_machine()
     outcomes = []
     # A process keeps all the machine code that it has loaded, so each gives way to a new one after a while.
-    with ProcessPoolExecutor(processes, max_tasks_per_child=100) as pool:
+    with ProcessPoolExecutor(processes, max_tasks_per_child=250) as pool:
         for outcome in pool.map(compare, enumerate(generated.draw_cases(models, seed))):
             outcomes.append(outcome)
             if len(outcomes) % 50 == 0:

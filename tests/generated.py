@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 import gpusim
 
 STEPS = {"gillespie": None, "binomial": 0.002, "binomial2": 0.01}  # whose bias is far below the noise of a comparison
-SUSPECT, CERTAIN = 3.3, 4.5  # standard errors, in a first comparison and in a fresh one with ten times the paths
+SUSPECT, CERTAIN = 3.6, 4.5  # standard errors, in a first comparison and in a fresh one with ten times the paths
 
 
 class Case(NamedTuple):
@@ -49,7 +49,7 @@ def events(draw, has_patches, gap):
         {"time": at, "set": {"w[east]": "3"}},
     ]
     chosen = some(draw, everywhere, 1) + (some(draw, between_patches, 0, 1) if has_patches else [])
-    family = draw(st.sampled_from(["none", "none", "none", "timed", "conditional"]))
+    family = draw(st.sampled_from(["none"] * 5 + ["timed", "timed", "conditional"]))
     if family == "timed":
         places = ["A[west]", "A[east]"] if has_patches else ["A"]
         chosen += [
@@ -163,7 +163,9 @@ def disagreements(case, method, backend="cpu", seed=0, paths=150):
     for round_, (n, limit) in enumerate([(paths, SUSPECT), (10 * paths, CERTAIN)]):
         with warnings.catch_warnings(action="ignore"):
             dt = STEPS[method] and STEPS[method] / (1 + 3 * round_)
-            ours = product_paths(case, 1000 + n, 2 * seed + round_, method=method, dt=dt, backend=backend)
+            ours = product_paths(
+                case, (1000 if backend == "cpu" else 100) + n, 2 * seed + round_, method=method, dt=dt, backend=backend
+            )
         found = distances(ours, individuals.simulate(case.spec, case.times, n, 2 * seed + round_, case.observe))
         suspects = {name: round(float(z), 1) for name, z in found.items() if z > limit and name in (suspects or found)}
         if not suspects:

@@ -133,6 +133,8 @@ class Definition:
         read = {part.value for rate in rates for part in parts(rate) if part.op.value in ("name", "time")}
         sloping = {name for name, value in spec.get("parameters", {}).items() if "linear" in str(value)}
         self.drifts = bool(read & {"t", None, *sloping})  # whether a rate can change between jumps and stops
+        for event in self.events:
+            event.is_by_cell = event.condition is not None and bool(self.axes_of(event.condition, {}))
         self.cells_along = functools.cache(self.cells_along)
 
     def axis_with(self, label):
@@ -313,7 +315,8 @@ class Path:
             cells = []
             if event.condition is not None:
                 for cell in self.model.cells:
-                    is_true = bool(self.value(event.condition, cell))
+                    if event.is_by_cell or cell == self.model.cells[0]:
+                        is_true = bool(self.value(event.condition, cell))
                     if is_true and not self.was_true.get((event, cell), False):
                         cells.append(cell)
                     self.was_true[event, cell] = is_true
