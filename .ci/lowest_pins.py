@@ -4,4 +4,4 @@ import tomllib
 from pathlib import Path
 
 project = tomllib.loads((Path(__file__).resolve().parents[1] / "pyproject.toml").read_text(encoding="utf-8"))["project"]
-print(*(f"{requirement.replace('>=', '==')}.*" for requirement in project["dependencies"]))
+print(*(f"{requirement.split(',')[0].replace('>=', '==')}.*" for requirement in project["dependencies"]))

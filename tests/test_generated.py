@@ -98,8 +98,8 @@ def test_stopping_or_an_empty_filter_changes_nothing(index):
         generated.product_paths(cases()[index]._replace(route=route), 4000, seed, **options_for(index + 1))
         for seed, route in enumerate(["whole", "state", "filter"])
     )
-    kept = whole.keys() & stopped.keys() & filtered.keys()
-    assert {"A", "infected", "seen"} <= kept
+    kept = [name for name in whole.keys() & stopped.keys() if "stage" in name or not name.startswith("state.")]
+    assert {"A", "infected", "seen"} <= set(kept)
     assert_same_law(stopped, {name: whole[name] for name in kept})
     assert_same_law(filtered, {name: whole[name] for name in kept})
 

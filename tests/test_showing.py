@@ -78,11 +78,13 @@ def test_an_estimate_against_its_sweep():
 def test_reports_over_a_fit_and_its_forecast():
     model = example("outbreak")
     fit = gpusim.likelihood(model, ROOT / "examples/data/outbreak.csv", 300, seed=1, **how("binomial", 1))
-    (ax,) = gpusim.plot(fit, forecast=gpusim.simulate(model, [105, 112], start=fit.state, **how("binomial", 1))).axes
+    (ax,) = gpusim.plot(fit, forecast=gpusim.simulate(model, [91, 98], start=fit.state, **how("binomial", 1))).axes
     handles, labels = ax.get_legend_handles_labels()
     assert labels == ["fit", "forecast", "reports"] and np.array_equal(
         handles[2].get_ydata(), fit.reports["cases"], True
     )
+    ends = [handles[0].get_xydata()[-1], handles[1].get_xydata()[0]]
+    assert any(np.array_equal(line.get_xydata(), ends) for line in ax.lines)  # no gap is left between them
     assert repr(fit).startswith("log-likelihood") and f"{fit.log_likelihood:.2f}" in fit._repr_html_()
 
 

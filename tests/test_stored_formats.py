@@ -94,6 +94,30 @@ def test_a_plan_of_format_2_with_controls_and_a_baseline(second):
     assert abs(result.value - (means[0] - means[1])) < Z * result.error <= Z * 0.004
 
 
+@pytest.fixture
+def third(tmp_path):
+    return shutil.copytree(ROOT / "tests" / "stored" / "format-3", tmp_path / "third")
+
+
+def test_checkpoints_of_format_3(third, monkeypatch):
+    monkeypatch.setattr("gpusim._ensemble.engine.run_range", None)
+    model, expected, options = gpusim.load(third / "model.toml"), opened(third / "paths.nc"), {"method": "binomial"}
+    assert gpusim.simulate(model, [1, 2], 4, dt=0.1, checkpoint=third / "simulate.ckpt", **options).equals(expected)
+    summary = gpusim.summarize(model, [1, 2], 4, dt=0.1, quantiles=[1], checkpoint=third / "summarize.ckpt", **options)
+    assert np.array_equal(summary["I"].sel(statistic="100%"), expected["I"].max("trajectory"))
+    births = Model(["-> X; k"], parameters={"k": 1})
+    result = gpusim.estimate(births, "X", 1, 0.005, parameters={"k": [100, 400]}, checkpoint=third / "estimate.ckpt")
+    assert result.complete and (abs(result.value - [100, 400]) < Z * result.error).all()
+
+
+def test_a_plan_of_format_3_with_strata_tails_and_paths_by_point(third):
+    plan, written = gpusim.Plan.load(third / "plan.json"), json.loads((third / "plan.json").read_text())
+    assert written["format"] == 3 and written["paths"][0] < written["paths"][1] == plan.n
+    assert plan._to_spec()["tails"] == written["tails"] and np.any(written["tails"]["deviations"])
+    result = plan.run()
+    assert (abs(result.value - [150, 600]) < Z * result.error).all() and (result.error <= 0.005).all()
+
+
 def test_a_later_format_is_refused_by_name(stored):
     for name, old, new, read in (
         ("model.toml", "format = 1", "format = 9", gpusim.load),

@@ -191,7 +191,7 @@ def test_long_and_wide_tables_agree(tmp_path, text):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        (LONG.replace("b,old,4\n", ""), "line 3.*no row.*age stratum 'old' and the patch 'b'"),
+        (LONG.replace("b,old,4\n", ""), "line 4.*no row.*patch 'b' and the age stratum 'old'"),
         (LONG.replace("b,old", "b,olde"), "line 4.*unknown age stratum 'olde'.*'old'"),
         (LONG.replace("b,old", "a,old"), "line 4.*repeated"),
         (LONG.replace("4", ""), "line 4"),
@@ -227,7 +227,7 @@ def test_repeated_pairs_and_outside_codes_wait_for_the_users_word(tmp_path):
         return spec_of(model)["matrices"]["M"]["links"]
 
     with pytest.raises(ModelError, match='line 3.*repeats = "sum"'):
-        links()
+        links(unknown="ignore")
     with pytest.raises(ModelError, match='line 4.*unknown = "ignore"'):
         links(repeats="sum")
     assert links(repeats="sum", unknown="ignore") == [["a", "b", 3]]

@@ -107,18 +107,18 @@ def new_function(
     result: ir.Type = _VOID,
 ) -> ir.Function:
     """It takes a frame before the other arguments."""
-    function = ir.Function(module, ir.FunctionType(result, [_ADDRESS, *arguments]), name)
-    function.attributes.add("nounwind")
-    function.attributes.add("noinline")
-    entry, body = function.append_basic_block("entry"), function.append_basic_block("body")
+    made = ir.Function(module, ir.FunctionType(result, [_ADDRESS, *arguments]), name)
+    made.attributes.add("nounwind")
+    made.attributes.add("noinline")
+    entry, body = made.append_basic_block("entry"), made.append_basic_block("body")
     ir.IRBuilder(entry).branch(body)  # the entry holds the stack space
     builder = ir.IRBuilder(body)
-    value = write(Frame(builder, function.args[0], kind), *(Value(builder, raw) for raw in function.args[1:]))
+    value = write(Frame(builder, made.args[0], kind), *(Value(builder, raw) for raw in made.args[1:]))
     if value is None:
         builder.ret_void()
     else:
         builder.ret(value.raw)
-    return function
+    return made
 
 
 def _wrap(builder: ir.IRBuilder, kind: Any, raw: Any) -> Any:

@@ -14,7 +14,7 @@ import numpy as np
 
 from .optimum import Choice
 
-ODDS_AGAINST = 4  # that is the share at which `benchmarks/error_bars.py` takes under twice its best forced method
+ODDS_AGAINST = 4  # so up to four losers together cost no more than the winner, and a choice at most doubles the time
 Key = TypeVar("Key")
 
 

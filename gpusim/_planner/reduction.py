@@ -19,11 +19,11 @@ from .regression import fit_controls
 from .sample import FEWEST_CONTROLLED, Sample, sample_of
 from .trials import Runner
 
-_MOST_WINDOWS, _FEWEST_WINDOWS = 256, 16  # more gained nothing on SIS and SIR; fewer leave most of the noise
+_MOST_WINDOWS, _FEWEST_WINDOWS = 256, 16  # the noise left goes as 1 / windows², so 256 leave 10⁻⁵ of it or so
 _MOST_WEIGHTS = 2**24  # 128 MB
 _MOST_ENTRIES = 2000  # each has a fit of its own, which takes a millisecond
 _MOST_REACTIONS = 200  # more are run from tables, which keep no expected firings
-_MOST_EVENTS = 32  # the adjoint's course compiles each on its own, and more would take over ten seconds
+_MOST_EVENTS = 32  # the adjoint's course compiles each on its own; more make a family, to save just that
 _EVALUATIONS_A_SECOND = 400  # of the adjoint's slope, for each second of the plain run: a tenth of it or so
 _FEWEST_EVALUATIONS, _MOST_EVALUATIONS = 1000, 30_000  # what a smooth model needs, and what takes some seconds
 _MOST_LIMIT_WORK = 2**17  # steps × cells; a limit that needs more to settle is too stiff for the adjoint too

@@ -3,7 +3,7 @@
 import numpy as np
 
 _PENALTIES = 10.0 ** np.arange(-8, 3)  # for each path; from no shrinkage to all
-_LARGEST_CHANGE = 10  # of a coefficient, in units of the answer's own spread; sound fits stay below 3
+_LARGEST_CHANGE = 10  # of a coefficient, in units of the answer's own spread; the usual ones are 0 and 1
 _SMALLEST_SPREAD = 1e-100  # whose cube is still above 0
 
 

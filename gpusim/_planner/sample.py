@@ -19,7 +19,9 @@ FEWEST_PATHS = 64  # the standard deviation of so many normal values is good to 
 FEWEST_CONTROLLED = 256  # what controls leave is about a square of normal noise, whose deviation is then good to 12 %
 BAND_EDGES = 2.0 ** -np.arange(2, 31)  # chances that cut each tail into bands; the search goes no deeper
 _RULE_OF_THREE = 4.0  # n paths miss an outcome of chance 4 / n in 2 % of runs, so a missed one is no commoner
-_SEARCH_MARGIN = 4.0  # the search's chances were within this factor in 9 of 10 trials on Poisson tails down to 10⁻⁶
+_SEARCH_MARGIN = (
+    4.0  # on the search's chances, which are noisy: two bands. The coverage in docs/planning.md is with it.
+)
 _CONTRADICTION = 3  # times the two 95 % bars of the means with and without controls; chance gives that once in 10⁸
 
 

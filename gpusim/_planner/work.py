@@ -1,7 +1,7 @@
 """Counts the work of paths. It rests on the model and the seed alone, so what it decides is the same on any machine.
 
-A unit took about a nanosecond on one AVX-512 core, for the paper's SIS and lattice models and the published networks.
-The weights below are from those timings. They need only be right to a small factor.
+A unit took about a nanosecond on one AVX-512 core, for the paper's SIS and lattice models. The weights below are
+rounded from those timings and from docs/biochemistry.md. They need only be right to a small factor.
 """
 
 from .._ensemble.job import Job

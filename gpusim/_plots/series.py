@@ -75,11 +75,25 @@ def _draw_spread(ax: Axes, spread: Spread, colour: str, label: str, *, is_alone:
     ax.plot(when, spread.centre.values, color=colour, linewidth=1.6, marker="o" * (len(when) < 3), label=plain(label))
 
 
+def _draw_link(ax: Axes, past: Spread, forecast: Spread, colour: str) -> None:
+    """Across the interval between the last time of one and the first of the other, as across any other interval."""
+    if past.centre[TIME][-1] >= forecast.centre[TIME][0]:
+        return
+    when = [_when(past.centre)[-1], _when(forecast.centre)[0]]
+    last_band = past.bands[0] if past.bands else (past.centre, past.centre)
+    for band in forecast.bands:
+        low, high = ([before.values[-1], after.values[0]] for before, after in zip(last_band, band, strict=True))
+        ax.fill_between(when, low, high, color=colour, alpha=0.2, linewidth=0)
+    ax.plot(when, [past.centre.values[-1], forecast.centre.values[0]], color=colour, linewidth=1.6)
+
+
 def _draw_curve(ax: Axes, series: Series, colour: str, label: str, *, is_alone: bool) -> None:
     is_fit = is_alone and (series.reports is not None or series.forecast is not None)
     _draw_spread(ax, series.spread, colour, "fit" if is_fit else label, is_alone=is_alone)
     if series.forecast:
         _draw_spread(ax, series.forecast, "C1" if is_alone else colour, "forecast" * is_alone, is_alone=is_alone)
+        if ("date" in series.spread.centre.coords) == ("date" in series.forecast.centre.coords):
+            _draw_link(ax, series.spread, series.forecast, "C1" if is_alone else colour)
     if series.reports is not None:
         size, shade = 3.5 if series.reports.size < 200 else 1.5, "black" if is_alone else colour
         ax.plot(

@@ -24,8 +24,8 @@ from .families import looked_up, merged, shapes_of
 from .lowering import Lowering
 
 MAX_CASCADE = 100  # times that each event can act at one moment, on average
-_FEWEST_TIMED = 4  # events of a family; fewer compile as quickly one by one
-_FEWEST_CONDITIONAL = 32  # likewise; these also cost an exact run its vectors, since it must find their rows by number
+_FEWEST_TIMED = 4  # events of a family. A choice: with fewer, the tables would save little code
+_FEWEST_CONDITIONAL = 32  # more, since a family costs an exact run its vectors: it must find their rows by number
 
 
 class Member(NamedTuple):
