@@ -37,7 +37,7 @@ def model_of(town: str) -> gpusim.Model:
 
 
 def reports_of(town: str) -> pd.DataFrame:
-    reports = pd.read_csv(DATA / "cases.csv", usecols=["date", town]).rename(columns={town: "cases"})
+    reports = pd.read_csv(DATA / "cases.csv", usecols=["date", "time", town]).rename(columns={town: "cases"})
     if town == "London":  # as in the paper
         reports.loc[reports["date"] == "1955-08-26", "cases"] = 76
     return reports

@@ -244,7 +244,8 @@ def test_the_measles_model_has_its_published_likelihood(town, monkeypatch):
     monkeypatch.syspath_prepend(ROOT / "benchmarks")
     import measles
 
-    fit = gpusim.likelihood(measles.model_of(town), measles.reports_of(town), 5000, seed=1, **how("binomial", 1))
+    reports = {"file": measles.reports_of(town), "ignore": "time"}
+    fit = gpusim.likelihood(measles.model_of(town), reports, 5000, seed=1, **how("binomial", 1))
     assert abs(fit.log_likelihood - measles.PUBLISHED[town]) < 4
 
 
