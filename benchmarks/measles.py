@@ -102,7 +102,7 @@ def main(rounds: int) -> None:
     options = {"method": "binomial", "dt": 1, "seed": 1, "backend": "cpu", "progress": False}
     print_header("town", "published", "gpusim, 8 × 20,000 particles", "NumPy, 5,000")
     for town, published in PUBLISHED.items():
-        fit = gpusim.likelihood(model_of(town), reports_of(town), 20_000, replicates=8, **options)
+        fit = gpusim.likelihood(model_of(town), reports_of(town).drop(columns="time"), 20_000, replicates=8, **options)
         print_row(
             town,
             published,
@@ -110,7 +110,7 @@ def main(rounds: int) -> None:
             f"{numpy_filter(town, 5000, 1):.1f}",
         )
 
-    model, reports = model_of("London"), reports_of("London")
+    model, reports = model_of("London"), reports_of("London").drop(columns="time")
     runs = {"NumPy": (lambda n: numpy_filter("London", n, 1), 5000)}
     for name, own in VARIANTS.items():
         runs[name] = functools.partial(gpusim.likelihood, model, reports, **options, **own), 5000
