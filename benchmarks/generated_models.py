@@ -8,8 +8,8 @@ One model in ten runs as CUDA kernels under the tests' emulator, which needs g++
 import collections
 import contextlib
 import json
+import multiprocessing
 import sys
-from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import click
@@ -43,8 +43,8 @@ def main(models: int, seed: int, processes: int) -> None:
     print_machine()
     outcomes = []
     # A process keeps all the machine code that it has loaded, so each gives way to a new one after a while.
-    with ProcessPoolExecutor(processes, max_tasks_per_child=250) as pool:
-        for outcome in pool.map(compare, enumerate(generated.draw_cases(models, seed))):
+    with multiprocessing.get_context("spawn").Pool(processes, maxtasksperchild=250) as pool:
+        for outcome in pool.imap(compare, enumerate(generated.draw_cases(models, seed))):
             outcomes.append(outcome)
             if len(outcomes) % 50 == 0:
                 print(f"{len(outcomes)} done", flush=True)

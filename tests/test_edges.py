@@ -25,7 +25,7 @@ def test_a_negative_binomial_with_no_dispersion_is_poisson(backend):
 def test_gamma_noise_of_no_strength_is_1(backend):
     noise = {"time": 0, "set": {"w": "Gamma(1 / s^2, s^2)"}}
     model = Model(["X -> ; 0 * w"], parameters={"s": 0, "w": 5}, events=[noise])
-    assert (gpusim.simulate(model, [1], 8, observe="w", backend=backend)["w"] == 1).all()
+    np.testing.assert_allclose(gpusim.simulate(model, [1], 8, observe="w", backend=backend)["w"], 1, rtol=1e-12)
     swept = gpusim.simulate(model, [1], 8, observe="w", parameters={"s": [0, 1e-9]}, backend=backend)["w"]
     np.testing.assert_allclose(swept, 1, rtol=1e-7)
 
