@@ -136,6 +136,8 @@ class Converter:
             return symbols.reading.whole(symbols.first_amount(name))
         if species.isSetInitialAmount():
             return float(species.getInitialAmount())
+        if name in symbols.without_amount:
+            return 0
         return (
             f"round({species.getInitialConcentration()!r} * {symbols.at_start.symbol(species.getCompartment()).text})"
         )
