@@ -2,7 +2,7 @@
 
 python benchmarks/generated_models.py [--models 1000] [--seed 1]
 
-One model in ten runs as CUDA kernels under the tests' emulator, which needs g++.
+One model in twenty runs as CUDA kernels under the tests' emulator, which needs g++.
 """
 
 import collections
@@ -24,7 +24,7 @@ import gpusim
 
 def compare(numbered: tuple[int, generated.Case]) -> tuple[str, str, bool]:
     index, case = numbered
-    method, backend = list(generated.STEPS)[index % 3], "cuda" if index % 10 == 9 else "cpu"
+    method, backend = list(generated.STEPS)[index % 3], "cuda" if index % 20 == 9 else "cpu"
     with emulator.installed(emulator.Cupy()) if backend == "cuda" else contextlib.nullcontext():
         try:
             found: object = generated.disagreements(case, method, backend, index)
@@ -46,7 +46,7 @@ def main(models: int, seed: int, processes: int) -> None:
     with multiprocessing.get_context("spawn").Pool(processes, maxtasksperchild=250) as pool:
         for outcome in pool.imap(compare, enumerate(generated.draw_cases(models, seed))):
             outcomes.append(outcome)
-            if len(outcomes) % 50 == 0:
+            if len(outcomes) % 25 == 0:
                 print(f"{len(outcomes)} done", flush=True)
     for (method, backend), count in sorted(collections.Counter(outcome[:2] for outcome in outcomes).items()):
         print(f"{count} models by {method} on {backend}")

@@ -25,6 +25,14 @@ def test_times_that_differ_only_by_rounding_are_one_time(backend, method, event)
     assert paths["X"].values.tolist() == [[1, 2, 3, 4, 5, 6]]
 
 
+@pytest.mark.parametrize("condition", ["t >= 0.3", "t >= due", "floor(t / 0.1 + 1e-15) >= 3"])
+def test_a_condition_on_time_waits_its_turn_and_sees_the_new_schedule(backend, method, condition):
+    events = [{"time": 0.3, "set": {"X": "2 * X"}}, {"when": condition, "set": {"X": "X + dose", "due": "due + 9"}}]
+    parameters = {"due": 0.1 * 3, "dose": {"times": [0, 0.3], "values": [100, 1]}}
+    model = Model(["X -> ; 0 * X"], {"X": 3}, parameters, events=events)
+    assert gpusim.simulate(model, [0.3, 1], backend=backend, **how(method, 0.05))["X"].values.tolist() == [[7, 7]]
+
+
 def test_an_event_takes_individuals_at_random(backend, method):
     cull = {"time": 5, "set": {"E": "E - Binomial(E, 0.5)"}}
     model = Model(["onset: E -> I; E / 10"], {"E": 2}, stages={"onset": 2}, events=[cull])

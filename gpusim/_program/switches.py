@@ -4,6 +4,7 @@ Where a switch compares or rounds a straight line in t, the moment of its next j
 written in terms of that same formula, so that a path which wakes at the moment always finds that it has jumped.
 """
 
+import math
 from typing import NamedTuple
 
 from .._model.dates import TIME_ROUNDING
@@ -73,11 +74,17 @@ def as_line(root: Node) -> Line | None:
 
 
 def _at_a_stop(moment: Node) -> Node:
-    """A moment that differs from an end of the segment only by rounding is that end."""
+    """A moment that differs from a stop only by rounding is that stop.
+
+    It belongs to the segment that begins there, as schedules and timed events do, so that all are seen together.
+    """
     tolerance = node(Op.ABS, moment) * TIME_ROUNDING
-    for stop in (node(Op.BEGIN), node(Op.END)):
-        moment = where(node(Op.ABS, moment - stop) < tolerance, stop, moment)
-    return moment
+
+    def is_at(stop: Node) -> Node:
+        return (node(Op.ABS, moment - stop) < tolerance) | node(Op.EQ, moment, stop)
+
+    begin = node(Op.BEGIN)
+    return where(is_at(begin), begin, where(is_at(node(Op.END)), math.inf, moment))
 
 
 def _comparison(part: Node, past: Node) -> Switch | None:
