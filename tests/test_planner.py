@@ -197,7 +197,7 @@ def test_each_named_quantity_can_have_its_error_by_name():
 def test_each_point_of_a_sweep_gets_the_paths_that_it_needs(backend, machine, tmp_path, baseline):
     model, rates = Model(["-> X; k", "X -> ; X * X / 1e12"], parameters={"k": 1}), np.array([1, 100, 16])
     options = {"parameters": {"k": rates}, "baseline": baseline, "variance_reduction": False, "backend": backend}
-    error = 0.008 if backend == "cpu" else 0.025
+    error = 0.008 if backend == "cpu" else 0.02  # so that two points need more than the least work
     result = gpusim.estimate(model, "X", 1, error, method="gillespie", seed=1, **options)
     assert_holds(result, rates, error)
     paths = result.plan._paths[:3]
