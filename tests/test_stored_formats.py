@@ -73,12 +73,18 @@ def test_a_run_goes_on_from_results_of_format_2(second, name):
         assert np.array_equal(again[key], past[key]), key
 
 
-def test_checkpoints_of_format_2(second, monkeypatch):
+def assert_paths_come_from_the_checkpoints(folder, dt, monkeypatch):
     monkeypatch.setattr("gpusim._ensemble.engine.run_range", None)
-    model, expected, options = gpusim.load(second / "model.toml"), opened(second / "paths.nc"), {"method": "binomial"}
-    assert gpusim.simulate(model, [1, 2], 4, dt=0.5, checkpoint=second / "simulate.ckpt", **options).equals(expected)
-    summary = gpusim.summarize(model, [1, 2], 4, dt=0.5, quantiles=[1], checkpoint=second / "summarize.ckpt", **options)
+    model, expected = gpusim.load(folder / "model.toml"), opened(folder / "paths.nc")
+    options = {"method": "binomial", "dt": dt}
+    assert gpusim.simulate(model, [1, 2], 4, checkpoint=folder / "simulate.ckpt", **options).equals(expected)
+    summary = gpusim.summarize(model, [1, 2], 4, quantiles=[1], checkpoint=folder / "summarize.ckpt", **options)
     assert np.array_equal(summary["I"].sel(statistic="100%"), expected["I"].max("trajectory"))
+
+
+def test_checkpoints_of_format_2(second, monkeypatch):
+    assert_paths_come_from_the_checkpoints(second, 0.5, monkeypatch)
+    model, options = gpusim.load(second / "model.toml"), {"method": "binomial"}
     assert gpusim.estimate(model, "sum(I)", 2, 1, checkpoint=second / "estimate.ckpt", **options).complete
 
 
@@ -100,11 +106,7 @@ def third(tmp_path):
 
 
 def test_checkpoints_of_format_3(third, monkeypatch):
-    monkeypatch.setattr("gpusim._ensemble.engine.run_range", None)
-    model, expected, options = gpusim.load(third / "model.toml"), opened(third / "paths.nc"), {"method": "binomial"}
-    assert gpusim.simulate(model, [1, 2], 4, dt=0.1, checkpoint=third / "simulate.ckpt", **options).equals(expected)
-    summary = gpusim.summarize(model, [1, 2], 4, dt=0.1, quantiles=[1], checkpoint=third / "summarize.ckpt", **options)
-    assert np.array_equal(summary["I"].sel(statistic="100%"), expected["I"].max("trajectory"))
+    assert_paths_come_from_the_checkpoints(third, 0.1, monkeypatch)
     births = Model(["-> X; k"], parameters={"k": 1})
     result = gpusim.estimate(births, "X", 1, 0.005, parameters={"k": [100, 400]}, checkpoint=third / "estimate.ckpt")
     assert result.complete and (abs(result.value - [100, 400]) < Z * result.error).all()
