@@ -15,7 +15,7 @@ import numpy as np
 from .._ensemble.host import OutOfTimeError
 from .._model import algebra
 from .._model.events import Event
-from .._model.expression import Node, contains, species
+from .._model.expression import Node, contains
 from .._model.gradient import Gradient
 from .._model.operations import TRACKERS, Op
 from .._program import audit
@@ -72,6 +72,9 @@ class Adjoint:
         plain = [algebra.substitute(root, self._stand_ins) for root in roots]
         return Gradient(self.network, plain, [*self.trace.counted, *more], self.trace.given)
 
+    def _value(self, gradient: Gradient, time: float) -> np.ndarray:
+        return np.broadcast_to(gradient.values(self.trace.at(time))[gradient.roots[0]], self.shape[2:])
+
     def _pulled(self, gradient: Gradient, time: float, seed: np.ndarray) -> np.ndarray:
         return gradient.pull(gradient.values(self.trace.at(time)), [np.broadcast_to(seed, self.shape[1:])])
 
@@ -92,8 +95,7 @@ class Adjoint:
             self._sources.append((self._gradient([tracker.args[0]]), worth))
         elif tracker.op == Op.PEAK:
             gradient = self._gradient([tracker.args[0]])
-            heights = [gradient.values(trace.at(time))[gradient.roots[0]] for time in trace.times]
-            moments = _tops(trace.times, np.array([np.broadcast_to(height, self.shape[2:]) for height in heights]))
+            moments = _tops(trace.times, np.array([self._value(gradient, time) for time in trace.times]))
             for time in np.unique(moments).tolist():
                 self._kicks.append(
                     (time, functools.partial(np.add, self._pulled(gradient, time, worth * (moments == time))))
@@ -104,35 +106,13 @@ class Adjoint:
                 delay = self._delay(tracker.args[0], time, worth * (moments == time))
                 self._kicks.append((time, functools.partial(np.add, delay)))
 
-    def _velocity(self, time: float) -> np.ndarray:
-        """Of the limit's counts, as (count, point, cell)."""
-        leaves = self.trace.at(time)
-        velocity = np.einsum("rc,rpx->cpx", self._changes, self._rates_at(time))
-        for scale, mover, links in zip(self._scales_at(time), self._movers, self._links, strict=True):
-            velocity[mover] += (scale * leaves[self.trace.counted[mover]]) @ links
-        return np.asarray(velocity)
-
-    def _rates_at(self, time: float) -> np.ndarray:
-        values = self._drift.values(self.trace.at(time))
-        rates = [np.broadcast_to(values[root], self.shape[2:]) for root in self._drift.roots[: len(self._rates)]]
-        return np.reshape(rates, (-1, *self.shape[2:]))
-
-    def _scales_at(self, time: float) -> list[np.ndarray]:
-        values = self._drift.values(self.trace.at(time))
-        return [values[root] for root in self._drift.roots[len(self._rates) :]]
-
     def _delay(self, condition: Node, time: float, worth: np.ndarray) -> np.ndarray:
         """The adjoint of the time at which a threshold of `condition` is crossed, where a unit of delay is `worth`."""
-        found, interval = np.zeros(self.shape), self.trace.times[1] - self.trace.times[0]
-        velocity, leaves = self._velocity(time), self.trace.at(time)
+        found, interval = np.zeros(self.shape), self.trace.interval
         for gap in audit.crossings(condition):
             gradient = self._gradient([gap])
-            size = gradient.values(leaves)[gradient.roots[0]]
-            moved = {
-                leaf: leaves[leaf] + 1e-3 * interval * change
-                for leaf, change in zip(self.trace.counted, velocity, strict=True)
-            }
-            speed = (gradient.values(leaves | moved)[gradient.roots[0]] - size) / (1e-3 * interval)
+            earlier, size = (self._value(gradient, moment) for moment in (time - interval, time))
+            speed = (size - earlier) / interval
             closing = (speed != 0) & (np.abs(size) <= 2 * interval * np.abs(speed))
             found += self._pulled(gradient, time, np.where(closing, -worth / speed, 0))
         return found
@@ -152,13 +132,13 @@ class Adjoint:
         gradient = self._gradient(roots)
 
         def kick(interval: int, after: np.ndarray) -> np.ndarray:
-            early, late = self.trace.times[interval : interval + 2]
+            early, velocity = self.trace.times[interval], self.trace.velocity
             fired, before = firings[interval] > 0, after.copy()
             if rows:
                 before[rows] *= ~fired
                 before += gradient.pull(gradient.values(self.trace.at(early)), list(after[rows] * fired))
             # A later crossing leaves a little longer to the old drift, and takes it from the new one.
-            worth = (before * self._velocity(early)[:, None] - after * self._velocity(late)[:, None]).sum(axis=0)
+            worth = (before * velocity(interval - 1) - after * velocity(interval + 1)).sum(axis=0)
             return before + self._delay(level, early, worth * fired)
 
         for interval in np.flatnonzero(firings.any(axis=(1, 2))).tolist():
@@ -214,27 +194,11 @@ class Adjoint:
                 raise TooStiffError
             # Linear interpolation needs closer times than the solver does.
             steps = np.arange(len(found.t))
-            count = np.clip(self._most_times * (late - early) / (end - begin), 2, 3 * len(steps) - 2)
+            count = np.clip(2 * len(self.trace.times) * (late - early) / (end - begin), 2, 3 * len(steps) - 2)
             times.append(np.interp(np.linspace(0, steps[-1], int(count)), steps, found.t))
             values.append(found.sol(times[-1]).T)
             adjoint = found.y[:, -1].reshape(self.shape)
         return np.concatenate(times)[::-1], np.concatenate(values)[::-1].reshape(-1, *self.shape)
-
-    @property
-    def _most_times(self) -> int:
-        return 2 * len(self.trace.times)
-
-    def noise(self, time: float, weights: np.ndarray) -> np.ndarray:
-        """The variance that a unit of time adds to a sum with these weights, by (observable, point)."""
-        leaves = self.trace.at(time)
-        variance = (
-            np.einsum("rc,copx->ropx", self._changes, weights) ** 2 * np.abs(self._rates_at(time))[:, None]
-        ).sum(axis=0)
-        for scale, mover, links in zip(self._scales_at(time), self._movers, self._links, strict=True):
-            own = weights[mover].reshape(-1, self.shape[-1]).T
-            spread = (links @ own**2 - 2 * own * (links @ own)).T.reshape(self.shape[1:])  # Σ rate × (there − here)²
-            variance = variance + scale * leaves[species(self.network.species[mover])] * spread
-        return np.nan_to_num(variance.sum(axis=-1), posinf=0).clip(0)
 
 
 def _tops(times: np.ndarray, heights: np.ndarray) -> np.ndarray:

@@ -7,6 +7,7 @@ from .._model.operations import TRACKERS, Op
 from .._model.scope import Quantity
 from .._model.sweep import STATE
 from .._model.value import Schedule
+from .._program import audit
 from .._program.build import with_step
 from .._program.methods import METHODS
 from .._program.request import Request
@@ -22,7 +23,7 @@ class Trace:
         network, sweep = job.network, job.sweep
         self.counted = network.counted(job.roots)
         self.trackers = [part for part in walk(*job.roots) if part.op in TRACKERS]
-        self.times = np.linspace(sweep.begin, job.times[-1], intervals + 1)
+        self.times, self.interval = np.linspace(sweep.begin, job.times[-1], intervals + 1, retstep=True)
         changed = [parameter(name) for name in network.set_by_events]
         leaves = [*self.counted, *self.trackers, *changed]
         quantities = {str(index): Quantity(leaf, network.axes.names) for index, leaf in enumerate(leaves)}
@@ -40,6 +41,7 @@ class Trace:
 
         self.values = {leaf: shown(name) for name, leaf in zip(quantities, leaves, strict=True)}
         self.firings = [np.diff(shown(f"{STATE}fired.{event.key}"), axis=0) for event in network.events]
+        self.events = outputs[:, program.tally_columns[audit.FIRINGS :]][..., 0].sum(axis=(1, 2))  # by each time
         self.breaks = np.unique(program.timeline.changes.clip(self.times[0], self.times[-1]))
         self._counts = np.stack([self.values[leaf] for leaf in self.counted], axis=1)
         self._changed = changed
@@ -56,13 +58,18 @@ class Trace:
         return [TIME, *self._schedules, *self._swept, *self._changed]
 
     def at(self, time: float) -> dict[Node, np.ndarray]:
-        place = (time - self.times[0]) / (self.times[1] - self.times[0])
+        place = (time - self.times[0]) / self.interval
         before = min(max(int(place), 0), len(self.times) - 2)
         share = place - before
         counts = self._counts[before] * (1 - share) + self._counts[before + 1] * share
         leaves = {leaf: schedule.at(np.array(time)) for leaf, schedule in self._schedules.items()} | self._swept
         leaves |= {leaf: self.values[leaf][before + (share > 0.5)] for leaf in self._changed}
         return leaves | dict(zip(self.counted, counts, strict=True)) | {TIME: np.array(time)}
+
+    def velocity(self, interval: int) -> np.ndarray:
+        """Of the counts, as (count, 1, point, cell)."""
+        interval = min(max(interval, 0), len(self.times) - 2)
+        return np.asarray(self._counts[interval + 1] - self._counts[interval])[:, None] / self.interval
 
     def stand_ins(self, roots: list[Node]) -> dict[Node, Node]:
         """Leaves for the trackers, and for incidence the firings that it differs from by a constant."""

@@ -12,7 +12,6 @@ from .._program.methods import METHODS
 from . import work
 from .choosing import Measurement
 from .costs import Costs, cost_curve
-from .limit import Limit
 from .optimum import Choice, without_bias
 from .option import DECIDING, Goal, Option, Searched
 from .reduction import Fit
@@ -77,17 +76,17 @@ class Exact(Option):
         self._price(head, max(head.events, events or 0))
         self.head = head
 
-    def predict(self, limit: Limit, events: float) -> None:
+    def predict(self, events: float) -> None:
         """Note 2: steps count the events, and the start of a run times one."""
         job = self.job
         enough = max(_TIMED_EVENTS, 10 * job.network.channels * job.network.cells) * job.points
-        span = max(np.interp(enough, limit.finest.events, limit.probes) - job.sweep.begin, 1e-9 * job.duration)
-        while True:  # the limit's probes lie far apart, and nothing may happen before some event
-            trial = self.runner.trial(job.but(times=np.array([job.sweep.begin + min(span, job.duration)])))
+        span = job.duration * min(enough / max(events, 1) / 8, 1)
+        while True:  # the events may come late
+            trial = self.runner.trial(job.but(times=np.array([job.sweep.begin + span])))
             trial.extend(math.ceil(self.runner.unit(trial.job)))
             if trial.events > enough / 10 or span >= job.duration:
                 break
-            span *= 2
+            span = min(2 * span, job.duration)
         self._price(trial, events)
         self.cap = max(self.cap, 8 * events)
 

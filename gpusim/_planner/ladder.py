@@ -133,14 +133,13 @@ class Levels:
             return float(self.limit.finest.events[-1])
         return float(self.trials[self.finest].reports[MEAN, [audit.FIRINGS, audit.HOPS]].sum())
 
-    def error_of(self, sample: Sample, refinement: int, paths: int | None = None) -> np.ndarray:
-        """Where an answer hangs on a moment between steps, the bias is a sawtooth. To a fit, that is noise."""
-        return np.asarray(np.hypot(sample.noise(1, paths), self.limit_bias(refinement) / 3 if self.rough else 0))
-
     @property
     def ladder(self) -> Ladder:
-        samples = {refinement: self.sample(refinement) for refinement in reversed(self.trials)}
-        rows = [(self.step(level), sample.value, self.error_of(sample, level)) for level, sample in samples.items()]
+        """Where an answer hangs on a moment between steps, the bias is a sawtooth. To a fit, that is noise."""
+        rows = []
+        for refinement in reversed(self.trials):
+            sample, sawtooth = self.sample(refinement), self.limit_bias(refinement) / 3 if self.rough else 0
+            rows.append((self.step(refinement), sample.value, np.hypot(sample.noise(1), sawtooth)))
         return Ladder(*map(np.array, zip(*rows, strict=True)))
 
     @property

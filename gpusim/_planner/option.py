@@ -73,7 +73,8 @@ class Option(ABC):
         """Of its run, before it has an offer."""
         return 0
 
-    def fitting_steps(self, goal: Goal) -> int:
+    @property
+    def fitting_steps(self) -> int:
         """Of the paths to fit its control variates on."""
         return 0
 

@@ -181,7 +181,7 @@ class Pilot:
     def _predict_exact(self, option: Stepped) -> None:
         a_path = option.ladder.events / self.question.job.points
         if a_path < self.question.job.max_events / 2:
-            self.exact.predict(option.ladder.limit, option.ladder.events)
+            self.exact.predict(option.ladder.events)
         elif self.exact in self.options:
             self.options.remove(self.exact)
             self.notes[self.exact.method] = f"not tried: about {a_path:.1g} events a path, near or over max_events"
@@ -221,7 +221,7 @@ class Pilot:
 
     def _trying_controls(self, option: Option, goal: Goal | None) -> Iterator[Measurement]:
         if goal and goal.controlled_paths and option.cost and not option.controls and option not in self.controlled:
-            steps = option.fitting_steps(goal)
+            steps = option.fitting_steps
             seconds = _MAKING_CONTROLS + option.cost.seconds(FEWEST_CONTROLLED + 2 * FEWEST_PATHS, steps)
             hoped = option.cost.seconds(goal.controlled_paths, option.likely_steps(goal))
             yield Measurement(seconds, hoped, functools.partial(self._try_controls, option, goal, steps))

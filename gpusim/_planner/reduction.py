@@ -28,6 +28,7 @@ _EVALUATIONS_A_SECOND = 400  # of the adjoint's slope, for each second of the pl
 _FEWEST_EVALUATIONS, _MOST_EVALUATIONS = 1000, 30_000  # what a smooth model needs, and what takes some seconds
 _MOST_LIMIT_WORK = 2**17  # steps × cells; a limit that needs more to settle is too stiff for the adjoint too
 _MOST_FITTED = 4096  # paths; twelve coefficients are then good to a few percent
+_EVEN_SHARE = 0.2  # of the windows, spread evenly for where the weights stand still; the gains hardly change with it
 _JUMP = 1e-6  # of the run's duration: weights that change within less have jumped
 
 
@@ -43,30 +44,22 @@ def gain_of(plain: Sample, controlled: Sample) -> float:
     return float(np.min((plain.sigma[noisy] / controlled.sigma[noisy].clip(1e-150)) ** 2, initial=1e30))
 
 
-def _windows(adjoint: Adjoint, times: np.ndarray, weights: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """Return the edges of the windows, and of the bins.
+def _windows(trace: Trace, times: np.ndarray, weights: np.ndarray, count: int) -> np.ndarray:
+    """Return the edges of the windows.
 
-    Holding a weight through a window of length h leaves a variance that goes as h³, so for their number the windows are
-    best where each has as much of its cube root. They also follow the noise itself, which M dM needs them to.
+    Holding a weight through a window leaves a variance of its events times the square of the weight's change. That
+    goes as the cube of its length, so for their number the windows are best where each has as much of its cube root.
     """
-    chosen = np.unique(np.linspace(0, len(times) - 1, 49).round().astype(int))
-    noise, changes = [], []
-    for first, last in zip(chosen[:-1], chosen[1:], strict=True):
-        middle, length = (times[first] + times[last]) / 2, times[last] - times[first]
-        noise.append(adjoint.noise(middle, weights[first : last + 1].mean(axis=0)) * length)
-        is_jump = length < _JUMP * (times[-1] - times[0])  # windows crowded into one would hold no firing
-        change = adjoint.noise(middle, weights[last] - weights[first]) * (0 if is_jump else length)
-        changes.append(np.cbrt(change))
-
-    def running_share(parts: list[np.ndarray]) -> np.ndarray:
-        shares = (np.array(parts) / np.sum(parts, axis=0).clip(1e-300)).sum(axis=(1, 2))
-        return np.asarray(np.append(0, np.cumsum(shares)) / max(shares.sum(), 1e-300))
-
-    known = np.concatenate([adjoint.trace.times[:1], times[chosen[1:-1]], adjoint.trace.times[-1:]])
-    evenly = (known - known[0]) / (known[-1] - known[0])
-    share = 0.5 * running_share(changes) + 0.4 * running_share(noise) + 0.1 * evenly
-    edges = np.interp(np.linspace(0, share[-1], count + 1), share, known)
-    return edges, np.interp(np.arange(1, BINS) / BINS * share[-1], share, known)
+    changes = (np.diff(weights, axis=0) ** 2).sum(axis=(1, 4)).reshape(len(times) - 1, -1)
+    is_jump = np.diff(times) < _JUMP * (times[-1] - times[0])  # windows crowded into one would hold no firing
+    events = np.diff(np.interp(times, trace.times, trace.events)) * ~is_jump
+    needs = np.cbrt(changes * events[:, None])
+    needs = (needs / needs.sum(axis=0).clip(1e-300)).mean(axis=1)  # all observables and points count alike
+    needs += _EVEN_SHARE * np.diff(times) / (times[-1] - times[0])
+    running = np.append(0, needs.cumsum())
+    edges = np.interp(np.linspace(0, running[-1], count + 1), running, times)
+    edges[[0, -1]] = trace.times[[0, -1]]
+    return edges
 
 
 class Reduction:
@@ -116,11 +109,11 @@ class Reduction:
                 return "their weights would take too long to work out"
             if not (weights.any() and np.isfinite(weights).all()):
                 return "the answer does not move smoothly with the counts"
-            edges, bin_edges = _windows(adjoint, times, weights, windows)
+            edges = _windows(adjoint.trace, times, weights, windows)
         coefficients = np.zeros((job.sweep.points, slots.observables, POWERS, BINS))
         coefficients[:, :, 0] = 1
         weights = np.ascontiguousarray(weights.transpose(0, 3, 2, 1, 4))
-        self._controls = Controls(edges, times, weights, bin_edges, coefficients)
+        self._controls = Controls(edges, times, weights, edges[np.arange(1, BINS) * windows // BINS], coefficients)
         return ""
 
 

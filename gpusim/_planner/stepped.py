@@ -2,8 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -11,7 +10,6 @@ from .._ensemble.job import Job
 from .._errors import SimulationError
 from .._program.controls import Controls
 from . import work
-from .bias import Ladder, fit_bias
 from .choosing import ODDS_AGAINST, Measurement
 from .costs import Costs, cost_curve
 from .ladder import Levels
@@ -28,12 +26,6 @@ _LIMIT_IN_PATHS = 32  # a run of the limit fills no vector, and so takes as long
 _STEP_COST_RANGE = 10  # a long step, whose draws need rejection, can cost so many times a short one (Note 4)
 _FURTHEST_LEAP = 64  # times finer than the ladder; a step beyond that rests on a loose bound, which will tighten
 _PRUDENCE = 1 / 50  # of a run: what a measurement is worth that makes a plan surer, and not quicker
-
-
-class _Move(NamedTuple):
-    saving: float
-    seconds: float
-    make: Callable[[], object]
 
 
 class Stepped(Option):
@@ -110,10 +102,6 @@ class Stepped(Option):
         self._price(refinement, trial)
         self.refit()
 
-    def _extend(self, refinement: int, n: int) -> None:
-        self.ladder.trials[refinement].extend(n)
-        self.refit()
-
     def _resample(self) -> None:
         self.resamplings += 1
         for trial in self.ladder.trials.values():
@@ -133,14 +121,12 @@ class Stepped(Option):
     def _time_at(self, refinement: int) -> None:
         self._price(refinement, self.runner.trial(self.job_for(refinement)).extend(FEWEST_PATHS))
 
-    def offer(self, goal: Goal, budget: float | None = None) -> Choice | None:
-        """With a `budget` for its whole pilot, in seconds, return the best that spending it could hope to show."""
+    def offer(self, goal: Goal, margin: tuple[float, float] | None = None) -> Choice | None:
+        """`margin` stands in for the usual one of `BiasFit.bound`, to foresee what a sharper fit would offer."""
         levels, z = self.levels, self.question.z
         if levels is None or levels.fit is None or self.cost is None:
             return None
-        fit, sample = levels.fit, self.sample_for(goal)
-        # Doubt falls as the root of the time spent, and perhaps to half of that where the time is well placed.
-        margin = (max(z, 1), 0.0) if budget is None else (-1, round(math.sqrt(min(self.spent / budget, 1)) / 2, 2))
+        fit, sample, margin = levels.fit, self.sample_for(goal), margin or (max(z, 1), 0)
 
         def bias(refinement: float) -> np.ndarray:
             return np.maximum(fit.bound(levels.step(refinement), *margin), levels.limit_bias(refinement))
@@ -161,16 +147,27 @@ class Stepped(Option):
         else:
             hoped = offer.seconds
             if offer.seconds > best_seconds:
-                hoped = (self.offer(goal, best_seconds / ODDS_AGAINST) or offer).seconds
-                near = self._untimed_near(offer.steps)
-                if near and hoped < _STEP_COST_RANGE * best_seconds:
+                # The fit's errors fall as the root of the time spent. With luck they all lie on the good side.
+                shrinking = math.sqrt(min(self.spent * ODDS_AGAINST / best_seconds, 1))
+                hoped = (self.offer(goal, (-1, round(shrinking / 2, 2))) or offer).seconds
+                near = min(2 ** round(math.log2(offer.steps)), _FURTHEST_LEAP * self.ladder.finest)
+                if near > 2 * max(self._timed) and hoped < _STEP_COST_RANGE * best_seconds:
                     timing = functools.partial(self._time_at, near)
                     yield Measurement(DECIDING + self.seconds(FEWEST_PATHS, near), hoped / _STEP_COST_RANGE, timing)
                 if hoped >= best_seconds:
                     return
-            for saving, seconds, make in self._moves(goal, offer, min(offer.seconds, best_seconds)):
-                if saving > seconds + DECIDING:
-                    yield Measurement(seconds + DECIDING, min(hoped, offer.seconds - saving), make)
+            for measurement in self._improvements(goal, offer):
+                if measurement.hoped + measurement.seconds < offer.seconds:
+                    yield measurement._replace(hoped=min(measurement.hoped, hoped))
+
+    def _finer_level(self, hoped: float) -> Measurement:
+        levels = self.ladder
+        n = max(self._fewest(self.next_level), levels.trials[levels.finest].n // 2 if levels.trials else 0)
+        return Measurement(DECIDING + self.seconds(n, self.next_level), hoped, functools.partial(self._add_level, n))
+
+    def _more_paths(self, hoped: float) -> Measurement:
+        seconds = sum(self.seconds(3 * trial.n, refinement) for refinement, trial in self.ladder.trials.items())
+        return Measurement(DECIDING + seconds, hoped, self._resample)
 
     def _toward_a_fit(self, goal: Goal | None) -> Measurement:
         levels, hoped = self.ladder, 0.0
@@ -180,14 +177,26 @@ class Stepped(Option):
             paths = self.sample_for(goal).paths_for(goal.target, self.question.z).mean()
             if not levels.trials and not self.controls:  # its first level opens the way to controls
                 paths = min(paths, goal.controlled_paths or paths)
-            hoped = self.seconds(paths, self.likely_steps(goal))
-            hoped /= _STEP_COST_RANGE  # it has been timed only at long steps
+            hoped = self.seconds(paths, self.likely_steps(goal)) / _STEP_COST_RANGE  # it was timed only at long steps
         # No finer level can outvote one that is off by chance. More paths dilute it.
         if self.resamplings < min(3, len(levels.trials) - levels.needed) and not levels.is_coarse:
-            seconds = sum(self.seconds(3 * trial.n, refinement) for refinement, trial in levels.trials.items())
-            return Measurement(DECIDING + seconds, hoped, self._resample)
-        n = max(self._fewest(self.next_level), levels.trials[levels.finest].n // 2 if levels.trials else 0)
-        return Measurement(DECIDING + self.seconds(n, self.next_level), hoped, functools.partial(self._add_level, n))
+            return self._more_paths(hoped)
+        return self._finer_level(hoped)
+
+    def _improvements(self, goal: Goal, offer: Choice) -> Iterator[Measurement]:
+        """A finer level, or four times the paths on each, about halves the standard errors of the fit."""
+        levels = self.ladder
+        sharper = (self.offer(goal, (max(self.question.z, 1) / 2, 0)) or offer).seconds
+        # A bias of √Δt is pinned down only by levels near the step.
+        if self.tried < _MOST_LEVELS and (levels.is_coarse or (levels.rough and offer.steps > levels.finest)):
+            yield self._finer_level(min(sharper, (1 - _PRUDENCE) * offer.seconds))
+        if self.controls:  # coefficients from a coarse step make up for its bias, and so fit a fine one less well
+            refinement = min(2 ** int(math.log2(offer.steps)), _FURTHEST_LEAP * levels.finest)
+            while refinement >= 4 * self.controls.refinement:
+                refit = functools.partial(self._refit_controls, refinement, offer.seconds)
+                yield Measurement(DECIDING + self.seconds(FEWEST_CONTROLLED, refinement), 0.75 * offer.seconds, refit)
+                refinement //= 2
+        yield self._more_paths(sharper)
 
     def _give_up(self) -> None:
         raise SimulationError(f"The bias of {self.method} follows no power of the step. Use method='gillespie'.")
@@ -198,66 +207,6 @@ class Stepped(Option):
         while (self.ladder.limit_bias(refinement) > goal.target / 2).any() and refinement < 2**24:
             refinement *= 2
         return refinement
-
-    def _untimed_near(self, refinement: int) -> int | None:
-        near = min(2 ** round(math.log2(refinement)), _FURTHEST_LEAP * self.ladder.finest)
-        return near if near > 2 * max(self._timed) else None
-
-    def _moves(self, goal: Goal, offer: Choice, run_seconds: float) -> Iterator[_Move]:
-        """From the most useful to the least."""
-        levels, can_go_finer = self.ladder, self.tried < _MOST_LEVELS
-        # A bias of √Δt is pinned down only by levels near the step.
-        is_far = levels.rough and offer.steps > _FURTHEST_LEAP * levels.finest
-        if can_go_finer and (is_far or levels.is_coarse):
-            n = self._fewest(self.next_level)
-            yield _Move(
-                _PRUDENCE * offer.seconds, self.seconds(n, self.next_level), functools.partial(self._add_level, n)
-            )
-        if self.controls:  # coefficients from a coarse step make up for its bias, and so fit a fine one less well
-            refinement = min(2 ** int(math.log2(offer.steps)), _FURTHEST_LEAP * levels.finest)
-            while refinement >= 4 * self.controls.refinement:
-                refit = functools.partial(self._refit_controls, refinement, offer.seconds)
-                yield _Move(offer.seconds / 4, self.seconds(FEWEST_CONTROLLED, refinement), refit)
-                refinement //= 2
-        # Deciding takes time too, so a few larger moves beat many small ones.
-        at_stake = offer.seconds - self.seconds(work.least_paths(self.path_work(offer.steps)), offer.steps)
-        moves = self._sharpenings(goal, offer, at_stake, can_go_finer) if at_stake > 2 * DECIDING else []
-        yield from sorted(moves, key=lambda move: -move.saving / (move.seconds + 0.01 * run_seconds))
-
-    def _sharpenings(self, goal: Goal, offer: Choice, at_stake: float, can_go_finer: bool) -> list[_Move]:
-        """More paths on a level, or a finer level. The fit's coefficients would stay, and its doubt would shrink."""
-        levels, fit = self.ladder, self.ladder.fit
-        assert fit is not None
-        ladder, fitted = levels.ladder.finest(fit.levels), list(levels.trials)[::-1][: fit.levels]
-        # The limit's bias is a floor, but the fit must be sharp enough to show a bias above it.
-        floor, share = 0.7 * levels.limit_bias(offer.steps), max(np.max(offer.bias / goal.target), 1e-300)
-
-        def saving(other: Ladder) -> float:
-            refitted = fit_bias(other, fit.powers, levels.pace)
-            rescale = (fit.unit / refitted.unit) ** np.array([0, *fit.powers])
-            sharper = fit._replace(covariance=refitted.covariance * np.outer(rescale, rescale))
-            bound = np.maximum(sharper.bound(levels.step(offer.steps), max(self.question.z, 1)), floor)
-            ratio = min(np.max(bound / goal.target) / share, 1)
-            # A smaller bound buys longer steps or fewer paths, whichever saves less at the optimum.
-            saved = offer.seconds * (1 - ratio ** min(1 / offer.phi, 2 * share / max(1 - share, 1e-3)))
-            return float(min(saved, at_stake))  # no run does less than the least work
-
-        moves = []
-        for index, refinement in enumerate(fitted):
-            n = levels.trials[refinement].n
-            for more in (2 * n, 8 * n):
-                errors = ladder.errors.copy()
-                errors[index] = levels.error_of(levels.sample(refinement), refinement, more)
-                extend = functools.partial(self._extend, refinement, more)
-                moves.append(_Move(saving(ladder._replace(errors=errors)), self.seconds(more - n, refinement), extend))
-        finer, n = levels.step(self.next_level), levels.trials[levels.finest].n
-        expected = fit.coefficients[:, 0] + fit.coefficients[:, 1:] @ fit.terms(finer)
-        for paths in (max(n // 2, self._fewest(self.next_level)), 4 * n) if can_go_finer else ():
-            row = np.array(finer), expected, levels.error_of(levels.sample(levels.finest), self.next_level, paths)
-            longer = Ladder(*(np.insert(old, 0, new, 0) for new, old in zip(row, ladder, strict=True)))
-            add = functools.partial(self._add_level, paths)
-            moves.append(_Move(saving(longer), self.seconds(paths, self.next_level), add))
-        return moves
 
     def search_finest(self) -> None:
         self.search(self.job_for(self.ladder.finest), self.path_work(self.ladder.finest))
@@ -285,13 +234,9 @@ class Stepped(Option):
         bias = self.levels.rough_bias(refinement)
         return Choice(refinement, paths, self.seconds(FEWEST_PATHS, refinement), bias, self.levels.limit.order, 0.0)
 
-    def fitting_steps(self, goal: Goal) -> int:
-        """Coefficients from a step near the final one save a second fit, and the coarsest steps are hardly cheaper."""
-        refinement, likely = 2 * self.ladder.first, self.likely_steps(goal)
-        allowed = max(3 * self.seconds(FEWEST_CONTROLLED, refinement), 3 * DECIDING)
-        while 2 * refinement < likely and self.seconds(FEWEST_CONTROLLED, 2 * refinement) < allowed:
-            refinement *= 2
-        return refinement
+    @property
+    def fitting_steps(self) -> int:
+        return 2 * self.ladder.first
 
     def controlled_job(self, controls: Controls, steps: int) -> Job:
         return self.job_for(steps).but(controls=controls)
