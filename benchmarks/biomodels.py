@@ -18,10 +18,10 @@ import scipy.integrate
 from timing import print_header, print_machine, print_row
 
 import gpusim
-from gpusim._model.algebra import zero_safe
-from gpusim._model.expression import TIME, evaluate, node, species
+from gpusim._expressions.algebra import zero_safe
+from gpusim._expressions.graph import TIME, evaluate, node, species
+from gpusim._expressions.operations import Op
 from gpusim._model.model import resolve_run
-from gpusim._model.operations import Op
 
 FOLDER = Path(__file__).resolve().parents[2] / "shared" / "data" / "biomodels"
 PATHS, EVENTS, MOLECULES, AGREED = 16, 2e6, 1e6, 0.02

@@ -23,9 +23,9 @@ import numpy as np
 from timing import print_header, print_machine, print_row
 
 import gpusim
-from gpusim._ensemble.checkpoint import Checkpoint
-from gpusim._ensemble.control import Control
 from gpusim._ensemble.options import Hardware, Setup
+from gpusim._ensemble.results.checkpoint import Checkpoint
+from gpusim._ensemble.supervisor import Supervisor
 from gpusim._planner.api import ask, run_estimate
 from gpusim._planner.question import Target
 
@@ -47,20 +47,20 @@ class Run(NamedTuple):
 def run(case: Case, method: str | None, seed: int, max_time: float | None, cut_off: float = 1e6) -> Run:
     """This is `estimate`, but it can be cut off with no budget to plan for, and its clock stops while it compiles."""
     options = case.options if isinstance(case, composed.Composed) else {"parameters": case.sweep}
-    target, control = Target(case.error, None, 0.95, max_time, method), Control()
+    target, supervisor = Target(case.error, None, 0.95, max_time, method), Supervisor()
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        question = ask(*case[:3], target, Setup(seed=seed, **options), control)
+        question = ask(*case[:3], target, Setup(seed=seed, **options), supervisor)
         allowed = max_time or cut_off
-        control.deadline = time.perf_counter() + allowed
+        supervisor.deadline = time.perf_counter() + allowed
         try:
-            result = run_estimate(question, target, Hardware("cpu", 1), Checkpoint(None), control)
+            result = run_estimate(question, target, Hardware("cpu", 1), Checkpoint(None), supervisor)
         except gpusim.Error:
-            return Run([False], np.inf, True, False, allowed - control.time_left)
+            return Run([False], np.inf, True, False, allowed - supervisor.time_left)
     off, error = np.abs(np.ravel(result.value) - case.truth), np.ravel(result.error)
     held, miss = ((off <= error) & np.isfinite(error)).tolist(), float(np.max(off / error))
     controlled = "no_controls" not in result.plan.pilot
-    return Run(held, miss, bool(caught), result.complete, allowed - control.time_left, controlled)
+    return Run(held, miss, bool(caught), result.complete, allowed - supervisor.time_left, controlled)
 
 
 def with_rivals(case: Case, seed: int, max_time: float) -> Run:

@@ -13,7 +13,7 @@ import gpusim
 from gpusim._cli.hardware import calibration_table
 from gpusim._ensemble.engines import choose_engine
 from gpusim._ensemble.options import BACKENDS, Hardware, Setup
-from gpusim._planner.calibration import calibrate, calibration_jobs
+from gpusim._planner.cost.calibration import calibrate, calibration_jobs
 from gpusim._plots.planning import plot_calibration
 from gpusim._program.methods import METHODS
 

@@ -18,12 +18,12 @@ import numpy as np
 from timing import print_header, print_machine, print_row, race, ratio, size_for
 
 import gpusim
-from gpusim._ensemble.collectors import StatisticsCollector
-from gpusim._ensemble.control import Control
 from gpusim._ensemble.dispatch import run_paths
 from gpusim._ensemble.engines import choose_engine
 from gpusim._ensemble.job import make_job
 from gpusim._ensemble.options import Hardware, Setup
+from gpusim._ensemble.results.collectors import StatisticsCollector
+from gpusim._ensemble.supervisor import Supervisor
 
 FOLDER = Path(__file__).resolve().parents[2] / "shared" / "data" / "networks"
 TIMES = {"multistate": 10, "multisite2": 10, "egfr_net": 1, "BCR": 10, "fceri_gamma2": 100}
@@ -66,7 +66,7 @@ def with_gpusim(path: Path, time: float, watched: str) -> Callable[[int], Statis
 
     def run(n: int) -> StatisticsCollector:
         collector = StatisticsCollector(job, engine.program(job))
-        run_paths(engine, job, 0, n, collector.mode, collector.take, Control())
+        run_paths(engine, job, 0, n, collector.mode, collector.take, Supervisor())
         return collector
 
     return run

@@ -11,11 +11,11 @@ from timing import Entry, race, ratio, size_for, timed
 
 import gpusim
 from gpusim import rule
-from gpusim._ensemble.control import Control
 from gpusim._ensemble.host import Host
 from gpusim._ensemble.options import Setup
-from gpusim._planner.calibration import calibration_jobs
-from gpusim._planner.limit import Limit
+from gpusim._ensemble.supervisor import Supervisor
+from gpusim._planner.accuracy.limit import Limit
+from gpusim._planner.cost.calibration import calibration_jobs
 from gpusim._plots.figures import panels
 
 SIS, LATTICE = (gpusim.load(EXAMPLES / f"{name}.toml") for name in ("sis", "seir_lattice"))
@@ -41,7 +41,9 @@ def slower_by(stepped: Entry, exact: Entry) -> float:
 
 def events(model: gpusim.Model, time: float, **parameters: float) -> float:
     """Of one exact path, by the deterministic limit (Note 2)."""
-    limit = Limit(calibration_jobs(model, time, 1, ["gillespie"], Setup(parameters))[0], "binomial2", Host(Control()))
+    limit = Limit(
+        calibration_jobs(model, time, 1, ["gillespie"], Setup(parameters))[0], "binomial2", Host(Supervisor())
+    )
     return float(limit.level(32).events[-1])
 
 

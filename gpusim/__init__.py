@@ -3,9 +3,9 @@
 from . import rule
 from ._ensemble.api import simulate, summarize
 from ._errors import BackendError, Error, ModelError, SimulationError
-from ._filter.api import likelihood
-from ._filter.fit import Fit
-from ._model.loading import load
+from ._inference.api import likelihood
+from ._inference.fit import Fit
+from ._model.formats.loading import load
 from ._model.model import Model
 from ._planner.api import estimate, plan
 from ._planner.plan import Estimate, Plan

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 from ._ensemble.options import check_levels
 from ._errors import ModelError, brief, check_choice, check_whole
-from ._filter.fit import Fit
+from ._inference.fit import Fit
 from ._planner.plan import Estimate, Plan
 
 if TYPE_CHECKING:

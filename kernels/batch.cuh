@@ -16,9 +16,9 @@ struct Batch {
     const double* constants;
     const real* real_constants;
 
-    const double* controls;  // [window][point][slot][cell]: see gpusim/_program/controls.py. Or a filter's reports.
+    const double* controls;  // [window][point][slot][cell]: see gpusim/_program/instruments/control_weights.py. Or a filter's reports.
 
-    // What cells read from each other, as `Entries` in gpusim/_model/coupling.py. The first three are [coupling][cell].
+    // What cells read from each other, as `Entries` in gpusim/_model/cells/coupling.py. The first three are [coupling][cell].
     const int* weight_firsts;
     const int* weight_lasts;
     const int* weight_bases;
@@ -54,7 +54,7 @@ struct Batch {
     const int* stage_reaches;  // LOCAL for a reduction, which is one value; else EVERYWHERE
     const int* tree_levels;    // the depth, then where each level of the sum tree starts
 
-    // A large network. A model's loops read columns of the first two; gpusim/_program/factor_tree.py has the rest.
+    // A large network. A model's loops read columns of the first two; gpusim/_program/exact/factor_tree.py has the rest.
     const int* entries;
     const double* listed;
     const int* branch_rows;         // each branch's factor is this row ...

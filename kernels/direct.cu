@@ -10,7 +10,7 @@ extern "C" __global__ void __launch_bounds__(BLOCK, MIN_BLOCKS) direct(const __g
     if (path.finished()) return;
     double &now = path.wide_at(NOW), &clock = path.wide_at(CLOCK);
     if (path.is_fresh()) {
-        path.wide_at(ALARM) = infinity();
+        path.wide_at(NEXT_SWITCH) = infinity();
         path.stream.next_jump(clock);
         start(path);
     }
@@ -25,7 +25,7 @@ extern "C" __global__ void __launch_bounds__(BLOCK, MIN_BLOCKS) direct(const __g
         }
         rates(path);
         const double total = path.wide_at(TOTAL), end = batch.times[path.segment + 1];
-        const double stop = smaller(path.wide_at(ALARM), end), exposure = total * (stop - now);
+        const double stop = smaller(path.wide_at(NEXT_SWITCH), end), exposure = total * (stop - now);
         const bool fires = clock < exposure;
         if (!fires || ++path.step == LIMITS_EVERY) path.step = 0, check_limits(path, total);
         if (path.fault) break;

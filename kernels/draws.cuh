@@ -1,4 +1,4 @@
-// The samplers behind a model's own draws, as gpusim/_cpu/draws.py has them. Each is a pure function of its arguments,
+// The samplers behind a model's own draws, as gpusim/_cpu/random/draws.py has them. Each is a pure function of its arguments,
 // and must end whatever they are.
 #pragma once
 #include "binomial.cuh"

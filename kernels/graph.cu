@@ -72,7 +72,7 @@ struct Worker {
     // Makes one event, or else waits until the next alarm or stop.
     DEVICE void advance() const {
         const double total = tree.total(), now = path.wide_at(NOW), end = batch.times[path.segment + 1];
-        const double stop = smaller(path.wide_at(ALARM), end), exposure = total * (stop - now);
+        const double stop = smaller(path.wide_at(NEXT_SWITCH), end), exposure = total * (stop - now);
         double clock = path.wide_at(CLOCK);
         const bool fires = clock < exposure;
         if (!fires || ++path.step == LIMITS_EVERY) path.step = 0, check_limits(path, total);

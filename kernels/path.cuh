@@ -79,7 +79,7 @@ struct Path {
     DEVICE long long saved(int row) const { return (long long)row * batch.stride + lane; }
 
     // Unless it watches for events, the binomial kernel leaves the exact engines' rows alone, to save registers.
-    static DEVICE bool is_kept(int row) { return row >= FIXED_WIDE_ROWS || ((EXACT || WATCHED) && row <= ALARM); }
+    static DEVICE bool is_kept(int row) { return row >= FIXED_WIDE_ROWS || ((EXACT || WATCHED) && row <= NEXT_SWITCH); }
 
     // Spare threads, which fill a warp, repeat the last path, or the last cell of a split one. They report nothing.
     DEVICE bool is_spare() const { return SPLIT ? lane % batch.pitch >= batch.cells : lane >= batch.lanes; }

@@ -1,5 +1,5 @@
 // An exact path has its own stream of xoshiro256. A stepped path's draws each take SplitMix64's word at a counter.
-// gpusim/_cpu/generator.py is the same generator.
+// gpusim/_cpu/random/generator.py is the same generator.
 #pragma once
 #include "common.cuh"
 #include "model_sizes.cuh"

@@ -1,4 +1,4 @@
-// The exact engine for large networks, which gpusim/_program/factor_tree.py describes. Half a warp takes a path, with a
+// The exact engine for large networks, which gpusim/_program/exact/factor_tree.py describes. Half a warp takes a path, with a
 // lane for each branch of a node. Every lane follows the path's random stream; lane 0 alone changes its rows.
 #include "exact.cuh"
 #include "team.cuh"
@@ -124,7 +124,7 @@ struct Worker {
     // Makes one proposal, or else waits until the next alarm or stop.
     DEVICE void advance() const {
         const double total = sum_of(0), now = path.wide_at(NOW), end = batch.times[path.segment + 1];
-        const double stop = smaller(path.wide_at(ALARM), end), exposure = total * (stop - now);
+        const double stop = smaller(path.wide_at(NEXT_SWITCH), end), exposure = total * (stop - now);
         double clock = path.wide_at(CLOCK);
         const bool fires = clock < exposure;
         if (!fires || ++path.step == LIMITS_EVERY) path.step = 0, check_limits(path, total);

@@ -41,7 +41,7 @@ DEVICE void run_team(const Batch& batch) {
     if (path.is_fresh()) path.stream.next_jump(clock);
     team.alone(path, [&] {
         if (!path.is_fresh()) return;
-        path.wide_at(ALARM) = infinity(), path.wide_at(CLOCK) = clock;
+        path.wide_at(NEXT_SWITCH) = infinity(), path.wide_at(CLOCK) = clock;
         start(path);
     });
     for (int budget = batch.budget; budget > 0 && !path.finished() && !path.fault; --budget) {

@@ -30,7 +30,7 @@ def emulate(monkeypatch):
     """Call this to put a stand-in for CuPy in place until the test ends."""
     need(shutil.which("g++"), "the emulator needs g++")
     with contextlib.ExitStack() as stack:
-        monkeypatch.setattr("gpusim._planner.work.LEAST_WORK", 2.0**23)  # the emulator is slow
+        monkeypatch.setattr("gpusim._planner.cost.work.LEAST_WORK", 2.0**23)  # the emulator is slow
         yield lambda *args, **options: stack.enter_context(emulator.installed(emulator.Cupy(*args, **options)))
 
 

@@ -14,7 +14,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.stats
 
-from gpusim._model.parser import parse_expression, parse_reaction
+from gpusim._expressions.parser import parse_expression, parse_reaction
 
 ARITHMETIC = {
     **{name: getattr(operator, name) for name in ("neg", "mul", "pow", "lt", "le", "eq", "ne")},

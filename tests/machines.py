@@ -6,8 +6,8 @@ particular decision states a machine of its own, which the factor leaves alone.
 
 import os
 
-from gpusim._ensemble.collectors import StatisticsCollector
-from gpusim._planner import costs, work
+from gpusim._ensemble.results.collectors import StatisticsCollector
+from gpusim._planner.cost import costs, work
 
 COST_FACTOR = float(os.environ.get("GPUSIM_COST_FACTOR", 1))
 
@@ -38,7 +38,7 @@ class StatedMachine:
             _TAKE(collector, piece)
 
         monkeypatch.setattr(StatisticsCollector, "take", take)
-        monkeypatch.setattr("gpusim._ensemble.control.wall_clock", lambda: self.now)
+        monkeypatch.setattr("gpusim._ensemble.supervisor.wall_clock", lambda: self.now)
         monkeypatch.setattr("gpusim._planner.api.MeasuredCosts", lambda engine, job: self)
         return self
 

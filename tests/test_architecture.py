@@ -13,7 +13,7 @@ from support import ROOT, assert_distribution
 import gpusim
 from gpusim._program.methods import METHODS
 from gpusim._program.methods.method import Machinery, Method
-from gpusim._program.stepping import Stepper
+from gpusim._program.steps.stepping import Stepper
 
 LAYERS = [
     {
@@ -30,12 +30,13 @@ LAYERS = [
         "reference",
     },
     {"_plots"},
+    {"_expressions"},
     {"_model"},
     {"_program"},
     {"_backend"},
     {"_cpu", "_cuda"},
     {"_ensemble"},
-    {"_planner", "_filter"},
+    {"_planner", "_inference"},
     {"_plotting"},
     {"_cli"},
     {"__init__", "__main__"},
@@ -76,10 +77,10 @@ def test_a_layer_imports_only_from_those_below_it_and_in_no_circle():
 
 @pytest.mark.parametrize(
     "planted",
-    ["import gpusim._planner.api", "from gpusim import simulate", "from .._cpu import lanes", "from . import network"],
+    ["import gpusim._planner.api", "from gpusim import simulate", "from .._cpu import lanes", "from . import parser"],
 )
 def test_the_check_sees_each_kind_of_bad_import(planted):
-    module = "gpusim._model.parser"
+    module = "gpusim._expressions.graph"
     with pytest.raises((AssertionError, graphlib.CycleError)):
         check_imports(SOURCES | {module: f"{SOURCES[module]}\ndef late():\n    {planted}"})
 

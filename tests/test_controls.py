@@ -9,13 +9,13 @@ from machines import StatedMachine
 from support import Z, assert_mean, command, example, job_of, master_equation, small_patches
 
 import gpusim
-from gpusim._ensemble.control import library_call
 from gpusim._ensemble.dispatch import run_paths
 from gpusim._ensemble.engine import PATHS
 from gpusim._ensemble.engines import choose_engine
 from gpusim._ensemble.options import Hardware
-from gpusim._planner.regression import fit_controls
-from gpusim._program.controls import BINS, POWERS, Controls
+from gpusim._ensemble.supervisor import library_call
+from gpusim._planner.control_variates.regression import fit_controls
+from gpusim._program.instruments.control_weights import BINS, POWERS, Controls
 
 QUIET = {"seed": 1, "progress": False}
 
@@ -117,7 +117,7 @@ def test_controls_that_the_plain_mean_contradicts_are_set_aside(eager):
 
 def test_a_plain_mean_that_missed_the_tail_does_not_overrule_the_controls(monkeypatch):
     """They cancel a switch that one path in 1,000 makes. A run with no such path has a tight, low plain mean."""
-    monkeypatch.setattr("gpusim._planner.work.least_paths", lambda _: 0)
+    monkeypatch.setattr("gpusim._planner.cost.work.least_paths", lambda _: 0)
     StatedMachine(lambda job: 1e-5).install(monkeypatch)
     model = gpusim.Model(["Off -> On; 1e-4 * Off", "-> P; 1000 * On + 5", "P -> ; P"], {"Off": 1})
     truth = 5 + 1000 * (1 - (np.exp(-1e-3) - 1e-4 * np.exp(-10)) / (1 - 1e-4))

@@ -8,7 +8,7 @@ from support import assert_distribution, assert_mean, how
 
 import gpusim
 from gpusim import ModelError, SimulationError
-from gpusim._model.distributions import DISTRIBUTIONS
+from gpusim._expressions.distributions import DISTRIBUTIONS
 
 
 class RoundedNormal:

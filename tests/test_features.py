@@ -16,9 +16,9 @@ from support import assert_distribution, assert_mean, example, how, job_of, shar
 import gpusim
 from benchmarks.problems import new_york
 from gpusim import Model, ModelError, SimulationError
-from gpusim._model.expression import TIME, evaluate, node, walk
-from gpusim._model.operations import Op
-from gpusim._program.intervals import upper_bound
+from gpusim._expressions.graph import TIME, evaluate, node, walk
+from gpusim._expressions.intervals import upper_bound
+from gpusim._expressions.operations import Op
 
 
 @pytest.fixture
@@ -214,7 +214,7 @@ def test_parameters_that_share_a_dimension_move_together(run):
 
 
 def test_new_values_and_sizes_compile_nothing(method):
-    from gpusim._cpu import compiling
+    from gpusim._cpu.jit import compiling
 
     def lattice(side, **parameters):
         model = Model(

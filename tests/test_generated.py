@@ -12,9 +12,9 @@ import pytest
 from support import Z, assert_mean, slow_if
 
 import gpusim
-from gpusim._model.expression import ZERO, combine, node
-from gpusim._model.operations import Op
-from gpusim._program.restaging import Restaging
+from gpusim._expressions.graph import ZERO, combine, node
+from gpusim._expressions.operations import Op
+from gpusim._program.time.restaging import Restaging
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 METHODS = list(generated.STEPS)
@@ -41,7 +41,7 @@ def test_so_do_the_kernels(cuda, index):
 
 
 def times_differ_by_rounding(monkeypatch):
-    for module in ("_model.dates", "_program.timeline", "_program.switches"):
+    for module in ("_model.inputs.dates", "_program.time.timeline", "_program.time.switches"):
         monkeypatch.setattr(f"gpusim.{module}.TIME_ROUNDING", 0.0)
 
 

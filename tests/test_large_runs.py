@@ -15,7 +15,7 @@ from support import ROOT, Z, example, how
 import gpusim
 from gpusim import ModelError, SimulationError
 from gpusim._ensemble import dispatch
-from gpusim._ensemble.checkpoint import Checkpoint
+from gpusim._ensemble.results.checkpoint import Checkpoint
 
 CALLS = {
     "simulate": lambda **options: gpusim.simulate(example("sis"), [1, 2], 3000, **options),

@@ -17,8 +17,8 @@ from gpusim import BackendError
 from gpusim._cuda import devices
 from gpusim._cuda.backend import CudaBackend
 from gpusim._cuda.kernel import Signature
-from gpusim._cuda.launching import next_budget
 from gpusim._cuda.source import moments_source
+from gpusim._cuda.state import next_budget
 from gpusim._ensemble import backends
 from gpusim._ensemble.selftest import FULL, cases_for, job_and_backend, run_cases
 

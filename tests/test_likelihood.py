@@ -116,7 +116,7 @@ def test_a_sweep_is_one_launch_and_the_seed_alone_decides(backend, monkeypatch):
     options = {"replicates": 2, "seed": 3, **how("binomial", 0.25)}
     sweep = gpusim.likelihood(SIS, REPORTS, 301, parameters={"beta": [1, 2, 3]}, threads=1, backend=backend, **options)
     assert sweep.log_likelihood.dims == ("beta",) and sweep.filtered["I"].dims == ("beta", "statistic", "time")
-    monkeypatch.setattr("gpusim._cpu.particles._WORTH_A_THREAD", 1e-12)
+    monkeypatch.setattr("gpusim._cpu.state._WORTH_A_THREAD", 1e-12)
     for threads in (2, 5, 13):
         again = gpusim.likelihood(
             SIS, REPORTS, 301, parameters={"beta": [1, 2, 3]}, threads=threads, backend="cpu", **options

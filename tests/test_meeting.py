@@ -11,9 +11,9 @@ from support import ROOT, assert_distribution, assert_mean, how, job_of
 
 import gpusim
 from gpusim import Model, _cli, _notices, _resources
-from gpusim._cpu import building, calling, compiling
 from gpusim._cpu.backend import CpuBackend
-from gpusim._ensemble import storage
+from gpusim._cpu.jit import building, calling, compiling
+from gpusim._ensemble.results import storage
 from gpusim._program.code import Assign
 from gpusim._program.cutting import cut
 
@@ -190,7 +190,7 @@ def test_a_long_chain_is_printed_in_short_pieces_that_mean_the_same(monkeypatch)
     step = job_of(model, {"X3": "X3"}, [1], "binomial", 0.1).program(CpuBackend(1)).code.routines["step"]
     assert max(len(cut(statement)) for statement in step if isinstance(statement, Assign)) > 1
     in_pieces = gpusim.simulate(model, [3], 20, method="binomial", dt=0.1, seed=1)
-    monkeypatch.setattr("gpusim._cpu.printer.cut", lambda statement: [statement])
+    monkeypatch.setattr("gpusim._cpu.jit.printer.cut", lambda statement: [statement])
     compile_afresh(monkeypatch)
     assert gpusim.simulate(model, [3], 20, method="binomial", dt=0.1, seed=1).equals(in_pieces)
 

@@ -27,7 +27,7 @@ import gpusim
 from gpusim import ModelError
 from gpusim._cpu.backend import CpuBackend
 from gpusim._cuda.printer import print_model
-from gpusim._model.bionetgen import from_net
+from gpusim._model.formats.bionetgen import from_net
 
 DIMERS = """# Created by BioNetGen
 begin parameters

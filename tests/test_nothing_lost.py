@@ -15,9 +15,9 @@ from support import ROOT, assert_mean, example, how
 
 import gpusim
 from gpusim import Model, ModelError, _files
-from gpusim._cpu import compiling
+from gpusim._cpu.jit import compiling
 from gpusim._ensemble import dispatch
-from gpusim._ensemble.checkpoint import Checkpoint
+from gpusim._ensemble.results.checkpoint import Checkpoint
 
 
 def script(text, folder, **environment):
@@ -63,7 +63,7 @@ def test_a_pool_can_be_terminated(tmp_path):
 @pytest.fixture
 def press(monkeypatch):
     """Call this to have Ctrl-C pressed so many times in every run, once it has some paths."""
-    monkeypatch.setattr("gpusim._ensemble.control._last_interrupted_call", -np.inf)
+    monkeypatch.setattr("gpusim._ensemble.supervisor._last_interrupted_call", -np.inf)
 
     def arm(times, long):
         def show(_, done):

@@ -15,9 +15,9 @@ from support import Z, example, job_of, master_equation, slow_if
 import gpusim
 from benchmarks import families
 from gpusim import Model
-from gpusim._ensemble.control import Control
 from gpusim._ensemble.host import Host
-from gpusim._planner.limit import Limit
+from gpusim._ensemble.supervisor import Supervisor
+from gpusim._planner.accuracy.limit import Limit
 
 
 def sir(beta, gamma, size, cases, *more, **options):
@@ -114,7 +114,7 @@ def test_a_slice_of_the_generated_models(family):
 
 
 def limit_of(model, observable, when, parameters=None):
-    return Limit(job_of(model, {"z": observable}, [when], parameters=parameters), "binomial2", Host(Control()))
+    return Limit(job_of(model, {"z": observable}, [when], parameters=parameters), "binomial2", Host(Supervisor()))
 
 
 def test_the_limit_has_the_events_the_schedules_and_each_point_of_a_sweep():
@@ -170,7 +170,7 @@ def test_an_extinction_that_few_paths_show_is_allowed_for():
 def test_a_ladder_that_exact_paths_contradict_moves_down(monkeypatch):
     """The limit is made to approve of any step, and the paths to report nothing."""
     monkeypatch.setattr(Limit, "settle", lambda limit, *_, **__: limit.level(1) and 1)
-    monkeypatch.setattr("gpusim._planner.ladder.is_saturated", lambda *_: False)
+    monkeypatch.setattr("gpusim._planner.accuracy.ladder.is_saturated", lambda *_: False)
     model = Model(["A -> B; 300 * A", "B -> A; 100 * B"], {"A": 30})
     result = gpusim.estimate(model, "B", 20, 0.5, method="binomial2", seed=1)
     assert abs(result.value - 22.5) < result.bias + Z * result.statistical_error
@@ -213,7 +213,7 @@ def test_timings_renew_when_the_machine_no_longer_matches_them(tmp_path, monkeyp
     stored = json.loads(path.read_text())
     outdated = {key: 1e6 * seconds for key, seconds in stored["paces"].items()}
     path.write_text(json.dumps(stored | {"paces": outdated}))
-    monkeypatch.setattr("gpusim._planner.costs._TELLING", 0)
+    monkeypatch.setattr("gpusim._planner.cost.costs._TELLING", 0)
     plan()
     renewed = json.loads(path.read_text())["paces"]
     assert all(renewed[key] < seconds / 1e3 for key, seconds in outdated.items())

@@ -12,9 +12,9 @@ from support import Z, example
 import gpusim
 from benchmarks.problems import PROBLEMS
 from gpusim import Model, ModelError, SimulationError
-from gpusim._planner.bias import Ladder, best_fit, measured_order
-from gpusim._planner.choosing import Bid, Measurement, next_measurement
-from gpusim._planner.trials import Trial
+from gpusim._planner.accuracy.bias import Ladder, best_fit, measured_order
+from gpusim._planner.pilot.choosing import Bid, Measurement, next_measurement
+from gpusim._planner.pilot.trials import Trial
 
 
 def assert_holds(result, truth, target):

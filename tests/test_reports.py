@@ -6,7 +6,7 @@ import pytest
 
 import gpusim
 from gpusim import ModelError
-from gpusim._filter.reports import read_reports
+from gpusim._inference.reports import read_reports
 from gpusim._model.model import resolve_run
 
 BASE = {"reactions": ["onset: E -> I; E"], "initial": {"E": 99}, "start_date": "2020-03-01"}

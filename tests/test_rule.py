@@ -9,9 +9,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from gpusim import ModelError, rule
-from gpusim._planner.optimum import CostCurve, with_bias, without_bias
-from gpusim._planner.sample import FEWEST_PATHS, Sample
-from gpusim._planner.timing import fit_curve
+from gpusim._planner.accuracy.sample import FEWEST_PATHS, Sample
+from gpusim._planner.cost.optimum import CostCurve, with_bias, without_bias
+from gpusim._planner.cost.timing import fit_curve
 
 
 def logarithmic(low, high):

@@ -12,7 +12,7 @@ from support import assert_distribution, assert_mean, job_of
 import gpusim
 from gpusim._backend import Batch
 from gpusim._cpu.backend import CpuBackend
-from gpusim._cpu.calling import Call, compiled_parts
+from gpusim._cpu.jit.calling import Call, compiled_parts
 from gpusim._program import sampling
 from gpusim._program.code import PRECISIONS
 
@@ -136,7 +136,7 @@ def test_cuda_samplers_end_in_range_on_the_smallest_and_largest_uniform(emulate,
 def test_polynomials_are_good_to_a_few_ulp(dtype):
     import numba
 
-    from gpusim._cpu.elementary import any_exp, exp_and_expm1, expm1_over_x, log, log1p
+    from gpusim._cpu.simd.elementary import any_exp, exp_and_expm1, expm1_over_x, log, log1p
 
     @numba.njit
     def apply(positive, signed, small):
@@ -158,7 +158,7 @@ def test_polynomials_are_good_to_a_few_ulp(dtype):
 def test_erfc_keeps_its_relative_accuracy_in_the_far_tail():
     import numba
 
-    from gpusim._cpu.elementary import any_erfc
+    from gpusim._cpu.simd.elementary import any_erfc
 
     erfc = numba.njit(lambda x: any_erfc(x))
     points = [*np.linspace(-7, 26, 5001), 30, math.inf, -math.inf, math.nan]

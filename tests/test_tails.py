@@ -11,13 +11,14 @@ from support import Z, master_equation, slow_if
 import gpusim
 from benchmarks import composed
 from gpusim import Model
-from gpusim._ensemble.control import Control
 from gpusim._ensemble.host import Host
 from gpusim._ensemble.options import Setup
-from gpusim._planner import tails, work
+from gpusim._ensemble.supervisor import Supervisor
+from gpusim._planner.accuracy import tails
+from gpusim._planner.accuracy.sample import BAND_EDGES
 from gpusim._planner.api import ask
+from gpusim._planner.cost import work
 from gpusim._planner.question import Target
-from gpusim._planner.sample import BAND_EDGES
 
 WARD = Model(["-> X; k", "X -> ; 0.2 * X"], parameters={"k": 200})
 BEDS = scipy.stats.poisson(1000 * -math.expm1(-2))
@@ -126,9 +127,9 @@ def test_a_rate_that_switches_off_does_not_hold_up_the_pilot(machine):
 
 def chance_found(model, observable, time, seed, size=1, **setup):
     """The search's chance of an outcome of this size, from its bands."""
-    control = Control()
-    question = ask(model, observable, time, Target(1), Setup(seed=seed, **setup), control)
-    found = tails.search(question, question.job, Host(control), 1024)
+    supervisor = Supervisor()
+    question = ask(model, observable, time, Target(1), Setup(seed=seed, **setup), supervisor)
+    found = tails.search(question, question.job, Host(supervisor), 1024)
     return float(found.tails.deviations[0].sum(axis=0) @ -np.diff(BAND_EDGES)) / size
 
 

@@ -5,10 +5,10 @@ from pathlib import Path
 
 import click
 
-from .._ensemble.checkpoint import Checkpoint
-from .._ensemble.control import Control, library_call
 from .._ensemble.engines import choose_engine
 from .._ensemble.options import Setup
+from .._ensemble.results.checkpoint import Checkpoint
+from .._ensemble.supervisor import Supervisor, library_call
 from .._errors import ModelError
 from .._files import check_writable
 from .._planner.api import ask, plan_here, run_estimate
@@ -85,14 +85,14 @@ def _question(
     time: float | str | None,
     target: Target | None,
     setup: Setup,
-    control: Control,
+    supervisor: Supervisor,
 ) -> tuple[Question, Target]:
     model = file.load()
     if not observable or time is None:
         raise click.UsageError(f"Missing option '{'--time' if observable else '--observe'}'.")
     if target is None:
         raise click.UsageError("Give a target: --error, --relative-error or --max-time.")
-    return ask(model, observable[0] if len(observable) == 1 else observable, time, target, setup, control), target
+    return ask(model, observable[0] if len(observable) == 1 else observable, time, target, setup, supervisor), target
 
 
 def _with_baseline(setup: Setup, baseline: tuple[str, ...]) -> Setup:
@@ -145,18 +145,18 @@ def estimate(
 ) -> None:
     """Estimate a mean to a target error. MODEL is a model file, or a saved plan."""
     _check_outputs(plot, save_plan)
-    control = Control(not quiet)
+    supervisor = Supervisor(not quiet)
     with options.connected(place) as hardware:
         if model.path.suffix.lower() == ".json":
-            result = _saved_plan(model.path)._run(hardware, checkpoint, control)
+            result = _saved_plan(model.path)._run(hardware, checkpoint, supervisor)
         else:
             saved = Checkpoint(checkpoint)
             question, target = _question(
-                model, observable, time, target, _with_baseline(saved.seeded(setup), baseline), control
+                model, observable, time, target, _with_baseline(saved.seeded(setup), baseline), supervisor
             )
-            result = run_estimate(question, target, hardware, saved, control)
+            result = run_estimate(question, target, hardware, saved, supervisor)
     _show(result, result.plan, as_json, plot, save_plan)
-    options.finish(control, result.backend, result.plan._question.job.precision)
+    options.finish(supervisor, result.backend, result.plan._question.job.precision)
 
 
 @click.command(
@@ -178,8 +178,8 @@ def plan(
 ) -> None:
     """Choose the method, step and number of paths for a target error, without the run."""
     _check_outputs(plot, save_plan)
-    with options.connected(place) as hardware, library_call(not quiet, resumable=False) as control:
-        question, target = _question(model, observable, time, target, _with_baseline(setup, baseline), control)
-        chosen = plan_here(question, target, choose_engine(hardware), control)
+    with options.connected(place) as hardware, library_call(not quiet, resumable=False) as supervisor:
+        question, target = _question(model, observable, time, target, _with_baseline(setup, baseline), supervisor)
+        chosen = plan_here(question, target, choose_engine(hardware), supervisor)
     _show(chosen, chosen, as_json, plot, save_plan)
-    options.finish(control, chosen.backend, setup.precision)
+    options.finish(supervisor, chosen.backend, setup.precision)

@@ -4,11 +4,11 @@ from pathlib import Path
 
 import click
 
-from .._ensemble import storage
-from .._ensemble.control import Control
 from .._ensemble.options import Output, Setup, check_levels
+from .._ensemble.results import storage
+from .._ensemble.supervisor import Supervisor
 from .._errors import ModelError
-from .._filter.api import run_likelihood
+from .._inference.api import run_likelihood
 from .._plotting import plot as draw
 from .._program.methods import GILLESPIE
 from . import options
@@ -111,9 +111,9 @@ def likelihood(
     if out and out.resolve() == Path(str(source["file"])).resolve():
         raise ModelError(f"--out would replace the reports in {out}. Choose another name.")
     output = Output(list(observe), levels=check_levels(quantiles and options.numbers(quantiles, "--quantiles")))
-    control = Control(not quiet)
+    supervisor = Supervisor(not quiet)
     with options.connected(place) as hardware:
-        fit = run_likelihood(model.load(), source, n, replicates, method, dt, setup, output, hardware, control)
+        fit = run_likelihood(model.load(), source, n, replicates, method, dt, setup, output, hardware, supervisor)
     if as_json:
         options.print_json(fit._summary())
     else:
@@ -123,4 +123,4 @@ def likelihood(
     if save_state:
         storage.save(fit._state(), save_state)
     options.save_plot(lambda: draw(fit), plot)
-    options.finish(control, fit.backend, setup.precision)
+    options.finish(supervisor, fit.backend, setup.precision)

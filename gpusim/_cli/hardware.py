@@ -16,7 +16,7 @@ from .._ensemble.engines import choose_engine
 from .._ensemble.options import Setup
 from .._ensemble.selftest import FULL, run_cases
 from .._errors import BackendError, check_number
-from .._planner import calibration
+from .._planner.cost import calibration
 from .._program.methods import METHODS
 from .._resources import usable_cores
 from .._version import __version__

@@ -14,12 +14,12 @@ import numpy as np
 
 from .._cuda.devices import find_devices
 from .._display import as_text
-from .._ensemble.control import Control
 from .._ensemble.options import BACKENDS, MAX_EVENTS, Hardware, Setup
-from .._ensemble.storage import open_last_time
+from .._ensemble.results.storage import open_last_time
+from .._ensemble.supervisor import Supervisor
 from .._errors import BackendError, ModelError, check_whole, import_extra
-from .._model.dates import looks_like_date
-from .._model.loading import load
+from .._model.formats.loading import load
+from .._model.inputs.dates import looks_like_date
 from .._model.model import Model, Origin
 from .._program.code import PRECISIONS
 from .._program.methods import METHODS
@@ -212,11 +212,11 @@ def print_json(data: object) -> None:
     click.echo(json.dumps(json.loads(json.dumps(data), parse_constant=lambda _: None)))
 
 
-def finish(control: Control, backend: str, precision: str) -> None:
+def finish(supervisor: Supervisor, backend: str, precision: str) -> None:
     if backend == "cuda" and precision == "double":
         with contextlib.suppress(BackendError):
             if (device := find_devices()[1][0]).double_slowdown >= _WEAK_DOUBLE:
                 slowdown = f"{device.name} runs double precision at 1/{device.double_slowdown} of its single rate"
                 click.echo(f"Note: {slowdown}. Try --precision single.", err=True)
-    if control.signals:
-        raise SystemExit(128 + control.signals[0])
+    if supervisor.signals:
+        raise SystemExit(128 + supervisor.signals[0])

@@ -15,10 +15,10 @@ from .._ensemble.engines import choose_engine
 from .._ensemble.options import Hardware, Setup
 from .._errors import Error, check_number
 from .._files import check_writable, replacing, shipped_folder
-from .._filter.api import likelihood
-from .._model.loading import load
+from .._inference.api import likelihood
+from .._model.formats.loading import load
 from .._model.model import Model
-from .._planner import calibration
+from .._planner.cost import calibration
 from .._program.methods import BINOMIAL, GILLESPIE, METHODS
 from . import options
 from .hardware import calibration_table, run_selftest

@@ -10,10 +10,10 @@ import numpy as np
 
 from .._display import Block, Grid, as_text
 from .._ensemble.api import ensemble_job, run_ensemble
-from .._ensemble.control import Control
 from .._ensemble.job import MAX_TIMES
 from .._ensemble.options import Output, Setup, check_levels
-from .._ensemble.results import Results
+from .._ensemble.results.labels import Results
+from .._ensemble.supervisor import Supervisor
 from .._errors import ModelError, check_choice, check_number, check_whole
 from .._model.model import Model, resolve_run
 from .._model.sweep import Sweep
@@ -130,7 +130,7 @@ def run(
 ) -> None:
     """Run an ensemble, and show each quantity's mean and spread."""
     options.check_plot(plot)
-    loaded, control = model.load(), Control(not quiet)
+    loaded, supervisor = model.load(), Supervisor(not quiet)
     times = _output_times(loaded, setup, until, points, every)
     keeps_paths = out is not None and not summary and quantiles is None
     levels = None if keeps_paths else check_levels(quantiles and options.numbers(quantiles, "--quantiles"))
@@ -143,7 +143,7 @@ def run(
     for name in by:
         check_choice("dimension in --by", name, [*job.network.axes.names, *job.sweep.grid])
     with options.connected(place) as hardware:
-        results = run_ensemble(job, saved, (job.sweep.draws or 1000) if n is None else n, output, hardware, control)
+        results = run_ensemble(job, saved, (job.sweep.draws or 1000) if n is None else n, output, hardware, supervisor)
     results = results if isinstance(results, Results) else _read_back(results)
     facts = {key: results.attributes[key] for key in ("method", "dt", "n", "backend", "seed", "complete")}
     final = _final_statistics(results, loaded.species, job.sweep)
@@ -160,4 +160,4 @@ def run(
     # What was asked for comes first, and the totals that were added for the table are left out.
     drawn = list(dict.fromkeys([*observe, *(name for name in results.variables if name not in totals)]))
     options.save_plot(lambda: draw(results.to_xarray(), drawn, by=by or None), plot)
-    options.finish(control, str(facts["backend"]), setup.precision)
+    options.finish(supervisor, str(facts["backend"]), setup.precision)

@@ -13,11 +13,11 @@ import numpy as np
 from .._backend import Batch, Outcome
 from .._moments import aligned_ranges
 from .._program.code import GROUP, PRECISIONS, Program
-from .calling import Call, aligned, compiled_parts, vector_width
-from .compiling import address_of
-from .frame import LINE
-from .particles import CpuParticles
+from .jit.calling import Call, aligned, compiled_parts, vector_width
+from .jit.compiling import address_of
+from .jit.frame import LINE
 from .processor import description
+from .state import CpuParticles
 
 DIRECT_UP_TO = 64  # reactions; past this the direct engine is slow to compile, and its lead shrinks
 SPLIT_FROM = 256  # cells, in a model and for each thread; fewer would not repay the compiling, or the meetings

@@ -3,12 +3,12 @@
 import math
 from typing import Any
 
-from .._program.code import ALARM, CLOCK, EVENTS, FAULT, FAULT_CELL, FAULT_VALUE, FIXED_ROWS, NOW, OWN_SEED
-from .bridge import traced
-from .frame import ROUTINES
-from .generator import mix, next_jump, seed_stream, wide_uniform
-from .lanes import Column, Value, local, loop, when
-from .vectors import any_lane, invoke, is_cancelled, minimum, where
+from .._program.code import CLOCK, EVENTS, FAULT, FAULT_CELL, FAULT_VALUE, FIXED_ROWS, NEXT_SWITCH, NOW, OWN_SEED
+from .jit.bridge import traced
+from .jit.frame import ROUTINES
+from .random.generator import mix, next_jump, seed_stream, wide_uniform
+from .simd.lanes import Column, Value, local, loop, when
+from .simd.vectors import any_lane, invoke, is_cancelled, minimum, where
 
 _START, _ARRIVE, _OUTPUT, _DEPART, _STEP = map(ROUTINES.index, ("start", "arrive", "output", "depart", "step"))
 _EVENTS = EVENTS.position
@@ -22,7 +22,7 @@ def _reset(f: Any, lane: Any, path: Any) -> None:
     with when(f.first_stop < 0):  # a kept path brings its wide rows along
         for position in range(FIXED_ROWS["wide"]):
             f.wide[f.lanes * position + lane] = 0
-        f.wide[f.lanes * ALARM.position + lane] = math.inf
+        f.wide[f.lanes * NEXT_SWITCH.position + lane] = math.inf
         f.wide[f.lanes * OWN_SEED.position + lane] = wide_uniform(mix(~f.streams[lane]))
         with when(f.exact != 0):
             f.wide[f.lanes * CLOCK.position + lane] = next_jump(f, f.streams, lane, f.lanes, lane >= 0)[1]

@@ -7,8 +7,8 @@ import numpy as np
 from .._backend import Batch
 from .._program.code import Program
 from .backend import CpuBackend
-from .calling import vector_width
-from .compiling import address_of
+from .jit.calling import vector_width
+from .jit.compiling import address_of
 
 
 class Course(NamedTuple):

@@ -1,6 +1,6 @@
 """One node of the fixed binary tree of moments. `gpusim/_moments.py` explains the tree, and has the same arithmetic."""
 
-from .lanes import Column
+from .simd.lanes import Column
 
 
 def reduce_nodes(_: object, values: Column, nodes: Column, rows: int, length: int, first: int, size: int) -> None:

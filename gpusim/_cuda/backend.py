@@ -17,10 +17,10 @@ from .._moments import aligned_ranges, reduce_paths
 from .._program.code import Program
 from .devices import Device, resident_threads, telemetry
 from .kernel import Kernel
-from .launching import Launcher
 from .layout import BLOCK, ENDLESS_STEP, Layout, plan_layout, serial_work, should_split
 from .particles import CudaParticles
 from .source import kernel_source, moments_source
+from .state import Launcher
 
 DIRECT_UP_TO = 24  # reactions that one lane handles faster than a team could
 _WAVES = 4  # a batch fills the device at most this many times over

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from .._program.code import FIXED_ROWS, PRECISIONS, Code, Program, Reduce, Spread, coupled_rows, flattened
-from .._program.exact import tree_levels
-from .._program.factor_tree import RADIX
+from .._program.exact.channels import tree_levels
+from .._program.exact.factor_tree import RADIX
 from .devices import Device, resident_threads
 
 BLOCK, WARP = 128, 32

@@ -5,7 +5,7 @@ from types import ModuleType
 import numpy as np
 
 from .._program.code import Fault, Program
-from .launching import Launcher
+from .state import Launcher
 
 
 class CudaParticles:

@@ -4,8 +4,8 @@ import itertools
 import math
 from collections.abc import Iterator
 
-from .._model.expression import Node, fold
-from .._model.operations import Op
+from .._expressions.graph import Node, fold
+from .._expressions.operations import Op
 from .._program import sampling
 from .._program.code import GROUP, Assign, Branch, Code, Draw, Each, Reduce, Row, Spread, Statement, draws
 from .layout import in_registers

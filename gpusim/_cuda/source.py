@@ -5,8 +5,10 @@ import re
 
 from .._files import shipped_folder
 from .._program import code as rows
-from .._program import exact, factor_tree, sampling
+from .._program import sampling
 from .._program.code import Code
+from .._program.exact import channels as exact
+from .._program.exact import factor_tree
 from .layout import BLOCK, Layout, in_registers
 from .printer import print_model
 from .split_printer import print_split_model
@@ -65,7 +67,7 @@ def _print_sizes(code: Code, layout: Layout) -> str:
         "INVERSION_TERMS": sampling.INVERSION_TERMS,
         "PATIENCE": factor_tree.PATIENCE,
     }
-    fixed_rows = ("NOW", "CLOCK", "EVENTS", "ALARM", "TOTAL", "TARGET", "CHANGED")
+    fixed_rows = ("NOW", "CLOCK", "EVENTS", "NEXT_SWITCH", "TOTAL", "TARGET", "CHANGED")
     whole |= {name: getattr(rows, name).position for name in fixed_rows}
     whole |= {name: getattr(rows, name) for name in ("TOO_MANY_EVENTS", "EXPLOSION", "EXPLOSION_EVENTS")}
     cut_offs = ("INVERSION_BELOW", "FAIR_UP_TO", "QUARTERS_UP_TO", "FLIP_ABOVE", "SHORTEST_CLOCK", "LARGEST_SHAPE")

@@ -8,16 +8,17 @@ from typing import TYPE_CHECKING
 from .._errors import ModelError, SimulationError, check_whole
 from .._files import PathLike, check_writable
 from .._model.model import Model, resolve_run
-from . import cautions, storage
-from .checkpoint import Checkpoint
-from .collectors import PathCollector, StatisticsCollector
-from .control import Control, library_call
+from . import cautions
 from .dispatch import run_paths
 from .engine import Engine, Piece
 from .engines import choose_engine
 from .job import MAX_PATHS, Job, make_job
 from .options import MAX_EVENTS, Hardware, Observables, Output, Setup, check_levels, named_expressions
-from .results import Results, labels
+from .results import storage
+from .results.checkpoint import Checkpoint
+from .results.collectors import PathCollector, StatisticsCollector
+from .results.labels import Results, labels
+from .supervisor import Supervisor, library_call
 
 if TYPE_CHECKING:
     import distributed
@@ -26,7 +27,9 @@ if TYPE_CHECKING:
 Collector = PathCollector | StatisticsCollector
 
 
-def collect(engine: Engine, job: Job, collector: Collector, n: int, control: Control, checkpoint: Checkpoint) -> None:
+def collect(
+    engine: Engine, job: Job, collector: Collector, n: int, supervisor: Supervisor, checkpoint: Checkpoint
+) -> None:
     """Bring a collector up to `n` paths, saving on the way, and at the end however it comes."""
 
     def take(piece: Piece) -> None:
@@ -34,11 +37,11 @@ def collect(engine: Engine, job: Job, collector: Collector, n: int, control: Con
         checkpoint.save(collector.state, if_due=True)
 
     before = collector.done
-    with control.compiling():
+    with supervisor.compiling():
         engine.lane_ranges(job.but(paths=n))  # compiling is slow, and Ctrl-C should still break into it
-    with control.catching_signals():
+    with supervisor.catching_signals():
         try:
-            run_paths(engine, job, before, n, collector.mode, take, control)
+            run_paths(engine, job, before, n, collector.mode, take, supervisor)
         except Exception:  # a second Ctrl-C is not saved from: it may have landed in the middle of an update
             if collector.done > before:
                 checkpoint.save(collector.state)
@@ -83,7 +86,7 @@ def check_paths(job: Job, n: float | None, most: int = MAX_PATHS) -> int:
 
 
 def run_ensemble(
-    job: Job, saved: Checkpoint, paths: float | None, output: Output, hardware: Hardware, control: Control
+    job: Job, saved: Checkpoint, paths: float | None, output: Output, hardware: Hardware, supervisor: Supervisor
 ) -> "Results | xarray.Dataset":
     """Paths that were streamed to Zarr come back as a lazy Dataset."""
     n, levels = check_paths(job, paths), output.levels
@@ -107,10 +110,10 @@ def run_ensemble(
         check_writable(target, collector.size)
 
     engine.lane_ranges(job)  # as in `collect`
-    with control.catching_signals():
-        collect(engine, job, collector, n, control, saved)
-        if not collector.done or control.abandoned:
-            raise control.exit()
+    with supervisor.catching_signals():
+        collect(engine, job, collector, n, supervisor, saved)
+        if not collector.done or supervisor.abandoned:
+            raise supervisor.exit()
         results = _finish(collector, labels(job, engine.name, collector.done, n), path)
     cautions.warn_of_a_long_step(job, program, collector.last_means)
     if collector.done < n:
@@ -187,9 +190,9 @@ def simulate(
     setup = Setup(parameters, start, seed, precision, max_events)
     output = Output(observe, only_observed, None, out, checkpoint)
     hardware = Hardware(backend, threads, team_width, client)
-    with library_call(progress, resumable=checkpoint is not None) as control:
+    with library_call(progress, resumable=checkpoint is not None) as supervisor:
         job, saved = ensemble_job(model, times, method, dt, setup, output)
-        return as_dataset(run_ensemble(job, saved, n, output, hardware, control))
+        return as_dataset(run_ensemble(job, saved, n, output, hardware, supervisor))
 
 
 def summarize(
@@ -232,6 +235,6 @@ def summarize(
     setup = Setup(parameters, start, seed, precision, max_events)
     output = Output(observe, only_observed, check_levels(quantiles), out, checkpoint)
     hardware = Hardware(backend, threads, team_width, client)
-    with library_call(progress, resumable=checkpoint is not None) as control:
+    with library_call(progress, resumable=checkpoint is not None) as supervisor:
         job, saved = ensemble_job(model, times, method, dt, setup, output)
-        return as_dataset(run_ensemble(job, saved, n, output, hardware, control))
+        return as_dataset(run_ensemble(job, saved, n, output, hardware, supervisor))

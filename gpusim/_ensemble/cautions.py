@@ -6,13 +6,13 @@ import warnings
 import numpy as np
 
 from .._errors import brief
-from .._model.expression import contains, walk
-from .._model.operations import TRACKERS, Op
+from .._expressions.graph import contains, walk
+from .._expressions.operations import TRACKERS, Op
 from .._model.sweep import STATE
-from .._program import audit
 from .._program.code import Program
+from .._program.instruments import audit
 from .._program.methods import METHODS
-from .._program.trackers import stored_name
+from .._program.time.trackers import stored_name
 from .job import Job
 
 _UNEVEN = 1.5  # times the usual interval; months differ by less

@@ -9,9 +9,9 @@ from collections.abc import Callable
 from concurrent.futures import Future
 from typing import TYPE_CHECKING
 
-from .control import LONG_RUN, Control
 from .engine import Engine, PathRange, Piece
 from .job import Job
+from .supervisor import LONG_RUN, Supervisor
 
 if TYPE_CHECKING:
     from tqdm import tqdm
@@ -54,19 +54,19 @@ def run_paths(
     end: int,
     mode: str,
     take: Callable[[Piece], None],
-    control: Control,
+    supervisor: Supervisor,
     label: str = "",
 ) -> int:
-    """Run paths start…end, unless `control` stops them, and return the number up to which all were taken.
+    """Run paths start…end, unless `supervisor` stops them, and return the number up to which all were taken.
 
     A worker asks for more when it is done, in amounts that follow its own speed, so the faster take more.
     """
     job, points = job.but(paths=end), job.points
-    with control.compiling():
+    with supervisor.compiling():
         ranges = [(-(-busy // points), max(1, most // points)) for busy, most in engine.lane_ranges(job)]
     started = time.perf_counter()
     wanted = [float(unit) for unit, _ in ranges]
-    cancel, bar = threading.Event(), Bar(control.progress, end, label or job.method)
+    cancel, bar = threading.Event(), Bar(supervisor.progress, end, label or job.method)
     running: dict[Future[list[Piece]], tuple[int, int, int]] = {}
     finished: dict[int, Future[list[Piece]]] = {}
     idle, issued, done, failed = list(range(engine.slots)), start, start, False
@@ -81,8 +81,8 @@ def run_paths(
             issued += count
 
     try:
-        with control.catching_signals():
-            while done < end and not control.stopped:
+        with supervisor.catching_signals():
+            while done < end and not supervisor.stopped:
                 issue()
                 for future in concurrent.futures.wait(running, 0.05, concurrent.futures.FIRST_COMPLETED).done:
                     slot, first, count = running.pop(future)
@@ -102,7 +102,7 @@ def run_paths(
                 if elapsed > LONG_RUN or (
                     elapsed > LONG_RUN / 10 and elapsed * (end - start) > LONG_RUN * (done - start)
                 ):
-                    control.keeps_partial = True
+                    supervisor.keeps_partial = True
     finally:
         bar.close()
         if running:

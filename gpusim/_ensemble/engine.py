@@ -13,8 +13,8 @@ from .._backend import Backend, Batch
 from .._errors import SimulationError
 from .._program.code import Program
 from .._threads import thread_pool
-from . import quantiles
 from .job import Job
+from .results import quantiles
 
 PATHS, MOMENTS, QUANTILES = "paths", "moments", "quantiles"
 

@@ -15,8 +15,8 @@ from .._cpu.backend import CpuBackend
 from .._cpu.limit import Course, prepare_limit, run_limit
 from .._program.code import Fault, Program, Row
 from .._threads import thread_pool
-from .control import Control
 from .job import Job
+from .supervisor import Supervisor
 
 Result = TypeVar("Result")
 
@@ -38,16 +38,16 @@ class PausedPaths(Protocol):
 
 
 class Host:
-    def __init__(self, control: Control, threads: int = 1) -> None:
-        self.control, self._cpu = control, CpuBackend(threads)
+    def __init__(self, supervisor: Supervisor, threads: int = 1) -> None:
+        self.supervisor, self._cpu = supervisor, CpuBackend(threads)
 
     def program(self, job: Job) -> Program:
         """Lowered, but not compiled."""
-        with self.control.compiling():
+        with self.supervisor.compiling():
             return job.program(self._cpu)
 
     def limit(self, program: Program, varied: np.ndarray) -> Course:
-        with self.control.compiling():
+        with self.supervisor.compiling():
             prepare_limit(self._cpu, program)
         return self._in_thread(lambda batch: run_limit(self._cpu, program, batch), varied, 0)
 
@@ -60,7 +60,7 @@ class Host:
             with self._cpu.particles(program, batch, 0, self._cpu.workers) as particles:
                 return use(particles)
 
-        with self.control.compiling():
+        with self.supervisor.compiling():
             self._cpu.prepare(program)
         return self._in_thread(run, varied, seed)
 
@@ -70,7 +70,7 @@ class Host:
         running = thread_pool().submit(run, batch)
         try:
             while not concurrent.futures.wait([running], 0.02).done:
-                if self.control.stopped:
+                if self.supervisor.stopped:
                     raise OutOfTimeError
         except BaseException:
             self._cpu.interrupt(batch.cancel)

@@ -10,17 +10,17 @@ import numpy as np
 
 from .._backend import Backend
 from .._errors import ModelError, SimulationError, brief, check_choice, check_number, check_whole
+from .._expressions.distributions import with_means
+from .._expressions.graph import Node
 from .._files import digest
-from .._model.axes import DIMENSIONS
-from .._model.distributions import with_means
-from .._model.expression import Node
+from .._model.cells.axes import DIMENSIONS
 from .._model.model import Model, from_spec, resolve_run
 from .._model.network import Network
 from .._model.scope import Quantity
 from .._model.sweep import STATE, Start, Sweep
 from .._program.build import explain, with_controls, with_step
 from .._program.code import Fault, Program
-from .._program.controls import Controls
+from .._program.instruments.control_weights import Controls
 from .._program.mass_action import suits_tables
 from .._program.methods import METHODS
 from .._program.request import Request

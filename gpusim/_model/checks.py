@@ -6,7 +6,7 @@ from collections.abc import Iterable, Mapping, Sequence
 import numpy as np
 
 from .._errors import ModelError, brief, check_choice, check_whole
-from .parser import NAME
+from .._expressions.parser import NAME
 
 MAX_NAMES = 1_000_000  # of reactions, and of each kind of name
 

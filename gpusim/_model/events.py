@@ -10,14 +10,14 @@ from typing import NamedTuple
 import numpy as np
 
 from .._errors import ModelError, brief, check_choice
+from .._expressions.distributions import labelled
+from .._expressions.graph import TIME, Node, combine, contains, fold, node, number, truth, walk, where
+from .._expressions.operations import HISTORY, Op
+from .._expressions.parser import parse_expression
 from .._files import digest
+from .cells.coupling import Positions
 from .checks import Spec, as_list, as_mapping, as_text, check_flag, check_keys, is_list
-from .coupling import Positions
-from .dates import Calendar, read_interval, same_time
-from .distributions import labelled
-from .expression import TIME, Node, combine, contains, fold, node, number, truth, walk, where
-from .operations import HISTORY, Op
-from .parser import parse_expression
+from .inputs.dates import Calendar, read_interval, same_time
 from .scope import Scope, at_positions, in_order
 
 _MOST_TIMES = 10**6

@@ -9,11 +9,11 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from .coupling import JOINS, Coupling
-from .distributions import with_means
-from .expression import NUMPY, Node, fold, walk
+from .._expressions.distributions import with_means
+from .._expressions.graph import NUMPY, Node, fold, walk
+from .._expressions.operations import BOOLEAN, REDUCTIONS, Op
+from .cells.coupling import JOINS, Coupling
 from .network import Network
-from .operations import BOOLEAN, REDUCTIONS, Op
 
 if TYPE_CHECKING:
     import scipy.sparse

@@ -10,10 +10,11 @@ import numpy as np
 
 from .._display import as_html, as_text
 from .._errors import ModelError, brief
-from .axes import PATCH, Label
+from .._expressions.graph import few_collections
+from .cells.axes import Label
 from .checks import Spec, check_keys
 from .describing import describe
-from .expression import few_collections
+from .inputs.table_reader import PATCH
 from .network import Network, resolve
 from .overrides import MAX_POINTS, read_overrides
 from .start import StartReader, check_earlier_events

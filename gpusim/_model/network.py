@@ -10,18 +10,18 @@ from typing import NamedTuple
 import numpy as np
 
 from .._errors import ModelError
-from .algebra import substitute
-from .axes import Axes, Names
+from .._expressions.algebra import substitute
+from .._expressions.distributions import Draw, labelled, with_means
+from .._expressions.graph import ZERO, Node, combine, contains, evaluate, node, parameter, species, walk
+from .._expressions.operations import HISTORY, REDUCTIONS, Op
+from .._expressions.parser import Reaction, parse_expression
+from .cells.axes import Axes, Names
+from .cells.coupling import JOINS, mask
+from .cells.matrices import Matrix
+from .cells.mobility import Flows, between_cells
 from .checks import whole_counts
-from .coupling import JOINS, mask
-from .dates import Calendar
-from .distributions import Draw, labelled, with_means
 from .events import Event, Timing
-from .expression import ZERO, Node, combine, contains, evaluate, node, parameter, species, walk
-from .matrices import Matrix
-from .mobility import Flows, between_cells
-from .operations import HISTORY, REDUCTIONS, Op
-from .parser import Reaction, parse_expression
+from .inputs.dates import Calendar
 from .scope import Placing, Quantity, in_baseline, in_order
 from .stages import Stages
 from .sweep import IN_BASELINE, Sweep

@@ -4,12 +4,12 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 from .._errors import ModelError, brief, check_number
-from .axes import DIMENSIONS, Names
+from .._expressions.distributions import DISTRIBUTIONS, Distribution, labelled
+from .._expressions.graph import Node, contains, fold, node, walk, where
+from .._expressions.operations import Op
+from .._expressions.parser import parse_expression
+from .cells.axes import DIMENSIONS, Names
 from .checks import Spec, as_text, check_keys
-from .distributions import DISTRIBUTIONS, Distribution, labelled
-from .expression import Node, contains, fold, node, walk, where
-from .operations import Op
-from .parser import parse_expression
 from .scope import Placing, Scope
 
 

@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING, cast
 import numpy as np
 
 from .._errors import ModelError, brief, check_choice
-from .axes import DIMENSIONS
+from .cells.axes import DIMENSIONS
 from .checks import as_list, is_list, number_array
-from .dates import looks_like_date
+from .inputs.dates import looks_like_date
 from .sweep import DRAWS, Varied
 from .values import align, is_labelled, read_value
 from .written import Written

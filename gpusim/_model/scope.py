@@ -9,13 +9,13 @@ from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 from .._errors import ModelError, brief, check_choice, suggestion
-from .axes import Axes, Names
-from .coupling import Coupling, Positions
-from .dates import Calendar, read_date
-from .distributions import labelled
-from .expression import TIME, Node, contains, fold, node, number, parameter, truth, walk, where
-from .operations import COUNTED, REDUCTIONS, TRACKERS, Op
-from .parser import parse_expression
+from .._expressions.distributions import labelled
+from .._expressions.graph import TIME, Node, contains, fold, node, number, parameter, truth, walk, where
+from .._expressions.operations import COUNTED, REDUCTIONS, TRACKERS, Op
+from .._expressions.parser import parse_expression
+from .cells.axes import Axes, Names
+from .cells.coupling import Coupling, Positions
+from .inputs.dates import Calendar, read_date
 from .sweep import IN_BASELINE
 
 _CONSTANTS = {

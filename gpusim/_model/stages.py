@@ -5,11 +5,11 @@ import itertools
 from collections.abc import Mapping, Sequence
 
 from .._errors import ModelError, brief, check_choice, check_whole
-from .algebra import factors, product
+from .._expressions.algebra import factors, product
+from .._expressions.graph import Node, combine, node, species, where
+from .._expressions.operations import Op
+from .._expressions.parser import Reaction
 from .checks import as_mapping
-from .expression import Node, combine, node, species, where
-from .operations import Op
-from .parser import Reaction
 
 MAX_STAGES = 200
 

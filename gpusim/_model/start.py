@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING, cast
 import numpy as np
 
 from .._errors import ModelError, brief, check_choice
+from .._expressions.graph import TIME, contains, parameter
+from .._expressions.operations import HISTORY, Op
 from .checks import number_array, whole_counts
 from .events import Event, event_key
-from .expression import TIME, contains, parameter
 from .network import Network
-from .operations import HISTORY, Op
 from .sweep import DRAWS, OWN_TIME, STATE, Start, Sweep, Varied
 from .value import Schedule
 from .values import align, is_labelled, read_parameter

@@ -10,10 +10,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._expressions.graph import Node, parameter, walk
+from .._expressions.operations import Op
 from .._files import digest
-from .axes import Axes, Names
-from .expression import Node, parameter, walk
-from .operations import Op
+from .cells.axes import Axes, Names
 
 DRAWS = "trajectory"
 STATE = (

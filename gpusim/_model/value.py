@@ -6,8 +6,9 @@ from pathlib import Path
 import numpy as np
 
 from .._errors import ModelError, check_choice
-from .axes import PATCH, Axes, Names
-from .dates import Calendar
+from .cells.axes import Axes, Names
+from .inputs.dates import Calendar
+from .inputs.table_reader import PATCH
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, cast
 import numpy as np
 
 from .._errors import ModelError, check_number
-from .axes import Axis, Names
+from .cells.axes import Axis, Names
 from .checks import Spec, as_list, check_keys, is_list, number_array
+from .inputs.value_tables import from_table
 from .value import Context, Schedule, Value, make_schedule
-from .value_tables import from_table
 
 if TYPE_CHECKING:
     import pandas

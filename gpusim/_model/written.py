@@ -9,17 +9,18 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from .._errors import ModelError, brief, check_choice, near_misses, suggestion
-from .axes import DIMENSIONS, PATCH, Axes, Axis, read_axes
+from .._expressions.graph import Node, contains, node, walk
+from .._expressions.operations import HISTORY, Op
+from .._expressions.parser import Reaction, parse_expression, parse_reaction
+from .cells.axes import DIMENSIONS, Axes, Axis, read_axes
+from .cells.matrices import Matrix
+from .cells.mobility import Flows, read_mobility
 from .checks import Spec, as_list, as_mapping, as_names, as_text, is_list, whole_counts
-from .dates import Calendar, read_date
 from .events import Event, bind_event, mentioned_in, plain_event
-from .expression import Node, contains, node, walk
-from .matrices import Matrix
-from .matrix_sources import read_coupling
-from .mobility import Flows, read_mobility
+from .inputs.dates import Calendar, read_date
+from .inputs.matrix_sources import read_coupling
+from .inputs.table_reader import PATCH
 from .observations import Observation, bind_observation, parsed_parts, plain_observation
-from .operations import HISTORY, Op
-from .parser import Reaction, parse_expression, parse_reaction
 from .scope import Scope
 from .stages import Stages
 from .value import Context, Schedule, Value

@@ -4,32 +4,32 @@ import math
 from typing import TYPE_CHECKING
 
 from .._ensemble.cautions import warn_of_quantities
-from .._ensemble.checkpoint import Checkpoint
-from .._ensemble.control import Control, library_call
 from .._ensemble.engine import Engine
 from .._ensemble.engines import choose_engine
 from .._ensemble.job import make_job
 from .._ensemble.options import MAX_EVENTS, Hardware, Observables, Setup, named_expressions
+from .._ensemble.results.checkpoint import Checkpoint
+from .._ensemble.supervisor import Supervisor, library_call
 from .._errors import ModelError, brief
 from .._files import PathLike
 from .._model.checks import is_list
 from .._model.model import Model
 from .._program.methods import GILLESPIE
-from .costs import MeasuredCosts
+from .cost.costs import MeasuredCosts
+from .pilot.recording import make_plan
+from .pilot.trials import Runner
 from .plan import Estimate, Plan, carry_out
-from .planning import make_plan
 from .question import Errors, Question, Target, in_order, split_variance
-from .trials import Runner
 
 if TYPE_CHECKING:
     import distributed
 
 
 def ask(
-    model: Model, observable: Observables, when: object, target: Target, setup: Setup, control: Control
+    model: Model, observable: Observables, when: object, target: Target, setup: Setup, supervisor: Supervisor
 ) -> Question:
     """This starts the clock of `max_time`."""
-    control.deadline = control.clock() + (target.max_time or math.inf)
+    supervisor.deadline = supervisor.clock() + (target.max_time or math.inf)
     if is_list(when):
         raise ModelError(f"`time` must be one number or date, not {brief(when)}. For several times, use summarize.")
     observables = named_expressions(observable)
@@ -43,25 +43,25 @@ def ask(
     return Question(job, observables, isinstance(observable, str), error, relative_error, target.confidence)
 
 
-def plan_here(question: Question, target: Target, engine: Engine, control: Control) -> Plan:
+def plan_here(question: Question, target: Target, engine: Engine, supervisor: Supervisor) -> Plan:
     """By the costs that are measured on this engine."""
-    return make_plan(Runner(question, engine, control), MeasuredCosts(engine, question.job), target)
+    return make_plan(Runner(question, engine, supervisor), MeasuredCosts(engine, question.job), target)
 
 
 def run_estimate(
-    question: Question, target: Target, hardware: Hardware, saved: Checkpoint, control: Control
+    question: Question, target: Target, hardware: Hardware, saved: Checkpoint, supervisor: Supervisor
 ) -> Estimate:
     engine = choose_engine(hardware)
     call = {"call": "estimate", "method": target.method, "max_time": target.max_time, **question.to_spec()}
     asked = question.job.but(stratified=False)  # the saved plan says how it samples, and those of format 2 did not
     saved.claim(asked, call if target.variance_reduction else call | {"variance_reduction": False})
     if "plan" in saved.header:
-        return carry_out(Plan._from_spec(saved.header["plan"]), engine, control, saved)
-    chosen = plan_here(question, target, engine, control)
+        return carry_out(Plan._from_spec(saved.header["plan"]), engine, supervisor, saved)
+    chosen = plan_here(question, target, engine, supervisor)
     if saved.path:
         saved.header["plan"] = chosen._to_spec()
         saved.save(lambda: chosen._head)
-    return carry_out(chosen, engine, control, saved)
+    return carry_out(chosen, engine, supervisor, saved)
 
 
 def plan(
@@ -101,9 +101,9 @@ def plan(
     target = Target(error, relative_error, confidence, max_time, method, variance_reduction)
     setup = Setup(parameters, start, seed, precision, max_events, baseline)
     hardware = Hardware(backend, threads, team_width, client)
-    with library_call(progress, resumable=False) as control:
-        question = ask(model, observable, time, target, setup, control)
-        return plan_here(question, target, choose_engine(hardware), control)
+    with library_call(progress, resumable=False) as supervisor:
+        question = ask(model, observable, time, target, setup, supervisor)
+        return plan_here(question, target, choose_engine(hardware), supervisor)
 
 
 def estimate(
@@ -155,7 +155,7 @@ def estimate(
     target = Target(error, relative_error, confidence, max_time, method, variance_reduction)
     setup = Setup(parameters, start, seed, precision, max_events, baseline)
     hardware = Hardware(backend, threads, team_width, client)
-    with library_call(progress, resumable=checkpoint is not None) as control:
+    with library_call(progress, resumable=checkpoint is not None) as supervisor:
         saved = Checkpoint(checkpoint)
-        question = ask(model, observable, time, target, saved.seeded(setup), control)
-        return run_estimate(question, target, hardware, saved, control)
+        question = ask(model, observable, time, target, saved.seeded(setup), supervisor)
+        return run_estimate(question, target, hardware, saved, supervisor)

@@ -14,22 +14,22 @@ import numpy as np
 
 from .._display import Grid, as_html, as_text
 from .._ensemble.api import collect
-from .._ensemble.checkpoint import Checkpoint, State
-from .._ensemble.control import Control, library_call
 from .._ensemble.engine import Engine
 from .._ensemble.engines import choose_engine
 from .._ensemble.job import Job
 from .._ensemble.options import Hardware
-from .._ensemble.results import sweep_coordinates
+from .._ensemble.results.checkpoint import Checkpoint, State
+from .._ensemble.results.labels import sweep_coordinates
+from .._ensemble.supervisor import Supervisor, library_call
 from .._errors import ModelError
 from .._files import PathLike, replacing
-from .._model.text_files import read_text
+from .._model.inputs.text_files import read_text
 from .._version import __version__
 from . import wording
-from .ladder import is_saturated
+from .accuracy.ladder import is_saturated
+from .accuracy.sample import Sample, Tails
 from .question import Question
 from .running import Tally, Terms, run_rounds
-from .sample import Sample, Tails
 
 if TYPE_CHECKING:
     import distributed
@@ -169,14 +169,14 @@ class Plan:
         Args:
             backend, threads, team_width, client, checkpoint, progress: As in `simulate`.
         """
-        with library_call(progress, resumable=checkpoint is not None) as control:
-            return self._run(Hardware(backend, threads, team_width, client), checkpoint, control)
+        with library_call(progress, resumable=checkpoint is not None) as supervisor:
+            return self._run(Hardware(backend, threads, team_width, client), checkpoint, supervisor)
 
-    def _run(self, hardware: Hardware, checkpoint: PathLike | None, control: Control) -> "Estimate":
+    def _run(self, hardware: Hardware, checkpoint: PathLike | None, supervisor: Supervisor) -> "Estimate":
         saved = Checkpoint(checkpoint)
         saved.claim(self._question.job, {"call": "Plan.run", **self._question.to_spec(), "n": self.n})
-        control.deadline = control.clock() + (math.inf if self._budget is None else self._budget)
-        return carry_out(self, choose_engine(hardware), control, saved)
+        supervisor.deadline = supervisor.clock() + (math.inf if self._budget is None else self._budget)
+        return carry_out(self, choose_engine(hardware), supervisor, saved)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -265,26 +265,26 @@ def _migrated(spec: dict[str, Any], question: Question) -> dict[str, Any]:
     return spec | {"tails": tails._asdict(), "floors": evidence["floors"], "paths": [spec["n"]] * question.job.points}
 
 
-def carry_out(plan: Plan, engine: Engine, control: Control, saved: Checkpoint) -> Estimate:
+def carry_out(plan: Plan, engine: Engine, supervisor: Supervisor, saved: Checkpoint) -> Estimate:
     """Run the plan's paths, then more until the error that they show meets the target."""
     question, job = plan._question, plan._question.job
-    with control.compiling():
+    with supervisor.compiling():
         tally = Tally(job, engine.program(job))
         engine.lane_ranges(job.but(paths=plan.n))
     tally.begin(saved.state or plan._head)
-    if control.progress and plan.predicted_time > _ANNOUNCE_ABOVE:
+    if supervisor.progress and plan.predicted_time > _ANNOUNCE_ABOVE:
         print(
             f"Running {plan.n:,} {plan.method} paths: about {wording.duration(plan.predicted_time)}.", file=sys.stderr
         )
     terms = Terms(question, plan._bias, plan._tails, plan._floors, plan._final, plan._budget is not None)
-    with control.catching_signals():
-        if control.deadline < math.inf:  # however late it is, an answer needs some paths
-            control.reserve = -_GRACE
-            collect(engine, tally.open_job, tally, min(_FEWEST_AT_DEADLINE, int(plan._paths.min())), control, saved)
-            control.reserve = 0
-        sample = run_rounds(terms, plan._paths, tally, engine, control, saved)
-    if control.abandoned or (sample is None and control.signals):
-        raise control.exit()
+    with supervisor.catching_signals():
+        if supervisor.deadline < math.inf:  # however late it is, an answer needs some paths
+            supervisor.reserve = -_GRACE
+            collect(engine, tally.open_job, tally, min(_FEWEST_AT_DEADLINE, int(plan._paths.min())), supervisor, saved)
+            supervisor.reserve = 0
+        sample = run_rounds(terms, plan._paths, tally, engine, supervisor, saved)
+    if supervisor.abandoned or (sample is None and supervisor.signals):
+        raise supervisor.exit()
     paths = tally.paths if tally.done else plan._paths
     final = dataclasses.replace(
         plan, n=int(paths.max()), _paths=paths, backend=engine.name, _budget=None, _final=True, _head={}
@@ -298,10 +298,10 @@ def carry_out(plan: Plan, engine: Engine, control: Control, saved: Checkpoint) -
 
     missed = ~(sample.noise(question.z) + plan._bias <= question.target(sample.value))
     if question.error is None and question.relative_error is None:
-        missed = np.isinf(plan._bias) | bool(control.signals)
+        missed = np.isinf(plan._bias) | bool(supervisor.signals)
     near_zero = (plan._floors > 0) & (missed | (sample.value == 0))
     bounded = bool(np.isfinite(plan._bias).all())
     saturated = bounded and job.audited and is_saturated(question.reports(tally.totals()), slack=2)
-    for text in wording.warnings_of(final, missed, near_zero, signalled=bool(control.signals), saturated=saturated):
+    for text in wording.warnings_of(final, missed, near_zero, signalled=bool(supervisor.signals), saturated=saturated):
         warnings.warn(text, stacklevel=4)
     return Estimate(final, not missed.any(), sample)

@@ -11,14 +11,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._ensemble.job import Job
-from .._ensemble.results import sweep_coordinates
+from .._ensemble.results.labels import sweep_coordinates
 from .._errors import ModelError, brief, check_choice, check_number
-from .._model import algebra
+from .._expressions import algebra
+from .._expressions.graph import TIME, Node, contains, walk
+from .._expressions.operations import BOOLEAN, COUNTED, HISTORY, TRACKERS, Op
+from .._expressions.parser import parse_expression
 from .._model.checks import check_flag, number_array
-from .._model.expression import TIME, Node, contains, walk
-from .._model.operations import BOOLEAN, COUNTED, HISTORY, TRACKERS, Op
-from .._model.parser import parse_expression
-from .._program import audit
+from .._program.instruments import audit
 from .._program.methods import METHODS
 
 Errors = ArrayLike | Mapping[str, float]  # one number, or one for each observable

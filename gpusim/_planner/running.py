@@ -5,17 +5,17 @@ from typing import NamedTuple
 import numpy as np
 
 from .._ensemble.api import collect
-from .._ensemble.checkpoint import Checkpoint, State
-from .._ensemble.collectors import StatisticsCollector
-from .._ensemble.control import Control
 from .._ensemble.engine import Engine
 from .._ensemble.job import MAX_PATHS, Job
-from .._ensemble.results import Results
+from .._ensemble.results.checkpoint import Checkpoint, State
+from .._ensemble.results.collectors import StatisticsCollector
+from .._ensemble.results.labels import Results
+from .._ensemble.supervisor import Supervisor
 from .._errors import SimulationError
 from .._moments import Moments
 from .._program.code import Program
+from .accuracy.sample import Sample, Tails, final_sample
 from .question import Question
-from .sample import Sample, Tails, final_sample
 
 _ROUNDS_A_DOUBLING = 4  # points that need about as many paths share a round, at a cost of 9 % more paths on average
 
@@ -98,18 +98,18 @@ class Terms(NamedTuple):
 
 
 def run_rounds(
-    terms: Terms, goals: np.ndarray, tally: Tally, engine: Engine, control: Control, saved: Checkpoint
+    terms: Terms, goals: np.ndarray, tally: Tally, engine: Engine, supervisor: Supervisor, saved: Checkpoint
 ) -> Sample | None:
     """`goals` are the paths at each point after which to look at the error. Return None if there is no answer."""
     # A resumed run takes up the same round, so that it looks at σ where an unbroken one would.
     goals = np.broadcast_to(saved.header.get("round", goals), goals.shape).copy()
     while True:
         saved.header["round"] = goals.tolist()
-        collect(engine, tally.open_job, tally, int(goals[tally.is_open].min()), control, saved)
+        collect(engine, tally.open_job, tally, int(goals[tally.is_open].min()), supervisor, saved)
         if tally.done < 2:
             return None
         sample = final_sample(terms.question, tally.job, tally.totals(), tally.paths, terms.tails)
-        if control.stopped:
+        if supervisor.stopped:
             return sample
         due = tally.is_open & (goals <= tally.done)
         wanted = terms.more_paths(sample, due)

@@ -7,14 +7,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._errors import ModelError, SimulationError
-from .._model.axes import Axes
-from .._model.coupling import Entries
-from .._model.expression import ZERO, node
+from .._expressions.graph import ZERO, node
+from .._expressions.operations import Op
+from .._model.cells.axes import Axes
+from .._model.cells.coupling import Entries
 from .._model.network import Network
-from .._model.operations import Op
 from .._model.scope import Quantity
 from .._model.sweep import Sweep
-from . import audit
 from .code import (
     CLOCK,
     EXPLOSION,
@@ -30,8 +29,9 @@ from .code import (
     Program,
     Row,
 )
-from .controls import Controls
-from .groups import find_groups, is_exact
+from .instruments import audit
+from .instruments.control_weights import Controls
+from .instruments.martingale import Surprises
 from .links import link_tables
 from .lowering import Lowering
 from .mass_action import MOST_CODED
@@ -39,9 +39,9 @@ from .methods.method import Machinery, Method
 from .rates import Rates
 from .request import Request
 from .starting import first_counts
-from .surprises import Surprises
-from .timeline import WINDOWS, Timeline, count_steps
-from .watching import Watcher
+from .steps.groups import find_groups, is_exact
+from .time.timeline import WINDOWS, Timeline, count_steps
+from .time.watching import Watcher
 
 # With cells, a channel stands in the selection tree at a ceiling this far above its rate, and the excess is thinned
 # away. A hop seldom moves a rate so far, so it seldom touches the tree.
@@ -94,7 +94,12 @@ def build_program(
     thinned = any(channel.actual is not None for channel in machinery.channels)
     windows = np.linspace(sweep.begin, times[-1], WINDOWS + 1) if thinned else np.empty(0)
     columns = [*lowering.schedules[False], *lowering.schedules[True]]
-    changes = [windows, *watcher.alarms.stops, *lowering.jumps.values(), *(column.schedule.times for column in columns)]
+    changes = [
+        windows,
+        *watcher.switch_times.stops,
+        *lowering.jumps.values(),
+        *(column.schedule.times for column in columns),
+    ]
     timeline = Timeline(sweep.begin, np.concatenate(changes), columns)
 
     settings = dict.fromkeys(SETTINGS, 0) | {

@@ -33,11 +33,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._expressions.graph import Node, fold, node, walk
+from .._expressions.operations import Op
 from .._files import digest
-from .._model.axes import Names
-from .._model.expression import Node, fold, node, walk
-from .._model.operations import Op
-from .timeline import Timeline
+from .._model.cells.axes import Names
+from .time.timeline import Timeline
 
 PRECISIONS = {"double": np.float64, "single": np.float32}
 MAX_COUNT = {"double": 2.0**53, "single": 2.0**24}
@@ -69,7 +69,7 @@ class Row(NamedTuple):
 
 
 FAULT, FAULT_CELL, FAULT_VALUE = (Row("real", position) for position in range(3))
-NOW, CLOCK, EVENTS, ALARM, TOTAL, TARGET, CHANGED, MOVER = (Row("wide", position) for position in range(8))
+NOW, CLOCK, EVENTS, NEXT_SWITCH, TOTAL, TARGET, CHANGED, MOVER = (Row("wide", position) for position in range(8))
 OWN_SEED = TARGET  # where the CPU hands it to `start`, when no engine has used that row yet
 FIXED_ROWS = {"real": 3, "wide": 8, "out": 0, "varied": 0}
 

@@ -13,10 +13,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._expressions.distributions import DISTRIBUTIONS, INFINITY, Distribution, Draw
+from .._expressions.graph import ONE, ZERO, Node, combine, contains, fold, node, number, truth, walk, where
+from .._expressions.operations import Op
 from .._files import digest
-from .._model.distributions import DISTRIBUTIONS, INFINITY, Distribution, Draw
-from .._model.expression import ONE, ZERO, Node, combine, contains, fold, node, number, truth, walk, where
-from .._model.operations import Op
 from .code import NOW, POISSON_TRIALS, Check, Statement, assign, setting
 from .lowering import Lowering
 from .sampling import LARGEST_SHAPE

@@ -4,7 +4,7 @@ import itertools
 
 import numpy as np
 
-from .._model.matrices import Matrix
+from .._model.cells.matrices import Matrix
 from .code import FAIR
 
 

@@ -2,8 +2,8 @@
 
 from collections.abc import Iterable
 
-from .._model.expression import Node, node
-from .._model.operations import Op
+from .._expressions.graph import Node, node
+from .._expressions.operations import Op
 from .code import Row
 
 

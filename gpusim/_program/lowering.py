@@ -7,10 +7,8 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from .._errors import ModelError
-from .._model import algebra
-from .._model.checks import COUNT_ROUNDING
-from .._model.coupling import Coupling
-from .._model.expression import (
+from .._expressions import algebra
+from .._expressions.graph import (
     ONE,
     TIME,
     ZERO,
@@ -26,16 +24,18 @@ from .._model.expression import (
     walk,
     where,
 )
+from .._expressions.operations import BOOLEAN, COUNTED, REDUCTIONS, TRACKERS, Op
+from .._model.cells.coupling import Coupling
+from .._model.checks import COUNT_ROUNDING
 from .._model.network import Network
-from .._model.operations import BOOLEAN, COUNTED, REDUCTIONS, TRACKERS, Op
 from .._model.scope import Quantity
 from .._model.sweep import DRAWS, OWN_TIME, STATE, Sweep
 from .._model.value import Schedule
-from . import forcing, switches
 from .code import FIXED_ROWS, MAX_COUNT, NOW, Assign, Check, Reduce, Row, Statement, assign, setting
 from .listing import Listing
 from .request import Request
-from .timeline import Column
+from .time import forcing, switches
+from .time.timeline import Column
 
 # These are no numbers that `Network.evaluate` could give.
 _MOVING = {Op.TIME, Op.SCHEDULED, Op.BEGIN, Op.END, Op.SETTING, Op.ROW, *COUNTED, *TRACKERS}

@@ -9,11 +9,11 @@ import math
 from typing import NamedTuple
 
 from .._errors import brief
-from .._model import algebra
-from .._model.expression import ONE, Node, contains
+from .._expressions import algebra
+from .._expressions.graph import ONE, Node, contains
+from .._expressions.operations import Op
+from .._expressions.parser import Reaction
 from .._model.network import Network
-from .._model.operations import Op
-from .._model.parser import Reaction
 from .code import Row
 from .rates import Rates
 

@@ -12,9 +12,9 @@ from typing import NamedTuple
 import numpy as np
 
 from .. import _notices
-from .._model.expression import Node, few_collections, walk
+from .._expressions.graph import Node, few_collections, walk
+from .._expressions.operations import Op
 from .._model.network import Network
-from .._model.operations import Op
 from .._model.scope import Quantity, Scope
 from .._model.sweep import Sweep
 from .._model.value import Schedule, Value

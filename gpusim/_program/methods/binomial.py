@@ -3,13 +3,13 @@
 This is Note 6 and Algorithm 2 of Aguilar, Ramasco and Toral.
 """
 
-from ..._model.expression import species
-from .. import audit
+from ..._expressions.graph import species
 from ..code import Draw, Row, Spread, Statement
+from ..instruments import audit
 from ..rates import Rates
-from ..stepping import Stepper, chance
-from ..tabled_steps import TabledStep
-from ..watching import Watcher
+from ..steps.stepping import Stepper, chance
+from ..steps.tabled_steps import TabledStep
+from ..time.watching import Watcher
 from .method import Machinery, Method
 
 

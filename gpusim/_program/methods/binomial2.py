@@ -5,15 +5,15 @@ exactly, and so is a set whose firings leave its own hazards alone. The other se
 Anderson and Mattingly.
 """
 
-from ..._model.expression import ONE, ZERO, Node, contains, node, species, truth, where
-from ..._model.operations import Op
-from .. import audit
+from ..._expressions.graph import ONE, ZERO, Node, contains, node, species, truth, where
+from ..._expressions.operations import Op
 from ..code import Branch, Draw, Reduce, Row, Spread, Statement, assign
-from ..groups import Group, independent_sets
+from ..instruments import audit
 from ..links import with_waiting
 from ..rates import Rates
-from ..stepping import Stepper
-from ..watching import Watcher
+from ..steps.groups import Group, independent_sets
+from ..steps.stepping import Stepper
+from ..time.watching import Watcher
 from .method import Machinery, Method
 
 _HOPS_AT_ONCE = 16  # mean hops of an individual in one pass; exp(16) still fits a float with room to spare

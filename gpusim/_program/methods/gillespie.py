@@ -1,11 +1,11 @@
 """Gillespie's direct method, on whichever exact engine suits the model."""
 
-from .. import exact
 from ..code import Row
-from ..factor_tree import FactorTree
+from ..exact import channels as exact
+from ..exact.factor_tree import FactorTree
 from ..mass_action import Table
 from ..rates import Rates
-from ..watching import Watcher
+from ..time.watching import Watcher
 from .method import Machinery, Method
 
 

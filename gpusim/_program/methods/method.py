@@ -3,12 +3,12 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from ..._model.matrices import Matrix
+from ..._model.cells.matrices import Matrix
 from ..code import Routine, Row
-from ..exact import Channel, Graph
-from ..factor_tree import FactorTree
+from ..exact.channels import Channel, Graph
+from ..exact.factor_tree import FactorTree
 from ..rates import Rates
-from ..watching import Watcher
+from ..time.watching import Watcher
 
 
 @dataclass(frozen=True)

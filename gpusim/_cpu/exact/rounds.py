@@ -1,0 +1,124 @@
+"""The direct engine's quick way: a round of events with no mask and no branch, on a copy of the paths.
+
+Each lane then keeps its round or drops it whole. It drops a round that passed a stop or met a fault, and the engine
+makes those events again one by one.
+
+Single precision selects with sums of floats here, though a rare reaction beside a fast one needs wide ones. So a lane
+also drops a round in which a target lay so near a sum that the wide sums might have chosen otherwise.
+"""
+
+import functools
+import itertools
+from typing import Any
+
+from ..._program.code import CHANGED, CLOCK, EVENTS, FAULT, MOVER, NEXT_SWITCH, NOW, TARGET, TOTAL, Code, rows_used
+from ..._program.exact.channels import running_sums
+from ..jit.bridge import traced
+from ..jit.printer import CODES, Printer
+from ..random.generator import jump_words, unit_exponential, wide_uniform
+from ..simd.elementary import fma, reciprocal
+from ..simd.lanes import BIT, DOUBLE, FLOAT, INT, Column, local, loop, repeat_while
+from ..simd.vectors import any_lane, halves, is_within, least_positive, where
+
+ROUND = 16  # events
+_STRETCH = 4  # events between looks at whether every lane has passed its stop already
+_FLOAT_SUMS_UP_TO = 24  # channels; the share of rounds in doubt grows with their square
+
+
+def new_paths(f: Any) -> tuple[Column, ...]:
+    """Room for a vector of paths: its real rows, its wide rows and its streams."""
+    rows = CODES[f.kind.code_key].single_rows
+    sizes = (f.real_element, rows["real"]), (DOUBLE, rows["wide"]), (INT, 4)
+    return tuple(local(f.builder, element, f.kind.width, count) for element, count in sizes)
+
+
+def kept_rows(code: Code) -> tuple[Any, ...]:
+    """The rows of each of those three that events use, and that last from one to the next."""
+    used = rows_used(code.routines["rates"] + code.routines["fire"] + code.routines["watch"])
+    wide = {row for row in (*used, NOW, CLOCK, EVENTS, NEXT_SWITCH) if row.space == "wide"} - {
+        TOTAL,
+        TARGET,
+        CHANGED,
+        MOVER,
+    }
+    return range(code.kept_rows), sorted(row.position for row in wide), range(4)
+
+
+def _uses_time(code: Code) -> bool:
+    statements: Any = code.routines["rates"] + code.routines["fire"]
+    return bool(code.routines["watch"]) or any(NOW in statement.reads() for statement in statements)
+
+
+class _Round:
+    def __init__(self, f: Any, paths: Any) -> None:
+        self.f, self.streams = f, paths[2]
+        self.printer = Printer(f, {"real": paths[0], "wide": paths[1]}, f.kind.width)
+        self.now = self.printer.place(NOW)
+        routines: Any = self.printer.code.routines
+        (self.rates, self.summing), (self.fire,), self.watch = (routines[name] for name in ("rates", "fire", "watch"))
+        self.rows = [row for row, _ in self.rates.pairs]
+        self.in_floats = (
+            f.real_element == FLOAT and 0 < len(self.rows) <= _FLOAT_SUMS_UP_TO and not _uses_time(self.printer.code)
+        )
+        # Each term of a sum and of the total rounds by 2^−24 of the total; the rest adds up to less than 8 times that.
+        self.margin = (len(self.rows) + 4) * 2.0**-23
+        self.clock, self.elapsed, self.nearest = (local(f.builder, f.real_element, f.kind.width) for _ in range(3))
+        self.clock[0], self.elapsed[0], self.nearest[0] = self.printer.place(CLOCK)[0], 0, 1
+        self.before_switches = local(f.builder, BIT, f.kind.width)
+        self.before_switches[0] = 1
+
+    def event(self) -> None:
+        f, printer = self.f, self.printer
+        choosing, waiting = jump_words(f, self.streams, 0, f.kind.width, f.width > 0)
+        printer.run(self.rates)
+        below = [TARGET.value < through for through in running_sums(self.rows)]
+        given = dict.fromkeys(below[-1:], (f.width > 0).spread(f.kind.width))  # no target reaches the total
+        if self.in_floats:
+            *sums, total = itertools.accumulate(printer.place(row)[0] for row in self.rows)
+            scale, share = reciprocal(total), fma((halves(choosing)[1] >> 1).to(FLOAT), 2.0**-31, -self.margin)
+            gaps = [fma(through, scale, -share) for through in sums]
+            self.elapsed[0] = fma(self.clock[0], scale, self.elapsed[0])
+            self.nearest[0] = functools.reduce(least_positive, gaps, self.nearest[0])
+            given |= {comparison: gap > 0 for comparison, gap in zip(below, gaps, strict=False)}
+        else:
+            printer.run(self.summing)
+            total = printer.place(TOTAL)[0]
+            printer.place(TARGET)[0] = wide_uniform(choosing) * total
+            self.now[0] = fma(self.clock[0].to(DOUBLE), reciprocal(total.to(f.real_element)), self.now[0])
+        if self.watch:
+            self.before_switches[0] = self.before_switches[0] & (self.now[0] < printer.place(NEXT_SWITCH)[0])
+        self.clock[0] = unit_exponential(f, waiting)
+        printer.assign(self.fire, None, given)
+        for statement in self.watch:
+            printer.run(statement)
+
+    def time(self) -> Any:
+        return self.now[0] + self.elapsed[0].to(DOUBLE) if self.in_floats else self.now[0]
+
+    def finish(self) -> Any:
+        """Return the lanes that may keep the round, if it ended in time."""
+        place = self.printer.place
+        self.now[0], place(CLOCK)[0], place(EVENTS)[0] = self.time(), self.clock[0], place(EVENTS)[0] + ROUND
+        sound = self.before_switches[0] & (place(FAULT)[0] == 0)
+        return sound & ~is_within(self.nearest[0], self.nearest.fit(2 * self.margin)) if self.in_floats else sound
+
+
+@traced
+def quick_round(f: Any, paths: Any, running: Any, end: Any) -> Any:
+    """Return the running lanes that kept the round, and those whose round reached the end of the segment."""
+    copy, width = new_paths(f), f.kind.width
+    spaces = zip(paths, copy, kept_rows(CODES[f.kind.code_key]), strict=True)
+    pairs = [(theirs + row * width, mine + row * width) for theirs, mine, rows in spaces for row in rows]
+    for theirs, mine in pairs:
+        mine[0] = theirs[0]
+    events, made = _Round(f, copy), local(f.builder, INT, 1)
+    made[0] = 0
+    with repeat_while(f.builder, lambda: (made[0] < ROUND) & any_lane(running & (events.time() < end))):
+        with loop(0, f.width.like(_STRETCH)):
+            events.event()
+        made[0] = made[0] + _STRETCH
+    in_time = events.time() < end
+    kept = running & in_time & events.finish()
+    for theirs, mine in pairs:
+        theirs[0] = where(kept, mine[0], theirs[0])
+    return kept, running & ~in_time

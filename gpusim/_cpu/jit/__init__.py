@@ -1,0 +1,1 @@
+"""From routines and loops to machine code that can be called."""

@@ -1,0 +1,1 @@
+"""Random words, and the samplers that turn them into draws."""

@@ -1,0 +1,1 @@
+"""Explicit vector arithmetic, which is printed as LLVM IR."""

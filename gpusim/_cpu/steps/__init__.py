@@ -1,0 +1,1 @@
+"""Binomial steps: with a path in each lane, or with a cell of one path in each."""

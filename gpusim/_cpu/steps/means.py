@@ -1,0 +1,27 @@
+"""`Draw` and `Spread` with each random number replaced by its mean. With them, a stepped program runs its own limit."""
+
+from typing import Any
+
+from ..simd.elementary import exp_and_expm1
+from ..simd.vectors import minimum, where
+
+# Rounds of hops go on until nobody moves, so a mean must reach 0 somewhere, and infinity and NaN must not keep it up.
+_LEAST, _MOST = 1e-12, 1e300
+
+
+def draw(f: Any, trials: Any, exposures: Any, results: Any, size: int, salt: int, listed: int) -> None:
+    for index in range(0, size, f.width):
+        count = trials[index]
+        mean = -count * exp_and_expm1(-minimum(exposures[index], 700.0))[1]
+        mean = where((mean > _LEAST) & (mean < _MOST), mean, 0)
+        results[index], trials[index] = mean, count - mean
+
+
+def spread(f: Any, movers: Any, into: Any, mobility: int, salt: int) -> None:
+    starts = f.link_starts + mobility * f.cells
+    for cell in range(f.cells):
+        before = 0.0
+        for link in range(starts[cell], starts[cell + 1]):
+            share, before = f.link_shares[link] - before, f.link_shares[link]
+            for lane in range(0, f.lanes, f.width):
+                into[f.link_targets[link] * f.lanes + lane] += movers[cell * f.lanes + lane] * share

@@ -1,0 +1,1 @@
+"""What becomes of finished paths: statistics, labels, files and checkpoints."""

@@ -1,0 +1,133 @@
+"""`likelihood`."""
+
+import warnings
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from .._ensemble import cautions
+from .._ensemble.api import check_paths, quantities_of
+from .._ensemble.engines import choose_engine
+from .._ensemble.job import Job, job_for
+from .._ensemble.options import MAX_EVENTS, Hardware, Observables, Output, Setup, check_levels
+from .._ensemble.supervisor import Supervisor, library_call
+from .._errors import check_whole
+from .._model.model import Model, resolve_run
+from .._model.sweep import DRAWS
+from .bootstrap import Filtered
+from .fit import Fit
+from .reports import read_reports
+from .sharing import run_filters
+
+if TYPE_CHECKING:
+    import distributed
+
+PARTICLES = 1000
+_MOST_PARTICLES = 2**28  # beyond this, rounding could lose a lane in resampling
+_COLLAPSED_BELOW = 10  # effective particles, or a tenth of all if that is fewer
+
+
+def _warn_of_failures(job: Job, found: Filtered, n: int) -> None:
+    def where(flagged: np.ndarray) -> str:
+        report, point = np.argwhere(flagged)[0]
+        others, values = int(flagged.any(axis=1).sum()) - 1, job.sweep.describe(point)
+        place = job.network.calendar.describe(job.times[report]) + (f", for {values}" if values else "")
+        return place + (f", and at {others} other time{'s' * (others > 1)}" if others else "")
+
+    failed, ess = np.isneginf(found.shares), found.ess.mean(axis=0)
+    anywhere = np.asarray(failed.any(axis=0))
+    if failed.any():
+        everywhere = failed.any(axis=1).all(axis=0).any()
+        outcome = "The log-likelihood is -infinity" if everywhere else "That leaves out some of the replicates"
+        warnings.warn(
+            f"No particle can explain the report at {where(anywhere)}. {outcome}. Check the report and the "
+            "parameters; then try more particles, a law with wider tails, or a `floor`.",
+            stacklevel=4,
+        )
+    if (collapsed := ~anywhere & (ess < min(_COLLAPSED_BELOW, max(n / 10, 1.5)))).any():
+        warnings.warn(
+            f"The sample collapsed at {where(collapsed)}: the effective sample size fell to {ess[collapsed].min():.1f} "
+            f"of {n:,}. The log-likelihood is then noisy, and tends to be too low. Use more particles, and several "
+            "replicates to see the noise.",
+            stacklevel=4,
+        )
+
+
+def run_likelihood(
+    model: Model,
+    source: object,
+    particles: float | None,
+    replicates: int,
+    method: str,
+    dt: float | None,
+    setup: Setup,
+    output: Output,
+    hardware: Hardware,
+    supervisor: Supervisor,
+) -> Fit:
+    network, sweep = resolve_run(model, setup.parameters, setup.start)
+    reports = read_reports(source, network, sweep.start.latest if sweep.start else 0)
+    # The state needs every species, and any parameter that each particle has a value of its own of.
+    drawn = [name for name, varied in sweep.parameters.items() if DRAWS in varied.along]
+    quantities = quantities_of(model, output) | {name: name for name in (*model.species, *drawn)}
+    job = job_for(network, sweep, quantities, reports.times, method, dt, setup)
+    job = job.but(keeps_state=True, keeps_firings=job.can_keep_firings, checks_steps=dt is not None, weighed=True)
+    cautions.warn_of_quantities(job)
+    n = check_paths(job, (sweep.draws or PARTICLES) if particles is None else particles, _MOST_PARTICLES)
+    levels, engine = check_levels(output.levels), choose_engine(hardware)
+    replicates = check_whole("`replicates`", replicates, 1, 10**6)
+    found = run_filters(engine, job, reports.table(network), n, replicates, levels, supervisor)
+    _warn_of_failures(job, found, n)
+    cautions.warn_of_a_long_step(job, engine.program(job), found.final.mean(axis=(0, 2)))
+    return Fit(job, engine.program(job), reports, found, levels, engine.name)
+
+
+def likelihood(
+    model: Model,
+    reports: object,
+    n: int | None = None,
+    *,
+    replicates: int = 1,
+    method: str = "gillespie",
+    dt: float | None = None,
+    quantiles: Sequence[float] | None = None,
+    observe: Observables | None = None,
+    parameters: object = None,
+    start: object = None,
+    seed: int | None = None,
+    backend: str = "auto",
+    threads: int | None = None,
+    precision: str = "double",
+    max_events: float = MAX_EVENTS,
+    team_width: int | None = None,
+    client: "distributed.Client | None" = None,
+    progress: bool = True,
+) -> Fit:
+    """Return the likelihood of reports under a model's `observations`, by a bootstrap filter: see `docs/fitting.md`.
+
+    Args:
+        model: A model with `observations`.
+        reports: A DataFrame, the path of a table, or one path of `simulate`. It has a column `time` or `date`, one
+            for each observation, and one for each of their axes. An empty cell is a gap.
+        n: The particles of one filter. It defaults to the paths in `start`, the parameter draws, or else 1,000.
+        replicates: Independent filters, which give the standard error.
+        method: "gillespie", "binomial" or "binomial2".
+        dt: The step of a binomial method.
+        quantiles: Levels to add to the filtered statistics, as in ``[0.05, 0.95]``.
+        observe: More quantities to filter, beside the species and the derived ones.
+        parameters: Overrides. Lists make a sweep, whose points are all filtered at once with the same random numbers.
+        start: One time of an earlier result, a fit's `state`, or counts and a time.
+        seed: Repeats the result, whatever the threads or workers.
+        backend, threads, precision, max_events, team_width, client, progress: As in `simulate`.
+
+    Example:
+        >>> model = gpusim.Model(["X -> ; X"], {"X": 20}, observations={"seen": "Binomial(X, 0.5)"})
+        >>> fit = gpusim.likelihood(model, {"time": [1, 2], "seen": [4, 1]}, 10_000, seed=1)
+        >>> round(fit.log_likelihood)
+        -3
+    """
+    setup = Setup(parameters, start, seed, precision, max_events)
+    output, hardware = Output(observe, levels=check_levels(quantiles)), Hardware(backend, threads, team_width, client)
+    with library_call(progress, resumable=False) as supervisor:
+        return run_likelihood(model, reports, n, replicates, method, dt, setup, output, hardware, supervisor)

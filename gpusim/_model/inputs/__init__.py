@@ -1,0 +1,1 @@
+"""Tables, dates and text files as people save them, read into plain values."""

@@ -1,0 +1,1 @@
+"""The weights and coefficients of `_program/instruments/martingale.py`."""

@@ -1,0 +1,148 @@
+"""Makes a question's control variates: weights from the adjoint, and coefficients from paths of their own."""
+
+import dataclasses
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._ensemble.dispatch import run_paths
+from ..._ensemble.engine import PATHS, Piece
+from ..._ensemble.host import OutOfTimeError
+from ..._ensemble.job import Job
+from ..._moments import reduce_paths
+from ..._program.instruments import audit
+from ..._program.instruments.control_weights import BINS, POWERS, Controls, Slots
+from ..._program.methods import METHODS
+from ..accuracy.sample import FEWEST_CONTROLLED, Sample, sample_of
+from ..pilot.trials import Runner
+from .adjoint import Adjoint, TooStiffError
+from .regression import fit_controls
+from .solution import Trace
+
+_MOST_WINDOWS, _FEWEST_WINDOWS = 256, 16  # the noise left goes as 1 / windows², so 256 leave 10⁻⁵ of it or so
+_MOST_WEIGHTS = 2**24  # 128 MB
+_MOST_ENTRIES = 2000  # each has a fit of its own, which takes a millisecond
+_MOST_REACTIONS = 200  # more are run from tables, which keep no expected firings
+_MOST_EVENTS = 32  # the adjoint's course compiles each on its own; more make a family, to save just that
+_EVALUATIONS_A_SECOND = 400  # of the adjoint's slope, for each second of the plain run: a tenth of it or so
+_FEWEST_EVALUATIONS, _MOST_EVALUATIONS = 1000, 30_000  # what a smooth model needs, and what takes some seconds
+_MOST_LIMIT_WORK = 2**17  # steps × cells; a limit that needs more to settle is too stiff for the adjoint too
+_MOST_FITTED = 4096  # paths; twelve coefficients are then good to a few percent
+_EVEN_SHARE = 0.2  # of the windows, spread evenly for where the weights stand still; the gains hardly change with it
+_JUMP = 1e-6  # of the run's duration: weights that change within less have jumped
+
+
+class Fit(NamedTuple):
+    controls: Controls
+    refinement: int  # of the paths that gave the coefficients
+    sample: Sample  # with them, each path by a fit that left it out
+    gain: float  # in variance, for the entry that gains least
+
+
+def gain_of(plain: Sample, controlled: Sample) -> float:
+    noisy = plain.sigma > 0
+    return float(np.min((plain.sigma[noisy] / controlled.sigma[noisy].clip(1e-150)) ** 2, initial=1e30))
+
+
+def _windows(trace: Trace, times: np.ndarray, weights: np.ndarray, count: int) -> np.ndarray:
+    """Return the edges of the windows.
+
+    Holding a weight through a window leaves a variance of its events times the square of the weight's change. That
+    goes as the cube of its length, so for their number the windows are best where each has as much of its cube root.
+    """
+    changes = (np.diff(weights, axis=0) ** 2).sum(axis=(1, 4)).reshape(len(times) - 1, -1)
+    is_jump = np.diff(times) < _JUMP * (times[-1] - times[0])  # windows crowded into one would hold no firing
+    events = np.diff(np.interp(times, trace.times, trace.events)) * ~is_jump
+    needs = np.cbrt(changes * events[:, None])
+    needs = (needs / needs.sum(axis=0).clip(1e-300)).mean(axis=1)  # all observables and points count alike
+    needs += _EVEN_SHARE * np.diff(times) / (times[-1] - times[0])
+    running = np.append(0, needs.cumsum())
+    edges = np.interp(np.linspace(0, running[-1], count + 1), running, times)
+    edges[[0, -1]] = trace.times[[0, -1]]
+    return edges
+
+
+class Reduction:
+    def __init__(self, runner: Runner, wanted: bool) -> None:
+        self.runner, self.question = runner, runner.question
+        self.latest: Fit | None = None
+        self.why_not = "" if wanted else "switched off"
+        if wanted and not self.question.is_continuous.any():
+            self.why_not = "they cannot help a condition or a variance"
+        self._controls: Controls | None = None
+
+    def hoped_paths(self, sample: Sample, target: np.ndarray) -> float | None:
+        """The fewest that a run with controls could need: half of what they left another method, or else none."""
+        if self.why_not:
+            return None
+        if self.latest:
+            return float(self.latest.sample.paths_for(target, self.question.z).mean() / 2)
+        unhelped = np.where(self.question.is_continuous, np.inf, target)
+        return float(sample._replace(fewest=FEWEST_CONTROLLED).paths_for(unhelped, self.question.z).mean())
+
+    def controls(self, plain_seconds: float) -> Controls | None:
+        """With the usual coefficients. They are made once, at a cost that is in proportion to the plain run."""
+        if self._controls is None and not self.why_not:
+            self.why_not = "the time ran out"
+            evaluations = np.clip(_EVALUATIONS_A_SECOND * plain_seconds, _FEWEST_EVALUATIONS, _MOST_EVALUATIONS)
+            self.why_not = self._make(int(evaluations))
+        return self._controls
+
+    def _make(self, most_evaluations: int) -> str:
+        """Return why not, if they cannot be made."""
+        job = self.question.job
+        slots = Slots(len(job.quantities), len(job.network.counted(job.roots)), len(job.network.hops))
+        windows = min(_MOST_WINDOWS, _MOST_WEIGHTS // (slots.size * job.network.cells * job.sweep.points))
+        if windows < _FEWEST_WINDOWS or self.question.entries > _MOST_ENTRIES or job.network.channels > _MOST_REACTIONS:
+            return "the model or the sweep is too large for them"
+        if len(job.network.events) > _MOST_EVENTS:
+            return "the model has too many events for them"
+        limit = self.runner.limit(max(METHODS.values(), key=lambda method: method.order).name)
+        refinement = limit.settle(_MOST_LIMIT_WORK / limit.work, thorough=False) or max(limit.levels, default=1)
+        if not limit.settled:
+            return "the deterministic limit does not settle"
+        with np.errstate(all="ignore"):
+            try:
+                adjoint = Adjoint(limit, Trace(limit, 4 * refinement, windows), most_evaluations)
+                times, weights = adjoint.solve()
+            except TooStiffError:
+                return "their weights would take too long to work out"
+            if not (weights.any() and np.isfinite(weights).all()):
+                return "the answer does not move smoothly with the counts"
+            edges = _windows(adjoint.trace, times, weights, windows)
+        coefficients = np.zeros((job.sweep.points, slots.observables, POWERS, BINS))
+        coefficients[:, :, 0] = 1
+        weights = np.ascontiguousarray(weights.transpose(0, 3, 2, 1, 4))
+        self._controls = Controls(edges, times, weights, edges[np.arange(1, BINS) * windows // BINS], coefficients)
+        return ""
+
+
+def fit_coefficients(runner: Runner, job: Job, affordable: float) -> Fit:
+    """On about so many paths of `job`. No ladder or run has those, so none is biased by the fit."""
+    assert job.controls is not None
+    question, pieces, n = runner.question, list[Piece](), FEWEST_CONTROLLED
+    while 2 * n < affordable and n < min(_MOST_FITTED, 2**18 // question.entries):
+        n *= 2
+    own = runner.trial(runner.trial(job).job).job
+    if run_paths(runner.engine, own, 0, n, PATHS, pieces.append, runner.supervisor, "pilot") < n:
+        raise OutOfTimeError
+    values = np.concatenate([piece.values for piece in pieces], axis=-1)
+
+    count, points = len(question.observables), job.sweep.shown.points
+    first = count + (len(audit.TALLIES) + len(question.margin_is_peak) if job.audited else 0)
+    # In strata only the noise within a row counts, so the fit is to the differences, which are the last time.
+    sums = values[-1, first : first + count * POWERS * BINS].reshape(count, POWERS * BINS, -1, points, n)
+    signs = np.array([1, -1])[: sums.shape[2]]  # of the scenario, and of any baseline
+    powers = np.tile(np.repeat(np.arange(POWERS), BINS), len(signs))
+    answers, corrected = (values[-1, question.columns(job, corrected=side)] for side in (False, True))
+    coefficients = np.empty((len(signs), points, count, POWERS, BINS))
+    every = 2 if job.stratified else 1  # a twin's difference is the other's, and would give it away
+    for index, point in np.ndindex(count, points):
+        controls = np.nan_to_num((sums[index, :, :, point] * signs[:, None]).transpose(2, 1, 0).reshape(n, -1))
+        found, left = fit_controls(answers[index, point, ::every], controls[::every], powers)
+        corrected[index, point::points] = left.repeat(every)
+        coefficients[:, point, index] = found.reshape(-1, POWERS, BINS)
+    (totals,) = reduce_paths(values, 0)
+    sample = sample_of(question, own, totals, n)
+    controls_found = dataclasses.replace(job.controls, coefficients=coefficients.reshape(-1, count, POWERS, BINS))
+    return Fit(controls_found, job.refinement, sample, gain_of(sample_of(question, own, totals, n, plain=True), sample))

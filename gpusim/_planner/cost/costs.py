@@ -1,0 +1,125 @@
+"""What work costs on a machine. The planner is handed its `Costs`, so a test can state a machine of its own.
+
+Measured costs are kept on disk by hardware, model and version. The planner decides by the first measurement of each
+kind, and not by later ones. That is why a seed repeats an estimate although clocks are noisy. A later one that is far
+off shows that the machine has changed, or was busy the first time, and starts the model's record afresh. So does
+`gpusim calibrate`.
+"""
+
+import contextlib
+import json
+import math
+from pathlib import Path
+from typing import Protocol
+
+from ..._ensemble.engine import Engine
+from ..._ensemble.job import Job
+from ..._errors import SimulationError
+from ..._files import cache_folder, digest, replacing, source_digest
+from ..pilot.trials import Trial
+from .optimum import CostCurve
+from .timing import time_method
+
+_PACKAGE = Path(__file__).parents[2]
+_FAR_OFF = 2.5  # times; a shared machine's load can explain nearly 2
+_LONG_ENOUGH = 0.002  # seconds inside an engine; below that, starting a batch shows in the time of a path
+_TELLING = 0.005  # seconds inside an engine that can show a stored timing to be out of date
+TIMED_TOGETHER = 128  # paths; fewer leave the samplers' vectors partly empty, and so seem slower
+
+Shape = tuple[float, float]  # the paths that fill the hardware, and how sharply time bends there
+
+
+class Costs(Protocol):
+    outdated: bool  # whether some of the costs that it gave have since proved wrong
+
+    def pace(self, trial: Trial) -> float:
+        """The seconds that one worker takes for a unit of work like this trial's."""
+
+    def shape(self, trial: Trial) -> Shape | None:
+        """None if time is flat until the workers' lanes are full, and linear from there."""
+
+    def seconds_taken(self, trial: Trial) -> float:
+        """By all workers together. It goes into a plan's predicted time, and into no decision."""
+
+
+def cost_curve(costs: Costs, trial: Trial, a_path: float, a_step: float = 0) -> CostCurve:
+    """`a_path` and `a_step` are seconds of one worker."""
+    workers = trial.runner.engine.workers
+    shape = costs.shape(trial) or (trial.runner.unit(trial.job) * workers, math.inf)
+    return CostCurve(a_path / workers, a_step / workers, *shape)
+
+
+def _measured_pace(trial: Trial) -> float:
+    lanes_filled = min(trial.n / trial.runner.unit(trial.job, trial.n), 1)
+    return max(trial.collector.seconds * lanes_filled / (trial.n * trial.path_work), 1e-14)
+
+
+def _time_afresh(trial: Trial) -> float:
+    while trial.collector.seconds < _LONG_ENOUGH and trial.n < 2**20:
+        # A coarse clock may have read 0, so grow by no more than a factor at a time.
+        factor = min(2 * _LONG_ENOUGH / max(trial.collector.seconds, 1e-9), 8)
+        trial = Trial(trial.runner, trial.job).extend(TIMED_TOGETHER * math.ceil(factor * trial.n / TIMED_TOGETHER))
+    return _measured_pace(trial)
+
+
+class MeasuredCosts:
+    def __init__(self, engine: Engine, job: Job) -> None:
+        self.engine, self.job = engine, job
+        self.paces: dict[str, float] = {}
+        self.shapes: dict[str, Shape] = {}
+        self.outdated = False
+        self._fresh: set[str] = set()
+        self._path: Path | None = None
+
+    def _read(self) -> Path:
+        """Not at once, since a cluster knows its hardware only when it has run something."""
+        if self._path is None:
+            sources = [source_digest(_PACKAGE / part) for part in ("_cpu", "_cuda", "_program")]
+            sweep, spec = self.job.sweep, self.job.network.written.spec
+            model = json.dumps([spec, sweep.to_spec(), sweep.paired, sweep.start and sweep.start.key])
+            name = digest(self.engine.hardware(), model, self.job.precision, sources)
+            self._path = cache_folder("timings") / f"{name}.json"
+            with contextlib.suppress(OSError, ValueError, TypeError, KeyError):
+                stored = json.loads(self._path.read_text(encoding="utf-8"))
+                self.paces, self.shapes = dict(stored["paces"]), dict(stored["shapes"])
+        return self._path
+
+    def _write(self) -> None:
+        with contextlib.suppress(SimulationError), replacing(self._read()) as scratch:
+            scratch.write_text(json.dumps({"paces": self.paces, "shapes": self.shapes}), encoding="utf-8")
+
+    def pace(self, trial: Trial) -> float:
+        self._read()
+        job = trial.job
+        windows = job.controls and len(job.controls.edges)
+        key = digest(job.method, job.dt, job.audited, job.times.tolist(), job.quantities, windows)
+        can_tell = key in self.paces and key not in self._fresh and trial.collector.seconds > _TELLING
+        if can_tell and not 1 / _FAR_OFF < _measured_pace(trial) / self.paces[key] < _FAR_OFF:
+            self.paces, self.outdated = {name: self.paces[name] for name in self._fresh}, True
+        if key not in self.paces:
+            self.paces[key] = _time_afresh(trial)
+            self._fresh.add(key)
+            self._write()
+        return self.paces[key]
+
+    def _shape_key(self, method: str) -> str:
+        return f"shape of {method} on {self.engine.describe()}"
+
+    def shape(self, trial: Trial) -> Shape | None:
+        self._read()
+        key = self._shape_key(trial.job.method)
+        # A cluster's lanes say little: its scheduler and network count too. Timing that cannot be cut short.
+        if self.engine.remote and key not in self.shapes and trial.runner.supervisor.deadline == math.inf:
+            found = time_method(self.engine, trial.job, 0.2)
+            self.shapes[key] = found["saturation"], found["sharpness"]
+            self._write()
+        return self.shapes.get(key)
+
+    def seconds_taken(self, trial: Trial) -> float:
+        return trial.collector.wall / self.engine.workers
+
+    def calibrate(self, shapes: dict[str, Shape]) -> None:
+        """Forget all that was measured, and keep these shapes, by method."""
+        self._read()
+        self.paces, self.shapes = {}, {self._shape_key(method): shape for method, shape in shapes.items()}
+        self._write()

@@ -1,0 +1,1 @@
+"""The short runs that find the quickest way to the target."""

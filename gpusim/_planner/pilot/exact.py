@@ -1,0 +1,121 @@
+"""The option of a run with no bias: Gillespie's method, or binomial steps on a model for which they are exact."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from ..._ensemble.job import Job
+from ..._program.build import EventLimitError
+from ..._program.instruments.control_weights import Controls
+from ..._program.methods import METHODS
+from ..accuracy.sample import FEWEST_PATHS, Tails
+from ..control_variates.making import Fit
+from ..cost import work
+from ..cost.costs import Costs, cost_curve
+from ..cost.optimum import Choice, without_bias
+from .choosing import Measurement
+from .option import DECIDING, Goal, Option, Searched
+from .trials import Runner, Trial
+
+_FIRST_CAP = 2**16  # events of a path; the first paths are run only if they take a few milliseconds
+_EVENTS_A_WINDOW = 100  # a stop at the end of a window costs as much as some tens of events
+_TIMED_EVENTS = 5000  # so many hide the cost of starting a batch
+_SEARCHED_STEPS = 64  # the search pauses between steps, so it cannot do with the one that a run takes
+
+
+class Exact(Option):
+    def __init__(
+        self, runner: Runner, costs: Costs, method: str, searched: Searched, controls: Fit | None = None
+    ) -> None:
+        super().__init__(runner, costs, method, searched, controls)
+        job = runner.question.job
+        dt = None if METHODS[method].is_exact else job.duration or 1.0
+        self.job = job.but(method=method, dt=dt, controls=controls and controls.controls)
+        self.head: Trial | None = None  # the first paths of the run itself, so that none is wasted
+        self.cap = float(_FIRST_CAP)
+        self.events = 0.0  # of one path at every point together
+        self._path_work = 0.0
+
+    @property
+    def trial(self) -> Trial | None:
+        return self.head
+
+    def job_for(self, steps: int) -> Job:
+        return self.job
+
+    def path_work(self, steps: int) -> float:
+        return self._path_work
+
+    def _price(self, timed: Trial, events: float) -> None:
+        self.events, self._path_work = events, work.path_work(self.job, timed.collector.program, events)
+        self.cost = cost_curve(self.costs, timed, self.costs.pace(timed) * self._path_work)
+
+    def _search(self, job: Job, path_work: float, paths: float = 0) -> float | None:
+        """Return the mean events of a path that it found, if it was worth making."""
+        if job.dt is not None:
+            job, path_work = job.but(dt=job.dt / _SEARCHED_STEPS), path_work * _SEARCHED_STEPS
+        found = self.search(job, path_work, paths)
+        return None if found is None else found.events
+
+    def probe(self) -> None:
+        """Run the first paths and the search, unless a path needs more events than the cap. Then raise the cap."""
+        is_capped = self.job.dt is None and self.cap < self.job.max_events
+        job = self.job.but(max_events=self.cap) if is_capped else self.job
+        try:
+            head = Trial(self.runner, job).extend(FEWEST_PATHS)
+            # If only rare paths were too long for the last cap, the search will be full of them.
+            longest = work.path_work(job, head.collector.program, self.cap / 8 * (self.cap > _FIRST_CAP))
+            events = None if self.controls else self._search(job, max(head.path_work, longest))
+        except EventLimitError:
+            if not is_capped:
+                raise
+            self.cap *= 8
+            return
+        head.job = self.job
+        self._price(head, max(head.events, events or 0))
+        self.head = head
+
+    def predict(self, events: float) -> None:
+        """Note 2: steps count the events, and the start of a run times one."""
+        job = self.job
+        enough = max(_TIMED_EVENTS, 10 * job.network.channels * job.network.cells) * job.points
+        span = job.duration * min(enough / max(events, 1) / 8, 1)
+        while True:  # the events may come late
+            trial = self.runner.trial(job.but(times=np.array([job.sweep.begin + span])))
+            trial.extend(math.ceil(self.runner.unit(trial.job)))
+            if trial.events > enough / 10 or span >= job.duration:
+                break
+            span = min(2 * span, job.duration)
+        self._price(trial, events)
+        self.cap = max(self.cap, 8 * events)
+
+    def offer(self, goal: Goal) -> Choice | None:
+        if self.cost is None:
+            return None
+        sample = self.sample_for(goal)
+        return self.with_least_work(without_bias(sample, goal.target, self.question.z, self.cost), sample)
+
+    def measurements(self, goal: Goal | None, offer: Choice | None, best_seconds: float) -> Iterator[Measurement]:
+        if self.cost is None:
+            yield Measurement(DECIDING + FEWEST_PATHS * self.cap * work.SECONDS_A_UNIT, 0, self.probe)
+
+    def confirm(self, goal: Goal, offer: Choice) -> bool:
+        if self.head is None:
+            self.probe()
+            return False
+        assert self.cost is not None
+        if self.head.n < (fewest := self.runner.fewest_paths(self.cost.a_path)):
+            self._price(self.head.extend(fewest), max(self.head.events, self.events))
+            return False
+        return self._search(self.job, self._path_work, offer.paths.mean()) is None
+
+    def controlled_job(self, controls: Controls, steps: int) -> Job:
+        windows = int(np.clip(self.events / self.job.points / _EVENTS_A_WINDOW, 8, 128))
+        return self.job.but(controls=controls.with_fewer_windows(windows) if self.job.dt is None else controls)
+
+    def with_controls(self, controls: Fit) -> "Exact":
+        option = Exact(self.runner, self.costs, self.method, Searched(Tails.none(self.question.entries)), controls)
+        option.cap = math.inf
+        option.probe()
+        return option

@@ -1,0 +1,106 @@
+"""An option is one way to answer a question: a method, with control variates or without. The pilot knows only this."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._ensemble.job import Job
+from ..._program.instruments.control_weights import Controls
+from ..accuracy import tails
+from ..accuracy.sample import Sample, Tails
+from ..control_variates.making import Fit
+from ..cost import work
+from ..cost.costs import Costs
+from ..cost.optimum import Choice, CostCurve
+from .choosing import Measurement
+from .trials import Runner, Trial
+
+# Seconds for a method's first program and its limit, with a warm cache. Compiling comes only once, and does not count.
+OPENING = 0.04
+DECIDING = 0.005  # seconds of arithmetic after each measurement
+
+
+class Goal(NamedTuple):
+    """The best idea so far of what a run must do. Plain options share a sample, or one would win by what it missed."""
+
+    sample: Sample
+    target: np.ndarray
+    controlled_paths: float | None  # the fewest that a run with control variates could need, if they may be tried
+
+
+@dataclass
+class Searched:
+    """What the latest search found of one averaged quantity."""
+
+    tails: Tails
+    particles: int = 0
+    work: float = 0.0
+
+
+class Option(ABC):
+    def __init__(self, runner: Runner, costs: Costs, method: str, searched: Searched, controls: Fit | None) -> None:
+        self.runner, self.costs, self.question = runner, costs, runner.question
+        self.method, self.searched, self.controls = method, searched, controls
+        self.cost: CostCurve | None = None
+        self.spent = 0.0  # seconds, as its measurements were priced
+
+    @property
+    @abstractmethod
+    def trial(self) -> Trial | None:
+        """The ensemble that tells most of the mean and σ."""
+
+    @abstractmethod
+    def job_for(self, steps: int) -> Job: ...
+
+    @abstractmethod
+    def path_work(self, steps: int) -> float: ...
+
+    @abstractmethod
+    def offer(self, goal: Goal) -> Choice | None:
+        """Its quickest run, or None if it has not measured enough to say."""
+
+    @abstractmethod
+    def measurements(self, goal: Goal | None, offer: Choice | None, best_seconds: float) -> Iterator[Measurement]:
+        """What might lead to an offer, or to a better one."""
+
+    @abstractmethod
+    def confirm(self, goal: Goal, offer: Choice) -> bool:
+        """Whether the offer can stand as the plan. If not, it has now measured what was missing."""
+
+    def likely_steps(self, goal: Goal) -> int:
+        """Of its run, before it has an offer."""
+        return 0
+
+    @property
+    def fitting_steps(self) -> int:
+        """Of the paths to fit its control variates on."""
+        return 0
+
+    @abstractmethod
+    def controlled_job(self, controls: Controls, steps: int) -> Job: ...
+
+    @abstractmethod
+    def with_controls(self, controls: Fit) -> "Option":
+        """The same method with control variates, as an option of its own."""
+
+    def sample_for(self, goal: Goal) -> Sample:
+        return self.controls.sample.with_tails(self.searched.tails) if self.controls else goal.sample
+
+    def with_least_work(self, choice: Choice, sample: Sample) -> Choice:
+        assert self.cost is not None
+        paths = sample.whole(np.maximum(choice.paths, work.least_paths(self.path_work(choice.steps))))
+        return choice._replace(paths=paths, seconds=self.cost.seconds(paths.mean(), choice.steps))
+
+    def search(self, job: Job, path_work: float, paths: float = 0) -> tails.Found | None:
+        """Search in proportion to a run of so many paths, unless an earlier search did a quarter as much."""
+        particles = tails.particles_for(job, path_work, paths)
+        if particles * path_work < 4 * self.searched.work:
+            return None
+        found = tails.search(self.question, job, self.runner.host, particles)
+        self.searched.work = particles * path_work
+        if found.particles:
+            self.searched.tails, self.searched.particles = found.tails, found.particles
+        return found

@@ -1,0 +1,256 @@
+"""The option of binomial steps: it builds a ladder of levels, and offers the step that the bias on it allows."""
+
+import functools
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from ..._ensemble.job import Job
+from ..._errors import SimulationError
+from ..._program.instruments.control_weights import Controls
+from ..accuracy.ladder import Levels
+from ..accuracy.sample import FEWEST_CONTROLLED, FEWEST_PATHS, Tails
+from ..control_variates.making import Fit, fit_coefficients
+from ..cost import work
+from ..cost.costs import Costs, cost_curve
+from ..cost.optimum import Choice, with_bias
+from .choosing import ODDS_AGAINST, Measurement
+from .option import DECIDING, OPENING, Goal, Option, Searched
+from .trials import Runner, Trial
+
+_MOST_LEVELS = 16  # tried, whether they were kept or not; the last has 30,000 times the steps of the first
+_MOST_FAILURES = 6  # in a row, of steps that overshoot into states where a rate is not defined
+_FIRST_CAP = 2**10  # steps of the limit; so many take it a millisecond for a small model
+_LIMIT_IN_PATHS = 32  # a run of the limit fills no vector, and so takes as long as so many paths
+_STEP_COST_RANGE = 10  # a long step, whose draws need rejection, can cost so many times a short one (Note 4)
+_FURTHEST_LEAP = 64  # times finer than the ladder; a step beyond that rests on a loose bound, which will tighten
+_PRUDENCE = 1 / 50  # of a run: what a measurement is worth that makes a plan surer, and not quicker
+
+
+class Stepped(Option):
+    def __init__(
+        self, runner: Runner, costs: Costs, method: str, searched: Searched, controls: Fit | None = None
+    ) -> None:
+        super().__init__(runner, costs, method, searched, controls)
+        self.levels: Levels | None = None  # once the limit has said where they may begin
+        self.cap = float(_FIRST_CAP)
+        self.next_level, self.tried, self.resamplings = 1, 0, 0
+        self.rarity = 0.0  # minus the logarithm of the chance of the outcomes that carry the variance
+        self._step_work = work.step_work(runner.question.job.but(method=method)) * runner.question.job.points
+        self._timed: dict[int, float] = {}  # seconds of one worker for a path, by refinement
+        self._offers: dict[tuple[bytes, tuple[float, float]], Choice] = {}
+
+    @property
+    def ladder(self) -> Levels:
+        assert self.levels is not None
+        return self.levels
+
+    @property
+    def trial(self) -> Trial | None:
+        """The finest level, unless another is far larger."""
+        trials = list(self.levels.trials.values()) if self.levels else []
+        largest = max((trial.n for trial in trials), default=0)
+        return next((trial for trial in reversed(trials) if 4 * trial.n >= largest), None)
+
+    def job_for(self, steps: int) -> Job:
+        dt, controls = self.runner.limit(self.method).base_dt / steps, self.controls and self.controls.controls
+        return self.question.job.but(method=self.method, dt=dt, refinement=steps, audited=True, controls=controls)
+
+    def path_work(self, steps: int) -> float:
+        return self._step_work * self.ladder.limit.base_steps * steps
+
+    def seconds(self, n: float, refinement: int) -> float:
+        if self.cost is None:
+            return n * self.path_work(refinement) * work.SECONDS_A_UNIT / self.runner.engine.workers
+        return self.cost.seconds(n, refinement)
+
+    def _fewest(self, refinement: int) -> int:
+        return self.runner.fewest_paths(self.seconds(FEWEST_PATHS, refinement) / FEWEST_PATHS)
+
+    def _settle(self) -> None:
+        """Ask the limit where the ladder may begin, unless that takes more steps than the cap. Then raise the cap."""
+        limit = self.runner.limit(self.method)
+        if first := limit.settle(self.cap):
+            self.levels, self.next_level = Levels(self.question, limit, first), first
+        self.cap *= 8
+
+    def heed(self, goal: Goal) -> None:
+        """Take in what has been found of the tails. Their chance is about 1 / kurtosis, which is 3 for a normal law."""
+        beside_plain_noise = self.sample_for(goal)._replace(sigma=goal.sample.sigma)
+        kurtosis = max(goal.sample.kurtosis.max(), beside_plain_noise.tail_kurtosis(goal.target / 4))
+        rarity = math.log(kurtosis / 3)
+        if self.ladder.tails is not self.searched.tails or rarity > self.rarity:
+            self.rarity = max(rarity, self.rarity)
+            self.refit()
+
+    def refit(self) -> None:
+        self._offers.clear()
+        self.ladder.refit(self.searched.tails, self.rarity)
+
+    def _add_level(self, n: int) -> None:
+        for attempts_left in reversed(range(_MOST_FAILURES)):
+            refinement, self.next_level, self.tried = self.next_level, 2 * self.next_level, self.tried + 1
+            try:
+                trial = self.runner.trial(self.job_for(refinement)).extend(n)
+                break
+            except SimulationError:
+                if not attempts_left:
+                    raise
+                self.ladder.drop_through(refinement)
+        self.ladder.trials[refinement] = trial
+        self._price(refinement, trial)
+        self.refit()
+
+    def _resample(self) -> None:
+        self.resamplings += 1
+        for trial in self.ladder.trials.values():
+            trial.extend(4 * trial.n)
+        self.refit()
+
+    def _price(self, refinement: int, trial: Trial) -> None:
+        """Fit seconds = fixed + refinement × each, on the finest levels that were timed."""
+        self._timed[refinement] = self.costs.pace(trial) * trial.path_work
+        self._offers.clear()
+        levels, seconds = np.array(sorted(self._timed.items())[-3:]).T
+        each = most = seconds[-1] / levels[-1]
+        if len(levels) > 1:  # noise in the timings must not make further steps seem free
+            each = np.clip((seconds[-1] - seconds[0]) / (levels[-1] - levels[0]), 0.3 * most, most)
+        self.cost = cost_curve(self.costs, trial, max(seconds[-1] - each * levels[-1], 0), each)
+
+    def _time_at(self, refinement: int) -> None:
+        self._price(refinement, self.runner.trial(self.job_for(refinement)).extend(FEWEST_PATHS))
+
+    def offer(self, goal: Goal, margin: tuple[float, float] | None = None) -> Choice | None:
+        """`margin` stands in for the usual one of `BiasFit.bound`, to foresee what a sharper fit would offer."""
+        levels, z = self.levels, self.question.z
+        if levels is None or levels.fit is None or self.cost is None:
+            return None
+        fit, sample, margin = levels.fit, self.sample_for(goal), margin or (max(z, 1), 0)
+
+        def bias(refinement: float) -> np.ndarray:
+            return np.maximum(fit.bound(levels.step(refinement), *margin), levels.limit_bias(refinement))
+
+        key = goal.target.tobytes() + sample.noise(1).tobytes(), margin
+        if key not in self._offers:
+            choice = with_bias(sample, goal.target, z, self.cost, bias, list(levels.trials)[-fit.levels])
+            self._offers[key] = self.with_least_work(choice, sample)
+        return self._offers[key]
+
+    def measurements(self, goal: Goal | None, offer: Choice | None, best_seconds: float) -> Iterator[Measurement]:
+        if self.levels is None:
+            a_run = self.cap * self._step_work * work.SECONDS_A_UNIT
+            opening = OPENING if self.cap == _FIRST_CAP else _LIMIT_IN_PATHS * 16 * a_run  # it looks 8 times finer
+            yield Measurement(opening, FEWEST_PATHS * a_run / 8 * (self.cap > _FIRST_CAP), self._settle)
+        elif goal is None or offer is None:
+            yield self._toward_a_fit(goal)
+        else:
+            hoped = offer.seconds
+            if offer.seconds > best_seconds:
+                # The fit's errors fall as the root of the time spent. With luck they all lie on the good side.
+                shrinking = math.sqrt(min(self.spent * ODDS_AGAINST / best_seconds, 1))
+                hoped = (self.offer(goal, (-1, round(shrinking / 2, 2))) or offer).seconds
+                near = min(2 ** round(math.log2(offer.steps)), _FURTHEST_LEAP * self.ladder.finest)
+                if near > 2 * max(self._timed) and hoped < _STEP_COST_RANGE * best_seconds:
+                    timing = functools.partial(self._time_at, near)
+                    yield Measurement(DECIDING + self.seconds(FEWEST_PATHS, near), hoped / _STEP_COST_RANGE, timing)
+                if hoped >= best_seconds:
+                    return
+            for measurement in self._improvements(goal, offer):
+                if measurement.hoped + measurement.seconds < offer.seconds:
+                    yield measurement._replace(hoped=min(measurement.hoped, hoped))
+
+    def _finer_level(self, hoped: float) -> Measurement:
+        levels = self.ladder
+        n = max(self._fewest(self.next_level), levels.trials[levels.finest].n // 2 if levels.trials else 0)
+        return Measurement(DECIDING + self.seconds(n, self.next_level), hoped, functools.partial(self._add_level, n))
+
+    def _more_paths(self, hoped: float) -> Measurement:
+        seconds = sum(self.seconds(3 * trial.n, refinement) for refinement, trial in self.ladder.trials.items())
+        return Measurement(DECIDING + seconds, hoped, self._resample)
+
+    def _toward_a_fit(self, goal: Goal | None) -> Measurement:
+        levels, hoped = self.ladder, 0.0
+        if self.tried >= _MOST_LEVELS:
+            return Measurement(0, 0, self._give_up)
+        if goal is not None:
+            paths = self.sample_for(goal).paths_for(goal.target, self.question.z).mean()
+            if not levels.trials and not self.controls:  # its first level opens the way to controls
+                paths = min(paths, goal.controlled_paths or paths)
+            hoped = self.seconds(paths, self.likely_steps(goal)) / _STEP_COST_RANGE  # it was timed only at long steps
+        # No finer level can outvote one that is off by chance. More paths dilute it.
+        if self.resamplings < min(3, len(levels.trials) - levels.needed) and not levels.is_coarse:
+            return self._more_paths(hoped)
+        return self._finer_level(hoped)
+
+    def _improvements(self, goal: Goal, offer: Choice) -> Iterator[Measurement]:
+        """A finer level, or four times the paths on each, about halves the standard errors of the fit."""
+        levels = self.ladder
+        sharper = (self.offer(goal, (max(self.question.z, 1) / 2, 0)) or offer).seconds
+        # A bias of √Δt is pinned down only by levels near the step.
+        if self.tried < _MOST_LEVELS and (levels.is_coarse or (levels.rough and offer.steps > levels.finest)):
+            yield self._finer_level(min(sharper, (1 - _PRUDENCE) * offer.seconds))
+        if self.controls:  # coefficients from a coarse step make up for its bias, and so fit a fine one less well
+            refinement = min(2 ** int(math.log2(offer.steps)), _FURTHEST_LEAP * levels.finest)
+            while refinement >= 4 * self.controls.refinement:
+                refit = functools.partial(self._refit_controls, refinement, offer.seconds)
+                yield Measurement(DECIDING + self.seconds(FEWEST_CONTROLLED, refinement), 0.75 * offer.seconds, refit)
+                refinement //= 2
+        yield self._more_paths(sharper)
+
+    def _give_up(self) -> None:
+        raise SimulationError(f"The bias of {self.method} follows no power of the step. Use method='gillespie'.")
+
+    def likely_steps(self, goal: Goal) -> int:
+        """By the limit's bias alone."""
+        refinement = self.ladder.first
+        while (self.ladder.limit_bias(refinement) > goal.target / 2).any() and refinement < 2**24:
+            refinement *= 2
+        return refinement
+
+    def search_finest(self) -> None:
+        self.search(self.job_for(self.ladder.finest), self.path_work(self.ladder.finest))
+
+    def confirm(self, goal: Goal, offer: Choice) -> bool:
+        """Follow the limit as far as the step to be used, if that is cheap beside the run. Then search at that step."""
+        limit = self.ladder.limit
+        finer = 2 * max(limit.levels)
+        is_cheap = limit.is_cheap(finer) or _LIMIT_IN_PATHS * finer < offer.n * offer.steps
+        if self.ladder.follows.any() and finer <= 4 * offer.steps and is_cheap:
+            limit.deepen(finer)
+        elif not self.search(self.job_for(offer.steps), self.path_work(offer.steps), offer.paths.mean()):
+            return True
+        self.refit()
+        return False
+
+    def unchecked(self, seconds: float) -> Choice:
+        """For when the time ran out before the ladder had a fit."""
+        paths = np.full(self.question.job.points, FEWEST_PATHS)
+        if self.levels is None or not self.levels.trials:
+            return Choice(self.next_level, paths, 0.0, np.full(self.question.entries, np.inf), math.nan, 0.0)
+        refinement = self.levels.finest
+        while self.seconds(FEWEST_PATHS, 2 * refinement) < seconds / 2:
+            refinement *= 2
+        bias = self.levels.rough_bias(refinement)
+        return Choice(refinement, paths, self.seconds(FEWEST_PATHS, refinement), bias, self.levels.limit.order, 0.0)
+
+    @property
+    def fitting_steps(self) -> int:
+        return 2 * self.ladder.first
+
+    def controlled_job(self, controls: Controls, steps: int) -> Job:
+        return self.job_for(steps).but(controls=controls)
+
+    def _refit_controls(self, refinement: int, run_seconds: float) -> None:
+        """Levels with other coefficients stay, since their means are the same."""
+        paths = run_seconds / 16 / self.seconds(FEWEST_CONTROLLED, refinement) * FEWEST_CONTROLLED
+        self.controls = fit_coefficients(self.runner, self.job_for(refinement), paths)
+        self.searched = Searched(Tails.none(self.question.entries))
+        self.refit()
+
+    def with_controls(self, controls: Fit) -> "Stepped":
+        option = Stepped(self.runner, self.costs, self.method, Searched(Tails.none(self.question.entries)), controls)
+        option.levels = Levels(self.question, self.ladder.limit, self.ladder.settles_at)
+        option.levels.first = option.next_level = self.ladder.first
+        option.cost, option.rarity = self.cost, self.rarity
+        return option

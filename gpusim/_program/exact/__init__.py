@@ -1,0 +1,1 @@
+"""Exact algorithms, as routines and tables. Each back end has the loops that run them."""

@@ -1,0 +1,183 @@
+"""The parts that binomial steps are made of: assignments and draws that fire groups of reactions."""
+
+from functools import cached_property
+
+import numpy as np
+
+from ..._errors import brief
+from ..._expressions.graph import ONE, Node, combine, node, species, where
+from ..._expressions.operations import Op
+from ..._expressions.parser import Reaction
+from ..code import MAX_COUNT, NOW, POISSON_TRIALS, Check, Draw, Routine, Row, Statement, assign
+from ..instruments import audit
+from ..rates import Rates
+from ..time.watching import Watcher
+from .groups import Group, find_groups, is_exact
+from .pieces import Pieces
+
+
+def chance(exposure: Node) -> Node:
+    """Of one trial in a `Draw`."""
+    return -node(Op.EXPM1, -exposure)
+
+
+class Stepper:
+    """Builds a step of length `dt`, whose rates are those of the time `middle`."""
+
+    def __init__(self, rates: Rates, watcher: Watcher, tallies: list[Row | None]) -> None:
+        self.rates, self.lowering, self.watcher, self.tallies = rates, rates.lowering, watcher, tallies
+        self._pieces = (
+            Pieces(self.lowering, watcher) if watcher.has_switch_times or watcher.switch_times.approaches else None
+        )
+        self.dt = self._pieces.span if self._pieces else node(Op.DT)
+        self.middle = self._pieces.middle if self._pieces else node(Op.MIDDLE)
+        self._numbers = {id(reaction): index for index, reaction in enumerate(rates.network.reactions)}
+        self._scratch: dict[tuple[str, int], Row] = {}
+
+    @cached_property
+    def groups(self) -> list[Group]:
+        return find_groups(self.rates)
+
+    @property
+    def is_exact(self) -> bool:
+        return not (self.watcher.watch or self.lowering.hop_scales) and is_exact(self.groups)
+
+    def routine(self, step: list[Statement]) -> Routine:
+        """Have paths look at their events after a step, or after each piece of it."""
+        if self._pieces:
+            return self._pieces.around(step)
+        if not self.watcher.acts_between_stops:
+            return tuple(step)
+        return *step, assign((NOW, node(Op.AFTER))), *self.watcher.watch
+
+    def scratch(self, purpose: str, count: int = 1, by_cell: bool = True) -> Row:
+        if (purpose, count) not in self._scratch:
+            self._scratch[purpose, count] = self.lowering.allocate("real", by_cell and self.lowering.has_axes, count)
+        return self._scratch[purpose, count]
+
+    def tally(self, which: int, terms: list[Node]) -> list[tuple[Row, Node]]:
+        row, op = self.tallies[which] if self.tallies else None, Op.MAX if which == audit.STRAIN else Op.ADD
+        if not (row and terms):
+            return []
+        return [(row, node(op, combine(op, terms), row.value))]
+
+    def _expect(self, reaction: Reaction, firings: Node) -> list[tuple[Row, Node]]:
+        return self.lowering.expect(self._numbers[id(reaction)], firings)
+
+    def hop_scale(self, mobility: int, name: str) -> tuple[Node, list[Check]]:
+        return self.rates.checked_rate(self.lowering.hop_scales[mobility][name], f"mobility of {name!r}", self.middle)
+
+    def crowding(self, count: Row) -> list[Statement]:
+        """Check that arrivals have not taken a count past the exact range."""
+        checks = self.rates.overflow_checks({count: count.value}, grown_only=False)
+        return [assign(checks=tuple(checks), by_cell=True)] if checks else []
+
+    def _hazards(self, group: Group) -> tuple[Node, list[Node], list[Check]]:
+        """Return a group's trials, and the hazard of one trial for each of its reactions."""
+        lowering, first = self.lowering, group.reactions[0]
+        count = lowering.state[species(group.source)].value if group.source else ONE
+        hazards, checks = [], []
+        for reaction, rate in zip(group.reactions, group.rates, strict=True):
+            hazard, found = self.rates.checked_rate(rate, brief(reaction.text), self.middle, count)
+            hazards.append(hazard)
+            checks += found
+        if group.source:
+            return count, hazards, checks
+        if consumed := first.consumed:
+            spare = {name: first.reactants[name] - amount for name, amount in consumed.items()}
+            fits = [(lowering.state[species(name)].value - spare[name]) / consumed[name] for name in consumed]
+            trials = node(Op.MAX, lowering.whole(combine(Op.MIN, fits)), 0)
+            return trials, [where(trials > 0, hazards[0] / trials, 0)], checks
+        many = POISSON_TRIALS[lowering.precision]
+        # A mean of a few times the largest count is enough to fail the overflow check, and is still a valid draw.
+        return (
+            ONE * many,
+            [node(Op.MIN, hazards[0], ONE * (8 * MAX_COUNT[lowering.precision]) / self.dt) * (1 / many)],
+            checks,
+        )
+
+    def fire(
+        self, groups: list[Group], span: Node, *, remember: bool = False, extrapolate: bool = False
+    ) -> list[Statement]:
+        """Draw the firings of all groups at once, and apply them.
+
+        With `extrapolate` the hazard is 2 × the present one − the remembered one, as in the trapezoidal method of
+        Anderson and Mattingly.
+        """
+        if not groups:
+            return []
+        size, total = len(groups), len(self.lowering.network.reactions)
+        trials, exposures, results = (self.scratch(purpose, total) for purpose in ("trials", "exposures", "results"))
+        pairs: list[tuple[Row, Node]] = []
+        checks: list[Check] = []
+        fired: list[tuple[Reaction, Node, bool]] = []
+        strains: list[Node] = []
+        unmet: list[Node] = []
+        # Round 0 draws who leaves. Round k takes reaction k's share of them, in the groups that have more than k.
+        groups = sorted(groups, key=lambda group: -len(group.reactions))
+        widths = [sum(len(group.reactions) > k for group in groups) for k in range(len(groups[0].reactions))]
+        starts = np.cumsum([0, *widths]).tolist()
+        for index, group in enumerate(groups):
+            count, hazards, found = self._hazards(group)
+            checks += found
+            slots = [start + index for start in starts[: len(hazards)]]
+            if remember or extrapolate:
+                earlier = [self.scratch("earlier", total).shifted(slot) for slot in slots]
+                pairs += zip(earlier, hazards, strict=True) if remember else []
+                if extrapolate:
+                    hazards = [node(Op.MAX, now * 2 - row.value, 0) for now, row in zip(hazards, earlier, strict=True)]
+            rest = hazards[0]
+            for slot, hazard in reversed(list(zip(slots, hazards, strict=True))[1:]):
+                pairs.append((exposures.shifted(slot), node(Op.LOG1P, node(Op.RATIO, hazard, rest))))
+                rest = rest + hazard
+            pairs += [(trials.shifted(index), count), (exposures.shifted(index), rest * span)]
+            leaving = count * chance(rest * span)
+            for reaction, hazard in zip(group.reactions, hazards, strict=True):
+                share = leaving * node(Op.RATIO, hazard, rest) if len(hazards) > 1 else leaving
+                pairs += self._expect(reaction, share)
+            if group.source or group.reactions[0].consumed:
+                exposure = rest * span
+                if group.is_proportional:
+                    strains.append(where(count > 0, exposure, 0))
+                else:
+                    unmet.append(where(exposure > audit.SATURATED_ABOVE, count * (exposure - 1), 0))
+            fired += [
+                (r, results.shifted(slot).value, group.source is None)
+                for r, slot in zip(group.reactions, slots, strict=True)
+            ]
+        pairs += self.tally(audit.STRAIN, strains) + self.tally(audit.CLIPPED, unmet)
+        rounds = [
+            Draw(results, exposures.shifted(starts[k]), results.shifted(starts[k]), widths[k])
+            for k in range(1, len(widths))
+        ]
+        return [
+            *self.lowering.compute(*pairs, checks=checks),
+            Draw(trials, exposures, results, size),
+            *rounds,
+            self._apply(fired),
+        ]
+
+    def _apply(self, fired: list[tuple[Reaction, Node, bool]]) -> Statement:
+        """Take reactants, then add products. A reaction drawn on its own gets only what the others have left."""
+        left: dict[Row, Node] = {}
+        gains: dict[Row, list[Node]] = {}
+        clipped = []
+        expected: list[tuple[Row, Node]] = []
+        for reaction, drawn, alone in sorted(fired, key=lambda item: item[2]):
+            change, firings = self.rates.changes(reaction), drawn
+            for row, amount in change.items():
+                if alone and amount < 0 and row in left:
+                    firings = node(Op.MIN, firings, left[row] if amount == -1 else node(Op.FLOOR, left[row] / -amount))
+            if firings is not drawn:
+                clipped.append(drawn - firings)
+                expected += self._expect(reaction, firings - drawn)  # so the surprise is that of the draw itself
+            for row, amount in change.items():
+                moved = firings if abs(amount) == 1 else firings * abs(amount)
+                if amount < 0:
+                    left[row] = left.get(row, row.value) - moved
+                else:
+                    gains.setdefault(row, []).append(moved)
+        grown = {row: combine(Op.ADD, [left.get(row, row.value), *moved]) for row, moved in gains.items()}
+        checks = tuple(self.rates.overflow_checks(grown))
+        tallies = self.tally(audit.FIRINGS, [drawn for _, drawn, _ in fired]) + self.tally(audit.CLIPPED, clipped)
+        return assign(*(left | grown).items(), *tallies, *expected, checks=checks, by_cell=self.lowering.has_axes)

@@ -1,0 +1,1 @@
+"""What happens as time passes, under any method: schedules, switches, events and path quantities."""

@@ -1,0 +1,99 @@
+"""Makes paths look at their conditions whenever time alone could change one.
+
+A strict condition such as `t > 5` is not yet true at t = 5. So at such an instant a path looks twice: first at the
+instant itself, where an output is taken, and then just after it.
+"""
+
+import math
+
+import numpy as np
+
+from ..._errors import ModelError
+from ..._expressions import algebra
+from ..._expressions.graph import ONE, Node, contains, fold, node, number, truth, where
+from ..._expressions.operations import Op
+from ..code import NEXT_SWITCH, NOW, Branch, Routine, Row, Statement, assign
+from ..instruments import audit
+from ..lowering import Lowering
+from . import switches
+
+MAX_APPROACHES = 16  # thresholds whose crossing a step locates; each adds to the cost of every step
+NEVER = number(math.inf)
+
+
+class SwitchTimes:
+    def __init__(self, lowering: Lowering) -> None:
+        self.lowering = lowering
+        self.stops: list[np.ndarray] = []  # the times that conditions name, where all paths share them
+        self.approaches: list[tuple[Node, Node]] = []  # the gap to each threshold, and whether it matters at present
+        self.passed: Row | None = None  # the last instant that has gone by
+        self.stand_ins: dict[Node, Node] = {}  # for the quantities that are followed along the path
+        self._moments: list[Node] = []
+        self._instants: list[Node] = []
+
+    def expand(self, root: Node) -> Node:
+        return self.lowering.expand(algebra.substitute(root, self.stand_ins))
+
+    def jumping(self, root: Node, what: str) -> Node:
+        """Expand a quantity that may change only at events and alarms, which is when `watch` looks at it."""
+        drifting = contains(root, Op.INTEGRAL)
+        root = fold(self.expand(root), self._solve_switch)
+        if drifting or contains(root, Op.TIME):
+            raise ModelError(
+                f"{what} drifts between events (it uses t, an integral or a linear schedule), so it cannot be followed "
+                "exactly. Compare t with a time, as in 't >= 5'. For the mean of an integral, add '-> Total; <rate>'."
+            )
+        return root
+
+    def started(self) -> Node | None:
+        """Whether a path has reached its own start. At a stop that is once it has the new segment's schedules."""
+        lowering = self.lowering
+        if lowering.has_started is None:
+            return None
+        in_segment = (lowering.start_time < node(Op.END)) | (lowering.start_time <= node(Op.BEGIN))
+        return self.jumping(lowering.has_started, "The start") & in_segment
+
+    def _solve_switch(self, part: Node, args: list[Node]) -> Node:
+        part = part.with_args(args)
+        solved = switches.solve(part, past=truth(ONE)) if switches.is_switch(part) else None
+        if solved is None:
+            return part
+        if solved.instant is not None:
+            self._instants.append(solved.instant)
+            self.passed = self.passed or self.lowering.kept_row(start=-NEVER)
+            solved = switches.solve(part, past=self.passed.value >= NOW.value) or solved
+        if self.lowering.is_constant(solved.moment):
+            self.stops.append(self.lowering.values([solved.moment])[0])
+        else:
+            self._moments.append(solved.moment)
+        return solved.value
+
+    def twice_at_an_instant(self, look: Routine) -> Routine:
+        """An instant at a stop is left to `depart`, which comes after the output."""
+        if self.passed is None:
+            return look
+        lowering, now, passed = self.lowering, NOW.value, self.passed
+        instant = truth(
+            lowering.over_cells(Op.MAX, *(where(instant, 1, 0) for instant in dict.fromkeys(self._instants)))
+        )
+        due = lowering.condition(instant & (passed.value < now) & (node(Op.BEGIN) < now) & (now < node(Op.END)))
+        again = lowering.allocate("wide")
+        let_pass = lowering.compute((again, where(due, 1, 0)), (passed, where(due, now, passed.value)))
+        return assign((again, ONE)), Branch(truth(again.value), (*look, *let_pass), repeat=True)
+
+    def locate(self, condition: Node, armed: Node) -> None:
+        """Have an estimate's steps slow down as the counts near a threshold."""
+        if self.lowering.request.audited:
+            gaps = audit.crossings(condition)[: MAX_APPROACHES - len(self.approaches)]
+            self.approaches += [(algebra.zero_safe(self.expand(gap)), armed) for gap in gaps]
+
+    def set_next(self) -> list[Statement]:
+        """Bring the rates' switches up to date, and set the next time at which any switch jumps."""
+        lowering, statements = self.lowering, list[Statement]()
+        for switch, row in lowering.held.items():
+            statements += lowering.compute((row, lowering.lower(switch.value, wide=True)))
+        moments = dict.fromkeys([*self._moments, *(switch.moment for switch in lowering.held)])
+        if not moments:
+            return []
+        soonest = lowering.over_cells(Op.MIN, *(where(moment > NOW.value, moment, NEVER) for moment in moments))
+        return statements + lowering.compute((NEXT_SWITCH, lowering.lower(soonest, wide=True)))

@@ -1,0 +1,60 @@
+"""The routines that every engine shares: those of a stop, and `watch`."""
+
+from collections.abc import Mapping, Sequence
+
+from ..._expressions.graph import ONE, Node, contains, node, walk
+from ..._expressions.operations import Op
+from ..._model.scope import Quantity
+from ..code import NOW, Routine, assign
+from ..drawing import Occasion, lower_random, repeated_occasion
+from ..lowering import Lowering
+from ..sums import find_sums, list_sums
+from .switch_times import SwitchTimes
+from .trackers import Trackers
+from .triggers import fire_events, is_scheduled
+
+
+class Watcher:
+    """`watch` follows the path quantities and fires events. It may run twice at one time with no further effect."""
+
+    def __init__(self, lowering: Lowering, quantities: Mapping[str, Quantity]) -> None:
+        self.switch_times = switch_times = SwitchTimes(lowering)
+        of_events = [root for event in lowering.network.events for root in event.roots]
+        trackers = Trackers(lowering, switch_times, [*(quantity.root for quantity in quantities.values()), *of_events])
+        self.tracked = trackers.rows
+        look = (*trackers.update, *fire_events(lowering, switch_times, trackers.update))
+        next_switch = switch_times.set_next()
+        self.has_switch_times = bool(next_switch)
+        scheduled = all(is_scheduled(lowering, event) for event in lowering.network.events)
+        self.acts_between_stops = bool(trackers.update or next_switch) or not scheduled
+        self.watch: Routine = (*switch_times.twice_at_an_instant(look), *next_switch)
+        self.arrive: Routine = (assign((NOW, node(Op.BEGIN))), *self.watch)
+        self.depart: Routine = (assign((switch_times.passed, NOW.value)), *self.watch) if switch_times.passed else ()
+
+        roots, occasion = [quantity.root for quantity in quantities.values()], Occasion("an observation")
+        if any(contains(root, Op.DRAW) for root in roots):
+            occasion = repeated_occasion(lowering, occasion.what, "outputs", ONE)
+        next_report = _read_reports(lowering, switch_times, roots)
+        self.shown = {**quantities, **(lowering.carried if lowering.request.keeps_state else {})}
+        self.rows = {name: lowering.allocate("out", bool(quantity.axes)) for name, quantity in self.shown.items()}
+        sums = find_sums(lowering, self.shown) if lowering.request.tabled else {}
+        output = [*occasion.begin, *list_sums(lowering, {self.rows[name]: found for name, found in sums.items()})]
+        for by_cell in (False, True):
+            rows = {name: row for name, row in self.rows.items() if row.by_cell == by_cell and name not in sums}
+            values, checking = lower_random(
+                lowering, [switch_times.expand(self.shown[name].root) for name in rows], occasion
+            )
+            output += checking + lowering.compute(*zip(rows.values(), values, strict=True)) if rows else []
+        self.output: Routine = (*output, *trackers.after_output, *next_report)
+
+
+def _read_reports(lowering: Lowering, switch_times: SwitchTimes, roots: Sequence[Node]) -> Routine:
+    """Have reports stand for entries of the table that `with_reports` fills, and return what moves on to the next."""
+    weights = [root for root in roots if contains(root, Op.REPORT)]
+    if not weights:
+        return ()
+    names, place = list(lowering.network.written.observations), lowering.kept_row()
+    for report in (part for part in walk(*weights) if part.op == Op.REPORT):
+        name, axes = report.value
+        switch_times.stand_ins[report] = node(Op.LOOKUP, place.value, value=(names.index(name), bool(axes)))
+    return (assign((place, place.value + lowering.table(len(names) * lowering.network.cells, wide=True))),)
