@@ -44,7 +44,7 @@ def events(model: gpusim.Model, time: float, **parameters: float) -> float:
     limit = Limit(
         calibration_jobs(model, time, 1, ["gillespie"], Setup(parameters))[0], "binomial2", Host(Supervisor())
     )
-    return float(limit.level(32).events[-1])
+    return limit.level(32).events
 
 
 class Costs:

@@ -1,4 +1,8 @@
 // Gillespie's direct method for a model with few reactions: a team of one lane, with its state in registers.
+#include "batch.cuh"
+
+struct Batch : ExactFields {};
+
 #include "exact.cuh"
 #include "model.cuh"
 

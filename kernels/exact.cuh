@@ -1,4 +1,4 @@
-// What the two Gillespie kernels share.
+// What the kernels of the exact algorithms share.
 //
 // A path carries a unit exponential, its clock, and fires when its total rate has used the clock up. So a stop only
 // takes some time off the clock, and outputs do not change the path.
@@ -28,7 +28,7 @@ DEVICE void check_limits(Path& path, double total) {
 
 // Ends a launch. A path with a fault goes no further.
 DEVICE void retire(Path& path) {
-    path.report(path.wide_at(NOW));
+    path.note_fault(path.wide_at(NOW));
     if (path.fault) path.segment = path.batch.stops;
     if (path.finished()) atomicAdd(path.batch.status + EVENTS_MADE, word(path.wide_at(EVENTS)));
     path.save();

@@ -1,8 +1,23 @@
 // Gillespie's method with a team of lanes a path, up to a whole warp. The lanes share the rates, select by a shuffle
 // scan and a ballot, and refresh only what an event has changed. Every lane follows the path's random stream, so all
 // take the same branches. Lane 0 alone changes counts and runs the routines that span cells.
+#include "batch.cuh"
+
+// A stage computes a field or a propensity.
+struct Batch : TeamFields {
+    const int* needs_local;    // by channel: where those of its needs start that are propensities of its own cell
+    const int* needs_reaches;  // LOCAL, EVERYWHERE, or an offset into reach_starts
+    const int* reach_starts;
+    const int* reach_cells;
+    const int* stage_reaches;  // LOCAL for a reduction, which is one value; else EVERYWHERE
+    const int* channel_links;  // by channel: where its mobility's link_starts begin
+    const int* tree_levels;    // the depth, then where each level of the sum tree starts
+    int fields;
+    int reactions;
+};
+
 #include "exact.cuh"
-#include "team.cuh"
+#include "tree.cuh"
 #include "model.cuh"
 
 struct Worker {
@@ -69,7 +84,7 @@ struct Worker {
         return batch.link_targets[link];
     }
 
-    // Makes one event, or else waits until the next alarm or stop.
+    // Makes one event, or else waits until the next switch time or stop.
     DEVICE void advance() const {
         const double total = tree.total(), now = path.wide_at(NOW), end = batch.times[path.segment + 1];
         const double stop = smaller(path.wide_at(NEXT_SWITCH), end), exposure = total * (stop - now);

@@ -1,9 +1,10 @@
-// One path, as a model's routines see it. gpusim/_program/code.py describes its rows.
+// One path, as a model's routines see it. Its kernel has declared `Batch`.
+// gpusim/_program/code.py describes its rows.
 #pragma once
-#include "batch.cuh"
 #include "random.cuh"
 
 constexpr int AT_STOP = -1;  // the `step` of a path that has reached a stop and has not dealt with it yet
+constexpr int WAKING = -2;   // and of one that has, but has yet to work out what follows from its counts
 
 // What a path needs only between draws. The binomial kernel keeps it in shared memory, to leave the sampler room.
 // There each thread has a seat, and neighbouring seats lie in different banks.
@@ -78,7 +79,7 @@ struct Path {
 
     DEVICE long long saved(int row) const { return (long long)row * batch.stride + lane; }
 
-    // Unless it watches for events, the binomial kernel leaves the exact engines' rows alone, to save registers.
+    // Unless it watches for events, the binomial kernel leaves the exact algorithms' rows alone, to save registers.
     static DEVICE bool is_kept(int row) { return row >= FIXED_WIDE_ROWS || ((EXACT || WATCHED) && row <= NEXT_SWITCH); }
 
     // Spare threads, which fill a warp, repeat the last path, or the last cell of a split one. They report nothing.
@@ -94,24 +95,6 @@ struct Path {
 
     DEVICE double own_seed() const { return wide_uniform(mix(~key)); }
 
-    // The time at which a step, whole or not, begins.
-    DEVICE double time_of(double number) const {
-        const double begin = batch.times[segment], end = batch.times[segment + 1];
-        return number == steps ? end : begin + number * ((end - begin) / steps);
-    }
-
-    DEVICE void enter_segment() {
-        steps = batch.steps[segment];
-        dt = real((batch.times[segment + 1] - batch.times[segment]) / steps);
-    }
-
-    // `middle` and `after` cost nothing in a model that does not read them.
-    DEVICE void enter_step() {
-        first = real(step == 0), last = real(step == steps - 1);
-        middle = time_of(step + 0.5), after = time_of(step + 1);
-        salt = mix(word(batch.steps_before[segment] + step));
-    }
-
     DEVICE double varied(int row) const { return batch.varied[(long long)row * batch.lanes + own_lane()]; }
 
     DEVICE void emit(int column, double value) const {
@@ -125,7 +108,7 @@ struct Path {
     }
 
     // Tells the host of a fault, if there is one.
-    DEVICE void report(double time) {
+    DEVICE void note_fault(double time) {
         double* record = batch.faults + 4LL * lane;
         if (fault && !is_spare() && record[0] == 0) {
             record[0] = fault, record[1] = fault_cell, record[2] = fault_value, record[3] = time;

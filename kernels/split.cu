@@ -1,7 +1,18 @@
 // The binomial methods for few paths of a large model: a thread a cell. Each thread works out the path's single rows
-// for itself, so all take the same branches. A routine returns false where it pauses for the other cells (crew.cuh),
+// for itself, so all take the same branches. A routine returns false where it pauses for the other cells (exchange.cuh),
 // and the next launch takes it up there.
-#include "crew.cuh"
+#include "batch.cuh"
+
+struct Batch : StepFields {
+    const int* split_roots;  // [mobility][cell]: the first split, or else ~ the cell at the end of the only link
+    const int* split_stays;  // by split: the same for those whom it leaves, and for those whom it moves
+    const int* split_moves;
+    double* boards;  // where the threads of a path show each other values
+    real* arrivals;
+};
+
+#include "stepping.cuh"
+#include "exchange.cuh"
 #include "model.cuh"
 
 enum Stage { STARTING, ARRIVING, PUTTING_OUT, DEPARTING };
@@ -12,16 +23,16 @@ DEVICE bool handle_stop(Path& path, int& stage) {
     if (stage == ARRIVING && arrive(path)) stage = PUTTING_OUT;
     if (stage == PUTTING_OUT && (batch.slots[path.segment] < 0 || output(path))) stage = DEPARTING;
     const bool is_done = stage == DEPARTING && (path.segment == batch.stops - 1 || depart(path));
-    path.report(batch.times[path.segment]);
+    path.note_fault(batch.times[path.segment]);
     if (is_done) stage = ARRIVING, path.step = 0;
     return is_done;
 }
 
 DEVICE bool take_step(Path& path) {
-    path.enter_segment();
-    path.enter_step();
+    enter_segment(path);
+    enter_step(path);
     const bool is_done = step(path);
-    path.report(path.time_of(path.step));
+    path.note_fault(time_of(path, path.step));
     if (is_done && ++path.step == path.steps) ++path.segment, path.step = AT_STOP;
     return is_done;
 }

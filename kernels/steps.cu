@@ -1,4 +1,9 @@
 // The binomial methods: a thread a path. All lanes of a warp take the same steps, and meet again after each draw.
+#include "batch.cuh"
+
+struct Batch : StepFields {};
+
+#include "stepping.cuh"
 #include "mobility.cuh"
 #include "model.cuh"
 
@@ -16,19 +21,19 @@ extern "C" __global__ void __launch_bounds__(BLOCK, MIN_BLOCKS) steps(const __gr
             arrive(path);
             if (batch.slots[path.segment] >= 0) output(path);
             if (path.segment < batch.stops - 1) depart(path);
-            path.report(batch.times[path.segment]);
+            path.note_fault(batch.times[path.segment]);
             path.step = 0;
             --budget;
             continue;
         }
-        path.enter_segment();
+        enter_segment(path);
         path.fault = 0;
         do {  // the step loop
-            path.enter_step();
+            enter_step(path);
             step(path);
             ++path.step, --budget;
         } while (path.step < path.steps && budget > 0 && !__any_sync(WHOLE_WARP, path.fault));
-        path.report(path.time_of(path.step - 1));
+        path.note_fault(time_of(path, path.step - 1));
         if (path.step == path.steps) ++path.segment, path.step = AT_STOP;
     }
     path.save();

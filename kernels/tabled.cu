@@ -1,5 +1,21 @@
-// The exact engine for large networks, which gpusim/_program/exact/factor_tree.py describes. Half a warp takes a path, with a
+// The rejection SSA for large networks, which gpusim/_program/exact/factor_tree.py describes. Half a warp takes a path, with a
 // lane for each branch of a node. Every lane follows the path's random stream; lane 0 alone changes its rows.
+#include "batch.cuh"
+
+struct Batch : TeamFields {
+    const int* branch_rows;         // each branch's factor is this row ...
+    const double* branch_offsets;   // ... less this,
+    const double* branch_above;     // ... where the row is over this
+    const int* branch_children;     // where the node under it starts, or else ~ its first reaction
+    const int* branch_factors;      // [leaf][leaf_factors]: the branches down to it that have a factor
+    const double* branch_weights;   // the sum of its reactions' numbers
+    const double* reaction_shares;  // their running sum, and infinity for a branch's last
+    const int* update_starts;       // by row: the branches that its ceiling changes, from the leaves up
+    const int* update_branches;
+    int branches;
+    int leaf_factors;
+};
+
 #include "exact.cuh"
 #include "team.cuh"
 #include "model.cuh"
@@ -121,7 +137,7 @@ struct Worker {
         raise_ceilings(first_need, last_need, [&](int need) { return batch.rates_row + batch.needs_stages[need]; });
     }
 
-    // Makes one proposal, or else waits until the next alarm or stop.
+    // Makes one proposal, or else waits until the next switch time or stop.
     DEVICE void advance() const {
         const double total = sum_of(0), now = path.wide_at(NOW), end = batch.times[path.segment + 1];
         const double stop = smaller(path.wide_at(NEXT_SWITCH), end), exposure = total * (stop - now);
@@ -149,8 +165,8 @@ struct Worker {
         if (!fires && stop == end) ++path.segment, path.step = AT_STOP;
     }
 
-    // The CPU keeps no ceilings for a resting particle, so they start afresh here too.
-    DEVICE void resume() const { look_again(path.segment == 0 || path.segment == batch.until); }
+    // The CPU keeps no ceilings for a resting path, so they start afresh here too.
+    DEVICE void resume() const { look_again(path.segment == batch.since); }
 };
 
 #include "team_kernel.cuh"

@@ -8,15 +8,14 @@ template <class T> DEVICE void copy_rows(const Team& team, T* to, const T* from,
     for (int row = team.rank; row < rows; row += TEAM) to[row] = from[row];
 }
 
-DEVICE void handle_stop(const Team& team, Path& path, const Worker& worker) {
+DEVICE void handle_stop(const Team& team, Path& path) {
     const Batch& batch = path.batch;
     team.alone(path, [&] {
         arrive(path);
         if (batch.slots[path.segment] >= 0) output(path);
         if (path.segment < batch.stops - 1) depart(path);
     });
-    path.step = 0;
-    if (path.segment < batch.stops - 1) worker.resume();
+    path.step = WAKING;  // the host may change the counts while the path rests here
 }
 
 DEVICE void run_team(const Batch& batch) {
@@ -46,7 +45,9 @@ DEVICE void run_team(const Batch& batch) {
     });
     for (int budget = batch.budget; budget > 0 && !path.finished() && !path.fault; --budget) {
         if (path.step == AT_STOP)
-            handle_stop(team, path, worker);
+            handle_stop(team, path);
+        else if (path.step == WAKING)
+            worker.resume(), path.step = 0;
         else
             worker.advance();
     }

@@ -11,8 +11,9 @@ import scipy.stats
 from support import ROOT, assert_distribution
 
 import gpusim
+from gpusim._program.machinery import Machinery
 from gpusim._program.methods import METHODS
-from gpusim._program.methods.method import Machinery, Method
+from gpusim._program.methods.method import Method
 from gpusim._program.steps.stepping import Stepper
 
 LAYERS = [
@@ -33,6 +34,7 @@ LAYERS = [
     {"_expressions"},
     {"_model"},
     {"_program"},
+    {"_state"},
     {"_backend"},
     {"_cpu", "_cuda"},
     {"_ensemble"},

@@ -5,9 +5,9 @@ from types import SimpleNamespace
 import numba
 import numpy as np
 
-from gpusim._cpu.jit.bridge import traced
 from gpusim._cpu.random.generator import counter_of, mix, next_word, unit_exponential
-from gpusim._cpu.simd.lanes import FLOAT, INT, local
+from gpusim._cpu.simd.flow import local, traced
+from gpusim._cpu.simd.lanes import FLOAT, INT
 
 
 def test_an_exact_path_has_the_words_of_xoshiro256():

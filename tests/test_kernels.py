@@ -139,7 +139,7 @@ def test_the_ptx_that_nvrtc_emits_passes_the_selftest(nvrtc, emulate, case):
 PLANTED = [
     ("binomial steps", "rise = (trials + 1) * odds", "rise = trials * odds"),
     ("binomial steps", "(mean - mode) + real(0.5)", "(mean - mode)"),
-    ("binomial steps", "batch.steps_before[segment] + step", "step"),
+    ("binomial steps", "path.batch.steps_before[path.segment] + path.step", "path.step"),
     ("binomial steps", "4 * delta * (0.5 * right.sum3", "3 * delta * (0.5 * right.sum3"),
     ("binomial steps", "smaller(left.lowest, right.lowest)", "left.lowest"),
     ("Gillespie, one lane", "clock = larger(clock - exposure, SHORTEST_CLOCK);", ""),

@@ -6,7 +6,8 @@ import xarray as xr
 from support import how
 
 import gpusim
-from gpusim._cpu.backend import SPLIT_FROM, CpuBackend
+from gpusim._cpu.backend import CpuBackend
+from gpusim._cpu.steps.split import SPLIT_FROM
 from gpusim._program import reuse
 
 PATCHES = SPLIT_FROM + 9  # with two ages, enough for two threads; the last vector and the last group are part empty

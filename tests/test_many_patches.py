@@ -7,7 +7,7 @@ import scipy.sparse.linalg
 import scipy.stats
 
 import gpusim
-from gpusim._cpu.jit import calling
+from gpusim._cpu import calling
 
 PATCHES = calling.CACHED_UP_TO + 89  # the last node of every level is part empty
 

@@ -11,8 +11,9 @@ from support import ROOT, assert_distribution, assert_mean, how, job_of
 
 import gpusim
 from gpusim import Model, _cli, _notices, _resources
+from gpusim._cpu import calling
 from gpusim._cpu.backend import CpuBackend
-from gpusim._cpu.jit import building, calling, compiling
+from gpusim._cpu.jit import compiling
 from gpusim._ensemble.results import storage
 from gpusim._program.code import Assign
 from gpusim._program.cutting import cut
@@ -197,19 +198,17 @@ def test_a_long_chain_is_printed_in_short_pieces_that_mean_the_same(monkeypatch)
 
 def compile_afresh(monkeypatch):
     """For the model's routines alone, and with no trace in the caches."""
-    usual = compiling.digest
-    monkeypatch.setattr(compiling, "_loaded", {key: x for key, x in compiling._loaded.items() if key[0] != "routine"})
-    monkeypatch.setattr(
-        compiling, "digest", lambda key, rest: usual(key, rest, *[np.random.random()] * ("routine" in key))
-    )
-    calling.compiled_parts.cache_clear()
+    monkeypatch.setattr(compiling, "_loaded", {key: x for key, x in compiling._loaded.items() if not key[0].prints})
+    usual = compiling.sources_of
+    monkeypatch.setattr(compiling, "sources_of", lambda part: [np.random.random()] if part.prints else usual(part))
+    calling._addresses.clear()
 
 
 def test_a_long_compile_says_so(monkeypatch, capsys):
-    said, build = threading.Event(), building.build
+    said, build = threading.Event(), compiling._printed
     monkeypatch.setattr(_notices, "PATIENCE", 0)
     monkeypatch.setattr(_notices, "print", lambda text, file: (file.write(text), said.set()), raising=False)
-    monkeypatch.setattr(building, "build", lambda *args: said.wait(60) and build(*args))
+    monkeypatch.setattr(compiling, "_printed", lambda *args: said.wait(60) and build(*args))
     compile_afresh(monkeypatch)
     gpusim.simulate(Model(["-> X; 1"]), [1], method="binomial", dt=1)
     assert "is compiling the model" in capsys.readouterr().err
@@ -248,7 +247,7 @@ def test_a_container_has_its_own_cores_and_memory(tmp_path, monkeypatch, own, fi
     assert (_resources.usable_cores(), _resources.free_memory()) == (1, 4096)
 
 
-@pytest.mark.parametrize("place", ["gpusim._cpu.backend.compiled_parts", "gpusim._cpu.backend.CpuParticles"])
+@pytest.mark.parametrize("place", ["gpusim._cpu.backend.compiled_parts", "gpusim._cpu.backend.CpuState"])
 def test_ctrl_c_gives_the_status_130(monkeypatch, place):
     def press(*_):
         raise KeyboardInterrupt

@@ -10,11 +10,11 @@ import scipy.stats
 from support import assert_distribution, assert_mean, job_of
 
 import gpusim
-from gpusim._backend import Batch
 from gpusim._cpu.backend import CpuBackend
-from gpusim._cpu.jit.calling import Call, compiled_parts
+from gpusim._cpu.calling import Call, compiled_parts
 from gpusim._program import sampling
 from gpusim._program.code import PRECISIONS
+from gpusim._state import Batch
 
 DECAY = gpusim.Model(["X -> Y; k * X"], {"X": "n"}, {"n": 1, "k": 1})
 BIRTH = gpusim.Model(["-> Y; k"], parameters={"k": 1})

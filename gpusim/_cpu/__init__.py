@@ -1,1 +1,1 @@
-"""The numba back end: a path in each SIMD lane."""
+"""The CPU back end: a path in each lane of a vector."""

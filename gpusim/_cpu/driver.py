@@ -4,49 +4,50 @@ import math
 from typing import Any
 
 from .._program.code import CLOCK, EVENTS, FAULT, FAULT_CELL, FAULT_VALUE, FIXED_ROWS, NEXT_SWITCH, NOW, OWN_SEED
-from .jit.bridge import traced
-from .jit.frame import ROUTINES
+from .jit.frame import ADDRESS, COMMON_FIELDS, ROUTINES, Frame
+from .jit.parts import Part
 from .random.generator import mix, next_jump, seed_stream, wide_uniform
-from .simd.lanes import Column, Value, local, loop, when
-from .simd.vectors import any_lane, invoke, is_cancelled, minimum, where
+from .simd.flow import local, loop, traced, when
+from .simd.lanes import DOUBLE, INT, Column, Value
+from .simd.vectors import any_lane, invoke, is_cancelled, where
 
-_START, _ARRIVE, _OUTPUT, _DEPART, _STEP = map(ROUTINES.index, ("start", "arrive", "output", "depart", "step"))
+_START, _ARRIVE, _OUTPUT, _DEPART = map(ROUTINES.index, ("start", "arrive", "output", "depart"))
 _EVENTS = EVENTS.position
 
 
 @traced
-def _reset(f: Any, lane: Any, path: Any) -> None:
+def _reset(f: Frame, lane: Value | int, path: Value) -> None:
     seed_stream(f, lane, path)
     for position in range(FIXED_ROWS["real"]):
         f.real[f.lanes * position + lane] = 0
-    with when(f.first_stop < 0):  # a kept path brings its wide rows along
+    with when(f.first_stop < 0):  # a resting path brings its wide rows along
         for position in range(FIXED_ROWS["wide"]):
             f.wide[f.lanes * position + lane] = 0
         f.wide[f.lanes * NEXT_SWITCH.position + lane] = math.inf
         f.wide[f.lanes * OWN_SEED.position + lane] = wide_uniform(mix(~f.streams[lane]))
-        with when(f.exact != 0):
+        with when(f.is_exact != 0):
             f.wide[f.lanes * CLOCK.position + lane] = next_jump(f, f.streams, lane, f.lanes, lane >= 0)[1]
 
 
 @traced
-def _note_fault(f: Any, first_lane: Any, time: Any) -> None:
+def note_fault(f: Frame, time: Value | float) -> None:
     """Keep the lowest lane's fault, and drop the lanes above it. A negative `time` means the path's own.
 
     The limit goes on: a rate such as X (X − 1) is rightly negative for a fraction, and counts as 0.
     """
     real, lanes = f.real, where(_any_fault(f), f.live, 0)
     with loop(0, lanes) as lane, when(real[lane] != 0, likely=False), when((lane < f.live) & (f.limit == 0)):
-        f.slot("live")[0], f.slot("fault_lane")[0] = lane, first_lane + lane
+        f.slot("live")[0], f.slot("fault_lane")[0] = lane, f.first_lane + lane
         for name, row in (("fault_code", FAULT), ("fault_cell", FAULT_CELL), ("fault_value", FAULT_VALUE)):
             f.slot(name)[0] = real[f.lanes * row.position + lane]
         f.slot("fault_time")[0] = time
-        with when(time < 0):
+        with when(f.slot("fault_time")[0] < 0):
             f.slot("fault_time")[0] = f.wide[f.lanes * NOW.position + lane]
         with when(real[lane] < 0):  # the other paths would take as long to reach a limit
             f.slot("live")[0] = 0
 
 
-def _any_fault(f: Any) -> Any:
+def _any_fault(f: Frame) -> Value:
     """Look at 16 lanes at a time: this runs after every step."""
     found = local(f.builder, f.real_element, 16)
     found[0] = 0
@@ -55,45 +56,41 @@ def _any_fault(f: Any) -> Any:
     return any_lane(found[0] != 0)
 
 
-@traced
-def _restore(f: Any, filled: Any) -> None:
-    """Each lane takes up its ancestor's state, but keeps the random numbers that are its own."""
-    lanes, first = f.lanes, f.first_lane
-    ancestors, own = f.pending.at_width(1), f.pending.at_width(1) + lanes
-    with loop(0, lanes) as lane:
-        own[lane] = first + minimum(lane, filled - 1)
-        ancestors[lane] = f.ancestors[own[lane]]
-    with loop(0, f.kept_reals) as row:
-        source, target = f.kept_before + row * f.batch_lanes, f.real.at_width(1) + (f.counts_row + row) * lanes
-        with loop(0, lanes) as lane:
-            target[lane] = source[ancestors[lane]]
-    with loop(0, f.kept_wides) as row:
-        source, target = f.kept_before + (f.kept_reals + row) * f.batch_lanes, f.wide.at_width(1) + row * lanes
-        places = ancestors + where(f.inherited[row] != 0, f.lanes.like(0), lanes)
-        with loop(0, lanes) as lane:
-            target[lane] = source[places[lane]]
-    with loop(0, f.exact * 4) as part, loop(0, filled) as lane:
-        f.streams.at_width(1)[part * lanes + lane] = f.kept_streams[part * f.batch_lanes + f.first_lane + lane]
-
-
-def _copy(target: Column, source: Column, count: Value) -> None:
-    with loop(0, count) as index:
-        target.at_width(1)[index] = source.at_width(1)[index]
+def _resting_rows(f: Frame) -> list[tuple[Column, Column, Value]]:
+    """For the counts, the wide rows and the streams: where they lie in the block, where they rest, and how many."""
+    kept = Column(f.builder, f.builder.inttoptr(f.kept.raw, ADDRESS), DOUBLE, 1) + f.first_lane
+    wides = kept + f.kept_reals * f.batch_lanes
+    streams = Column(f.builder, (wides + f.kept_wides * f.batch_lanes).raw, INT, 1)
+    counts = f.real + f.counts_row * f.lanes
+    return [(counts, kept, f.kept_reals), (f.wide, wides, f.kept_wides), (f.streams, streams, f.is_exact * 4)]
 
 
 @traced
-def _keep(f: Any, filled: Any) -> None:
-    lanes, kept = f.lanes, f.kept + f.first_lane
-    with loop(0, f.kept_reals) as row:
-        _copy(kept + row * f.batch_lanes, f.real + (f.counts_row + row) * lanes, filled)
-    with loop(0, f.kept_wides) as row:
-        _copy(kept + (f.kept_reals + row) * f.batch_lanes, f.wide + row * lanes, filled)
-    with loop(0, f.exact * 4) as part, loop(0, filled) as lane:
-        f.kept_streams[part * f.batch_lanes + f.first_lane + lane] = f.streams.at_width(1)[part * lanes + lane]
+def _wake(f: Frame, filled: Value) -> None:
+    for block, kept, rows in _resting_rows(f):
+        with loop(0, rows) as row:
+            target, source = block.at_width(1) + row * f.lanes, kept + row * f.batch_lanes
+            with loop(0, filled) as lane:
+                target[lane] = source[lane]
+            with loop(filled, f.lanes) as lane:
+                target[lane] = source[filled - 1]
+
+
+@traced
+def _rest(f: Frame, filled: Value) -> None:
+    for block, kept, rows in _resting_rows(f):
+        with loop(0, rows) as row:
+            source, target = block.at_width(1) + row * f.lanes, kept + row * f.batch_lanes
+            with loop(0, filled) as lane:
+                target[lane] = source[lane]
+
+
+@traced
+def is_over(f: Frame) -> Value:
+    return (f.live == 0) | is_cancelled(f)
 
 
 def run_batch(f: Any) -> None:
-    """`first_stop` is −1 for new paths, or else the stop at which they were kept."""
     lanes, lowest = f.lanes, f.first_lane
     for block in range((f.end_lane - lowest + lanes - 1) // lanes):
         first_lane = f.first_lane = lowest + block * lanes
@@ -109,47 +106,34 @@ def run_batch(f: Any) -> None:
         if f.first_stop < 0:
             invoke(f.routine, f, _START)
         else:
-            _restore(f, filled)
+            _wake(f, filled)
         for stop in range(f.first_stop + 1, f.last_stop + 1):
-            if stop and f.exact:
+            if stop:
                 invoke(f.advance, f)
-                _note_fault(f, first_lane, -1.0)
-            elif stop:
-                begin, steps = f.times[stop - 1], f.steps[stop - 1]
-                dt = f.dt = (f.times[stop] - begin) / steps
-                for step in range(steps):
-                    f.first, f.last = step == 0, step == steps - 1
-                    f.middle = begin + (step + 0.5) * dt
-                    f.after = f.times[stop] if step == steps - 1 else begin + (step + 1) * dt
-                    f.salt = mix(f.steps_before[stop - 1] + step)
-                    invoke(f.routine, f, _STEP)
-                    _note_fault(f, first_lane, begin + step * dt)
-                    if f.live == 0 or is_cancelled(f):
-                        return
+                note_fault(f, -1.0)
+                if is_over(f):
+                    return
             f.segment = stop
             invoke(f.routine, f, _ARRIVE)
-            _note_fault(f, first_lane, f.times[stop])
-            if f.live == 0 or is_cancelled(f):
+            note_fault(f, f.times[stop])
+            if is_over(f):
                 return
             if f.slots[stop] >= 0:
                 invoke(f.routine, f, _OUTPUT)
-                _note_fault(f, first_lane, f.times[stop])
-                for column in range(0 if f.crew else f.columns):  # a crew writes the results itself
-                    source, target = (
-                        f.out + column * lanes,
-                        f.results + (f.slots[stop] * f.columns + column) * f.batch_lanes,
-                    )
+                note_fault(f, f.times[stop])
+                for column in range(f.columns):
+                    target = f.results + (f.slots[stop] * f.columns + column) * f.batch_lanes + first_lane
                     for lane in range(filled):
-                        target[first_lane + lane] = source[lane]
-                for row in range(f.counts if f.limit else 0):
-                    target = f.trace + (f.slots[stop] * f.counts + row) * f.batch_lanes
-                    for lane in range(filled):
-                        target[first_lane + lane] = f.real[(f.counts_row + row) * lanes + lane]
-            if f.watched and stop < f.stops - 1:
+                        target[lane] = f.out[column * lanes + lane]
+            if stop < f.stops - 1:
                 invoke(f.routine, f, _DEPART)
-                _note_fault(f, first_lane, f.times[stop])
+                note_fault(f, f.times[stop])
         if f.fault_code:
             return
-        _keep(f, filled if f.kept_wides else 0)
+        if f.kept:
+            _rest(f, filled)
         for lane in range(filled):
             f.events += f.wide[_EVENTS * lanes + lane]
+
+
+DRIVER = Part(run_batch, COMMON_FIELDS, width=1)

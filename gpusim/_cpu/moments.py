@@ -1,5 +1,14 @@
 """One node of the fixed binary tree of moments. `gpusim/_moments.py` explains the tree, and has the same arithmetic."""
 
+import ctypes
+import functools
+from collections.abc import Callable
+
+import numpy as np
+
+from .._moments import aligned_ranges
+from .jit.compiling import address_of
+from .jit.parts import Part
 from .simd.lanes import Column
 
 
@@ -33,3 +42,22 @@ def reduce_nodes(_: object, values: Column, nodes: Column, rows: int, length: in
             depth += 1
         for moment in range(6):
             nodes[6 * row + moment] = stack[moment]
+
+
+MOMENTS = Part(reduce_nodes, {}, columns=2, integers=4)
+_Reduction = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 3, *[ctypes.c_int64] * 4)
+
+
+@functools.cache
+def compiled_reduction() -> Callable[..., None]:
+    return _Reduction(address_of(MOMENTS, "double", 1))
+
+
+def reduced(values: np.ndarray, start: int) -> np.ndarray:
+    """What `reduce_paths` gives, to the last bit, in a tenth of the time."""
+    values, paths = np.ascontiguousarray(values), values.shape[-1]
+    ranges, rows = aligned_ranges(start, paths), values.size // paths
+    nodes = np.empty((len(ranges), rows + 64, 6))  # the last 64 are the stack
+    for node, (first, size) in zip(nodes, ranges, strict=True):
+        compiled_reduction()(None, values.ctypes.data, node.ctypes.data, rows, paths, first - start, size)
+    return nodes[:, :-64].transpose(0, 2, 1).reshape(len(ranges), 6, *values.shape[:-1])

@@ -3,6 +3,7 @@
 import functools
 import os
 import platform
+import sys
 from pathlib import Path
 
 import llvmlite.binding as llvm
@@ -26,3 +27,19 @@ def description() -> str:
     lines = info.read_text(encoding="utf-8", errors="replace").splitlines() if info.exists() else []
     names = (line.split(":")[1].strip() for line in lines if line.startswith("model name"))
     return f"{next(names, platform.processor() or platform.machine())}, {vector_bits()}-bit vectors"
+
+
+# Code finds its constants by 32-bit offsets. JITLink keeps the two together; LLVM's older linker may put them over
+# 2 GB apart in a crowded address space, and then aborts. Windows has only the older one, so it needs 64-bit addresses.
+JITLINK = sys.platform != "win32"
+
+
+@functools.cache
+def target_machine() -> llvm.TargetMachine:
+    llvm.initialize_native_target()
+    llvm.initialize_native_asmprinter()
+    llvm.initialize_native_asmparser()
+    name, features = target()
+    machine = llvm.Target.from_triple(llvm.get_process_triple())
+    model = "small" if JITLINK else "large"
+    return machine.create_target_machine(name, features, opt=3, reloc="pic", codemodel=model, jit=True)

@@ -11,18 +11,19 @@ from typing import Any
 import numpy as np
 
 from .. import _notices
-from .._backend import Batch, Outcome, Particles
+from .._backend import Outcome
 from .._errors import BackendError
 from .._moments import aligned_ranges, reduce_paths
-from .._program.code import Program
+from .._program.exact.algorithm import ExactAlgorithm
+from .._program.program import Program
+from .._state import Batch, State
 from .devices import Device, resident_threads, telemetry
+from .exact import EXACT_KERNELS
 from .kernel import Kernel
-from .layout import BLOCK, ENDLESS_STEP, Layout, plan_layout, serial_work, should_split
-from .particles import CudaParticles
+from .layout import BLOCK, ENDLESS_STEP, Layout, a_thread_a_cell, a_thread_a_path, fitted, serial_work, should_split
 from .source import kernel_source, moments_source
-from .state import Launcher
+from .state import CudaState
 
-DIRECT_UP_TO = 24  # reactions that one lane handles faster than a team could
 _WAVES = 4  # a batch fills the device at most this many times over
 
 
@@ -41,6 +42,11 @@ class CudaBackend:
     ) -> None:
         self.cupy, self.devices, self.team, self.in_shared, self.split = cupy, devices, team, in_shared, split
         self.workers = len(devices)
+        self.exact_algorithms = tuple(
+            algorithm
+            for algorithm, layout in EXACT_KERNELS.items()
+            if (team or 1) == 1 or layout is not a_thread_a_path
+        )
 
     def describe(self) -> str:
         return " + ".join(device.name for device in self.devices) + (f", teams of {self.team}" if self.team else "")
@@ -48,16 +54,16 @@ class CudaBackend:
     def telemetry(self) -> dict[str, object]:
         return dict(telemetry(self.devices[0]))
 
-    def wants_graph(self, channels: int, has_axes: bool) -> bool:
-        return has_axes or channels > DIRECT_UP_TO or (self.team or 1) > 1
-
     def laid_out(self, program: Program, paths: int, points: int) -> Program:
         lanes = -(-paths // self.workers) * points
         split = should_split(program, lanes, self.devices[0]) if self.split is None else self.split
         return dataclasses.replace(program, code=program.code.as_split) if split else program
 
     def layout(self, program: Program, device: Device) -> Layout:
-        return plan_layout(program, device, self.team, self.in_shared)
+        algorithm = program.code.algorithm
+        if isinstance(algorithm, ExactAlgorithm):
+            return fitted(EXACT_KERNELS[algorithm](program, self.team), device, self.in_shared)
+        return a_thread_a_cell(program) if program.code.split else a_thread_a_path(program)
 
     @contextlib.contextmanager
     def _using(self, device: Device) -> Iterator[None]:
@@ -106,8 +112,8 @@ class CudaBackend:
     def interrupt(self, cancel: threading.Event) -> None:
         cancel.set()
 
-    def _launcher(self, program: Program, batch: Batch, device: Device) -> Launcher:
-        return Launcher(self.cupy, self._kernel(program, device), self.layout(program, device), program, batch)
+    def _state(self, program: Program, batch: Batch, device: Device) -> CudaState:
+        return CudaState(self.cupy, self._kernel(program, device), self.layout(program, device), program, batch)
 
     def run(self, program: Program, batch: Batch, worker: int) -> Outcome:
         device = self.devices[worker]
@@ -123,26 +129,26 @@ class CudaBackend:
         return reduce_paths(values, start)
 
     @contextlib.contextmanager
-    def particles(self, program: Program, batch: Batch, worker: int, threads: int) -> Iterator[Particles]:
-        # One device has all of a filter's particles, so the layout is chosen as if each had that many.
+    def state(self, program: Program, batch: Batch, worker: int, threads: int) -> Iterator[State]:
+        # One device has all of these paths, so the layout is chosen as if each had that many.
         program, device = self.laid_out(program, batch.lanes * self.workers, 1), self.devices[worker]
         self.prepare(program)
         with self._using(device):
-            yield CudaParticles(self.cupy, self._launcher(program, batch, device), program)
+            yield self._state(program, batch, device)
 
     def _run(self, program: Program, batch: Batch, device: Device) -> Outcome:
-        launcher, began = self._launcher(program, batch, device), time.perf_counter()
-        fault = launcher.run_until(program.settings["stops"] - 1)
+        state, began = self._state(program, batch, device), time.perf_counter()
+        fault = state.advance(program.settings["stops"] - 1)
         if batch.cancel.is_set() or fault:
             return Outcome(None, None if batch.cancel.is_set() else fault)
         shape = (program.settings["outputs"], program.width, batch.varied.shape[1])
-        results, seconds = launcher.arrays["results"], time.perf_counter() - began
+        results, seconds = state.outputs, time.perf_counter() - began
         if batch.reduce:
             nodes = [self._reduce(results, batch, *part, device) for part in aligned_ranges(batch.start, batch.count)]
             values = np.reshape(nodes, (-1, 6, *shape))
         else:
-            values = results.get().reshape(*shape, batch.count)
-        return Outcome(values, None, launcher.events, seconds)
+            values = state.to_host(results).reshape(*shape, batch.count)
+        return Outcome(values, None, state.events, seconds)
 
     def _reduce(self, level: Any, batch: Batch, start: int, paths: int, device: Device) -> Any:
         """Return the moments of one node of the tree."""

@@ -14,6 +14,13 @@ from .source import OPTIONS
 _TYPES = {"double": np.float64, "float": np.float32, "int": np.int32, "long long": np.int64, "word": np.uint64}
 
 
+def _declarations(source: str, struct: str) -> list[str]:
+    """With those of its base first."""
+    found = re.search(rf"struct {struct} (?:: (\w+) )?\{{(.*?)\}};", source, re.DOTALL)
+    assert found, struct
+    return (_declarations(source, found[1]) if found[1] else []) + found[2].split(";")[:-1]
+
+
 class Signature:
     """The fields of the one struct that a kernel takes by value."""
 
@@ -22,13 +29,12 @@ class Signature:
         head = re.search(
             rf"__global__ void (?:__launch_bounds__\(.*?\) )?{name}\(const __grid_constant__ (\w+) \w+\)", source
         )
-        body = head and re.search(rf"struct {head[1]} \{{(.*?)\}};", source, re.DOTALL)
-        if not body:
+        if not head:
             raise TypeError(f"The kernel {name} does not take one struct.")
         real = re.search(r"typedef (\w+) real;", source)
         types = _TYPES | ({"real": _TYPES[real[1]]} if real else {})
         self.fields: dict[str, tuple[np.dtype, bool]] = {}
-        for declaration in body[1].split(";")[:-1]:
+        for declaration in _declarations(source, head[1]):
             field = re.fullmatch(r"\s*(?:const )?([a-z ]+?)(\*?) (\w+)", declaration)
             if not field:
                 raise TypeError(f"Cannot read the field {declaration.strip()!r} of the kernel {name}.")

@@ -1,12 +1,12 @@
 """How a program's paths lie on a GPU: the threads of each, and where its rows are kept. No layout changes a path."""
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
 
-from .._program.code import FIXED_ROWS, PRECISIONS, Code, Program, Reduce, Spread, coupled_rows, flattened
-from .._program.exact.channels import tree_levels
-from .._program.exact.factor_tree import RADIX
+from .._program.code import FIXED_ROWS, PRECISIONS, Code, Reduce, Spread, coupled_rows, flattened
+from .._program.program import Program
 from .devices import Device, resident_threads
 
 BLOCK, WARP = 128, 32
@@ -24,13 +24,9 @@ class Layout(NamedTuple):
     shared: int  # bytes a block; 0 if the state stays in global memory
     real_rows: int  # of a path, or of each thread of a split one
     wide_rows: int
-    levels: list[int]
     memory: str  # where the rows are, in words
-
-    @property
-    def has_teams(self) -> bool:
-        """Whether a path's rows lie together. Otherwise each row holds all threads side by side."""
-        return self.kernel in ("graph", "tabled")
+    has_teams: bool = False  # whether a path's rows lie together; otherwise each row holds all threads side by side
+    tables: Mapping[str, np.ndarray] = {}  # that only this kernel reads
 
     @property
     def pitch(self) -> int:
@@ -42,7 +38,7 @@ class Layout(NamedTuple):
 
 def in_registers(code: Code) -> bool:
     size = code.size("real", 1) + code.size("wide", 1)
-    is_plain = code.engine != "graph" and not code.reads_tables and not code.cell_rows["real"]
+    is_plain = not code.cases and not code.reads_tables and not code.cell_rows["real"]
     return is_plain and size <= _ROWS_IN_REGISTERS + sum(FIXED_ROWS.values())
 
 
@@ -58,42 +54,41 @@ def serial_work(program: Program) -> int:
     cells = 1 if code.split else settings["cells"]
     weights = program.tables["weight_lasts"].sum(dtype=np.int64) - program.tables["weight_firsts"].sum(dtype=np.int64)
     work = code.size("real", cells) + (settings["links"] + weights // 8) * cells // settings["cells"]
-    return int(work if code.engine == "steps" else work // 8)  # a team shares most of it, and none is a draw
+    return int(work // 8 if code.is_exact else work)  # a team shares most of it, and none is a draw
 
 
 def should_split(program: Program, lanes: int, device: Device) -> bool:
     """A thread a path does less work in all, so it is kept where the paths can half fill the device."""
-    if program.code.engine != "steps" or program.settings["cells"] < WARP:
+    if program.code.is_exact or program.settings["cells"] < WARP:
         return False
     half_full = device.multiprocessors * device.threads_per_multiprocessor // 8  # such kernels reach 25 % occupancy
     return lanes < half_full or serial_work(program) > _LONG_STEP
 
 
-def team_width(program: Program) -> int:
-    """Give each lane about four channels, up to a whole warp."""
-    channels = program.settings["channels"] * program.settings["cells"]
-    return min(WARP, 1 << (max(channels // 4, 1) - 1).bit_length())
+def a_thread_a_path(program: Program, team: int | None = None) -> Layout:
+    code, cells = program.code, program.settings["cells"]
+    rows = code.size("real", cells) + program.settings["links"], code.size("wide", cells)
+    return Layout(code.algorithm.name, 1, 0, *rows, "registers" if in_registers(code) else "global")
 
 
-def plan_layout(program: Program, device: Device, team: int | None = None, in_shared: bool | None = None) -> Layout:
-    """The last two override what would be chosen."""
-    code, settings = program.code, program.settings
-    cells = settings["cells"]
-    if code.split:
-        return Layout("split", WARP * -(-cells // WARP), 0, code.size("real", 1), code.size("wide", 1), [0], "global")
-    real_rows, wide_rows = code.size("real", cells) + settings["links"], code.size("wide", cells)
-    if code.engine == "graph":
-        team, levels = team or team_width(program), tree_levels(settings["channels"] * cells, WARP)
-        shared_reals, wide_rows = settings["rates_row"], wide_rows + levels[-1] + 1
-    elif code.engine == "tabled":
-        team, levels = RADIX, [0]
-        shared_reals, wide_rows = real_rows, wide_rows + 2 * (settings["branches"] + real_rows)
-    else:
-        return Layout(code.engine, 1, 0, real_rows, wide_rows, [0], "registers" if in_registers(code) else "global")
-    shared = (8 * wide_rows + np.dtype(PRECISIONS[code.precision]).itemsize * shared_reals) * (BLOCK // team)
-    if in_shared is None:
-        in_shared = resident_threads(device, 0, BLOCK, shared) >= _LEAST_OCCUPANCY * device.threads_per_multiprocessor
-    if not in_shared or shared > device.shared_per_block:
-        return Layout(code.engine, team, 0, real_rows, wide_rows, levels, "global")
+def a_thread_a_cell(program: Program) -> Layout:
+    code, threads = program.code, WARP * -(-program.settings["cells"] // WARP)
+    return Layout("split", threads, 0, code.size("real", 1), code.size("wide", 1), "global")
+
+
+def in_teams(program: Program, team: int, own_rows: int, shared_reals: int) -> Layout:
+    """As if all fitted in shared memory: the wide rows, with so many of the kernel's own, and some real ones."""
+    alone, real_bytes = a_thread_a_path(program), np.dtype(PRECISIONS[program.code.precision]).itemsize
+    shared = (8 * (alone.wide_rows + own_rows) + real_bytes * shared_reals) * (BLOCK // team)
     memory = "shared" if shared <= PLAIN_SHARED else "large shared"
-    return Layout(code.engine, team, shared, real_rows, wide_rows, levels, memory)
+    return Layout(alone.kernel, team, shared, alone.real_rows, alone.wide_rows + own_rows, memory, has_teams=True)
+
+
+def fitted(layout: Layout, device: Device, in_shared: bool | None) -> Layout:
+    """Leave the rows in global memory unless shared memory pays, or `in_shared` says otherwise."""
+    if in_shared is None:
+        resident = resident_threads(device, 0, BLOCK, layout.shared)
+        in_shared = resident >= _LEAST_OCCUPANCY * device.threads_per_multiprocessor
+    if not layout.shared or (in_shared and layout.shared <= device.shared_per_block):
+        return layout
+    return layout._replace(shared=0, memory="global")

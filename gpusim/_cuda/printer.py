@@ -99,7 +99,7 @@ class Printer:
                 text = f"path.couple<{JOINS[join]}>({coupling}, cell, {self.sources(row)}, {weights})"
             elif part.op == Op.LOOKUP:
                 slot, by_cell = part.value
-                text = f"batch.controls[int({args[0]}) + {slot} * batch.cells{' + cell' if by_cell else ''}]"
+                text = f"batch.lookups[int({args[0]}) + {slot} * batch.cells{' + cell' if by_cell else ''}]"
             elif part.op == Op.ENTRY:
                 place = f"{self.code.single_constants} + int({args[0]}) * batch.cells + cell"
                 text = f"batch.constants[{place if part.value else f'int({args[0]})'}]"

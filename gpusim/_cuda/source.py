@@ -7,8 +7,8 @@ from .._files import shipped_folder
 from .._program import code as rows
 from .._program import sampling
 from .._program.code import Code
-from .._program.exact import channels as exact
 from .._program.exact import factor_tree
+from .._program.exact.graph import EVERYWHERE, LOCAL
 from .layout import BLOCK, Layout, in_registers
 from .printer import print_model
 from .split_printer import print_split_model
@@ -39,7 +39,7 @@ def moments_source() -> str:
 def _fewest_blocks(code: Code) -> int:
     """Hold a tiny model's kernel to 64 registers, so that eight blocks fit on a multiprocessor."""
     own = {space: code.single_rows[space] - fixed for space, fixed in rows.FIXED_ROWS.items()}
-    is_tiny = in_registers(code) and own["real"] <= (12 if code.engine == "steps" else 6) and not own["wide"]
+    is_tiny = in_registers(code) and own["real"] <= (12 if not code.is_exact else 6) and not own["wide"]
     return 8 if is_tiny else 1
 
 
@@ -47,7 +47,7 @@ def _print_sizes(code: Code, layout: Layout) -> str:
     """`model_sizes.cuh`: the precision, the layout, and the constants that the back ends share."""
     flags = {
         "SINGLE": code.precision == "single",
-        "EXACT": code.engine != "steps",
+        "EXACT": code.is_exact,
         "WATCHED": len(code.routines["arrive"]) > 1,
         "SPLIT": code.split,
         "IN_SHARED": layout.shared > 0,
@@ -62,8 +62,8 @@ def _print_sizes(code: Code, layout: Layout) -> str:
         "FIXED_REAL_ROWS": rows.FIXED_ROWS["real"],
         "FIXED_WIDE_ROWS": rows.FIXED_ROWS["wide"],
         "EXCHANGED_ROWS": code.exchanged_rows,
-        "LOCAL": exact.LOCAL,
-        "EVERYWHERE": exact.EVERYWHERE,
+        "LOCAL": LOCAL,
+        "EVERYWHERE": EVERYWHERE,
         "INVERSION_TERMS": sampling.INVERSION_TERMS,
         "PATIENCE": factor_tree.PATIENCE,
     }

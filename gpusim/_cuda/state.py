@@ -1,12 +1,13 @@
-"""A batch on a GPU: its arrays, and the launches that take its paths from stop to stop."""
+"""Paths on a GPU: their arrays, and the launches that take them from stop to stop."""
 
 import time
 from types import ModuleType
 
 import numpy as np
 
-from .._backend import Batch
-from .._program.code import PRECISIONS, Fault, Program
+from .._program.code import FIXED_ROWS, PRECISIONS
+from .._program.program import Fault, Program
+from .._state import Batch, State
 from .kernel import Kernel
 from .layout import WARP, Layout, pauses_in_steps, serial_work
 
@@ -25,14 +26,15 @@ def next_budget(budget: int, seconds: float) -> int:
     return int(np.clip(budget * LAUNCH_SECONDS / max(seconds, 1e-9), 1, min(4 * budget, 2**20)))
 
 
-class Launcher:
+class CudaState(State):
     """Build and use this with its device current."""
 
     def __init__(self, cupy: ModuleType, kernel: Kernel, layout: Layout, program: Program, batch: Batch) -> None:
-        self.kernel, self.layout, self.batch = kernel, layout, batch
+        super().__init__(program, batch)
+        self.arrays, self.kernel, self.layout = cupy, kernel, layout
         code, settings, real = program.code, program.settings, PRECISIONS[program.code.precision]
         self.stride = WARP * -(-batch.lanes // WARP) if layout.kernel == "steps" else batch.lanes * layout.pitch
-        host = program.tables | {"tree_levels": np.array(layout.levels, np.int32), "varied": np.append(batch.varied, 0)}
+        host = {**program.tables, **layout.tables, "varied": np.append(batch.varied, 0)}
         host["status"] = np.array([0, _NO_LANE, _NO_LANE, 0], np.uint64)
         rows: dict[str, tuple[int, type]] = {
             "reals": (layout.real_rows, real),
@@ -43,14 +45,17 @@ class Launcher:
             "boards": (2 * code.exchanged_rows * code.split, np.float64),
             "arrivals": (2 * code.split, real),
         }
-        self.arrays = {name: cupy.asarray(array) for name, array in host.items()}
-        self.arrays |= {name: cupy.zeros(count * self.stride, dtype) for name, (count, dtype) in rows.items()}
-        self.arrays["results"] = cupy.empty(program.values_a_path * batch.lanes, np.float64)
+        declared = kernel.signature.fields
+        self._memory = {name: cupy.asarray(array) for name, array in host.items() if name in declared}
+        self._memory |= {name: cupy.zeros(size * self.stride, kind) for name, (size, kind) in rows.items() if size}
+        self._memory["results"] = cupy.empty(program.values_a_path * batch.lanes, np.float64)
+        self.outputs = self._memory["results"].reshape(settings["outputs"], program.width, batch.lanes)
         sizes = {"seed": batch.seed, "start": batch.start, "count": batch.count, "lanes": batch.lanes}
         sizes |= {"stride": self.stride, "pitch": layout.pitch, "columns": program.width}
         sizes |= {"real_rows": layout.real_rows, "wide_rows": layout.wide_rows}
-        sizes |= {"tree_row": code.size("wide", settings["cells"]), "launch": 0, "budget": 0, "live": 0, "until": 0}
-        self._argument = kernel.signature.pack(settings | self.arrays | sizes)
+        sizes |= {"tree_row": code.size("wide", settings["cells"])}
+        values = settings | self._memory | sizes | dict.fromkeys(["launch", "budget", "live", "since", "until"], 0)
+        self._argument = kernel.signature.pack({name: values[name] for name in values.keys() & declared.keys()})
         self._budget, self._pauses = first_budget(program), pauses_in_steps(code)
         self.events = 0.0
 
@@ -63,16 +68,15 @@ class Launcher:
             argument["launch"] = 2 if argument["launch"] == 2**30 + 1 else argument["launch"] + 1
             self.kernel.launch(self.layout.blocks(live), argument, self.layout.shared)
 
-    def run_until(self, stop: int) -> Fault | None:
-        """Return early if the batch is cancelled."""
-        self._argument["until"] = stop
+    def advance(self, stop: int) -> Fault | None:
+        self._argument["since"], self._argument["until"] = self._argument["until"].item(), stop
         live, faulty = self.batch.lanes, _NO_LANE
         while live and not self.batch.cancel.is_set():
             if self._pauses:
                 self._budget = min(self._budget, _MOST_IN_A_ROW)
             started = time.perf_counter()
             self._launch(live)
-            status = self.arrays["status"].get()  # waits for the kernel
+            status = self._memory["status"].get()  # waits for the kernel
             is_unfinished = status[_UNFINISHED] == self._argument["launch"].item()
             if is_unfinished:  # otherwise the budget was not spent, and its time says nothing
                 self._budget = next_budget(self._budget, time.perf_counter() - started)
@@ -84,6 +88,24 @@ class Launcher:
     def _fault(self, lane: int) -> Fault:
         """Each thread of a split path has a record. The earliest counts, and then the lowest cell."""
         size = 4 * self.layout.pitch
-        records = self.arrays["faults"][size * lane : size * (lane + 1)].get().reshape(-1, 4).tolist()
+        records = self._memory["faults"][size * lane : size * (lane + 1)].get().reshape(-1, 4).tolist()
         code, cell, value, when = min((record for record in records if record[0]), key=lambda record: record[3])
         return Fault(lane, int(code), int(cell), value, when)
+
+    def to_host(self, array: np.ndarray) -> np.ndarray:
+        return np.asarray(self.arrays.asnumpy(array))
+
+    def _rows(self, space: str, by_cell: bool) -> np.ndarray:
+        """Each thread of a split path has its cell's rows, and a copy of the single ones."""
+        code, layout, lanes, cells = self.program.code, self.layout, self.batch.lanes, self.program.settings["cells"]
+        memory = self._memory[f"{space}s"]
+        if layout.has_teams:
+            rows = memory.reshape(lanes, -1, 1).transpose(1, 2, 0)
+        else:
+            rows = memory.reshape(-1, self.stride // layout.pitch, layout.pitch)[:, :lanes].transpose(0, 2, 1)
+        if not by_cell:
+            return rows[FIXED_ROWS["real"] : code.kept_rows] if space == "real" else rows[: code.single_rows["wide"]]
+        first, count = code.single_rows[space], code.counted_rows if space == "real" else code.cell_rows["wide"]
+        if code.split:
+            return rows[first : first + count, :cells]
+        return rows[first : first + count * cells].reshape(count, cells, lanes)  # it only divides an axis, so is a view

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 from .._errors import ModelError, SimulationError, check_whole
 from .._files import PathLike, check_writable
 from .._model.model import Model, resolve_run
+from .._program.instruments import STEP_CHECK
 from . import cautions
 from .dispatch import run_paths
 from .engine import Engine, Piece
@@ -65,12 +66,11 @@ def ensemble_job(
     saved = Checkpoint(output.checkpoint)
     job = make_job(model, quantities_of(model, output), times, method, dt, saved.seeded(setup))
     can_go_on = output.levels is None and job.quantities.keys() >= set(model.species)
-    wanted = {
-        "keeps_state": can_go_on,
-        "keeps_firings": can_go_on and job.can_keep_firings,
-        "checks_steps": job.dt is not None,
-    }
-    job = job.but(**{flag: is_wanted and saved.allows(flag) for flag, is_wanted in wanted.items()})
+    job = job.but(
+        keeps_state=can_go_on and saved.allows("keeps_state"),
+        keeps_firings=can_go_on and job.can_keep_firings and saved.allows("keeps_firings"),
+        instruments=(STEP_CHECK,) if job.dt is not None and saved.allows(STEP_CHECK) else (),
+    )
     cautions.warn_of_quantities(job)
     cautions.warn_of_a_long_first_interval(job)
     return job, saved

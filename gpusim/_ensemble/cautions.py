@@ -9,9 +9,9 @@ from .._errors import brief
 from .._expressions.graph import contains, walk
 from .._expressions.operations import TRACKERS, Op
 from .._model.sweep import STATE
-from .._program.code import Program
-from .._program.instruments import audit
+from .._program.instruments import STEP_CHECK
 from .._program.methods import METHODS
+from .._program.program import Program
 from .._program.time.trackers import stored_name
 from .job import Job
 
@@ -62,20 +62,19 @@ def warn_of_a_long_first_interval(job: Job) -> None:
 
 def warn_of_a_long_step(job: Job, program: Program, means: np.ndarray) -> None:
     """`means` is (column, point): the mean over the paths at the last output."""
-    if not program.tally_columns or job.dt is None:
+    if STEP_CHECK not in program.measured or job.dt is None:
         return
-    strain, clipped, firings = (means[program.tally_columns[k]] for k in (audit.STRAIN, audit.CLIPPED, audit.FIRINGS))
+    exposure, clipped, firings, _ = means[program.measured[STEP_CHECK]]
     allowed = _PLAINLY_TOO_LONG[min(METHODS[job.method].order, 2)]
-    excess = np.maximum(strain / allowed, clipped / (_MOST_CLIPPED * firings + 1))
+    excess = np.maximum(exposure / allowed, clipped / (_MOST_CLIPPED * firings + 1))
     point = int(np.argmax(excess))
     if not excess[point] > 1:
         return
-    stops = program.stops
-    longest = np.max(np.diff(stops) / program.tables["steps"][: len(stops) - 1])
+    longest = np.max(np.diff(program.stops) / program.steps)
     sound = longest / excess[point] / 3
     unit = 10.0 ** math.floor(math.log10(sound))
-    if strain[point] > allowed:
-        cause = f"A hazard × Δt reached {strain[point]:.3g}, so individuals wait too long"
+    if exposure[point] > allowed:
+        cause = f"A hazard × Δt reached {exposure[point]:.3g}, so individuals wait too long"
     else:
         cause = f"{clipped[point]:.3g} firings a path found their reactants used up"
     where = f" at {values}" if (values := job.sweep.describe(point)) else ""

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING
 from .._backend import Backend
 from .._cpu.backend import CpuBackend
 from .._errors import BackendError, ModelError, brief, import_extra
-from .._program.code import Program
+from .._program.program import Program
 from .._version import __version__
 from .backends import choose_backend
 from .engine import Result, Task

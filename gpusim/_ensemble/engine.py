@@ -9,9 +9,10 @@ from typing import NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
-from .._backend import Backend, Batch
+from .._backend import Backend
 from .._errors import SimulationError
-from .._program.code import Program
+from .._program.program import Program
+from .._state import Batch
 from .._threads import thread_pool
 from .job import Job
 from .results import quantiles

@@ -2,7 +2,7 @@
 
 import dataclasses
 import json
-from collections.abc import Mapping, Sized
+from collections.abc import Hashable, Mapping, Sized
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -18,13 +18,14 @@ from .._model.model import Model, from_spec, resolve_run
 from .._model.network import Network
 from .._model.scope import Quantity
 from .._model.sweep import STATE, Start, Sweep
-from .._program.build import explain, with_controls, with_step
-from .._program.code import Fault, Program
+from .._program.instruments import AUDIT, INSTRUMENTS, MARTINGALE
 from .._program.instruments.control_weights import Controls
 from .._program.mass_action import suits_tables
 from .._program.methods import METHODS
+from .._program.program import Fault, Program, explain
 from .._program.request import Request
 from .._program.reuse import program_for
+from .._program.variants import with_controls, with_step
 from .options import Setup
 
 MAX_TIMES = 10**7
@@ -32,8 +33,8 @@ MAX_PATHS = 2**53
 _MOST_KEPT_FIRINGS = 64
 LOG_WEIGHT = "filter.log_weight"
 # What differs among runs of one problem.
-VARIANTS = ("method", "dt", "refinement", "audited", "seed", "max_events", "controls", "paths", "only", "tilted")
-_FLAGS = ("keeps_state", "weighed", "stratified", "keeps_firings", "checks_steps")  # stored only where they are true
+VARIANTS = ("method", "dt", "refinement", "instruments", "seed", "max_events", "controls", "paths", "only", "tilted")
+_FLAGS = ("keeps_state", "weighed", "stratified", "keeps_firings")  # stored only where they are true
 
 
 @dataclass
@@ -41,7 +42,7 @@ class _Shared:
     """What has been worked out for one problem."""
 
     placed: dict[str, Quantity] = field(default_factory=dict)
-    programs: dict[tuple[str, Request], Program] = field(default_factory=dict)
+    programs: dict[Hashable, Program] = field(default_factory=dict)
     key: str = ""
     latest: tuple[object, Program] | None = None  # with its steps and controls, which every batch asks for
 
@@ -58,10 +59,9 @@ class Job:
     precision: str
     max_events: float
     refinement: int = 1  # each segment's steps are a multiple of this
-    audited: bool = False  # see `Request`
+    instruments: tuple[str, ...] = ()  # see `Request`; `controls` bring their own
     keeps_state: bool = False  # likewise
     keeps_firings: bool = False  # likewise
-    checks_steps: bool = False  # likewise
     weighed: bool = False  # whether a filter runs it: it gives `LOG_WEIGHT`, and an observation's mean for its draw
     controls: Controls | None = None
     stratified: bool = False  # whether paths 2k and 2k + 1 share row k of the draws, and their difference is kept too
@@ -96,6 +96,10 @@ class Job:
         return [quantity.root for quantity in self.placed.values()]
 
     @property
+    def audited(self) -> bool:
+        return AUDIT in self.instruments
+
+    @property
     def duration(self) -> float:
         return float(self.times[-1]) - self.sweep.begin
 
@@ -126,18 +130,17 @@ class Job:
             exact=method.is_exact,
             precision=self.precision,
             max_events=self.max_events,
-            graph=backend.wants_graph(network.channels, bool(network.axes)),
-            audited=self.audited,
+            instruments=self.instruments if self.controls is None else (*self.instruments, MARTINGALE),
+            for_estimate=self.audited,
             keeps_state=self.keeps_state,
             keeps_firings=self.keeps_firings,
-            checks_steps=self.checks_steps,
             tilted=self.tilted,
-            controlled=self.controls is not None,
             tabled=method.reads_tables and self.controls is None and suits_tables(network),
         )
-        programs, key = self._shared.programs, (self.method, request)
+        algorithms = backend.exact_algorithms if method.is_exact else ()
+        programs, key = self._shared.programs, (self.method, request, algorithms)
         if key not in programs:
-            programs[key] = program_for(network, self.sweep, self.placed, self.times, method, request)
+            programs[key] = program_for(network, self.sweep, self.placed, self.times, method, request, algorithms)
         layout = self.paths and (self.paths, self.points, backend.name, backend.workers)
         variant, latest = (key, self.dt, self.refinement, self.controls, layout), self._shared.latest
         if latest is None or latest[0] != variant:
@@ -162,7 +165,8 @@ class Job:
             name: getattr(self, name) for name in ("quantities", "method", "dt", "seed", "precision", "max_events")
         }
         if self.audited:
-            spec |= {"refinement": self.refinement, "audited": True}
+            spec["refinement"] = self.refinement
+        spec |= dict.fromkeys(self.instruments, True)
         spec |= {name: True for name in _FLAGS if getattr(self, name)}
         if self.sweep.start:
             spec["start"] = self.sweep.start.to_spec() if whole else self.sweep.start.key
@@ -178,14 +182,17 @@ class Job:
         setup = Setup(spec["sweep"], start, spec["seed"], spec["precision"], spec["max_events"], spec.get("baseline"))
         job = make_job(from_spec(spec["model"]), spec["quantities"], spec["times"], spec["method"], spec["dt"], setup)
         job = job.but(controls=Controls.from_spec(spec["controls"])) if "controls" in spec else job
-        return job.but(**{name: spec[name] for name in ("refinement", "audited", *_FLAGS) if name in spec})
+        job = job.but(instruments=tuple(name for name in INSTRUMENTS if name in spec))
+        return job.but(**{name: spec[name] for name in ("refinement", *_FLAGS) if name in spec})
 
     @property
     def problem_key(self) -> str:
         """Names the model, its parameters and what is asked of it."""
         if not self._shared.key:
             spec = self.to_spec(whole=False)
-            self._shared.key = digest(json.dumps({name: spec[name] for name in spec if name not in VARIANTS}))
+            self._shared.key = digest(
+                json.dumps({name: spec[name] for name in spec if name not in (*VARIANTS, *INSTRUMENTS)})
+            )
         return self._shared.key
 
 

@@ -19,8 +19,8 @@ from .._errors import BackendError, Error, SimulationError
 from .._files import cache_folder, digest, replacing, source_digest
 from .._model.model import Model
 from .._moments import reduce_paths
-from .._program.code import Program
 from .._program.methods import METHODS
+from .._program.program import Program
 from .engine import MOMENTS, PATHS, run_range
 from .job import Job, make_job
 from .options import Setup

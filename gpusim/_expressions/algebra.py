@@ -2,8 +2,8 @@
 
 from collections.abc import Mapping
 
-from .graph import ONE, Node, combine, fold, node, species, walk
-from .operations import Op
+from .graph import ONE, Node, combine, contains, fold, node, species, walk
+from .operations import COUNTED, TRACKERS, Op
 
 
 def factors(root: Node) -> tuple[list[Node], list[Node]]:
@@ -67,3 +67,19 @@ def shift(root: Node, moves: Mapping[Node, float]) -> float | None:
 
 def unchanged_by(root: Node, change: Mapping[str, int]) -> bool:
     return shift(root, {species(name): amount for name, amount in change.items()}) == 0
+
+
+def crossings(condition: Node) -> list[Node]:
+    """The gap of each comparison that the counts decide. The comparison holds where its gap is above 0."""
+    return [
+        part.args[1] - part.args[0]
+        for part in walk(condition)
+        if part.op in (Op.LT, Op.LE) and contains(part, *COUNTED) and not contains(part, Op.TIME, *TRACKERS)
+    ]
+
+
+def outside_trackers(root: Node) -> list[Node]:
+    """The parts of a quantity that are worked out at the output time, and not followed along the path."""
+    parts: dict[Node, None] = dict.fromkeys(part for part in walk(root) if part.op in TRACKERS)
+    fold(root, lambda *_: None, parts)
+    return [part for part in parts if part.op not in TRACKERS]

@@ -15,6 +15,7 @@ from .._ensemble.supervisor import Supervisor, library_call
 from .._errors import check_whole
 from .._model.model import Model, resolve_run
 from .._model.sweep import DRAWS
+from .._program.instruments import STEP_CHECK
 from .bootstrap import Filtered
 from .fit import Fit
 from .reports import read_reports
@@ -72,7 +73,8 @@ def run_likelihood(
     drawn = [name for name, varied in sweep.parameters.items() if DRAWS in varied.along]
     quantities = quantities_of(model, output) | {name: name for name in (*model.species, *drawn)}
     job = job_for(network, sweep, quantities, reports.times, method, dt, setup)
-    job = job.but(keeps_state=True, keeps_firings=job.can_keep_firings, checks_steps=dt is not None, weighed=True)
+    job = job.but(keeps_state=True, keeps_firings=job.can_keep_firings, weighed=True)
+    job = job.but(instruments=() if dt is None else (STEP_CHECK,))
     cautions.warn_of_quantities(job)
     n = check_paths(job, (sweep.draws or PARTICLES) if particles is None else particles, _MOST_PARTICLES)
     levels, engine = check_levels(output.levels), choose_engine(hardware)

@@ -13,13 +13,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._backend import Backend, Batch, Particles
+from .._backend import Backend
 from .._ensemble.job import LOG_WEIGHT, Job
 from .._errors import SimulationError
 from .._files import digest
-from .._program.build import with_reports
-from .._program.code import Program
+from .._program.program import Program
+from .._program.variants import with_reports
 from .._resampling import systematic
+from .._state import Batch, State
 
 STATISTICS = ("mean", "sd", "min", "max")
 
@@ -72,21 +73,20 @@ class FilterRun:
         seed = int(digest(job.stream_seed, "filter", self.replicate)[:16], 16)
         varied = job.sweep.table(0, self.n, self.points)
         program = job.program(backend)
-        stops = np.flatnonzero(program.tables["slots"][: len(program.stops)] >= 0).tolist()
         batch, program = Batch(seed, 0, self.n, varied, False, cancel), with_reports(program, self.reports)
         try:
-            with backend.particles(program, batch, worker, self.threads) as particles, np.errstate(all="ignore"):
-                return self._filter(job, program, batch, particles, stops)
+            with backend.state(program, batch, worker, self.threads) as particles, np.errstate(all="ignore"):
+                return self._filter(job, particles)
         except MemoryError:
             raise SimulationError(f"{batch.lanes:,} particles do not fit in memory. Ask for fewer.") from None
 
-    def _filter(
-        self, job: Job, program: Program, batch: Batch, particles: Particles, stops: list[int]
-    ) -> Filtered | None:
+    def _filter(self, job: Job, particles: State) -> Filtered | None:
         arrays, to_host, shape = particles.arrays, particles.to_host, (len(self.points), self.n)
+        program, batch, values = particles.program, particles.batch, particles.outputs[0]
+        stops = program.output_stops.tolist()
         offsets = (np.random.default_rng(batch.seed).integers(2**24, size=len(stops)) + 0.5) / 2**24
         columns = arrays.asarray(np.array(shown_columns(job, program)))
-        log_weights = particles.values[program.columns[LOG_WEIGHT].column].reshape(shape)
+        log_weights = values[program.columns[LOG_WEIGHT].column].reshape(shape)
         sums = np.empty((3, len(stops), shape[0]))
         statistics = np.empty((len(stops), len(STATISTICS) + len(self.levels), columns.size, shape[0]))
         for report, stop in enumerate(stops):
@@ -104,12 +104,12 @@ class FilterRun:
             if not (sums[0, report] < np.inf).all():
                 raise _undefined_weight(job, report)
             ancestors = systematic(arrays, weights, float(offsets[report]))
-            shown = particles.values.take(columns, axis=0).reshape(-1, *shape)
+            shown = values.take(columns, axis=0).reshape(-1, *shape)
             statistics[report] = to_host(arrays.stack(_statistics(arrays, shown, weights, ancestors, self.levels)))
-            particles.resample(ancestors)
+            particles.reorder(ancestors)
             self.progress[0] = report + 1
         tops, totals, squares = sums
-        final = to_host(particles.values.take(ancestors, axis=1)).reshape(-1, *shape).transpose(0, 2, 1)
+        final = to_host(values.take(ancestors, axis=1)).reshape(-1, *shape).transpose(0, 2, 1)
         return Filtered(tops + np.log(totals / self.n), np.where(tops > -np.inf, 1 / squares, 0), statistics, final)
 
 

@@ -9,7 +9,7 @@ from .._display import Block, Grid, as_html, as_text
 from .._ensemble.job import Job
 from .._ensemble.results.labels import Results, Variable, labels, quantile_label, split_columns, sweep_coordinates
 from .._model.sweep import DRAWS, STATE
-from .._program.code import Program
+from .._program.program import Program
 from .bootstrap import STATISTICS, Filtered, shown_columns
 from .reports import Reports
 

@@ -18,7 +18,7 @@ from .._ensemble.engine import Engine
 from .._ensemble.engines import choose_engine
 from .._ensemble.job import Job
 from .._ensemble.options import Hardware
-from .._ensemble.results.checkpoint import Checkpoint, State
+from .._ensemble.results.checkpoint import Checkpoint, Saved
 from .._ensemble.results.labels import sweep_coordinates
 from .._ensemble.supervisor import Supervisor, library_call
 from .._errors import ModelError
@@ -29,7 +29,7 @@ from . import wording
 from .accuracy.ladder import is_saturated
 from .accuracy.sample import Sample, Tails
 from .question import Question
-from .running import Tally, Terms, run_rounds
+from .running import RoundsCollector, Terms, run_rounds
 
 if TYPE_CHECKING:
     import distributed
@@ -71,7 +71,7 @@ class Plan:
     pilot: dict[str, Any]
     _budget: float | None = None  # seconds for the run, if `max_time` was given
     _final: bool = False  # the run ended at n, and a repeat must too
-    _head: State = field(default_factory=dict)  # the first paths, if the pilot ran them
+    _head: Saved = field(default_factory=dict)  # the first paths, if the pilot ran them
 
     @property
     def method(self) -> str:
@@ -269,9 +269,9 @@ def carry_out(plan: Plan, engine: Engine, supervisor: Supervisor, saved: Checkpo
     """Run the plan's paths, then more until the error that they show meets the target."""
     question, job = plan._question, plan._question.job
     with supervisor.compiling():
-        tally = Tally(job, engine.program(job))
+        collector = RoundsCollector(job, engine.program(job))
         engine.lane_ranges(job.but(paths=plan.n))
-    tally.begin(saved.state or plan._head)
+    collector.begin(saved.state or plan._head)
     if supervisor.progress and plan.predicted_time > _ANNOUNCE_ABOVE:
         print(
             f"Running {plan.n:,} {plan.method} paths: about {wording.duration(plan.predicted_time)}.", file=sys.stderr
@@ -280,12 +280,19 @@ def carry_out(plan: Plan, engine: Engine, supervisor: Supervisor, saved: Checkpo
     with supervisor.catching_signals():
         if supervisor.deadline < math.inf:  # however late it is, an answer needs some paths
             supervisor.reserve = -_GRACE
-            collect(engine, tally.open_job, tally, min(_FEWEST_AT_DEADLINE, int(plan._paths.min())), supervisor, saved)
+            collect(
+                engine,
+                collector.open_job,
+                collector,
+                min(_FEWEST_AT_DEADLINE, int(plan._paths.min())),
+                supervisor,
+                saved,
+            )
             supervisor.reserve = 0
-        sample = run_rounds(terms, plan._paths, tally, engine, supervisor, saved)
+        sample = run_rounds(terms, plan._paths, collector, engine, supervisor, saved)
     if supervisor.abandoned or (sample is None and supervisor.signals):
         raise supervisor.exit()
-    paths = tally.paths if tally.done else plan._paths
+    paths = collector.paths if collector.done else plan._paths
     final = dataclasses.replace(
         plan, n=int(paths.max()), _paths=paths, backend=engine.name, _budget=None, _final=True, _head={}
     )
@@ -301,7 +308,7 @@ def carry_out(plan: Plan, engine: Engine, supervisor: Supervisor, saved: Checkpo
         missed = np.isinf(plan._bias) | bool(supervisor.signals)
     near_zero = (plan._floors > 0) & (missed | (sample.value == 0))
     bounded = bool(np.isfinite(plan._bias).all())
-    saturated = bounded and job.audited and is_saturated(question.reports(tally.totals()), slack=2)
+    saturated = bounded and job.audited and is_saturated(question.reports(collector.totals()), slack=2)
     for text in wording.warnings_of(final, missed, near_zero, signalled=bool(supervisor.signals), saturated=saturated):
         warnings.warn(text, stacklevel=4)
     return Estimate(final, not missed.any(), sample)

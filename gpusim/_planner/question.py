@@ -18,6 +18,7 @@ from .._expressions.graph import TIME, Node, contains, walk
 from .._expressions.operations import BOOLEAN, COUNTED, HISTORY, TRACKERS, Op
 from .._expressions.parser import parse_expression
 from .._model.checks import check_flag, number_array
+from .._program.hooks import Tally
 from .._program.instruments import audit
 from .._program.methods import METHODS
 
@@ -150,7 +151,7 @@ class Question:
         jumps = [
             any(
                 part.op in (*BOOLEAN, Op.FLOOR, Op.CEIL) and contains(part, *COUNTED, *TRACKERS)
-                for part in audit.outside_trackers(root)
+                for part in algebra.outside_trackers(root)
             )
             for root in roots
         ]
@@ -194,7 +195,7 @@ class Question:
     def reports(self, totals: np.ndarray) -> np.ndarray:
         """What audited paths met, as (moment, column, point)."""
         first = len(self.observables)
-        return totals[:, 0, first : first + len(audit.TALLIES) + len(self.margin_is_peak)]
+        return totals[:, 0, first : first + len(Tally) + len(self.margin_is_peak)]
 
     def columns(self, job: Job, *, corrected: bool) -> slice:
         """Those whose means are the answer, in the results of one of this question's jobs."""

@@ -7,20 +7,20 @@ import numpy as np
 from .._ensemble.api import collect
 from .._ensemble.engine import Engine
 from .._ensemble.job import MAX_PATHS, Job
-from .._ensemble.results.checkpoint import Checkpoint, State
+from .._ensemble.results.checkpoint import Checkpoint, Saved
 from .._ensemble.results.collectors import StatisticsCollector
 from .._ensemble.results.labels import Results
 from .._ensemble.supervisor import Supervisor
 from .._errors import SimulationError
 from .._moments import Moments
-from .._program.code import Program
+from .._program.program import Program
 from .accuracy.sample import Sample, Tails, final_sample
 from .question import Question
 
 _ROUNDS_A_DOUBLING = 4  # points that need about as many paths share a round, at a cost of 9 % more paths on average
 
 
-class Tally(StatisticsCollector):
+class RoundsCollector(StatisticsCollector):
     """Its moments are those of the points that still run."""
 
     def __init__(self, job: Job, program: Program) -> None:
@@ -53,12 +53,12 @@ class Tally(StatisticsCollector):
         self.closed_paths = np.where(points, self.done, self.closed_paths)
         self.moments = Moments([(size, part[..., stays]) for size, part in self.moments.parts])
 
-    def begin(self, state: State, results: Results | None = None) -> None:
+    def begin(self, state: Saved, results: Results | None = None) -> None:
         super().begin(state)
         if "closed_paths" in state:
             self.closed_paths, self.closed_moments = state["closed_paths"], state["closed_moments"]
 
-    def state(self) -> State:
+    def state(self) -> Saved:
         return super().state() | {"closed_paths": self.closed_paths, "closed_moments": self.closed_moments}
 
 
@@ -98,24 +98,29 @@ class Terms(NamedTuple):
 
 
 def run_rounds(
-    terms: Terms, goals: np.ndarray, tally: Tally, engine: Engine, supervisor: Supervisor, saved: Checkpoint
+    terms: Terms,
+    goals: np.ndarray,
+    collector: RoundsCollector,
+    engine: Engine,
+    supervisor: Supervisor,
+    saved: Checkpoint,
 ) -> Sample | None:
     """`goals` are the paths at each point after which to look at the error. Return None if there is no answer."""
     # A resumed run takes up the same round, so that it looks at σ where an unbroken one would.
     goals = np.broadcast_to(saved.header.get("round", goals), goals.shape).copy()
     while True:
         saved.header["round"] = goals.tolist()
-        collect(engine, tally.open_job, tally, int(goals[tally.is_open].min()), supervisor, saved)
-        if tally.done < 2:
+        collect(engine, collector.open_job, collector, int(goals[collector.is_open].min()), supervisor, saved)
+        if collector.done < 2:
             return None
-        sample = final_sample(terms.question, tally.job, tally.totals(), tally.paths, terms.tails)
+        sample = final_sample(terms.question, collector.job, collector.totals(), collector.paths, terms.tails)
         if supervisor.stopped:
             return sample
-        due = tally.is_open & (goals <= tally.done)
+        due = collector.is_open & (goals <= collector.done)
         wanted = terms.more_paths(sample, due)
         if wanted.any():
             goals[wanted > 0] = in_rounds(wanted[wanted > 0], sample)
         finished = due & (wanted == 0)
-        if (finished == tally.is_open).all():
+        if (finished == collector.is_open).all():
             return sample
-        tally.close(finished)
+        collector.close(finished)

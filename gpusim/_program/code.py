@@ -1,4 +1,4 @@
-"""The back-end-neutral program: routines over rows of per-path values, and the tables that they read.
+"""The code of a program, for any back end: routines of statements over rows of per-path values.
 
 Each path owns rows in four spaces: `real` (counts and scratch, in the run's precision), `wide` (always double: time,
 path quantities, parameters that vary), `out` (one output time) and `varied` (swept values and a given start, read
@@ -9,13 +9,13 @@ Leaves of a lowered expression, beside `number` and `row`:
     constant     (index, by cell, wide)   an entry of `constants`
     scheduled    (column, by cell)        an entry of `scheduled` for the current segment
     couple       (index, join)            a `Coupling` of the row that is its argument
-    lookup       (slot, by cell)          an entry of `controls`, past the place that is its argument
+    lookup       (slot, by cell)          an entry of `lookups`, past the place that is its argument
     entry        by cell                  the entry of `constants` whose index is its argument
     listed       start                    inside `Each`, its entry's number in the column of `listed` that starts there
     begin, end                            the times that bound the segment
     middle, after                          the midpoint and the end of the current step
     dt, first, last                        its length; 1 if it is the segment's first or last step, else 0
-    setting      name                      one of `SETTINGS`
+    setting      name                      one of a program's settings
     own_seed                               in `start`: a uniform that depends on the run's seed and the path alone
 
 Operations beside a model's own. A seed is a uniform, and each sampler is a pure function of its arguments:
@@ -29,15 +29,13 @@ import dataclasses
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from .._expressions.graph import Node, fold, node, walk
 from .._expressions.operations import Op
 from .._files import digest
-from .._model.cells.axes import Names
-from .time.timeline import Timeline
 
 PRECISIONS = {"double": np.float64, "single": np.float32}
 MAX_COUNT = {"double": 2.0**53, "single": 2.0**24}
@@ -48,7 +46,7 @@ POISSON_TRIALS = {"double": 2.0**200, "single": 2.0**60}
 GROUP = 32
 FAIR = -1.0  # the exposure that stands for a probability of exactly 1/2
 
-# Codes of the faults that the exact engines raise themselves. A routine's checks count up from 1.
+# Codes of the faults that the exact algorithms raise themselves. A routine's checks count up from 1.
 TOO_MANY_EVENTS, EXPLOSION = -1, -2
 # A path explodes if it has made this many events, has grown this many times over, and is on course for max_events.
 EXPLOSION_EVENTS, EXPLOSION_GROWTH = 2**22, 1000
@@ -70,7 +68,8 @@ class Row(NamedTuple):
 
 FAULT, FAULT_CELL, FAULT_VALUE = (Row("real", position) for position in range(3))
 NOW, CLOCK, EVENTS, NEXT_SWITCH, TOTAL, TARGET, CHANGED, MOVER = (Row("wide", position) for position in range(8))
-OWN_SEED = TARGET  # where the CPU hands it to `start`, when no engine has used that row yet
+OWN_SEED = TARGET  # where the CPU hands it to `start`, when no algorithm has used that row yet
+NOT_INHERITED = (NOW, CLOCK, TOTAL, TARGET, CHANGED, MOVER)  # by a copy of a resting path: the same, random, or scratch
 FIXED_ROWS = {"real": 3, "wide": 8, "out": 0, "varied": 0}
 
 
@@ -186,18 +185,29 @@ def draws(statement: Statement) -> bool:
     return isinstance(statement, Draw | Spread) or (isinstance(statement, Branch) and any(map(draws, statement.body)))
 
 
+class Algorithm:
+    """What calls a program's routines. Each back end has a loop of this name."""
+
+    name: str
+
+
+class Steps(Algorithm):
+    name = "steps"
+
+
+STEPS = Steps()
+
+
 @dataclass(frozen=True, eq=False)
 class Code:
     """All that a back end compiles.
 
-    Every engine has the routines `start`, `arrive` (at each stop), `output` and `depart` (just after each stop).
-    The `steps` engine adds `step`.
-    The exact engines add `watch` (after each event): `direct` has `rates` and `fire`, and so has `cells`, for one
-    cell at a time; `graph` has the `cases` `refresh` (by stage) and `actual` (by channel), whose last statements run
-    in one given cell. `tabled` has the same two, by law.
+    Every algorithm has the routines `start`, `arrive` (at each stop), `output` and `depart` (just after each stop).
+    Steps add `step`. The exact ones add `watch` (after each event), and routines or `cases` of their own: see `exact/`.
+    The last statement of a case runs in one given cell.
     """
 
-    engine: str
+    algorithm: Algorithm
     precision: str
     single_rows: dict[str, int]
     cell_rows: dict[str, int]
@@ -208,7 +218,7 @@ class Code:
     routines: dict[str, Routine]
     cases: dict[str, tuple[Routine, ...]] = field(default_factory=dict)
     reads_tables: bool = False  # whether it has any `Each`, and so finds rows by their numbers
-    first_rate: Row | None = None  # of the graph engine
+    first_rate: Row | None = None  # see `Machinery`
     own_rows: tuple[Row, ...] = ()  # single wide rows that decide a path's random numbers, which no copy may share
     split: bool = False  # whether a back end gives each lane a cell of a stepped path, and not a whole path
 
@@ -222,98 +232,32 @@ class Code:
         statements = flattened(statement for routine in self.routines.values() for statement in routine)
         return max([1, *(len(coupled_rows(statement)) for statement in statements)])
 
+    @property
+    def is_exact(self) -> bool:
+        return self.algorithm is not STEPS
+
     @cached_property
     def key(self) -> str:
+        return self.key_of([*self.routines, *self.cases])
+
+    def key_of(self, names: Iterable[str]) -> str:
+        """Of all that decides the code of these routines and families of cases."""
         seen: dict[Node, str] = {}
 
         def plain(item: object) -> object:
             if isinstance(item, Node):
                 return fold(item, lambda part, args: digest(part.op, part.value, args), seen)
-            if isinstance(item, dict):
-                return plain(tuple(item.items()))
             return [type(item).__name__, *map(plain, item)] if isinstance(item, tuple) else item
 
-        return digest(plain(tuple(getattr(self, name) for name in self.__dataclass_fields__)))
+        bodies = {name: plain(self.routines.get(name) or self.cases.get(name)) for name in names}
+        layout = {name: getattr(self, name) for name in self.__dataclass_fields__ if name not in ("routines", "cases")}
+        layout["algorithm"] = self.algorithm.name
+        if "output" not in bodies:  # no other routine knows how many quantities there are
+            layout |= {name: layout[name] | {"out": 0} for name in ("single_rows", "cell_rows")}
+        return digest(bodies, layout)
 
     def offset(self, row: Row, cells: int) -> int:
         return self.single_rows[row.space] + row.position * cells if row.by_cell else row.position
 
     def size(self, space: str, cells: int) -> int:
         return self.single_rows[space] + self.cell_rows[space] * cells
-
-
-# The data of a program, by name and element type. `kernels/batch.cuh` says what each one means.
-TABLES = {
-    **dict.fromkeys(
-        ["times", "steady_until", "scheduled", "constants", "weights", "link_shares", "controls"], "double"
-    ),
-    **dict.fromkeys(["real_constants", "real_weights", "split_exposures", "change_amounts"], "real"),
-    **dict.fromkeys(["steps", "steps_before", "slots", "link_starts", "link_targets", "channel_links"], "int"),
-    **dict.fromkeys(["weight_firsts", "weight_lasts", "weight_bases", "weight_columns"], "int"),
-    **dict.fromkeys(["split_starts", "split_from", "split_to", "split_levels", "four_ways"], "int"),
-    **dict.fromkeys(["split_roots", "split_stays", "split_moves"], "int"),
-    **dict.fromkeys(["change_starts", "change_rows"], "int"),
-    **dict.fromkeys(["needs_starts", "needs_local", "needs_stages", "needs_reaches"], "int"),
-    **dict.fromkeys(["reach_starts", "reach_cells", "stage_reaches"], "int"),
-    **dict.fromkeys(["entries", "branch_rows", "branch_children", "branch_factors"], "int"),
-    **dict.fromkeys(["update_starts", "update_branches"], "int"),
-    **dict.fromkeys(["listed", "branch_offsets", "branch_above", "branch_weights", "reaction_shares"], "double"),
-}
-SETTINGS = {
-    **dict.fromkeys(["max_events", "explosion_size", "slack", "tilt_from"], "double"),
-    **dict.fromkeys(["cells", "stops", "schedules", "links", "counts_row", "counts", "links_row"], "int"),
-    **dict.fromkeys(["rates_row", "fields", "stages", "reactions", "channels", "thinned", "watched", "outputs"], "int"),
-    **dict.fromkeys(["refinement", "limit", "tilt", "branches", "leaf_factors"], "int"),
-}
-
-
-class Fault(NamedTuple):
-    """What went wrong in the first lane of a batch that failed."""
-
-    lane: int
-    code: int
-    cell: int
-    value: float
-    time: float
-
-
-class Placement(NamedTuple):
-    """Where a quantity stands in the `out` space. One with any axes takes a column for each cell."""
-
-    column: int
-    axes: Names
-
-
-@dataclass(frozen=True, eq=False)
-class Program:
-    code: Code
-    tables: dict[str, np.ndarray]
-    settings: dict[str, Any]  # of the types that `SETTINGS` gives
-    columns: dict[str, Placement]  # the quantities, and then any state that they do not show
-    faults: list[str]  # the message of each check, with <value> and <place> to fill in
-    exact_steps: bool  # whether a binomial step of any length has no bias
-    timeline: Timeline
-    forcing_pace: float  # how fast the rates change with t alone; only an audited program knows it
-    rows: dict[Node, Row]  # where a path keeps each count, path quantity and parameter that can differ among paths
-    tally_columns: list[int]  # of `audit.TALLIES`, if it has them
-    crew: int = 1  # the threads of a CPU that share each path, if the code is split
-
-    @cached_property
-    def addresses(self) -> dict[str, int]:
-        return {name: table.ctypes.data for name, table in self.tables.items()}
-
-    @property
-    def stops(self) -> np.ndarray:
-        return self.tables["times"][: self.settings["stops"]]
-
-    @property
-    def width(self) -> int:
-        return self.code.size("out", self.settings["cells"])
-
-    @property
-    def values_a_path(self) -> int:
-        return int(self.settings["outputs"]) * self.width
-
-    @property
-    def varied_a_path(self) -> int:
-        return self.code.size("varied", self.settings["cells"])

@@ -6,6 +6,7 @@ import numpy as np
 
 from .._model.cells.matrices import Matrix
 from .code import FAIR
+from .program import Data, table
 
 
 def with_waiting(links: Matrix) -> Matrix:
@@ -60,7 +61,7 @@ def _as_tree(tables: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
     return {"split_roots": following[starts[:-1]], "split_stays": stays, "split_moves": moves}
 
 
-def link_tables(mobilities: list[Matrix], cells: int) -> dict[str, np.ndarray]:
+def link_tables(mobilities: list[Matrix], cells: int, real: type) -> Data:
     """The tables of each mobility in turn. Those by cell have the entry of mobility m at m × cells + cell."""
     parts = [_tables_of(links) for links in mobilities or [Matrix.of(cells, [], [], [])]]
     links = np.cumsum([0, *(len(part["link_targets"]) for part in parts)])
@@ -71,4 +72,5 @@ def link_tables(mobilities: list[Matrix], cells: int) -> dict[str, np.ndarray]:
         part["split_levels"] = part["split_levels"] + first_split
     tables = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
     tables |= {"link_starts": np.append(tables["link_starts"], links[-1]), "split_starts": splits}
-    return tables | _as_tree(tables)
+    types = {"link_shares": np.float64, "split_exposures": real}
+    return {name: table(values, types.get(name, np.int32)) for name, values in (tables | _as_tree(tables)).items()}

@@ -3,6 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Iterable, Sequence
+from functools import cached_property
 
 import numpy as np
 
@@ -25,13 +26,14 @@ from .._expressions.graph import (
     where,
 )
 from .._expressions.operations import BOOLEAN, COUNTED, REDUCTIONS, TRACKERS, Op
-from .._model.cells.coupling import Coupling
+from .._model.cells.coupling import Coupling, Entries
 from .._model.checks import COUNT_ROUNDING
 from .._model.network import Network
 from .._model.scope import Quantity
 from .._model.sweep import DRAWS, OWN_TIME, STATE, Sweep
 from .._model.value import Schedule
 from .code import FIXED_ROWS, MAX_COUNT, NOW, Assign, Check, Reduce, Row, Statement, assign, setting
+from .hooks import Instrument, Observation, Pairs
 from .listing import Listing
 from .request import Request
 from .time import forcing, switches
@@ -101,14 +103,8 @@ class Lowering:
         if OWN_TIME in self.varied:
             self.start_time = self.kept_row(start=self.varied[OWN_TIME].value).value
             self.has_started = self.start_time <= TIME
-        # For `surprises.py`: the counts as a window began, each channel's expected firings since then, and a time.
-        self.window_counts: dict[Row, Row] = {}
-        self.expected: list[Row] = []
-        self.expected_since = NOW
-        if request.controlled:
-            self.window_counts = {row: self.kept_row(self.has_axes, row.value) for row in self.counts}
-            self.expected = [self.kept_row(self.has_axes) for _ in range(network.channels)]
-            self.expected_since = self.kept_row(start=number(sweep.begin))
+        self.instruments: list[Instrument] = []
+        self.followed: dict[Node, Row] = {}  # what a `State` can read beside `state`: path quantities, and instruments
         self.hop_scales = [
             {name: self.rate(root) for name, root in mobility.scales.items()} for mobility in network.mobility
         ]
@@ -125,12 +121,21 @@ class Lowering:
         self.start.append(assign((row, start)))
         return row
 
-    def expect(self, channel: int, firings: Node) -> list[tuple[Row, Node]]:
-        """Add to a channel's expected firings, if the program keeps them."""
-        return [(self.expected[channel], self.expected[channel].value + firings)] if self.expected else []
+    def observe(self, *seen: Observation) -> Pairs:
+        """What the instruments want set on seeing these."""
+        return [pair for one in seen for instrument in self.instruments for pair in instrument.observe(one)]
 
-    def expect_hops(self, mobility: int, name: str, hops: Node) -> list[tuple[Row, Node]]:
-        return self.expect(len(self.network.reactions) + self.network.hops.index((mobility, name)), hops)
+    def hop_channel(self, mobility: int, name: str) -> int:
+        return len(self.network.reactions) + self.network.hops.index((mobility, name))
+
+    def offset(self, row: Row) -> int:
+        """As `Code.offset`, once all rows are allocated."""
+        return self.single_rows[row.space] + row.position * self.network.cells if row.by_cell else row.position
+
+    @cached_property
+    def coupled_entries(self) -> list[Entries]:
+        """Likewise once all expressions are lowered."""
+        return [coupling.entries(self.network.axes, self.network.matrices) for coupling in self.couplings]
 
     def first_value(self, key: str, by_cell: bool, usual: Node) -> Node:
         """What the run's start says of a part of the state, or else `usual`."""
@@ -259,7 +264,7 @@ class Lowering:
         """Round what is all but whole. Also return whether the result is a count."""
         nearest = rounded(value)
         value = where(node(Op.ABS, value - nearest) <= (node(Op.ABS, value) + 1) * COUNT_ROUNDING, nearest, value)
-        if self.request.audited:
+        if self.request.for_estimate:
             value = where(truth(setting("limit")), node(Op.MAX, value, 0), value)
         return value, (value >= 0) & (value <= MAX_COUNT[self.precision]) & node(Op.EQ, self.whole(value), value)
 
@@ -271,7 +276,7 @@ class Lowering:
     def whole(self, value: Node) -> Node:
         """Round down, except in the deterministic limit, whose counts are not whole."""
         below = node(Op.FLOOR, value)
-        return where(truth(setting("limit")), value, below) if self.request.audited else below
+        return where(truth(setting("limit")), value, below) if self.request.for_estimate else below
 
     def by_cell(self, root: Node) -> bool:
         def visit(part: Node, args: list[bool]) -> bool:

@@ -18,11 +18,13 @@ from .._model.network import Network
 from .._model.scope import Quantity, Scope
 from .._model.sweep import Sweep
 from .._model.value import Schedule, Value
-from .build import build_program, with_constants
-from .code import Program
+from .build import build_program
+from .exact.algorithm import ExactAlgorithm
 from .lowering import Lowering, is_ordinary
 from .methods.method import Method
+from .program import Program
 from .request import Request
+from .variants import with_constants
 
 _MOST_KEPT = 4  # programs of one model
 
@@ -90,16 +92,17 @@ def program_for(
     times: np.ndarray,
     method: Method,
     request: Request,
+    algorithms: tuple[ExactAlgorithm, ...],
 ) -> Program:
     """As `build_program`. A sweep or a start has a say in much of a program, so those are always built."""
-    key = tuple(quantities.items()), times.tobytes(), method.name, request
+    key = tuple(quantities.items()), times.tobytes(), method.name, request, algorithms
     with _lock:
         programs = {} if sweep.rows else _kept.setdefault(network.written.scope, {})
         kept = programs.get(key)
     if kept and (program := _updated(kept, network)):
         return program
     with few_collections(), _notices.compiling():
-        program, lowering = build_program(network, sweep, quantities, times, method, request)
+        program, lowering = build_program(network, sweep, quantities, times, method, request, algorithms)
     kept = _keep(program, lowering)
     with _lock:
         programs[key] = kept

@@ -13,6 +13,8 @@ QUARTERS_UP_TO = 1024.0  # likewise for sharing movers among four equal links
 # Past p = 1/2 the samplers count the survivors. The margin keeps two equal rates, whose exposure is log 2 give or take
 # rounding, on the same side on every back end.
 FLIP_ABOVE = math.log(2) * (1 + 1e-6)
+# Past this exposure a draw empties its compartment whatever the hazard, so that runs at different steps can agree.
+SATURATED_ABOVE = 2.0
 REFINE_BELOW = 2.0**-12  # above this, 32 bits give a uniform to within 1e-6 of itself
 LARGEST_SHAPE = 1e30  # of a gamma variate, whose spread is by then lost in its rounding
 SHORTEST_CLOCK = 1e-30  # what is left of a waiting time never rounds to 0, so a rate of 0 never fires

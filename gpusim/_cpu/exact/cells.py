@@ -1,27 +1,32 @@
-"""Gillespie's method for cells that only mobility couples: a vector of paths, each at work in a cell of its own.
+"""The next subvolume method, for cells that only mobility couples: a vector of paths, each at work in its own cell.
 
 A sum tree picks a cell by a ceiling on its total rate, and the excess is thinned away. A hop seldom takes a total past
 its ceiling, so most events leave the tree alone. The block is one vector wide.
 
-With many cells, an event would mostly wait for memory. So the engine looks ahead: it peeks at the next uniform, and
+With many cells, an event would mostly wait for memory. So the loop looks ahead: it peeks at the next uniform, and
 descends the tree for it while this event's records arrive. If a ceiling then moves, it descends afresh. The paths are
 the same either way.
 """
 
 import math
-from typing import Any
 
-from ..._program import code
-from ..._program.sampling import SHORTEST_CLOCK
-from ..jit.bridge import traced
-from ..jit.frame import RECORD_PART, record_size
-from ..jit.printer import CODES, run_in_registers
+import numpy as np
+
+from ..._program.code import CLOCK, EVENTS, EXPLOSION_EVENTS, FAULT, MOVER, NOW, TARGET, TOTAL, Code
+from ..._program.exact.algorithm import tree_levels
+from ..._program.exact.direct import NextSubvolume
+from ..._program.exact.factor_tree import RADIX
+from ..._program.program import Data, Program
+from ..jit.frame import Frame, fields
+from ..jit.parts import Part
+from ..jit.printer import Printer
 from ..random.generator import next_jump, next_word, wide_uniform
-from ..simd.lanes import DOUBLE, INT, local, repeat_while, when
+from ..simd.flow import Variable, local, loop, repeat, repeat_while, when
+from ..simd.lanes import DOUBLE, INT, Column, Value
 from ..simd.vectors import (
     any_lane,
     as_integer,
-    filled,
+    as_real,
     gather,
     is_cancelled,
     lane_numbers,
@@ -32,113 +37,100 @@ from ..simd.vectors import (
     where,
 )
 from . import records
-from .direct import CLOCK, EVENTS, NOW, TARGET, TOTAL, limit_fault
-from .trees import descend, plant, prefetch_leaves, replace, sum_all
+from .common import BURST, EXACT_FIELDS, MOST_IN_REGISTERS, ExactLoop, check_limits, move_clock
+from .records import RECORD_PART
+from .trees import LANE_RADIX, descend, plant, prefetch_leaves, replace, sum_all
 
-_MOVER, _FAULT_VALUE = code.MOVER.position, code.FAULT_VALUE.position
-_BURST = 4096  # events between looks at the limits and at Ctrl-C
-
-
-def _singles(f: Any, real: Any, wide: Any) -> list[tuple[Any, Any]]:
-    rows, width = CODES[f.kind.code_key].single_rows, f.kind.width
-    spaces = (real, f.real, rows["real"]), (wide, f.wide, rows["wide"])
-    return [(mine + row * width, block + row * width) for mine, block, count in spaces for row in range(count)]
+CACHED_UP_TO = 512  # cells whose records and trees fit a second-level cache, so that looking ahead gains nothing
 
 
-def _counts(f: Any, real: Any) -> list[tuple[Any, Any]]:
-    """Pair each count of the cell in hand with its row in the block. The rates' rows follow them."""
-    program, width = CODES[f.kind.code_key], f.kind.width
-    first, counts = program.single_rows["real"], program.routines["rates"][0].pairs[0][0].position  # type: ignore[union-attr]
-    return [(real + (first + row) * width, f.real + (f.cells * row + first) * width) for row in range(counts)]
+def _record_size(code: Code) -> int:
+    """Room for a cell's counts, and then for its ceiling."""
+    return RECORD_PART * (code.counted_rows // RECORD_PART + 1)
 
 
-@traced
-def _take(f: Any) -> Any:
-    program = CODES[f.kind.code_key]
-    real, wide = (
-        local(f.builder, kind, f.kind.width, program.size(space, 1))
-        for kind, space in ((f.real_element, "real"), (DOUBLE, "wide"))
-    )
-    for mine, block in _singles(f, real, wide):
-        mine[0] = block[0]
-    return real, wide
+class _Cells:
+    """The paths' single rows and one cell of each, in registers. The other cells wait in their records."""
+
+    def __init__(self, f: Frame) -> None:
+        self.f, code, width = f, f.code, f.kind.width
+        real = local(f.builder, f.real_element, width, code.size("real", 1))
+        wide = local(f.builder, DOUBLE, width, code.size("wide", 1))
+        self.spaces, first = {"real": real, "wide": wide}, code.single_rows["real"]
+        self.paths = Printer(f, self.spaces, width)
+        self.counts = [real + (first + row) * width for row in range(code.counted_rows)]
+        self.count_homes = [f.real + (f.cells * row + first) * width for row in range(code.counted_rows)]
+        self.singles = [
+            (mine + row * width, getattr(f, space) + row * width)
+            for space, mine in self.spaces.items()
+            for row in range(code.single_rows[space])
+        ]
+
+    def run(self, cell: Value, *routines: str) -> None:
+        Printer(self.f, self.spaces, self.f.kind.width, cell).run_routines(*routines)
+
+    def record(self, cell: Value) -> Value:
+        return (lane_numbers(self.f) * self.f.cells + cell) * _record_size(self.f.code)
+
+    def prefetch(self, cell: Value) -> None:
+        prefetch(self.f.records, self.record(cell), _record_size(self.f.code))
+
+    def enter(self, cell: Value) -> Value:
+        """Take a cell's counts in hand, and return its ceiling."""
+        *values, ceiling = records.read(self.f.records, self.record(cell), len(self.counts) + 1)
+        for count, value in zip(self.counts, values, strict=True):
+            count[0] = value
+        return ceiling
+
+    def _total_and_ceiling(self, cell: Value) -> tuple[Value, Value]:
+        self.run(cell, "rates", "total")
+        total = self.paths.place(TOTAL)[0]
+        return total, as_real(self.f, total * (self.f.slack + 1))
+
+    def leave(self, totals: Column, cell: Value, ceiling: Value, changed: Value) -> Value:
+        """Put the counts back, and move a ceiling whose cell's total has left its range. Return whether any moved."""
+        f, counts = self.f, [count[0] for count in self.counts]
+        total, fresh = self._total_and_ceiling(cell)
+        records.write(f.records, self.record(cell), counts + [ceiling] * (len(counts) % RECORD_PART > 0))
+        stale = changed & ((total > ceiling) | (total < ceiling.to(DOUBLE) * (1 - 2 * f.slack)))
+        with when(any_lane(stale), likely=False):
+            scatter(f.records + len(counts), self.record(cell), fresh, stale)
+            replace(f, totals, cell, fresh, stale)
+        return any_lane(stale)
+
+    def take(self) -> Column:
+        """From the block. Return each lane's total."""
+        f = self.f
+        for mine, home in self.singles:
+            mine[0] = home[0]
+        with loop(0, f.cells) as site:
+            for count, home in zip(self.counts, self.count_homes, strict=True):
+                count[0] = home[site * f.kind.width]
+            cell = site.spread(f.kind.width)
+            ceiling = self._total_and_ceiling(cell)[1]
+            records.write(f.records, self.record(cell), [*(count[0] for count in self.counts), ceiling])
+            plant(f, site, ceiling)
+        return sum_all(f)
+
+    def put_back(self) -> None:
+        with loop(0, self.f.cells) as site:
+            self.enter(site.spread(self.f.kind.width))
+            for count, home in zip(self.counts, self.count_homes, strict=True):
+                home[site * self.f.kind.width] = count[0]
+        for mine, home in self.singles:
+            home[0] = mine[0]
+
+    def population(self) -> Value:
+        """It is 0 until some path has made enough events to count as exploding."""
+        f, total = self.f, Variable(self.counts[0].fit(0))
+        with loop(0, where(any_lane(self.paths.place(EVENTS)[0] > EXPLOSION_EVENTS), f.cells, 0)) as site:
+            self.enter(site.spread(f.kind.width))
+            for row, count in enumerate(self.counts):
+                total.set(total.value + where(f.cells * row < f.counts, count[0], 0))
+        return total.value
 
 
-@traced
-def _put_back(f: Any, real: Any, wide: Any) -> None:
-    for mine, block in _singles(f, real, wide):
-        block[0] = mine[0]
-
-
-@traced
-def _record(f: Any, cell: Any) -> Any:
-    return (lane_numbers(f) * f.cells + cell) * record_size(CODES[f.kind.code_key])
-
-
-@traced
-def _enter(f: Any, real: Any, cell: Any) -> Any:
-    """Take a cell's counts in hand, and return its ceiling."""
-    counts = _counts(f, real)
-    *values, ceiling = records.read(f.records, _record(f, cell), len(counts) + 1)
-    for (mine, _), value in zip(counts, values, strict=True):
-        mine[0] = value
-    return ceiling
-
-
-@traced
-def _prefetch_record(f: Any, cell: Any) -> None:
-    prefetch(f.records, _record(f, cell), record_size(CODES[f.kind.code_key]))
-
-
-def _total(f: Any, real: Any, wide: Any, cell: Any) -> Any:
-    run_in_registers(f, "rates", real, wide, cell)
-    total = wide[TOTAL * f.kind.width]
-    return total, (total * (1 + f.slack)).to(f.real_element)
-
-
-@traced
-def _leave(f: Any, real: Any, wide: Any, totals: Any, cell: Any, ceiling: Any, changed: Any) -> Any:
-    """Put the counts back, and move a ceiling whose cell's total rate has left its range. Return whether any moved."""
-    (total, fresh), counts = _total(f, real, wide, cell), [mine[0] for mine, _ in _counts(f, real)]
-    records.write(f.records, _record(f, cell), counts + [ceiling] * (len(counts) % RECORD_PART > 0))
-    stale = changed & ((total > ceiling) | (total < ceiling.to(DOUBLE) * (1 - 2 * f.slack)))
-    with when(any_lane(stale), likely=False):
-        scatter(f.records + len(counts), _record(f, cell), fresh, stale)
-        replace(f, totals, cell, fresh, stale)
-    return any_lane(stale)
-
-
-@traced
-def _arrive(f: Any, real: Any, mover: Any) -> None:
-    for number, (mine, _) in enumerate(_counts(f, real), 1):
-        mine[0] = where(mover == number, mine[0] + 1, mine[0])
-
-
-@traced
-def _make_record(f: Any, real: Any, wide: Any, site: Any) -> None:
-    counts, cell = _counts(f, real), site.spread(f.kind.width)
-    for mine, block in counts:
-        mine[0] = block[site * f.kind.width]
-    ceiling = _total(f, real, wide, cell)[1]
-    records.write(f.records, _record(f, cell), [*(mine[0] for mine, _ in counts), ceiling])
-    plant(f, site, ceiling)
-
-
-@traced
-def _return_record(f: Any, real: Any, site: Any) -> None:
-    _enter(f, real, site.spread(f.kind.width))
-    for mine, block in _counts(f, real):
-        block[site * f.kind.width] = mine[0]
-
-
-@traced
-def _population(f: Any, real: Any, site: Any) -> Any:
-    _enter(f, real, site.spread(f.kind.width))
-    return sum(where(f.cells * row < f.counts, mine[0], 0) for row, (mine, _) in enumerate(_counts(f, real)))
-
-
-@traced
-def _destination(f: Any, cell: Any, going: Any) -> Any:
+def _destination(f: Frame, cell: Value, going: Value) -> Value:
     """Where a hop from each lane's cell would lead."""
     link, options = (local(f.builder, INT, f.kind.width) for _ in range(2))
     u = wide_uniform(next_word(f.streams, 0, f.kind.width, going))
@@ -153,63 +145,97 @@ def _destination(f: Any, cell: Any, going: Any) -> Any:
     return gather(f.link_targets, link[0])
 
 
-def advance(f: Any) -> None:
-    """Take the block's live paths to the end of the segment."""
-    width, numbers, streams, end = f.width, lane_numbers(f), f.streams, f.times[f.segment + 1]
-    last_cell, depth, root = f.cells - 1, f.tree_levels[0], filled(numbers, 0)
-    real, wide = _take(f)
-    for site in range(f.cells):
-        _make_record(f, real, wide, site)
-    totals = sum_all(f)
+class _Selection:
+    """Each lane's leaf of the tree, and what is left of its target there."""
 
-    going, selected, leaf, target = numbers < f.live, False, root, totals[0]
-    while any_lane(going) and not is_cancelled(f):
-        for _ in range(_BURST):
-            now, clock, total = wide[NOW * width], wide[CLOCK * width], totals[0]
-            exposure = total * (end - now)
-            going &= real[0] == 0
-            waits = going & (clock >= exposure)
-            going &= ~waits
-            choice, next_clock = next_jump(f, streams, 0, width, going)
-            wide[NOW * width] = where(going, now + clock / total, where(waits, end, now))
-            wide[CLOCK * width] = where(
-                going, next_clock, where(waits, maximum(clock - exposure, SHORTEST_CLOCK), clock)
-            )
-            wide[EVENTS * width] = where(going, wide[EVENTS * width] + 1, wide[EVENTS * width])
-            if not any_lane(going):
-                break
-            if not selected:
-                leaf, target = descend(f, root, choice * total, depth, 0)
-            cell = minimum(leaf, last_cell)
-            wide[TARGET * width] = where(going & (leaf <= last_cell), target, math.inf)
-            destination = _destination(f, cell, going)
-            selected = f.looks_ahead != 0
-            if selected:
-                _prefetch_record(f, destination)
-                leaf, target = descend(f, root, next_jump(f, streams, 0, width, root < 0)[0] * total, depth, 1)
-                prefetch_leaves(f, leaf)
-            ceiling = _enter(f, real, cell)
-            run_in_registers(f, "rates", real, wide, cell)
-            run_in_registers(f, "fire", real, wide, cell)
-            selected &= not _leave(f, real, wide, totals, cell, ceiling, going)
-            if selected:
-                leaf, target = descend(f, leaf, target, 1, 0)
-                _prefetch_record(f, minimum(leaf, last_cell))
-            hops = wide[_MOVER * width] > 0
-            if any_lane(hops):
-                ceiling = _enter(f, real, destination)
-                _arrive(f, real, wide[_MOVER * width])
-                selected &= not _leave(f, real, wide, totals, destination, ceiling, hops)
-        population = filled(real[0], 0)
-        for site in range(f.cells if any_lane(wide[EVENTS * width] > code.EXPLOSION_EVENTS) else 0):
-            population += _population(f, real, site)
-        ahead = totals[0] * (f.steady_until[f.segment] - wide[NOW * width])
-        limit = limit_fault(f, wide[EVENTS * width], ahead, population)
-        stopped = (limit != 0) & (real[0] == 0)
-        real[0] = where(stopped, limit, real[0])
-        real[_FAULT_VALUE * width] = where(stopped, population, real[_FAULT_VALUE * width])
-        if any_lane(stopped):
-            break
-    for site in range(f.cells):
-        _return_record(f, real, site)
-    _put_back(f, real, wide)
+    def __init__(self, f: Frame, totals: Column) -> None:
+        self.f, self.root = f, lane_numbers(f).like(0)
+        self.leaf, self.target, self.is_made = Variable(self.root), Variable(totals[0]), Variable(f.width < 0)
+
+    def descend(self, start: Value, target: Value, top: Value | int, bottom: int) -> None:
+        leaf, rest = descend(self.f, start, target, self.f.width.like(top), bottom)
+        self.leaf.set(leaf)
+        self.target.set(rest)
+
+    def undo_if(self, has_moved: Value) -> None:
+        self.is_made.set(self.is_made.value & ~has_moved)
+
+
+def _fire(f: Frame, cells: _Cells, totals: Column, selection: _Selection, choice: Value, going: Value) -> None:
+    paths, total, last_cell, depth = cells.paths, totals[0], f.cells - 1, f.tree_levels[0]
+    with when(~selection.is_made.value):
+        selection.descend(selection.root, choice * total, depth, 0)
+    cell = minimum(selection.leaf.value, last_cell)
+    paths.place(TARGET)[0] = where(going & (selection.leaf.value <= last_cell), selection.target.value, math.inf)
+    destination = _destination(f, cell, going)
+    selection.is_made.set(f.looks_ahead != 0)
+    with when(selection.is_made.value):
+        cells.prefetch(destination)
+        next_choice = next_jump(f, f.streams, 0, f.kind.width, going.like(0))[0]
+        selection.descend(selection.root, next_choice * total, depth, 1)
+        prefetch_leaves(f, selection.leaf.value)
+
+    ceiling = cells.enter(cell)
+    cells.run(cell, "rates", "total", "fire")
+    selection.undo_if(cells.leave(totals, cell, ceiling, going))
+    with when(selection.is_made.value):
+        selection.descend(selection.leaf.value, selection.target.value, 1, 0)
+        cells.prefetch(minimum(selection.leaf.value, last_cell))
+
+    mover = paths.place(MOVER)[0]
+    with when(any_lane(mover > 0)):
+        ceiling = cells.enter(destination)
+        for number, count in enumerate(cells.counts, 1):
+            count[0] = where(mover == number, count[0] + 1, count[0])
+        selection.undo_if(cells.leave(totals, destination, ceiling, mover > 0))
+
+
+def advance(f: Frame) -> None:
+    cells, end = _Cells(f), f.times[f.segment + 1]
+    paths, totals = cells.paths, cells.take()
+    going, selection = Variable(lane_numbers(f) < f.live), _Selection(f, totals)
+    with repeat(f.builder) as leave_if:
+        leave_if(~any_lane(going.value) | is_cancelled(f))
+        with repeat(f.builder, BURST) as end_burst_if:
+            now, clock, total = paths.place(NOW)[0], paths.place(CLOCK)[0], totals[0]
+            exposure, is_sound = total * (end - now), going.value & (paths.place(FAULT)[0] == 0)
+            fires, waits = is_sound & ~(clock >= exposure), is_sound & (clock >= exposure)
+            choice, next_clock = next_jump(f, f.streams, 0, f.kind.width, fires)
+            move_clock(paths, fires, now + clock / total, next_clock, waits, end, exposure)
+            going.set(fires)
+            end_burst_if(~any_lane(fires))
+            _fire(f, cells, totals, selection, choice, fires)
+        leave_if(any_lane(check_limits(f, paths, totals[0], cells.population(), going.value.like(1))))
+    cells.put_back()
+
+
+def _equal_links(program: Program) -> int:
+    """The links of each cell, if all have as many and all are equally likely, as on a periodic lattice; else 0."""
+    cells = program.settings["cells"]
+    starts = program.tables["link_starts"][: cells + 1]
+    if not starts[1] or (np.diff(starts) != starts[1]).any():
+        return 0
+    shares = program.tables["link_shares"][: starts[-1]].reshape(cells, -1)
+    return int(starts[1]) * np.allclose(shares, np.arange(1, starts[1] + 1) / starts[1], rtol=1e-14, atol=0)
+
+
+class CellLoop(ExactLoop):
+    algorithm = NextSubvolume(MOST_IN_REGISTERS)
+    fields = {
+        **EXACT_FIELDS,
+        **fields("number", "long", "equal_links looks_ahead"),
+        **fields("table", "long", "tree_levels"),
+        **fields("table", "double", "ceilings prefixes"),
+        **fields("lanes", "real", "records"),
+    }
+    advance = Part(advance, fields, prints=("rates", "total", "fire"))
+
+    def buffers(self, program: Program, lanes: int) -> dict[str, int]:
+        cells = program.settings["cells"]
+        tree = (tree_levels(cells, LANE_RADIX)[-1] + RADIX) * lanes
+        return {"ceilings": tree, "prefixes": tree, "records": _record_size(program.code) * cells * lanes}
+
+    def data(self, program: Program) -> Data:
+        cells = program.settings["cells"]
+        levels = np.array(tree_levels(cells, LANE_RADIX), np.int64)
+        return {"tree_levels": levels, "equal_links": _equal_links(program), "looks_ahead": cells > CACHED_UP_TO}

@@ -1,26 +1,26 @@
-"""Gillespie's direct method for small well-mixed models: one vector of paths at a time, held in registers.
+"""The direct method, for small well-mixed models: one vector of paths at a time, held in registers.
 
-A path carries a unit exponential, its clock, and fires when its total rate has used the clock up. So a stop only takes
-some time off the clock, and outputs do not change the path.
+The paths make quick rounds of events (`rounds.py`) until too many lanes stand idle. Those that dropped a round then
+make its events one by one. Paths that are not yet at the end of the segment go back on a stack, from which the lanes
+refill.
 """
 
 import math
-from typing import Any
 
-from ..._program import code
-from ..._program.code import EXPLOSION, EXPLOSION_EVENTS, TOO_MANY_EVENTS
-from ..._program.sampling import SHORTEST_CLOCK
-from ..jit.bridge import traced
-from ..jit.printer import CODES, run_in_registers
+from ..._program.code import CLOCK, FAULT, FIXED_ROWS, NEXT_SWITCH, NOW, TARGET, TOTAL, Row
+from ..._program.exact.direct import DirectMethod
+from ..._program.program import Program
+from ..jit.frame import Frame, fields
+from ..jit.parts import Part
+from ..jit.printer import Printer
 from ..random.generator import next_jump
+from ..simd.flow import Variable, loop, repeat
+from ..simd.lanes import DOUBLE, Column, Value
 from ..simd.packing import pack
 from ..simd.vectors import (
     any_lane,
     as_real,
-    as_wide,
-    by_lane,
     count_lanes,
-    filled,
     gather,
     is_cancelled,
     lane_numbers,
@@ -29,113 +29,88 @@ from ..simd.vectors import (
     scatter,
     where,
 )
-from .rounds import ROUND, kept_rows, new_paths, quick_round
+from .common import EXACT_FIELDS, MOST_IN_REGISTERS, ExactLoop, check_limits, move_clock
+from .rounds import ROUND, Held, kept_rows, new_paths, quick_round
 
-NOW, CLOCK, EVENTS, NEXT_SWITCH, TOTAL, TARGET = (
-    row.position for row in (code.NOW, code.CLOCK, code.EVENTS, code.NEXT_SWITCH, code.TOTAL, code.TARGET)
-)
-_FAULT_VALUE = code.FAULT_VALUE.position
-_BURST = 1024  # rounds between looks at the limits and at Ctrl-C
+_ROUNDS = 1024  # between looks at the limits and at Ctrl-C
 _REFILL_COST = 32  # about what it costs, in events, to finish the paths that dropped a round and take others
 
 
-def _kept(f: Any, held: Any) -> list[tuple[Any, Any]]:
-    """Pair each row that outlives a burst with its place in the block."""
-    spaces = zip(held, (f.real, f.wide, f.streams), kept_rows(CODES[f.kind.code_key]), strict=True)
+def _homes(f: Frame, held: Held) -> list[tuple[Column, Column]]:
+    """Pair each row that outlives a refill with its place in the block."""
+    spaces = zip(held, (f.real, f.wide, f.streams), kept_rows(f.code), strict=True)
     return [(mine + row * f.kind.width, block + f.lanes * row) for mine, block, rows in spaces for row in rows]
 
 
-@traced
-def _take(f: Any, chosen: Any) -> Any:
-    held = new_paths(f)
-    for mine, block in _kept(f, held):
-        mine[0] = gather(block, chosen)
-    return held
+def _quick_rounds(f: Frame, held: Held, present: Value, end: Value, can_refill: Value) -> Value:
+    """Return the lanes that dropped a round."""
+    running, late, wasted = Variable(present), Variable(present.like(0)), Variable(f.width.like(0))
+    with repeat(f.builder, _ROUNDS) as leave_if:
+        kept, ended = quick_round(f, held, running.value, end)
+        running.set(kept)
+        late.set(late.value | ended)
+        wasted.set(wasted.value + (f.width - count_lanes(kept)) * ROUND)
+        leave_if(~any_lane(kept))
+        has_other_work = can_refill | any_lane(present & ~kept & ~late.value)
+        leave_if((wasted.value > _REFILL_COST * f.kind.width) & has_other_work)
+    return present & ~running.value
 
 
-@traced
-def _put_back(f: Any, held: Any, chosen: Any, present: Any) -> None:
-    for mine, block in _kept(f, held):
-        scatter(block, chosen, mine[0], present)
+def _one_by_one(f: Frame, paths: Printer, streams: Column, dropped: Value, end: Value) -> Value:
+    """Make a round's events, as far as each path's next stop. Return the lanes that reached `end`."""
+    active, ended, fault = Variable(dropped), Variable(dropped.like(0)), paths.place(FAULT)
+    with repeat(f.builder, ROUND) as leave_if:
+        paths.run_routines("rates", "total")
+        now, clock, total = (paths.place(row)[0] for row in (NOW, CLOCK, TOTAL))
+        stop = minimum(paths.place(NEXT_SWITCH)[0], end) if f.code.routines["watch"] else end
+        exposure, is_sound = total * (stop - now), active.value & (fault[0] == 0)
+        fires, waits = is_sound & (clock < exposure), is_sound & ~(clock < exposure)
+        choice, next_clock = next_jump(f, streams, 0, f.kind.width, fires)
+        then = now + (as_real(f, clock) / as_real(f, total)).to(DOUBLE)
+        move_clock(paths, fires, then, next_clock, waits, stop, exposure)
+        paths.place(TARGET)[0] = where(fires, choice * total, math.inf)
+        paths.run_routines("fire", "watch")
+        ended.set(ended.value | (waits & (stop == end)))
+        active.set(fires)
+        leave_if(~any_lane(fires))
+    return ended.value
 
 
-@traced
-def _next_stop(f: Any, wide: Any, end: Any) -> Any:
-    watched = CODES[f.kind.code_key].routines["watch"]
-    return minimum(wide[NEXT_SWITCH * f.kind.width], end) if watched else end.spread(f.kind.width)
+def advance(f: Frame) -> None:
+    end, held, stack = f.times[f.segment + 1], new_paths(f), f.pending.at_width(1)
+    paths = Printer(f, {"real": held.real, "wide": held.wide}, f.kind.width)
+    waiting = Variable(f.live)
+    with loop(0, f.live) as index:
+        stack[index] = f.live - 1 - index
+    with repeat(f.builder) as leave_if:
+        leave_if((waiting.value == 0) | is_cancelled(f))
+        left = maximum(waiting.value - f.width, 0)
+        present = lane_numbers(f) < waiting.value - left
+        chosen = where(present, f.pending[left], stack[left])
+        for mine, block in _homes(f, held):
+            mine[0] = gather(block, chosen)
+
+        dropped = _quick_rounds(f, held, present, end, can_refill=left != 0)
+        going = present & ~_one_by_one(f, paths, held.streams, dropped, end) & (paths.place(FAULT)[0] == 0)
+        counts = [paths.place(Row("real", row))[0] for row in range(FIXED_ROWS["real"], f.code.kept_rows)]
+        population = sum(counts[1:], counts[0])
+        stopped = check_limits(f, paths, paths.place(TOTAL)[0], population, present)
+
+        for mine, block in _homes(f, held):
+            scatter(block, chosen, mine[0], present)
+        leave_if(any_lane(stopped))
+        pack(f.pending, left, chosen, going)
+        waiting.set(left + count_lanes(going))
 
 
-@traced
-def _sound(f: Any, real: Any, lanes: Any) -> Any:
-    """Leave out the lanes that have met a fault, if the routines can raise one."""
-    routines = CODES[f.kind.code_key].routines
-    checked = routines["watch"] or any(statement.checks for name in ("rates", "fire") for statement in routines[name])  # type: ignore[union-attr]
-    return lanes & (real[0] == 0) if checked else lanes
+class DirectLoop(ExactLoop):
+    algorithm = DirectMethod(MOST_IN_REGISTERS)
+    fields = EXACT_FIELDS | fields("lanes", "long", "pending")
+    advance = Part(advance, fields, prints=("rates", "total", "fire", "watch"))
 
+    def longest_block(self, program: Program) -> int:
+        """The more paths there are to refill from, the fewer lanes stand idle at the end."""
+        return self.cached_block(program, 8)
 
-@traced
-def _population(f: Any, real: Any) -> Any:
-    rows = range(code.FIXED_ROWS["real"], CODES[f.kind.code_key].kept_rows)
-    return sum((real[row * f.kind.width] for row in rows[1:]), real[rows[0] * f.kind.width])
-
-
-@traced
-def limit_fault(f: Any, events: Any, ahead: Any, population: Any) -> Any:
-    """The code of the limit that a path has met, or 0. `ahead` is the events due before any rate switches."""
-    exploding = (events > EXPLOSION_EVENTS) & (ahead > f.max_events) & (population > f.explosion_size)
-    return where(exploding, EXPLOSION, where(events > f.max_events, TOO_MANY_EVENTS, filled(events, 0)))
-
-
-def advance(f: Any) -> None:
-    """Take the block's live paths to the end of the segment."""
-    width, end, numbers = f.width, f.times[f.segment + 1], lane_numbers(f)
-    waiting = f.live
-    for index in range(waiting):
-        by_lane(f.pending)[index] = waiting - 1 - index
-    while waiting and not is_cancelled(f):
-        taken = min(waiting, width)
-        waiting -= taken
-        going = present = numbers < taken
-        chosen = where(present, f.pending[waiting], by_lane(f.pending)[waiting])
-        held = real, wide, streams = _take(f, chosen)
-        running, late, wasted = present, present & ~present, 0
-        for _ in range(_BURST):
-            running, ended = quick_round(f, held, running, end)
-            late |= ended
-            wasted += (width - count_lanes(running)) * ROUND
-            if not any_lane(running):
-                break
-            if wasted > _REFILL_COST * width and (waiting or any_lane(present & ~running & ~late)):
-                break
-
-        # The paths that dropped a round make its events one by one, as far as their next stop.
-        fires = present & ~running
-        for _ in range(ROUND):
-            run_in_registers(f, "rates", real, wide)
-            now, clock, total = wide[NOW * width], wide[CLOCK * width], wide[TOTAL * width]
-            stop = _next_stop(f, wide, end)
-            exposure = total * (stop - now)
-            waits = _sound(f, real, fires & ~(clock < exposure))
-            fires = _sound(f, real, fires & ~waits)
-            choice, next_clock = next_jump(f, streams, 0, width, fires)
-            then, left = now + as_wide(as_real(f, clock) / as_real(f, total)), maximum(clock - exposure, SHORTEST_CLOCK)
-            wide[NOW * width] = where(fires, then, where(waits, stop, now))
-            wide[CLOCK * width] = where(fires, next_clock, where(waits, left, clock))
-            wide[EVENTS * width] = where(fires, wide[EVENTS * width] + 1, wide[EVENTS * width])
-            wide[TARGET * width] = where(fires, choice * total, math.inf)
-            run_in_registers(f, "fire", real, wide)
-            run_in_registers(f, "watch", real, wide)
-            going = _sound(f, real, going & ~(waits & (stop == end)))
-            if not any_lane(fires):
-                break
-        population = _population(f, real)
-        ahead = wide[TOTAL * width] * (f.steady_until[f.segment] - wide[NOW * width])
-        limit = limit_fault(f, wide[EVENTS * width], ahead, population)
-        stopped = present & (limit != 0) & (real[0] == 0)
-        real[0] = where(stopped, limit, real[0])
-        real[_FAULT_VALUE * width] = where(stopped, population, real[_FAULT_VALUE * width])
-        _put_back(f, held, chosen, present)
-        if any_lane(stopped):
-            return
-        pack(f.pending, waiting, chosen, going)
-        waiting += count_lanes(going)
+    def buffers(self, program: Program, lanes: int) -> dict[str, int]:
+        return {"pending": 2 * lanes}

@@ -1,29 +1,40 @@
-"""Gillespie's method for many reactions or cells: one path at a time, with a dependency graph and a sum tree."""
+"""The loop of `_program/exact/graph.py`, for many reactions or cells: one path at a time."""
 
 from typing import Any
 
-from ..._program import code
-from ..._program.exact.channels import LOCAL
-from ..._program.exact.factor_tree import RADIX
-from ..._program.sampling import SHORTEST_CLOCK
-from ..jit.frame import ROUTINES
-from ..jit.printer import run_case
-from ..random.generator import next_jump
-from ..simd.vectors import as_integer, as_real, invoke, is_cancelled
-from .direct import CLOCK, EVENTS, NEXT_SWITCH, NOW, TARGET, limit_fault
-from .trees import child, resum
+import numpy as np
 
-_WATCH, _CHANGED, _FAULT_VALUE = ROUTINES.index("watch"), code.CHANGED.position, code.FAULT_VALUE.position
-_BURST = 4096  # events between looks at the limits and at Ctrl-C
+from ..._program.exact.algorithm import tree_levels
+from ..._program.exact.factor_tree import RADIX
+from ..._program.exact.graph import LOCAL, DependencyGraph
+from ..._program.program import Data, Program
+from ..._program.sampling import SHORTEST_CLOCK
+from ..jit.frame import fields
+from ..jit.parts import Part
+from ..random.generator import next_jump
+from ..simd.vectors import as_integer, as_real, invoke
+from .common import (
+    AT_CHANGED,
+    AT_CLOCK,
+    AT_EVENTS,
+    AT_NEXT_SWITCH,
+    AT_NOW,
+    AT_TARGET,
+    BURST,
+    ONE_PATH_FIELDS,
+    WATCH,
+    ExactLoop,
+    must_stop,
+)
+from .trees import child, resum
 
 
 def advance(f: Any) -> None:
-    """Take the path to the end of the segment."""
     real, wide, ceilings, prefixes, levels = f.real, f.wide, f.ceilings, f.prefixes, f.tree_levels + 1
     cells, fields, reactions, slack, depth = f.cells, f.fields, f.reactions, f.slack, f.tree_levels[0]
     rates, channels, end = real + f.rates_row, f.channels, f.times[f.segment + 1]
     stages, reaches = f.needs_stages, f.needs_reaches
-    channel, cell, destination, everything, burst = 0, 0, -1, True, _BURST
+    channel, cell, destination, everything, burst = 0, 0, -1, True, BURST
     while True:
         # Refresh what the last event outdated: around its cell, then around a hop's destination.
         while cell >= 0:
@@ -36,7 +47,7 @@ def advance(f: Any) -> None:
                     low, high = f.reach_starts[reach + cell], f.reach_starts[reach + cell + 1]
                 for index in range(low, high):
                     site = index if reach < 0 else f.reach_cells[index]
-                    run_case(f, "refresh", stage, site)
+                    invoke(f.refresh, f, stage, site)
                     leaf = (stage - fields) * cells + site
                     if not fields <= stage < fields + channels:
                         continue
@@ -54,22 +65,18 @@ def advance(f: Any) -> None:
         if real[0]:
             return
 
-        total, now, clock, stop = ceilings[levels[depth]], wide[NOW], wide[CLOCK], min(wide[NEXT_SWITCH], end)
+        total, now, clock, stop = ceilings[levels[depth]], wide[AT_NOW], wide[AT_CLOCK], min(wide[AT_NEXT_SWITCH], end)
         exposure = total * (stop - now)
         fires = clock < exposure
         burst -= 1
         if burst == 0 or not fires:
-            burst, population = _BURST, 0.0
-            for row in range(f.counts if wide[EVENTS] > code.EXPLOSION_EVENTS else 0):
-                population += real[f.counts_row + row]
-            real[0] = limit_fault(f, wide[EVENTS], total * (f.steady_until[f.segment] - now), population)
-            real[_FAULT_VALUE] = population
-            if real[0] or is_cancelled(f):
+            burst = BURST
+            if must_stop(f, total):
                 return
         if fires:
-            choice, wide[CLOCK] = next_jump(f, f.streams, 0, 1, fires)
-            wide[NOW] = now + as_real(f, clock) / as_real(f, total)
-            wide[EVENTS] += 1
+            choice, wide[AT_CLOCK] = next_jump(f, f.streams, 0, 1, fires)
+            wide[AT_NOW] = now + as_real(f, clock) / as_real(f, total)
+            wide[AT_EVENTS] += 1
             target, leaf = choice * total, 0
             for level in range(depth - 1, -1, -1):  # the clamps catch a target that rounding takes past either end
                 first = min(levels[level] + leaf * RADIX, levels[level + 1] - RADIX)
@@ -80,8 +87,8 @@ def advance(f: Any) -> None:
             channel = as_integer((leaf + 0.5) / cells)
             site, rate = leaf - channel * cells, float(rates[leaf])
             if f.thinned:
-                run_case(f, "actual", channel, site)
-                rate = wide[TARGET]
+                invoke(f.actual, f, channel, site)
+                rate = wide[AT_TARGET]
                 if not target < rate:
                     continue
             cell = site
@@ -97,10 +104,30 @@ def advance(f: Any) -> None:
                 destination = f.link_targets[link]
                 real[f.change_rows[f.change_starts[channel]] + destination] += 1
         else:
-            wide[NOW], wide[CLOCK] = stop, max(clock - exposure, SHORTEST_CLOCK)
+            wide[AT_NOW], wide[AT_CLOCK] = stop, max(clock - exposure, SHORTEST_CLOCK)
         if f.watched:
-            invoke(f.routine, f, _WATCH)
-            if wide[_CHANGED]:
-                wide[_CHANGED], everything, cell, destination = 0, True, 0, -1
+            invoke(f.routine, f, WATCH)
+            if wide[AT_CHANGED]:
+                wide[AT_CHANGED], everything, cell, destination = 0, True, 0, -1
         if not fires and stop == end:
             return
+
+
+class GraphLoop(ExactLoop):
+    algorithm, is_vectorised = DependencyGraph(), False
+    fields = {
+        **ONE_PATH_FIELDS,
+        **fields("table", "int", "needs_reaches reach_starts reach_cells stage_reaches channel_links"),
+        **fields("table", "long", "tree_levels"),
+        **fields("number", "long", "fields reactions"),
+    }
+    advance = Part(advance, fields)
+
+    def _levels(self, program: Program) -> list[int]:
+        return tree_levels(program.settings["channels"] * program.settings["cells"], RADIX)
+
+    def buffers(self, program: Program, lanes: int) -> dict[str, int]:
+        return dict.fromkeys(["ceilings", "prefixes"], self._levels(program)[-1] + RADIX)
+
+    def data(self, program: Program) -> Data:
+        return {"tree_levels": np.array(self._levels(program), np.int64)}

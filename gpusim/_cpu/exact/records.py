@@ -1,10 +1,11 @@
-"""Records for the cell engine: a cell's values for one path lie side by side, so a visit costs one cache line."""
+"""Records for `cells.py`: a cell's values for one path lie side by side, so a visit costs one cache line."""
 
 from typing import Any
 
-from ..jit.frame import RECORD_PART
 from ..simd.lanes import Column, Value
 from ..simd.vectors import in_memory, joined_lanes
+
+RECORD_PART = 4  # values of a cell's record that are moved at a time
 
 
 def _deal(value: Value, hands: int) -> list[Value]:

@@ -1,6 +1,6 @@
-"""The direct engine's quick way: a round of events with no mask and no branch, on a copy of the paths.
+"""The direct method's quick way: a round of events with no mask and no branch, on a copy of the paths.
 
-Each lane then keeps its round or drops it whole. It drops a round that passed a stop or met a fault, and the engine
+Each lane then keeps its round or drops it whole. It drops a round that passed a stop or met a fault, and `direct.py`
 makes those events again one by one.
 
 Single precision selects with sums of floats here, though a rare reaction beside a fast one needs wide ones. So a lane
@@ -9,15 +9,17 @@ also drops a round in which a target lay so near a sum that the wide sums might 
 
 import functools
 import itertools
-from typing import Any
+from collections.abc import Sequence
+from typing import NamedTuple
 
 from ..._program.code import CHANGED, CLOCK, EVENTS, FAULT, MOVER, NEXT_SWITCH, NOW, TARGET, TOTAL, Code, rows_used
-from ..._program.exact.channels import running_sums
-from ..jit.bridge import traced
-from ..jit.printer import CODES, Printer
+from ..._program.exact.direct import only_assignment, propensity_rows, running_sums
+from ..jit.frame import Frame
+from ..jit.printer import Printer
 from ..random.generator import jump_words, unit_exponential, wide_uniform
 from ..simd.elementary import fma, reciprocal
-from ..simd.lanes import BIT, DOUBLE, FLOAT, INT, Column, local, loop, repeat_while
+from ..simd.flow import local, loop, repeat_while
+from ..simd.lanes import BIT, DOUBLE, FLOAT, INT, Column, Value
 from ..simd.vectors import any_lane, halves, is_within, least_positive, where
 
 ROUND = 16  # events
@@ -25,14 +27,21 @@ _STRETCH = 4  # events between looks at whether every lane has passed its stop a
 _FLOAT_SUMS_UP_TO = 24  # channels; the share of rounds in doubt grows with their square
 
 
-def new_paths(f: Any) -> tuple[Column, ...]:
-    """Room for a vector of paths: its real rows, its wide rows and its streams."""
-    rows = CODES[f.kind.code_key].single_rows
+class Held(NamedTuple):
+    """A vector of paths, in registers."""
+
+    real: Column
+    wide: Column
+    streams: Column
+
+
+def new_paths(f: Frame) -> Held:
+    rows = f.code.single_rows
     sizes = (f.real_element, rows["real"]), (DOUBLE, rows["wide"]), (INT, 4)
-    return tuple(local(f.builder, element, f.kind.width, count) for element, count in sizes)
+    return Held(*(local(f.builder, element, f.kind.width, count) for element, count in sizes))
 
 
-def kept_rows(code: Code) -> tuple[Any, ...]:
+def kept_rows(code: Code) -> tuple[Sequence[int], ...]:
     """The rows of each of those three that events use, and that last from one to the next."""
     used = rows_used(code.routines["rates"] + code.routines["fire"] + code.routines["watch"])
     wide = {row for row in (*used, NOW, CLOCK, EVENTS, NEXT_SWITCH) if row.space == "wide"} - {
@@ -45,21 +54,17 @@ def kept_rows(code: Code) -> tuple[Any, ...]:
 
 
 def _uses_time(code: Code) -> bool:
-    statements: Any = code.routines["rates"] + code.routines["fire"]
-    return bool(code.routines["watch"]) or any(NOW in statement.reads() for statement in statements)
+    return bool(code.routines["watch"]) or NOW in rows_used(code.routines["rates"] + code.routines["fire"])
 
 
 class _Round:
-    def __init__(self, f: Any, paths: Any) -> None:
-        self.f, self.streams = f, paths[2]
-        self.printer = Printer(f, {"real": paths[0], "wide": paths[1]}, f.kind.width)
+    def __init__(self, f: Frame, paths: Held) -> None:
+        self.f, self.streams = f, paths.streams
+        self.printer = Printer(f, {"real": paths.real, "wide": paths.wide}, f.kind.width)
         self.now = self.printer.place(NOW)
-        routines: Any = self.printer.code.routines
-        (self.rates, self.summing), (self.fire,), self.watch = (routines[name] for name in ("rates", "fire", "watch"))
-        self.rows = [row for row, _ in self.rates.pairs]
-        self.in_floats = (
-            f.real_element == FLOAT and 0 < len(self.rows) <= _FLOAT_SUMS_UP_TO and not _uses_time(self.printer.code)
-        )
+        self.is_watched = bool(f.code.routines["watch"])
+        self.rows = propensity_rows(f.code)
+        self.in_floats = f.real_element == FLOAT and 0 < len(self.rows) <= _FLOAT_SUMS_UP_TO and not _uses_time(f.code)
         # Each term of a sum and of the total rounds by 2^−24 of the total; the rest adds up to less than 8 times that.
         self.margin = (len(self.rows) + 4) * 2.0**-23
         self.clock, self.elapsed, self.nearest = (local(f.builder, f.real_element, f.kind.width) for _ in range(3))
@@ -70,7 +75,7 @@ class _Round:
     def event(self) -> None:
         f, printer = self.f, self.printer
         choosing, waiting = jump_words(f, self.streams, 0, f.kind.width, f.width > 0)
-        printer.run(self.rates)
+        printer.run_routines("rates")
         below = [TARGET.value < through for through in running_sums(self.rows)]
         given = dict.fromkeys(below[-1:], (f.width > 0).spread(f.kind.width))  # no target reaches the total
         if self.in_floats:
@@ -81,21 +86,20 @@ class _Round:
             self.nearest[0] = functools.reduce(least_positive, gaps, self.nearest[0])
             given |= {comparison: gap > 0 for comparison, gap in zip(below, gaps, strict=False)}
         else:
-            printer.run(self.summing)
+            printer.run_routines("total")
             total = printer.place(TOTAL)[0]
             printer.place(TARGET)[0] = wide_uniform(choosing) * total
             self.now[0] = fma(self.clock[0].to(DOUBLE), reciprocal(total.to(f.real_element)), self.now[0])
-        if self.watch:
+        if self.is_watched:
             self.before_switches[0] = self.before_switches[0] & (self.now[0] < printer.place(NEXT_SWITCH)[0])
         self.clock[0] = unit_exponential(f, waiting)
-        printer.assign(self.fire, None, given)
-        for statement in self.watch:
-            printer.run(statement)
+        printer.assign(only_assignment(f.code, "fire"), None, given)
+        printer.run_routines("watch")
 
-    def time(self) -> Any:
+    def time(self) -> Value:
         return self.now[0] + self.elapsed[0].to(DOUBLE) if self.in_floats else self.now[0]
 
-    def finish(self) -> Any:
+    def finish(self) -> Value:
         """Return the lanes that may keep the round, if it ended in time."""
         place = self.printer.place
         self.now[0], place(CLOCK)[0], place(EVENTS)[0] = self.time(), self.clock[0], place(EVENTS)[0] + ROUND
@@ -103,11 +107,10 @@ class _Round:
         return sound & ~is_within(self.nearest[0], self.nearest.fit(2 * self.margin)) if self.in_floats else sound
 
 
-@traced
-def quick_round(f: Any, paths: Any, running: Any, end: Any) -> Any:
+def quick_round(f: Frame, paths: Held, running: Value, end: Value) -> tuple[Value, Value]:
     """Return the running lanes that kept the round, and those whose round reached the end of the segment."""
     copy, width = new_paths(f), f.kind.width
-    spaces = zip(paths, copy, kept_rows(CODES[f.kind.code_key]), strict=True)
+    spaces = zip(paths, copy, kept_rows(f.code), strict=True)
     pairs = [(theirs + row * width, mine + row * width) for theirs, mine, rows in spaces for row in rows]
     for theirs, mine in pairs:
         mine[0] = theirs[0]

@@ -1,29 +1,37 @@
-"""The exact engine for large networks, one path at a time. `_program/exact/factor_tree.py` describes it."""
+"""The loop of `_program/exact/factor_tree.py`, the rejection SSA for large networks: one path at a time."""
 
 import math
 from typing import Any
 
-from numba.extending import register_jitable
-
-from ..._program import code
-from ..._program.exact.factor_tree import HEADROOM, PATIENCE
+from ..._program.code import MAX_COUNT
+from ..._program.exact.factor_tree import HEADROOM, PATIENCE, RejectionTree
+from ..._program.program import Program
 from ..._program.sampling import SHORTEST_CLOCK
-from ..jit.bridge import traced
-from ..jit.frame import ROUTINES
-from ..jit.printer import run_case
+from ..jit.frame import fields
+from ..jit.parts import Part
 from ..random.generator import next_jump
-from ..simd.vectors import as_real, invoke, is_cancelled, is_single, where
-from .direct import CLOCK, EVENTS, NEXT_SWITCH, NOW, TARGET, limit_fault
+from ..simd.flow import numba_helper, traced
+from ..simd.vectors import as_real, invoke, is_single, where
+from .common import (
+    AT_CHANGED,
+    AT_CLOCK,
+    AT_EVENTS,
+    AT_NEXT_SWITCH,
+    AT_NOW,
+    AT_TARGET,
+    BURST,
+    ONE_PATH_FIELDS,
+    WATCH,
+    ExactLoop,
+    must_stop,
+)
 from .trees import child, resum
 
-_WATCH, _CHANGED, _FAULT_VALUE = ROUTINES.index("watch"), code.CHANGED.position, code.FAULT_VALUE.position
-_BURST = 4096  # proposals between looks at the limits and at Ctrl-C
-_SINGLE_LIMIT, _DOUBLE_LIMIT = code.MAX_COUNT["single"], code.MAX_COUNT["double"]
+_SINGLE_LIMIT, _DOUBLE_LIMIT = MAX_COUNT["single"], MAX_COUNT["double"]
 _TINY = 1e-100  # only rounding can lead into a branch whose factor is 0; its target must still be a number
-_helper = register_jitable(error_model="numpy", _nrt=False)
 
 
-@_helper
+@numba_helper
 def _ceiling(f: Any, row: int) -> float:
     """A count's is whole, so a small one has no headroom. It stays below where counts stop being exact."""
     value = float(f.real[row])
@@ -33,7 +41,7 @@ def _ceiling(f: Any, row: int) -> float:
     return max(min(float(math.floor(value * (1 + HEADROOM))), limit - 1), value)
 
 
-@_helper
+@numba_helper
 def _update(f: Any, row: int) -> float:
     """Give a row a new ceiling, and return the new total."""
     weights, prefixes, sums, inverses, ceilings = f.ceilings, f.prefixes, f.sums, f.inverses, f.row_ceilings
@@ -54,16 +62,11 @@ def _factor(value: Any, offset: Any, above: Any) -> Any:
     return where(value > above, value - offset, 0)
 
 
-@_helper
-def _refresh(f: Any, case: int) -> None:
-    run_case(f, "refresh", case, 0)
-
-
-@_helper
+@numba_helper
 def _look_again(f: Any, is_first: bool) -> float:
     """After a stop or a model's event, any row may have changed. Return the total."""
     for law in range(f.stages + 1):
-        _refresh(f, law)
+        invoke(f.refresh, f, law, 0)
     for row in range(f.counts_row, f.rates_row + f.stages):
         if is_first:
             f.row_ceilings[row], f.misses[row] = _ceiling(f, row), 0
@@ -78,7 +81,6 @@ def _look_again(f: Any, is_first: bool) -> float:
 
 
 def advance(f: Any) -> None:
-    """Take the path to the end of the segment."""
     real, wide, sums, inverses, ceilings, streams = f.real, f.wide, f.sums, f.inverses, f.row_ceilings, f.streams
     factors, width, rows, offsets, above = (
         f.branch_factors,
@@ -92,24 +94,20 @@ def advance(f: Any) -> None:
     one, has_laws, thinned, watched, end = f.rates_row, f.stages > 1, f.thinned, f.watched, f.times[f.segment + 1]
     limit = _SINGLE_LIMIT if is_single(f) else _DOUBLE_LIMIT
     prefixes, children = f.prefixes, f.branch_children
-    total, burst = _look_again(f, f.segment == max(f.first_stop, 0)), _BURST
+    total, burst = _look_again(f, f.segment == max(f.first_stop, 0)), BURST
     while not real[0]:
-        now, clock, stop = wide[NOW], wide[CLOCK], min(wide[NEXT_SWITCH], end)
+        now, clock, stop = wide[AT_NOW], wide[AT_CLOCK], min(wide[AT_NEXT_SWITCH], end)
         exposure = total * (stop - now)
         fires = clock < exposure
         burst -= 1
         if burst == 0 or not fires:
-            burst, population = _BURST, 0.0
-            for row in range(f.counts if wide[EVENTS] > code.EXPLOSION_EVENTS else 0):
-                population += real[f.counts_row + row]
-            real[0] = limit_fault(f, wide[EVENTS], total * (f.steady_until[f.segment] - now), population)
-            real[_FAULT_VALUE] = population
-            if real[0] or is_cancelled(f):
+            burst = BURST
+            if must_stop(f, total):
                 return
         if fires:
-            choice, wide[CLOCK] = next_jump(f, streams, 0, 1, fires)
+            choice, wide[AT_CLOCK] = next_jump(f, streams, 0, 1, fires)
             node, leaf, target = 0, 0, choice * total
-            wide[NOW] = now + as_real(f, clock) / as_real(f, total)
+            wide[AT_NOW] = now + as_real(f, clock) / as_real(f, total)
             while node >= 0:
                 leaf = node + child(prefixes, node, target)
                 node, target = children[leaf], (target - prefixes[leaf]) * inverses[leaf]
@@ -119,13 +117,13 @@ def advance(f: Any) -> None:
                 row = rows[branch]
                 value = float(real[row])
                 if thinned and row > one:
-                    run_case(f, "actual", row - one, 0)
-                    value = wide[TARGET]
+                    invoke(f.actual, f, row - one, 0)
+                    value = wide[AT_TARGET]
                 kept *= _factor(value, offsets[branch], above[branch]) * inverses[branch]
                 if not target < kept * weight:
                     break
             if not target < kept * weight:
-                wide[EVENTS] += thinned  # a loose bound in time must meet `max_events` too
+                wide[AT_EVENTS] += thinned  # a loose bound in time must meet `max_events` too
                 if ceilings[row] > _ceiling(f, row) * (1 + HEADROOM):
                     f.misses[row] += PATIENCE
                     if f.misses[row] > f.update_starts[row + 1] - f.update_starts[row]:
@@ -134,25 +132,42 @@ def advance(f: Any) -> None:
             reaction = ~node
             while target >= kept * shares[reaction]:
                 reaction += 1
-            wide[EVENTS] += 1
+            wide[AT_EVENTS] += 1
             for change in range(change_starts[reaction], change_starts[reaction + 1]):
                 row = change_rows[change]
                 real[row] += change_amounts[change]
                 if real[row] > ceilings[row]:
                     total = _update(f, row)
                     if real[row] >= limit:
-                        _refresh(f, f.stages)
+                        invoke(f.refresh, f, f.stages, 0)
             if has_laws:
                 for need in range(f.needs_starts[reaction], f.needs_starts[reaction + 1]):
                     law = f.needs_stages[need]
-                    _refresh(f, law)
+                    invoke(f.refresh, f, law, 0)
                     if real[one + law] > ceilings[one + law]:
                         total = _update(f, one + law)
         else:
-            wide[NOW], wide[CLOCK] = stop, max(clock - exposure, SHORTEST_CLOCK)
+            wide[AT_NOW], wide[AT_CLOCK] = stop, max(clock - exposure, SHORTEST_CLOCK)
         if watched:
-            invoke(f.routine, f, _WATCH)
-            if wide[_CHANGED]:
-                wide[_CHANGED], total = 0, _look_again(f, False)
+            invoke(f.routine, f, WATCH)
+            if wide[AT_CHANGED]:
+                wide[AT_CHANGED], total = 0, _look_again(f, False)
         if not fires and stop == end:
             return
+
+
+class RejectionLoop(ExactLoop):
+    algorithm, is_vectorised = RejectionTree(), False
+    fields = {
+        **ONE_PATH_FIELDS,
+        **fields("table", "int", "branch_rows branch_children branch_factors update_starts update_branches"),
+        **fields("table", "double", "branch_offsets branch_above branch_weights reaction_shares"),
+        **fields("table", "double", "sums inverses row_ceilings"),
+        **fields("table", "long", "misses"),
+        **fields("number", "long", "branches leaf_factors"),
+    }
+    advance = Part(advance, fields)
+
+    def buffers(self, program: Program, lanes: int) -> dict[str, int]:
+        by_branch = dict.fromkeys(["ceilings", "prefixes", "sums", "inverses"], program.settings["branches"] + 1)
+        return by_branch | dict.fromkeys(["row_ceilings", "misses"], program.code.size("real", 1))

@@ -1,4 +1,4 @@
-"""Sum trees for the exact engines.
+"""Sum trees for the exact algorithms.
 
 `ceilings` holds each node's children, and `prefixes` the sum of the children before each, so one vector comparison
 descends a level. A node is always summed afresh from its children, so totals cannot drift. `tree_levels` holds the
@@ -9,10 +9,9 @@ and their nodes take turns in memory.
 from typing import Any
 
 from ..._program.exact.factor_tree import RADIX
-from ..jit.bridge import traced
-from ..jit.frame import LANE_RADIX
 from ..processor import vector_bits
-from ..simd.lanes import DOUBLE, INT, local, loop, repeat_while
+from ..simd.flow import local, loop, repeat_while, traced
+from ..simd.lanes import DOUBLE, INT
 from ..simd.vectors import (
     count_bits,
     count_lanes,
@@ -25,6 +24,7 @@ from ..simd.vectors import (
     to_bits,
 )
 
+LANE_RADIX = 8  # children of a node where each lane has its own tree: they fit one cache line
 _SHIFT = LANE_RADIX.bit_length() - 1
 
 
@@ -70,7 +70,6 @@ def _sum_node(f: Any, level: Any, node: Any, lane: Any) -> Any:
     return total
 
 
-@traced
 def plant(f: Any, leaf: Any, ceilings: Any) -> None:
     """Set one leaf in every lane, for `sum_all` to count."""
     scatter(
@@ -81,7 +80,6 @@ def plant(f: Any, leaf: Any, ceilings: Any) -> None:
     )
 
 
-@traced
 def sum_all(f: Any) -> Any:
     """Return each lane's total, in memory that `replace` keeps up to date."""
     totals, starts = local(f.builder, DOUBLE, f.kind.width), f.tree_levels + 1
@@ -94,7 +92,6 @@ def sum_all(f: Any) -> Any:
     return totals
 
 
-@traced
 def replace(f: Any, totals: Any, leaves: Any, ceilings: Any, changed: Any) -> None:
     """Set a leaf in each lane that has `changed`, and sum its ancestors."""
     leaves, ceilings, left = in_memory(leaves), in_memory(ceilings.to(DOUBLE)), local(f.builder, INT, 1)
@@ -113,7 +110,6 @@ def _nodes(f: Any, level: Any, node: Any) -> Any:
     return minimum(starts[0] + node * LANE_RADIX, starts[1] - LANE_RADIX) * f.kind.width + lane_numbers(f) * LANE_RADIX
 
 
-@traced
 def descend(f: Any, start: Any, target: Any, top: Any, bottom: Any) -> Any:
     """Return the entry of level `bottom` that each lane's target picks under `start`, and what is left of it."""
     width, prefixes = f.kind.width, f.prefixes
@@ -128,6 +124,5 @@ def descend(f: Any, start: Any, target: Any, top: Any, bottom: Any) -> Any:
     return node[0], rest[0]
 
 
-@traced
 def prefetch_leaves(f: Any, node: Any) -> None:
     prefetch(f.prefixes, _nodes(f, 0, node), LANE_RADIX)

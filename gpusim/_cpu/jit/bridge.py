@@ -1,26 +1,29 @@
-"""Lets numba code use `Value` and `Column`, and call the functions that are marked `traced`."""
+"""Compiles with numba, whose code can then use a `Frame`, `Value` and `Column`, and call what is marked `traced`."""
 
+import functools
 import operator
-from collections.abc import Callable, Hashable
-from typing import Any, TypeVar
+import re
+from collections.abc import Callable
+from typing import Any
 
+import llvmlite.binding as llvm
+import numba
 from llvmlite import ir
 from numba import types
 from numba.core.imputils import lower_builtin, lower_getattr_generic, lower_setattr_generic
 from numba.core.typing.templates import AbstractTemplate, AttributeTemplate, infer_getattr, infer_global, signature
-from numba.extending import models, register_model
+from numba.extending import models, register_jitable, register_model
 
+from ..._files import digest
+from ..processor import target_machine
 from ..simd import lanes
+from ..simd.flow import HELPERS, TRACED
 from ..simd.lanes import BIT, DOUBLE, FLOAT, INT, INT32, Column, Value
-from . import frame
-
-F = TypeVar("F", bound=Callable[..., Any])
-Part = TypeVar("Part", bound=Hashable)
+from .frame import ADDRESS, Frame, FrameKind
+from .parts import Part
 
 _ELEMENTS = {types.boolean: BIT, types.int32: INT32, types.int64: INT, types.float32: FLOAT, types.float64: DOUBLE}
 _SCALARS = {element: scalar for scalar, element in _ELEMENTS.items()}
-_ADDRESS = ir.IntType(8).as_pointer()
-_VOID = ir.VoidType()
 
 
 class LanesType(types.Type):
@@ -36,15 +39,9 @@ class ColumnType(types.Type):
 
 
 class FrameType(types.Type):
-    """A pointer to a frame. The type fixes the precision, the width and, by its key, the model's code."""
-
-    def __init__(self, precision: str, width: int, code_key: str = "") -> None:
-        self.precision, self.width, self.code_key = precision, width, code_key
-        super().__init__(f"Frame({precision}, {width}, {code_key})")
-
-    @property
-    def real(self) -> Any:
-        return types.float64 if self.precision == "double" else types.float32
+    def __init__(self, kind: FrameKind) -> None:
+        self.kind = kind
+        super().__init__(f"Frame({digest(kind)})")
 
 
 @register_model(LanesType)
@@ -57,76 +54,14 @@ class _LanesModel(models.PrimitiveModel):
 @register_model(FrameType)
 class _PointerModel(models.PrimitiveModel):
     def __init__(self, manager: Any, kind: Any) -> None:
-        super().__init__(manager, kind, _ADDRESS)
-
-
-class Frame:
-    """A frame as traced code sees it. Its attributes are `frame.FIELDS`, and `width`."""
-
-    def __init__(self, builder: ir.IRBuilder, pointer: Any, kind: FrameType) -> None:
-        self.builder, self.raw, self.kind = builder, pointer, kind
-        self.real_element = _ELEMENTS[kind.real]
-        self.width = Value(builder, INT(kind.width))
-        self._apart: dict[Hashable, ir.Function] = {}
-
-    def call_apart(self, write: Callable[["Frame", Part], None], part: Part) -> None:
-        """Print into a function of its own, so that none grows large, and a part that recurs is compiled once."""
-        if (write, part) not in self._apart:
-            module = self.builder.module
-            name = module.get_unique_name("part")
-            self._apart[write, part] = new_function(module, name, self.kind, lambda f: write(f, part), [])
-        self.builder.call(self._apart[write, part], [self.raw])
-
-    def draw_apart(self, sampler: Callable[..., Value], *arguments: Value) -> Value:
-        """A sampler is long, so all its calls share one copy. It gives a double for each lane."""
-        module, width = self.builder.module, max(argument.width for argument in arguments)
-        name, kind = f"drawn_{sampler.__name__}_{width}", lanes.shaped(DOUBLE, width)
-        if name not in module.globals:
-            new_function(module, name, self.kind, sampler, [kind] * len(arguments), kind).linkage = "internal"
-        raw = [argument.to(DOUBLE).spread(width).raw for argument in arguments]
-        return Value(self.builder, self.builder.call(module.globals[name], [self.raw, *raw]))
-
-    def slot(self, name: str) -> Column:
-        element = DOUBLE if frame.FIELDS[name] == "double" else INT
-        return Column(self.builder, self.raw, element, 1) + list(frame.FIELDS).index(name)
-
-    def __getattr__(self, name: str) -> Any:
-        shape, _, kind = frame.FIELDS[name].rpartition(" ")
-        if not shape:
-            return self.slot(name)[0]
-        element = {"double": DOUBLE, "real": self.real_element, "float": FLOAT, "int": INT32, "long": INT}[kind]
-        pointer = self.builder.load(self.builder.bitcast(self.slot(name).raw, _ADDRESS.as_pointer()))
-        return Column(self.builder, pointer, element, self.kind.width if shape == "lanes" else 1)
-
-
-def new_function(
-    module: ir.Module,
-    name: str,
-    kind: FrameType,
-    write: Callable[..., Value | None],
-    arguments: list[ir.Type],
-    result: ir.Type = _VOID,
-) -> ir.Function:
-    """It takes a frame before the other arguments."""
-    made = ir.Function(module, ir.FunctionType(result, [_ADDRESS, *arguments]), name)
-    made.attributes.add("nounwind")
-    made.attributes.add("noinline")
-    entry, body = made.append_basic_block("entry"), made.append_basic_block("body")
-    ir.IRBuilder(entry).branch(body)  # the entry holds the stack space
-    builder = ir.IRBuilder(body)
-    value = write(Frame(builder, made.args[0], kind), *(Value(builder, raw) for raw in made.args[1:]))
-    if value is None:
-        builder.ret_void()
-    else:
-        builder.ret(value.raw)
-    return made
+        super().__init__(manager, kind, ADDRESS)
 
 
 def _wrap(builder: ir.IRBuilder, kind: Any, raw: Any) -> Any:
     if isinstance(kind, types.StringLiteral):
         return kind.literal_value
     if isinstance(kind, FrameType):
-        return Frame(builder, raw, kind)
+        return Frame(builder, raw, kind.kind)
     if isinstance(kind, ColumnType):
         return Column(builder, raw, _ELEMENTS[kind.scalar], kind.width)
     if isinstance(kind, types.Tuple | types.UniTuple):
@@ -149,7 +84,7 @@ def _unwrap(context: Any, builder: ir.IRBuilder, result: Any) -> Any:
         return context.get_dummy_value()
     if isinstance(result, tuple):
         return context.make_tuple(builder, _type_of(result), [_unwrap(context, builder, item) for item in result])
-    return builder.bitcast(result.raw, _ADDRESS) if isinstance(result, Column) else result.raw
+    return builder.bitcast(result.raw, ADDRESS) if isinstance(result, Column) else result.raw
 
 
 _result_types: dict[Any, Any] = {}
@@ -159,8 +94,7 @@ def _result_type(function: Callable[..., Any], kinds: tuple[Any, ...]) -> Any:
     """Find what a function returns by tracing it into a module that is thrown away."""
     from numba.core.datamodel import default_manager
 
-    # It does not depend on the model, so a second model is traced only once.
-    key = function, *((kind.precision, kind.width) if isinstance(kind, FrameType) else kind for kind in kinds)
+    key = function, kinds
     if key not in _result_types:
         raw = [default_manager[kind].get_value_type() for kind in kinds]
         scratch = ir.Function(ir.Module(), ir.FunctionType(ir.VoidType(), raw), "scratch")
@@ -190,12 +124,6 @@ def _register(target: Any, function: Callable[..., Any], patterns: list[tuple[An
         lower_builtin(target, *pattern)(emit)
 
 
-def traced(function: F) -> F:
-    """Make a function of `Value`s callable from numba, where it is inlined. Python may still call it when tracing."""
-    _register(function, function, [(types.VarArg(types.Any),)], void=function.__annotations__["return"] is None)
-    return function
-
-
 for _name in lanes.OPERATORS:
     _operation = getattr(operator, f"__{_name}__")
     _patterns = [(LanesType, LanesType), (LanesType, types.Number), (types.Number, LanesType)]
@@ -211,7 +139,8 @@ _register(operator.invert, lambda a: ~a, [(LanesType,)])
 _register(operator.getitem, lambda column, index: column[index], [(ColumnType, types.Integer)])
 _register(operator.setitem, lambda *args: operator.setitem(*args), [(ColumnType, types.Integer, types.Any)], void=True)
 
-_GETTERS = {name: lambda f, name=name: getattr(f, name) for name in [*frame.FIELDS, "width"]}
+
+_getter = functools.cache(operator.attrgetter)
 
 
 @infer_getattr
@@ -219,14 +148,46 @@ class _FrameAttributes(AttributeTemplate):
     key = FrameType
 
     def generic_resolve(self, kind: FrameType, name: str) -> Any:  # type: ignore[override]
-        return _result_type(_GETTERS[name], (kind,))
+        return _result_type(_getter(name), (kind,))
 
 
 @lower_getattr_generic(FrameType)
 def _get_field(context: Any, builder: ir.IRBuilder, kind: FrameType, raw: Any, name: str) -> Any:
-    return _unwrap(context, builder, getattr(Frame(builder, raw, kind), name))
+    return _unwrap(context, builder, getattr(Frame(builder, raw, kind.kind), name))
 
 
 @lower_setattr_generic(FrameType)
 def _set_field(context: Any, builder: ir.IRBuilder, call: Any, args: list[Any], name: str) -> None:
-    Frame(builder, args[0], call.args[0]).slot(name)[0] = Value(builder, args[1])
+    Frame(builder, args[0], call.args[0].kind).slot(name)[0] = Value(builder, args[1])
+
+
+def register_functions() -> None:
+    """Tell numba of those that were marked since the last call."""
+    while TRACED:
+        function = TRACED.pop()
+        _register(function, function, [(types.VarArg(types.Any),)], void=function.__annotations__["return"] is None)
+    while HELPERS:
+        register_jitable(error_model="numpy", _nrt=False)(HELPERS.pop())
+
+
+def through_numba(part: Part, kind: FrameKind, entry: str) -> llvm.ModuleRef:
+    register_functions()
+    column = ColumnType(types.float64 if kind.precision == "double" else types.float32, kind.width)
+    signature = numba.void(FrameType(kind), *[column] * part.columns, *[numba.int64] * part.integers)
+    # NUMBA_DISABLE_JIT is for stepping through one's own functions. Ours have no meaning as plain Python.
+    disabled, numba.config.DISABLE_JIT = numba.config.DISABLE_JIT, 0  # type: ignore[attr-defined]
+    try:
+        compiled = numba.cfunc(signature, error_model="numpy", forceinline=True, _nrt=False)(part.function)  # type: ignore[call-arg]
+    finally:
+        numba.config.DISABLE_JIT = disabled  # type: ignore[attr-defined]
+    module = llvm.parse_assembly(compiled.inspect_llvm())
+    module.get_function(compiled.native_name).name = entry
+    for inner in [*module.functions, *module.global_variables]:
+        if not inner.is_declaration and inner.name != entry:
+            inner.linkage = "internal"
+    passes = llvm.create_new_module_pass_manager()
+    passes.add_global_dead_code_eliminate_pass()
+    passes.run(module, llvm.create_pass_builder(target_machine(), llvm.create_pipeline_tuning_options(0)))
+    runtime = [inner.name for inner in module.functions if re.match("numba|NRT|_?Py", inner.name)]
+    assert not runtime, f"{part.function} can raise an exception, and so needs {runtime}"
+    return module

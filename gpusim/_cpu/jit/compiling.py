@@ -1,53 +1,65 @@
-"""Machine code for the engines, from a cache on disk. numba is imported only to fill the cache: it is slow to start."""
+"""The machine code of a part: an object file that needs nothing but the C library, from a cache on disk."""
 
 import contextlib
 import functools
 import hashlib
 import importlib.metadata
-import sys
 import threading
+from collections.abc import Hashable
 from pathlib import Path
-from typing import Any
 
 import llvmlite
 import llvmlite.binding as llvm
+from llvmlite import ir
 
 from ... import _notices
 from ..._errors import BackendError, SimulationError
-from ..._files import cache_folder, digest, replacing, source_digest
-from ..._program import sampling
+from ..._expressions.graph import few_collections
+from ..._files import cache_folder, digest, replacing
 from ..._program.code import Code
-from ..processor import target
+from ..processor import JITLINK, target, target_machine
+from ..simd.lanes import INT
+from .frame import FrameKind, new_function
+from .parts import Part, sources_of
 
 ENTRY = "gpusim_entry"
-# Code finds its constants by 32-bit offsets. JITLink keeps the two together; LLVM's older linker may put them over
-# 2 GB apart in a crowded address space, and then aborts. Windows has only the older one, so it needs 64-bit addresses.
-_JITLINK = sys.platform != "win32"
-_loaded: dict[Any, Any] = {}
+_loaded: dict[Hashable, llvm.ResourceTracker] = {}
 _lock = threading.Lock()
 
 
 @functools.cache
-def target_machine() -> Any:
-    llvm.initialize_native_target()
-    llvm.initialize_native_asmprinter()
-    llvm.initialize_native_asmparser()
-    name, features = target()
-    machine = llvm.Target.from_triple(llvm.get_process_triple())
-    model = "small" if _JITLINK else "large"
-    return machine.create_target_machine(name, features, opt=3, reloc="pic", codemodel=model, jit=True)
+def _linker() -> llvm.LLJIT:
+    return llvm.create_lljit_compiler(target_machine(), use_jit_link=JITLINK)
+
+
+def _printed(part: Part, kind: FrameKind, code: Code) -> llvm.ModuleRef:
+    machine, text = target_machine(), ir.Module()
+    text.triple, text.data_layout = machine.triple, str(machine.target_data)
+    new_function(text, ENTRY, kind, code, part.function, [INT] * part.integers).linkage = ""
+    module = llvm.parse_assembly(str(text))
+    options = llvm.create_pipeline_tuning_options(2)
+    options.slp_vectorization = options.loop_vectorization = options.loop_unrolling = False  # it is vector code already
+    optimiser = llvm.create_pass_builder(machine, options)
+    optimiser.getModulePassManager().run(module, optimiser)
+    return module
+
+
+def _compiled(part: Part, kind: FrameKind, code: Code | None) -> bytes:
+    with _notices.compiling(), few_collections():
+        if code is not None:
+            return bytes(target_machine().emit_object(_printed(part, kind, code)))
+        from .bridge import through_numba
+
+        return bytes(target_machine().emit_object(through_numba(part, kind, ENTRY)))
 
 
 @functools.cache
-def _linker() -> Any:
-    return llvm.create_lljit_compiler(target_machine(), use_jit_link=_JITLINK)
-
-
-@functools.cache
-def _compiler() -> tuple[object, ...]:
+def _compiler(with_numba: bool) -> list[object]:
     """All that decides an object's machine code, beside what it was compiled from. Machines may share a cache."""
-    sources = [source_digest(Path(file).parent) for file in (__file__, sampling.__file__)]
-    return sources, llvm.get_process_triple(), target(), llvmlite.__version__, importlib.metadata.version("numba")
+    facts = [Path(__file__).read_bytes(), llvm.get_process_triple(), target(), llvmlite.__version__]
+    if with_numba:
+        facts += [Path(__file__).with_name("bridge.py").read_bytes(), importlib.metadata.version("numba")]
+    return facts
 
 
 def _read(path: Path) -> bytes | None:
@@ -59,24 +71,23 @@ def _read(path: Path) -> bytes | None:
     return data[:-32] if hashlib.sha256(data[:-32]).digest() == data[-32:] else None
 
 
-def address_of(function: str, precision: str, width: int, code: Code | None = None) -> int:
-    """Load one of the functions in `building.py`. `code` is the model's, if the function prints any of it."""
-    key = function, precision, width, code and code.key
+def address_of(part: Part, precision: str, width: int, code: Code | None = None) -> int:
+    """`code` is needed if the part prints any of it."""
+    kind = FrameKind(precision, part.width or width, tuple(part.fields.items()))
+    code = code if part.prints else None
+    key = part, kind, code and code.key_of(part.prints)
     with _lock:
         if key not in _loaded:
-            name = digest(key, _compiler())
+            name = digest(part.function.__qualname__, part.prints, sources_of(part), key[1:], _compiler(code is None))
             path = cache_folder("cpu") / f"{name}.o"
             image = _read(path)
             if image is None:  # two processes may both get here: each writes a whole file, and either one serves
-                from .building import build
-
-                with _notices.compiling():
-                    image = build(function, precision, width, code, target_machine(), ENTRY)
+                image = _compiled(part, kind, code)
                 with contextlib.suppress(SimulationError), replacing(path) as scratch:
                     scratch.write_bytes(image + hashlib.sha256(image).digest())
             library = llvm.JITLibraryBuilder().add_object_img(image).add_current_process().export_symbol(ENTRY)
             try:
-                _loaded[key] = library.link(_linker(), name)
+                _loaded[key] = library.link(_linker(), f"part {len(_loaded)}")
             except RuntimeError as error:
                 raise BackendError(
                     f"This system would not load gpusim's machine code ({error}). It needs leave to make memory "

@@ -1,56 +1,135 @@
-"""The one argument of every compiled function: a record of 8-byte fields that describes a batch in progress.
+"""The frame: the one argument of every compiled function, a record of 8-byte fields that describes a batch in progress.
 
-A block of `lanes` paths runs at a time. Row r of a space holds lane l at r × lanes + l.
+It begins with the fields that the driver and every model's routines need. A `Loop` adds its own after those. A block of
+`lanes` paths runs at a time, and row r of a space holds lane l at r × lanes + l.
 """
 
-import numpy as np
+from collections.abc import Callable, Hashable
+from typing import Any, NamedTuple, TypeVar
 
-from ..._program.code import SETTINGS, TABLES, Code
+from llvmlite import ir
 
-ROUTINES = ("start", "arrive", "output", "depart", "step", "watch")
-QUEUE = 1024  # draws that the samplers sort and pack at a time
-QUEUE_STRIDE = QUEUE + 80  # room for a last, partial vector; also keeps the queues off each other's cache sets
-LANE_RADIX = 8  # children of a node where each lane has its own selection tree: they fit one cache line
-LINE = 16  # words between counters that different threads write, so that they share no cache line
-RECORD_PART = 4  # values of a cell's record that are moved at a time
+from ..._program.code import Code
+from ..simd.lanes import DOUBLE, FLOAT, INT, INT32, Column, Value, shaped
 
-FIELDS = {
-    **{name: f"table {kind}" for name, kind in TABLES.items()},
-    **SETTINGS,
-    # The batch.
-    **dict.fromkeys(["seed", "start", "count", "batch_lanes", "parameters", "columns", "exact"], "int"),
-    **dict.fromkeys(["equal_links", "looks_ahead"], "int"),
-    **dict.fromkeys(["batch_varied", "results"], "table double"),
-    "cancelled": "table long",
-    # The deterministic limit's counts at each output, by lane.
-    "trace": "table double",
-    # The compiled parts, by address.
-    **dict.fromkeys(["routine", "advance", "draw", "spread"], "int"),
+ADDRESS, VOID = ir.IntType(8).as_pointer(), ir.VoidType()
+ROUTINES = ("start", "arrive", "output", "depart", "step", "watch")  # those that are called by number
+Apart = TypeVar("Apart", bound=Hashable)
+
+
+class Field(NamedTuple):
+    """The caller must give a "number" or a "table". "working" numbers start at 0, and "lanes" are read as vectors."""
+
+    shape: str
+    element: str  # long, int, double, float, or real for the run's precision
+
+
+def fields(shape: str, element: str, names: str) -> dict[str, Field]:
+    return dict.fromkeys(names.split(), Field(shape, element))
+
+
+COMMON_FIELDS = {
+    # The program's data, as in `kernels/batch.cuh`.
+    **fields("table", "double", "times scheduled constants weights listed lookups link_shares"),
+    **fields("table", "real", "real_constants real_weights"),
+    **fields("table", "int", "slots entries weight_firsts weight_lasts weight_bases weight_columns"),
+    **fields("table", "int", "link_starts link_targets"),
+    **fields("number", "long", "cells stops schedules counts_row counts limit tilt"),
+    **fields("number", "double", "tilt_from"),
+    # The batch. The driver copies so many `columns` of each output to `results`.
+    **fields("number", "long", "seed start count batch_lanes parameters columns is_exact"),
+    **fields("table", "double", "batch_varied results"),
+    **fields("table", "long", "cancelled"),
+    # The addresses of the model's routines, and of the loop that takes a block through a segment.
+    **fields("number", "long", "routine advance"),
+    # The lanes and stops to run. Paths that are to rest between calls do so in `kept`, as [row][lane].
+    **fields("working", "long", "first_lane end_lane first_stop last_stop kept kept_reals kept_wides"),
     # The block in progress. Only lanes below `live` still matter.
-    **dict.fromkeys(["lanes", "live", "segment", "salt"], "int"),
-    **dict.fromkeys(["dt", "middle", "after", "first", "last"], "double"),
-    **dict.fromkeys(["wide", "out", "varied"], "lanes double"),
-    **dict.fromkeys(["real", "queues", "splitting"], "lanes real"),
-    **dict.fromkeys(["streams", "words", "pending"], "lanes long"),
-    **dict.fromkeys(["masks", "chosen_splits", "tree_levels", "misses"], "table long"),
-    **dict.fromkeys(["ceilings", "prefixes", "sums", "inverses", "row_ceilings"], "table double"),
-    **{"floats": "lanes float", "reciprocals": "table float", "records": "lanes real"},
-    # The part of the batch to run: lanes, and stops. Between two calls, particles rest in `kept`, as [row][lane].
-    **dict.fromkeys(["first_lane", "end_lane", "first_stop", "last_stop", "kept_reals", "kept_wides"], "int"),
-    **{"kept": "table double", "kept_before": "table double", "kept_streams": "table long"},
-    **{"ancestors": "table long", "inherited": "table long"},
-    # A split path: see `split.py` and `crew.py`. `crew` is 0 where lanes are paths.
-    **dict.fromkeys(["crew", "member", "turn", "key", "first_cell", "own_cells", "pitch", "board_cells"], "int"),
-    **{"turns": "table long", "boards": "table double", "arrivals": "lanes real"},
-    **{"waiting_splits": "table long", "waiting_counts": "table double"},
+    **fields("number", "long", "lanes"),
+    **fields("working", "long", "live segment key"),
+    **fields("lanes", "real", "real"),
+    **fields("lanes", "double", "wide out varied"),
+    **fields("lanes", "long", "streams"),
     # What comes back.
-    **dict.fromkeys(["fault_lane", "fault_code", "fault_cell"], "int"),
-    **dict.fromkeys(["fault_value", "fault_time", "events"], "double"),
+    **fields("working", "long", "fault_lane fault_code fault_cell"),
+    **fields("working", "double", "fault_value fault_time events"),
 }
-DTYPE = np.dtype([(name, np.float64 if kind == "double" else np.int64) for name, kind in FIELDS.items()])
 
 
-def record_size(code: Code) -> int:
-    """Room for a cell's counts, which are the rows before its rates, and then for its ceiling."""
-    counts: int = code.routines["rates"][0].pairs[0][0].position  # type: ignore[union-attr]
-    return RECORD_PART * (counts // RECORD_PART + 1)
+class FrameKind(NamedTuple):
+    precision: str
+    width: int
+    fields: tuple[tuple[str, Field], ...]
+
+
+class Frame:
+    """A frame as printed code sees it. Its fields are attributes."""
+
+    def __init__(self, builder: ir.IRBuilder, pointer: ir.Value, kind: FrameKind, code: Code | None = None) -> None:
+        self.builder, self.raw, self.kind, self._code = builder, pointer, kind, code
+        self.real_element = DOUBLE if kind.precision == "double" else FLOAT
+        self.width = Value(builder, INT(kind.width))
+        self._fields = {name: (index, field) for index, (name, field) in enumerate(kind.fields)}
+        self._apart: dict[Hashable, ir.Function] = {}
+
+    @property
+    def code(self) -> Code:
+        assert self._code is not None, "What numba compiles serves every model, and so must call a model's routines."
+        return self._code
+
+    def call_apart(self, write: Callable[["Frame", Apart], None], part: Apart) -> None:
+        """Print into a function of its own, so that none grows large, and a part that recurs is compiled once."""
+        if (write, part) not in self._apart:
+            module = self.builder.module
+            name = module.get_unique_name("part")
+            self._apart[write, part] = new_function(module, name, self.kind, self.code, lambda f: write(f, part), [])
+        self.builder.call(self._apart[write, part], [self.raw])
+
+    def draw_apart(self, sampler: Callable[..., Value], *arguments: Value) -> Value:
+        """A sampler is long, so all its calls share one copy. It gives a double for each lane."""
+        module, width = self.builder.module, max(argument.width for argument in arguments)
+        name, kind = f"drawn_{sampler.__name__}_{width}", shaped(DOUBLE, width)
+        if name not in module.globals:
+            new_function(module, name, self.kind, self.code, sampler, [kind] * len(arguments), kind)
+        raw = [argument.to(DOUBLE).spread(width).raw for argument in arguments]
+        return Value(self.builder, self.builder.call(module.globals[name], [self.raw, *raw]))
+
+    def slot(self, name: str) -> Column:
+        if name not in self._fields:
+            raise AttributeError(f"The frame has no field {name!r}. Add it to the loop's `fields`.")
+        index, (shape, element) = self._fields[name]
+        is_double = element == "double" and shape in ("number", "working")
+        return Column(self.builder, self.raw, DOUBLE if is_double else INT, 1) + index
+
+    def __getattr__(self, name: str) -> Any:
+        value, (shape, element) = self.slot(name), self._fields[name][1]
+        if shape in ("number", "working"):
+            return value[0]
+        kind = {"double": DOUBLE, "real": self.real_element, "float": FLOAT, "int": INT32, "long": INT}[element]
+        pointer = self.builder.load(self.builder.bitcast(value.raw, ADDRESS.as_pointer()))
+        return Column(self.builder, pointer, kind, self.kind.width if shape == "lanes" else 1)
+
+
+def new_function(
+    module: ir.Module,
+    name: str,
+    kind: FrameKind,
+    code: Code,
+    write: Callable[..., Value | None],
+    arguments: list[ir.Type],
+    result: ir.Type = VOID,
+) -> ir.Function:
+    """It takes a frame before the other arguments."""
+    made = ir.Function(module, ir.FunctionType(result, [ADDRESS, *arguments]), name)
+    made.linkage = "internal"
+    made.attributes.add("nounwind")
+    made.attributes.add("noinline")
+    entry, body = made.append_basic_block("entry"), made.append_basic_block("body")
+    ir.IRBuilder(entry).branch(body)  # the entry holds the stack space
+    builder = ir.IRBuilder(body)
+    value = write(Frame(builder, made.args[0], kind, code), *(Value(builder, raw) for raw in made.args[1:]))
+    if value is None:
+        builder.ret_void()
+    else:
+        builder.ret(value.raw)
+    return made

@@ -1,9 +1,9 @@
-"""Prints a program's routines as vector code, inside the numba function that calls for them."""
+"""Prints a program's routines as LLVM vector code."""
 
 import functools
 import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager
 from typing import Any
 
@@ -21,6 +21,7 @@ from ..._program.code import (
     Draw,
     Each,
     Reduce,
+    Routine,
     Row,
     Spread,
     Statement,
@@ -31,12 +32,11 @@ from ..._program.sampling import site
 from ..random import draws as random_draws
 from ..random.generator import mix
 from ..simd import elementary
-from ..simd.lanes import DOUBLE, FLOAT, INT, INT32, Column, Value, binary, local, loop, repeat_while, unify, when
+from ..simd.flow import local, loop, repeat_while, switch, when
+from ..simd.lanes import DOUBLE, FLOAT, INT, INT32, Column, Value, binary, unify
 from ..simd.vectors import any_lane, gather, invoke, is_cancelled, maximum, minimum, small_integer, where
-from .bridge import Frame, traced
-from .frame import ROUTINES
-
-CODES: dict[str, Code] = {}  # what is being compiled, by the key in its frame's type
+from .frame import ROUTINES, Field, Frame
+from .parts import Part
 
 _OPERATIONS: dict[Op, Callable[..., Value]] = {
     **{op: functools.partial(binary, op.value) for op in (Op.MUL, Op.LT, Op.LE, Op.EQ, Op.NE, Op.AND, Op.OR)},
@@ -119,11 +119,14 @@ class Printer:
     def __init__(self, f: Frame, spaces: dict[str, Column], stride: Any, held: Any = None) -> None:
         """With `held`, the spaces hold one cell alone: that one, which may differ by lane."""
         self.f, self.spaces, self.stride, self.held = f, spaces, stride, held
-        self.code = CODES[f.kind.code_key]
         self.zero: Any = Value(f.builder, INT(0))
         self.entry: Value | None = None  # inside `Each`
         self.shared: dict[Node, Value] = {}  # parts that are the same in all lanes, and were worked out beforehand
         self.cells = f.cells if held is None else self.zero + 1
+
+    @property
+    def code(self) -> Code:
+        return self.f.code
 
     def place(self, row: Row, cell: Any = 0) -> Column:
         offset = self.code.single_rows[row.space] + self.cells * row.position + cell if row.by_cell else row.position
@@ -187,7 +190,7 @@ class Printer:
 
     def lookup(self, part: Node, place: Value, cell: Value | None) -> Value:
         slot, by_cell = part.value
-        table, index = self.f.controls + (self.f.cells * slot + (cell if by_cell else 0)), small_integer(place)
+        table, index = self.f.lookups + (self.f.cells * slot + (cell if by_cell else 0)), small_integer(place)
         return gather(table, index) if index.width > 1 else table[index]
 
     def constant_at(self, part: Node, index: Value, cell: Value) -> Value:
@@ -213,7 +216,7 @@ class Printer:
         return fold(root, visit, known)
 
     def assign(self, statement: Assign, cell: Any, given: dict[Node, Any] | None = None) -> None:
-        """`given` holds the values of any parts that the engine has worked out itself."""
+        """`given` holds the values of any parts that the loop has worked out itself."""
         known = self.shared | (given or {})
         read = statement.reads()
         deferred = []
@@ -248,6 +251,12 @@ class Printer:
             return join_over(join, target, loop(start, end), lambda cell: self.value(statement.value, cell, {}))
 
         target[0] = join_groups(join, target, self.cells, group)
+
+    def run_routines(self, *names: str) -> None:
+        """For paths in registers, or for the one cell that they hold there."""
+        for name in names:
+            for statement in self.code.routines[name]:
+                self.run(statement, None if self.held is None else self.zero)
 
     def run(self, statement: Statement, only_cell: Any = None) -> None:
         if isinstance(statement, Assign) and statement.by_cell and only_cell is None:
@@ -341,39 +350,26 @@ def _print_block(f: Frame, statements: tuple[Statement, ...], salt: Value) -> No
                     _print_block(f, statement.body, turn[0])
 
 
-def switch(number: Any, cases: list[Callable[[], None]]) -> None:
-    builder = number.builder
-    done = builder.append_basic_block("done")
-    table = builder.switch(number.raw, done)
-    for index, case in enumerate(cases):
-        table.add_case(INT(index), block := builder.append_basic_block("case"))
-        builder.position_at_end(block)
-        case()
-        builder.branch(done)
-    builder.position_at_end(done)
+def _routines(f: Frame, number: Value) -> None:
+    salt = f.width.like(0) if f.code.is_exact else f.salt
+    switch(number, [functools.partial(_print_block, f, f.code.routines.get(name, ()), salt) for name in ROUTINES])
 
 
-def routine(f: Frame, number: Value) -> None:
-    """Run one of `ROUTINES` on the block."""
-    routines = CODES[f.kind.code_key].routines
-    switch(number, [functools.partial(_print_block, f, routines.get(name, ()), f.salt) for name in ROUTINES])
+def routines_part(fields: Mapping[str, Field]) -> Part:
+    """It runs one of `ROUTINES`, by its number, on the whole block."""
+    return Part(_routines, fields, integers=1, prints=ROUTINES)
 
 
-@traced
-def run_case(f: Any, family: Any, number: Any, cell: Any) -> None:
-    """Run one case of the graph engine on its single path."""
+def cases_part(fields: Mapping[str, Field], family: str) -> Part:
+    """It runs one case of a family, by its number, in one cell of a single path."""
 
-    def case(statements: tuple[Statement, ...]) -> None:
+    def print_case(f: Frame, statements: Routine, cell: Value) -> None:
         printer = _printer_at(f, 0)
         for statement in statements[:-1]:
             printer.run(statement)
         printer.run(statements[-1], cell)
 
-    switch(number, [functools.partial(case, statements) for statements in CODES[f.kind.code_key].cases[family]])
+    def print_cases(f: Frame, number: Value, cell: Value) -> None:
+        switch(number, [functools.partial(print_case, f, statements, cell) for statements in f.code.cases[family]])
 
-
-@traced
-def run_in_registers(f: Any, name: Any, real: Any, wide: Any, cell: Any = None) -> None:
-    printer = Printer(f, {"real": real, "wide": wide}, f.kind.width, cell)
-    for statement in printer.code.routines[name]:
-        printer.run(statement, None if cell is None else printer.zero)
+    return Part(print_cases, fields, integers=2, prints=(family,))

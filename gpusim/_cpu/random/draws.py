@@ -7,9 +7,10 @@ import math
 
 from ..._program.code import POISSON_TRIALS
 from ..._program.sampling import FLIP_ABOVE, GOLDEN_GAMMA, INVERSION_BELOW, LARGEST_SHAPE
-from ..jit.bridge import Frame
+from ..jit.frame import Frame
 from ..simd.elementary import absolute, expm1_over_x, floor, horner, log, log1p, sqrt
-from ..simd.lanes import DOUBLE, INT, Value, local, repeat_while, unify, when
+from ..simd.flow import local, repeat_while, when
+from ..simd.lanes import DOUBLE, INT, Value, unify
 from ..simd.vectors import any_lane, maximum, minimum, where
 from .generator import mix, wide_uniform
 from .inversion import careful_search

@@ -7,9 +7,9 @@ word at a counter of its own: see `_program.sampling.site`.
 from typing import Any
 
 from ..._program.sampling import GOLDEN_GAMMA, MIX_1, MIX_2, REFINE_BELOW
-from ..jit.bridge import traced
 from ..simd.elementary import fma, minus_log_half
-from ..simd.lanes import DOUBLE, FLOAT, Column, Value, local, when
+from ..simd.flow import local, traced, when
+from ..simd.lanes import DOUBLE, FLOAT, Column, Value
 from ..simd.vectors import any_lane, halves, where, xor3
 
 
@@ -27,10 +27,10 @@ def mix(word: Any) -> Any:
 
 
 @traced
-def seed_stream(f: Any, lane: Value, path: Value) -> None:
+def seed_stream(f: Any, lane: Value | int, path: Value) -> None:
     """The first word is the key, and tells the paths of one seed apart; the others make (seed, path) unique."""
     f.streams[lane] = word = mix(mix(f.seed) + path * GOLDEN_GAMMA)
-    with when(f.exact != 0):
+    with when(f.is_exact != 0):
         for part in range(1, 4):
             f.streams[lane + f.lanes * part] = word = mix(word ^ f.seed)
 

@@ -7,9 +7,9 @@ which is once in some 10,000 draws, it gives up, and `careful_search` repeats it
 from typing import Any
 
 from ..._program.sampling import INVERSION_TERMS
-from ..jit.bridge import traced
 from ..simd.elementary import exp_and_expm1, expm1_over_x, fma
-from ..simd.lanes import DOUBLE, FLOAT, INT, INT32, local, loop, repeat_while
+from ..simd.flow import local, loop, repeat_while, traced
+from ..simd.lanes import DOUBLE, FLOAT, INT, INT32
 from ..simd.vectors import (
     any_lane,
     any_negative,

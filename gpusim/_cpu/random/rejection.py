@@ -2,9 +2,9 @@
 
 from typing import Any
 
-from ..jit.bridge import traced
 from ..simd.elementary import absolute, floor, fma, horner, log, log1p, sqrt
-from ..simd.lanes import DOUBLE, FLOAT, Value, local, when
+from ..simd.flow import local, traced, when
+from ..simd.lanes import DOUBLE, FLOAT, Value
 from ..simd.vectors import any_lane, minimum, where
 from .generator import mix, uniform
 

@@ -8,11 +8,10 @@ import math
 from typing import Any
 
 from ..._program.sampling import FAIR_UP_TO, FLIP_ABOVE, INVERSION_BELOW
-from ..jit.bridge import traced
-from ..jit.frame import QUEUE, QUEUE_STRIDE
 from ..processor import vector_bits
 from ..simd.elementary import exp_and_expm1, expm1_over_x, log1p
-from ..simd.lanes import DOUBLE, INT32, local, when
+from ..simd.flow import local, traced, when
+from ..simd.lanes import DOUBLE, INT32
 from ..simd.packing import pack, unpack
 from ..simd.vectors import (
     any_lane,
@@ -38,6 +37,8 @@ from .inversion import careful_search, quick_search, search_start
 from .rejection import full_trial, quick_trial
 
 LOG_2 = math.log(2)
+QUEUE = 1024  # draws that are sorted and packed at a time
+QUEUE_STRIDE = QUEUE + 80  # room for a last, partial vector; also keeps the queues off each other's cache sets
 _LIKELY_ABOVE = 0.25  # below this mean, most draws are 0 at a glance, and packing the others pays
 _LEAST_EXPOSURE = 1e-30  # keeps the search clear of subnormal floats
 

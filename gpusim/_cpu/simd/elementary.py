@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.polynomial import Chebyshev, Polynomial
 
-from ..jit.bridge import traced
+from .flow import traced
 from .lanes import DOUBLE, FLOAT, INT, INT32, unify
 from .vectors import fills_registers, look_up, maximum, minimum, rough_reciprocal, split_exponent, where
 

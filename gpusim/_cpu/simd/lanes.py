@@ -1,11 +1,9 @@
 """Explicit SIMD values. Arithmetic on a `Value` emits LLVM vector code, so no loop depends on an auto-vectoriser."""
 
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from typing import Any
 
 from llvmlite import ir
-from numba.core import cgutils
 
 BIT, INT32, INT, FLOAT, DOUBLE = ir.IntType(1), ir.IntType(32), ir.IntType(64), ir.FloatType(), ir.DoubleType()
 _RANK = [BIT, INT32, INT, FLOAT, DOUBLE]
@@ -74,7 +72,8 @@ class Value:
         name = name.format((f"v{self.width}" if self.width > 1 else "") + _SUFFIX[self.element])
         raw = [arg.raw if isinstance(arg, Value) else arg for arg in args]
         kind = ir.FunctionType(returns or self.raw.type, [arg.type for arg in raw])
-        return self.new(self.builder.call(cgutils.get_or_insert_function(self.builder.module, kind, name), raw))
+        module = self.builder.module
+        return self.new(self.builder.call(module.globals.get(name) or ir.Function(module, kind, name), raw))
 
     def __neg__(self) -> "Value":
         return self.new(self.builder.fneg(self.raw) if self.is_float else self.builder.neg(self.raw))
@@ -89,6 +88,9 @@ class Value:
     __add__: Any
     __sub__: Any
     __mul__: Any
+    __truediv__: Any
+    __and__: Any
+    __or__: Any
     __xor__: Any
     __lt__: Any
     __le__: Any
@@ -158,33 +160,3 @@ class Column:
         addresses.operands[1] = addresses.indices[0] = indices.raw
         addresses.type = ir.VectorType(self.raw.type, indices.width)
         return addresses
-
-
-@contextmanager
-def when(condition: Value, likely: bool | None = None) -> Iterator[None]:
-    with condition.builder.if_then(condition.raw, likely=likely):
-        yield
-
-
-@contextmanager
-def loop(start: Any, stop: Value, step: int = 1) -> Iterator[Value]:
-    with cgutils.for_range_slice(stop.builder, stop.like(start).raw, stop.raw, INT(step), INT) as (index, _):
-        yield stop.new(index)
-
-
-@contextmanager
-def repeat_while(builder: ir.IRBuilder, condition: Callable[[], Value], once: bool = False) -> Iterator[None]:
-    test, body, done = (builder.append_basic_block(name) for name in ("test", "body", "done"))
-    builder.branch(test)
-    builder.position_at_end(test)
-    builder.cbranch(condition().raw, body, done)
-    builder.position_at_end(body)
-    yield
-    builder.branch(done if once else test)
-    builder.position_at_end(done)
-
-
-def local(builder: ir.IRBuilder, element: Any, width: int, count: int = 1) -> Column:
-    """Stack space for `count` vectors. LLVM keeps it in registers if every index is a constant."""
-    with builder.goto_entry_block():
-        return Column(builder, builder.alloca(ir.ArrayType(shaped(element, width), count)), element, width)

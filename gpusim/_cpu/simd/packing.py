@@ -5,8 +5,8 @@ from typing import Any
 
 from llvmlite import ir
 
-from ..jit.bridge import traced
 from ..processor import vector_bits
+from .flow import traced
 from .lanes import DOUBLE, INT, INT32
 from .vectors import count_bits, joined_lanes, to_bits, where
 

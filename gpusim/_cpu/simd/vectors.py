@@ -5,11 +5,10 @@ from typing import Any
 
 from llvmlite import ir
 
-from ..jit.bridge import Frame, traced
+from ..jit.frame import VOID, Frame
 from ..processor import vector_bits
-from .lanes import BIT, DOUBLE, FLOAT, INT, INT32, Column, Value, binary, local, shaped, unify
-
-_VOID = ir.VoidType()
+from .flow import local, traced
+from .lanes import BIT, DOUBLE, FLOAT, INT, INT32, Column, Value, binary, shaped, unify
 
 
 @traced
@@ -67,11 +66,6 @@ def as_float(value: Any) -> Any:
 @traced
 def is_single(f: Any) -> Any:
     return Value(f.builder, BIT(f.real_element == FLOAT))
-
-
-@traced
-def as_wide(value: Any) -> Any:
-    return value.to(DOUBLE)
 
 
 @traced
@@ -142,7 +136,7 @@ def in_memory(value: Any) -> Column:
     spilled = local(value.builder, value.element, value.width)
     spilled[0] = value
     # An empty asm that may touch the spill keeps LLVM from turning its loads into slower shuffles.
-    value.builder.asm(ir.FunctionType(_VOID, [spilled.raw.type]), "", "r,~{memory}", [spilled.raw], side_effect=True)
+    value.builder.asm(ir.FunctionType(VOID, [spilled.raw.type]), "", "r,~{memory}", [spilled.raw], side_effect=True)
     return spilled.at_width(1)
 
 
@@ -161,7 +155,7 @@ def prefetch(column: Any, indices: Any, count: int) -> None:
     places, line = in_memory(indices), 8 if column.element == DOUBLE else 16
     for lane, offset in itertools.product(range(indices.width), range(0, count, line)):
         address = column.builder.bitcast((column + places[lane] + offset).raw, ir.IntType(8).as_pointer())
-        indices.call("llvm.prefetch.p0", address, INT32(0), INT32(3), INT32(1), returns=_VOID)
+        indices.call("llvm.prefetch.p0", address, INT32(0), INT32(3), INT32(1), returns=VOID)
 
 
 def joined_lanes(parts: list[Any]) -> Any:
@@ -221,7 +215,7 @@ def look_up(table: list[float], indices: Any) -> Any:
 def scatter(column: Any, indices: Any, value: Any, mask: Any) -> None:
     value = column.fit(value)
     value.call(
-        "llvm.masked.scatter.{}" + f".v{value.width}p0", value, column.pointers(indices), INT32(4), mask, returns=_VOID
+        "llvm.masked.scatter.{}" + f".v{value.width}p0", value, column.pointers(indices), INT32(4), mask, returns=VOID
     )
 
 
@@ -235,7 +229,7 @@ def invoke(address: Any, *args: Any) -> None:
         else address.like(arg).raw
         for arg in args
     ]
-    builder.call(builder.inttoptr(address.raw, ir.FunctionType(_VOID, [arg.type for arg in raw]).as_pointer()), raw)
+    builder.call(builder.inttoptr(address.raw, ir.FunctionType(VOID, [arg.type for arg in raw]).as_pointer()), raw)
 
 
 @traced

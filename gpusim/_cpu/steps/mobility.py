@@ -3,11 +3,10 @@
 from typing import Any
 
 from ..._program.sampling import QUARTERS_UP_TO
-from ..jit.bridge import traced
-from ..jit.frame import QUEUE, QUEUE_STRIDE
 from ..random.generator import counter_of, mix
-from ..random.samplers import first_bits
-from ..simd.lanes import INT, local, repeat_while, when
+from ..random.samplers import QUEUE, QUEUE_STRIDE, first_bits
+from ..simd.flow import local, repeat_while, traced, when
+from ..simd.lanes import INT
 from ..simd.vectors import (
     any_lane,
     by_lane,
@@ -118,10 +117,10 @@ def _send(f: Any, arrivals: Any, waiting: Any, next_step: Any, count: Any) -> An
 
 
 def spread_split(f: Any, movers: Any, into: Any, mobility: int, salt: int) -> None:
-    """The same draws for a member of a crew, whose lanes are cells. Only splits that someone reaches cost anything."""
+    """The same draws for one thread of a split path. Only splits that someone reaches cost anything."""
     width, cells, first_cell, key = f.width, f.cells, f.first_cell, f.key
-    boards = f.arrivals + (f.turn & 1) * f.crew * f.board_cells
-    arrivals = by_lane(boards + f.member * f.board_cells)
+    boards = f.arrivals + (f.turn & 1) * f.threads * f.board_cells
+    arrivals = by_lane(boards + f.thread * f.board_cells)
     trials, exposures, results = f.splitting, f.splitting + QUEUE_STRIDE, f.splitting + 2 * QUEUE_STRIDE
     first, waiting = mobility * cells + first_cell, 0
     for cell in range(0, f.own_cells, width):
@@ -159,8 +158,8 @@ def spread_split(f: Any, movers: Any, into: Any, mobility: int, salt: int) -> No
 
     arrivals[cells] = 0
     meet(f)
-    for member in range(f.crew):
-        sent = boards + (member * f.board_cells + first_cell)
+    for thread in range(f.threads):
+        sent = boards + (thread * f.board_cells + first_cell)
         for cell in range(0, f.own_cells, width):
             into[cell] += sent[cell]
             sent[cell] = 0

@@ -17,7 +17,7 @@ from ..job import Job
 from ..options import Setup
 
 FORMAT = 3
-State = dict[str, np.ndarray]
+Saved = dict[str, np.ndarray]
 
 
 class Checkpoint:
@@ -28,7 +28,7 @@ class Checkpoint:
             raise ModelError(f"`checkpoint` must be a path, not {brief(path)}.")
         self.path = None if path is None else Path(path)
         self.header: dict[str, Any] = {}
-        self.state: State = {}
+        self.state: Saved = {}
         self._began = self._due = time.perf_counter()
         if self.path is not None:
             check_writable(self.path)
@@ -75,7 +75,7 @@ class Checkpoint:
             )
         self.header |= {"format": FORMAT, "gpusim": __version__, "settings": settings}
 
-    def save(self, state: Callable[[], State], *, if_due: bool = False) -> None:
+    def save(self, state: Callable[[], Saved], *, if_due: bool = False) -> None:
         started = time.perf_counter()
         if self.path is None or (if_due and started < self._due):
             return

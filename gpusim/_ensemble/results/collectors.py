@@ -8,12 +8,12 @@ import numpy as np
 from ..._errors import SimulationError
 from ..._model.sweep import DRAWS, STATE
 from ..._moments import HIGHEST, LOWEST, MEAN, SUM2, Moments, aligned_ranges
-from ..._program.code import Program
+from ..._program.program import Program
 from ..._resources import free_memory
 from ..engine import MOMENTS, PATHS, QUANTILES, Piece
 from ..job import Job
 from . import quantiles
-from .checkpoint import State
+from .checkpoint import Saved
 from .labels import Results, Variable, draw_coordinates, quantile_label, split_columns
 
 
@@ -46,7 +46,7 @@ class PathCollector:
 
     @property
     def last_means(self) -> np.ndarray:
-        """As (column, point), at the last output. Only the step's tallies are filled in."""
+        """As (column, point), at the last output. Only the instruments' are filled in."""
         return self._tallies / max(self._tallied, 1)
 
     def _dtype(self, name: str) -> type:
@@ -56,7 +56,7 @@ class PathCollector:
     def rows(self, start: int, stop: int) -> tuple[slice, ...]:
         return *[slice(None)] * self.axis, slice(start, stop)
 
-    def begin(self, state: State, results: Results) -> None:
+    def begin(self, state: Saved, results: Results) -> None:
         remedy = (
             "Use summarize, whose memory does not grow with n; stream to disk with out='paths.zarr'; "
             "or keep less with only_observed=True."
@@ -68,7 +68,8 @@ class PathCollector:
             array[self.rows(0, self.done)] = state[f"paths{index}"]
 
     def take(self, piece: Piece) -> None:
-        self._tallies[self.program.tally_columns] += piece.values[-1, self.program.tally_columns].sum(axis=-1)
+        for columns in self.program.measured.values():
+            self._tallies[columns] += piece.values[-1, columns].sum(axis=-1)
         self._tallied += piece.paths
         for name, (_, values) in split_columns(self.job, self.program, piece.values, DRAWS).items():
             self.arrays[name][self.rows(self.done, self.done + piece.paths)] = values.astype(
@@ -76,7 +77,7 @@ class PathCollector:
             )
         self.done += piece.paths
 
-    def state(self) -> State:
+    def state(self) -> Saved:
         paths = {f"paths{index}": array[self.rows(0, self.done)] for index, array in enumerate(self.arrays.values())}
         return {"done": np.array(self.done), **paths}
 
@@ -116,7 +117,7 @@ class StatisticsCollector:
         """As (column, point), at the last output."""
         return np.asarray(self.moments.total()[MEAN, -1])
 
-    def begin(self, state: State, results: Results | None = None) -> None:
+    def begin(self, state: Saved, results: Results | None = None) -> None:
         if "moments" in state:
             self.moments = Moments(
                 [
@@ -135,7 +136,7 @@ class StatisticsCollector:
         if piece.distributions:
             self.distributions.add(piece.distributions)
 
-    def state(self) -> State:
+    def state(self) -> Saved:
         state = {"done": np.array(self.done), "moments": np.array([part for _, part in self.moments.parts])}
         if histograms := self.distributions.binned():
             dropped, bins = zip(*histograms, strict=True)

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..._model.cells.axes import Axis, Names
 from ..._model.sweep import DRAWS
-from ..._program.code import Program
+from ..._program.program import Program
 from ..._version import __version__
 from ..job import Job
 

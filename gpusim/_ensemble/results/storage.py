@@ -14,10 +14,10 @@ import numpy as np
 from ..._errors import ModelError, SimulationError, brief, import_extra
 from ..._files import check_writable, move_into_place, remedy_for, replacing
 from ..._model.sweep import DRAWS, STATE
-from ..._program.code import Program
+from ..._program.program import Program
 from ..engine import Piece
 from ..job import Job
-from .checkpoint import State
+from .checkpoint import Saved
 from .collectors import PathCollector
 from .labels import Results, draw_coordinates
 
@@ -156,7 +156,7 @@ class ZarrCollector(PathCollector):
         self._rows = int(np.clip(_ZARR_CHUNK_BYTES * n / self.size, 1, n))  # of a chunk
         self._waiting: list[Piece] = []  # a write rewrites its whole chunk, so small pieces wait for each other
 
-    def begin(self, state: State, results: Results) -> None:
+    def begin(self, state: Saved, results: Results) -> None:
         import zarr
 
         self.done = int(state.get("done", 0))
@@ -232,7 +232,7 @@ class ZarrCollector(PathCollector):
             super().take(joined)
             self.group.attrs["n"] = self.done
 
-    def state(self) -> State:
+    def state(self) -> Saved:
         self._write()
         return {"done": np.array(self.done)}
 

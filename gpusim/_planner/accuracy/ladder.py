@@ -9,7 +9,8 @@ import math
 import numpy as np
 
 from ..._moments import HIGHEST, LOWEST, MEAN, SUM2
-from ..._program.instruments import audit
+from ..._program.hooks import Tally
+from ..._program.sampling import SATURATED_ABOVE
 from ..pilot.trials import Trial
 from ..question import Question
 from .bias import BiasFit, Ladder, best_fit
@@ -17,14 +18,14 @@ from .limit import MOST_CLIPPED, BiasEnvelope, Limit
 from .sample import Sample, Tails
 
 _LEVELS_FOR_THE_ORDER = 2  # more than the first ones, before a lower order than the method's own is believed
-_TALLIES = len(audit.TALLIES)
+_TALLIES = len(Tally)
 
 
 def is_saturated(reports: np.ndarray, slack: float = 1) -> bool:
     """`reports` is (moment, audit column, point). Paths scatter about the limit, so they get some room."""
-    strain, allowed = reports[:, audit.STRAIN], slack * audit.SATURATED_ABOVE
-    clipped, firings = reports[MEAN, audit.CLIPPED], reports[MEAN, audit.FIRINGS]
-    too_long = (strain[MEAN] > 1.25 * allowed) | (strain[HIGHEST] > 2 * allowed)
+    exposure, allowed = reports[:, Tally.EXPOSURE], slack * SATURATED_ABOVE
+    clipped, firings = reports[MEAN, Tally.CLIPPED], reports[MEAN, Tally.FIRINGS]
+    too_long = (exposure[MEAN] > 1.25 * allowed) | (exposure[HIGHEST] > 2 * allowed)
     return bool((too_long | (clipped > slack * (MOST_CLIPPED * firings + 0.01))).any())
 
 
@@ -120,8 +121,8 @@ class Levels:
         if not (self.limit.settled and self.trials):
             return False
         trial, question = self.trials[self.finest], self.question
-        firings = trial.reports[:, audit.FIRINGS]
-        in_the_limit = self.limit.level(self.finest).values[self.limit.observables + audit.FIRINGS]
+        firings = trial.reports[:, Tally.FIRINGS]
+        in_the_limit = self.limit.level(self.finest).values[self.limit.observables + Tally.FIRINGS]
         scatter = np.hypot(firings[MEAN] - in_the_limit, np.sqrt(firings[SUM2] / trial.n))
         alike = question.job.sweep.draws or (scatter <= 0.4 * in_the_limit).all()
         return bool(alike and (self.follows | ~question.is_continuous).all())
@@ -130,8 +131,8 @@ class Levels:
     def events(self) -> float:
         """Of one exact path at every point together, as the finest level counted them, or else the limit."""
         if not self.trials:
-            return float(self.limit.finest.events[-1])
-        return float(self.trials[self.finest].reports[MEAN, [audit.FIRINGS, audit.HOPS]].sum())
+            return self.limit.finest.events
+        return float(self.trials[self.finest].reports[MEAN, [Tally.FIRINGS, Tally.HOPS]].sum())
 
     @property
     def ladder(self) -> Ladder:

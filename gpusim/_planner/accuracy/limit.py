@@ -1,7 +1,7 @@
 """The deterministic limit of a question, on a ladder of steps.
 
 It is the paths' own program with each draw replaced by its mean, so it has their events, schedules and sweep. It has no
-noise, and one path of it is cheap, so it can go to far finer steps than an ensemble can. That makes it a witness from
+noise, and one path of it is cheap, so it can go to far finer steps than an ensemble can. That makes it a check from
 outside the ensembles' ladder: it tells where that ladder may start and, where counts are large, what bias a step has.
 """
 
@@ -11,17 +11,21 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._ensemble.host import Host
+from ..._ensemble.host import Host, advance
 from ..._ensemble.job import Job
 from ..._errors import SimulationError
-from ..._program.build import with_outputs, with_steps
-from ..._program.instruments import audit
+from ..._program.hooks import Tally
+from ..._program.instruments import AUDIT
 from ..._program.methods import METHODS
+from ..._program.sampling import SATURATED_ABOVE
 from ..._program.time.timeline import MAX_STEPS, count_steps
+from ..._program.variants import as_limit, with_outputs, with_steps
+from ..._state import State
 
-BASE_STEPS = 16  # the base mesh has at least so many, so that its probes outline a course; each level cuts them evenly
+BASE_STEPS = (
+    16  # the base mesh has at least so many, so that its probes outline a solution; each level cuts them evenly
+)
 _MOST_PROBES = 64  # times at which the counts are kept: four for each of those steps, where events add more
-_TRACE_SIZE = 2**24  # counts kept for one level: 128 MB
 _MOST_DRAWS = 16  # rows of a table: one vector. The ladder's own paths read them all.
 _FREE_WORK = 2**15  # steps × cells that take a few milliseconds
 _FAR_FINER = 8  # times; a first-order bias is then an eighth, and so small beside the one that is judged
@@ -34,7 +38,7 @@ MOST_CLIPPED = 0.01  # of the firings; the last few of a species are clipped at 
 class Level(NamedTuple):
     values: np.ndarray  # (column, point), at the horizon
     totals: np.ndarray  # (probe, species, lane), over all patches
-    events: np.ndarray  # by each probe, for one path at every point together
+    events: float  # of one path at every point together
     sound: bool  # whether no draw was saturated, and few were clipped
 
 
@@ -42,7 +46,7 @@ class Limit:
     """A level is named by its refinement: the steps that it makes for each of the base mesh's."""
 
     def __init__(self, job: Job, method: str, host: Host) -> None:
-        job = job.but(method=method, dt=None, audited=True, controls=None)
+        job = job.but(method=method, dt=None, instruments=(AUDIT,), controls=None)
         self.job = job if job.precision == "double" else job.but(precision="double")  # a float would stall
         self.method, self.order, self.host = method, METHODS[method].order, host
         program = host.program(self.job)
@@ -58,10 +62,9 @@ class Limit:
         self.base_dt, self.base_steps = float(np.max(np.diff(stops) / counts)), int(counts.sum())
         # Probes lie on the base mesh, and so leave every level's steps as they are.
         at_stops = np.append(0, np.cumsum(counts))
-        most = int(np.clip(_TRACE_SIZE // (program.settings["counts"] * self.lanes), 2, _MOST_PROBES))
-        at_probes = np.unique(np.linspace(0, self.base_steps, most).round())
+        at_probes = np.unique(np.linspace(0, self.base_steps, _MOST_PROBES).round())
         self.probes = np.unique(np.interp(at_probes, at_stops, stops))
-        self.program = with_outputs(program, self.probes)
+        self.program = as_limit(with_outputs(program, self.probes))
         self._base = np.diff(np.interp(self.program.stops, stops, at_stops)).round().clip(1)
         self.levels: dict[int, Level] = {}
         self.settled = False
@@ -71,18 +74,20 @@ class Limit:
             if refinement * self.base_steps > MAX_STEPS:
                 raise SimulationError(f"{self.method} would need over {MAX_STEPS:,} steps. Use method='gillespie'.")
             program = with_steps(self.program, self._base * refinement, refinement)
-            outputs, counts = self.host.limit(program, self.varied)
-            tallies = outputs[:, self.observables :]
-            strain, clipped, firings, _ = tallies[-1, : len(audit.TALLIES)]
-            saturated = strain.max() > audit.SATURATED_ABOVE or (clipped > MOST_CLIPPED * firings + 0.01).any()
-            with np.errstate(all="ignore"):
-                self.levels[refinement] = Level(
-                    outputs[-1].mean(axis=-1),
-                    counts.reshape(len(counts), len(self.job.network.species), -1, self.lanes).sum(axis=2),
-                    (tallies[:, audit.FIRINGS] + tallies[:, audit.HOPS]).mean(axis=-1).sum(axis=-1),
-                    self.program.exact_steps or not saturated,
-                )
+            self.levels[refinement] = self.host.with_paths(program, self.varied, 0, self._solve)
         return self.levels[refinement]
+
+    def _solve(self, state: State) -> Level:
+        totals = []
+        with np.errstate(all="ignore"):
+            for stop in state.program.output_stops.tolist():
+                advance(state, stop)
+                totals.append(state.counts[: len(self.job.network.species)].sum(axis=1))
+            final = state.outputs[-1].reshape(-1, *self.varied.shape[1:])
+            exposure, clipped, firings, hops = final[state.program.measured[AUDIT]][: len(Tally)]
+            saturated = exposure.max() > SATURATED_ABOVE or (clipped > MOST_CLIPPED * firings + 0.01).any()
+            events = float((firings + hops).mean(axis=-1).sum())
+            return Level(final.mean(axis=-1), np.array(totals), events, state.program.exact_steps or not saturated)
 
     @property
     def finest(self) -> Level:
@@ -96,7 +101,7 @@ class Limit:
             self.level(2 * max(self.levels))
 
     def settle(self, most_steps: float, *, thorough: bool = True) -> int | None:
-        """Return the coarsest refinement whose course is like a far finer one's, or None if it has too many steps."""
+        """Return the coarsest refinement whose solution is like a far finer one's, or None if it has too many steps."""
         aliased_below = self.base_dt * self.program.forcing_pace / self.order
         refinement, first_sound = 2 ** math.ceil(math.log2(max(aliased_below, 1))), None
         while refinement * self.base_steps <= most_steps or refinement == 1:
@@ -153,7 +158,7 @@ class BiasEnvelope(NamedTuple):
 
 
 def _distance(coarse: Level, fine: Level) -> float:
-    """The furthest that two courses part, over each species' range. The root allows for what noise would blur."""
+    """The furthest that two solutions part, over each species' range. The root allows for what noise would blur."""
     with np.errstate(invalid="ignore"):
         spread = np.ptp(fine.totals, axis=0) + 3 * np.sqrt(fine.totals.max(axis=0) + 1)
         return float(np.nan_to_num(np.abs(coarse.totals - fine.totals) / spread, nan=np.inf).max())

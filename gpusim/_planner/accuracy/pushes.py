@@ -8,15 +8,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._ensemble.host import PausedPaths
 from ..._ensemble.job import Job
 from ..._expressions import algebra
 from ..._expressions.graph import TIME, Node, contains, node, parameter, species, walk
 from ..._expressions.operations import COUNTED, TRACKERS, Op
 from ..._model.value import Schedule
-from ..._program.code import Program
-from ..._program.instruments import audit
 from ..._resampling import systematic
+from ..._state import State
 
 Known = dict[Node, np.ndarray]  # as (lane, cell)
 
@@ -28,9 +26,9 @@ _COMPARING = (Op.LT, Op.LE, Op.EQ, Op.NE, Op.MIN, Op.MAX)
 _BENDING = (Op.ABS, Op.FLOOR, Op.CEIL, *TRACKERS)
 
 
-def known_values(job: Job, program: Program, paths: PausedPaths, time: float) -> Known:
+def known_values(job: Job, paths: State, time: float) -> Known:
     """All that `Network.evaluate` needs to know of resting paths."""
-    known = {leaf: paths.view(row) for leaf, row in program.rows.items()}
+    known = {leaf: paths.read(leaf) for leaf in paths.program.rows}
     for leaf in [leaf for leaf in known if leaf.op == Op.FIRINGS]:
         known[node(Op.INCIDENCE, value=leaf.value)] = known[leaf]
     for name, (_, value) in job.network.parameters.items():
@@ -52,7 +50,7 @@ class Scores:
                 found.append(part.args[0])
         conditions = [event.level for event in self.network.events]
         conditions += [reaction.rate for reaction in self.network.reactions]
-        found += [gap for condition in conditions for gap in audit.crossings(condition)]
+        found += [gap for condition in conditions for gap in algebra.crossings(condition)]
         moving = [root for root in dict.fromkeys(found) if contains(root, *COUNTED) and root.op != Op.SPECIES]
         self.roots = [*moving, *map(parameter, self.network.set_by_events)][:_MOST_SCORES]
         self.is_observed = np.isin(self.network.species, list(algebra.species_in(*job.roots)))
@@ -108,9 +106,9 @@ class Forced(NamedTuple):
 class Forcing:
     """A channel is a reaction in one cell, or a hop of one species along one link."""
 
-    def __init__(self, job: Job, program: Program, shape: tuple[int, int], random: np.random.Generator) -> None:
+    def __init__(self, job: Job, shape: tuple[int, int], random: np.random.Generator) -> None:
         network = self.network = job.network
-        self.rows, self.shape, self.random, self.arms = program.rows, shape, random, 1 + job.sweep.paired
+        self.shape, self.random, self.arms = shape, random, 1 + job.sweep.paired
         # The search's ordinary paths, about a tenth of all, make a commoner firing several times by themselves.
         self.rare_rate = min(64 / shape[1], 0.25) / job.duration
         self.reactions = network.reactions if len(network.reactions) <= _MOST_REACTIONS else ()
@@ -156,21 +154,22 @@ class Forcing:
         new_weights = np.minimum(chances * is_rare.sum(axis=1, keepdims=True) / copies, 1 / n)
         return Forced(parents + n * point, new_weights, np.log(np.where(chances > 0, chances, 1)), channels)
 
-    def fire(self, paths: PausedPaths, forced: Forced) -> None:
+    def fire(self, paths: State, forced: Forced) -> None:
         """The copies are the last particles of each point."""
         (points, n), copies = self.shape, forced.parents.shape[1]
         arms, channels = np.divmod(forced.channels, max(len(self.kinds), 1))
         lanes = (arms * points + np.arange(points)[:, None]) * n + np.arange(n - copies, n)
         for kind in np.unique(self.kinds[channels[forced.weights > 0]]).tolist():
             chosen = (self.kinds[channels] == kind) & (forced.weights > 0)
-            here = lanes[chosen], self.origins[channels[chosen]]
-            if kind >= len(self.reactions):
-                counts = paths.view(self.rows[species(self.network.hops[kind - len(self.reactions)][1])])
-                counts[here] -= 1
-                counts[lanes[chosen], self.destinations[channels[chosen]]] += 1
-                continue
-            reaction = self.reactions[kind]
-            for name, amount in reaction.change.items():
-                paths.view(self.rows[species(name)])[here] += amount
-            if counter := self.rows.get(node(Op.FIRINGS, value=reaction.name)):
-                paths.view(counter)[here] += 1
+            if kind < len(self.reactions):
+                reaction = self.reactions[kind]
+                changes = [(species(name), self.origins, amount) for name, amount in reaction.change.items()]
+                changes.append((node(Op.FIRINGS, value=reaction.name), self.origins, 1))
+            else:
+                mover = species(self.network.hops[kind - len(self.reactions)][1])
+                changes = [(mover, self.origins, -1), (mover, self.destinations, 1)]
+            for count, cells, amount in changes:
+                if count in paths.program.rows:
+                    values = paths.read(count)
+                    values[lanes[chosen], cells[channels[chosen]]] += amount
+                    paths.write(count, values)

@@ -17,15 +17,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._ensemble.host import Host, PausedPaths
+from ..._ensemble.host import Host, advance
 from ..._ensemble.job import Job
 from ..._errors import SimulationError
 from ..._expressions.graph import Node, walk
 from ..._expressions.operations import BOOLEAN, Op
 from ..._files import digest
-from ..._program.build import EventLimitError, with_pauses
-from ..._program.code import EVENTS, Program
+from ..._program.code import EVENTS
+from ..._program.program import EventLimitError, Program
+from ..._program.variants import with_pauses
 from ..._resampling import systematic
+from ..._state import State
 from ..cost import work
 from ..question import Question
 from .pushes import Forcing, Scores, known_values, splitting_shares
@@ -80,41 +82,41 @@ class _Search:
         self.shape = job.sweep.shown.points, particles
         self.events, self.sizes = 0.0, np.ones(len(question.observables))
 
-    def _averaged(self, paths: PausedPaths) -> np.ndarray:
+    def _averaged(self, paths: State) -> np.ndarray:
         """As (quantity, point, particle): the observables, and then the same less any control variates."""
         count = len(self.question.observables)
-        values = np.vstack([paths.values[:count], paths.values[-count:]]) if self.job.controls else paths.values[:count]
+        outputs = paths.outputs[-1]
+        values = np.vstack([outputs[:count], outputs[-count:]]) if self.job.controls else outputs[:count]
         arms = values.reshape(len(values), 1 + self.job.sweep.paired, self.shape[0], -1)
         with np.errstate(invalid="ignore"):
             return np.asarray(arms[:, 0] - arms[:, 1] if self.job.sweep.paired else arms[:, 0])
 
-    def _advance(self, program: Program, paths: PausedPaths, stop: int) -> None:
-        if fault := paths.advance(stop):
-            raise self.job.error(program, fault, 0, paths.values.shape[1] // self.job.points)
+    def _advance(self, paths: State, stop: int) -> None:
+        if fault := advance(paths, stop):
+            raise self.job.error(paths.program, fault, 0, paths.batch.count)
 
     def unpushed(self, program: Program, particles: int) -> np.ndarray:
-        def run(paths: PausedPaths) -> np.ndarray:
-            self._advance(program, paths, len(program.stops) - 1)
+        def run(paths: State) -> np.ndarray:
+            self._advance(paths, len(program.stops) - 1)
             return self._averaged(paths)
 
         return self.host.with_paths(program, self.varied[:, :, :particles].copy(), self.seed ^ 1, run)
 
     def pushed(self, depth: float) -> _Paths:
         program = with_pauses(self.host.program(self.job), self.pauses)
-        return self.host.with_paths(program, self.varied, self.seed, lambda paths: self._split(program, paths, depth))
+        return self.host.with_paths(program, self.varied, self.seed, lambda paths: self._split(paths, depth))
 
-    def _split(self, program: Program, paths: PausedPaths, depth: float) -> _Paths | None:
+    def _split(self, paths: State, depth: float) -> _Paths:
+        program = paths.program
         job, (points, n), random = self.job, self.shape, np.random.default_rng(self.seed)
-        scores, forcing = Scores(job, self.shape), Forcing(job, program, self.shape, random)
+        scores, forcing = Scores(job, self.shape), Forcing(job, self.shape, random)
         weights, origins = np.full(self.shape, 1 / n), np.tile(np.arange(n), (points, 1))
         luck = np.zeros(self.shape)  # the logarithm of the chance of a particle's forced firings, which is a score too
         stops = np.unique(np.searchsorted(program.stops, [job.sweep.begin, *self.pauses, job.times[-1]]))
         for stop, following in itertools.pairwise(stops.tolist()):
-            self._advance(program, paths, stop)
-            if self.host.supervisor.stopped:
-                return None
+            self._advance(paths, stop)
             now, then = program.stops[[stop, following]]
-            known = known_values(job, program, paths, now)
+            known = known_values(job, paths, now)
             forced = forcing.choose(known, weights, then - now)
             shares = splitting_shares(np.concatenate([scores.of(known), luck[None]]), weights, depth)
             slots = n - forced.parents.shape[1]
@@ -124,13 +126,13 @@ class _Search:
             weights /= weights.sum(axis=1, keepdims=True)
             origins, luck = origins.take(ancestors), luck.take(ancestors)
             luck[:, slots:] += forced.log_chances
-            paths.copy_now((np.arange(0, job.points * n, points * n)[:, None] + ancestors.ravel()).ravel())
+            paths.reorder((np.arange(0, job.points * n, points * n)[:, None] + ancestors.ravel()).ravel())
             forcing.fire(paths, forced)
-        self._advance(program, paths, len(program.stops) - 1)
-        self.events = float((paths.view(EVENTS).reshape(-1, *self.shape) * weights).sum())
+        self._advance(paths, len(program.stops) - 1)
+        self.events = float((paths.read(EVENTS.value).reshape(-1, *self.shape) * weights).sum())
         values = self._averaged(paths)
         if (values.min(axis=-1) == values.max(axis=-1)).any():
-            known = known_values(job, program, paths, job.times[-1])
+            known = known_values(job, paths, job.times[-1])
             self.sizes = np.array([_possible_change(job, root, known) for root in job.roots])
         return _Paths(values, weights, origins)
 
@@ -144,9 +146,8 @@ class _Search:
         cases = list(itertools.product(range(1, draws + 1), (-1, 1), times.tolist()))[: self.particles]
         n = min(self.particles // len(cases), FEWEST_PATHS)
         for draw, side, time in cases:
-            settings = program.settings | {"tilt": side * draw, "tilt_from": time}
             try:
-                values = self.unpushed(dataclasses.replace(program, settings=settings), n)
+                values = self.unpushed(program.with_data({"tilt": side * draw, "tilt_from": time}), n)
             except SimulationError as error:  # a value so far out may be one that the model cannot run with
                 if _is_cut_short(error, self.question, self.job):
                     raise

@@ -18,9 +18,8 @@ from ..._expressions.graph import Node, contains
 from ..._expressions.operations import TRACKERS, Op
 from ..._model.events import Event
 from ..._model.gradient import Gradient
-from ..._program.instruments import audit
 from ..accuracy.limit import Limit
-from .solution import Trace
+from .solution import Solution
 
 Kick = Callable[[np.ndarray], np.ndarray]  # from the adjoint just after a moment to that just before
 
@@ -35,14 +34,14 @@ class TooStiffError(Exception):
 class Adjoint:
     """Its values are (count, observable, point, cell)."""
 
-    def __init__(self, limit: Limit, trace: Trace, most_evaluations: int) -> None:
+    def __init__(self, limit: Limit, solution: Solution, most_evaluations: int) -> None:
         import scipy.sparse
 
-        self.network, self.trace, self.supervisor = limit.job.network, trace, limit.host.supervisor
+        self.network, self.solution, self.supervisor = limit.job.network, solution, limit.host.supervisor
         self.evaluations_left = most_evaluations
         network, roots = self.network, limit.job.roots
-        self.shape = len(trace.counted), len(roots), limit.job.sweep.points, network.cells
-        self._stand_ins = trace.stand_ins([*roots, *(root for event in network.events for root in event.roots)])
+        self.shape = len(solution.counted), len(roots), limit.job.sweep.points, network.cells
+        self._stand_ins = solution.stand_ins([*roots, *(root for event in network.events for root in event.roots)])
         self._scales = [network.mobility[which].scales[name] for which, name in network.hops]
         self._movers = [network.species.index(name) for _, name in network.hops]
         self._links = [
@@ -55,61 +54,61 @@ class Adjoint:
             [
                 [
                     reaction.change.get(leaf.value, 0) if leaf.op == Op.SPECIES else leaf.value == reaction.name
-                    for leaf in trace.counted
+                    for leaf in solution.counted
                 ]
                 for reaction in network.reactions
             ],
             float,
-        ).reshape(-1, len(trace.counted))
+        ).reshape(-1, len(solution.counted))
         self._drift = self._gradient([*self._rates, *self._scales])
         self._sources: list[tuple[Gradient, np.ndarray]] = []
         self._kicks: list[tuple[float, Kick]] = []
         self.final = self._at_the_horizon(roots)
-        for event, firings in zip(network.events, trace.firings, strict=True):
+        for event, firings in zip(network.events, solution.firings, strict=True):
             self._add_event(event, firings)
 
     def _gradient(self, roots: list[Node], *more: Node) -> Gradient:
         plain = [algebra.substitute(root, self._stand_ins) for root in roots]
-        return Gradient(self.network, plain, [*self.trace.counted, *more], self.trace.given)
+        return Gradient(self.network, plain, [*self.solution.counted, *more], self.solution.given)
 
     def _value(self, gradient: Gradient, time: float) -> np.ndarray:
-        return np.broadcast_to(gradient.values(self.trace.at(time))[gradient.roots[0]], self.shape[2:])
+        return np.broadcast_to(gradient.values(self.solution.at(time))[gradient.roots[0]], self.shape[2:])
 
     def _pulled(self, gradient: Gradient, time: float, seed: np.ndarray) -> np.ndarray:
-        return gradient.pull(gradient.values(self.trace.at(time)), [np.broadcast_to(seed, self.shape[1:])])
+        return gradient.pull(gradient.values(self.solution.at(time)), [np.broadcast_to(seed, self.shape[1:])])
 
     def _at_the_horizon(self, roots: list[Node]) -> np.ndarray:
-        trace, (counts, observables, _, cells) = self.trace, self.shape
-        tracked = {self._stand_ins[tracker]: trace.values[tracker][-1] for tracker in trace.trackers}
+        solution, (counts, observables, _, cells) = self.solution, self.shape
+        tracked = {self._stand_ins[tracker]: solution.values[tracker][-1] for tracker in solution.trackers}
         gradient = self._gradient(roots, *tracked)
         seeds = [np.broadcast_to(own[:, None, None] / cells, self.shape[1:]) for own in np.eye(observables)]
-        found = gradient.pull(gradient.values(trace.at(trace.times[-1]) | tracked), seeds)
-        for tracker, worth in zip(trace.trackers, found[counts:], strict=True):
+        found = gradient.pull(gradient.values(solution.at(solution.times[-1]) | tracked), seeds)
+        for tracker, worth in zip(solution.trackers, found[counts:], strict=True):
             if worth.any() and not contains(tracker.args[0], *TRACKERS):
                 self._add_tracker(tracker, worth)
         return found[:counts]
 
     def _add_tracker(self, tracker: Node, worth: np.ndarray) -> None:
-        trace = self.trace
+        solution = self.solution
         if tracker.op == Op.INTEGRAL:
             self._sources.append((self._gradient([tracker.args[0]]), worth))
         elif tracker.op == Op.PEAK:
             gradient = self._gradient([tracker.args[0]])
-            moments = _tops(trace.times, np.array([self._value(gradient, time) for time in trace.times]))
+            moments = _tops(solution.times, np.array([self._value(gradient, time) for time in solution.times]))
             for time in np.unique(moments).tolist():
                 self._kicks.append(
                     (time, functools.partial(np.add, self._pulled(gradient, time, worth * (moments == time))))
                 )
         elif tracker.op == Op.FIRST_TIME:
-            moments = trace.values[tracker][-1]
-            for time in np.unique(moments[(moments > trace.times[0]) & (moments < np.inf)]).tolist():
+            moments = solution.values[tracker][-1]
+            for time in np.unique(moments[(moments > solution.times[0]) & (moments < np.inf)]).tolist():
                 delay = self._delay(tracker.args[0], time, worth * (moments == time))
                 self._kicks.append((time, functools.partial(np.add, delay)))
 
     def _delay(self, condition: Node, time: float, worth: np.ndarray) -> np.ndarray:
         """The adjoint of the time at which a threshold of `condition` is crossed, where a unit of delay is `worth`."""
-        found, interval = np.zeros(self.shape), self.trace.interval
-        for gap in audit.crossings(condition):
+        found, interval = np.zeros(self.shape), self.solution.interval
+        for gap in algebra.crossings(condition):
             gradient = self._gradient([gap])
             earlier, size = (self._value(gradient, moment) for moment in (time - interval, time))
             speed = (size - earlier) / interval
@@ -120,29 +119,29 @@ class Adjoint:
     def _add_event(self, event: Event, firings: np.ndarray) -> None:
         targets = [leaf for leaf in event.assignments if leaf.op == Op.SPECIES]
         roots = [event.assignments[leaf] for leaf in targets]
-        rows, level = [self.trace.counted.index(leaf) for leaf in targets], event.level
+        rows, level = [self.solution.counted.index(leaf) for leaf in targets], event.level
         if any(contains(root, *TRACKERS) for root in roots):
             return
         only_adds = all(
             algebra.shift(root, {leaf: 1}) == 1 and algebra.species_in(root) == {leaf.value}
             for leaf, root in zip(targets, roots, strict=True)
         )
-        if only_adds and not audit.crossings(level):
+        if only_adds and not algebra.crossings(level):
             return
         gradient = self._gradient(roots)
 
         def kick(interval: int, after: np.ndarray) -> np.ndarray:
-            early, velocity = self.trace.times[interval], self.trace.velocity
+            early, velocity = self.solution.times[interval], self.solution.velocity
             fired, before = firings[interval] > 0, after.copy()
             if rows:
                 before[rows] *= ~fired
-                before += gradient.pull(gradient.values(self.trace.at(early)), list(after[rows] * fired))
+                before += gradient.pull(gradient.values(self.solution.at(early)), list(after[rows] * fired))
             # A later crossing leaves a little longer to the old drift, and takes it from the new one.
             worth = (before * velocity(interval - 1) - after * velocity(interval + 1)).sum(axis=0)
             return before + self._delay(level, early, worth * fired)
 
         for interval in np.flatnonzero(firings.any(axis=(1, 2))).tolist():
-            self._kicks.append((self.trace.times[interval : interval + 2].mean(), functools.partial(kick, interval)))
+            self._kicks.append((self.solution.times[interval : interval + 2].mean(), functools.partial(kick, interval)))
 
     def _slope(self, time: float, flat: np.ndarray) -> np.ndarray:
         self.evaluations_left -= 1
@@ -150,7 +149,7 @@ class Adjoint:
             raise TooStiffError
         if self.supervisor.stopped:
             raise OutOfTimeError
-        adjoint, values = flat.reshape(self.shape), self._drift.values(self.trace.at(time))
+        adjoint, values = flat.reshape(self.shape), self._drift.values(self.solution.at(time))
         by_reaction = (self._changes @ flat.reshape(len(adjoint), -1)).reshape(-1, *self.shape[1:])
         seeds = [*by_reaction, *[np.zeros(self.shape[1:])] * len(self._scales)]
         pulled = self._drift.pull(values, seeds)
@@ -165,9 +164,9 @@ class Adjoint:
         """Return rising times, closer together where the adjoint changes fast, and its values at them."""
         import scipy.integrate
 
-        begin, end = self.trace.times[[0, -1]]
+        begin, end = self.solution.times[[0, -1]]
         kicks = sorted(self._kicks, key=lambda kick: kick[0])
-        moments = np.unique([begin, end, *self.trace.breaks, *(time for time, _ in kicks)])[::-1]
+        moments = np.unique([begin, end, *self.solution.breaks, *(time for time, _ in kicks)])[::-1]
         method = "LSODA" if self.final.size <= _IMPLICIT_UP_TO else "RK23"
         adjoint, times, values = self.final, [], []
         for late, early in itertools.pairwise(moments):
@@ -194,7 +193,7 @@ class Adjoint:
                 raise TooStiffError
             # Linear interpolation needs closer times than the solver does.
             steps = np.arange(len(found.t))
-            count = np.clip(2 * len(self.trace.times) * (late - early) / (end - begin), 2, 3 * len(steps) - 2)
+            count = np.clip(2 * len(self.solution.times) * (late - early) / (end - begin), 2, 3 * len(steps) - 2)
             times.append(np.interp(np.linspace(0, steps[-1], int(count)), steps, found.t))
             values.append(found.sol(times[-1]).T)
             adjoint = found.y[:, -1].reshape(self.shape)

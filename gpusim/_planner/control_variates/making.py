@@ -10,14 +10,14 @@ from ..._ensemble.engine import PATHS, Piece
 from ..._ensemble.host import OutOfTimeError
 from ..._ensemble.job import Job
 from ..._moments import reduce_paths
-from ..._program.instruments import audit
+from ..._program.hooks import Tally
 from ..._program.instruments.control_weights import BINS, POWERS, Controls, Slots
 from ..._program.methods import METHODS
 from ..accuracy.sample import FEWEST_CONTROLLED, Sample, sample_of
 from ..pilot.trials import Runner
 from .adjoint import Adjoint, TooStiffError
 from .regression import fit_controls
-from .solution import Trace
+from .solution import Solution
 
 _MOST_WINDOWS, _FEWEST_WINDOWS = 256, 16  # the noise left goes as 1 / windows², so 256 leave 10⁻⁵ of it or so
 _MOST_WEIGHTS = 2**24  # 128 MB
@@ -44,7 +44,7 @@ def gain_of(plain: Sample, controlled: Sample) -> float:
     return float(np.min((plain.sigma[noisy] / controlled.sigma[noisy].clip(1e-150)) ** 2, initial=1e30))
 
 
-def _windows(trace: Trace, times: np.ndarray, weights: np.ndarray, count: int) -> np.ndarray:
+def _windows(solution: Solution, times: np.ndarray, weights: np.ndarray, count: int) -> np.ndarray:
     """Return the edges of the windows.
 
     Holding a weight through a window leaves a variance of its events times the square of the weight's change. That
@@ -52,13 +52,13 @@ def _windows(trace: Trace, times: np.ndarray, weights: np.ndarray, count: int) -
     """
     changes = (np.diff(weights, axis=0) ** 2).sum(axis=(1, 4)).reshape(len(times) - 1, -1)
     is_jump = np.diff(times) < _JUMP * (times[-1] - times[0])  # windows crowded into one would hold no firing
-    events = np.diff(np.interp(times, trace.times, trace.events)) * ~is_jump
+    events = np.diff(np.interp(times, solution.times, solution.events)) * ~is_jump
     needs = np.cbrt(changes * events[:, None])
     needs = (needs / needs.sum(axis=0).clip(1e-300)).mean(axis=1)  # all observables and points count alike
     needs += _EVEN_SHARE * np.diff(times) / (times[-1] - times[0])
     running = np.append(0, needs.cumsum())
     edges = np.interp(np.linspace(0, running[-1], count + 1), running, times)
-    edges[[0, -1]] = trace.times[[0, -1]]
+    edges[[0, -1]] = solution.times[[0, -1]]
     return edges
 
 
@@ -103,13 +103,13 @@ class Reduction:
             return "the deterministic limit does not settle"
         with np.errstate(all="ignore"):
             try:
-                adjoint = Adjoint(limit, Trace(limit, 4 * refinement, windows), most_evaluations)
+                adjoint = Adjoint(limit, Solution(limit, 4 * refinement, windows), most_evaluations)
                 times, weights = adjoint.solve()
             except TooStiffError:
                 return "their weights would take too long to work out"
             if not (weights.any() and np.isfinite(weights).all()):
                 return "the answer does not move smoothly with the counts"
-            edges = _windows(adjoint.trace, times, weights, windows)
+            edges = _windows(adjoint.solution, times, weights, windows)
         coefficients = np.zeros((job.sweep.points, slots.observables, POWERS, BINS))
         coefficients[:, :, 0] = 1
         weights = np.ascontiguousarray(weights.transpose(0, 3, 2, 1, 4))
@@ -129,7 +129,7 @@ def fit_coefficients(runner: Runner, job: Job, affordable: float) -> Fit:
     values = np.concatenate([piece.values for piece in pieces], axis=-1)
 
     count, points = len(question.observables), job.sweep.shown.points
-    first = count + (len(audit.TALLIES) + len(question.margin_is_peak) if job.audited else 0)
+    first = count + (len(Tally) + len(question.margin_is_peak) if job.audited else 0)
     # In strata only the noise within a row counts, so the fit is to the differences, which are the last time.
     sums = values[-1, first : first + count * POWERS * BINS].reshape(count, POWERS * BINS, -1, points, n)
     signs = np.array([1, -1])[: sums.shape[2]]  # of the scenario, and of any baseline

@@ -2,20 +2,19 @@
 
 import numpy as np
 
+from ..._ensemble.host import advance
 from ..._expressions.graph import TIME, Node, node, parameter, walk
 from ..._expressions.operations import TRACKERS, Op
-from ..._model.scope import Quantity
-from ..._model.sweep import STATE
 from ..._model.value import Schedule
-from ..._program.build import with_step
-from ..._program.instruments import audit
-from ..._program.methods import METHODS
-from ..._program.request import Request
-from ..._program.reuse import program_for
+from ..._program.hooks import Tally
+from ..._program.instruments import AUDIT, EVENT_COUNTER
+from ..._program.instruments.event_counter import times_acted
+from ..._program.variants import as_limit, with_outputs, with_step
+from ..._state import State
 from ..accuracy.limit import Limit
 
 
-class Trace:
+class Solution:
     """Every value is (time, point, cell), with 1 for what it does not vary along. Draws count as the first of them."""
 
     def __init__(self, limit: Limit, refinement: int, intervals: int) -> None:
@@ -24,30 +23,23 @@ class Trace:
         self.counted = network.counted(job.roots)
         self.trackers = [part for part in walk(*job.roots) if part.op in TRACKERS]
         self.times, self.interval = np.linspace(sweep.begin, job.times[-1], intervals + 1, retstep=True)
-        changed = [parameter(name) for name in network.set_by_events]
-        leaves = [*self.counted, *self.trackers, *changed]
-        quantities = {str(index): Quantity(leaf, network.axes.names) for index, leaf in enumerate(leaves)}
-        request = Request(
-            self.times[-1], False, "double", job.max_events, False, audited=True, keeps_state=True, traced=True
-        )
-        with limit.host.supervisor.compiling():
-            program = program_for(network, sweep, quantities, self.times, METHODS[limit.method], request)
-        stepped = with_step(program, limit.base_dt / refinement)
-        outputs = limit.host.limit(stepped, limit.varied[:, :, :1].copy()).outputs
+        self._changed = [parameter(name) for name in network.set_by_events]
+        program = limit.host.program(job.but(instruments=(AUDIT, EVENT_COUNTER)) if network.events else job)
+        program = with_step(as_limit(with_outputs(program, self.times)), limit.base_dt / refinement)
 
-        def shown(name: str) -> np.ndarray:
-            column, axes = program.columns[name]
-            return outputs[:, column : column + (network.cells if axes else 1), :, 0].transpose(0, 2, 1)
+        def solve(state: State) -> dict[Node, np.ndarray]:
+            found = []
+            for stop in program.output_stops.tolist():
+                advance(state, stop)
+                found.append([state.read(part).copy() for part in program.rows])
+            self.events = state.outputs[:, program.measured[AUDIT]][:, Tally.FIRINGS : len(Tally)].sum(axis=(1, 2))
+            return dict(zip(program.rows, map(np.array, zip(*found, strict=True)), strict=True))
 
-        self.values = {leaf: shown(name) for name, leaf in zip(quantities, leaves, strict=True)}
-        self.firings = [np.diff(shown(f"{STATE}fired.{event.key}"), axis=0) for event in network.events]
-        self.events = outputs[:, program.tally_columns[audit.FIRINGS :]][..., 0].sum(axis=(1, 2))  # by each time
+        self.values = limit.host.with_paths(program, limit.varied[:, :, :1].copy(), 0, solve)
+        self.firings = [np.diff(self.values[times_acted(event.key)], axis=0) for event in network.events]
         self.breaks = np.unique(program.timeline.changes.clip(self.times[0], self.times[-1]))
         self._counts = np.stack([self.values[leaf] for leaf in self.counted], axis=1)
-        self._changed = changed
-        self._swept = {
-            parameter(name): sweep.values_of(varied, 0, 1)[:, 0] for name, varied in sweep.parameters.items()
-        }
+        self._swept = {parameter(name): self.values[parameter(name)][0] for name in sweep.parameters}
         self._schedules = {
             parameter(name): value for name, (_, value) in network.parameters.items() if isinstance(value, Schedule)
         }

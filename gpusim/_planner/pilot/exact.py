@@ -6,9 +6,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from ..._ensemble.job import Job
-from ..._program.build import EventLimitError
 from ..._program.instruments.control_weights import Controls
 from ..._program.methods import METHODS
+from ..._program.program import EventLimitError
 from ..accuracy.sample import FEWEST_PATHS, Tails
 from ..control_variates.making import Fit
 from ..cost import work

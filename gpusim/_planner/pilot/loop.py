@@ -14,8 +14,8 @@ import numpy as np
 from ..._ensemble.host import OutOfTimeError
 from ..._ensemble.job import MAX_PATHS
 from ..._errors import ModelError, SimulationError, brief
-from ..._program.build import EventLimitError
 from ..._program.methods import GILLESPIE, METHODS
+from ..._program.program import EventLimitError
 from ..._program.time.timeline import MAX_STEPS
 from ..accuracy.sample import FEWEST_CONTROLLED, FEWEST_PATHS, Sample, Tails
 from ..control_variates.making import Reduction, fit_coefficients

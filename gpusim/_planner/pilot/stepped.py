@@ -8,6 +8,7 @@ import numpy as np
 
 from ..._ensemble.job import Job
 from ..._errors import SimulationError
+from ..._program.instruments import AUDIT
 from ..._program.instruments.control_weights import Controls
 from ..accuracy.ladder import Levels
 from ..accuracy.sample import FEWEST_CONTROLLED, FEWEST_PATHS, Tails
@@ -55,7 +56,9 @@ class Stepped(Option):
 
     def job_for(self, steps: int) -> Job:
         dt, controls = self.runner.limit(self.method).base_dt / steps, self.controls and self.controls.controls
-        return self.question.job.but(method=self.method, dt=dt, refinement=steps, audited=True, controls=controls)
+        return self.question.job.but(
+            method=self.method, dt=dt, refinement=steps, instruments=(AUDIT,), controls=controls
+        )
 
     def path_work(self, steps: int) -> float:
         return self._step_work * self.ladder.limit.base_steps * steps

@@ -1,4 +1,4 @@
-"""The exact engine for large networks: rejection on a tree in which reactions share their factors.
+"""The rejection SSA for large networks, on a tree in which reactions share their factors.
 
 The total rate is a polynomial in the counts. Written in Horner's way, with the factors that most reactions share on the
 outside, it is a tree: a branch's weight is one factor times the sum of the branches under it. So a hub species stands
@@ -14,15 +14,24 @@ A node is `RADIX` branches side by side. The root is the first node.
 """
 
 import collections
+import dataclasses
 import functools
 import itertools
 import math
+from dataclasses import dataclass
 from typing import NamedTuple
 
+import numpy as np
+from numpy.typing import ArrayLike
+
 from ..._expressions.graph import ZERO
+from ..._model.network import Network
 from ..code import TARGET, Each, Routine, Row, assign
+from ..machinery import Machinery
 from ..mass_action import Factor, Table, TabledReaction
-from . import channels as exact
+from ..program import Data, tables_of
+from .algorithm import ExactAlgorithm, JumpProcess
+from .channels import change_tables, channel_of
 
 RADIX = 16
 HEADROOM = 1 / 16  # of a ceiling above its count
@@ -64,7 +73,7 @@ def _terms(reactions: list[TabledReaction]) -> dict[tuple[Factor, ...], list[Tab
 class FactorTree:
     def __init__(self, table: Table) -> None:
         self.table = table
-        self.channels = tuple(exact.channel_of(table.rates, law.rate, law.what, {}) for law in table.laws.values())
+        self.channels = tuple(channel_of(table.rates, law.rate, law.what, {}) for law in table.laws.values())
         one = Factor(table.one)
         self.branches: list[Branch] = []
         self.parents: list[int] = []  # of each node: the branch that it hangs from
@@ -121,8 +130,8 @@ class FactorTree:
         lists = [sorted(changed[row], reverse=True) for row in range(self.table.one.position + len(self.table.laws))]
         return [0, *itertools.accumulate(map(len, lists))], [index for found in lists for index in found]
 
-    def tables(self) -> dict[str, list[int] | list[float]]:
-        """`kernels/batch.cuh` describes them. Reactions are numbered leaf by leaf, each leaf's likeliest first."""
+    def data(self) -> Data:
+        """`kernels/tabled.cu` describes it. Reactions are numbered leaf by leaf, each leaf's likeliest first."""
         ordered: list[TabledReaction] = []
         children, weights, shares = list[int](), list[float](), list[float]()
         for index, branch in enumerate(self.branches):
@@ -139,23 +148,41 @@ class FactorTree:
         ]
         update_starts, update_branches = self._updates()
         factors = [branch.factor for branch in self.branches] + [Factor(self.table.one)]
-        return {
+        whole = {
             "branch_rows": [factor.row.position for factor in factors],
-            "branch_offsets": [factor.offset for factor in factors],
-            "branch_above": [factor.above for factor in factors],
             "branch_children": children,
             "branch_factors": [index for found in self._factors for index in found],
-            "branch_weights": weights,
-            "reaction_shares": shares,
             "update_starts": update_starts,
             "update_branches": update_branches,
-            "change_starts": [0, *itertools.accumulate(map(len, changes))],
-            "change_rows": [row.position for change in changes for row in change],
-            "change_amounts": [amount for change in changes for amount in change.values()],
             "needs_starts": [0, *itertools.accumulate(map(len, needs))],
             "needs_stages": [law for found in needs for law in found],
         }
-
-    def settings(self) -> dict[str, int]:
+        wide: dict[str, ArrayLike] = {
+            "branch_offsets": [factor.offset for factor in factors],
+            "branch_above": [factor.above for factor in factors],
+            "branch_weights": weights,
+            "reaction_shares": shares,
+        }
         sizes = {"branches": len(self.branches), "leaf_factors": len(self._factors[0])}
-        return sizes | {"rates_row": self.table.one.position, "stages": len(self.table.laws)}
+        sizes |= {"rates_row": self.table.one.position, "stages": len(self.table.laws)}
+        return (
+            tables_of(np.int32, whole)
+            | tables_of(np.float64, wide)
+            | change_tables(self.table.lowering, changes)
+            | sizes
+        )
+
+
+@dataclass(frozen=True)
+class RejectionTree(ExactAlgorithm):
+    name = "tabled"
+
+    def can_run(self, process: JumpProcess) -> bool:
+        return process.lowering.request.tabled
+
+    def cost_of_an_event(self, network: Network) -> float:
+        return 100
+
+    def lower(self, process: JumpProcess) -> Machinery:
+        tree = FactorTree(Table(process.rates))
+        return dataclasses.replace(process.machinery(self, tree.channels, {}, tree.data), cases=tree.cases())

@@ -1,38 +1,21 @@
-"""What the paths of an estimate report beside their observables, so that the planner can tell a sound step.
+"""What stepped paths record beside their observables, to tell whether their step was sound.
 
-An audited program has more columns after those of its quantities: the four `TALLIES`, and then the margins. A margin
-is the distance to a threshold that the answer hangs on. Where every path of a coarse run falls on one side of it, the
-observable shows no bias, and the margin still does.
+The columns are one for each `Tally`, over the whole path, and then the margins. A margin is the distance to a threshold
+that the answer hangs on. Where every path of a coarse run falls on one side of it, the observable shows no bias, and
+the margin still does.
 """
 
 from collections.abc import Iterable
 
-from ..._expressions.graph import Node, contains, fold, node, walk
-from ..._expressions.operations import COUNTED, TRACKERS, Op
+from ..._expressions import algebra
+from ..._expressions.graph import ZERO, Node, combine, node, walk
+from ..._expressions.operations import Op
 from ..._model.network import Network
+from ..hooks import Instrument, Observation, Pairs, Tallied, Tally
+from ..rates import Rates
+from ..steps.groups import find_groups, is_exact
 
-# strain: the largest hazard × Δt of a draw. clipped: firings that were due, and found nobody left.
-TALLIES = ("strain", "clipped", "firings", "hops")
-STRAIN, CLIPPED, FIRINGS, HOPS = range(4)
-# Past this exposure a draw empties its compartment whatever the hazard, so that runs at different steps can agree.
-SATURATED_ABOVE = 2.0
-_MOST_MARGINS = 16
-
-
-def crossings(condition: Node) -> list[Node]:
-    """The gap of each comparison that the counts decide. The comparison holds where its gap is above 0."""
-    return [
-        part.args[1] - part.args[0]
-        for part in walk(condition)
-        if part.op in (Op.LT, Op.LE) and contains(part, *COUNTED) and not contains(part, Op.TIME, *TRACKERS)
-    ]
-
-
-def outside_trackers(root: Node) -> list[Node]:
-    """The parts of a quantity that are worked out at the output time, and not followed along the path."""
-    parts: dict[Node, None] = dict.fromkeys(part for part in walk(root) if part.op in TRACKERS)
-    fold(root, lambda *_: None, parts)
-    return [part for part in parts if part.op not in TRACKERS]
+_MOST_MARGINS = 16  # each is one more peak to follow at every step
 
 
 def find_margins(network: Network, quantities: Iterable[Node]) -> list[Node]:
@@ -40,8 +23,52 @@ def find_margins(network: Network, quantities: Iterable[Node]) -> list[Node]:
     margins = []
     for root in quantities:
         conditions += [part.args[0] for part in walk(root) if part.op == Op.FIRST_TIME]
-        for part in outside_trackers(root):
+        for part in algebra.outside_trackers(root):
             if part.op in (Op.LT, Op.LE, Op.MIN, Op.MAX):
                 margins.append(part.args[1] - part.args[0])
-    margins += [node(Op.PEAK, gap) for condition in conditions for gap in crossings(condition)]
+    margins += [node(Op.PEAK, gap) for condition in conditions for gap in algebra.crossings(condition)]
     return list(dict.fromkeys(margins))[:_MOST_MARGINS]
+
+
+def _join_of(tally: Tally) -> Op:
+    return Op.MAX if tally == Tally.EXPOSURE else Op.ADD
+
+
+class StepCheck(Instrument):
+    """For an ordinary run. It keeps only what could show the step to be too long, since each tally slows every step."""
+
+    def __init__(self, rates: Rates, quantities: list[Node]) -> None:
+        lowering = rates.lowering
+        self.rows = {tally: lowering.kept_row(lowering.has_axes) for tally in self.wanted(rates)}
+        if self.rows:
+            self.columns = [
+                lowering.over_cells(_join_of(tally), self.rows[tally].value) if tally in self.rows else ZERO
+                for tally in Tally
+            ]
+
+    def wanted(self, rates: Rates) -> list[Tally]:
+        is_tabled = rates.lowering.request.tabled
+        groups = [] if is_tabled else find_groups(rates)
+        if not (is_tabled or rates.lowering.hop_scales) and is_exact(groups):
+            return []
+        if is_tabled or any(group.can_be_clipped for group in groups):
+            return [Tally.EXPOSURE, Tally.CLIPPED, Tally.FIRINGS]
+        return [Tally.EXPOSURE]
+
+    def observe(self, seen: Observation) -> Pairs:
+        if not (isinstance(seen, Tallied) and seen.terms and seen.tally in self.rows):
+            return []
+        row, join = self.rows[seen.tally], _join_of(seen.tally)
+        return [(row, node(join, combine(join, seen.terms), row.value))]
+
+
+class Audit(StepCheck):
+    """For an estimate, which needs every tally, and the margins."""
+
+    def __init__(self, rates: Rates, quantities: list[Node]) -> None:
+        super().__init__(rates, quantities)
+        margins = [rates.lowering.over_cells(Op.MAX, gap) for gap in find_margins(rates.network, quantities)]
+        self.columns = [*self.columns, *margins]
+
+    def wanted(self, rates: Rates) -> list[Tally]:
+        return list(Tally)

@@ -1,4 +1,4 @@
-"""The data of control variates: weights by time, and the table from which `surprises.py` reads them.
+"""The data of control variates: weights by time, and the table from which `martingale.py` reads them.
 
 No value here can bias an answer, and poor ones only remove less of its noise. A huge coefficient, though, could leave
 the mean to paths that no run sees, so `regression.py` bounds them.

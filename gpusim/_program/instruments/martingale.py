@@ -1,27 +1,29 @@
-"""Control variates: each path sums its own noise, weighted by how much that moves the answer.
+"""Martingale control variates: each path sums its own noise, weighted by how much that moves the answer.
 
-Over a window of time, a channel's firings less those that were expected of it have a mean of exactly 0, whatever the
-method. So has any sum of them with weights that are known when the window begins. Call one window's sum dM, and the
-running total M. With the adjoint of the deterministic limit as the weights, M follows the observable closely, and
-M dM and M² dM follow its curvature. `controls.py` has the weights. Compare Backenköhler, Bortolussi and Wolf, "Control
-variates for stochastic simulation of chemical reaction networks" (2019).
+Over a window of time, a channel's firings less those that were expected of it (its compensator) have a mean of exactly
+0, whatever the method. So has any sum of them with weights that are known when the window begins. Call one window's sum
+dM, and the running total M. With the adjoint of the deterministic limit as the weights, M follows the observable
+closely, and M dM and M² dM follow its curvature. `control_weights.py` has the weights. Compare Backenköhler, Bortolussi
+and Wolf, "Control variates for stochastic simulation of chemical reaction networks" (2019).
 """
 
-from collections.abc import Mapping
-
-from ..._expressions.graph import ZERO, Node, combine, node, where
+from ..._expressions.graph import ZERO, Node, combine, node, number, where
 from ..._expressions.operations import Op
-from ..._model.scope import Quantity
 from ..._model.sweep import POINT
-from ..code import NOW, Branch, Reduce, Row, Statement, assign
+from ..code import NOW, Branch, Reduce, Routine, Row, Statement, assign
+from ..hooks import CountSet, Expected, Instrument, NewPropensity, Observation, Pairs, Waited
 from ..rates import Rates
 from .control_weights import BIN, BINS, END, POWERS, Slots
 
 
-class Surprises:
-    def __init__(self, rates: Rates, observables: int) -> None:
+class Martingale(Instrument):
+    def __init__(self, rates: Rates, quantities: list[Node]) -> None:
         self.rates, self.lowering = rates, rates.lowering
-        lowering, network = self.lowering, rates.network
+        lowering, network, observables = self.lowering, rates.network, len(quantities)
+        # The counts as the window began, and each channel's expected firings from then until `_since`.
+        self._counts = {row: lowering.kept_row(lowering.has_axes, row.value) for row in lowering.counts}
+        self._expected = [lowering.kept_row(lowering.has_axes) for _ in range(network.channels)]
+        self._since = lowering.kept_row(start=number(lowering.sweep.begin))
         self.slots = Slots(observables, len(lowering.counts), len(network.hops))
         size = self.slots.size * network.cells
         self._stride = lowering.table(size * lowering.sweep.points, wide=True)
@@ -31,22 +33,33 @@ class Surprises:
         self._totals = [lowering.kept_row() for _ in range(observables)]
         self._corrections = [lowering.kept_row() for _ in range(observables)]
         self._sums = [[lowering.kept_row() for _ in range(POWERS * BINS)] for _ in range(observables)]
+        # Each observable's sums, by power and bin, for a fit; and then each observable less its fitted noise.
+        corrected = [root - row.value for root, row in zip(quantities, self._corrections, strict=True)]
+        self.columns = [*(row.value for sums in self._sums for row in sums), *corrected]
 
     def _lookup(self, slot: int, by_cell: bool = False) -> Node:
         return node(Op.LOOKUP, self._place.value, value=(slot, by_cell))
 
-    def columns(self, quantities: Mapping[str, Quantity]) -> dict[str, Quantity]:
-        """Each observable's sums, by power and bin, for a fit; and then each observable less its fitted noise."""
-        roots = [row.value for sums in self._sums for row in sums]
-        roots += [
-            quantity.root - row.value for quantity, row in zip(quantities.values(), self._corrections, strict=True)
-        ]
-        return {f"control {index}": Quantity(root, ()) for index, root in enumerate(roots)}
+    def observe(self, seen: Observation) -> Pairs:
+        elapsed = NOW.value - self._since.value
+        match seen:
+            case Expected(channel, firings):
+                return [(self._expected[channel], self._expected[channel].value + firings)]
+            case Waited(propensities, thinned):
+                channels = zip(self._expected, propensities, thinned, strict=False)  # a model with none has a stand-in
+                pairs = [(row, row.value + (rate * elapsed - lost)) for row, rate, lost in channels]
+                return [*pairs, (self._since, NOW.value)]
+            case NewPropensity(channel, old, new) if self._expected:
+                # The window's end counts the propensity of that time as if it had held throughout. This corrects that.
+                return self.observe(Expected(channel, (old - new) * elapsed))
+            case CountSet(count, change) if count in self._counts:  # that is no noise
+                return [(self._counts[count], self._counts[count].value + change)]
+        return []
 
-    def _surprise(self, observable: int, expected: list[Node]) -> Node:
+    def _increment(self, observable: int, expected: list[Node]) -> Node:
         """dM, in one cell."""
         lowering, network = self.lowering, self.rates.network
-        changes = {row: [node(Op.WIDEN, row.value), -before.value] for row, before in lowering.window_counts.items()}
+        changes = {row: [node(Op.WIDEN, row.value), -before.value] for row, before in self._counts.items()}
         for reaction, firings in zip(network.reactions, expected, strict=False):
             for row, amount in self.rates.changes(reaction).items():
                 changes[row].append(firings * -amount)
@@ -55,27 +68,27 @@ class Surprises:
         first = self.slots.weights(observable)
         return combine(Op.ADD, [self._lookup(first + k, lowering.has_axes) * term for k, term in enumerate(weighed)])
 
-    def close_window(self, now: Node, graph_rates: Row | None) -> Statement:
-        """All paths end their windows at the same times. The graph engine's present rates have yet to be counted."""
+    def after_advance(self, now: Node, propensities: Row | None) -> Routine:
+        """Close the window if its time has come. That is the same for all paths."""
         lowering = self.lowering
-        expected = [row.value for row in lowering.expected]
-        if graph_rates is not None:
-            elapsed = NOW.value - lowering.expected_since.value
-            expected = [firings + graph_rates.shifted(k).value * elapsed for k, firings in enumerate(expected)]
+        expected = [row.value for row in self._expected]
+        if propensities is not None:
+            elapsed = NOW.value - self._since.value
+            expected = [firings + propensities.shifted(k).value * elapsed for k, firings in enumerate(expected)]
         body: list[Statement] = []
         latest = lowering.allocate("wide")
         for index, (total, correction) in enumerate(zip(self._totals, self._corrections, strict=True)):
-            surprise = self._surprise(index, expected)
-            body.append(Reduce(latest, Op.ADD, surprise) if lowering.has_axes else assign((latest, surprise)))
+            increment = self._increment(index, expected)
+            body.append(Reduce(latest, Op.ADD, increment) if lowering.has_axes else assign((latest, increment)))
             terms = [latest.value, total.value * latest.value, total.value * total.value * latest.value]
             fitted = [self._lookup(self.slots.coefficients(index) + power) * term for power, term in enumerate(terms)]
             pairs = [(total, total.value + latest.value), (correction, combine(Op.ADD, [correction.value, *fitted]))]
-            for number, row in enumerate(self._sums[index]):
-                power, bin_ = divmod(number, BINS)
+            for place, row in enumerate(self._sums[index]):
+                power, bin_ = divmod(place, BINS)
                 pairs.append((row, row.value + where(node(Op.EQ, self._lookup(BIN), bin_), terms[power], 0)))
             body.append(assign(*pairs))
-        counts = [(before, row.value) for row, before in lowering.window_counts.items()]
-        body.append(assign(*counts, *((row, ZERO) for row in lowering.expected)))
-        body.append(assign((self._place, self._place.value + self._stride), (lowering.expected_since, now)))
+        counts = [(before, row.value) for row, before in self._counts.items()]
+        body.append(assign(*counts, *((row, ZERO) for row in self._expected)))
+        body.append(assign((self._place, self._place.value + self._stride), (self._since, now)))
         body.append(assign((self._end, self._lookup(END))))
-        return Branch(now >= self._end.value, tuple(body))
+        return (Branch(now >= self._end.value, tuple(body)),)

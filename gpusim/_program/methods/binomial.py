@@ -1,16 +1,17 @@
-"""Binomial steps of order 1: individuals move, and then all reactions fire at the hazards that they then have.
+"""The chain binomial, of order 1: individuals move, and then all reactions fire at the hazards that they then have.
 
 This is Note 6 and Algorithm 2 of Aguilar, Ramasco and Toral.
 """
 
 from ..._expressions.graph import species
-from ..code import Draw, Row, Spread, Statement
-from ..instruments import audit
+from ..code import Draw, Spread, Statement
+from ..hooks import Expected, Tallied, Tally
+from ..machinery import Machinery
 from ..rates import Rates
 from ..steps.stepping import Stepper, chance
 from ..steps.tabled_steps import TabledStep
 from ..time.watching import Watcher
-from .method import Machinery, Method
+from .method import Method
 
 
 def _move(stepper: Stepper, which: int) -> list[Statement]:
@@ -21,20 +22,22 @@ def _move(stepper: Stepper, which: int) -> list[Statement]:
         count = lowering.state[species(name)]
         scale, checks = stepper.hop_scale(which, name)
         leaving = scale * stepper.dt * rate_out
-        tallies = stepper.tally(audit.STRAIN, [leaving]) + stepper.tally(audit.HOPS, [leaving * count.value])
-        expected = lowering.expect_hops(which, name, count.value * chance(leaving))
-        statements += lowering.compute((exposure, leaving), *tallies, *expected, checks=checks)
+        measured = lowering.observe(
+            Tallied(Tally.EXPOSURE, [leaving]),
+            Tallied(Tally.HOPS, [leaving * count.value]),
+            Expected(lowering.hop_channel(which, name), count.value * chance(leaving)),
+        )
+        statements += lowering.compute((exposure, leaving), *measured, checks=checks)
         statements += [Draw(count, exposure, movers), Spread(movers, count, which), *stepper.crowding(count)]
     return statements
 
 
-def _build(rates: Rates, watcher: Watcher, tallies: list[Row | None]) -> Machinery:
-    stepper, links = Stepper(rates, watcher, tallies), [mobility.links for mobility in rates.network.mobility]
+def _build(rates: Rates, watcher: Watcher, _: object) -> Machinery:
+    stepper, links = Stepper(rates, watcher), [mobility.links for mobility in rates.network.mobility]
     if rates.lowering.request.tabled:
-        return Machinery("steps", {"step": stepper.routine(TabledStep(stepper).statements())}, links)
+        return stepper.machinery(TabledStep(stepper).statements(), links)
     moves = [statement for which in range(len(links)) for statement in _move(stepper, which)]
-    step = stepper.routine(moves + stepper.fire(stepper.groups, stepper.dt))
-    return Machinery("steps", {"step": step}, links, stepper.is_exact)
+    return stepper.machinery(moves + stepper.fire(stepper.groups, stepper.dt), links, is_exact=stepper.is_exact)
 
 
 BINOMIAL = Method("binomial", "first-order steps", 1, _build, reads_tables=True)

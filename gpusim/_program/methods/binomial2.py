@@ -7,14 +7,15 @@ Anderson and Mattingly.
 
 from ..._expressions.graph import ONE, ZERO, Node, contains, node, species, truth, where
 from ..._expressions.operations import Op
-from ..code import Branch, Draw, Reduce, Row, Spread, Statement, assign
-from ..instruments import audit
+from ..code import Branch, Draw, Reduce, Spread, Statement, assign
+from ..hooks import Expected, Tally
 from ..links import with_waiting
+from ..machinery import Machinery
 from ..rates import Rates
 from ..steps.groups import Group, independent_sets
 from ..steps.stepping import Stepper
 from ..time.watching import Watcher
-from .method import Machinery, Method
+from .method import Method
 
 _HOPS_AT_ONCE = 16  # mean hops of an individual in one pass; exp(16) still fits a float with room to spare
 _MOST_HOPS = 1e6  # in one step
@@ -46,14 +47,13 @@ def _hop_exactly(stepper: Stepper, which: int, name: str, span: Node) -> list[St
     message = f"{name!r} would make <value> hops in one step <place>. Use a smaller dt, or lower the mobility rate."
     checks.append(lowering.check(hops > _MOST_HOPS, hops, message))
     start += lowering.compute((left, where(hops > _MOST_HOPS, 0, hops)), checks=checks)
-    if tally := stepper.tally(audit.HOPS, [scale * span * lowering.table(hop_rates) * count.value]):
+    if tally := stepper.tally(Tally.HOPS, [scale * span * lowering.table(hop_rates) * count.value]):
         start += lowering.compute(*tally)
 
-    expected = []
-    if lowering.expected:
-        real_share = lowering.table(hop_rates / (hop_rates.max() or 1))  # the other hops lead to the same cell
-        real_share = real_share * node(Op.RATIO, scale, fastest) if stay else real_share
-        expected = lowering.expect_hops(which, name, pool.value * going.value * real_share)
+    real_share = lowering.table(hop_rates / (hop_rates.max() or 1))  # the other hops lead to the same cell
+    if stay:
+        real_share = real_share * node(Op.RATIO, scale, fastest)
+    expected = lowering.observe(Expected(lowering.hop_channel(which, name), pool.value * going.value * real_share))
 
     # tail = P(more than `made` hops) / P(exactly `made`), so those who go on have exposure log(1 + tail).
     next_term = term.value * mean.value / order.value
@@ -130,10 +130,10 @@ def _step(stepper: Stepper) -> list[Statement]:
     return [*opening, *core, Branch(truth(node(Op.LAST)), tuple(closing))]
 
 
-def _build(rates: Rates, watcher: Watcher, tallies: list[Row | None]) -> Machinery:
-    stepper = Stepper(rates, watcher, tallies)
+def _build(rates: Rates, watcher: Watcher, _: object) -> Machinery:
+    stepper = Stepper(rates, watcher)
     links = [with_waiting(mobility.links) for mobility in rates.network.mobility]
-    return Machinery("steps", {"step": stepper.routine(_step(stepper))}, links, stepper.is_exact)
+    return stepper.machinery(_step(stepper), links, is_exact=stepper.is_exact)
 
 
 BINOMIAL2 = Method("binomial2", "second-order steps", 2, _build)

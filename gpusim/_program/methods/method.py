@@ -1,27 +1,12 @@
 """What a method is."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
-from ..._model.cells.matrices import Matrix
-from ..code import Routine, Row
-from ..exact.channels import Channel, Graph
-from ..exact.factor_tree import FactorTree
+from ..exact.algorithm import ExactAlgorithm
+from ..machinery import Machinery
 from ..rates import Rates
 from ..time.watching import Watcher
-
-
-@dataclass(frozen=True)
-class Machinery:
-    """What a method adds to the routines that all share."""
-
-    engine: str
-    routines: dict[str, Routine]
-    links: list[Matrix]  # of each mobility
-    exact_steps: bool = False  # whether a step of any length has no bias
-    channels: tuple[Channel, ...] = ()
-    graph: Graph | None = None
-    tree: FactorTree | None = None
 
 
 @dataclass(frozen=True)
@@ -29,7 +14,7 @@ class Method:
     name: str
     description: str
     order: int  # its bias falls as this power of the step; 0 if it takes no steps
-    build: Callable[[Rates, Watcher, list[Row | None]], Machinery]  # the rows are any tallies of `audit.py`
+    build: Callable[[Rates, Watcher, Sequence[ExactAlgorithm]], Machinery]  # the algorithms are the back end's
     reads_tables: bool = False  # whether `build` honours `Request.tabled`
 
     @property

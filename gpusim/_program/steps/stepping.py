@@ -8,9 +8,14 @@ from ..._errors import brief
 from ..._expressions.graph import ONE, Node, combine, node, species, where
 from ..._expressions.operations import Op
 from ..._expressions.parser import Reaction
-from ..code import MAX_COUNT, NOW, POISSON_TRIALS, Check, Draw, Routine, Row, Statement, assign
-from ..instruments import audit
+from ..._model.cells.matrices import Matrix
+from ..code import MAX_COUNT, NOW, POISSON_TRIALS, PRECISIONS, STEPS, Check, Draw, Routine, Row, Statement, assign
+from ..hooks import Expected, Pairs, Tallied, Tally
+from ..links import link_tables
+from ..machinery import Machinery
+from ..program import Data
 from ..rates import Rates
+from ..sampling import SATURATED_ABOVE
 from ..time.watching import Watcher
 from .groups import Group, find_groups, is_exact
 from .pieces import Pieces
@@ -24,8 +29,8 @@ def chance(exposure: Node) -> Node:
 class Stepper:
     """Builds a step of length `dt`, whose rates are those of the time `middle`."""
 
-    def __init__(self, rates: Rates, watcher: Watcher, tallies: list[Row | None]) -> None:
-        self.rates, self.lowering, self.watcher, self.tallies = rates, rates.lowering, watcher, tallies
+    def __init__(self, rates: Rates, watcher: Watcher) -> None:
+        self.rates, self.lowering, self.watcher = rates, rates.lowering, watcher
         self._pieces = (
             Pieces(self.lowering, watcher) if watcher.has_switch_times or watcher.switch_times.approaches else None
         )
@@ -42,7 +47,16 @@ class Stepper:
     def is_exact(self) -> bool:
         return not (self.watcher.watch or self.lowering.hop_scales) and is_exact(self.groups)
 
-    def routine(self, step: list[Statement]) -> Routine:
+    def machinery(self, step: list[Statement], links: list[Matrix], *, is_exact: bool = False) -> Machinery:
+        """`links` are those of each mobility."""
+
+        def data() -> Data:
+            real = PRECISIONS[self.lowering.precision]
+            return link_tables(links, self.rates.network.cells, real) | {"links": sum(len(x.values) for x in links)}
+
+        return Machinery(STEPS, {"step": self._routine(step)}, data, exact_steps=is_exact)
+
+    def _routine(self, step: list[Statement]) -> Routine:
         """Have paths look at their events after a step, or after each piece of it."""
         if self._pieces:
             return self._pieces.around(step)
@@ -55,14 +69,11 @@ class Stepper:
             self._scratch[purpose, count] = self.lowering.allocate("real", by_cell and self.lowering.has_axes, count)
         return self._scratch[purpose, count]
 
-    def tally(self, which: int, terms: list[Node]) -> list[tuple[Row, Node]]:
-        row, op = self.tallies[which] if self.tallies else None, Op.MAX if which == audit.STRAIN else Op.ADD
-        if not (row and terms):
-            return []
-        return [(row, node(op, combine(op, terms), row.value))]
+    def tally(self, which: Tally, terms: list[Node]) -> Pairs:
+        return self.lowering.observe(Tallied(which, terms))
 
-    def _expect(self, reaction: Reaction, firings: Node) -> list[tuple[Row, Node]]:
-        return self.lowering.expect(self._numbers[id(reaction)], firings)
+    def _expect(self, reaction: Reaction, firings: Node) -> Pairs:
+        return self.lowering.observe(Expected(self._numbers[id(reaction)], firings))
 
     def hop_scale(self, mobility: int, name: str) -> tuple[Node, list[Check]]:
         return self.rates.checked_rate(self.lowering.hop_scales[mobility][name], f"mobility of {name!r}", self.middle)
@@ -111,7 +122,7 @@ class Stepper:
         pairs: list[tuple[Row, Node]] = []
         checks: list[Check] = []
         fired: list[tuple[Reaction, Node, bool]] = []
-        strains: list[Node] = []
+        exposed: list[Node] = []
         unmet: list[Node] = []
         # Round 0 draws who leaves. Round k takes reaction k's share of them, in the groups that have more than k.
         groups = sorted(groups, key=lambda group: -len(group.reactions))
@@ -138,14 +149,14 @@ class Stepper:
             if group.source or group.reactions[0].consumed:
                 exposure = rest * span
                 if group.is_proportional:
-                    strains.append(where(count > 0, exposure, 0))
+                    exposed.append(where(count > 0, exposure, 0))
                 else:
-                    unmet.append(where(exposure > audit.SATURATED_ABOVE, count * (exposure - 1), 0))
+                    unmet.append(where(exposure > SATURATED_ABOVE, count * (exposure - 1), 0))
             fired += [
                 (r, results.shifted(slot).value, group.source is None)
                 for r, slot in zip(group.reactions, slots, strict=True)
             ]
-        pairs += self.tally(audit.STRAIN, strains) + self.tally(audit.CLIPPED, unmet)
+        pairs += self.tally(Tally.EXPOSURE, exposed) + self.tally(Tally.CLIPPED, unmet)
         rounds = [
             Draw(results, exposures.shifted(starts[k]), results.shifted(starts[k]), widths[k])
             for k in range(1, len(widths))
@@ -170,7 +181,7 @@ class Stepper:
                     firings = node(Op.MIN, firings, left[row] if amount == -1 else node(Op.FLOOR, left[row] / -amount))
             if firings is not drawn:
                 clipped.append(drawn - firings)
-                expected += self._expect(reaction, firings - drawn)  # so the surprise is that of the draw itself
+                expected += self._expect(reaction, firings - drawn)  # so the noise is that of the draw itself
             for row, amount in change.items():
                 moved = firings if abs(amount) == 1 else firings * abs(amount)
                 if amount < 0:
@@ -179,5 +190,5 @@ class Stepper:
                     gains.setdefault(row, []).append(moved)
         grown = {row: combine(Op.ADD, [left.get(row, row.value), *moved]) for row, moved in gains.items()}
         checks = tuple(self.rates.overflow_checks(grown))
-        tallies = self.tally(audit.FIRINGS, [drawn for _, drawn, _ in fired]) + self.tally(audit.CLIPPED, clipped)
+        tallies = self.tally(Tally.FIRINGS, [drawn for _, drawn, _ in fired]) + self.tally(Tally.CLIPPED, clipped)
         return assign(*(left | grown).items(), *tallies, *expected, checks=checks, by_cell=self.lowering.has_axes)

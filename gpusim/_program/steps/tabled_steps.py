@@ -7,8 +7,9 @@ halves of the exits, and so on, so a group of any size needs few rounds of draws
 from ..._expressions.graph import ONE, Node, combine, node, where
 from ..._expressions.operations import Op
 from ..code import MAX_COUNT, POISSON_TRIALS, Draw, Each, Row, Statement, assign
-from ..instruments import audit
+from ..hooks import Tally
 from ..mass_action import Factor, Table
+from ..sampling import SATURATED_ABOVE
 from .groups import source_of
 from .stepping import Stepper
 
@@ -91,8 +92,8 @@ class TabledStep:
             all(any(x.row.position not in laws for x in self.table.reactions[k].factors) for k in group)
             for group in groups
         )
-        unmet = where((is_proportional < 1) & (exposure > audit.SATURATED_ABOVE), trials * (exposure - 1), 0)
-        tallies = stepper.tally(audit.STRAIN, [exposure * is_proportional]) + stepper.tally(audit.CLIPPED, [unmet])
+        unmet = where((is_proportional < 1) & (exposure > SATURATED_ABOVE), trials * (exposure - 1), 0)
+        tallies = stepper.tally(Tally.EXPOSURE, [exposure * is_proportional]) + stepper.tally(Tally.CLIPPED, [unmet])
         targets = (listing.run(row, len(leaders)) for row in (self.trials, self.exposures))
         return [Each(len(leaders), assign(*zip(targets, (trials, exposure), strict=True), *tallies))]
 
@@ -130,8 +131,8 @@ class TabledStep:
         room = [where(amount > 1, self.lowering.whole(row.value / amount), row.value) for row, amount, _ in reactants]
         firings = combine(Op.MIN, [drawn.value, *room])
         left = [(row, row.value - firings * amount) for row, amount, _ in reactants]
-        tallies = self.stepper.tally(audit.FIRINGS, [drawn.value]) + self.stepper.tally(
-            audit.CLIPPED, [drawn.value - firings]
+        tallies = self.stepper.tally(Tally.FIRINGS, [drawn.value]) + self.stepper.tally(
+            Tally.CLIPPED, [drawn.value - firings]
         )
         return Each(len(order), assign((drawn, firings), *left, *tallies))
 

@@ -6,6 +6,7 @@ from ..._expressions.graph import Node, combine, contains, node, species, where
 from ..._expressions.operations import Op
 from ..code import Check, Row, Statement, assign
 from ..drawing import Occasion, lower_random, repeated_occasion
+from ..hooks import CountSet
 from ..lowering import Lowering
 from .restaging import Restaging
 from .switch_times import NEVER
@@ -42,10 +43,8 @@ class Action:
         return value, here & valid, lowering.check(here & ~valid, value, message)
 
     def _change(self, row: Row, value: Node, is_set: Node) -> list[tuple[Row, Node]]:
-        pairs = [(row, where(is_set, value, row.value))]
-        if before := self.lowering.window_counts.get(row):  # what an event adds is no surprise
-            pairs.append((before, before.value + where(is_set, value - row.value, 0)))
-        return pairs
+        seen = CountSet(row, where(is_set, value - row.value, 0))
+        return [(row, where(is_set, value, row.value)), *self.lowering.observe(seen)]
 
     def carry_out(self, here: Node, anywhere: Node) -> list[Statement]:
         lowering, statements = self.lowering, list[Statement]()

@@ -13,7 +13,6 @@ from ..._expressions import algebra
 from ..._expressions.graph import ONE, Node, contains, fold, node, number, truth, where
 from ..._expressions.operations import Op
 from ..code import NEXT_SWITCH, NOW, Branch, Routine, Row, Statement, assign
-from ..instruments import audit
 from ..lowering import Lowering
 from . import switches
 
@@ -83,8 +82,8 @@ class SwitchTimes:
 
     def locate(self, condition: Node, armed: Node) -> None:
         """Have an estimate's steps slow down as the counts near a threshold."""
-        if self.lowering.request.audited:
-            gaps = audit.crossings(condition)[: MAX_APPROACHES - len(self.approaches)]
+        if self.lowering.request.for_estimate:
+            gaps = algebra.crossings(condition)[: MAX_APPROACHES - len(self.approaches)]
             self.approaches += [(algebra.zero_safe(self.expand(gap)), armed) for gap in gaps]
 
     def set_next(self) -> list[Statement]:

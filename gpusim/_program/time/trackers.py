@@ -9,10 +9,9 @@ from ..._files import digest
 from ..._model.scope import Quantity
 from ..._model.sweep import STATE
 from ..code import NOW, Row, Statement, assign
+from ..hooks import Pairs
 from ..lowering import Lowering
 from .switch_times import NEVER, SwitchTimes
-
-Pairs = list[tuple[Row, Node]]
 
 
 def stored_name(tracker: Node) -> str:
@@ -31,7 +30,6 @@ class Trackers:
         self.lowering, self.switch_times = lowering, switch_times
         self.update: list[Statement] = []
         self.after_output: list[Statement] = []
-        self.rows: dict[Node, Row] = {}
         for part in [*walk(*roots), *lowering.kept_firings]:
             if part.op == Op.FIRINGS:
                 lowering.carried[f"{STATE}firings.{part.value}"] = Quantity(part, lowering.network.axes.names)
@@ -43,7 +41,7 @@ class Trackers:
     def _incidence(self, firings: Node) -> Node:
         so_far = self.lowering.state[firings]
         reported = self.lowering.kept_row(so_far.by_cell, so_far.value)
-        if not self.lowering.request.audited:  # an estimate has one output, and the limit's others are only probes
+        if not self.lowering.request.for_estimate:  # an estimate has one output, and the limit's others are only probes
             self.after_output.append(assign((reported, so_far.value)))
         return firings - reported.value
 
@@ -68,12 +66,14 @@ class Trackers:
             pairs = [(row, where(higher, value, row.value))]
             if tracker.op == Op.TIME_OF_PEAK:
                 best, row = row, lowering.carried_row(f"{name}.time", by_cell, ZERO)
-                earlier = self._vertex(value, best.value, higher, row, pairs) if lowering.request.audited else row.value
+                earlier = (
+                    self._vertex(value, best.value, higher, row, pairs) if lowering.request.for_estimate else row.value
+                )
                 pairs.append((row, where(higher, now + (value - value), earlier)))
         if (started := self.switch_times.started()) is not None:
             pairs = [(target, where(lowering.condition(started), new, target.value)) for target, new in pairs]
         self.update += lowering.compute(*pairs)
-        self.rows[tracker] = row
+        lowering.followed[tracker] = row
         return row.value
 
     def _vertex(self, value: Node, best: Node, higher: Node, when: Row, pairs: Pairs) -> Node:

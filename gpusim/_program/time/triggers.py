@@ -18,6 +18,7 @@ from ..._model.events import Event, fixed_times
 from ..._model.inputs.dates import same_time
 from ..._model.value import Schedule
 from ..code import CHANGED, Branch, Each, Reduce, Row, Statement, assign
+from ..hooks import EventActed
 from ..lowering import Lowering
 from .actions import Action
 from .families import looked_up, merged, shapes_of
@@ -126,9 +127,8 @@ def _single(switch_times: SwitchTimes, member: Member, chosen: Row) -> Trigger:
     else:
         act += action.work_out(member.values, here, its_turn)
     act += action.carry_out(here, its_turn)
-    if lowering.request.traced:
-        fired = lowering.carried_row(f"fired.{event.key}", by_cell, ZERO)
-        act.append(assign((fired, fired.value + where(here, 1, 0))))
+    if measured := lowering.observe(EventActed(event.key, here)):
+        act.append(assign(*measured))
     act.append(assign((due, due.value - where(here, 1, 0))))
     return Trigger(look, where(is_due, its_turn.args[1], NEVER), Branch(its_turn, tuple(act)))
 
@@ -207,7 +207,7 @@ def _kinship(lowering: Lowering, member: Member) -> object:
     else:
         needs_rows = any(map(lowering.by_cell, targets)) or any(contains(root, Op.DRAW) for root in member.values)
         is_apart = lowering.by_cell(member.level) or (event.snapshot and needs_rows)
-    if is_apart or lowering.request.traced:
+    if is_apart or any(instrument.follows_events for instrument in lowering.instruments):
         return member.number
     level = member.level and shapes_of(lowering, [member.level], into_sums=False)
     return level, targets, event.snapshot, shapes_of(lowering, member.values, into_sums=not event.snapshot)

@@ -1,4 +1,4 @@
-"""The routines that every engine shares: those of a stop, and `watch`."""
+"""The routines that every algorithm shares: those of a stop, and `watch`."""
 
 from collections.abc import Mapping, Sequence
 
@@ -21,7 +21,6 @@ class Watcher:
         self.switch_times = switch_times = SwitchTimes(lowering)
         of_events = [root for event in lowering.network.events for root in event.roots]
         trackers = Trackers(lowering, switch_times, [*(quantity.root for quantity in quantities.values()), *of_events])
-        self.tracked = trackers.rows
         look = (*trackers.update, *fire_events(lowering, switch_times, trackers.update))
         next_switch = switch_times.set_next()
         self.has_switch_times = bool(next_switch)

@@ -1,0 +1,121 @@
+"""Fills a frame, with the buffers that it points to, and calls the compiled driver on it."""
+
+import ctypes
+import functools
+import time
+import weakref
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from .._program.code import PRECISIONS, Code
+from .._program.program import Data, Fault, Program
+from .._state import Batch
+from .driver import DRIVER
+from .jit.compiling import address_of
+from .jit.frame import Field
+from .loop import Loop
+
+_SPARE = 64  # elements after each buffer, since whole vectors may be read past its end
+_Driver = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
+_ELEMENTS = {"long": np.int64, "int": np.int32, "double": np.float64, "float": np.float32}
+_addresses: weakref.WeakKeyDictionary[Code, dict[int, dict[str, int]]] = weakref.WeakKeyDictionary()
+
+
+def aligned(size: int, dtype: DTypeLike) -> np.ndarray:
+    spare = np.zeros(size + _SPARE + 64, dtype)
+    return spare[-spare.ctypes.data % 64 // spare.itemsize :]
+
+
+def compiled_parts(loop: Loop, program: Program) -> dict[str, int]:
+    """Compile or load all that a run needs, and return the addresses."""
+    code, limit = program.code, program.settings["limit"]
+    known = _addresses.setdefault(code, {})
+    if limit not in known:
+        parts, width = {**loop.parts(program), "driver": DRIVER}, loop.width(code.precision)
+        known[limit] = {
+            name: address_of(part, code.precision, width, code) if part else 0 for name, part in parts.items()
+        }
+    return known[limit]
+
+
+@functools.cache
+def _record_type(loop: Loop) -> np.dtype:
+    doubles = (Field("number", "double"), Field("working", "double"))
+    return np.dtype([(name, np.float64 if field in doubles else np.int64) for name, field in loop.fields.items()])
+
+
+class Call:
+    """One thread's frame, for at most `most_lanes` at a time. `given` adds to what the program and the batch say."""
+
+    def __init__(self, loop: Loop, program: Program, batch: Batch, most_lanes: int, given: Data) -> None:
+        code, self._fields = program.code, loop.fields
+        self._types = _ELEMENTS | {"real": PRECISIONS[code.precision]}
+        width, blocks = loop.width(code.precision), -(-most_lanes // loop.longest_block(program))
+        lanes = 1 if code.split else width * -(-most_lanes // (blocks * width))  # so the blocks are about equal
+        cells = int(given.get("pitch", program.settings["cells"]))
+        sizes = {space: code.size(space, cells) * lanes for space in ("real", "wide", "out")}
+        sizes |= {"varied": program.varied_a_path * lanes, "streams": 4 * lanes}
+        parts = compiled_parts(loop, program)
+        # The frame has only the addresses of arrays, so they are kept here.
+        self._values = {
+            **program.tables,
+            **program.settings,
+            **parts,
+            **self._allocate(sizes | loop.buffers(program, lanes)),
+            "seed": (batch.seed + 2**63) % 2**64 - 2**63,
+            "start": batch.start,
+            "count": batch.count,
+            "batch_lanes": batch.lanes,
+            "batch_varied": batch.varied,
+            "parameters": len(batch.varied),
+            "columns": program.width,
+            "is_exact": code.is_exact,
+            "lanes": lanes,
+            **loop.data(program),
+            **given,
+        }
+        self.record = np.array(tuple(map(self._value_of, self._fields)), _record_type(loop))
+        self._driver, self._address = _Driver(parts["driver"]), self.record.ctypes.data
+
+    def _value_of(self, name: str) -> float:
+        shape, element = self._fields[name]
+        if shape == "working":
+            return 0
+        if name not in self._values:
+            raise TypeError(f"Nothing sets the frame's field {name!r}.")
+        value = self._values[name]
+        if not isinstance(value, np.ndarray):
+            return value
+        if value.dtype != self._types[element]:
+            raise TypeError(f"The frame's field {name!r} holds {element}s, and not {value.dtype}.")
+        return value.ctypes.data
+
+    def _allocate(self, sizes: dict[str, int]) -> dict[str, int]:
+        """Return the address of each buffer. One allocation for all makes a small call cheaper."""
+        offsets, end = {}, 0
+        for name, size in sizes.items():
+            offsets[name] = end
+            end += -(-(size + _SPARE) * np.dtype(self._types[self._fields[name].element]).itemsize // 64) * 64
+        self._memory = aligned(end, np.uint8)
+        base = self._memory.ctypes.data
+        return {name: base + offset for name, offset in offsets.items()}
+
+    def run(self, lanes: range, first_stop: int, last_stop: int) -> float:
+        """Return the seconds. `first_stop` is −1 for new paths, or else the stop at which they rest.
+
+        The thread's own time leaves out any wait for the interpreter's lock, but on Windows it ticks every 15.6 ms.
+        """
+        record = self.record
+        record["first_lane"], record["end_lane"] = lanes.start, lanes.stop
+        record["first_stop"], record["last_stop"] = first_stop, last_stop
+        wall, own = time.perf_counter(), time.thread_time()
+        self._driver(self._address)
+        own, wall = time.thread_time() - own, time.perf_counter() - wall
+        return min(own, wall) or wall
+
+    @property
+    def fault(self) -> Fault | None:
+        if not self.record["fault_code"]:
+            return None
+        return Fault(*(self.record[f"fault_{name}"].item() for name in Fault._fields))

@@ -1,0 +1,98 @@
+"""What the loops of all exact algorithms share.
+
+A path carries a unit exponential, its clock, and fires when its total propensity has used the clock up. So a stop only
+takes some time off the clock, and outputs do not change the path.
+"""
+
+from collections.abc import Mapping
+from typing import Any
+
+from ..._program.code import (
+    CHANGED,
+    CLOCK,
+    EVENTS,
+    EXPLOSION,
+    EXPLOSION_EVENTS,
+    FAULT,
+    FAULT_VALUE,
+    NEXT_SWITCH,
+    NOW,
+    TARGET,
+    TOO_MANY_EVENTS,
+)
+from ..._program.exact.algorithm import ExactAlgorithm
+from ..._program.program import Program
+from ..._program.sampling import SHORTEST_CLOCK
+from ..jit.frame import COMMON_FIELDS, ROUTINES, Frame, fields
+from ..jit.parts import Part
+from ..jit.printer import Printer, cases_part, routines_part
+from ..loop import Loop
+from ..simd.flow import Variable, loop, traced
+from ..simd.lanes import Value
+from ..simd.vectors import is_cancelled, maximum, where
+
+MOST_IN_REGISTERS = 64  # channels; past this the direct method is slow to compile, and its lead shrinks
+BURST = 4096  # events between looks at the limits and at Ctrl-C
+# numba can read only plain numbers from outside a function.
+AT_NOW, AT_CLOCK, AT_EVENTS = NOW.position, CLOCK.position, EVENTS.position
+AT_NEXT_SWITCH, AT_TARGET, AT_CHANGED = NEXT_SWITCH.position, TARGET.position, CHANGED.position
+WATCH = ROUTINES.index("watch")
+
+EXACT_FIELDS = {
+    **COMMON_FIELDS,
+    # The program's data, as in `kernels/batch.cuh`.
+    **fields("table", "double", "steady_until"),
+    **fields("number", "double", "max_events explosion_size slack"),
+    **fields("number", "long", "channels thinned watched"),
+}
+# For a loop in numba, which runs one path at a time. It calls the model's cases, at these addresses.
+ONE_PATH_FIELDS = {
+    **EXACT_FIELDS,
+    **fields("number", "long", "refresh actual rates_row stages"),
+    **fields("table", "int", "change_starts change_rows needs_starts needs_stages"),
+    **fields("table", "real", "change_amounts"),
+    **fields("table", "double", "ceilings prefixes"),
+}
+
+
+class ExactLoop(Loop):
+    algorithm: ExactAlgorithm
+    advance: Part
+    _routine = routines_part(EXACT_FIELDS)
+    _refresh, _actual = cases_part(EXACT_FIELDS, "refresh"), cases_part(EXACT_FIELDS, "actual")
+
+    def parts(self, program: Program) -> Mapping[str, Part | None]:
+        cases = {"refresh": self._refresh, "actual": self._actual}
+        own = {name: part if program.code.cases.get(name) else None for name, part in cases.items()}
+        return {"routine": self._routine, "advance": self.advance, **own}
+
+
+def check_limits(f: Frame, paths: Printer, total: Value, population: Value, lanes: Value) -> Value:
+    """Give a fault to those of `lanes` that have made too many events, or are exploding. Return which."""
+    events, fault = paths.place(EVENTS)[0], paths.place(FAULT)
+    ahead = total * (f.steady_until[f.segment] - paths.place(NOW)[0])  # the events due before any rate switches
+    exploding = (events > EXPLOSION_EVENTS) & (ahead > f.max_events) & (population > f.explosion_size)
+    stopped = lanes & (exploding | (events > f.max_events)) & (fault[0] == 0)
+    fault[0] = where(stopped, where(exploding, fault.fit(EXPLOSION), TOO_MANY_EVENTS), fault[0])
+    paths.place(FAULT_VALUE)[0] = where(stopped, fault.fit(population), paths.place(FAULT_VALUE)[0])
+    return stopped
+
+
+def move_clock(
+    paths: Printer, fires: Value, then: Value, next_clock: Value, waits: Value, stop: Value, exposure: Value
+) -> None:
+    """Some lanes fire at `then`. Others wait until `stop`, which takes `exposure` off their clocks."""
+    now, clock, events = (paths.place(row) for row in (NOW, CLOCK, EVENTS))
+    now[0] = where(fires, then, where(waits, stop, now[0]))
+    clock[0] = where(fires, next_clock, where(waits, maximum(clock[0] - exposure, SHORTEST_CLOCK), clock[0]))
+    events[0] = where(fires, events[0] + 1, events[0])
+
+
+@traced
+def must_stop(f: Frame, total: Any) -> Value:
+    """For a loop of one path: whether it has met a limit, or is cancelled."""
+    population = Variable(total.like(0))
+    with loop(0, where(f.wide[EVENTS.position] > EXPLOSION_EVENTS, f.counts, 0)) as row:
+        population.set(population.value + f.real[f.counts_row + row])
+    path = Printer(f, {"real": f.real, "wide": f.wide}, 1)
+    return check_limits(f, path, total, population.value, f.width > 0) | is_cancelled(f)

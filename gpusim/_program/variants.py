@@ -1,0 +1,76 @@
+"""The same code with other data: other outputs, steps, stops, constants or tables."""
+
+import dataclasses
+
+import numpy as np
+
+from .._model.network import Network
+from .code import PRECISIONS
+from .instruments.control_weights import Controls
+from .program import Data, Program, table, tables_of
+from .time.timeline import count_steps
+
+
+def with_outputs(program: Program, times: np.ndarray) -> Program:
+    """The last of `times` cannot lie beyond the horizon that the program was built for."""
+    columns = program.timeline.tables(times)
+    slots = columns.pop("slots")
+    sizes: Data = {"slots": table(slots, np.int32), "stops": len(slots), "outputs": len(times)}
+    return program.with_data({**tables_of(np.float64, columns), **sizes})
+
+
+def with_constants(program: Program, constants: np.ndarray) -> Program:
+    with np.errstate(over="ignore"):
+        real_constants = constants.astype(PRECISIONS[program.code.precision])
+    return program.with_data({"constants": constants, "real_constants": real_constants})
+
+
+def with_step(program: Program, dt: float, refinement: int = 1) -> Program:
+    return with_steps(program, count_steps(program.stops, dt, refinement), refinement)
+
+
+def with_steps(program: Program, steps: np.ndarray, refinement: int) -> Program:
+    """`steps` has the number for each segment."""
+    tables = tables_of(np.int32, {"steps": steps, "steps_before": np.cumsum(steps) - steps})
+    return program.with_data(tables | {"refinement": refinement})
+
+
+def _with_stops(program: Program, times: np.ndarray) -> Program:
+    timeline = dataclasses.replace(program.timeline, changes=np.concatenate([program.timeline.changes, times]))
+    return with_outputs(dataclasses.replace(program, timeline=timeline), program.stops[program.output_stops])
+
+
+def with_pauses(program: Program, wanted: np.ndarray) -> Program:
+    """Add stops with no output near the `wanted` times. They lie on the ends of steps, so no path's law changes."""
+    if program.code.is_exact:
+        return _with_stops(program, wanted)
+    stops, steps_by_stop = program.stops, np.append(0, program.steps.cumsum())
+    paused = _with_stops(program, np.interp(np.interp(wanted, stops, steps_by_stop).round(), steps_by_stop, stops))
+    steps = np.diff(np.interp(paused.stops, stops, steps_by_stop)).round().clip(1)
+    return with_steps(paused, steps, program.settings["refinement"])
+
+
+def with_controls(program: Program, network: Network, controls: Controls, order: int) -> Program:
+    """An exact path stops at the end of each window. A stepped one has its windows end where its steps do."""
+    stops = program.stops
+    edges = np.unique(controls.edges.clip(stops[0], stops[-1]))
+    if order == 0:
+        program, ends, centres = _with_stops(program, edges), edges[1:], (edges[:-1] + edges[1:]) / 2
+    else:
+        steps = np.append(0, program.steps.cumsum())
+        closing = np.unique(np.interp(edges, stops, steps).round())
+        ends = np.interp(closing[1:] - 0.5, steps, stops)  # half a step early, so that rounding cannot miss one
+        # The noise of a first-order step comes at its end, after all of its drift.
+        centres = np.interp((closing[:-1] + closing[1:] + (order == 1)) / 2, steps, stops)
+    return program.with_data({"lookups": table(controls.table(network, ends, centres), np.float64)})
+
+
+def with_reports(program: Program, reports: np.ndarray) -> Program:
+    """`reports` is (output, observation, cell). A filter reads each output before the next, so all take one slot."""
+    slots = program.tables["slots"].clip(max=0)
+    return program.with_data({"lookups": table(reports, np.float64), "slots": slots, "outputs": 1})
+
+
+def as_limit(program: Program) -> Program:
+    """An estimate's steps, with each draw replaced by its mean."""
+    return program.with_data({"limit": 1})

@@ -1,0 +1,91 @@
+"""The state of a batch of paths: what is advanced, read, written and reordered, on either back end.
+
+Every run is a `State`. An ensemble advances it to its last stop, whether it began anew, from an earlier result or after
+a checkpoint's paths. A filter, the search for tails and the deterministic limit let it rest at stops on the way.
+
+A path's state is its counts and its wide rows: the parameters that events set, its path quantities, what its events
+have seen, and whatever its instruments hold. Its random numbers are not part of it, so copies of a path go separate
+ways.
+"""
+
+import itertools
+import threading
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from types import ModuleType
+
+import numpy as np
+
+from ._expressions.graph import Node
+from ._program.code import FIXED_ROWS, NOT_INHERITED, Row
+from ._program.program import Fault, Program
+
+
+@dataclass(frozen=True, eq=False)
+class Batch:
+    """Paths start…start + count at each grid point. Lane = point × count + path − start."""
+
+    seed: int
+    start: int
+    count: int
+    varied: np.ndarray  # (row, point, path)
+    reduce: bool  # return moments over the paths
+    cancel: threading.Event
+
+    @property
+    def lanes(self) -> int:
+        return self.varied.shape[1] * self.count
+
+
+class State(ABC):
+    """Its arrays stay where it runs, and `arrays` is NumPy or CuPy to match."""
+
+    arrays: ModuleType
+    outputs: np.ndarray  # (output, column, lane), as far as the paths have come
+
+    def __init__(self, program: Program, batch: Batch) -> None:
+        self.program, self.batch = program, batch
+
+    @abstractmethod
+    def advance(self, stop: int) -> Fault | None:
+        """Take all paths to a later stop, by its number. Return early if the batch is cancelled."""
+
+    @abstractmethod
+    def to_host(self, array: np.ndarray) -> np.ndarray: ...
+
+    @abstractmethod
+    def _rows(self, space: str, by_cell: bool) -> np.ndarray:
+        """A view as (row, cell, lane) of the wide rows, or of the counts among the real ones."""
+
+    @property
+    def counts(self) -> np.ndarray:
+        """A view as (count, cell, lane): each species, and then any firings that are counted."""
+        return self._rows("real", self.program.code.cell_rows["real"] > 0)
+
+    def _view(self, row: Row) -> np.ndarray:
+        first = FIXED_ROWS["real"] if row.space == "real" and not row.by_cell else 0
+        return self._rows(row.space, row.by_cell)[row.position - first]
+
+    def read(self, part: Node) -> np.ndarray:
+        """One of `Program.rows`, as (lane, cell). It may be a view, which changes as the paths do."""
+        row = self.program.rows[part]
+        return self._view(row)[: None if row.by_cell else 1].transpose(1, 0)
+
+    def write(self, part: Node, values: np.ndarray) -> None:
+        """`values` is (lane, cell), or broadcasts to that. The model's conditions see it at their next look."""
+        self._view(self.program.rows[part]).transpose(1, 0)[...] = values
+
+    def reorder(self, ancestors: np.ndarray, cells: np.ndarray | None = None) -> None:
+        """Give each lane the state of its ancestor: all of it, or only what lies in a block of cells."""
+        code = self.program.code
+        by_cell = [self._rows(space, True) for space in ("real", "wide") if code.cell_rows[space]]
+        if cells is not None:
+            for rows in by_cell:
+                rows[:, cells] = rows[:, cells].take(ancestors, axis=2)
+            return
+        wide = self._rows("wide", False)
+        # The wide rows that are inherited lie between those that are not.
+        skipped = sorted({row.position for row in (*code.own_rows, *NOT_INHERITED)} | {wide.shape[0]})
+        singles = [wide[low + 1 : high] for low, high in itertools.pairwise(skipped) if high > low + 1]
+        for rows in [*by_cell, *singles, *[self.counts] * (not code.cell_rows["real"])]:
+            rows[...] = rows.take(ancestors, axis=2)
