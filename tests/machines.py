@@ -15,8 +15,6 @@ COST_FACTOR = float(os.environ.get("GPUSIM_COST_FACTOR", 1))
 class StatedMachine:
     """`pace` gives the seconds of a unit of work for a job. The clock moves only as paths are finished."""
 
-    outdated = False
-
     def __init__(self, pace=lambda job: COST_FACTOR * work.SECONDS_A_UNIT):
         self._pace, self.now, self.seconds_by_method = pace, 0.0, {}
 

@@ -7,7 +7,15 @@ import numpy as np
 
 from .._display import Block, Grid, as_html, as_text
 from .._ensemble.job import Job
-from .._ensemble.results.labels import Results, Variable, labels, quantile_label, split_columns, sweep_coordinates
+from .._ensemble.results.labels import (
+    Results,
+    Variable,
+    along_the_sweep,
+    labels,
+    quantile_label,
+    split_columns,
+    sweep_coordinates,
+)
 from .._model.sweep import DRAWS, STATE
 from .._program.program import Program
 from .bootstrap import STATISTICS, Filtered, shown_columns
@@ -55,14 +63,8 @@ class Fit:
         self._totals = _log_mean_exp(self._so_far[:, -1])
 
     def _shaped(self, values: np.ndarray, name: str) -> "float | xarray.DataArray":
-        """From a value for each point."""
-        grid = self._job.sweep.grid
-        if not grid:
-            return float(values[0])
-        import xarray
-
-        along = {key: found for key, found in sweep_coordinates(self._job).items() if len(found[0]) == 1}
-        return xarray.DataArray(values.reshape(*grid.values()), along, tuple(grid), name)
+        found = along_the_sweep(self._job, values)
+        return found if isinstance(found, float) else found.rename(name)
 
     @property
     def log_likelihood(self) -> "float | xarray.DataArray":

@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from .._errors import ModelError
-from .._expressions.algebra import substitute
+from .._expressions.algebra import substitute, zero_safe
 from .._expressions.distributions import Draw, labelled, with_means
-from .._expressions.graph import ZERO, Node, combine, contains, evaluate, node, parameter, species, walk
+from .._expressions.graph import TIME, ZERO, Node, combine, contains, evaluate, node, parameter, species, walk
 from .._expressions.operations import HISTORY, REDUCTIONS, Op
 from .._expressions.parser import Reaction, parse_expression
 from .cells.axes import Axes, Names
@@ -82,6 +82,21 @@ class Network:
     def hops(self) -> list[tuple[int, str]]:
         """The channels that follow the reactions: the number of a mobility, and a species that it moves."""
         return [(which, name) for which, mobility in enumerate(self.mobility) for name in mobility.scales]
+
+    @property
+    def channel_rates(self) -> list[Node]:
+        """That of a hop has yet to be multiplied by the rate of its link."""
+        rates = [zero_safe(reaction.rate) for reaction in self.reactions]
+        return rates + [self.mobility[which].scales[name] * species(name) for which, name in self.hops]
+
+    @functools.cached_property
+    def _schedules(self) -> dict[Node, Schedule]:
+        return {parameter(name): value for name, (_, value) in self.parameters.items() if isinstance(value, Schedule)}
+
+    def at(self, time: float) -> dict[Node, np.ndarray]:
+        """The time and the schedules, for `evaluate`."""
+        now = np.array(time)
+        return {leaf: schedule.at(now) for leaf, schedule in self._schedules.items()} | {TIME: now}
 
     def counted(self, roots: Iterable[Node]) -> list[Node]:
         """What a path must count for these quantities: its species, then the firings that they or events read."""

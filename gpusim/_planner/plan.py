@@ -13,23 +13,24 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._display import Grid, as_html, as_text
-from .._ensemble.api import collect
 from .._ensemble.engine import Engine
 from .._ensemble.engines import choose_engine
 from .._ensemble.job import Job
 from .._ensemble.options import Hardware
 from .._ensemble.results.checkpoint import Checkpoint, Saved
+from .._ensemble.results.collectors import RoundsCollector
 from .._ensemble.results.labels import sweep_coordinates
 from .._ensemble.supervisor import Supervisor, library_call
 from .._errors import ModelError
 from .._files import PathLike, replacing
 from .._model.inputs.text_files import read_text
+from .._program.instruments import AUDIT
 from .._version import __version__
 from . import wording
 from .accuracy.ladder import is_saturated
 from .accuracy.sample import Sample, Tails
 from .question import Question
-from .running import RoundsCollector, Terms, run_rounds
+from .running import Rounds
 
 if TYPE_CHECKING:
     import distributed
@@ -37,8 +38,6 @@ if TYPE_CHECKING:
 
 FORMAT = 3
 _ANNOUNCE_ABOVE = 5.0  # seconds; by then a user wonders whether it has hung
-_FEWEST_AT_DEADLINE = 16  # paths: one vector, which takes no longer than one path
-_GRACE = 0.5  # seconds past `max_time`, for those paths: too short to be felt
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -276,20 +275,9 @@ def carry_out(plan: Plan, engine: Engine, supervisor: Supervisor, saved: Checkpo
         print(
             f"Running {plan.n:,} {plan.method} paths: about {wording.duration(plan.predicted_time)}.", file=sys.stderr
         )
-    terms = Terms(question, plan._bias, plan._tails, plan._floors, plan._final, plan._budget is not None)
+    rounds = Rounds(question, plan._bias, plan._tails, plan._floors, engine, supervisor, saved)
     with supervisor.catching_signals():
-        if supervisor.deadline < math.inf:  # however late it is, an answer needs some paths
-            supervisor.reserve = -_GRACE
-            collect(
-                engine,
-                collector.open_job,
-                collector,
-                min(_FEWEST_AT_DEADLINE, int(plan._paths.min())),
-                supervisor,
-                saved,
-            )
-            supervisor.reserve = 0
-        sample = run_rounds(terms, plan._paths, collector, engine, supervisor, saved)
+        sample = rounds.run(collector, plan._paths, may_add=not (plan._final or np.isinf(plan._bias).all()))
     if supervisor.abandoned or (sample is None and supervisor.signals):
         raise supervisor.exit()
     paths = collector.paths if collector.done else plan._paths
@@ -307,8 +295,8 @@ def carry_out(plan: Plan, engine: Engine, supervisor: Supervisor, saved: Checkpo
     if question.error is None and question.relative_error is None:
         missed = np.isinf(plan._bias) | bool(supervisor.signals)
     near_zero = (plan._floors > 0) & (missed | (sample.value == 0))
-    bounded = bool(np.isfinite(plan._bias).all())
-    saturated = bounded and job.audited and is_saturated(question.reports(collector.totals()), slack=2)
+    audited = collector.program.measured.get(AUDIT) if np.isfinite(plan._bias).all() else None
+    saturated = audited is not None and is_saturated(collector.totals()[:, 0, audited], slack=2)
     for text in wording.warnings_of(final, missed, near_zero, signalled=bool(supervisor.signals), saturated=saturated):
         warnings.warn(text, stacklevel=4)
     return Estimate(final, not missed.any(), sample)

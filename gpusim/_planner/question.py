@@ -11,14 +11,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._ensemble.job import Job
-from .._ensemble.results.labels import sweep_coordinates
+from .._ensemble.results.labels import along_the_sweep
 from .._errors import ModelError, brief, check_choice, check_number
 from .._expressions import algebra
 from .._expressions.graph import TIME, Node, contains, walk
 from .._expressions.operations import BOOLEAN, COUNTED, HISTORY, TRACKERS, Op
 from .._expressions.parser import parse_expression
 from .._model.checks import check_flag, number_array
-from .._program.hooks import Tally
 from .._program.instruments import audit
 from .._program.methods import METHODS
 
@@ -192,11 +191,6 @@ class Question:
 
         return np.repeat([is_fixed(root) for root in self.job.roots], self.job.sweep.points)
 
-    def reports(self, totals: np.ndarray) -> np.ndarray:
-        """What audited paths met, as (moment, column, point)."""
-        first = len(self.observables)
-        return totals[:, 0, first : first + len(Tally) + len(self.margin_is_peak)]
-
     def columns(self, job: Job, *, corrected: bool) -> slice:
         """Those whose means are the answer, in the results of one of this question's jobs."""
         count = len(self.observables)
@@ -206,17 +200,7 @@ class Question:
 
     def shaped(self, values: np.ndarray) -> Any:
         """Lay entries out as the user asked for them: a number, or an array with labels."""
-        grid, values = self.job.sweep.shown.grid, values[self.shown_entries]
-        if self.single and not grid:
-            return float(values[0])
-        import xarray
-
-        labels = {
-            name: (along, values) for name, (along, values) in sweep_coordinates(self.job).items() if len(along) == 1
-        }
-        labels["observable"] = ("observable",), np.array(list(self.observables))
-        array = xarray.DataArray(np.reshape(values, (-1, *grid.values())), labels, ("observable", *grid))
-        return array.isel(observable=0, drop=True) if self.single else array
+        return along_the_sweep(self.job, values[self.shown_entries], None if self.single else list(self.observables))
 
     def listed(self, values: np.ndarray) -> Any:
         """Like `shaped`, in plain lists."""

@@ -48,8 +48,8 @@ def plan_rows(plan: Any) -> dict[str, str]:
     elif "no_controls" in plan.pilot:
         rows["controls"] = f"none: {plan.pilot['no_controls']}"
     if "checked_against" in plan.pilot:
-        witnesses = plan.pilot["checked_against"]
-        rows["checked"] = f"against {' and '.join(witnesses)}" if witnesses else "only against itself"
+        checks = plan.pilot["checked_against"]
+        rows["checked"] = f"against {' and '.join(checks)}" if checks else "only against itself"
     for name, found in plan.pilot["methods"].items():
         facts = [f"about {duration(found['seconds'])}", f"ψ = {found['psi']:.2f}"] if "seconds" in found else []
         if found.get("controls", {}).get("used"):

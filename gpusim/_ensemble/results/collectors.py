@@ -157,3 +157,45 @@ class StatisticsCollector:
         variables = split_columns(self.job, self.program, np.stack(list(table.values()), axis=-1), "statistic")
         names = {"statistic": (("statistic",), np.array(list(table), object))}
         return Results(variables, results.coordinates | names, results.attributes)
+
+
+class RoundsCollector(StatisticsCollector):
+    """For a sweep whose points drop out one after another. Its moments are those of the points that still run."""
+
+    def __init__(self, job: Job, program: Program) -> None:
+        super().__init__(job, program)
+        self.closed_paths = np.zeros(job.sweep.points, np.int64)  # 0 at a point that still runs
+        self.closed_moments = np.empty(0)
+
+    @property
+    def is_open(self) -> np.ndarray:
+        return np.asarray(self.closed_paths == 0)
+
+    @property
+    def open_job(self) -> Job:
+        return self.job if self.is_open.all() else self.job.but(only=tuple(np.flatnonzero(self.is_open).tolist()))
+
+    @property
+    def paths(self) -> np.ndarray:
+        return np.where(self.is_open, self.done, self.closed_paths)
+
+    def totals(self) -> np.ndarray:
+        if self.is_open.all():
+            return self.moments.total()
+        totals = self.closed_moments.copy()
+        totals[..., self.is_open] = self.moments.total()
+        return totals
+
+    def close(self, points: np.ndarray) -> None:
+        stays = ~points[self.is_open]
+        self.closed_moments = self.totals()
+        self.closed_paths = np.where(points, self.done, self.closed_paths)
+        self.moments = Moments([(size, part[..., stays]) for size, part in self.moments.parts])
+
+    def begin(self, state: Saved, results: Results | None = None) -> None:
+        super().begin(state)
+        if "closed_paths" in state:
+            self.closed_paths, self.closed_moments = state["closed_paths"], state["closed_moments"]
+
+    def state(self) -> Saved:
+        return super().state() | {"closed_paths": self.closed_paths, "closed_moments": self.closed_moments}

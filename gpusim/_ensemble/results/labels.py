@@ -96,3 +96,16 @@ def split_columns(job: Job, program: Program, values: np.ndarray, along: str) ->
         own = axes.from_cells(ordered[..., column : column + axes.cells], names) if names else ordered[..., column]
         variables[name] = (*grid, along, "time", *names), own
     return variables
+
+
+def along_the_sweep(job: Job, values: np.ndarray, observables: list[str] | None = None) -> "float | xarray.DataArray":
+    """From a value for each of any `observables` at each point, to an array with labels, or else one number."""
+    grid = job.sweep.shown.grid
+    if not (grid or observables):
+        return float(values[0])
+    import xarray
+
+    labels = {name: found for name, found in sweep_coordinates(job).items() if len(found[0]) == 1}
+    if observables:
+        grid, labels["observable"] = {"observable": len(observables), **grid}, (("observable",), np.array(observables))
+    return xarray.DataArray(values.reshape(*grid.values()), labels, tuple(grid))

@@ -1,9 +1,12 @@
 """Sparse matrices over one axis, for mobility and for coupling rates."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+
+if TYPE_CHECKING:
+    import scipy.sparse
 from numpy.typing import ArrayLike
 
 from .axes import Axis
@@ -32,6 +35,11 @@ class Matrix:
     @property
     def starts(self) -> np.ndarray:
         return np.searchsorted(self.rows, np.arange(self.size + 1))
+
+    def sparse(self) -> "scipy.sparse.csr_array":
+        import scipy.sparse
+
+        return scipy.sparse.csr_array((self.values, (self.rows, self.columns)), (self.size, self.size))
 
     def row_sums(self) -> np.ndarray:
         return np.bincount(self.rows, self.values, self.size).astype(float)

@@ -1,4 +1,4 @@
-"""Fits the bias of a stepped method to a ladder of pilot runs, with curvature, and with the doubt that is left."""
+"""Fits the bias of a stepped method to a ladder of pilot runs, with curvature, and with standard errors."""
 
 import math
 from typing import NamedTuple

@@ -1,7 +1,7 @@
 """What ensembles at halving steps show of a binomial method's bias and cost.
 
-A level is named by its refinement, as in `limit.py`. It stays on the ladder only while its paths report that the step
-was sound, since levels that are saturated, or all on one side of a threshold, can agree and still be wrong.
+A level is named by its refinement, as in `limit.py`. It stays on the ladder only while its paths' audit shows that the
+step was sound, since levels that are saturated, or all on one side of a threshold, can agree and still be wrong.
 """
 
 import math
@@ -21,10 +21,10 @@ _LEVELS_FOR_THE_ORDER = 2  # more than the first ones, before a lower order than
 _TALLIES = len(Tally)
 
 
-def is_saturated(reports: np.ndarray, slack: float = 1) -> bool:
-    """`reports` is (moment, audit column, point). Paths scatter about the limit, so they get some room."""
-    exposure, allowed = reports[:, Tally.EXPOSURE], slack * SATURATED_ABOVE
-    clipped, firings = reports[MEAN, Tally.CLIPPED], reports[MEAN, Tally.FIRINGS]
+def is_saturated(audit: np.ndarray, slack: float = 1) -> bool:
+    """`audit` is (moment, audit column, point). Paths scatter about the limit, so they get some room."""
+    exposure, allowed = audit[:, Tally.EXPOSURE], slack * SATURATED_ABOVE
+    clipped, firings = audit[MEAN, Tally.CLIPPED], audit[MEAN, Tally.FIRINGS]
     too_long = (exposure[MEAN] > 1.25 * allowed) | (exposure[HIGHEST] > 2 * allowed)
     return bool((too_long | (clipped > slack * (MOST_CLIPPED * firings + 0.01))).any())
 
@@ -62,7 +62,7 @@ class Levels:
     def _hides_a_threshold(self, refinement: int) -> bool:
         """A finer step would move each margin by `shift`. If that takes paths over it, this level hides how many."""
         trial, limit = self.trials[refinement], self.limit
-        margins = trial.reports[:, _TALLIES:]
+        margins = trial.audit[:, _TALLIES:]
         if not margins.size or not limit.settled:
             return False
         with np.errstate(invalid="ignore"):
@@ -83,7 +83,7 @@ class Levels:
         limit.deepen(4 * max(self.trials, default=1) if limit.settled else 1)
         for refinement, trial in reversed(self.trials.items()):
             loses_the_tail = (refinement / self.settles_at) ** limit.order < rarity
-            if loses_the_tail or is_saturated(trial.reports) or self._hides_a_threshold(refinement):
+            if loses_the_tail or is_saturated(trial.audit) or self._hides_a_threshold(refinement):
                 self.drop_through(refinement)
                 break
         if self.trials and limit.settled:
@@ -99,18 +99,18 @@ class Levels:
         is_peak = self.question.margin_is_peak
         if self.question.has_peaks or not is_peak.any() or not self.counts_are_large:
             return False
-        margins = self.trials[self.finest].reports[LOWEST, _TALLIES:]
+        margins = self.trials[self.finest].audit[LOWEST, _TALLIES:]
         in_the_limit = self.limit.finest.values[self.limit.observables + _TALLIES :]
         return bool((np.minimum(margins, in_the_limit)[is_peak] >= 0).all())
 
     def _consult_limit(self) -> None:
         """The limit speaks for the bias of an entry if the paths' mean is near it, and it moves smoothly with them."""
         question, limit, sample = self.question, self.limit, self.sample(self.finest)
-        course = limit.level(self.finest).values[: limit.observables].ravel()
+        solution = limit.level(self.finest).values[: limit.observables].ravel()
         self.envelope = limit.bias_bound(min(self.trials), self.rough, question.contrast)
         own = limit.bias_bound(min(self.trials), self.rough) if question.job.sweep.paired else self.envelope
-        room = sample.spread * (1 + 3 / np.sqrt(sample.n)) + 0.01 * np.abs(course) + own.at(self.finest)
-        self.follows = ~question.either(~(np.abs(sample.mean - course) <= room)) & question.is_continuous
+        room = sample.spread * (1 + 3 / np.sqrt(sample.n)) + 0.01 * np.abs(solution) + own.at(self.finest)
+        self.follows = ~question.either(~(np.abs(sample.mean - solution) <= room)) & question.is_continuous
 
     def limit_bias(self, refinement: float) -> np.ndarray:
         return self.envelope.at(refinement) * self.follows if self.envelope else np.zeros(len(self.follows))
@@ -121,7 +121,7 @@ class Levels:
         if not (self.limit.settled and self.trials):
             return False
         trial, question = self.trials[self.finest], self.question
-        firings = trial.reports[:, Tally.FIRINGS]
+        firings = trial.audit[:, Tally.FIRINGS]
         in_the_limit = self.limit.level(self.finest).values[self.limit.observables + Tally.FIRINGS]
         scatter = np.hypot(firings[MEAN] - in_the_limit, np.sqrt(firings[SUM2] / trial.n))
         alike = question.job.sweep.draws or (scatter <= 0.4 * in_the_limit).all()
@@ -132,7 +132,7 @@ class Levels:
         """Of one exact path at every point together, as the finest level counted them, or else the limit."""
         if not self.trials:
             return self.limit.finest.events
-        return float(self.trials[self.finest].reports[MEAN, [Tally.FIRINGS, Tally.HOPS]].sum())
+        return float(self.trials[self.finest].audit[MEAN, [Tally.FIRINGS, Tally.HOPS]].sum())
 
     @property
     def ladder(self) -> Ladder:
@@ -154,10 +154,10 @@ class Levels:
     def agrees_with(self, exact: Sample) -> bool:
         """Whether exact paths bear out the extrapolated answer. Chance fails this about once in 2,000."""
         assert self.fit is not None
-        extrapolated, doubt = self.fit.coefficients[:, 0], np.sqrt(np.abs(self.fit.covariance[:, 0, 0]))
+        extrapolated, uncertainty = self.fit.coefficients[:, 0], np.sqrt(np.abs(self.fit.covariance[:, 0, 0]))
         own = self.sample(self.finest)
         noise = np.maximum(exact.noise(1), own.noise(1, int(exact.n.max())))
-        allowed = (3.5 + math.sqrt(math.log(len(noise)))) * np.hypot(noise, doubt) + 1e-9 * np.abs(extrapolated)
+        allowed = (3.5 + math.sqrt(math.log(len(noise)))) * np.hypot(noise, uncertainty) + 1e-9 * np.abs(extrapolated)
         return bool((np.abs(exact.value - extrapolated) <= allowed).all())
 
     def rough_bias(self, refinement: int) -> np.ndarray:

@@ -10,9 +10,8 @@ import numpy as np
 
 from ..._ensemble.job import Job
 from ..._expressions import algebra
-from ..._expressions.graph import TIME, Node, contains, node, parameter, species, walk
+from ..._expressions.graph import Node, contains, node, parameter, species, walk
 from ..._expressions.operations import COUNTED, TRACKERS, Op
-from ..._model.value import Schedule
 from ..._resampling import systematic
 from ..._state import State
 
@@ -28,13 +27,8 @@ _BENDING = (Op.ABS, Op.FLOOR, Op.CEIL, *TRACKERS)
 
 def known_values(job: Job, paths: State, time: float) -> Known:
     """All that `Network.evaluate` needs to know of resting paths."""
-    known = {leaf: paths.read(leaf) for leaf in paths.program.rows}
-    for leaf in [leaf for leaf in known if leaf.op == Op.FIRINGS]:
-        known[node(Op.INCIDENCE, value=leaf.value)] = known[leaf]
-    for name, (_, value) in job.network.parameters.items():
-        if isinstance(value, Schedule):
-            known.setdefault(parameter(name), value.at(np.array(time)))
-    return known | {TIME: np.array(time)}
+    known = job.network.at(time) | {leaf: paths.read(leaf) for leaf in paths.program.rows}
+    return known | {node(Op.INCIDENCE, value=leaf.value): known[leaf] for leaf in known if leaf.op == Op.FIRINGS}
 
 
 class Scores:
@@ -112,8 +106,7 @@ class Forcing:
         # The search's ordinary paths, about a tenth of all, make a commoner firing several times by themselves.
         self.rare_rate = min(64 / shape[1], 0.25) / job.duration
         self.reactions = network.reactions if len(network.reactions) <= _MOST_REACTIONS else ()
-        self.roots = [algebra.zero_safe(reaction.rate) for reaction in self.reactions]
-        self.roots += [network.mobility[which].scales[name] * species(name) for which, name in network.hops]
+        self.roots = network.channel_rates[0 if self.reactions else len(network.reactions) :]
         cells, links = np.arange(network.cells), [network.mobility[which].links for which, _ in network.hops]
         parts = [(cells, cells, np.ones(network.cells))] * len(self.reactions)
         parts += [(link.rows, link.columns, link.values) for link in links]

@@ -81,7 +81,7 @@ class Sample(NamedTuple):
             unseen=np.where(is_sized, tails.unseen ** power[:, 0, 0], self.unseen),
         )
 
-    def _doubt_in_sigma(self, z: float) -> np.ndarray:
+    def _error_of_sigma(self, z: float) -> np.ndarray:
         """Times 1 / n: z standard errors of the standard error, times z."""
         return np.asarray(z * z * self.sigma * np.sqrt(self.kurtosis - 1) / 2)
 
@@ -98,7 +98,7 @@ class Sample(NamedTuple):
         variance = (self.sigma**2 + self._rows_variance(n))[:, None] + self.tail_variance
         by_level = z * np.sqrt(variance / n[:, None]) + self.tail_shift
         return np.asarray(
-            np.hypot(by_level.min(axis=1) + self._doubt_in_sigma(z) / n, _unseen_chance(z) * self.unseen / n)
+            np.hypot(by_level.min(axis=1) + self._error_of_sigma(z) / n, _unseen_chance(z) * self.unseen / n)
         )
 
     def paths_for(self, allowed: np.ndarray, z: float) -> np.ndarray:
@@ -106,8 +106,8 @@ class Sample(NamedTuple):
         left = allowed[:, None] - self.tail_shift
         room = np.maximum(left, 1e-70)
         plain = np.minimum(z * np.sqrt(self.sigma[:, None] ** 2 + self.tail_variance) / room, 1e15)
-        doubt = np.minimum(self._doubt_in_sigma(z)[:, None] / room, 1e30)
-        root_n = (plain + np.sqrt(plain**2 + 4 * doubt)) / 2  # solves plain / √n + doubt / n = 1
+        uncertainty = np.minimum(self._error_of_sigma(z)[:, None] / room, 1e30)
+        root_n = (plain + np.sqrt(plain**2 + 4 * uncertainty)) / 2  # solves plain / √n + doubt / n = 1
         needed = np.where(left >= 0, root_n**2, np.inf).min(axis=1)
         needed = np.maximum(needed, _unseen_chance(z) * self.unseen / np.maximum(allowed, 1e-70))
         return self.whole(needed.reshape(-1, self.points).max(axis=0).clip(self.fewest, 1e30))

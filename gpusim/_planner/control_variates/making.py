@@ -10,7 +10,7 @@ from ..._ensemble.engine import PATHS, Piece
 from ..._ensemble.host import OutOfTimeError
 from ..._ensemble.job import Job
 from ..._moments import reduce_paths
-from ..._program.hooks import Tally
+from ..._program.instruments import MARTINGALE
 from ..._program.instruments.control_weights import BINS, POWERS, Controls, Slots
 from ..._program.methods import METHODS
 from ..accuracy.sample import FEWEST_CONTROLLED, Sample, sample_of
@@ -23,49 +23,52 @@ _MOST_WINDOWS, _FEWEST_WINDOWS = 256, 16  # the noise left goes as 1 / windows²
 _MOST_WEIGHTS = 2**24  # 128 MB
 _MOST_ENTRIES = 2000  # each has a fit of its own, which takes a millisecond
 _MOST_REACTIONS = 200  # more are run from tables, which keep no expected firings
-_MOST_EVENTS = 32  # the adjoint's course compiles each on its own; more make a family, to save just that
+_MOST_EVENTS = 32  # the adjoint's solution compiles each on its own; more make a family, to save just that
 _EVALUATIONS_A_SECOND = 400  # of the adjoint's slope, for each second of the plain run: a tenth of it or so
 _FEWEST_EVALUATIONS, _MOST_EVALUATIONS = 1000, 30_000  # what a smooth model needs, and what takes some seconds
 _MOST_LIMIT_WORK = 2**17  # steps × cells; a limit that needs more to settle is too stiff for the adjoint too
 _MOST_FITTED = 4096  # paths; twelve coefficients are then good to a few percent
-_EVEN_SHARE = 0.2  # of the windows, spread evenly for where the weights stand still; the gains hardly change with it
-_JUMP = 1e-6  # of the run's duration: weights that change within less have jumped
+_JUMP = 1e-6  # of the run's duration: weights that change within less have jumped, and no firing falls in the jump
 
 
-class Fit(NamedTuple):
+class FittedControls(NamedTuple):
     controls: Controls
-    refinement: int  # of the paths that gave the coefficients
     sample: Sample  # with them, each path by a fit that left it out
-    gain: float  # in variance, for the entry that gains least
+    plain: Sample  # of the same paths
 
-
-def gain_of(plain: Sample, controlled: Sample) -> float:
-    noisy = plain.sigma > 0
-    return float(np.min((plain.sigma[noisy] / controlled.sigma[noisy].clip(1e-150)) ** 2, initial=1e30))
+    @property
+    def gain(self) -> float:
+        """In variance, for the entry that gains least."""
+        noisy = self.plain.sigma > 0
+        return float(np.min((self.plain.sigma[noisy] / self.sample.sigma[noisy].clip(1e-150)) ** 2, initial=1e30))
 
 
 def _windows(solution: Solution, times: np.ndarray, weights: np.ndarray, count: int) -> np.ndarray:
     """Return the edges of the windows.
 
     Holding a weight through a window leaves a variance of its events times the square of the weight's change. That
-    goes as the cube of its length, so for their number the windows are best where each has as much of its cube root.
+    goes as the cube of its length, so half of the windows share out its cube root. Most others follow the noise itself,
+    which M dM needs them to.
     """
-    changes = (np.diff(weights, axis=0) ** 2).sum(axis=(1, 4)).reshape(len(times) - 1, -1)
-    is_jump = np.diff(times) < _JUMP * (times[-1] - times[0])  # windows crowded into one would hold no firing
-    events = np.diff(np.interp(times, solution.times, solution.events)) * ~is_jump
-    needs = np.cbrt(changes * events[:, None])
-    needs = (needs / needs.sum(axis=0).clip(1e-300)).mean(axis=1)  # all observables and points count alike
-    needs += _EVEN_SHARE * np.diff(times) / (times[-1] - times[0])
+    lengths = np.diff(times) / (times[-1] - times[0])
+    events = np.diff(np.interp(times, solution.times, solution.events)) * (lengths > _JUMP)
+
+    def variance(sizes: np.ndarray) -> np.ndarray:
+        return np.asarray((sizes**2).sum(axis=(1, 4)).reshape(len(events), -1) * events[:, None])
+
+    needs = 0.1 * lengths
+    for share, need in ((0.5, np.cbrt(variance(np.diff(weights, axis=0)))), (0.4, variance(weights[1:]))):
+        needs += share * (need / need.sum(axis=0).clip(1e-300)).mean(axis=1)  # all observables and points count alike
     running = np.append(0, needs.cumsum())
     edges = np.interp(np.linspace(0, running[-1], count + 1), running, times)
     edges[[0, -1]] = solution.times[[0, -1]]
     return edges
 
 
-class Reduction:
+class ControlMaker:
     def __init__(self, runner: Runner, wanted: bool) -> None:
         self.runner, self.question = runner, runner.question
-        self.latest: Fit | None = None
+        self.latest: FittedControls | None = None
         self.why_not = "" if wanted else "switched off"
         if wanted and not self.question.is_continuous.any():
             self.why_not = "they cannot help a condition or a variance"
@@ -117,7 +120,7 @@ class Reduction:
         return ""
 
 
-def fit_coefficients(runner: Runner, job: Job, affordable: float) -> Fit:
+def fit_coefficients(runner: Runner, job: Job, affordable: float) -> FittedControls:
     """On about so many paths of `job`. No ladder or run has those, so none is biased by the fit."""
     assert job.controls is not None
     question, pieces, n = runner.question, list[Piece](), FEWEST_CONTROLLED
@@ -129,9 +132,10 @@ def fit_coefficients(runner: Runner, job: Job, affordable: float) -> Fit:
     values = np.concatenate([piece.values for piece in pieces], axis=-1)
 
     count, points = len(question.observables), job.sweep.shown.points
-    first = count + (len(Tally) + len(question.margin_is_peak) if job.audited else 0)
     # In strata only the noise within a row counts, so the fit is to the differences, which are the last time.
-    sums = values[-1, first : first + count * POWERS * BINS].reshape(count, POWERS * BINS, -1, points, n)
+    sums = values[-1, runner.engine.program(own).measured[MARTINGALE]][:-count].reshape(
+        count, POWERS * BINS, -1, points, n
+    )
     signs = np.array([1, -1])[: sums.shape[2]]  # of the scenario, and of any baseline
     powers = np.tile(np.repeat(np.arange(POWERS), BINS), len(signs))
     answers, corrected = (values[-1, question.columns(job, corrected=side)] for side in (False, True))
@@ -145,4 +149,4 @@ def fit_coefficients(runner: Runner, job: Job, affordable: float) -> Fit:
     (totals,) = reduce_paths(values, 0)
     sample = sample_of(question, own, totals, n)
     controls_found = dataclasses.replace(job.controls, coefficients=coefficients.reshape(-1, count, POWERS, BINS))
-    return Fit(controls_found, job.refinement, sample, gain_of(sample_of(question, own, totals, n, plain=True), sample))
+    return FittedControls(controls_found, sample, sample_of(question, own, totals, n, plain=True))

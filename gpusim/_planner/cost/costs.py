@@ -30,8 +30,6 @@ Shape = tuple[float, float]  # the paths that fill the hardware, and how sharply
 
 
 class Costs(Protocol):
-    outdated: bool  # whether some of the costs that it gave have since proved wrong
-
     def pace(self, trial: Trial) -> float:
         """The seconds that one worker takes for a unit of work like this trial's."""
 
@@ -67,7 +65,6 @@ class MeasuredCosts:
         self.engine, self.job = engine, job
         self.paces: dict[str, float] = {}
         self.shapes: dict[str, Shape] = {}
-        self.outdated = False
         self._fresh: set[str] = set()
         self._path: Path | None = None
 
@@ -95,7 +92,7 @@ class MeasuredCosts:
         key = digest(job.method, job.dt, job.audited, job.times.tolist(), job.quantities, windows)
         can_tell = key in self.paces and key not in self._fresh and trial.collector.seconds > _TELLING
         if can_tell and not 1 / _FAR_OFF < _measured_pace(trial) / self.paces[key] < _FAR_OFF:
-            self.paces, self.outdated = {name: self.paces[name] for name in self._fresh}, True
+            self.paces = {name: self.paces[name] for name in self._fresh}
         if key not in self.paces:
             self.paces[key] = _time_afresh(trial)
             self._fresh.add(key)

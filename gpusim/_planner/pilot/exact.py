@@ -10,7 +10,7 @@ from ..._program.instruments.control_weights import Controls
 from ..._program.methods import METHODS
 from ..._program.program import EventLimitError
 from ..accuracy.sample import FEWEST_PATHS, Tails
-from ..control_variates.making import Fit
+from ..control_variates.making import FittedControls
 from ..cost import work
 from ..cost.costs import Costs, cost_curve
 from ..cost.optimum import Choice, without_bias
@@ -26,20 +26,15 @@ _SEARCHED_STEPS = 64  # the search pauses between steps, so it cannot do with th
 
 class Exact(Option):
     def __init__(
-        self, runner: Runner, costs: Costs, method: str, searched: Searched, controls: Fit | None = None
+        self, runner: Runner, costs: Costs, method: str, searched: Searched, controls: FittedControls | None = None
     ) -> None:
         super().__init__(runner, costs, method, searched, controls)
         job = runner.question.job
         dt = None if METHODS[method].is_exact else job.duration or 1.0
         self.job = job.but(method=method, dt=dt, controls=controls and controls.controls)
-        self.head: Trial | None = None  # the first paths of the run itself, so that none is wasted
         self.cap = float(_FIRST_CAP)
         self.events = 0.0  # of one path at every point together
         self._path_work = 0.0
-
-    @property
-    def trial(self) -> Trial | None:
-        return self.head
 
     def job_for(self, steps: int) -> Job:
         return self.job
@@ -114,7 +109,7 @@ class Exact(Option):
         windows = int(np.clip(self.events / self.job.points / _EVENTS_A_WINDOW, 8, 128))
         return self.job.but(controls=controls.with_fewer_windows(windows) if self.job.dt is None else controls)
 
-    def with_controls(self, controls: Fit) -> "Exact":
+    def with_controls(self, controls: FittedControls) -> "Exact":
         option = Exact(self.runner, self.costs, self.method, Searched(Tails.none(self.question.entries)), controls)
         option.cap = math.inf
         option.probe()

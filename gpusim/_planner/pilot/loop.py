@@ -18,7 +18,7 @@ from ..._program.methods import GILLESPIE, METHODS
 from ..._program.program import EventLimitError
 from ..._program.time.timeline import MAX_STEPS
 from ..accuracy.sample import FEWEST_CONTROLLED, FEWEST_PATHS, Sample, Tails
-from ..control_variates.making import Reduction, fit_coefficients
+from ..control_variates.making import ControlMaker, fit_coefficients
 from ..cost import work
 from ..cost.costs import Costs
 from ..cost.optimum import Choice
@@ -31,8 +31,8 @@ from .trials import Runner, Trial
 
 _FOR_THE_RUN = 0.45  # of `max_time`, that the pilot must leave; half the time costs only a third more error
 _MOST_REACTIONS_AS_CODE = 200  # for a method that the user did not ask for; more would compile for minutes
-_FEWEST_WITNESSES = 16  # exact paths; fewer could not tell their own σ to a factor of 2
-_WITNESS_SHARE, _WITNESS_SECONDS = 0.15, 1.0  # of the run, or else of one worker: what a user would hardly notice
+_FEWEST_EXACT = 16  # exact paths; fewer could not tell their own σ to a factor of 2
+_CHECK_SHARE, _CHECK_SECONDS = 0.15, 1.0  # of the run, or else of one worker: what a user would hardly notice
 _ZERO_SEARCH = 8.0  # seconds of one worker to tell a mean from 0; a user who would wait longer gives `max_time`
 _FITTING_SHARE, _FITTING_SECONDS = 0.003, 0.03  # of the plain run, or else of one worker: controls gain up to 300-fold
 _MAKING_CONTROLS = 0.15  # seconds that the adjoint and a fit take for SIS and SIR
@@ -42,13 +42,13 @@ class Pilot:
     def __init__(self, runner: Runner, costs: Costs, asked: Target) -> None:
         self.runner, self.costs, self.asked = runner, costs, asked
         self.question, self.supervisor = runner.question, runner.supervisor
-        self.reduction = Reduction(runner, asked.variance_reduction)
+        self.control_maker = ControlMaker(runner, asked.variance_reduction)
         self.searched = Searched(Tails.none(self.question.entries))  # of the plain quantity
-        self.exact = Exact(runner, costs, GILLESPIE.name, self.searched)  # an option, or only a witness for the steps
+        self.exact = Exact(runner, costs, GILLESPIE.name, self.searched)  # an option, or only a check on the steps
         self.options = self._first_options()
         self.controlled: dict[Option, Option | None] = {}  # each plain option that has tried controls, and the outcome
         self.notes: dict[str, str] = {}  # why a method was set aside
-        self.witnesses: list[str] = []  # what the leading ladder was checked against
+        self.checked_against: list[str] = []  # what the leading ladder was checked against
         self.floors = np.zeros(self.question.entries)  # absolute errors, for means that cannot be told from 0
         self.relaxed = 1.0  # the target is this many times the one asked for, to fit the budget
         self._means_are_known = self.question.relative_error is None
@@ -67,7 +67,7 @@ class Pilot:
 
     @property
     def _largest_trial(self) -> Trial | None:
-        trials = [option.trial for option in self.options if option.trial]
+        trials = [trial for option in self.options for trial in option.trials]
         return max(trials, key=lambda trial: (trial.n, -(trial.job.dt or 0)), default=None)
 
     def goal(self, relaxed: float | None = None) -> Goal | None:
@@ -83,7 +83,7 @@ class Pilot:
             size = np.maximum(size - noise, np.maximum(size, noise) / 2)  # a relative error goes by the mean's low end
             target = np.maximum(question.target(size), self.floors).clip(1e-300)
         target = target * (relaxed or self.relaxed)
-        return Goal(sample, target, self.reduction.hoped_paths(sample, target) if self._means_are_known else None)
+        return Goal(sample, target, self.control_maker.hoped_paths(sample, target) if self._means_are_known else None)
 
     def offers(self, relaxed: float | None = None) -> dict[Option, Choice]:
         """From the quickest to the slowest."""
@@ -120,12 +120,12 @@ class Pilot:
     def _best_in_the_time_left(self) -> tuple[Option, Choice]:
         """Where the time allows neither a whole ladder nor some exact paths, steps on what evidence there is."""
         best, left = self._best(), self.supervisor.time_left
-        if best and (best[0].trial or (best[0].cost and best[0].cost.seconds(_FEWEST_WITNESSES) < left)):
+        if best and (best[0].trials or (best[0].cost and best[0].cost.seconds(_FEWEST_EXACT) < left)):
             return best
         ladders = [option for option in self.options if isinstance(option, Stepped)]
-        begun = [option for option in ladders if option.trial] or ladders * (self.exact not in self.options)
+        begun = [option for option in ladders if option.trials] or ladders * (self.exact not in self.options)
         if begun:
-            return begun[0], self.offers().get(begun[0]) or begun[0].unchecked(left)
+            return begun[0], self.offers().get(begun[0]) or begun[0].unchecked()
         paths = np.full(self.question.job.points, FEWEST_PATHS)
         return best or (self.exact, Choice(0, paths, 0.0, np.zeros(self.question.entries), math.nan, 0.0))
 
@@ -170,7 +170,7 @@ class Pilot:
         for option in ladders:
             if not (self.searched.work or option.controls) and len(option.ladder.trials) >= option.ladder.needed - 1:
                 option.search_finest()
-            if self.exact in self.options and self.exact.cost is None and option.trial:
+            if self.exact in self.options and self.exact.cost is None and option.trials:
                 self._predict_exact(option)
         if self.searched.work and not self._means_are_known and (trial := self._largest_trial):
             self._tell_from_zero(trial)
@@ -221,21 +221,24 @@ class Pilot:
 
     def _trying_controls(self, option: Option, goal: Goal | None) -> Iterator[Measurement]:
         if goal and goal.controlled_paths and option.cost and not option.controls and option not in self.controlled:
-            steps = option.fitting_steps
+            # Coefficients from a coarse step make up for its bias, and so fit a fine one less well.
+            steps = option.likely_steps(goal)
             seconds = _MAKING_CONTROLS + option.cost.seconds(FEWEST_CONTROLLED + 2 * FEWEST_PATHS, steps)
-            hoped = option.cost.seconds(goal.controlled_paths, option.likely_steps(goal))
+            hoped = option.cost.seconds(goal.controlled_paths, steps)
             yield Measurement(seconds, hoped, functools.partial(self._try_controls, option, goal, steps))
 
     def _try_controls(self, option: Option, goal: Goal, steps: int) -> None:
         assert option.cost is not None
         self.controlled[option], workers = None, self.runner.engine.workers
         paths = goal.sample.paths_for(goal.target, self.question.z).mean()
-        plain_seconds = min(option.cost.seconds(paths, option.likely_steps(goal)), self.supervisor.time_left)
-        if controls := self.reduction.controls(plain_seconds * workers):
+        plain_seconds = min(option.cost.seconds(paths, steps), self.supervisor.time_left)
+        if controls := self.control_maker.controls(plain_seconds * workers):
             seconds = max(_FITTING_SHARE * plain_seconds, _FITTING_SECONDS / workers)
             affordable = seconds / option.cost.seconds(FEWEST_CONTROLLED, steps) * FEWEST_CONTROLLED
-            self.reduction.latest = fit_coefficients(self.runner, option.controlled_job(controls, steps), affordable)
-            self.controlled[option] = controlled = option.with_controls(self.reduction.latest)
+            self.control_maker.latest = fit_coefficients(
+                self.runner, option.controlled_job(controls, steps), affordable
+            )
+            self.controlled[option] = controlled = option.with_controls(self.control_maker.latest)
             controlled.spent = option.spent
             self.options.append(controlled)
 
@@ -243,25 +246,25 @@ class Pilot:
         """Set a ladder's extrapolated answer against independent ones. If they differ, the ladder moves down."""
         if not isinstance(option, Stepped):
             return True
-        self.witnesses = ["the deterministic limit"] if option.ladder.counts_are_large else []
-        if self.exact.head is None and not self.witnesses:
-            self._call_witnesses(option, offer)
-        witness = self.exact.head
-        if witness is None:
+        self.checked_against = ["the deterministic limit"] if option.ladder.counts_are_large else []
+        if self.exact.head is None and not self.checked_against:
+            self._run_exact_paths(option, offer)
+        reference = self.exact.head
+        if reference is None:
             return True
-        if option.ladder.agrees_with(witness.sample(self.searched.tails)):
-            self.witnesses.append(f"{witness.n:,} exact paths")
+        if option.ladder.agrees_with(reference.sample(self.searched.tails)):
+            self.checked_against.append(f"{reference.n:,} exact paths")
             return True
         with contextlib.suppress(EventLimitError):
-            witness.extend(2 * witness.n)  # in case it is the witness that is off, by chance
+            reference.extend(2 * reference.n)  # in case it is they that are off, by chance
         option.ladder.drop_through(list(option.ladder.trials)[-3])
         return False
 
-    def _call_witnesses(self, option: Stepped, offer: Choice) -> None:
+    def _run_exact_paths(self, option: Stepped, offer: Choice) -> None:
         if self.exact.cost is None:
             self._predict_exact(option)
-        allowed = max(_WITNESS_SHARE * offer.seconds, _WITNESS_SECONDS / self.runner.engine.workers)
-        allowed, cost, n = min(allowed, self.supervisor.time_left / 2), self.exact.cost, _FEWEST_WITNESSES
+        allowed = max(_CHECK_SHARE * offer.seconds, _CHECK_SECONDS / self.runner.engine.workers)
+        allowed, cost, n = min(allowed, self.supervisor.time_left / 2), self.exact.cost, _FEWEST_EXACT
         if cost is None or cost.seconds(n) > allowed:
             return
         while n < offer.n and cost.seconds(2 * n) < allowed / 4:

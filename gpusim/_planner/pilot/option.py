@@ -11,7 +11,7 @@ from ..._ensemble.job import Job
 from ..._program.instruments.control_weights import Controls
 from ..accuracy import tails
 from ..accuracy.sample import Sample, Tails
-from ..control_variates.making import Fit
+from ..control_variates.making import FittedControls
 from ..cost import work
 from ..cost.costs import Costs
 from ..cost.optimum import Choice, CostCurve
@@ -41,16 +41,18 @@ class Searched:
 
 
 class Option(ABC):
-    def __init__(self, runner: Runner, costs: Costs, method: str, searched: Searched, controls: Fit | None) -> None:
+    def __init__(
+        self, runner: Runner, costs: Costs, method: str, searched: Searched, controls: FittedControls | None
+    ) -> None:
         self.runner, self.costs, self.question = runner, costs, runner.question
         self.method, self.searched, self.controls = method, searched, controls
         self.cost: CostCurve | None = None
+        self.head: Trial | None = None  # the first paths of the run itself, so that none is wasted
         self.spent = 0.0  # seconds, as its measurements were priced
 
     @property
-    @abstractmethod
-    def trial(self) -> Trial | None:
-        """The ensemble that tells most of the mean and σ."""
+    def trials(self) -> list[Trial]:
+        return [self.head] if self.head else []
 
     @abstractmethod
     def job_for(self, steps: int) -> Job: ...
@@ -74,16 +76,11 @@ class Option(ABC):
         """Of its run, before it has an offer."""
         return 0
 
-    @property
-    def fitting_steps(self) -> int:
-        """Of the paths to fit its control variates on."""
-        return 0
-
     @abstractmethod
     def controlled_job(self, controls: Controls, steps: int) -> Job: ...
 
     @abstractmethod
-    def with_controls(self, controls: Fit) -> "Option":
+    def with_controls(self, controls: FittedControls) -> "Option":
         """The same method with control variates, as an option of its own."""
 
     def sample_for(self, goal: Goal) -> Sample:

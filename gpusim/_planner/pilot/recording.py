@@ -1,4 +1,4 @@
-"""From the pilot's decision to a plan: the run's first paths, and a report of what was measured."""
+"""From the pilot's decision to a plan: the run's first paths, and a record of what was measured."""
 
 import dataclasses
 import math
@@ -9,8 +9,7 @@ import numpy as np
 from ..._ensemble.host import OutOfTimeError
 from .. import wording
 from ..accuracy.bias import measured_order
-from ..accuracy.sample import FEWEST_CONTROLLED, FEWEST_PATHS
-from ..control_variates.making import gain_of
+from ..accuracy.sample import FEWEST_CONTROLLED, FEWEST_PATHS, Tails
 from ..cost.costs import Costs
 from ..cost.optimum import Choice, without_bias
 from ..plan import Plan
@@ -54,7 +53,7 @@ def _describe(option: Option, choice: Choice, entry: int, target: float) -> dict
     return facts
 
 
-def _report(pilot: Pilot, offers: dict[Option, Choice]) -> dict[str, Any]:
+def _record(pilot: Pilot, offers: dict[Option, Choice]) -> dict[str, Any]:
     """Each method is shown by the first of its options in `offers`."""
     goal, entry, target, sigma = pilot.goal(), 0, math.nan, math.nan
     if goal is not None:
@@ -81,62 +80,49 @@ def _report(pilot: Pilot, offers: dict[Option, Choice]) -> dict[str, Any]:
     }
 
 
-def _run_head(pilot: Pilot, option: Option, choice: Choice, head: Trial) -> Choice:
+def _with_first_paths(pilot: Pilot, option: Option, choice: Choice) -> Choice:
     """The run's first paths tell σ and the time at the very step to be used, and the run keeps them."""
-    goal, cost, workers = pilot.goal(), option.cost, pilot.runner.engine.workers
-    if goal is None or cost is None or choice.seconds * workers <= _WORTH_A_HEAD or choice.n < 4 * cost.saturation:
+    cost, seconds = option.cost, choice.seconds * pilot.runner.engine.workers
+    if cost is None or seconds <= _WORTH_A_HEAD or choice.n < 4 * cost.saturation:
         return choice
-    sample, target = option.sample_for(goal), goal.target
-    wave = math.ceil(cost.saturation)
-    share = min(_HEAD_SHARE, _HEAD_SECONDS / (choice.seconds * workers))
-    unit = 64 * math.ceil(wave / 64) if choice.n >= 256 else wave
+    wanted = max(
+        min(_HEAD_SHARE, _HEAD_SECONDS / seconds) * choice.paths.mean(), FEWEST_CONTROLLED * bool(option.controls)
+    )
+    unit = max(math.ceil(cost.saturation), min(FEWEST_PATHS, choice.n // 4))
+    head = option.head or Trial(pilot.runner, option.job_for(choice.steps))
     try:
-        head.extend(unit * math.ceil(max(share * choice.paths.mean(), sample.fewest if option.controls else 0) / unit))
+        option.head = head.extend(unit * math.ceil(wanted / unit))
     except OutOfTimeError:
         return choice
-    sample = head.sample(option.searched.tails) if 4 * head.n >= sample.n[0] else sample
-    if pilot.question.relative_error is not None:
-        target = np.maximum(pilot.question.target(sample.value) * pilot.relaxed, target)
-    anew = option.with_least_work(
-        without_bias(sample, target - choice.bias, pilot.question.z, cost, choice.steps), sample
-    )
+    if option.controls:
+        nothing = Tails.none(pilot.question.entries)
+        option.controls = option.controls._replace(sample=head.sample(nothing), plain=head.sample(nothing, plain=True))
+    goal = pilot.goal()
+    assert goal is not None
+    sample = option.sample_for(goal)
+    anew = without_bias(sample, goal.target - choice.bias, pilot.question.z, cost, choice.steps)
     # A few far paths can make σ seem much larger. If it is, the run will find that out from more of them.
-    paths = np.minimum(anew.paths, 2 * choice.paths)
+    paths = np.minimum(option.with_least_work(anew, sample).paths, 2 * choice.paths)
     timed = pilot.costs.seconds_taken(head) / cost.seconds(head.n, choice.steps)
     return choice._replace(paths=paths, seconds=cost.seconds(paths.mean(), choice.steps) * (timed or 1))
 
 
 def make_plan(runner: Runner, costs: Costs, target: Target) -> Plan:
     question, supervisor = runner.question, runner.supervisor
-    started = supervisor.clock()
-    pilot = Pilot(runner, costs, target)
+    started, pilot = supervisor.clock(), Pilot(runner, costs, target)
     option, choice = pilot.decide()
-    if costs.outdated and target.max_time is None:  # it has compared new timings with old ones
-        pilot = Pilot(Runner(question, runner.engine, supervisor), costs, target)
-        option, choice = pilot.decide()
-    job = option.job_for(choice.steps)
-    head = option.head if isinstance(option, Exact) and option.head else Trial(runner, job)
-    offers = pilot.offers()
-    timed = _run_head(pilot, option, choice, head)
-    paths = np.maximum(timed.paths, head.n)
-    timed = timed._replace(paths=in_rounds(paths, goal.sample) if (goal := pilot.goal()) else paths.astype(np.int64))
-    # Where the head shows that σ was off, it was off for every method.
-    growth = timed.n / choice.n
-    others = {
-        other: o._replace(paths=np.ceil(o.paths * growth), seconds=o.seconds * growth) for other, o in offers.items()
-    }
-    report = _report(pilot, {option: timed} | others | {option: timed})
-    report["searched_with"] = option.searched.particles
+    job, timed = option.job_for(choice.steps), _with_first_paths(pilot, option, choice)
+    paths, goal = np.maximum(timed.paths, option.head.n if option.head else 0), pilot.goal()
+    timed = timed._replace(paths=in_rounds(paths, goal.sample) if goal else paths.astype(np.int64))
+    record = _record(pilot, {option: timed} | pilot.offers() | {option: timed})
+    record["searched_with"] = option.searched.particles
     if isinstance(option, Stepped):
         is_vouched_for = option.levels and option.levels.counts_are_large
-        report["checked_against"] = pilot.witnesses or (["the deterministic limit"] if is_vouched_for else [])
+        record["checked_against"] = pilot.checked_against or (["the deterministic limit"] if is_vouched_for else [])
     if job.controls is None:
         tried = "they would not pay" if pilot.controlled else "the plain run is short"
-        report["no_controls"] = pilot.reduction.why_not or tried
-    elif head.n >= FEWEST_CONTROLLED:
-        plain = head.sample(pilot.searched.tails, plain=True)
-        report["methods"][job.method]["controls"]["gain"] = gain_of(plain, head.sample(option.searched.tails))
-    report["seconds"] = supervisor.clock() - started
+        record["no_controls"] = pilot.control_maker.why_not or tried
+    record["seconds"] = supervisor.clock() - started
     forced, unbiased = bool(target.method), isinstance(option, Exact)
     return Plan(
         _question=dataclasses.replace(question, job=job),
@@ -147,8 +133,8 @@ def make_plan(runner: Runner, costs: Costs, target: Target) -> Plan:
         n=timed.n,
         backend=runner.engine.name,
         predicted_time=timed.seconds,
-        reason=wording.reason(job.method, report["methods"], forced=forced, unbiased=unbiased, relaxed=pilot.relaxed),
-        pilot=report,
+        reason=wording.reason(job.method, record["methods"], forced=forced, unbiased=unbiased, relaxed=pilot.relaxed),
+        pilot=record,
         _budget=None if target.max_time is None else max(supervisor.time_left, 0),
-        _head=head.collector.state() if head.n else {},
+        _head=option.head.collector.state() if option.head else {},
     )

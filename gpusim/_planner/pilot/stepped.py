@@ -11,8 +11,8 @@ from ..._errors import SimulationError
 from ..._program.instruments import AUDIT
 from ..._program.instruments.control_weights import Controls
 from ..accuracy.ladder import Levels
-from ..accuracy.sample import FEWEST_CONTROLLED, FEWEST_PATHS, Tails
-from ..control_variates.making import Fit, fit_coefficients
+from ..accuracy.sample import FEWEST_PATHS, Tails
+from ..control_variates.making import FittedControls
 from ..cost import work
 from ..cost.costs import Costs, cost_curve
 from ..cost.optimum import Choice, with_bias
@@ -31,7 +31,7 @@ _PRUDENCE = 1 / 50  # of a run: what a measurement is worth that makes a plan su
 
 class Stepped(Option):
     def __init__(
-        self, runner: Runner, costs: Costs, method: str, searched: Searched, controls: Fit | None = None
+        self, runner: Runner, costs: Costs, method: str, searched: Searched, controls: FittedControls | None = None
     ) -> None:
         super().__init__(runner, costs, method, searched, controls)
         self.levels: Levels | None = None  # once the limit has said where they may begin
@@ -48,11 +48,8 @@ class Stepped(Option):
         return self.levels
 
     @property
-    def trial(self) -> Trial | None:
-        """The finest level, unless another is far larger."""
-        trials = list(self.levels.trials.values()) if self.levels else []
-        largest = max((trial.n for trial in trials), default=0)
-        return next((trial for trial in reversed(trials) if 4 * trial.n >= largest), None)
+    def trials(self) -> list[Trial]:
+        return [*(self.levels.trials.values() if self.levels else ()), *super().trials]
 
     def job_for(self, steps: int) -> Job:
         dt, controls = self.runner.limit(self.method).base_dt / steps, self.controls and self.controls.controls
@@ -193,12 +190,6 @@ class Stepped(Option):
         # A bias of √Δt is pinned down only by levels near the step.
         if self.tried < _MOST_LEVELS and (levels.is_coarse or (levels.rough and offer.steps > levels.finest)):
             yield self._finer_level(min(sharper, (1 - _PRUDENCE) * offer.seconds))
-        if self.controls:  # coefficients from a coarse step make up for its bias, and so fit a fine one less well
-            refinement = min(2 ** int(math.log2(offer.steps)), _FURTHEST_LEAP * levels.finest)
-            while refinement >= 4 * self.controls.refinement:
-                refit = functools.partial(self._refit_controls, refinement, offer.seconds)
-                yield Measurement(DECIDING + self.seconds(FEWEST_CONTROLLED, refinement), 0.75 * offer.seconds, refit)
-                refinement //= 2
         yield self._more_paths(sharper)
 
     def _give_up(self) -> None:
@@ -226,32 +217,19 @@ class Stepped(Option):
         self.refit()
         return False
 
-    def unchecked(self, seconds: float) -> Choice:
+    def unchecked(self) -> Choice:
         """For when the time ran out before the ladder had a fit."""
         paths = np.full(self.question.job.points, FEWEST_PATHS)
         if self.levels is None or not self.levels.trials:
             return Choice(self.next_level, paths, 0.0, np.full(self.question.entries, np.inf), math.nan, 0.0)
         refinement = self.levels.finest
-        while self.seconds(FEWEST_PATHS, 2 * refinement) < seconds / 2:
-            refinement *= 2
         bias = self.levels.rough_bias(refinement)
         return Choice(refinement, paths, self.seconds(FEWEST_PATHS, refinement), bias, self.levels.limit.order, 0.0)
-
-    @property
-    def fitting_steps(self) -> int:
-        return 2 * self.ladder.first
 
     def controlled_job(self, controls: Controls, steps: int) -> Job:
         return self.job_for(steps).but(controls=controls)
 
-    def _refit_controls(self, refinement: int, run_seconds: float) -> None:
-        """Levels with other coefficients stay, since their means are the same."""
-        paths = run_seconds / 16 / self.seconds(FEWEST_CONTROLLED, refinement) * FEWEST_CONTROLLED
-        self.controls = fit_coefficients(self.runner, self.job_for(refinement), paths)
-        self.searched = Searched(Tails.none(self.question.entries))
-        self.refit()
-
-    def with_controls(self, controls: Fit) -> "Stepped":
+    def with_controls(self, controls: FittedControls) -> "Stepped":
         option = Stepped(self.runner, self.costs, self.method, Searched(Tails.none(self.question.entries)), controls)
         option.levels = Levels(self.question, self.ladder.limit, self.ladder.settles_at)
         option.levels.first = option.next_level = self.ladder.first

@@ -9,6 +9,7 @@ from ..._ensemble.job import Job
 from ..._ensemble.results.collectors import StatisticsCollector
 from ..._ensemble.supervisor import Supervisor
 from ..._files import digest
+from ..._program.instruments import AUDIT
 from ..._resources import usable_cores
 from ..accuracy.limit import Limit
 from ..accuracy.sample import FEWEST_PATHS, Sample, Tails, sample_of
@@ -45,8 +46,9 @@ class Trial:
         return known[2]
 
     @property
-    def reports(self) -> np.ndarray:
-        return self.runner.question.reports(self.collector.moments.total())
+    def audit(self) -> np.ndarray:
+        """As (moment, column, point)."""
+        return self.collector.moments.total()[:, 0, self.collector.program.measured[AUDIT]]
 
     @property
     def events(self) -> float:

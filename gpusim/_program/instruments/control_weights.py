@@ -41,16 +41,12 @@ class Slots(NamedTuple):
 
 def hop_weights(network: Network, weights: np.ndarray) -> np.ndarray:
     """What a hop is worth on average. The last two axes are (count, cell), and become (hop, cell)."""
-    import scipy.sparse
-
     worth = np.zeros((*weights.shape[:-2], len(network.hops), network.cells))
     for hop, (which, name) in enumerate(network.hops):
         links, own = network.mobility[which].links, weights[..., network.species.index(name), :]
         totals = links.row_sums()
-        shares = scipy.sparse.csr_array(
-            (links.values / totals[links.rows], (links.rows, links.columns)), (links.size,) * 2
-        )
-        worth[..., hop, :] = (shares @ own.reshape(-1, links.size).T).T.reshape(own.shape) - own * (totals > 0)
+        arrivals = (links.sparse() @ own.reshape(-1, links.size).T).T.reshape(own.shape)
+        worth[..., hop, :] = np.where(totals > 0, arrivals / totals.clip(1e-300) - own, 0)
     return worth
 
 
