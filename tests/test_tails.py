@@ -15,7 +15,7 @@ from gpusim._ensemble.host import Host
 from gpusim._ensemble.options import Setup
 from gpusim._ensemble.supervisor import Supervisor
 from gpusim._planner.accuracy import tails
-from gpusim._planner.accuracy.sample import BAND_EDGES
+from gpusim._planner.accuracy.sample import BAND_EDGES, Tails
 from gpusim._planner.api import ask
 from gpusim._planner.cost import work
 from gpusim._planner.question import Target
@@ -129,7 +129,8 @@ def chance_found(model, observable, time, seed, size=1, **setup):
     """The search's chance of an outcome of this size, from its bands."""
     supervisor = Supervisor()
     question = ask(model, observable, time, Target(1), Setup(seed=seed, **setup), supervisor)
-    found = tails.search(question, question.job, Host(supervisor), 1024)
+    found = tails.Searched(Tails.none(question.entries))
+    tails.search(question, question.job, Host(supervisor), 1024, found)
     return float(found.tails.deviations[0].sum(axis=0) @ -np.diff(BAND_EDGES)) / size
 
 

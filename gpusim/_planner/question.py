@@ -157,10 +157,6 @@ class Question:
         return ~np.repeat(jumps, self.job.sweep.points) & ~self.of_variance
 
     @cached_property
-    def has_peaks(self) -> bool:
-        return any(contains(root, Op.PEAK, Op.TIME_OF_PEAK) for root in self.job.roots)
-
-    @cached_property
     def margin_is_peak(self) -> np.ndarray:
         return np.array([gap.op == Op.PEAK for gap in audit.find_margins(self.job.network, self.job.roots)], bool)
 

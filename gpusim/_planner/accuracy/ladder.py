@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from ..._moments import HIGHEST, LOWEST, MEAN, SUM2
+from ..._moments import HIGHEST, MEAN, SUM2
 from ..._program.hooks import Tally
 from ..._program.sampling import SATURATED_ABOVE
 from ..pilot.trials import Trial
@@ -90,18 +90,7 @@ class Levels:
             self._consult_limit()
         if len(self.trials) >= self.needed:
             any_order = len(self.trials) >= self.needed + _LEVELS_FOR_THE_ORDER
-            order, by_noise = 1 if self.rough else limit.order, self.rough and not self._crosses_by_drift
-            self.fit = best_fit(self.ladder, order, by_noise, self.pace, any_order=any_order)
-
-    @property
-    def _crosses_by_drift(self) -> bool:
-        """Whether the drift carries the paths over every threshold. A bias of √Δt comes only where noise does."""
-        is_peak = self.question.margin_is_peak
-        if self.question.has_peaks or not is_peak.any() or not self.counts_are_large:
-            return False
-        margins = self.trials[self.finest].audit[LOWEST, _TALLIES:]
-        in_the_limit = self.limit.finest.values[self.limit.observables + _TALLIES :]
-        return bool((np.minimum(margins, in_the_limit)[is_peak] >= 0).all())
+            self.fit = best_fit(self.ladder, limit.order, self.rough, self.pace, any_order=any_order)
 
     def _consult_limit(self) -> None:
         """The limit speaks for the bias of an entry if the paths' mean is near it, and it moves smoothly with them."""

@@ -53,9 +53,8 @@ class Limit:
         self.observables = len(job.quantities)
         self.varied = job.sweep.table(0, min(job.sweep.draws, _MOST_DRAWS) or 1)
         self.lanes = self.varied.shape[1] * self.varied.shape[2]
-        self.work = (
-            max(program.settings["counts"], program.settings["reactions"]) + program.settings["links"]
-        ) * math.ceil(self.lanes / 8)
+        rows = max(program.settings["counts"], job.network.channels)
+        self.work = (rows + program.settings["links"]) * math.ceil(self.lanes / 8)
 
         stops = program.stops
         counts = count_steps(stops, job.duration / BASE_STEPS)

@@ -13,6 +13,7 @@ control variates leave of it. Its weighted tails go into the error bar (`sample.
 import dataclasses
 import itertools
 import math
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -42,10 +43,14 @@ _SHARE_OF_A_RUN = 1 / 16
 _TILTED_WEIGHT = 2.0**-10  # of a draw's far tail. Its true chance is unknown, so the rule of three is left to bound it.
 
 
-class Found(NamedTuple):
+@dataclass
+class Searched:
+    """What the latest search found of one averaged quantity."""
+
     tails: Tails
-    particles: int
-    events: float  # of one exact path at every point together, with the rare long ones
+    particles: int = 0
+    work: float = 0.0
+    events: float = 0.0  # of one exact path at every point together, with the rare long ones
 
 
 def particles_for(job: Job, path_work: float, paths: float = 0) -> int:
@@ -191,12 +196,14 @@ def _is_cut_short(error: SimulationError, question: Question, job: Job) -> bool:
     return isinstance(error, EventLimitError) and job.max_events < question.job.max_events
 
 
-def search(question: Question, job: Job, host: Host, particles: int) -> Found:
-    """`job` is one of the question's, with any method and controls."""
-    nothing = Found(Tails.none(question.entries), 0, 0.0)
+def search(question: Question, job: Job, host: Host, particles: int, found: Searched) -> None:
+    """`job` is one of the question's, with any method and controls.
+
+    If no search is possible, `found` stays as it is.
+    """
     network = job.network
     if not job.duration or particles * job.points * len(network.species) * network.cells > _MOST_COUNTS:
-        return nothing
+        return
     run = _Search(question, job, host, particles)
     for depth in _DEPTHS:
         try:
@@ -212,9 +219,10 @@ def search(question: Question, job: Job, host: Host, particles: int) -> Found:
             if _is_cut_short(error, question, job):
                 raise
     else:
-        return nothing
+        return
     by_point = [[_band_means(*pair) for pair in zip(rows, weights, strict=True)] for rows in values]
-    deviations = np.tile(by_point, (1, 1 + job.sweep.paired, 1, 1)).reshape(-1, *nothing.tails.deviations.shape)
+    deviations = np.tile(by_point, (1, 1 + job.sweep.paired, 1, 1)).reshape(-1, *found.tails.deviations.shape)
     plain, averaged = deviations[0], deviations[-1]
     all_agree = ~plain.any(axis=(1, 2)) & ~question.is_certain
-    return Found(Tails(averaged, np.repeat(run.sizes, job.points) * all_agree, plain), particles, run.events)
+    found.tails = Tails(averaged, np.repeat(run.sizes, job.points) * all_agree, plain)
+    found.particles, found.events = particles, run.events

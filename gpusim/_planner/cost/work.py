@@ -18,15 +18,15 @@ _A_DRAW = 3  # of a first-order step; a second-order one makes about four times 
 
 
 def step_work(job: Job) -> float:
-    """Of one step at one point."""
-    return _A_DRAW * METHODS[job.method].order ** 2 * max(job.network.channels, 1) * job.network.cells
+    """Of one step at every point."""
+    return _A_DRAW * METHODS[job.method].order ** 2 * max(job.network.channels, 1) * job.network.cells * job.points
 
 
 def path_work(job: Job, program: Program, events: float = 0) -> float:
     """Of one path at every point of the sweep. Together they make so many events, if they are exact."""
     if isinstance(algorithm := program.code.algorithm, ExactAlgorithm):
         return job.points * _A_START + events * algorithm.cost_of_an_event(job.network)
-    return job.points * (_A_START + int(program.steps.sum()) * step_work(job))
+    return job.points * _A_START + int(program.steps.sum()) * step_work(job)
 
 
 def least_paths(work_of_a_path: float) -> float:

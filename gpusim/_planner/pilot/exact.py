@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from typing import Self
 
 import numpy as np
 
@@ -9,14 +10,14 @@ from ..._ensemble.job import Job
 from ..._program.instruments.control_weights import Controls
 from ..._program.methods import METHODS
 from ..._program.program import EventLimitError
-from ..accuracy.sample import FEWEST_PATHS, Tails
+from ..accuracy.sample import FEWEST_PATHS
 from ..control_variates.making import FittedControls
 from ..cost import work
-from ..cost.costs import Costs, cost_curve
+from ..cost.costs import cost_curve
 from ..cost.optimum import Choice, without_bias
 from .choosing import Measurement
-from .option import DECIDING, Goal, Option, Searched
-from .trials import Runner, Trial
+from .option import DECIDING, Goal, Option
+from .trials import Trial
 
 _FIRST_CAP = 2**16  # events of a path; the first paths are run only if they take a few milliseconds
 _EVENTS_A_WINDOW = 100  # a stop at the end of a window costs as much as some tens of events
@@ -25,13 +26,10 @@ _SEARCHED_STEPS = 64  # the search pauses between steps, so it cannot do with th
 
 
 class Exact(Option):
-    def __init__(
-        self, runner: Runner, costs: Costs, method: str, searched: Searched, controls: FittedControls | None = None
-    ) -> None:
-        super().__init__(runner, costs, method, searched, controls)
-        job = runner.question.job
-        dt = None if METHODS[method].is_exact else job.duration or 1.0
-        self.job = job.but(method=method, dt=dt, controls=controls and controls.controls)
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        dt = None if METHODS[self.method].is_exact else self.question.job.duration or 1.0
+        self.job = self.question.job.but(method=self.method, dt=dt, controls=self.controls and self.controls.controls)
         self.cap = float(_FIRST_CAP)
         self.events = 0.0  # of one path at every point together
         self._path_work = 0.0
@@ -46,12 +44,10 @@ class Exact(Option):
         self.events, self._path_work = events, work.path_work(self.job, timed.collector.program, events)
         self.cost = cost_curve(self.costs, timed, self.costs.pace(timed) * self._path_work)
 
-    def _search(self, job: Job, path_work: float, paths: float = 0) -> float | None:
-        """Return the mean events of a path that it found, if it was worth making."""
+    def search(self, job: Job, path_work: float, paths: float = 0) -> bool:
         if job.dt is not None:
             job, path_work = job.but(dt=job.dt / _SEARCHED_STEPS), path_work * _SEARCHED_STEPS
-        found = self.search(job, path_work, paths)
-        return None if found is None else found.events
+        return super().search(job, path_work, paths)
 
     def probe(self) -> None:
         """Run the first paths and the search, unless a path needs more events than the cap. Then raise the cap."""
@@ -61,14 +57,15 @@ class Exact(Option):
             head = Trial(self.runner, job).extend(FEWEST_PATHS)
             # If only rare paths were too long for the last cap, the search will be full of them.
             longest = work.path_work(job, head.collector.program, self.cap / 8 * (self.cap > _FIRST_CAP))
-            events = None if self.controls else self._search(job, max(head.path_work, longest))
+            if not self.controls:
+                self.search(job, max(head.path_work, longest))
         except EventLimitError:
             if not is_capped:
                 raise
             self.cap *= 8
             return
         head.job = self.job
-        self._price(head, max(head.events, events or 0))
+        self._price(head, max(head.events, self.searched.events))
         self.head = head
 
     def predict(self, events: float) -> None:
@@ -103,14 +100,14 @@ class Exact(Option):
         if self.head.n < (fewest := self.runner.fewest_paths(self.cost.a_path)):
             self._price(self.head.extend(fewest), max(self.head.events, self.events))
             return False
-        return self._search(self.job, self._path_work, offer.paths.mean()) is None
+        return not self.search(self.job, self._path_work, offer.paths.mean())
 
     def controlled_job(self, controls: Controls, steps: int) -> Job:
         windows = int(np.clip(self.events / self.job.points / _EVENTS_A_WINDOW, 8, 128))
         return self.job.but(controls=controls.with_fewer_windows(windows) if self.job.dt is None else controls)
 
-    def with_controls(self, controls: FittedControls) -> "Exact":
-        option = Exact(self.runner, self.costs, self.method, Searched(Tails.none(self.question.entries)), controls)
+    def with_controls(self, controls: FittedControls) -> Self:
+        option = super().with_controls(controls)
         option.cap = math.inf
         option.probe()
         return option

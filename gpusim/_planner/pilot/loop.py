@@ -18,6 +18,7 @@ from ..._program.methods import GILLESPIE, METHODS
 from ..._program.program import EventLimitError
 from ..._program.time.timeline import MAX_STEPS
 from ..accuracy.sample import FEWEST_CONTROLLED, FEWEST_PATHS, Sample, Tails
+from ..accuracy.tails import Searched
 from ..control_variates.making import ControlMaker, fit_coefficients
 from ..cost import work
 from ..cost.costs import Costs
@@ -25,7 +26,7 @@ from ..cost.optimum import Choice
 from ..question import Target
 from .choosing import Bid, Measurement, next_measurement, relaxation
 from .exact import Exact
-from .option import Goal, Option, Searched
+from .option import Goal, Option
 from .stepped import Stepped
 from .trials import Runner, Trial
 
@@ -235,9 +236,8 @@ class Pilot:
         if controls := self.control_maker.controls(plain_seconds * workers):
             seconds = max(_FITTING_SHARE * plain_seconds, _FITTING_SECONDS / workers)
             affordable = seconds / option.cost.seconds(FEWEST_CONTROLLED, steps) * FEWEST_CONTROLLED
-            self.control_maker.latest = fit_coefficients(
-                self.runner, option.controlled_job(controls, steps), affordable
-            )
+            job = option.controlled_job(controls, steps)
+            self.control_maker.latest = fit_coefficients(self.runner, job, affordable)
             self.controlled[option] = controlled = option.with_controls(self.control_maker.latest)
             controlled.spent = option.spent
             self.options.append(controlled)

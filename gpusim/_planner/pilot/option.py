@@ -1,9 +1,10 @@
 """An option is one way to answer a question: a method, with control variates or without. The pilot knows only this."""
 
+import dataclasses
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from ..._ensemble.job import Job
 from ..._program.instruments.control_weights import Controls
 from ..accuracy import tails
 from ..accuracy.sample import Sample, Tails
+from ..accuracy.tails import Searched
 from ..control_variates.making import FittedControls
 from ..cost import work
 from ..cost.costs import Costs
@@ -31,21 +33,16 @@ class Goal(NamedTuple):
     controlled_paths: float | None  # the fewest that a run with control variates could need, if they may be tried
 
 
-@dataclass
-class Searched:
-    """What the latest search found of one averaged quantity."""
-
-    tails: Tails
-    particles: int = 0
-    work: float = 0.0
-
-
+@dataclass(eq=False)
 class Option(ABC):
-    def __init__(
-        self, runner: Runner, costs: Costs, method: str, searched: Searched, controls: FittedControls | None
-    ) -> None:
-        self.runner, self.costs, self.question = runner, costs, runner.question
-        self.method, self.searched, self.controls = method, searched, controls
+    runner: Runner
+    costs: Costs
+    method: str
+    searched: Searched
+    controls: FittedControls | None = None
+
+    def __post_init__(self) -> None:
+        self.question = self.runner.question
         self.cost: CostCurve | None = None
         self.head: Trial | None = None  # the first paths of the run itself, so that none is wasted
         self.spent = 0.0  # seconds, as its measurements were priced
@@ -76,12 +73,12 @@ class Option(ABC):
         """Of its run, before it has an offer."""
         return 0
 
-    @abstractmethod
-    def controlled_job(self, controls: Controls, steps: int) -> Job: ...
+    def controlled_job(self, controls: Controls, steps: int) -> Job:
+        return self.job_for(steps).but(controls=controls)
 
-    @abstractmethod
-    def with_controls(self, controls: FittedControls) -> "Option":
-        """The same method with control variates, as an option of its own."""
+    def with_controls(self, controls: FittedControls) -> Self:
+        """The same method with control variates, as an option of its own. What they leave needs its own search."""
+        return dataclasses.replace(self, searched=Searched(Tails.none(self.question.entries)), controls=controls)
 
     def sample_for(self, goal: Goal) -> Sample:
         return self.controls.sample.with_tails(self.searched.tails) if self.controls else goal.sample
@@ -91,13 +88,11 @@ class Option(ABC):
         paths = sample.whole(np.maximum(choice.paths, work.least_paths(self.path_work(choice.steps))))
         return choice._replace(paths=paths, seconds=self.cost.seconds(paths.mean(), choice.steps))
 
-    def search(self, job: Job, path_work: float, paths: float = 0) -> tails.Found | None:
+    def search(self, job: Job, path_work: float, paths: float = 0) -> bool:
         """Search in proportion to a run of so many paths, unless an earlier search did a quarter as much."""
         particles = tails.particles_for(job, path_work, paths)
         if particles * path_work < 4 * self.searched.work:
-            return None
-        found = tails.search(self.question, job, self.runner.host, particles)
+            return False
+        tails.search(self.question, job, self.runner.host, particles, self.searched)
         self.searched.work = particles * path_work
-        if found.particles:
-            self.searched.tails, self.searched.particles = found.tails, found.particles
-        return found
+        return True

@@ -3,22 +3,22 @@
 import functools
 import math
 from collections.abc import Iterator
+from typing import Self
 
 import numpy as np
 
 from ..._ensemble.job import Job
 from ..._errors import SimulationError
 from ..._program.instruments import AUDIT
-from ..._program.instruments.control_weights import Controls
 from ..accuracy.ladder import Levels
-from ..accuracy.sample import FEWEST_PATHS, Tails
+from ..accuracy.sample import FEWEST_PATHS
 from ..control_variates.making import FittedControls
 from ..cost import work
-from ..cost.costs import Costs, cost_curve
+from ..cost.costs import cost_curve
 from ..cost.optimum import Choice, with_bias
 from .choosing import ODDS_AGAINST, Measurement
-from .option import DECIDING, OPENING, Goal, Option, Searched
-from .trials import Runner, Trial
+from .option import DECIDING, OPENING, Goal, Option
+from .trials import Trial
 
 _MOST_LEVELS = 16  # tried, whether they were kept or not; the last has 30,000 times the steps of the first
 _MOST_FAILURES = 6  # in a row, of steps that overshoot into states where a rate is not defined
@@ -30,15 +30,13 @@ _PRUDENCE = 1 / 50  # of a run: what a measurement is worth that makes a plan su
 
 
 class Stepped(Option):
-    def __init__(
-        self, runner: Runner, costs: Costs, method: str, searched: Searched, controls: FittedControls | None = None
-    ) -> None:
-        super().__init__(runner, costs, method, searched, controls)
+    def __post_init__(self) -> None:
+        super().__post_init__()
         self.levels: Levels | None = None  # once the limit has said where they may begin
         self.cap = float(_FIRST_CAP)
         self.next_level, self.tried, self.resamplings = 1, 0, 0
         self.rarity = 0.0  # minus the logarithm of the chance of the outcomes that carry the variance
-        self._step_work = work.step_work(runner.question.job.but(method=method)) * runner.question.job.points
+        self._step_work = work.step_work(self.question.job.but(method=self.method))
         self._timed: dict[int, float] = {}  # seconds of one worker for a path, by refinement
         self._offers: dict[tuple[bytes, tuple[float, float]], Choice] = {}
 
@@ -52,10 +50,8 @@ class Stepped(Option):
         return [*(self.levels.trials.values() if self.levels else ()), *super().trials]
 
     def job_for(self, steps: int) -> Job:
-        dt, controls = self.runner.limit(self.method).base_dt / steps, self.controls and self.controls.controls
-        return self.question.job.but(
-            method=self.method, dt=dt, refinement=steps, instruments=(AUDIT,), controls=controls
-        )
+        job = self.question.job.but(method=self.method, controls=self.controls and self.controls.controls)
+        return job.but(dt=self.runner.limit(self.method).base_dt / steps, refinement=steps, instruments=(AUDIT,))
 
     def path_work(self, steps: int) -> float:
         return self._step_work * self.ladder.limit.base_steps * steps
@@ -226,11 +222,8 @@ class Stepped(Option):
         bias = self.levels.rough_bias(refinement)
         return Choice(refinement, paths, self.seconds(FEWEST_PATHS, refinement), bias, self.levels.limit.order, 0.0)
 
-    def controlled_job(self, controls: Controls, steps: int) -> Job:
-        return self.job_for(steps).but(controls=controls)
-
-    def with_controls(self, controls: FittedControls) -> "Stepped":
-        option = Stepped(self.runner, self.costs, self.method, Searched(Tails.none(self.question.entries)), controls)
+    def with_controls(self, controls: FittedControls) -> Self:
+        option = super().with_controls(controls)
         option.levels = Levels(self.question, self.ladder.limit, self.ladder.settles_at)
         option.levels.first = option.next_level = self.ladder.first
         option.cost, option.rarity = self.cost, self.rarity
