@@ -18,9 +18,8 @@ import scipy.integrate
 from timing import print_header, print_machine, print_row
 
 import gpusim
+from gpusim._expressions import TIME, Op, evaluate, node, species
 from gpusim._expressions.algebra import zero_safe
-from gpusim._expressions.graph import TIME, evaluate, node, species
-from gpusim._expressions.operations import Op
 from gpusim._model.model import resolve_run
 
 FOLDER = Path(__file__).resolve().parents[2] / "shared" / "data" / "biomodels"

@@ -16,7 +16,7 @@ from types import ModuleType
 
 import numpy as np
 
-from ._expressions.graph import Node
+from ._expressions import Node
 from ._program.code import FIXED_ROWS, NOT_INHERITED, Row
 from ._program.program import Fault, Program
 

@@ -16,9 +16,8 @@ from support import assert_distribution, assert_mean, example, how, job_of, shar
 import gpusim
 from benchmarks.problems import new_york
 from gpusim import Model, ModelError, SimulationError
-from gpusim._expressions.graph import TIME, evaluate, node, walk
+from gpusim._expressions import TIME, Op, evaluate, node, walk
 from gpusim._expressions.intervals import upper_bound
-from gpusim._expressions.operations import Op
 
 
 @pytest.fixture

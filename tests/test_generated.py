@@ -12,8 +12,7 @@ import pytest
 from support import Z, assert_mean, slow_if
 
 import gpusim
-from gpusim._expressions.graph import ZERO, combine, node
-from gpusim._expressions.operations import Op
+from gpusim._expressions import ZERO, Op, combine, node
 from gpusim._program.time.restaging import Restaging
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")

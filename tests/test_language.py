@@ -13,7 +13,7 @@ from support import example, spec_of
 
 import gpusim
 from gpusim import Model, ModelError
-from gpusim._expressions.operations import FUNCTIONS
+from gpusim._expressions import FUNCTIONS
 
 MEANINGS = {
     **{"-X^2": -9, "2^X^2": 512, "X**-1": 1 / 3, "7 / X / 2": 7 / 6, "1 - X - 1": -3, "2 * -X": -6, "X / 2": 1.5},

@@ -4,8 +4,7 @@ import itertools
 import math
 from collections.abc import Iterator
 
-from .._expressions.graph import Node, fold
-from .._expressions.operations import Op
+from .._expressions import Node, Op, fold
 from .._program import sampling
 from .._program.code import GROUP, Assign, Branch, Code, Draw, Each, Reduce, Row, Spread, Statement, draws
 from .layout import in_registers

@@ -6,8 +6,7 @@ import warnings
 import numpy as np
 
 from .._errors import brief
-from .._expressions.graph import contains, walk
-from .._expressions.operations import TRACKERS, Op
+from .._expressions import TRACKERS, Op, contains, walk
 from .._model.sweep import STATE
 from .._program.instruments import STEP_CHECK
 from .._program.methods import METHODS

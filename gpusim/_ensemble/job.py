@@ -10,8 +10,8 @@ import numpy as np
 
 from .._backend import Backend
 from .._errors import ModelError, SimulationError, brief, check_choice, check_number, check_whole
+from .._expressions import Node
 from .._expressions.distributions import with_means
-from .._expressions.graph import Node
 from .._files import digest
 from .._model.cells.axes import DIMENSIONS
 from .._model.model import Model, from_spec, resolve_run

@@ -31,13 +31,6 @@ def zero_safe(root: Node) -> Node:
     return fold(root, lambda part, args: node(Op.RATIO, *args) if part.op == Op.DIV else part.with_args(args))
 
 
-def without_divisors(root: Node) -> Node:
-    def visit(part: Node, args: list[Node]) -> Node:
-        return args[0] if part.op in (Op.DIV, Op.RATIO) else part.with_args(args)
-
-    return fold(root, visit)
-
-
 def substitute(root: Node, replacements: Mapping[Node, Node]) -> Node:
     return fold(root, lambda part, args: part.with_args(args), dict(replacements))
 

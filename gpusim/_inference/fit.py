@@ -29,7 +29,7 @@ _MOST_ROWS = 20
 
 def _log_mean_exp(values: np.ndarray) -> np.ndarray:
     """Over the first axis."""
-    return np.asarray(np.logaddexp.reduce(values, axis=0) - np.log(len(values)))
+    return np.logaddexp.reduce(values, axis=0) - np.log(len(values))
 
 
 class Fit:
@@ -89,7 +89,7 @@ class Fit:
         top = self._so_far.max(axis=0)
         with np.errstate(invalid="ignore"):
             weights = np.exp(np.where(top > -np.inf, self._so_far - top, 0))
-        return np.asarray(weights / weights.sum(axis=0))
+        return weights / weights.sum(axis=0)
 
     @functools.cached_property
     def _shares(self) -> np.ndarray:
@@ -97,11 +97,11 @@ class Fit:
             [np.full_like(self._weights[:, :1], 1 / self.replicates), self._weights[:, :-1]], axis=1
         )
         with np.errstate(divide="ignore"):
-            return np.asarray(np.logaddexp.reduce(np.log(before) + self._found.shares, axis=0))
+            return np.logaddexp.reduce(np.log(before) + self._found.shares, axis=0)
 
     @functools.cached_property
     def _ess(self) -> np.ndarray:
-        return np.asarray(self._found.ess.mean(axis=0))
+        return self._found.ess.mean(axis=0)
 
     def _labels(self) -> Results:
         return labels(self._job, self.backend, self.n, self.n)

@@ -10,8 +10,7 @@ from typing import TYPE_CHECKING, NamedTuple, cast
 import numpy as np
 
 from .._errors import ModelError, brief, check_choice, suggestion
-from .._expressions.graph import contains
-from .._expressions.operations import Op
+from .._expressions import Op, contains
 from .._model.cells.axes import Names
 from .._model.checks import Spec, as_mapping, check_keys
 from .._model.inputs.dates import same_time

@@ -10,9 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from .._errors import ModelError, brief, check_choice
+from .._expressions import HISTORY, TIME, Node, Op, combine, contains, fold, node, number, truth, walk, where
 from .._expressions.distributions import labelled
-from .._expressions.graph import TIME, Node, combine, contains, fold, node, number, truth, walk, where
-from .._expressions.operations import HISTORY, Op
 from .._expressions.parser import parse_expression
 from .._files import digest
 from .cells.coupling import Positions

@@ -9,9 +9,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from .._expressions import BOOLEAN, NUMPY, REDUCTIONS, Node, Op, fold, walk
 from .._expressions.distributions import with_means
-from .._expressions.graph import NUMPY, Node, fold, walk
-from .._expressions.operations import BOOLEAN, REDUCTIONS, Op
 from .cells.coupling import JOINS, Coupling
 from .network import Network
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from .._display import as_html, as_text
 from .._errors import ModelError, brief
-from .._expressions.graph import few_collections
+from .._expressions import few_collections
 from .cells.axes import Label
 from .checks import Spec, check_keys
 from .describing import describe

@@ -10,10 +10,23 @@ from typing import NamedTuple
 import numpy as np
 
 from .._errors import ModelError
+from .._expressions import (
+    HISTORY,
+    REDUCTIONS,
+    TIME,
+    ZERO,
+    Node,
+    Op,
+    combine,
+    contains,
+    evaluate,
+    node,
+    parameter,
+    species,
+    walk,
+)
 from .._expressions.algebra import substitute, zero_safe
 from .._expressions.distributions import Draw, labelled, with_means
-from .._expressions.graph import TIME, ZERO, Node, combine, contains, evaluate, node, parameter, species, walk
-from .._expressions.operations import HISTORY, REDUCTIONS, Op
 from .._expressions.parser import Reaction, parse_expression
 from .cells.axes import Axes, Names
 from .cells.coupling import JOINS, mask

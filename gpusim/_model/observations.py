@@ -4,9 +4,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 from .._errors import ModelError, brief, check_number
+from .._expressions import Node, Op, contains, fold, node, walk, where
 from .._expressions.distributions import DISTRIBUTIONS, Distribution, labelled
-from .._expressions.graph import Node, contains, fold, node, walk, where
-from .._expressions.operations import Op
 from .._expressions.parser import parse_expression
 from .cells.axes import DIMENSIONS, Names
 from .checks import Spec, as_text, check_keys

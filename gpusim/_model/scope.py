@@ -9,9 +9,23 @@ from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 from .._errors import ModelError, brief, check_choice, suggestion
+from .._expressions import (
+    COUNTED,
+    REDUCTIONS,
+    TIME,
+    TRACKERS,
+    Node,
+    Op,
+    contains,
+    fold,
+    node,
+    number,
+    parameter,
+    truth,
+    walk,
+    where,
+)
 from .._expressions.distributions import labelled
-from .._expressions.graph import TIME, Node, contains, fold, node, number, parameter, truth, walk, where
-from .._expressions.operations import COUNTED, REDUCTIONS, TRACKERS, Op
 from .._expressions.parser import parse_expression
 from .cells.axes import Axes, Names
 from .cells.coupling import Coupling, Positions

@@ -5,9 +5,8 @@ import itertools
 from collections.abc import Mapping, Sequence
 
 from .._errors import ModelError, brief, check_choice, check_whole
+from .._expressions import Node, Op, combine, node, species, where
 from .._expressions.algebra import factors, product
-from .._expressions.graph import Node, combine, node, species, where
-from .._expressions.operations import Op
 from .._expressions.parser import Reaction
 from .checks import as_mapping
 

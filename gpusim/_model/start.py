@@ -8,8 +8,7 @@ from typing import TYPE_CHECKING, cast
 import numpy as np
 
 from .._errors import ModelError, brief, check_choice
-from .._expressions.graph import TIME, contains, parameter
-from .._expressions.operations import HISTORY, Op
+from .._expressions import HISTORY, TIME, Op, contains, parameter
 from .checks import number_array, whole_counts
 from .events import Event, event_key
 from .network import Network

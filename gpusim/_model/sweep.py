@@ -10,8 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._expressions.graph import Node, parameter, walk
-from .._expressions.operations import Op
+from .._expressions import Node, Op, parameter, walk
 from .._files import digest
 from .cells.axes import Axes, Names
 

@@ -9,8 +9,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from .._errors import ModelError, brief, check_choice, near_misses, suggestion
-from .._expressions.graph import Node, contains, node, walk
-from .._expressions.operations import HISTORY, Op
+from .._expressions import HISTORY, Node, Op, contains, node, walk
 from .._expressions.parser import Reaction, parse_expression, parse_reaction
 from .cells.axes import DIMENSIONS, Axes, Axis, read_axes
 from .cells.matrices import Matrix

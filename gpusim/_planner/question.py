@@ -13,9 +13,7 @@ from numpy.typing import ArrayLike
 from .._ensemble.job import Job
 from .._ensemble.results.labels import along_the_sweep
 from .._errors import ModelError, brief, check_choice, check_number
-from .._expressions import algebra
-from .._expressions.graph import TIME, Node, contains, walk
-from .._expressions.operations import BOOLEAN, COUNTED, HISTORY, TRACKERS, Op
+from .._expressions import BOOLEAN, COUNTED, HISTORY, TIME, TRACKERS, Node, Op, algebra, contains, walk
 from .._expressions.parser import parse_expression
 from .._model.checks import check_flag, number_array
 from .._program.instruments import audit

@@ -23,7 +23,7 @@ _ROUNDS_A_DOUBLING = 4  # points that need about as many paths share a round, at
 def in_rounds(paths: np.ndarray, sample: Sample) -> np.ndarray:
     """Round the paths of each point up, so that a sweep has few different numbers. The largest stays."""
     rounded = 2 ** (np.ceil(_ROUNDS_A_DOUBLING * np.log2(paths)) / _ROUNDS_A_DOUBLING)
-    return np.asarray(sample.whole(np.minimum(rounded, paths.max())).clip(max=MAX_PATHS).astype(np.int64))
+    return sample.whole(np.minimum(rounded, paths.max())).clip(max=MAX_PATHS).astype(np.int64)
 
 
 @dataclass

@@ -6,8 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._errors import ModelError
-from .._expressions.graph import node
-from .._expressions.operations import Op
+from .._expressions import Op, node
 from .._model.network import Network
 from .._model.scope import Quantity
 from .._model.sweep import Sweep

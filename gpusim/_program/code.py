@@ -33,8 +33,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._expressions.graph import Node, fold, node, walk
-from .._expressions.operations import Op
+from .._expressions import Node, Op, fold, node, walk
 from .._files import digest
 
 PRECISIONS = {"double": np.float64, "single": np.float32}

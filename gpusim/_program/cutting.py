@@ -1,7 +1,6 @@
 """Cuts long assignments into short ones that mean the same. A compiler's time grows faster than a function's size."""
 
-from .._expressions.graph import Node, walk
-from .._expressions.operations import Op
+from .._expressions import Node, Op, walk
 from .code import Assign, Row, Statement
 
 _NODES_A_PIECE = 60  # a chain of 1,000 reactions was optimised and emitted in 5.6 s with 60, and 9.3 s with 200

@@ -13,9 +13,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._expressions import ONE, ZERO, Node, Op, combine, contains, fold, node, number, truth, walk, where
 from .._expressions.distributions import DISTRIBUTIONS, INFINITY, Distribution, Draw
-from .._expressions.graph import ONE, ZERO, Node, combine, contains, fold, node, number, truth, walk, where
-from .._expressions.operations import Op
 from .._files import digest
 from .code import NOW, POISSON_TRIALS, Check, Statement, assign, setting
 from .lowering import Lowering

@@ -11,7 +11,7 @@ from collections.abc import Sequence
 from enum import IntEnum
 from typing import NamedTuple
 
-from .._expressions.graph import Node
+from .._expressions import Node
 from .code import Routine, Row
 
 Pairs = list[tuple[Row, Node]]

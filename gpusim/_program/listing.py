@@ -2,8 +2,7 @@
 
 from collections.abc import Iterable
 
-from .._expressions.graph import Node, node
-from .._expressions.operations import Op
+from .._expressions import Node, Op, node
 from .code import Row
 
 

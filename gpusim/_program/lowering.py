@@ -8,12 +8,17 @@ from functools import cached_property
 import numpy as np
 
 from .._errors import ModelError
-from .._expressions import algebra
-from .._expressions.graph import (
+from .._expressions import (
+    BOOLEAN,
+    COUNTED,
     ONE,
+    REDUCTIONS,
     TIME,
+    TRACKERS,
     ZERO,
     Node,
+    Op,
+    algebra,
     combine,
     contains,
     fold,
@@ -25,7 +30,6 @@ from .._expressions.graph import (
     walk,
     where,
 )
-from .._expressions.operations import BOOLEAN, COUNTED, REDUCTIONS, TRACKERS, Op
 from .._model.cells.coupling import Coupling, Entries
 from .._model.checks import COUNT_ROUNDING
 from .._model.network import Network

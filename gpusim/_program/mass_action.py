@@ -9,9 +9,7 @@ import math
 from typing import NamedTuple
 
 from .._errors import brief
-from .._expressions import algebra
-from .._expressions.graph import ONE, Node, contains
-from .._expressions.operations import Op
+from .._expressions import ONE, Node, Op, algebra, contains
 from .._expressions.parser import Reaction
 from .._model.network import Network
 from .code import Row

@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._errors import SimulationError
-from .._expressions.graph import Node
+from .._expressions import Node
 from .._model.cells.axes import Axes, Names
 from .code import EXPLOSION, GROUP, Code, Row
 from .time.timeline import Timeline

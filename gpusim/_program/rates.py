@@ -6,9 +6,22 @@ from functools import cached_property
 import numpy as np
 
 from .._errors import ModelError, brief
-from .._expressions import algebra
-from .._expressions.graph import ONE, ZERO, Node, combine, contains, fold, node, number, species, walk, where
-from .._expressions.operations import BOOLEAN, Op
+from .._expressions import (
+    BOOLEAN,
+    ONE,
+    ZERO,
+    Node,
+    Op,
+    algebra,
+    combine,
+    contains,
+    fold,
+    node,
+    number,
+    species,
+    walk,
+    where,
+)
 from .._expressions.parser import Reaction
 from .._model.sweep import STATE
 from .code import MAX_COUNT, Check, Row

@@ -12,8 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .. import _notices
-from .._expressions.graph import Node, few_collections, walk
-from .._expressions.operations import Op
+from .._expressions import Node, Op, few_collections, walk
 from .._model.network import Network
 from .._model.scope import Quantity, Scope
 from .._model.sweep import Sweep

@@ -1,7 +1,6 @@
 """The counts with which a path starts."""
 
-from .._expressions.graph import ZERO, Node, contains, where
-from .._expressions.operations import Op
+from .._expressions import ZERO, Node, Op, contains, where
 from .._model.sweep import STATE
 from .code import Each, Row, Statement, assign
 from .drawing import Occasion, lower_random

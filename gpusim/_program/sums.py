@@ -3,9 +3,7 @@
 from collections.abc import Mapping
 from typing import NamedTuple
 
-from .._expressions import algebra
-from .._expressions.graph import Node
-from .._expressions.operations import Op
+from .._expressions import Node, Op, algebra
 from .._model.scope import Quantity
 from .code import Each, Row, Statement, assign
 from .lowering import Lowering

@@ -17,7 +17,7 @@ from ..._program.exact.algorithm import tree_levels
 from ..._program.exact.direct import NextSubvolume
 from ..._program.exact.factor_tree import RADIX
 from ..._program.program import Data, Program
-from ..jit.frame import Frame, fields
+from ..jit.frame import Frame, declared
 from ..jit.parts import Part
 from ..jit.printer import Printer
 from ..random.generator import next_jump, next_word, wide_uniform
@@ -221,13 +221,12 @@ def _equal_links(program: Program) -> int:
 
 class CellLoop(ExactLoop):
     algorithm = NextSubvolume(MOST_IN_REGISTERS)
-    fields = {
-        **EXACT_FIELDS,
-        **fields("number", "long", "equal_links looks_ahead"),
-        **fields("table", "long", "tree_levels"),
-        **fields("table", "double", "ceilings prefixes"),
-        **fields("lanes", "real", "records"),
-    }
+    fields = EXACT_FIELDS | declared("""
+        number  long   equal_links looks_ahead
+        table   long   tree_levels
+        table   double ceilings prefixes
+        lanes   real   records
+    """)
     advance = Part(advance, fields, prints=("rates", "total", "fire"))
 
     def buffers(self, program: Program, lanes: int) -> dict[str, int]:

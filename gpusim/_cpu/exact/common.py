@@ -23,7 +23,7 @@ from ..._program.code import (
 from ..._program.exact.algorithm import ExactAlgorithm
 from ..._program.program import Program
 from ..._program.sampling import SHORTEST_CLOCK
-from ..jit.frame import COMMON_FIELDS, ROUTINES, Frame, fields
+from ..jit.frame import COMMON_FIELDS, ROUTINES, Frame, declared
 from ..jit.parts import Part
 from ..jit.printer import Printer, cases_part, routines_part
 from ..loop import Loop
@@ -38,21 +38,19 @@ AT_NOW, AT_CLOCK, AT_EVENTS = NOW.position, CLOCK.position, EVENTS.position
 AT_NEXT_SWITCH, AT_TARGET, AT_CHANGED = NEXT_SWITCH.position, TARGET.position, CHANGED.position
 WATCH = ROUTINES.index("watch")
 
-EXACT_FIELDS = {
-    **COMMON_FIELDS,
+EXACT_FIELDS = COMMON_FIELDS | declared("""
     # The program's data, as in `kernels/batch.cuh`.
-    **fields("table", "double", "steady_until"),
-    **fields("number", "double", "max_events explosion_size slack"),
-    **fields("number", "long", "channels thinned watched"),
-}
+    table   double steady_until
+    number  double max_events explosion_size slack
+    number  long   channels thinned watched
+""")
 # For a loop in numba, which runs one path at a time. It calls the model's cases, at these addresses.
-ONE_PATH_FIELDS = {
-    **EXACT_FIELDS,
-    **fields("number", "long", "refresh actual rates_row stages"),
-    **fields("table", "int", "change_starts change_rows needs_starts needs_stages"),
-    **fields("table", "real", "change_amounts"),
-    **fields("table", "double", "ceilings prefixes"),
-}
+ONE_PATH_FIELDS = EXACT_FIELDS | declared("""
+    number  long   refresh actual rates_row stages
+    table   int    change_starts change_rows needs_starts needs_stages
+    table   real   change_amounts
+    table   double ceilings prefixes
+""")
 
 
 class ExactLoop(Loop):

@@ -10,7 +10,7 @@ import math
 from ..._program.code import CLOCK, FAULT, FIXED_ROWS, NEXT_SWITCH, NOW, TARGET, TOTAL, Row
 from ..._program.exact.direct import DirectMethod
 from ..._program.program import Program
-from ..jit.frame import Frame, fields
+from ..jit.frame import Frame, declared
 from ..jit.parts import Part
 from ..jit.printer import Printer
 from ..random.generator import next_jump
@@ -105,7 +105,7 @@ def advance(f: Frame) -> None:
 
 class DirectLoop(ExactLoop):
     algorithm = DirectMethod(MOST_IN_REGISTERS)
-    fields = EXACT_FIELDS | fields("lanes", "long", "pending")
+    fields = EXACT_FIELDS | declared("lanes long pending")
     advance = Part(advance, fields, prints=("rates", "total", "fire", "watch"))
 
     def longest_block(self, program: Program) -> int:

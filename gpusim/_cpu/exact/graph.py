@@ -9,7 +9,7 @@ from ..._program.exact.factor_tree import RADIX
 from ..._program.exact.graph import LOCAL, DependencyGraph
 from ..._program.program import Data, Program
 from ..._program.sampling import SHORTEST_CLOCK
-from ..jit.frame import fields
+from ..jit.frame import declared
 from ..jit.parts import Part
 from ..random.generator import next_jump
 from ..simd.vectors import as_integer, as_real, invoke
@@ -115,12 +115,11 @@ def advance(f: Any) -> None:
 
 class GraphLoop(ExactLoop):
     algorithm, is_vectorised = DependencyGraph(), False
-    fields = {
-        **ONE_PATH_FIELDS,
-        **fields("table", "int", "needs_reaches reach_starts reach_cells stage_reaches channel_links"),
-        **fields("table", "long", "tree_levels"),
-        **fields("number", "long", "fields reactions"),
-    }
+    fields = ONE_PATH_FIELDS | declared("""
+        table   int    needs_reaches reach_starts reach_cells stage_reaches channel_links
+        table   long   tree_levels
+        number  long   fields reactions
+    """)
     advance = Part(advance, fields)
 
     def _levels(self, program: Program) -> list[int]:

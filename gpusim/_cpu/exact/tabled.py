@@ -7,7 +7,7 @@ from ..._program.code import MAX_COUNT
 from ..._program.exact.factor_tree import HEADROOM, PATIENCE, RejectionTree
 from ..._program.program import Program
 from ..._program.sampling import SHORTEST_CLOCK
-from ..jit.frame import fields
+from ..jit.frame import declared
 from ..jit.parts import Part
 from ..random.generator import next_jump
 from ..simd.flow import numba_helper, traced
@@ -158,14 +158,13 @@ def advance(f: Any) -> None:
 
 class RejectionLoop(ExactLoop):
     algorithm, is_vectorised = RejectionTree(), False
-    fields = {
-        **ONE_PATH_FIELDS,
-        **fields("table", "int", "branch_rows branch_children branch_factors update_starts update_branches"),
-        **fields("table", "double", "branch_offsets branch_above branch_weights reaction_shares"),
-        **fields("table", "double", "sums inverses row_ceilings"),
-        **fields("table", "long", "misses"),
-        **fields("number", "long", "branches leaf_factors"),
-    }
+    fields = ONE_PATH_FIELDS | declared("""
+        table   int    branch_rows branch_children branch_factors update_starts update_branches
+        table   double branch_offsets branch_above branch_weights reaction_shares
+        table   double sums inverses row_ceilings
+        table   long   misses
+        number  long   branches leaf_factors
+    """)
     advance = Part(advance, fields)
 
     def buffers(self, program: Program, lanes: int) -> dict[str, int]:

@@ -14,7 +14,7 @@ from llvmlite import ir
 
 from ... import _notices
 from ..._errors import BackendError, SimulationError
-from ..._expressions.graph import few_collections
+from ..._expressions import few_collections
 from ..._files import cache_folder, digest, replacing
 from ..._program.code import Code
 from ..processor import JITLINK, target, target_machine

@@ -24,36 +24,38 @@ class Field(NamedTuple):
     element: str  # long, int, double, float, or real for the run's precision
 
 
-def fields(shape: str, element: str, names: str) -> dict[str, Field]:
-    return dict.fromkeys(names.split(), Field(shape, element))
+def declared(text: str) -> dict[str, Field]:
+    """Each line is a shape, an element and the names of such fields, or else a comment."""
+    lines = [line.split() for line in text.splitlines() if line.strip() and "#" not in line]
+    return {name: Field(shape, element) for shape, element, *names in lines for name in names}
 
 
-COMMON_FIELDS = {
+COMMON_FIELDS = declared("""
     # The program's data, as in `kernels/batch.cuh`.
-    **fields("table", "double", "times scheduled constants weights listed lookups link_shares"),
-    **fields("table", "real", "real_constants real_weights"),
-    **fields("table", "int", "slots entries weight_firsts weight_lasts weight_bases weight_columns"),
-    **fields("table", "int", "link_starts link_targets"),
-    **fields("number", "long", "cells stops schedules counts_row counts limit tilt"),
-    **fields("number", "double", "tilt_from"),
+    table   double times scheduled constants weights listed lookups link_shares
+    table   real   real_constants real_weights
+    table   int    slots entries weight_firsts weight_lasts weight_bases weight_columns
+    table   int    link_starts link_targets
+    number  long   cells stops schedules counts_row counts limit tilt
+    number  double tilt_from
     # The batch. The driver copies so many `columns` of each output to `results`.
-    **fields("number", "long", "seed start count batch_lanes parameters columns is_exact"),
-    **fields("table", "double", "batch_varied results"),
-    **fields("table", "long", "cancelled"),
+    number  long   seed start count batch_lanes parameters columns is_exact
+    table   double batch_varied results
+    table   long   cancelled
     # The addresses of the model's routines, and of the loop that takes a block through a segment.
-    **fields("number", "long", "routine advance"),
+    number  long   routine advance
     # The lanes and stops to run. Paths that are to rest between calls do so in `kept`, as [row][lane].
-    **fields("working", "long", "first_lane end_lane first_stop last_stop kept kept_reals kept_wides"),
+    working long   first_lane end_lane first_stop last_stop kept kept_reals kept_wides
     # The block in progress. Only lanes below `live` still matter.
-    **fields("number", "long", "lanes"),
-    **fields("working", "long", "live segment key"),
-    **fields("lanes", "real", "real"),
-    **fields("lanes", "double", "wide out varied"),
-    **fields("lanes", "long", "streams"),
+    number  long   lanes
+    working long   live segment key
+    lanes   real   real
+    lanes   double wide out varied
+    lanes   long   streams
     # What comes back.
-    **fields("working", "long", "fault_lane fault_code fault_cell"),
-    **fields("working", "double", "fault_value fault_time events"),
-}
+    working long   fault_lane fault_code fault_cell
+    working double fault_value fault_time events
+""")
 
 
 class FrameKind(NamedTuple):

@@ -7,8 +7,7 @@ from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager
 from typing import Any
 
-from ..._expressions.graph import Node, fold
-from ..._expressions.operations import FUNCTIONS, Op
+from ..._expressions import FUNCTIONS, Node, Op, fold
 from ..._program.code import (
     FAULT,
     FAULT_CELL,

@@ -11,7 +11,7 @@ from ..._program.program import Data, Program
 from ..._program.sampling import INVERSION_TERMS
 from ..calling import aligned
 from ..driver import is_over, note_fault
-from ..jit.frame import COMMON_FIELDS, ROUTINES, fields
+from ..jit.frame import COMMON_FIELDS, ROUTINES, declared
 from ..jit.parts import Part
 from ..jit.printer import routines_part
 from ..loop import Loop
@@ -25,23 +25,22 @@ from . import means, mobility
 _STEP = ROUTINES.index("step")
 _SMALL_ROWS = 24  # of a model whose block fits the first-level cache
 
-STEP_FIELDS = {
-    **COMMON_FIELDS,
+STEP_FIELDS = COMMON_FIELDS | declared("""
     # The program's data, as in `kernels/batch.cuh`.
-    **fields("table", "int", "steps steps_before four_ways split_starts split_from split_to split_levels"),
-    **fields("table", "real", "split_exposures"),
-    **fields("number", "long", "refinement links_row"),
+    table   int    steps steps_before four_ways split_starts split_from split_to split_levels
+    table   real   split_exposures
+    number  long   refinement links_row
     # The step in progress, and the addresses of what carries out a `Draw` and a `Spread`.
-    **fields("working", "double", "dt middle after first last"),
-    **fields("working", "long", "salt"),
-    **fields("number", "long", "draw spread"),
+    working double dt middle after first last
+    working long   salt
+    number  long   draw spread
     # The samplers' queues.
-    **fields("lanes", "real", "queues splitting"),
-    **fields("lanes", "float", "floats"),
-    **fields("lanes", "long", "words"),
-    **fields("table", "long", "masks chosen_splits"),
-    **fields("table", "float", "reciprocals"),
-}
+    lanes   real   queues splitting
+    lanes   float  floats
+    lanes   long   words
+    table   long   masks chosen_splits
+    table   float  reciprocals
+""")
 
 
 def advance(f: Any) -> None:

@@ -9,7 +9,7 @@ from ..._program.code import GROUP, PRECISIONS
 from ..._program.program import Data, Fault, Program
 from ..._state import Batch
 from ..calling import Call, aligned
-from ..jit.frame import ROUTINES, fields
+from ..jit.frame import ROUTINES, declared
 from ..jit.parts import Part
 from ..random.samplers import QUEUE
 from .barrier import LINE
@@ -19,16 +19,15 @@ from .split_printer import split_routines
 
 SPLIT_FROM = 256  # cells, in a model and for each thread; fewer would not repay the compiling, or the barriers
 
-_FIELDS = {
-    **STEP_FIELDS,
-    **fields("table", "int", "split_roots split_stays split_moves"),
+_FIELDS = STEP_FIELDS | declared("""
+    table   int    split_roots split_stays split_moves
     # This thread's cells, and what it shares with the others: see `barrier.py`.
-    **fields("number", "long", "threads thread first_cell own_cells pitch board_cells result_columns"),
-    **fields("working", "long", "turn"),
-    **fields("table", "long", "turns waiting_splits"),
-    **fields("table", "double", "boards waiting_counts"),
-    **fields("lanes", "real", "arrivals"),
-}
+    number  long   threads thread first_cell own_cells pitch board_cells result_columns
+    working long   turn
+    table   long   turns waiting_splits
+    table   double boards waiting_counts
+    lanes   real   arrivals
+""")
 
 
 class SplitLoop(StepLoop):

@@ -9,7 +9,7 @@ import functools
 import itertools
 from typing import Any
 
-from ..._expressions.graph import Node
+from ..._expressions import Node
 from ..._program.code import (
     FAULT,
     FAULT_CELL,

@@ -115,7 +115,7 @@ class StatisticsCollector:
     @property
     def last_means(self) -> np.ndarray:
         """As (column, point), at the last output."""
-        return np.asarray(self.moments.total()[MEAN, -1])
+        return self.moments.total()[MEAN, -1]
 
     def begin(self, state: Saved, results: Results | None = None) -> None:
         if "moments" in state:
@@ -169,7 +169,7 @@ class RoundsCollector(StatisticsCollector):
 
     @property
     def is_open(self) -> np.ndarray:
-        return np.asarray(self.closed_paths == 0)
+        return self.closed_paths == 0
 
     @property
     def open_job(self) -> Job:

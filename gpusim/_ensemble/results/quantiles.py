@@ -45,7 +45,7 @@ def merged(left: Histogram, right: Histogram) -> Histogram:
 
 
 def _ranks(levels: np.ndarray, count: float) -> np.ndarray:
-    return np.asarray(np.maximum(np.ceil(levels * count * (1 - 1e-15)), 1))
+    return np.maximum(np.ceil(levels * count * (1 - 1e-15)), 1)
 
 
 def quantiles_of(histogram: Histogram, levels: np.ndarray) -> np.ndarray:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._expressions.operations import Op
+from ..._expressions import Op
 from .axes import Axes, Names
 from .matrices import Matrix
 

@@ -11,8 +11,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from ..._errors import ModelError, brief, suggestion
-from ..._expressions.graph import evaluate, walk
-from ..._expressions.operations import Op
+from ..._expressions import Op, evaluate, walk
 from ..._expressions.parser import NAME, parse_expression
 from ..checks import MAX_NAMES
 from ..model import Model, Origin, from_spec

@@ -31,7 +31,7 @@ class BiasFit(NamedTuple):
     misfit: float  # the worst entry's χ², over the largest that chance would explain
 
     def terms(self, dt: np.ndarray | float) -> np.ndarray:
-        return np.asarray((np.asarray(dt)[..., None] / self.unit) ** np.array(self.powers))
+        return (np.asarray(dt)[..., None] / self.unit) ** np.array(self.powers)
 
     def bound(self, dt: float, z: float, least: float = 0) -> np.ndarray:
         """The bias at `dt` plus z of its standard errors, and at least `least` of them.
@@ -40,7 +40,7 @@ class BiasFit(NamedTuple):
         """
         terms = self.terms(dt * _BELOW)
         error = np.sqrt(np.abs(((terms @ self.covariance[:, 1:, 1:]) * terms).sum(axis=2)))
-        return np.asarray(np.maximum(np.abs(self.coefficients[:, 1:] @ terms.T) + z * error, least * error).max(axis=1))
+        return np.maximum(np.abs(self.coefficients[:, 1:] @ terms.T) + z * error, least * error).max(axis=1)
 
     def slope(self, entry: int) -> tuple[float, float]:
         """λ, the coefficient of the lowest power, and its standard error."""

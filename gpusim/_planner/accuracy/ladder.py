@@ -155,4 +155,4 @@ class Levels:
         if len(self.trials) > 1:
             _, values, errors = self.ladder
             between_levels = np.abs(values[1] - values[0]) + np.hypot(errors[1], errors[0])
-        return np.asarray(2 * np.where(self.follows, self.limit_bias(refinement), between_levels))
+        return 2 * np.where(self.follows, self.limit_bias(refinement), between_levels)

@@ -153,7 +153,7 @@ class BiasEnvelope(NamedTuple):
         near = min(refinement, max(self.refinements[-1] / 4, self.refinements[0]))  # the finest levels define 0
         ratios = self.refinements / near
         scales = np.where(ratios > 0.5, np.minimum(ratios, 4), 0) ** self.order
-        return np.asarray((self.biases * scales[:, None]).max(axis=0) * (near / refinement) ** self.order)
+        return (self.biases * scales[:, None]).max(axis=0) * (near / refinement) ** self.order
 
 
 def _distance(coarse: Level, fine: Level) -> float:

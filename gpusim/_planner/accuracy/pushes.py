@@ -9,9 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._ensemble.job import Job
-from ..._expressions import algebra
-from ..._expressions.graph import Node, contains, node, parameter, species, walk
-from ..._expressions.operations import COUNTED, TRACKERS, Op
+from ..._expressions import COUNTED, TRACKERS, Node, Op, algebra, contains, node, parameter, species, walk
 from ..._resampling import systematic
 from ..._state import State
 
@@ -85,7 +83,7 @@ def splitting_shares(scores: np.ndarray, weights: np.ndarray, depth: float) -> n
     of_group = sum(np.minimum(np.log1p(own / (beyond + depth)), _LARGEST_SHARE) for beyond in (below, above))
     of_particle = ordered_weights * np.repeat(of_group / own, np.diff(firsts, append=len(places)))
     shares = np.bincount(places, of_particle, weights.size).reshape(points, n)
-    return np.asarray(shares / shares.sum(axis=1, keepdims=True))
+    return shares / shares.sum(axis=1, keepdims=True)
 
 
 class Forced(NamedTuple):

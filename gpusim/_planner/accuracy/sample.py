@@ -83,23 +83,21 @@ class Sample(NamedTuple):
 
     def _error_of_sigma(self, z: float) -> np.ndarray:
         """Times 1 / n: z standard errors of the standard error, times z."""
-        return np.asarray(z * z * self.sigma * np.sqrt(self.kurtosis - 1) / 2)
+        return z * z * self.sigma * np.sqrt(self.kurtosis - 1) / 2
 
     def _rows_variance(self, n: np.ndarray) -> np.ndarray | float:
         """Times 1 / n: what a last, unfinished pass through a shuffled table adds. Each row has two paths in a pass."""
         if not self.rows:
             return 0.0
         extra_rows = n // 2 % self.rows
-        return np.asarray(self.between_rows * 4 * extra_rows * (1 - extra_rows / self.rows) / n)
+        return self.between_rows * 4 * extra_rows * (1 - extra_rows / self.rows) / n
 
     def noise(self, z: float, paths: int | None = None) -> np.ndarray:
         """The statistical error of these paths, or the one to expect of so many."""
         n = self.n if paths is None else np.full(len(self.value), paths)
         variance = (self.sigma**2 + self._rows_variance(n))[:, None] + self.tail_variance
         by_level = z * np.sqrt(variance / n[:, None]) + self.tail_shift
-        return np.asarray(
-            np.hypot(by_level.min(axis=1) + self._error_of_sigma(z) / n, _unseen_chance(z) * self.unseen / n)
-        )
+        return np.hypot(by_level.min(axis=1) + self._error_of_sigma(z) / n, _unseen_chance(z) * self.unseen / n)
 
     def paths_for(self, allowed: np.ndarray, z: float) -> np.ndarray:
         """By point: the paths after which `noise` should be within `allowed`. They pass through a table whole."""
@@ -114,7 +112,7 @@ class Sample(NamedTuple):
 
     def whole(self, paths: np.ndarray) -> np.ndarray:
         a_pass = 2 * self.rows or 1
-        return np.asarray(np.ceil(paths / a_pass) * a_pass)
+        return np.ceil(paths / a_pass) * a_pass
 
     def tail_kurtosis(self, negligible: np.ndarray) -> float:
         """About 1 / the chance of an unseen outcome that carries the variance, if it moves the mean noticeably."""

@@ -21,8 +21,7 @@ import numpy as np
 from ..._ensemble.host import Host, advance
 from ..._ensemble.job import Job
 from ..._errors import SimulationError
-from ..._expressions.graph import Node, walk
-from ..._expressions.operations import BOOLEAN, Op
+from ..._expressions import BOOLEAN, Node, Op, walk
 from ..._files import digest
 from ..._program.code import EVENTS
 from ..._program.program import EventLimitError, Program
@@ -94,7 +93,7 @@ class _Search:
         values = np.vstack([outputs[:count], outputs[-count:]]) if self.job.controls else outputs[:count]
         arms = values.reshape(len(values), 1 + self.job.sweep.paired, self.shape[0], -1)
         with np.errstate(invalid="ignore"):
-            return np.asarray(arms[:, 0] - arms[:, 1] if self.job.sweep.paired else arms[:, 0])
+            return arms[:, 0] - arms[:, 1] if self.job.sweep.paired else arms[:, 0]
 
     def _advance(self, paths: State, stop: int) -> None:
         if fault := advance(paths, stop):

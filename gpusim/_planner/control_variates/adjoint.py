@@ -13,9 +13,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ..._ensemble.host import OutOfTimeError
-from ..._expressions import algebra
-from ..._expressions.graph import Node, contains, node, walk
-from ..._expressions.operations import TRACKERS, Op
+from ..._expressions import TRACKERS, Node, Op, algebra, contains, node, walk
 from ..._model.events import Event
 from ..._model.gradient import Gradient
 from ..._program.instruments.event_counter import times_acted

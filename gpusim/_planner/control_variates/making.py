@@ -54,7 +54,7 @@ def _windows(solution: Solution, times: np.ndarray, weights: np.ndarray, count: 
     events = np.diff(np.interp(times, solution.times, solution.events)) * (lengths > _JUMP)
 
     def variance(sizes: np.ndarray) -> np.ndarray:
-        return np.asarray((sizes**2).sum(axis=(1, 4)).reshape(len(events), -1) * events[:, None])
+        return (sizes**2).sum(axis=(1, 4)).reshape(len(events), -1) * events[:, None]
 
     needs = 0.1 * lengths
     for share, need in ((0.5, np.cbrt(variance(np.diff(weights, axis=0)))), (0.4, variance(weights[1:]))):

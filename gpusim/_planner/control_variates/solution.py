@@ -3,8 +3,7 @@
 import numpy as np
 
 from ..._ensemble.host import advance
-from ..._expressions.graph import Node
-from ..._expressions.operations import Op
+from ..._expressions import Node, Op
 from ..._program.hooks import Tally
 from ..._program.instruments import AUDIT, EVENT_COUNTER
 from ..._program.variants import as_limit, with_outputs, with_step

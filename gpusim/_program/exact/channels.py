@@ -10,9 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._errors import brief
-from ..._expressions import intervals
-from ..._expressions.graph import ONE, ZERO, Node, contains, node, species, where
-from ..._expressions.operations import Op
+from ..._expressions import ONE, ZERO, Node, Op, contains, intervals, node, species, where
 from ..code import NOW, PRECISIONS, Check, Row
 from ..lowering import Lowering
 from ..program import Data, table

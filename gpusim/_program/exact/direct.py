@@ -7,8 +7,7 @@ Ehrenberg (2004) does the same within one cell, after a tree has picked the cell
 import itertools
 from dataclasses import dataclass
 
-from ..._expressions.graph import ZERO, Node, node, walk, where
-from ..._expressions.operations import Op
+from ..._expressions import ZERO, Node, Op, node, walk, where
 from ..._model.network import Network
 from ..code import MOVER, TARGET, TOTAL, Assign, Code, Routine, Row, assign
 from ..hooks import Waited

@@ -24,7 +24,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..._expressions.graph import ZERO
+from ..._expressions import ZERO
 from ..._model.network import Network
 from ..code import TARGET, Each, Routine, Row, assign
 from ..machinery import Machinery

@@ -10,8 +10,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..._expressions.graph import node, walk
-from ..._expressions.operations import Op
+from ..._expressions import Op, node, walk
 from ..._model.network import Network
 from ..code import TARGET, Assign, Reduce, Routine, Row, assign
 from ..hooks import Expected, NewPropensity

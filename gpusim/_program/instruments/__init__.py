@@ -5,7 +5,7 @@ A job names those that it wants, and stored jobs have the same names. Their colu
 
 from collections.abc import Callable
 
-from ..._expressions.graph import Node
+from ..._expressions import Node
 from ..hooks import Instrument
 from ..rates import Rates
 from .audit import Audit, StepCheck

@@ -7,9 +7,7 @@ the margin still does.
 
 from collections.abc import Iterable
 
-from ..._expressions import algebra
-from ..._expressions.graph import ZERO, Node, combine, node, walk
-from ..._expressions.operations import Op
+from ..._expressions import ZERO, Node, Op, algebra, combine, node, walk
 from ..._model.network import Network
 from ..hooks import Instrument, Observation, Pairs, Tallied, Tally
 from ..rates import Rates

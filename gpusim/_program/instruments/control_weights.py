@@ -70,7 +70,7 @@ class Controls:
         place = np.interp(times, self.times, np.arange(len(self.times)))
         before = np.minimum(place.astype(int), len(self.times) - 2)
         share = (place - before).reshape(-1, 1, 1, 1, 1)
-        return np.asarray(self.weights[before] * (1 - share) + self.weights[before + 1] * share)
+        return self.weights[before] * (1 - share) + self.weights[before + 1] * share
 
     def table(self, network: Network, ends: np.ndarray, centres: np.ndarray) -> np.ndarray:
         """For windows that close at `ends`, and whose noise comes about `centres`. One more never closes."""

@@ -1,7 +1,6 @@
 """Counts how often each of the model's events has acted in each cell, for a `State` to read."""
 
-from ..._expressions.graph import Node, node, where
-from ..._expressions.operations import Op
+from ..._expressions import Node, Op, node, where
 from ..hooks import EventActed, Instrument, Observation, Pairs
 from ..rates import Rates
 

@@ -7,8 +7,7 @@ closely, and M dM and M² dM follow its curvature. `control_weights.py` has the 
 and Wolf, "Control variates for stochastic simulation of chemical reaction networks" (2019).
 """
 
-from ..._expressions.graph import ZERO, Node, combine, node, number, where
-from ..._expressions.operations import Op
+from ..._expressions import ZERO, Node, Op, combine, node, number, where
 from ..._model.sweep import POINT
 from ..code import NOW, Branch, Reduce, Routine, Row, Statement, assign
 from ..hooks import CountSet, Expected, Instrument, NewPropensity, Observation, Pairs, Waited

@@ -3,7 +3,7 @@
 This is Note 6 and Algorithm 2 of Aguilar, Ramasco and Toral.
 """
 
-from ..._expressions.graph import species
+from ..._expressions import species
 from ..code import Draw, Spread, Statement
 from ..hooks import Expected, Tallied, Tally
 from ..machinery import Machinery

@@ -5,8 +5,7 @@ exactly, and so is a set whose firings leave its own hazards alone. The other se
 Anderson and Mattingly.
 """
 
-from ..._expressions.graph import ONE, ZERO, Node, contains, node, species, truth, where
-from ..._expressions.operations import Op
+from ..._expressions import ONE, ZERO, Node, Op, contains, node, species, truth, where
 from ..code import Branch, Draw, Reduce, Spread, Statement, assign
 from ..hooks import Expected, Tally
 from ..links import with_waiting

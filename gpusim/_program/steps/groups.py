@@ -3,9 +3,7 @@
 from dataclasses import dataclass
 from functools import cached_property
 
-from ..._expressions import algebra
-from ..._expressions.graph import ONE, Node, contains, node, species
-from ..._expressions.operations import Op
+from ..._expressions import ONE, Node, Op, algebra, contains, node, species
 from ..._expressions.parser import Reaction
 from ..rates import Rates, is_present
 

@@ -6,8 +6,7 @@ Paths in step make as many pieces as the one that needs most. The others' have n
 
 import math
 
-from ..._expressions.graph import ZERO, Node, combine, node, number, where
-from ..._expressions.operations import Op
+from ..._expressions import ZERO, Node, Op, combine, node, number, where
 from ..code import NEXT_SWITCH, NOW, Branch, Routine, Statement, assign, setting
 from ..lowering import Lowering
 from ..time.watching import Watcher

@@ -5,8 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from ..._errors import brief
-from ..._expressions.graph import ONE, Node, combine, node, species, where
-from ..._expressions.operations import Op
+from ..._expressions import ONE, Node, Op, combine, node, species, where
 from ..._expressions.parser import Reaction
 from ..._model.cells.matrices import Matrix
 from ..code import MAX_COUNT, NOW, POISSON_TRIALS, PRECISIONS, STEPS, Check, Draw, Routine, Row, Statement, assign

@@ -4,8 +4,7 @@ The exits of one species share a multinomial draw. First it is drawn how many le
 halves of the exits, and so on, so a group of any size needs few rounds of draws.
 """
 
-from ..._expressions.graph import ONE, Node, combine, node, where
-from ..._expressions.operations import Op
+from ..._expressions import ONE, Node, Op, combine, node, where
 from ..code import MAX_COUNT, POISSON_TRIALS, Draw, Each, Row, Statement, assign
 from ..hooks import Tally
 from ..mass_action import Factor, Table

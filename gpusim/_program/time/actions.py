@@ -2,8 +2,7 @@
 
 from collections.abc import Sequence
 
-from ..._expressions.graph import Node, combine, contains, node, species, where
-from ..._expressions.operations import Op
+from ..._expressions import Node, Op, combine, contains, node, species, where
 from ..code import Check, Row, Statement, assign
 from ..drawing import Occasion, lower_random, repeated_occasion
 from ..hooks import CountSet

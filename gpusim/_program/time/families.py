@@ -6,8 +6,7 @@ once each constant part is blanked out. The family's expression reads a table in
 
 from collections.abc import Callable, Sequence
 
-from ..._expressions.graph import Node, fold, node, walk
-from ..._expressions.operations import REDUCTIONS, Op
+from ..._expressions import REDUCTIONS, Node, Op, fold, node, walk
 from ..lowering import Lowering
 
 Index = Callable[[list[int]], Node]  # from a number for each member, to the present member's

@@ -7,9 +7,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from ..._expressions import intervals
-from ..._expressions.graph import Node, contains, evaluate, fold, node, walk
-from ..._expressions.operations import REDUCTIONS, Op
+from ..._expressions import REDUCTIONS, Node, Op, contains, evaluate, fold, intervals, node, walk
 
 Values = Callable[[Sequence[Node]], np.ndarray]  # of timeless expressions: a row each, a column a sweep point and cell
 

@@ -10,8 +10,7 @@ any turn, so the choice is fair, and what is left to choose shrinks as its squar
 
 import numpy as np
 
-from ..._expressions.graph import ONE, ZERO, Node, combine, node, truth, where
-from ..._expressions.operations import Op
+from ..._expressions import ONE, ZERO, Node, Op, combine, node, truth, where
 from ..._files import digest
 from ..code import Branch, Row, Statement, assign, setting
 from ..drawing import Noise

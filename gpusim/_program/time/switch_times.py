@@ -9,9 +9,7 @@ import math
 import numpy as np
 
 from ..._errors import ModelError
-from ..._expressions import algebra
-from ..._expressions.graph import ONE, Node, contains, fold, node, number, truth, where
-from ..._expressions.operations import Op
+from ..._expressions import ONE, Node, Op, algebra, contains, fold, node, number, truth, where
 from ..code import NEXT_SWITCH, NOW, Branch, Routine, Row, Statement, assign
 from ..lowering import Lowering
 from . import switches

@@ -7,8 +7,7 @@ written in terms of that same formula, so that a path which wakes at the moment 
 import math
 from typing import NamedTuple
 
-from ..._expressions.graph import ONE, TIME, ZERO, Node, combine, contains, fold, node, number, where
-from ..._expressions.operations import Op
+from ..._expressions import ONE, TIME, ZERO, Node, Op, combine, contains, fold, node, number, where
 from ..._model.inputs.dates import TIME_ROUNDING
 from ..code import NOW
 

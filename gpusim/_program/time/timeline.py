@@ -26,7 +26,7 @@ class Column(NamedTuple):
         levels = self.schedule.at(times).reshape(len(stops), -1)
         following = np.concatenate([levels[1:], levels[-1:]])
         if self.part == "slope":
-            return np.asarray((following - levels) / np.append(np.diff(stops), 1)[:, None])
+            return (following - levels) / np.append(np.diff(stops), 1)[:, None]
         return levels if self.part == "level" else np.minimum(levels, following)
 
 

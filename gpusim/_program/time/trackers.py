@@ -3,8 +3,7 @@
 from collections.abc import Sequence
 
 from ..._errors import ModelError
-from ..._expressions.graph import ZERO, Node, contains, fold, node, walk, where
-from ..._expressions.operations import TRACKERS, Op
+from ..._expressions import TRACKERS, ZERO, Node, Op, contains, fold, node, walk, where
 from ..._files import digest
 from ..._model.scope import Quantity
 from ..._model.sweep import STATE

@@ -11,9 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._errors import brief
-from ..._expressions import algebra
-from ..._expressions.graph import ONE, TIME, ZERO, Node, combine, contains, node, truth, where
-from ..._expressions.operations import HISTORY, Op
+from ..._expressions import HISTORY, ONE, TIME, ZERO, Node, Op, algebra, combine, contains, node, truth, where
 from ..._model.events import Event, fixed_times
 from ..._model.inputs.dates import same_time
 from ..._model.value import Schedule

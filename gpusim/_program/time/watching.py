@@ -2,8 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 
-from ..._expressions.graph import ONE, Node, contains, node, walk
-from ..._expressions.operations import Op
+from ..._expressions import ONE, Node, Op, contains, node, walk
 from ..._model.scope import Quantity
 from ..code import NOW, Routine, assign
 from ..drawing import Occasion, lower_random, repeated_occasion

@@ -6,7 +6,7 @@ from types import ModuleType
 from typing import TYPE_CHECKING
 
 from ...._errors import ModelError
-from ...._expressions.graph import evaluate
+from ...._expressions import evaluate
 from ...._expressions.parser import parse_expression
 from ...cells.axes import DIMENSIONS
 from ..units import Reading
