@@ -28,6 +28,7 @@ extern "C" __global__ void __launch_bounds__(BLOCK, MIN_BLOCKS) direct(const __g
             continue;
         }
         rates(path);
+        add_up(path);
         const double total = path.wide_at(TOTAL), end = batch.times[path.segment + 1];
         const double stop = smaller(path.wide_at(NEXT_SWITCH), end), exposure = total * (stop - now);
         const bool fires = clock < exposure;

@@ -118,7 +118,7 @@ def limit_of(model, observable, when, parameters=None):
 
 
 def test_the_limit_has_the_events_the_schedules_and_each_point_of_a_sweep():
-    assert limit_of(example("sis"), "I", 2).level(32).events[-1] == pytest.approx(1549, rel=0.002)
+    assert limit_of(example("sis"), "I", 2).level(32).events == pytest.approx(1549, rel=0.002)
     assert limit_of(DOSE, "X", 365).level(1).values[0] == pytest.approx(16_817_621, rel=1e-7)
     assert limit_of(LOCKDOWN, "R / N", 150).level(512).values[0] == pytest.approx(0.18697, rel=1e-3)
     assert limit_of(pulse(30, 30.25, 8), "R", 180).level(128).values[0] == pytest.approx(107_206, rel=1e-3)

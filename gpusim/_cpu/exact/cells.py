@@ -83,7 +83,7 @@ class _Cells:
         return ceiling
 
     def _total_and_ceiling(self, cell: Value) -> tuple[Value, Value]:
-        self.run(cell, "rates", "total")
+        self.run(cell, "rates", "add_up")
         total = self.paths.place(TOTAL)[0]
         return total, as_real(self.f, total * (self.f.slack + 1))
 
@@ -176,7 +176,7 @@ def _fire(f: Frame, cells: _Cells, totals: Column, selection: _Selection, choice
         prefetch_leaves(f, selection.leaf.value)
 
     ceiling = cells.enter(cell)
-    cells.run(cell, "rates", "total", "fire")
+    cells.run(cell, "rates", "add_up", "fire")
     selection.undo_if(cells.leave(totals, cell, ceiling, going))
     with when(selection.is_made.value):
         selection.descend(selection.leaf.value, selection.target.value, 1, 0)
@@ -227,7 +227,7 @@ class CellLoop(ExactLoop):
         table   double ceilings prefixes
         lanes   real   records
     """)
-    advance = Part(advance, fields, prints=("rates", "total", "fire"))
+    advance = Part(advance, fields, prints=("rates", "add_up", "fire"))
 
     def buffers(self, program: Program, lanes: int) -> dict[str, int]:
         cells = program.settings["cells"]

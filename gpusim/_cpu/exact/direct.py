@@ -60,7 +60,7 @@ def _one_by_one(f: Frame, paths: Printer, streams: Column, dropped: Value, end: 
     """Make a round's events, as far as each path's next stop. Return the lanes that reached `end`."""
     active, ended, fault = Variable(dropped), Variable(dropped.like(0)), paths.place(FAULT)
     with repeat(f.builder, ROUND) as leave_if:
-        paths.run_routines("rates", "total")
+        paths.run_routines("rates", "add_up")
         now, clock, total = (paths.place(row)[0] for row in (NOW, CLOCK, TOTAL))
         stop = minimum(paths.place(NEXT_SWITCH)[0], end) if f.code.routines["watch"] else end
         exposure, is_sound = total * (stop - now), active.value & (fault[0] == 0)
@@ -106,7 +106,7 @@ def advance(f: Frame) -> None:
 class DirectLoop(ExactLoop):
     algorithm = DirectMethod(MOST_IN_REGISTERS)
     fields = EXACT_FIELDS | declared("lanes long pending")
-    advance = Part(advance, fields, prints=("rates", "total", "fire", "watch"))
+    advance = Part(advance, fields, prints=("rates", "add_up", "fire", "watch"))
 
     def longest_block(self, program: Program) -> int:
         """The more paths there are to refill from, the fewer lanes stand idle at the end."""

@@ -86,7 +86,7 @@ class _Round:
             self.nearest[0] = functools.reduce(least_positive, gaps, self.nearest[0])
             given |= {comparison: gap > 0 for comparison, gap in zip(below, gaps, strict=False)}
         else:
-            printer.run_routines("total")
+            printer.run_routines("add_up")
             total = printer.place(TOTAL)[0]
             printer.place(TARGET)[0] = wide_uniform(choosing) * total
             self.now[0] = fma(self.clock[0].to(DOUBLE), reciprocal(total.to(f.real_element)), self.now[0])

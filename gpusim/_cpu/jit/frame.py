@@ -104,11 +104,19 @@ class Frame:
         return Column(self.builder, self.raw, DOUBLE if is_double else INT, 1) + index
 
     def __getattr__(self, name: str) -> Any:
-        value, (shape, element) = self.slot(name), self._fields[name][1]
+        """A printed function reads each field that cannot change just once, as it begins."""
+        if self._code is None or name not in self._fields or self._fields[name][1].shape == "working":
+            return self._load(name)
+        with self.builder.goto_entry_block():
+            setattr(self, name, self._load(name))
+        return getattr(self, name)
+
+    def _load(self, name: str) -> Value | Column:
+        slot, (shape, element) = self.slot(name), self._fields[name][1]
         if shape in ("number", "working"):
-            return value[0]
+            return slot[0]
         kind = {"double": DOUBLE, "real": self.real_element, "float": FLOAT, "int": INT32, "long": INT}[element]
-        pointer = self.builder.load(self.builder.bitcast(value.raw, ADDRESS.as_pointer()))
+        pointer = self.builder.load(self.builder.bitcast(slot.raw, ADDRESS.as_pointer()))
         return Column(self.builder, pointer, kind, self.kind.width if shape == "lanes" else 1)
 
 

@@ -23,7 +23,7 @@ def running_sums(rates: list[Row]) -> list[Node]:
 
 
 def _routines(process: JumpProcess) -> dict[str, Routine]:
-    """`rates` sets the propensities, and `total` their sum.
+    """`rates` sets the propensities, and `add_up` their sum.
 
     `fire` applies the channel in whose share TARGET lies; an infinite TARGET applies none. A hop only leaves its cell,
     and sets MOVER to 1 + the number of its species, for the back end to finish.
@@ -60,7 +60,7 @@ def _routines(process: JumpProcess) -> dict[str, Routine]:
     measured = lowering.observe(Waited([row.value for row in rows], thinned))
     return {
         "rates": (assign(*bounds, checks=bound_checks),),
-        "total": (assign((TOTAL, below), by_cell=lowering.has_axes),),
+        "add_up": (assign((TOTAL, below), by_cell=lowering.has_axes),),
         "fire": (assign(*new.items(), *measured, checks=tuple(checks)),),
     }
 
