@@ -18,7 +18,7 @@ from .loop import Loop
 
 _SPARE = 64  # elements after each buffer, since whole vectors may be read past its end
 _Driver = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
-_ELEMENTS = {"long": np.int64, "int": np.int32, "double": np.float64, "float": np.float32}
+_ELEMENTS = {"long": np.dtype("i8"), "int": np.dtype("i4"), "double": np.dtype("f8"), "float": np.dtype("f4")}
 _addresses: weakref.WeakKeyDictionary[Code, dict[int, dict[str, int]]] = weakref.WeakKeyDictionary()
 
 
@@ -50,7 +50,7 @@ class Call:
 
     def __init__(self, loop: Loop, program: Program, batch: Batch, most_lanes: int, given: Data) -> None:
         code, self._fields = program.code, loop.fields
-        self._types = _ELEMENTS | {"real": PRECISIONS[code.precision]}
+        self._types = _ELEMENTS | {"real": np.dtype(PRECISIONS[code.precision])}
         width, blocks = loop.width(code.precision), -(-most_lanes // loop.longest_block(program))
         lanes = 1 if code.split else width * -(-most_lanes // (blocks * width))  # so the blocks are about equal
         cells = int(given.get("pitch", program.settings["cells"]))
@@ -96,7 +96,7 @@ class Call:
         offsets, end = {}, 0
         for name, size in sizes.items():
             offsets[name] = end
-            end += -(-(size + _SPARE) * np.dtype(self._types[self._fields[name].element]).itemsize // 64) * 64
+            end += -(-(size + _SPARE) * self._types[self._fields[name].element].itemsize // 64) * 64
         self._memory = aligned(end, np.uint8)
         base = self._memory.ctypes.data
         return {name: base + offset for name, offset in offsets.items()}

@@ -227,7 +227,7 @@ class CellLoop(ExactLoop):
         table   double ceilings prefixes
         lanes   real   records
     """)
-    advance = Part(advance, fields, prints=("rates", "add_up", "fire"))
+    advance = Part(advance, fields, prints=("rates", "add_up", "fire"), is_a_loop=True)
 
     def buffers(self, program: Program, lanes: int) -> dict[str, int]:
         cells = program.settings["cells"]

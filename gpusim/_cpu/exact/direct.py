@@ -106,7 +106,7 @@ def advance(f: Frame) -> None:
 class DirectLoop(ExactLoop):
     algorithm = DirectMethod(MOST_IN_REGISTERS)
     fields = EXACT_FIELDS | declared("lanes long pending")
-    advance = Part(advance, fields, prints=("rates", "add_up", "fire", "watch"))
+    advance = Part(advance, fields, prints=("rates", "add_up", "fire", "watch"), is_a_loop=True)
 
     def longest_block(self, program: Program) -> int:
         """The more paths there are to refill from, the fewer lanes stand idle at the end."""

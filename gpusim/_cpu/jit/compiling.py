@@ -37,13 +37,17 @@ def _printed(part: Part, kind: FrameKind, code: Code) -> llvm.ModuleRef:
     text.triple, text.data_layout = machine.triple, str(machine.target_data)
     new_function(text, ENTRY, kind, code, part.function, [INT] * part.integers).linkage = ""
     module = llvm.parse_assembly(str(text))
-    # It is vector code already. LLVM's usual pipeline takes six times as long as these passes, for the same machine
-    # code.
-    passes = llvm.create_new_module_pass_manager()
-    passes.add_sroa_pass()
-    passes.add_instruction_combine_pass()
-    passes.add_simplify_cfg_pass()
-    passes.run(module, llvm.create_pass_builder(machine, llvm.create_pipeline_tuning_options(2)))
+    options = llvm.create_pipeline_tuning_options(1)
+    options.slp_vectorization = options.loop_vectorization = options.loop_unrolling = False  # it is vector code already
+    builder = llvm.create_pass_builder(machine, options)
+    if part.is_a_loop:  # it gains a sixth from having what is constant moved out of it
+        passes = builder.getModulePassManager()
+    else:  # these take a sixth of the time of LLVM's usual passes, and the code is as quick
+        passes = llvm.create_new_module_pass_manager()
+        passes.add_sroa_pass()
+        passes.add_instruction_combine_pass()
+        passes.add_simplify_cfg_pass()
+    passes.run(module, builder)
     return module
 
 

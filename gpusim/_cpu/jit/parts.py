@@ -27,6 +27,7 @@ class Part:
     columns: int = 0
     integers: int = 0
     prints: tuple[str, ...] = ()  # the routines and families of cases in it; with none, numba compiles it
+    is_a_loop: bool = False  # over events, which repays more optimising
     width: int | None = None  # of its vectors, if that is not its loop's
 
 
