@@ -9,7 +9,9 @@ import emulator
 import hypothesis
 import pytest
 from machines import StatedMachine, scale_measured_costs
-from support import ROOT, need
+from support import ROOT, how, need
+
+import gpusim
 
 os.environ.setdefault("GPUSIM_CACHE_DIR", str(ROOT / ".pytest_cache" / "gpusim"))
 os.environ["PYTHONPATH"] = os.pathsep.join([str(ROOT), str(ROOT / "tests")])  # for the processes that tests start
@@ -69,8 +71,28 @@ def precision(request):
 
 
 @pytest.fixture
+def run(backend, method):
+    """`simulate`, by each method on each back end."""
+
+    def simulate(model, times, n=4000, dt=0.07, **options):
+        return gpusim.simulate(model, times, n, **{"seed": 1, "backend": backend, **how(method, dt), **options})
+
+    return simulate
+
+
+@pytest.fixture
+def run_on_cpu(method):
+    """With steps too short for the emulator."""
+
+    def simulate(model, times, n=4000, dt=0.01, **options):
+        return gpusim.simulate(model, times, n, **{"seed": 1, **how(method, dt), **options})
+
+    return simulate
+
+
+@pytest.fixture
 def tabled(monkeypatch):
-    """Send every well-mixed model, however small, through the engines for large networks."""
+    """Send every well-mixed model, however small, through the algorithms for large networks."""
     monkeypatch.setattr("gpusim._program.mass_action.TABLES_ABOVE", 0)
 
 

@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+import textwrap
 from pathlib import Path
 
 import numpy as np
@@ -144,3 +145,37 @@ def random_network(reactions, seed, species=6):
         lines.append(f"{' + '.join(left)} -> {' + '.join(right)}; {rate}")
     names = [f"X{k}" for k in range(species)]
     return gpusim.Model(lines, dict(zip(names, rng.integers(5, 300, species).tolist(), strict=True)), species=names)
+
+
+def assert_same(cuda, model, times, n, team_width=None, **options):
+    cpu = gpusim.simulate(model, times, n, seed=7, backend="cpu", **options)
+    gpu = gpusim.simulate(model, times, n, seed=7, backend=cuda, team_width=team_width, **options)
+    assert gpu.attrs["backend"] == "cuda" and any(cpu[name].any() for name in model.species)
+    for name in cpu:
+        np.testing.assert_allclose(gpu[name], cpu[name], rtol=0 if name in model.species else 1e-9, err_msg=name)
+
+
+EVERYTHING = {
+    "reactions": ["catch: S -> I; beta * open * (1 + cos(3 * t) / 2) * S * I / 60", "I -> S; mu * I"],
+    "initial": {"S": 55, "I": 5},
+    "parameters": {
+        "beta": {"times": [0, 1, 2], "values": [4, 2, 5], "interpolation": "linear"},
+        "mu": 1,
+        "open": 1,
+        "until": 99,
+    },
+    "events": [
+        {"when": "I > 20", "set": {"open": 0.1, "until": "t + 0.3"}},
+        {"when": "t >= until", "set": {"open": 1}},
+        {"time": 1.5, "set": {"I": "I + 3"}},
+    ],
+}
+OBSERVED = ["peak(I)", "time_of_peak(I)", "integral(I)", "first_time(I > 15)", "firings(catch)"]
+
+
+def script(text, folder, **environment):
+    prelude = f"import gpusim, os, signal\nsis = gpusim.load({str(ROOT / 'examples' / 'sis.toml')!r})\n"
+    command = [sys.executable, "-c", prelude + textwrap.dedent(text)]
+    return subprocess.run(
+        command, cwd=folder, env=os.environ | environment, capture_output=True, text=True, timeout=240
+    )

@@ -2,16 +2,33 @@
 
 import ast
 import graphlib
+import math
 import re
 import subprocess
 import sys
+import threading
 
+import numpy as np
 import pytest
 import scipy.stats
-from support import ROOT, assert_distribution
+from support import ROOT, assert_distribution, job_of, small_seir
 
 import gpusim
-from gpusim._program.machinery import Machinery
+from gpusim._cpu.exact import EXACT_LOOPS
+from gpusim._cpu.exact.common import EXACT_FIELDS, ExactLoop
+from gpusim._cpu.jit.frame import declared
+from gpusim._cpu.jit.parts import Part
+from gpusim._cpu.jit.printer import Printer
+from gpusim._cpu.random.generator import next_jump
+from gpusim._cpu.simd import vectors
+from gpusim._cpu.simd.flow import repeat
+from gpusim._cpu.simd.vectors import minimum
+from gpusim._ensemble.backends import choose_backend
+from gpusim._ensemble.engine import PATHS, run_range
+from gpusim._program.code import NOW, TARGET
+from gpusim._program.exact.direct import DirectMethod, propensity_rows
+from gpusim._program.hooks import Expected, Instrument
+from gpusim._program.instruments import INSTRUMENTS
 from gpusim._program.methods import METHODS
 from gpusim._program.methods.method import Method
 from gpusim._program.steps.stepping import Stepper
@@ -94,10 +111,10 @@ def test_no_private_field_of_a_model_is_read_outside_and_no_argument_travels_unt
 
 
 def test_a_new_method_needs_one_object_and_one_list(monkeypatch, backend):
-    def build(rates, watcher, tallies):
-        stepper = Stepper(rates, watcher, tallies)
+    def build(rates, watcher, algorithms):
+        stepper = Stepper(rates, watcher)
         in_turn = [statement for group in stepper.groups for statement in stepper.fire([group], stepper.dt)]
-        return Machinery("steps", {"step": stepper.routine(in_turn)}, [])
+        return stepper.machinery(in_turn, [])
 
     monkeypatch.setitem(METHODS, "sequential", Method("sequential", "one group at a time", 1, build))
     model = gpusim.Model(["A -> B; A", "B -> ; B"], {"A": 1000})
@@ -108,7 +125,7 @@ def test_a_new_method_needs_one_object_and_one_list(monkeypatch, backend):
 
 
 def test_the_public_names():
-    assert {name for name in vars(gpusim) if not name.startswith("_")} - {"reference"} == {
+    assert {name for name in dir(gpusim) if not name.startswith("_")} == {
         *("Model", "load", "simulate", "summarize", "estimate", "plan", "Plan", "Estimate", "rule"),
         *("likelihood", "Fit", "plot"),
         *("Error", "ModelError", "SimulationError", "BackendError"),
@@ -116,6 +133,83 @@ def test_the_public_names():
 
 
 def test_heavy_packages_are_imported_late():
-    code = "import sys, gpusim._cli; print(*sys.modules)"
+    code = "import sys, gpusim; assert 'numpy' not in sys.modules; import gpusim._cli; print(*sys.modules)"
     loaded = set(subprocess.check_output([sys.executable, "-c", code], text=True).split())
     assert not loaded & {"numba", "scipy", "pandas", "xarray", "matplotlib", "cupy", "distributed", "zarr", "libsbml"}
+
+
+class FirstReaction(DirectMethod):
+    """Gillespie's other method of 1976: each channel draws a wait, and the shortest wins."""
+
+    name = "first reaction"
+
+    def cost_of_an_event(self, network):
+        return 0
+
+
+def first_reaction(f):
+    paths, end = Printer(f, {"real": f.real, "wide": f.wide}, 1), f.times[f.segment + 1]
+    now, target, rows = paths.place(NOW), paths.place(TARGET), propensity_rows(f.code)
+    with repeat(f.builder) as leave_if:
+        paths.run_routines("rates")
+        soonest, below, target[0] = end, 0, math.inf
+        for propensity in (paths.place(row)[0] for row in rows):
+            when = now[0] + next_jump(f, f.streams, 0, 1, f.width > 0)[1] / propensity
+            target[0] = vectors.where(when < soonest, propensity * 0.5 + below, target[0])
+            soonest, below = minimum(when, soonest), propensity + below
+        now[0] = soonest
+        leave_if(soonest == end)
+        paths.run_routines("fire")
+
+
+class FirstReactionLoop(ExactLoop):
+    algorithm, fields, is_vectorised = FirstReaction(9), EXACT_FIELDS, False
+    advance = Part(first_reaction, fields, prints=("rates", "fire"))
+
+
+@pytest.fixture
+def listed():
+    """Call this to put a loop in the CPU's list until the test ends."""
+    yield EXACT_LOOPS.append
+    EXACT_LOOPS.pop()
+
+
+def test_a_new_exact_algorithm_needs_its_own_objects_and_one_list(listed):
+    model, states, law = small_seir()
+    usual = gpusim.simulate(model, [1, 3], 20_000, seed=1)
+    listed(FirstReactionLoop())
+    found = gpusim.simulate(model, [1, 3], 20_000, seed=1)
+    assert not found.equals(usual)
+    assert_distribution(found["S"].sel(time=3), np.bincount(states[:, 0], law))
+
+
+def test_a_field_that_nothing_sets_is_an_error(listed):
+    class Forgetful(FirstReactionLoop):
+        fields = EXACT_FIELDS | declared("table double waits")
+
+    listed(Forgetful())
+    with pytest.raises(TypeError, match="Nothing sets the frame's field 'waits'"):
+        gpusim.simulate(small_seir()[0], [1])
+
+
+def test_a_new_instrument_needs_one_object_and_one_list(monkeypatch, backend):
+    class Compensator(Instrument):
+        """The firings that were expected of the first reaction."""
+
+        def __init__(self, rates, quantities):
+            self.row = rates.lowering.kept_row()
+            self.columns = [self.row.value]
+
+        def observe(self, seen):
+            return (
+                [(self.row, self.row.value + seen.firings)] if isinstance(seen, Expected) and not seen.channel else []
+            )
+
+    monkeypatch.setitem(INSTRUMENTS, "compensator", Compensator)
+    job = job_of(gpusim.Model(["-> X; 7", "X -> ; X"]), {"X": "X"}, [3], "binomial", 0.5)
+    chosen = choose_backend(backend, 1, None)
+    plain, measured = (
+        run_range(chosen, job.but(instruments=names), 0, 50, PATHS, 0, threading.Event())[0].values
+        for names in ((), ("compensator",))
+    )
+    assert np.array_equal(plain[:, 0], measured[:, 0]) and np.allclose(measured[0, 1], 21)

@@ -1,0 +1,143 @@
+"""Reports as people save them give the same reading as clean ones, or an error with its line."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import gpusim
+from gpusim import Model, ModelError
+from gpusim._inference.reports import read_reports
+from gpusim._model.model import resolve_run
+
+BASE = {"reactions": ["onset: E -> I; E"], "initial": {"E": 99}, "start_date": "2020-03-01"}
+MODEL = gpusim.Model(**BASE, observations={"cases": "Poisson(incidence(onset))", "load": "Normal(I, 1)"})
+TOWNS = gpusim.Model(**BASE, patches=["Ayr", "Rye"], observations={"cases": "Poisson(I)", "deaths": "Poisson(sum(I))"})
+CASES, LOAD = [np.nan, 1200, 7], [0.5, -1.25, np.nan]
+
+
+@pytest.fixture
+def read(tmp_path):
+    def run(source, model=MODEL, encoding="utf-8", **options):
+        if isinstance(source, str):
+            (path := tmp_path / "reports.csv").write_bytes(source.encode(encoding))
+            source = {"file": path, **options} if options else path
+        return read_reports(source, resolve_run(model)[0], 0)
+
+    return run
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "time,cases,load\n7,,0.5\n14,1200,-1.25\n21,7,\n",
+        "\ufeffDate , Cases , LOAD\r\n2020-03-22,7,NA\r\n2020-03-08,n/a,0.5\r\n\r\n2020-03-15,1200.0,-1.25\r\n",
+        "Weekly reports;;\n\ndate;cases;load\n08.03.2020;-;0,5\n15.03.2020;1.200;-1,25\n22.03.2020;7;\n",
+        ',date,time,load,cases\n0,3/8/2020,9,0.5,\n1,3/15/2020,9,-1.25,"1,200"\n2,3/22/2020,9,,7\n',
+        "day cases load\n7 NA 0.5\n14 1200 -1.25\n21 7 NA\n",
+    ],
+)
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16"])
+def test_files(read, text, encoding):
+    found = read(text, encoding=encoding)
+    np.testing.assert_array_equal([found.times, *found.series.values()], [[7, 14, 21], CASES, LOAD])
+
+
+def test_frames_series_and_synthetic_paths(read):
+    dates = pd.date_range("2020-03-08", periods=3, freq="7D")
+    frame = pd.DataFrame({"cases": pd.array([None, 1200, 7], "Int64"), "load": LOAD}, dates)
+    for source in (
+        frame,
+        frame.rename_axis("date").reset_index(),
+        frame["cases"],
+        frame.rename_axis("date").to_xarray(),
+    ):
+        found = read(source)
+        np.testing.assert_array_equal([found.times, found.series["cases"]], [[7, 14, 21], CASES])
+    paths = gpusim.simulate(TOWNS, [1, 2], 1, seed=1)
+    found = read(paths, TOWNS)
+    assert all(np.array_equal(found.series[name], paths[name][0]) for name in ("cases", "deaths"))
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "time,Rye,Ayr,deaths\n1,2,1,9\n2,,3,\n",
+        "time,cases[Ayr],cases_rye,deaths\n1,1,2,9\n2,3,,\n",
+        "time,town,cases,deaths\n1,Ayr,1,9\n1,Rye,2,9\n2,Ayr,3,\n",
+        "time,patch,cases,deaths\n2,Ayr,3,\n1,Rye,2,\n1,Ayr,1,\n1,,,9\n",
+    ],
+)
+def test_wide_and_long_tables_by_patch(read, text):
+    found = read(text, TOWNS).series
+    np.testing.assert_array_equal(found["cases"], [[1, 2], [3, np.nan]])
+    np.testing.assert_array_equal(found["deaths"], [9, np.nan])
+
+
+def test_columns_and_rows_can_be_chosen(read):
+    text = "time,area,London,notes\n1,a,5,late\n1,b,6,\n"
+    assert read(text, columns={"cases": "London"}, rows={"area": "b"}).series["cases"].tolist() == [6]
+
+
+@pytest.mark.parametrize(
+    ("source", "message"),
+    [
+        ("time,case\n1,2\n", "line 1: the column 'case' matches no observation. Did you mean 'cases'"),
+        ("time,cases\n1,2\n2,-1\n", "line 3: the report of 'cases' is -1"),
+        ("time,cases\n1,2.5\n", "line 2: .* whole number"),
+        ("time,cases\n1,<5\n", "line 2: expected a number"),
+        ("time,cases\n1,2\n1,2\n", "line 3: 'cases' has a second report"),
+        ("time,cases\n1,2\n,2\n", "line 3: the row has no time"),
+        ("date,cases\n2020-03-08,2\nTotal,2\n", "line 3: 'Total' is not a date"),
+        ("date,cases\n03/04/2020,2\n", "line 2: .* ambiguous"),
+        ("date,cases\n2020-02-01,2\n", "The first report is at t = -29"),
+        ("time cases load\n1 2 3\n2 3\n", "line 3: a cell is missing"),
+        ("week,cases\n1,2\n", "no column says when"),
+        ({"time": [1], "cases": [-3]}, "row 0 .* is -3"),
+        ({"time": [1], "cases": [np.inf]}, "expected a number"),
+        ({"time": [1], "cases": [1], "I": [1]}, "'I' matches no observation"),
+        (7, "must be a DataFrame"),
+    ],
+)
+def test_what_is_refused(read, source, message):
+    with pytest.raises(ModelError, match=message):
+        read(source)
+
+
+def test_a_total_cannot_stand_for_reports_by_patch(read):
+    with pytest.raises(ModelError, match="a report for each patch"):
+        read("time,cases\n1,2\n", TOWNS)
+
+
+@pytest.mark.parametrize(
+    ("times", "cases", "message"),
+    [
+        ([7, 14, 28, 35], [1, 1, 1, 1], "at t = 28 .* in the 14 before it"),
+        ([1, 2], [None, None], "Every report is a gap"),
+        ([30, 37, 44], [1, 1, 1], "at t = 30"),
+        (range(1, 7), [None, 1, None, 1, None, 1], "less often than the table has rows"),
+    ],
+)
+def test_incidence_over_another_span_than_the_reports_is_warned_of(read, times, cases, message):
+    with pytest.warns(UserWarning, match=message):
+        read({"time": times, "cases": cases})
+
+
+@pytest.mark.parametrize(
+    ("observations", "message"),
+    [
+        ({"y": "0.3 * I"}, "Write one distribution"),
+        ({"y": "2 * Poisson(I)"}, "Write one distribution"),
+        ({"I": "Poisson(I)"}, "reported_I"),
+        ({"y": {"log_density": "-I"}}, "does not read the report"),
+        ({"y": {"law": "Poisson(I)", "flor": 1}}, "Did you mean 'floor'"),
+    ],
+)
+def test_an_observation_that_is_no_law_is_refused(observations, message):
+    with pytest.raises(ModelError, match=message):
+        gpusim.Model(**BASE, observations=observations)
+
+
+def test_a_report_of_incidence_at_the_start_is_told_that_no_time_has_passed():
+    model = Model(["onset: -> X; 5"], observations={"y": "Poisson(incidence(onset) + 0.1)"})
+    with pytest.warns(UserWarning, match="no time has passed"):
+        gpusim.likelihood(model, {"time": [0, 1], "y": [3, 5]}, 100, seed=1)
