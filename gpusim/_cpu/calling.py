@@ -46,14 +46,14 @@ def _record_type(loop: Loop) -> np.dtype:
 
 
 class Call:
-    """One thread's frame, for at most `most_lanes` at a time. `given` adds to what the program and the batch say."""
+    """One thread's frame, for at most `most_lanes` at a time. `more` adds to what the program and the batch say."""
 
-    def __init__(self, loop: Loop, program: Program, batch: Batch, most_lanes: int, given: Data) -> None:
+    def __init__(self, loop: Loop, program: Program, batch: Batch, most_lanes: int, more: Data) -> None:
         code, self._fields = program.code, loop.fields
         self._types = _ELEMENTS | {"real": np.dtype(PRECISIONS[code.precision])}
         width, blocks = loop.width(code.precision), -(-most_lanes // loop.longest_block(program))
         lanes = 1 if code.split else width * -(-most_lanes // (blocks * width))  # so the blocks are about equal
-        cells = int(given.get("pitch", program.settings["cells"]))
+        cells = int(more.get("pitch", program.settings["cells"]))
         sizes = {space: code.size(space, cells) * lanes for space in ("real", "wide", "out")}
         sizes |= {"varied": program.varied_a_path * lanes, "streams": 4 * lanes}
         parts = compiled_parts(loop, program)
@@ -73,7 +73,7 @@ class Call:
             "is_exact": code.is_exact,
             "lanes": lanes,
             **loop.data(program),
-            **given,
+            **more,
         }
         self.record = np.array(tuple(map(self._value_of, self._fields)), _record_type(loop))
         self._driver, self._address = _Driver(parts["driver"]), self.record.ctypes.data

@@ -29,8 +29,8 @@ class CpuState(State):
         width = loop.width(code.precision)
         size = width * -(-lanes // (width * threads * (_RANGES_A_THREAD if threads > 1 else 1)))
         self._ranges = [range(first, min(first + size, lanes)) for first in range(0, lanes, size)]
-        given: Data = {"results": self.outputs, "cancelled": cancelled}
-        self._calls = [Call(loop, program, batch, size, given) for _ in self._ranges[:threads]]
+        more: Data = {"results": self.outputs, "cancelled": cancelled}
+        self._calls = [Call(loop, program, batch, size, more) for _ in self._ranges[:threads]]
         self._stop, self.seconds = -1, math.inf
         if rests:
             reals, wides = code.counted_rows * cells, code.size("wide", cells)

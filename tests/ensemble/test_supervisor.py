@@ -16,7 +16,7 @@ from gpusim._ensemble.results.checkpoint import Checkpoint
 
 @pytest.mark.parametrize("place", ["gpusim._cpu.backend.compiled_parts", "gpusim._cpu.backend.CpuState"])
 def test_ctrl_c_gives_the_status_130(monkeypatch, place):
-    def press(*_):
+    def press(*_, **__):
         raise KeyboardInterrupt
 
     monkeypatch.setattr(place, press)

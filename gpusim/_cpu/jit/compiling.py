@@ -82,10 +82,10 @@ def address_of(part: Part, precision: str, width: int, code: Code | None = None)
     """`code` is needed if the part prints any of it."""
     kind = FrameKind(precision, part.width or width, tuple(part.fields.items()))
     code = code if part.prints else None
-    key = part, kind, code and code.key_of(part.prints)
+    key = part.function, part.prints, kind, code and code.key_of(part.prints)
     with _lock:
         if key not in _loaded:
-            name = digest(part.function.__qualname__, part.prints, sources_of(part), key[1:], _compiler(code is None))
+            name = digest(part.function.__qualname__, sources_of(part), key[1:], _compiler(code is None))
             path = cache_folder("cpu") / f"{name}.o"
             image = _read(path)
             if image is None:  # two processes may both get here: each writes a whole file, and either one serves
@@ -94,7 +94,7 @@ def address_of(part: Part, precision: str, width: int, code: Code | None = None)
                     scratch.write_bytes(image + hashlib.sha256(image).digest())
             library = llvm.JITLibraryBuilder().add_object_img(image).add_current_process().export_symbol(ENTRY)
             try:
-                _loaded[key] = library.link(_linker(), f"part {len(_loaded)}")
+                _loaded[key] = library.link(_linker(), name)
             except RuntimeError as error:
                 raise BackendError(
                     f"This system would not load gpusim's machine code ({error}). It needs leave to make memory "

@@ -7,10 +7,9 @@ import scipy.sparse.linalg
 import scipy.stats
 
 import gpusim
-from gpusim._cpu import calling
 from gpusim._cpu.exact import cells
 
-PATCHES = calling.CACHED_UP_TO + 89  # the last node of every level is part empty
+PATCHES = cells.CACHED_UP_TO + 89  # the last node of every level is part empty
 
 
 def geography(kind):

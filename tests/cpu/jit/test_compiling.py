@@ -20,7 +20,7 @@ from gpusim._program.cutting import cut
 
 def compile_afresh(monkeypatch):
     """For the model's routines alone, and with no trace in the caches."""
-    monkeypatch.setattr(compiling, "_loaded", {key: x for key, x in compiling._loaded.items() if not key[0].prints})
+    monkeypatch.setattr(compiling, "_loaded", {key: x for key, x in compiling._loaded.items() if not key[1]})
     usual = compiling.sources_of
     monkeypatch.setattr(compiling, "sources_of", lambda part: [np.random.random()] if part.prints else usual(part))
     calling._addresses.clear()
@@ -98,7 +98,7 @@ def test_a_new_model_is_compiled_without_numba(tmp_path):
     """The first run fills the cache with the parts that serve every model."""
     text = """
         import random, sys
-        k = random.randrange(2, 10**9)
+        k = random.randrange(2, 10**6)
         network = [f"X{j} -> X{j + 1}; X{j}" for j in range(70)]
         for more in ({}, {"patches": 2, "mobility": [[0, 1], [1, 0]]}, {"patches": 2, "events": [event]}, None):
             reactions = [f"-> {k} Y; 1 / (1 + Y)", *(network if more is None else [])]

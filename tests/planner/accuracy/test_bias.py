@@ -7,12 +7,11 @@ import numpy as np
 import pytest
 import scipy.stats
 from machines import StatedMachine
-from support import Z, job_of, master_equation, slow_if
+from support import Z, example, job_of, master_equation, slow_if
 
 import gpusim
 from benchmarks import families
 from gpusim import Model
-from gpusim._cli.options import example
 from gpusim._ensemble.host import Host
 from gpusim._ensemble.supervisor import Supervisor
 from gpusim._planner.accuracy.limit import Limit
