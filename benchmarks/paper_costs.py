@@ -42,7 +42,7 @@ def slower_by(stepped: Entry, exact: Entry) -> float:
 def events(model: gpusim.Model, time: float, **parameters: float) -> float:
     """Of one exact path, by the deterministic limit (Note 2)."""
     limit = Limit(
-        calibration_jobs(model, time, 1, ["gillespie"], Setup(parameters))[0], "binomial2", Host(Supervisor())
+        calibration_jobs(model, time, 1, ["gillespie"], Setup(parameters))[0], Host(Supervisor()), "binomial2"
     )
     return limit.level(32).events
 

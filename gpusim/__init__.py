@@ -38,27 +38,17 @@ __all__ = [
 ]
 
 # A name is imported when it is first used, so a program that only simulates does not wait for the planner.
-_HOMES = {
-    "_errors": ("BackendError", "Error", "ModelError", "SimulationError"),
-    "_model.model": ("Model",),
-    "_model.formats.loading": ("load",),
-    "_ensemble.api": ("simulate", "summarize"),
-    "_planner.api": ("estimate", "plan"),
-    "_planner.plan": ("Estimate", "Plan"),
-    "_inference.api": ("likelihood",),
-    "_inference.fit": ("Fit",),
-    "_plotting": ("plot",),
-}
+_HOMES = "_errors _model.model _model.formats.loading _ensemble.api _planner.api _inference.api _plotting"
 
 
 def __getattr__(name: str) -> object:
     if name == "rule":
         return importlib.import_module(".rule", __name__)
-    for module, names in _HOMES.items():
-        if name in names:
-            globals()[name] = getattr(importlib.import_module(f".{module}", __name__), name)
-            return globals()[name]
-    raise AttributeError(f"module 'gpusim' has no attribute {name!r}")
+    if name not in __all__:
+        raise AttributeError(f"module 'gpusim' has no attribute {name!r}")
+    modules = (importlib.import_module(f".{home}", __name__) for home in _HOMES.split())
+    globals()[name] = next(getattr(module, name) for module in modules if hasattr(module, name))
+    return globals()[name]
 
 
 def __dir__() -> list[str]:

@@ -1,6 +1,5 @@
 """What a back end is: something that runs paths i…j of a program."""
 
-import threading
 from contextlib import AbstractContextManager
 from typing import NamedTuple, Protocol
 
@@ -48,6 +47,3 @@ class Backend(Protocol):
 
     def state(self, program: Program, batch: Batch, worker: int, threads: int) -> AbstractContextManager[State]:
         """For a program that is not laid out yet, since the paths are to rest. A CPU may use so many threads."""
-
-    def interrupt(self, cancel: threading.Event) -> None:
-        """Set `cancel`, and make the batches that carry it return soon."""

@@ -1,6 +1,7 @@
 """What an object says of itself, laid out for a terminal or a notebook. A user's text stays text in both."""
 
 import html
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -53,3 +54,14 @@ def as_html(blocks: Sequence[Block]) -> str:
 
 def first_few(items: Sequence[str], most: int) -> list[str]:
     return [*items[:most], f"… and {len(items) - most:,} more"] if len(items) > most + 1 else list(items)
+
+
+class Shown(ABC):
+    @abstractmethod
+    def _blocks(self) -> Sequence[Block]: ...
+
+    def __repr__(self) -> str:
+        return as_text(self._blocks())
+
+    def _repr_html_(self) -> str:
+        return as_html(self._blocks())

@@ -10,6 +10,7 @@ ways.
 
 import itertools
 import threading
+import weakref
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from types import ModuleType
@@ -21,6 +22,28 @@ from ._program.code import FIXED_ROWS, NOT_INHERITED, Row
 from ._program.program import Fault, Program
 
 
+class Cancel(threading.Event):
+    """Setting it makes the batches that carry it return soon."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._flags = weakref.WeakValueDictionary[int, np.ndarray]()
+
+    def flag(self) -> np.ndarray:
+        """A new word that compiled code can read, and that turns 1 with this event."""
+        flag = np.zeros(1, np.int64)
+        self._flags[id(flag)] = flag
+        if self.is_set():
+            flag[0] = 1
+        return flag
+
+    def set(self) -> None:
+        super().set()
+        for reference in self._flags.valuerefs():  # a copy, since other threads may be adding to them
+            if (flag := reference()) is not None:
+                flag[0] = 1
+
+
 @dataclass(frozen=True, eq=False)
 class Batch:
     """Paths start…start + count at each grid point. Lane = point × count + path − start."""
@@ -30,7 +53,7 @@ class Batch:
     count: int
     varied: np.ndarray  # (row, point, path)
     reduce: bool  # return moments over the paths
-    cancel: threading.Event
+    cancel: Cancel
 
     @property
     def lanes(self) -> int:

@@ -6,7 +6,6 @@ import math
 import re
 import subprocess
 import sys
-import threading
 
 import numpy as np
 import pytest
@@ -32,6 +31,7 @@ from gpusim._program.instruments import INSTRUMENTS
 from gpusim._program.methods import METHODS
 from gpusim._program.methods.method import Method
 from gpusim._program.steps.stepping import Stepper
+from gpusim._state import Cancel
 
 LAYERS = [
     {
@@ -209,7 +209,7 @@ def test_a_new_instrument_needs_one_object_and_one_list(monkeypatch, backend):
     job = job_of(gpusim.Model(["-> X; 7", "X -> ; X"]), {"X": "X"}, [3], "binomial", 0.5)
     chosen = choose_backend(backend, 1, None)
     plain, measured = (
-        run_range(chosen, job.but(instruments=names), 0, 50, PATHS, 0, threading.Event())[0].values
+        run_range(chosen, job.but(instruments=names), 0, 50, PATHS, 0, Cancel())[0].values
         for names in ((), ("compensator",))
     )
     assert np.array_equal(plain[:, 0], measured[:, 0]) and np.allclose(measured[0, 1], 21)

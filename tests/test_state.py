@@ -1,7 +1,6 @@
 """A state is advanced, read, written and reordered alike by every algorithm, in every layout and on either back end."""
 
 import contextlib
-import threading
 
 import numpy as np
 import pytest
@@ -11,7 +10,7 @@ import gpusim
 from gpusim._ensemble.backends import choose_backend
 from gpusim._expressions import parameter, species
 from gpusim._expressions.operations import Op
-from gpusim._state import Batch
+from gpusim._state import Batch, Cancel
 
 LANES = 400
 MIXED = {"reactions": ["die: X -> ; k * X"], "initial": {"X": 500}, "parameters": {"k": 1}}
@@ -40,7 +39,7 @@ def paths(request, backend, monkeypatch):
             chosen = choose_backend(backend, 2, None)
             monkeypatch.setattr("gpusim._cuda.backend.should_split", lambda *_: case == "split")
             job = job_of(gpusim.Model(**spec), {"z": observe}, [1, 2], method, None if method == "gillespie" else 0.5)
-            batch = Batch(1, 0, LANES, job.varied(0, LANES), False, threading.Event())
+            batch = Batch(1, 0, LANES, job.varied(0, LANES), False, Cancel())
             state = stack.enter_context(chosen.state(job.program(chosen), batch, 0, 2))
             assert state.advance(1) is None
             return state, job

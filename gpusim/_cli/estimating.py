@@ -31,38 +31,51 @@ _BESIDE_A_PLAN = (
 )
 
 
-def _target(
-    error: float | None,
-    relative_error: float | None,
-    confidence: float | None,
-    max_time: float | None,
-    method: str | None,
-    variance_reduction: bool,
-) -> Target | None:
-    if error is None and relative_error is None and max_time is None:
-        return None
-    return Target(error, relative_error, confidence, max_time, method, variance_reduction)
+@dataclasses.dataclass
+class _Asked:
+    observable: tuple[str, ...]
+    baseline: tuple[str, ...]
+    time: float | str | None
+    error: float | None
+    relative_error: float | None
+    confidence: float | None
+    max_time: float | None
+    method: str | None
+    variance_reduction: bool
+
+    def question(self, file: options.ModelFile, setup: Setup, supervisor: Supervisor) -> tuple[Question, Target]:
+        model, observable = file.load(), self.observable
+        if not observable or self.time is None:
+            raise click.UsageError(f"Missing option '{'--time' if observable else '--observe'}'.")
+        if self.error is None and self.relative_error is None and self.max_time is None:
+            raise click.UsageError("Give a target: --error, --relative-error or --max-time.")
+        target = Target(
+            self.error, self.relative_error, self.confidence, self.max_time, self.method, self.variance_reduction
+        )
+        setup = dataclasses.replace(setup, baseline=options.overrides(self.baseline, "--baseline") or None)
+        observed = observable[0] if len(observable) == 1 else observable
+        return ask(model, observed, self.time, target, setup, supervisor), target
 
 
 _planning = options.group(
     options.model_options,
-    click.option(
-        "--observe",
-        "observable",
-        multiple=True,
-        metavar="EXPRESSION",
-        help='What to average, as in "I / N". Repeat it for several.',
-    ),
-    click.option(
-        "--baseline",
-        multiple=True,
-        metavar="NAME=VALUE",
-        help="Give the change from a run with this value. Repeat it for several.",
-    ),
-    click.option("--time", type=options.TIME, help="When to observe: a number or a date."),
     options.gathered(
-        "target",
-        _target,
+        "asked",
+        _Asked,
+        click.option(
+            "--observe",
+            "observable",
+            multiple=True,
+            metavar="EXPRESSION",
+            help='What to average, as in "I / N". Repeat it for several.',
+        ),
+        click.option(
+            "--baseline",
+            multiple=True,
+            metavar="NAME=VALUE",
+            help="Give the change from a run with this value. Repeat it for several.",
+        ),
+        click.option("--time", type=options.TIME, help="When to observe: a number or a date."),
         click.option("--error", type=float, help="The target: bias plus one standard error."),
         click.option("--relative-error", type=float, help="The target, as a share of the mean."),
         click.option("--confidence", type=float, help="Make the error a bound at this level, as in 0.95."),
@@ -77,26 +90,6 @@ _planning = options.group(
     click.option("--save-plan", type=options.FILE, help="Write the plan as JSON. `gpusim estimate PLAN.json` runs it."),
     *(options.hardware_options, options.plot_option, options.json_option, options.quiet_option),
 )
-
-
-def _question(
-    file: options.ModelFile,
-    observable: tuple[str, ...],
-    time: float | str | None,
-    target: Target | None,
-    setup: Setup,
-    supervisor: Supervisor,
-) -> tuple[Question, Target]:
-    model = file.load()
-    if not observable or time is None:
-        raise click.UsageError(f"Missing option '{'--time' if observable else '--observe'}'.")
-    if target is None:
-        raise click.UsageError("Give a target: --error, --relative-error or --max-time.")
-    return ask(model, observable[0] if len(observable) == 1 else observable, time, target, setup, supervisor), target
-
-
-def _with_baseline(setup: Setup, baseline: tuple[str, ...]) -> Setup:
-    return dataclasses.replace(setup, baseline=options.overrides(baseline, "--baseline") or None)
 
 
 def _saved_plan(path: Path) -> Plan:
@@ -132,10 +125,7 @@ def _show(result: Estimate | Plan, chosen: Plan, as_json: bool, plot: Path | Non
 def estimate(
     model: options.ModelFile,
     setup: Setup,
-    observable: tuple[str, ...],
-    baseline: tuple[str, ...],
-    time: float | str | None,
-    target: Target | None,
+    asked: _Asked,
     save_plan: Path | None,
     place: options.Place,
     plot: Path | None,
@@ -151,9 +141,7 @@ def estimate(
             result = _saved_plan(model.path)._run(hardware, checkpoint, supervisor)
         else:
             saved = Checkpoint(checkpoint)
-            question, target = _question(
-                model, observable, time, target, _with_baseline(saved.seeded(setup), baseline), supervisor
-            )
+            question, target = asked.question(model, saved.seeded(setup), supervisor)
             result = run_estimate(question, target, hardware, saved, supervisor)
     _show(result, result.plan, as_json, plot, save_plan)
     options.finish(supervisor, result.backend, result.plan._question.job.precision)
@@ -166,10 +154,7 @@ def estimate(
 def plan(
     model: options.ModelFile,
     setup: Setup,
-    observable: tuple[str, ...],
-    baseline: tuple[str, ...],
-    time: float | str | None,
-    target: Target | None,
+    asked: _Asked,
     save_plan: Path | None,
     place: options.Place,
     plot: Path | None,
@@ -179,7 +164,7 @@ def plan(
     """Choose the method, step and number of paths for a target error, without the run."""
     _check_outputs(plot, save_plan)
     with options.connected(place) as hardware, library_call(not quiet, resumable=False) as supervisor:
-        question, target = _question(model, observable, time, target, _with_baseline(setup, baseline), supervisor)
+        question, target = asked.question(model, setup, supervisor)
         chosen = plan_here(question, target, choose_engine(hardware), supervisor)
     _show(chosen, chosen, as_json, plot, save_plan)
     options.finish(supervisor, chosen.backend, setup.precision)

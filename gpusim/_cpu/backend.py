@@ -2,7 +2,6 @@
 
 import contextlib
 import dataclasses
-import threading
 from collections.abc import Iterator
 
 import numpy as np
@@ -59,21 +58,14 @@ class CpuBackend:
         width = 1 if code.split else loop_of(code).width(code.precision)
         return width, max(width, min(2**17, _BATCH_BYTES // (8 * (program.values_a_path + program.varied_a_path))))
 
-    def interrupt(self, cancel: threading.Event) -> None:
-        cancel.set()
-        for event, flag in list(_flags.values()):
-            if event is cancel:
-                flag[0] = 1
-
     def run(self, program: Program, batch: Batch, worker: int) -> Outcome:
-        with cancel_flag(batch.cancel) as flag:
-            if program.code.split:
-                outputs, events = np.empty((program.settings["outputs"], program.width, batch.lanes)), 0.0
-                fault, seconds = _SPLIT_LOOP.run(program, batch, outputs, flag)
-            else:
-                state = CpuState(loop_of(program.code), program, batch, flag, threads=1, rests=False)
-                fault = state.advance(len(program.stops) - 1)
-                outputs, events, seconds = state.outputs, state.events, state.seconds
+        if program.code.split:
+            outputs, events = np.empty((program.settings["outputs"], program.width, batch.lanes)), 0.0
+            fault, seconds = _SPLIT_LOOP.run(program, batch, outputs)
+        else:
+            state = CpuState(loop_of(program.code), program, batch, threads=1, rests=False)
+            fault = state.advance(len(program.stops) - 1)
+            outputs, events, seconds = state.outputs, state.events, state.seconds
         if batch.cancel.is_set():
             return Outcome(None, None)
         if fault and program.threads > 1:  # which thread meets a fault first is chance
@@ -88,21 +80,4 @@ class CpuBackend:
 
     @contextlib.contextmanager
     def state(self, program: Program, batch: Batch, worker: int, threads: int) -> Iterator[State]:
-        with cancel_flag(batch.cancel) as flag:
-            yield CpuState(loop_of(program.code), program, batch, flag, threads, rests=True)
-
-
-_flags: dict[int, tuple[threading.Event, np.ndarray]] = {}  # of the batches in progress
-
-
-@contextlib.contextmanager
-def cancel_flag(cancel: threading.Event) -> Iterator[np.ndarray]:
-    """A word that compiled code can read, and that `interrupt` sets with the event."""
-    flag = np.zeros(1, np.int64)
-    _flags[id(flag)] = cancel, flag
-    if cancel.is_set():
-        flag[0] = 1
-    try:
-        yield flag
-    finally:
-        del _flags[id(flag)]
+        yield CpuState(loop_of(program.code), program, batch, threads, rests=True)

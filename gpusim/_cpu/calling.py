@@ -18,7 +18,12 @@ from .loop import Loop
 
 _SPARE = 64  # elements after each buffer, since whole vectors may be read past its end
 _Driver = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
-_ELEMENTS = {"long": np.dtype("i8"), "int": np.dtype("i4"), "double": np.dtype("f8"), "float": np.dtype("f4")}
+_ELEMENTS: dict[str, np.dtype] = {
+    "long": np.dtype("i8"),
+    "int": np.dtype("i4"),
+    "double": np.dtype("f8"),
+    "float": np.dtype("f4"),
+}
 _addresses: weakref.WeakKeyDictionary[Code, dict[int, dict[str, int]]] = weakref.WeakKeyDictionary()
 
 

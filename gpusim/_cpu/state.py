@@ -20,16 +20,14 @@ class CpuState(State):
 
     arrays = np
 
-    def __init__(
-        self, loop: Loop, program: Program, batch: Batch, cancelled: np.ndarray, threads: int, rests: bool
-    ) -> None:
+    def __init__(self, loop: Loop, program: Program, batch: Batch, threads: int, rests: bool) -> None:
         super().__init__(program, batch)
         code, cells, lanes = program.code, program.settings["cells"], batch.lanes
         self.outputs = np.empty((program.settings["outputs"], program.width, lanes))
         width = loop.width(code.precision)
         size = width * -(-lanes // (width * threads * (_RANGES_A_THREAD if threads > 1 else 1)))
         self._ranges = [range(first, min(first + size, lanes)) for first in range(0, lanes, size)]
-        more: Data = {"results": self.outputs, "cancelled": cancelled}
+        more: Data = {"results": self.outputs, "cancelled": batch.cancel.flag()}
         self._calls = [Call(loop, program, batch, size, more) for _ in self._ranges[:threads]]
         self._stop, self.seconds = -1, math.inf
         if rests:
@@ -37,11 +35,8 @@ class CpuState(State):
             kept = np.zeros((reals + wides + 4, lanes))  # the last are the streams of exact paths
             self._kept = {"real": kept[:reals], "wide": kept[reals : reals + wides]}
             for call in self._calls:
-                call.record["kept"], call.record["kept_reals"], call.record["kept_wides"] = (
-                    kept.ctypes.data,
-                    reals,
-                    wides,
-                )
+                record = call.record
+                record["kept"], record["kept_reals"], record["kept_wides"] = kept.ctypes.data, reals, wides
 
     @property
     def events(self) -> float:

@@ -109,9 +109,6 @@ class CudaBackend:
         size = 8 * (rows + program.varied_a_path + 5.5 * program.values_a_path)
         return busy, max(1, min(_WAVES * busy, int(0.7 * free / size)))
 
-    def interrupt(self, cancel: threading.Event) -> None:
-        cancel.set()
-
     def _state(self, program: Program, batch: Batch, device: Device) -> CudaState:
         return CudaState(self.cupy, self._kernel(program, device), self.layout(program, device), program, batch)
 

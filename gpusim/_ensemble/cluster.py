@@ -4,7 +4,6 @@ import asyncio
 import collections
 import functools
 import json
-import threading
 import uuid
 from collections.abc import Hashable
 from concurrent.futures import Future
@@ -14,6 +13,7 @@ from .._backend import Backend
 from .._cpu.backend import CpuBackend
 from .._errors import BackendError, ModelError, brief, import_extra
 from .._program.program import Program
+from .._state import Cancel
 from .._version import __version__
 from .backends import choose_backend
 from .engine import Result, Task
@@ -40,7 +40,7 @@ def _backend(name: str, team_width: int | None) -> Backend:
 
 
 _turns: collections.Counter[str] = collections.Counter()
-_stops: dict[str, list[tuple[Backend, threading.Event]]] = {}
+_stops: dict[str, list[Cancel]] = {}
 
 
 def _prepare(spec: str, changes: dict[str, object], hardware: Choice) -> Readiness:
@@ -59,17 +59,17 @@ def _on_worker(spec: str, changes: dict[str, object], hardware: Choice, run: str
     job, backend = _problem(spec).but(**changes), _backend(*hardware)
     backend.prepare(job.program(backend))  # a worker may have joined since the others prepared
     _turns[backend.name] += 1
-    stop = backend, threading.Event()
+    stop = Cancel()
     _stops.setdefault(run, []).append(stop)
     try:
-        return task(backend, job, _turns[backend.name] % backend.workers, stop[1])
+        return task(backend, job, _turns[backend.name] % backend.workers, stop)
     finally:
         _stops[run].remove(stop)
 
 
 def _interrupt(run: str) -> None:
-    for backend, cancel in list(_stops.get(run, [])):
-        backend.interrupt(cancel)
+    for cancel in list(_stops.get(run, [])):
+        cancel.set()
 
 
 class ClusterEngine:
@@ -125,8 +125,8 @@ class ClusterEngine:
             self._ranges[key], self.name, self._hardware_name, _ = max(answers)
         return [self._ranges[key]] * self.slots
 
-    def submit(self, job: Job, task: Task[Result], slot: int, cancel: threading.Event) -> "Future[Result]":
+    def submit(self, job: Job, task: Task[Result], slot: int, cancel: Cancel) -> "Future[Result]":
         return self.executor.submit(_on_worker, *self._job_as_data(job), self.run, task)
 
-    def interrupt(self, cancel: threading.Event) -> None:
+    def interrupt(self, cancel: Cancel) -> None:
         self.client.run(_interrupt, self.run, wait=True, on_error="ignore")

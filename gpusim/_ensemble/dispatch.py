@@ -3,12 +3,12 @@
 import concurrent.futures
 import math
 import sys
-import threading
 import time
 from collections.abc import Callable
 from concurrent.futures import Future
 from typing import TYPE_CHECKING
 
+from .._state import Cancel
 from .engine import Engine, PathRange, Piece
 from .job import Job
 from .supervisor import LONG_RUN, Supervisor
@@ -66,7 +66,7 @@ def run_paths(
         ranges = [(-(-busy // points), max(1, most // points)) for busy, most in engine.lane_ranges(job)]
     started = time.perf_counter()
     wanted = [float(unit) for unit, _ in ranges]
-    cancel, bar = threading.Event(), Bar(supervisor.progress, end, label or job.method)
+    cancel, bar = Cancel(), Bar(supervisor.progress, end, label or job.method)
     running: dict[Future[list[Piece]], tuple[int, int, int]] = {}
     finished: dict[int, Future[list[Piece]]] = {}
     idle, issued, done, failed = list(range(engine.slots)), start, start, False

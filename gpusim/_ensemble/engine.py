@@ -1,6 +1,5 @@
 """Runs ranges of paths on this machine's workers: its threads, or its GPUs."""
 
-import threading
 import time
 from collections.abc import Callable
 from concurrent.futures import Future
@@ -12,7 +11,7 @@ import numpy as np
 from .._backend import Backend
 from .._errors import SimulationError
 from .._program.program import Program
-from .._state import Batch
+from .._state import Batch, Cancel
 from .._threads import thread_pool
 from .job import Job
 from .results import quantiles
@@ -20,7 +19,7 @@ from .results import quantiles
 PATHS, MOMENTS, QUANTILES = "paths", "moments", "quantiles"
 
 Result = TypeVar("Result")
-Task = Callable[[Backend, Job, int, threading.Event], Result]  # what a worker, of that number, is given to do
+Task = Callable[[Backend, Job, int, Cancel], Result]  # what a worker, of that number, is given to do
 
 
 class Piece(NamedTuple):
@@ -55,9 +54,9 @@ class Engine(Protocol):
     def lane_ranges(self, job: Job) -> list[tuple[int, int]]:
         """Compile the job, and return each slot's `Backend.lane_range`."""
 
-    def submit(self, job: Job, task: Task[Result], slot: int, cancel: threading.Event) -> "Future[Result]": ...
+    def submit(self, job: Job, task: Task[Result], slot: int, cancel: Cancel) -> "Future[Result]": ...
 
-    def interrupt(self, cancel: threading.Event) -> None: ...
+    def interrupt(self, cancel: Cancel) -> None: ...
 
 
 def _with_differences(job: Job, values: np.ndarray) -> np.ndarray:
@@ -81,7 +80,7 @@ def _with_twin_differences(values: np.ndarray) -> np.ndarray:
 
 
 def _run_batch(
-    backend: Backend, job: Job, start: int, count: int, mode: str, worker: int, cancel: threading.Event
+    backend: Backend, job: Job, start: int, count: int, mode: str, worker: int, cancel: Cancel
 ) -> Piece | None:
     program, began = job.program(backend), time.perf_counter()
     on_device = mode == MOMENTS and not (job.sweep.paired or job.stratified)
@@ -106,7 +105,7 @@ def _run_batch(
 
 
 def run_range(
-    backend: Backend, job: Job, start: int, count: int, mode: str, worker: int, cancel: threading.Event
+    backend: Backend, job: Job, start: int, count: int, mode: str, worker: int, cancel: Cancel
 ) -> list[Piece]:
     """Run paths in one batch or, if memory runs out, in smaller ones. Once cancelled it returns those that it has."""
     pieces, size, end = list[Piece](), count, start + count
@@ -136,7 +135,7 @@ class PathRange:
     paths: int
     mode: str
 
-    def __call__(self, backend: Backend, job: Job, worker: int, cancel: threading.Event) -> list[Piece]:
+    def __call__(self, backend: Backend, job: Job, worker: int, cancel: Cancel) -> list[Piece]:
         return run_range(backend, job, self.start, self.paths, self.mode, worker, cancel)
 
 
@@ -164,8 +163,8 @@ class LocalEngine:
         self.backend.prepare(program)
         return [self.backend.lane_range(program, worker) for worker in range(self.workers)]
 
-    def submit(self, job: Job, task: Task[Result], slot: int, cancel: threading.Event) -> "Future[Result]":
+    def submit(self, job: Job, task: Task[Result], slot: int, cancel: Cancel) -> "Future[Result]":
         return thread_pool().submit(task, self.backend, job, slot, cancel)
 
-    def interrupt(self, cancel: threading.Event) -> None:
-        self.backend.interrupt(cancel)
+    def interrupt(self, cancel: Cancel) -> None:
+        cancel.set()

@@ -4,7 +4,6 @@ The planner uses them wherever its ensembles run, since they are small, and need
 """
 
 import concurrent.futures
-import threading
 from collections.abc import Callable
 from typing import TypeVar
 
@@ -12,7 +11,7 @@ import numpy as np
 
 from .._cpu.backend import CpuBackend
 from .._program.program import Fault, Program
-from .._state import Batch, State
+from .._state import Batch, Cancel, State
 from .._threads import thread_pool
 from .job import Job
 from .supervisor import Supervisor
@@ -35,7 +34,7 @@ class Host:
 
     def with_paths(self, program: Program, varied: np.ndarray, seed: int, use: Callable[[State], Result]) -> Result:
         """Hand `use` a path for each lane of `varied`, in a thread that a deadline or Ctrl-C can end."""
-        batch = Batch(seed, 0, varied.shape[2], varied, False, threading.Event())
+        batch = Batch(seed, 0, varied.shape[2], varied, False, Cancel())
 
         def run() -> Result:
             with self._cpu.state(program, batch, 0, self._cpu.workers) as state:
@@ -49,7 +48,7 @@ class Host:
                 if self.supervisor.stopped:
                     raise OutOfTimeError
         except BaseException:
-            self._cpu.interrupt(batch.cancel)
+            batch.cancel.set()
             concurrent.futures.wait([running])
             raise
         return running.result()

@@ -2,7 +2,6 @@
 
 import contextlib
 import math
-import threading
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -21,6 +20,7 @@ from .._model.model import Model
 from .._moments import reduce_paths
 from .._program.methods import METHODS
 from .._program.program import Program
+from .._state import Cancel
 from .engine import MOMENTS, PATHS, run_range
 from .job import Job, make_job
 from .options import Setup
@@ -136,7 +136,7 @@ def _problem(case: Case, gpu: CudaBackend | None) -> str | None:
     job, tested = job_and_backend(case, gpu)
 
     def run(backend: Backend, mode: str) -> np.ndarray:
-        return run_range(backend, job, 0, case.paths, mode, 0, threading.Event())[0].values
+        return run_range(backend, job, 0, case.paths, mode, 0, Cancel())[0].values
 
     paths = run(tested, PATHS)
     final = paths[-1, 0, 0]

@@ -5,7 +5,6 @@ weights is an unbiased estimate of the likelihood. The arrays are NumPy's or CuP
 Each point of a sweep is a row of them, and no row's numbers depend on which others it is filtered with.
 """
 
-import threading
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from types import ModuleType
@@ -20,7 +19,7 @@ from .._files import digest
 from .._program.program import Program
 from .._program.variants import with_reports
 from .._resampling import systematic
-from .._state import Batch, State
+from .._state import Batch, Cancel, State
 
 STATISTICS = ("mean", "sd", "min", "max")
 
@@ -67,7 +66,7 @@ class FilterRun:
     threads: int
     progress: list[int] = field(default_factory=lambda: [0])  # reports done, which a caller in this process can watch
 
-    def __call__(self, backend: Backend, job: Job, worker: int, cancel: threading.Event) -> Filtered | None:
+    def __call__(self, backend: Backend, job: Job, worker: int, cancel: Cancel) -> Filtered | None:
         """Return None if it was cancelled."""
         # Not the run's own seed: synthetic reports may have come from that, and one particle would know their path.
         seed = int(digest(job.stream_seed, "filter", self.replicate)[:16], 16)

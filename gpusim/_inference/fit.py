@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from .._display import Block, Grid, as_html, as_text
+from .._display import Block, Grid, Shown
 from .._ensemble.job import Job
 from .._ensemble.results.labels import (
     Results,
@@ -32,7 +32,7 @@ def _log_mean_exp(values: np.ndarray) -> np.ndarray:
     return np.logaddexp.reduce(values, axis=0) - np.log(len(values))
 
 
-class Fit:
+class Fit(Shown):
     """The result of `gpusim.likelihood`. In a sweep, each number is a DataArray along the sweep's dimensions.
 
     Attributes:
@@ -214,9 +214,3 @@ class Fit:
             notes.append("For a standard error, ask for several replicates.")
         header, skipped = ["", "log-likelihood", "lowest effective sample size"], 0 if job.sweep.grid else 1
         return [Grid([row[skipped:] for row in rows], header[skipped:]), *notes]
-
-    def __repr__(self) -> str:
-        return as_text(self._blocks())
-
-    def _repr_html_(self) -> str:
-        return as_html(self._blocks())

@@ -1,7 +1,6 @@
 """Shares a filter's replicates and points among an engine's workers."""
 
 import concurrent.futures
-import threading
 
 import numpy as np
 
@@ -10,6 +9,7 @@ from .._ensemble.engine import Engine
 from .._ensemble.job import Job
 from .._ensemble.results.collectors import check_memory
 from .._ensemble.supervisor import Supervisor
+from .._state import Cancel
 from .bootstrap import Filtered, FilterRun
 
 _RUN_BYTES = 2**30  # of one run's particles, unless a single point needs more
@@ -41,7 +41,7 @@ def run_filters(
     """Each array of the result has the replicates along a new first axis. A signal ends the call with nothing."""
     engine.lane_ranges(job)  # compiling is slow, and Ctrl-C should still break into it
     runs = _plan_runs(engine, job, reports, n, replicates, levels)
-    cancel, bar = threading.Event(), Bar(supervisor.progress, len(runs) * len(reports), "filter", " reports")
+    cancel, bar = Cancel(), Bar(supervisor.progress, len(runs) * len(reports), "filter", " reports")
     waiting, idle = list(enumerate(runs))[::-1], list(range(engine.slots))
     running: dict[concurrent.futures.Future[Filtered | None], tuple[int, int]] = {}
     results: dict[int, Filtered] = {}

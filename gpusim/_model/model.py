@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._display import as_html, as_text
+from .._display import Block, Shown
 from .._errors import ModelError, brief
 from .._expressions import few_collections
 from .cells.axes import Label
@@ -29,7 +29,7 @@ class Origin(NamedTuple):
     labels: Mapping[str, str] = {}
 
 
-class Model:
+class Model(Shown):
     """A reaction network, well mixed or repeated over patches and strata. `docs/models.md` has the details.
 
     Args:
@@ -123,11 +123,8 @@ class Model:
         """What the model's file calls its species, where that is more than their names: a BioNetGen pattern, say."""
         return dict(self._origin.labels)
 
-    def __repr__(self) -> str:
-        return as_text(describe(self._written, self.units))
-
-    def _repr_html_(self) -> str:
-        return as_html(describe(self._written, self.units))
+    def _blocks(self) -> list[Block]:
+        return describe(self._written, self.units)
 
     def __reduce__(self) -> tuple[object, ...]:
         return from_spec, (self._written.spec, Path(), self._origin)

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._display import Grid, as_html, as_text
+from .._display import Block, Grid, Shown
 from .._ensemble.engine import Engine
 from .._ensemble.engines import choose_engine
 from .._ensemble.job import Job
@@ -41,7 +41,7 @@ _ANNOUNCE_ABOVE = 5.0  # seconds; by then a user wonders whether it has hung
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Plan:
+class Plan(Shown):
     """How to reach a target error. `gpusim.plan` makes one.
 
     Attributes:
@@ -85,14 +85,8 @@ class Plan:
     def seed(self) -> int:
         return self._question.job.seed
 
-    def __repr__(self) -> str:
-        return as_text([self._grid()])
-
-    def _repr_html_(self) -> str:
-        return as_html([self._grid()])
-
-    def _grid(self) -> Grid:
-        return Grid(list(wording.plan_rows(self).items()))
+    def _blocks(self) -> list[Block]:
+        return [Grid(list(wording.plan_rows(self).items()))]
 
     def plot(self) -> "Figure":
         """Draw the bias against the step, and α against the target error."""
@@ -179,7 +173,7 @@ class Plan:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Estimate:
+class Estimate(Shown):
     """The answer of `gpusim.estimate`. With several observables or a sweep, each number is a labelled DataArray.
 
     Attributes:
@@ -246,11 +240,8 @@ class Estimate:
             **self.plan._summary(),
         }
 
-    def __repr__(self) -> str:
-        return as_text([*wording.estimate_lines(self), "", self.plan._grid()])
-
-    def _repr_html_(self) -> str:
-        return as_html([*wording.estimate_lines(self), self.plan._grid()])
+    def _blocks(self) -> list[Block]:
+        return [*wording.estimate_lines(self), "", *self.plan._blocks()]
 
 
 def _migrated(spec: dict[str, Any], question: Question) -> dict[str, Any]:

@@ -21,6 +21,7 @@ from gpusim._files import cache_folder
 from .ptx import Translation, compile_to_ptx, load_nvrtc
 
 HEADER, PTX_HEADER = (Path(__file__).with_name(name) for name in ("cuda.h", "ptx.h"))
+WITHOUT_RUNTIME = ["-fno-exceptions", "-fno-threadsafe-statics", "-nostdlib", "-Wl,-u,__popcountdi2", "-lgcc"]
 SANITIZERS = ["-Og", "-g1", "-fsanitize=address,undefined,float-cast-overflow", "-fno-sanitize-recover=all"]
 ARRAY_METHODS = ("astype", "clip", "cumsum", "max", "min", "ravel", "reshape", "sum", "take", "transpose")
 FUNCTIONS = ("arange", "bincount", "ceil", "exp", "sort", "stack", "where")
@@ -81,14 +82,12 @@ class Function:
             self.translation = Translation(compile_to_ptx(source, options), cupy.counting)
             source = PTX_HEADER.read_text() + self.translation.text
         flags = ["-std=c++17", "-ffp-contract=off", "-fno-strict-aliasing", "-fPIC", "-shared", "-fno-gnu-unique"]
-        # Optimising takes longer than most tests run.
-        flags += (
-            SANITIZERS
-            if cupy.sanitize
-            else ["-fwrapv", "-O0"]
-            if cupy.ptx
-            else ["-Og" if len(source) < 100_000 else "-O0"]
-        )
+        if cupy.sanitize:
+            flags += SANITIZERS
+        else:
+            # Optimising takes longer than most tests run, and linking the C++ runtime a third of the rest.
+            flags += ["-O0" if cupy.ptx or len(source) > 100_000 else "-Og", "-pipe"]
+            flags += ["-fwrapv"] * cupy.ptx + WITHOUT_RUNTIME * (sys.platform == "linux")
         text = f"{HEADER.read_text().replace('#pragma once', '')}\n{source}\nEXPORT({name})\n"
         path = cache_folder("emulator") / f"{hashlib.sha256(repr((text, flags)).encode()).hexdigest()[:24]}.so"
         with FileLock(path.with_suffix(".lock")):

@@ -8,18 +8,16 @@ from typing import Any
 
 from ..._program.sampling import INVERSION_TERMS
 from ..simd.elementary import exp_and_expm1, expm1_over_x, fma
-from ..simd.flow import local, loop, repeat_while, traced
+from ..simd.flow import Variable, local, loop, repeat_while, traced
 from ..simd.lanes import DOUBLE, FLOAT, INT, INT32
 from ..simd.vectors import (
     any_lane,
     any_negative,
-    fills_registers,
     is_within,
     joined_lanes,
     least_positive,
     minimum,
     where,
-    xor3,
 )
 from .generator import mix, uniform
 
@@ -30,44 +28,6 @@ def search_start(mean: Any, exposure: Any, u: Any) -> Any:
     none, minus_some = exp_and_expm1(-mean)
     growth = expm1_over_x(exposure)
     return none, minus_some + u, (mean + exposure) * growth, exposure * growth
-
-
-class _Tally:
-    """Counts the shortfalls below 0. A sum is never −0, so its sign bit tells."""
-
-    def __init__(self, like: Any) -> None:
-        self.count = local(like.builder, FLOAT, like.width)
-        self.count[0] = 0
-
-    def add(self, found: list[Any]) -> None:
-        """Take the last of the shortfalls found so far in a group of four."""
-        self.count[0] = (self.count[0].view(INT32) + (found[-1].view(INT32) >> 31)).view(FLOAT)
-
-    def total(self) -> Any:
-        return self.count[0].view(INT32).to(FLOAT)
-
-
-class _ParityTally(_Tally):
-    """Fewer instructions under AVX-512, which has registers to spare and one instruction for two XORs.
-
-    Shortfalls only rise, so the count's lowest bit is the parity of all the signs, its next is the parity of every
-    second one, and only every fourth needs a comparison.
-    """
-
-    def __init__(self, like: Any) -> None:
-        super().__init__(like)
-        self.signs = [local(like.builder, FLOAT, like.width) for _ in range(2)]
-        self.signs[0][0] = self.signs[1][0] = 0
-
-    def add(self, found: list[Any]) -> None:
-        if len(found) == 4:
-            for k, sign in enumerate(self.signs):
-                sign[0] = xor3(*(value.view(INT32) for value in (sign[0], found[k], found[k + 2]))).view(FLOAT)
-            self.count[0] = where(found[3] < 0, self.count[0] + 4, self.count[0])
-
-    def total(self) -> Any:
-        even, odd = (sign[0].view(INT32) for sign in self.signs)
-        return self.count[0] + (((even ^ odd) >> 31) | ((odd >> 30) & 2)).to(FLOAT)
 
 
 @traced
@@ -84,18 +44,18 @@ def quick_search(f: Any, mean: Any, mass: Any, shortfall: Any, rise: Any, odds: 
     margin = fma(mean, 1e-6, 4e-6) * minimum(mean, 1)
     shortfall = shortfall + margin if f.real_element == DOUBLE else shortfall
     masses[0], shortfalls[0], nearest[0], term[0] = mass, shortfall, shortfall, 1
-    tally = (_ParityTally if fills_registers(mass) else _Tally)(mass)
+    successes = Variable(mass.view(INT32).like(0))
 
     def four_terms() -> None:
-        found = [shortfalls[0]]
+        first = latest = shortfalls[0]
         for k in range(4):
-            tally.add(found)
+            successes.set(successes.value + (latest.view(INT32) >> 31))  # a sum is never −0, so its sign bit tells
             masses[0] = masses[0] * fma(rise, joined_lanes([reciprocals[(term[0] + k) * half]] * 2), -odds)
             if k == 3:  # a finished lane's terms would decay to slow subnormals
-                masses[0] = where(found[0] < 0, masses[0], 0)
-            found.append(found[-1] + masses[0])
-            nearest[0] = least_positive(nearest[0], found[-1])
-        shortfalls[0], term[0] = found[4], term[0] + 4
+                masses[0] = where(first < 0, masses[0], 0)
+            latest = latest + masses[0]
+            nearest[0] = least_positive(nearest[0], latest)
+        shortfalls[0], term[0] = latest, term[0] + 4
 
     # The terms that a vector like its first lane would need are summed unasked: a mispredicted exit costs more.
     with loop(0, fma(rise.lane(0), 0.33, 1.7).to(INT)):
@@ -103,7 +63,7 @@ def quick_search(f: Any, mean: Any, mass: Any, shortfall: Any, rise: Any, odds: 
     with repeat_while(f.builder, lambda: any_negative(shortfalls[0]) & (term[0] <= INVERSION_TERMS)):
         four_terms()
     doubt = where(is_within(nearest[0], margin * 2), -1, shortfalls[0]) if f.real_element == DOUBLE else shortfalls[0]
-    return doubt.call("llvm.copysign.{}", tally.total(), doubt)
+    return doubt.call("llvm.copysign.{}", successes.value.to(FLOAT), doubt)
 
 
 @traced

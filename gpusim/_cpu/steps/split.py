@@ -42,14 +42,12 @@ class SplitLoop(StepLoop):
         waiting = min(cells + 32 * QUEUE, program.settings["links"])
         return sizes | {"waiting_splits": waiting, "waiting_counts": waiting, "streams": max(cells, QUEUE)}
 
-    def run(
-        self, program: Program, batch: Batch, results: np.ndarray, cancelled: np.ndarray
-    ) -> tuple[Fault | None, float]:
+    def run(self, program: Program, batch: Batch, results: np.ndarray) -> tuple[Fault | None, float]:
         """Deal out the cells in whole groups, and run each thread's to the end. Return any fault, and the seconds."""
         code, cells, threads = program.code, program.settings["cells"], program.threads
         groups = -(-cells // GROUP)
         edges = [min(GROUP * (groups * thread // threads), cells) for thread in range(threads + 1)]
-        board_cells = GROUP * (groups + 1)
+        board_cells, cancelled = GROUP * (groups + 1), batch.cancel.flag()
         shared: Data = {
             "results": results,
             "cancelled": cancelled,

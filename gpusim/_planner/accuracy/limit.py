@@ -45,7 +45,7 @@ class Level(NamedTuple):
 class Limit:
     """A level is named by its refinement: the steps that it makes for each of the base mesh's."""
 
-    def __init__(self, job: Job, method: str, host: Host) -> None:
+    def __init__(self, job: Job, host: Host, method: str) -> None:
         job = job.but(method=method, dt=None, instruments=(AUDIT,), controls=None)
         self.job = job if job.precision == "double" else job.but(precision="double")  # a float would stall
         self.method, self.order, self.host = method, METHODS[method].order, host

@@ -19,9 +19,7 @@ FEWEST_PATHS = 64  # the standard deviation of so many normal values is good to 
 FEWEST_CONTROLLED = 256  # what controls leave is about a square of normal noise, whose deviation is then good to 12 %
 BAND_EDGES = 2.0 ** -np.arange(2, 31)  # chances that cut each tail into bands; the search goes no deeper
 _RULE_OF_THREE = 4.0  # n paths miss an outcome of chance 4 / n in 2 % of runs, so a missed one is no commoner
-_SEARCH_MARGIN = (
-    4.0  # on the search's chances, which are noisy: two bands. The coverage in docs/planning.md is with it.
-)
+_SEARCH_MARGIN = 4.0  # on the search's chances, which are noisy: two bands. docs/planning.md's coverage is with it.
 _CONTRADICTION = 3  # times the two 95 % bars of the means with and without controls; chance gives that once in 10⁸
 
 
@@ -105,7 +103,7 @@ class Sample(NamedTuple):
         room = np.maximum(left, 1e-70)
         plain = np.minimum(z * np.sqrt(self.sigma[:, None] ** 2 + self.tail_variance) / room, 1e15)
         uncertainty = np.minimum(self._error_of_sigma(z)[:, None] / room, 1e30)
-        root_n = (plain + np.sqrt(plain**2 + 4 * uncertainty)) / 2  # solves plain / √n + doubt / n = 1
+        root_n = (plain + np.sqrt(plain**2 + 4 * uncertainty)) / 2  # solves plain / √n + uncertainty / n = 1
         needed = np.where(left >= 0, root_n**2, np.inf).min(axis=1)
         needed = np.maximum(needed, _unseen_chance(z) * self.unseen / np.maximum(allowed, 1e-70))
         return self.whole(needed.reshape(-1, self.points).max(axis=0).clip(self.fewest, 1e30))

@@ -15,12 +15,12 @@ from typing import Protocol
 from ..._ensemble.engine import Engine
 from ..._ensemble.job import Job
 from ..._errors import SimulationError
-from ..._files import cache_folder, digest, replacing, source_digest
+from ..._files import cache_folder, digest, replacing
+from ..._version import __version__
 from ..pilot.trials import Trial
 from .optimum import CostCurve
 from .timing import time_method
 
-_PACKAGE = Path(__file__).parents[2]
 _FAR_OFF = 2.5  # times; a shared machine's load can explain nearly 2
 _LONG_ENOUGH = 0.002  # seconds inside an engine; below that, starting a batch shows in the time of a path
 _TELLING = 0.005  # seconds inside an engine that can show a stored timing to be out of date
@@ -71,10 +71,9 @@ class MeasuredCosts:
     def _read(self) -> Path:
         """Not at once, since a cluster knows its hardware only when it has run something."""
         if self._path is None:
-            sources = [source_digest(_PACKAGE / part) for part in ("_cpu", "_cuda", "_program")]
             sweep, spec = self.job.sweep, self.job.network.written.spec
             model = json.dumps([spec, sweep.to_spec(), sweep.paired, sweep.start and sweep.start.key])
-            name = digest(self.engine.hardware(), model, self.job.precision, sources)
+            name = digest(self.engine.hardware(), model, self.job.precision, __version__)
             self._path = cache_folder("timings") / f"{name}.json"
             with contextlib.suppress(OSError, ValueError, TypeError, KeyError):
                 stored = json.loads(self._path.read_text(encoding="utf-8"))

@@ -61,9 +61,6 @@ class Stepped(Option):
             return n * self.path_work(refinement) * work.SECONDS_A_UNIT / self.runner.engine.workers
         return self.cost.seconds(n, refinement)
 
-    def _fewest(self, refinement: int) -> int:
-        return self.runner.fewest_paths(self.seconds(FEWEST_PATHS, refinement) / FEWEST_PATHS)
-
     def _settle(self) -> None:
         """Ask the limit where the ladder may begin, unless that takes more steps than the cap. Then raise the cap."""
         limit = self.runner.limit(self.method)
@@ -157,8 +154,8 @@ class Stepped(Option):
                     yield measurement._replace(hoped=min(measurement.hoped, hoped))
 
     def _finer_level(self, hoped: float) -> Measurement:
-        levels = self.ladder
-        n = max(self._fewest(self.next_level), levels.trials[levels.finest].n // 2 if levels.trials else 0)
+        levels, a_path = self.ladder, self.seconds(FEWEST_PATHS, self.next_level) / FEWEST_PATHS
+        n = max(self.runner.fewest_paths(a_path), levels.trials[levels.finest].n // 2 if levels.trials else 0)
         return Measurement(DECIDING + self.seconds(n, self.next_level), hoped, functools.partial(self._add_level, n))
 
     def _more_paths(self, hoped: float) -> Measurement:

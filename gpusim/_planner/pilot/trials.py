@@ -1,5 +1,7 @@
 """Runs the pilot's ensembles. It neither prices them (`costs.py`) nor decides anything (`choosing.py`)."""
 
+import functools
+
 import numpy as np
 
 from ..._ensemble.dispatch import run_paths
@@ -64,12 +66,7 @@ class Runner:
     def __init__(self, question: Question, engine: Engine, supervisor: Supervisor) -> None:
         self.question, self.engine, self.supervisor = question, engine, supervisor
         self.host = Host(supervisor, min(engine.workers, usable_cores()))
-        self._limits: dict[str, Limit] = {}
-
-    def limit(self, method: str) -> Limit:
-        if method not in self._limits:
-            self._limits[method] = Limit(self.question.job, method, self.host)
-        return self._limits[method]
+        self.limit = functools.cache(functools.partial(Limit, question.job, self.host))  # of each method
 
     def trial(self, job: Job) -> Trial:
         """Each method and step has a seed of its own, so that its bias is measured apart from the final run."""

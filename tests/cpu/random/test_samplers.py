@@ -2,7 +2,6 @@
 
 import ctypes
 import math
-import threading
 
 import numpy as np
 import pytest
@@ -15,7 +14,7 @@ from gpusim._cpu.calling import Call, compiled_parts
 from gpusim._cpu.jit.bridge import register_functions
 from gpusim._program import sampling
 from gpusim._program.code import PRECISIONS
-from gpusim._state import Batch
+from gpusim._state import Batch, Cancel
 
 DECAY = gpusim.Model(["X -> Y; k * X"], {"X": "n"}, {"n": 1, "k": 1})
 BIRTH = gpusim.Model(["-> Y; k"], parameters={"k": 1})
@@ -101,7 +100,7 @@ def rigged_draw(precision, words, trials, p):
     lanes = len(trials)
     program = job_of(DECAY, {"Y": "Y"}, [1], "binomial", 1, precision=precision).program(CpuBackend(1))
     keys, rows = unmixed(words), np.array([trials, -np.log1p(-p), np.full_like(p, -1)], PRECISIONS[precision])
-    loop, batch = loop_of(program.code), Batch(1, 0, lanes, np.empty((0, 1, lanes)), False, threading.Event())
+    loop, batch = loop_of(program.code), Batch(1, 0, lanes, np.empty((0, 1, lanes)), False, Cancel())
     call = Call(loop, program, batch, lanes, {"streams": keys, "results": np.zeros(1), "cancelled": np.zeros(1, "i8")})
     call.record["lanes"] = lanes
     draw = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 4, *[ctypes.c_int64] * 3)(compiled_parts(loop, program)["draw"])

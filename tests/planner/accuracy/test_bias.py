@@ -176,7 +176,7 @@ def test_steps_that_all_but_lose_a_rare_extinction_do_not_pass_for_converged():
 
 
 def limit_of(model, observable, when, parameters=None):
-    return Limit(job_of(model, {"z": observable}, [when], parameters=parameters), "binomial2", Host(Supervisor()))
+    return Limit(job_of(model, {"z": observable}, [when], parameters=parameters), Host(Supervisor()), "binomial2")
 
 
 def test_the_limit_has_the_events_the_schedules_and_each_point_of_a_sweep():
