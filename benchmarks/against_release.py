@@ -1,6 +1,6 @@
 """This checkout beside an earlier release, in turns on one thread with warm caches.
 
-python benchmarks/against_release.py PYTHON [--kind estimates|workloads|calls] [NAME ...]
+python benchmarks/against_release.py PYTHON [--kind estimates|workloads|large|calls] [NAME ...]
 
 PYTHON is the interpreter of an environment that has the release.
 """
@@ -13,6 +13,8 @@ import sys
 from pathlib import Path
 
 import click
+import few_paths
+import networks
 from planning import JOBS
 from problems import EXAMPLES
 from timing import print_header, print_machine, print_row
@@ -22,11 +24,14 @@ from workloads import WORKLOADS
 _SCRIPT = """
 import json, sys, time, gpusim
 task = json.loads(sys.argv[1])
-model = gpusim.load(task["model"])
+model = gpusim.load(task["model"]) if isinstance(task["model"], str) else gpusim.Model(**task["model"])
 options = dict(task["options"], threads=1, backend="cpu", progress=False)
 if "error" in task:
     gpusim.plan(model, task["observable"], task["time"], task["error"], seed=0, **options)
     run = lambda seed: gpusim.estimate(model, task["observable"], task["time"], task["error"], seed=seed, **options)
+elif "reports" in task:
+    run = lambda seed: gpusim.likelihood(model, task["reports"], task["n"], seed=seed, **options)
+    run(0)
 elif "call" in task:
     def run(seed):
         for k in range(100):
@@ -34,7 +39,7 @@ elif "call" in task:
             getattr(gpusim, task["call"])(model, [task["time"]], 1, seed=k, parameters=changed, **options)
     run(0)
 else:
-    options["observe"] = task["observable"]
+    options |= {"observe": task["observable"], "only_observed": True}
     run = lambda seed: gpusim.summarize(model, [task["time"]], task["n"], seed=seed, **options)
     run(0)
 print("ready", flush=True)
@@ -51,12 +56,28 @@ _CALLS = {  # a hundred of each, of one path that does almost nothing
     "simulate, new parameters": {"call": "simulate", "changing": True, **_STEP},
     "summarize, new parameters": {"call": "summarize", "changing": True, **_STEP},
 }
-_KINDS = {"estimates": JOBS, "workloads": WORKLOADS, "calls": _CALLS}
+_NETWORK_PATHS = {"multistate": 8192, "multisite2": 1024, "egfr_net": 64, "BCR": 1, "fceri_gamma2": 32}
+_PATCHES = {"reactions": few_paths.REACTIONS, "initial": few_paths.INITIAL, "patches": {"lattice": few_paths.SHAPE}}
+_FEW = {"observable": "sum(R)", "time": 100, "options": {"method": "binomial", "dt": few_paths.DT}}
+_FILTER = {"model": str(EXAMPLES / "outbreak.toml"), "reports": str(EXAMPLES / "data" / "outbreak.csv")}
+_LARGE = {
+    **{
+        name: {"model": str(networks.FOLDER / f"{name}.net"), "observable": "t", "time": time, "options": {}}
+        | {"n": _NETWORK_PATHS[name]}
+        for name, time in networks.TIMES.items()
+    },
+    "one path of 3,000 patches": {"model": _PATCHES, "n": 1, **_FEW},
+    "the same, with mobility": {"model": _PATCHES | {"mobility": {"rate": 0.04}}, "n": 1, **_FEW},
+    "a filter": {**_FILTER, "n": 10_000, "options": {"method": "binomial2", "dt": 1}},
+}
+_KINDS = {"estimates": JOBS, "workloads": WORKLOADS, "large": _LARGE, "calls": _CALLS}
 
 
 def task_of(kind: str, name: str) -> dict[str, object]:
     if kind == "calls":
         return _CALLS[name] | {"model": str(EXAMPLES / "sir.toml")}
+    if kind == "large":
+        return _LARGE[name]
     if kind == "estimates":
         job = JOBS[name]
         task = {"error": job.error, "options": {"parameters": job.parameters}}

@@ -32,12 +32,6 @@ def cost(*args: object) -> tuple[float, float]:
 
 
 def start_up() -> None:
-    first = f"import gpusim; gpusim.simulate(gpusim.load({str(SIS)!r}), [20], 100, "
-    for method, step in (("gillespie", None), ("binomial", 0.01)):
-        with tempfile.TemporaryDirectory() as os.environ["GPUSIM_CACHE_DIR"]:
-            seconds = cost("-c", f"{first}method={method!r}, dt={step})")[0]
-        print_row(f"first call for SIS, compiling {method}", f"{seconds:.1f} s")
-    os.environ.pop("GPUSIM_CACHE_DIR")
     small = "-m", "gpusim", "estimate", SIS, "--observe", "I / N", "--time", 20, "--error", 1e-3
     print_row("a small `gpusim estimate`, warm", f"{sorted(cost(*small)[0] for _ in range(5))[2]:.2f} s")
 

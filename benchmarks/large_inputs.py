@@ -2,7 +2,7 @@
 
 python benchmarks/large_inputs.py [OTHER_PYTHON]
 
-Each job runs in a new process, whose imports count. The engines are in the cache, and a model's own code is compiled
+Each job runs in a new process, whose imports count. The driver is in the cache, and a model's own code is compiled
 afresh in the first of its two runs. OTHER_PYTHON, with another release installed, loads the flow table too.
 """
 

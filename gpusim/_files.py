@@ -26,12 +26,6 @@ def digest(*parts: object) -> str:
     return hashlib.sha256(repr(parts).encode()).hexdigest()[:24]
 
 
-@functools.cache
-def source_digest(folder: Path) -> str:
-    """Fingerprint the source files of a folder, so that a change in them misses the cache."""
-    return digest(*(file.read_bytes() for file in sorted(folder.rglob("*")) if file.suffix in (".py", ".cu", ".cuh")))
-
-
 def shipped_folder(name: str) -> Path:
     """A wheel has `kernels` and `examples` inside the package, and a checkout beside it."""
     package = Path(__file__).resolve().parent

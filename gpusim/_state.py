@@ -100,15 +100,15 @@ class State(ABC):
 
     def reorder(self, ancestors: np.ndarray, cells: np.ndarray | None = None) -> None:
         """Give each lane the state of its ancestor: all of it, or only what lies in a block of cells."""
-        code = self.program.code
-        by_cell = [self._rows(space, True) for space in ("real", "wide") if code.cell_rows[space]]
+        by_cell = self.counts, self._rows("wide", True)
         if cells is not None:
             for rows in by_cell:
                 rows[:, cells] = rows[:, cells].take(ancestors, axis=2)
             return
         wide = self._rows("wide", False)
         # The wide rows that are inherited lie between those that are not.
-        skipped = sorted({row.position for row in (*code.own_rows, *NOT_INHERITED)} | {wide.shape[0]})
-        singles = [wide[low + 1 : high] for low, high in itertools.pairwise(skipped) if high > low + 1]
-        for rows in [*by_cell, *singles, *[self.counts] * (not code.cell_rows["real"])]:
-            rows[...] = rows.take(ancestors, axis=2)
+        skipped = sorted({row.position for row in (*self.program.code.own_rows, *NOT_INHERITED)} | {wide.shape[0]})
+        singles = [wide[low + 1 : high] for low, high in itertools.pairwise(skipped)]
+        for rows in (*by_cell, *singles):
+            if rows.size:
+                rows[...] = rows.take(ancestors, axis=2)

@@ -10,7 +10,6 @@ from .._ensemble.supervisor import Supervisor
 from .._errors import ModelError
 from .._inference.api import run_likelihood
 from .._plotting import plot as draw
-from .._program.methods import GILLESPIE
 from . import options
 
 
@@ -44,8 +43,15 @@ def _source(
         "column": next((text for text in columns if "=" not in text), None),
         "columns": dict(_pairs("--column", tuple(text for text in columns if "=" in text), "cases=London")) or None,
         "rows": {name: found if found[1:] else found[0] for name, found in values.items()},
-        **{"ignore": list(ignore), "unknown": unknown, "repeats": repeats, "since": since, "until": until},
-        **{"day_first": day_first, "weeks": weeks, "decimal": decimal, "encoding": encoding},
+        "ignore": list(ignore),
+        "unknown": unknown,
+        "repeats": repeats,
+        "since": since,
+        "until": until,
+        "day_first": day_first,
+        "weeks": weeks,
+        "decimal": decimal,
+        "encoding": encoding,
     }
     return {key: value for key, value in given.items() if value is not None}
 
@@ -78,8 +84,7 @@ def _source(
 )
 @click.option("-n", "--particles", "n", type=float, help="Of each filter. [default: the paths of --start, or 1000]")
 @click.option("--replicates", type=int, default=1, show_default=True, help="Filters, for a standard error.")
-@click.option("--method", type=options.METHOD, default=GILLESPIE.name, show_default=True)
-@click.option("--dt", type=float, help="The step of a binomial method.")
+@options.method_options
 @click.option("--observe", multiple=True, metavar="EXPRESSION", help="Filter this quantity too.")
 @click.option("--quantiles", metavar="LIST", help="Add quantiles to the filtered statistics, as in 0.05,0.5,0.95.")
 @click.option("--out", type=options.FILE, help="Write the filtered statistics, as .nc, .csv or .zarr.")

@@ -64,21 +64,18 @@ def calibration_table(found: dict[str, Any]) -> str:
             else f"C_B = {method['C_B']:.3g} s a path and step of {method['dt']:g}"
         )
         low, high = method["psi_interval"]
-        lines += [
-            "",
-            f"{name}: {cost}",
-            f"ψ = {method['psi']:.2f} (95 %: {low:.2f} to {high:.2f}); saturates at {method['saturation']:,.0f} paths",
-        ]
-        lines.append(f"{'paths':>12}  {'seconds':>9}  local ψ")
         logged = {
             entry["paths"]: ", ".join(f"{key} {value}" for key, value in entry.items() if key != "paths")
             for entry in method["telemetry"]
         }
-        rows = zip(method["paths"], method["seconds"], method["local_psi"], strict=True)
         lines += [
-            f"{paths:>12,}  {seconds:>9.4f}  {psi:>7.2f}  {logged.get(paths, '')}".rstrip()
-            for paths, seconds, psi in rows
+            "",
+            f"{name}: {cost}",
+            f"ψ = {method['psi']:.2f} (95 %: {low:.2f} to {high:.2f}); saturates at {method['saturation']:,.0f} paths",
+            f"{'paths':>12}  {'seconds':>9}  local ψ",
         ]
+        for paths, seconds, psi in zip(method["paths"], method["seconds"], method["local_psi"], strict=True):
+            lines.append(f"{paths:>12,}  {seconds:>9.4f}  {psi:>7.2f}  {logged.get(paths, '')}".rstrip())
     return "\n".join(lines)
 
 

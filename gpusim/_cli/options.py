@@ -23,6 +23,7 @@ from .._model.inputs.dates import looks_like_date
 from .._model.model import Model, Origin
 from .._program.code import PRECISIONS
 from .._program.methods import METHODS
+from .._program.methods.gillespie import GILLESPIE
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -171,6 +172,10 @@ hardware_options = gathered(
 json_option = click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
 plot_option = click.option("--plot", type=FILE, help="Also draw a figure, as .png, .svg or .pdf.")
 quiet_option = click.option("--quiet", "-q", is_flag=True, help="Show no progress.")
+method_options = group(
+    click.option("--method", type=METHOD, default=GILLESPIE.name, show_default=True),
+    click.option("--dt", type=float, help="The step of a binomial method."),
+)
 checkpoint_option = click.option("--checkpoint", type=FILE, help="Save progress here; the same command resumes it.")
 
 

@@ -18,7 +18,6 @@ from .._errors import ModelError, check_choice, check_number, check_whole
 from .._model.model import Model, resolve_run
 from .._model.sweep import Sweep
 from .._plotting import plot as draw
-from .._program.methods import GILLESPIE
 from . import options
 
 if TYPE_CHECKING:
@@ -90,8 +89,7 @@ def _read_back(dataset: "xarray.Dataset") -> Results:
 @click.option("-n", "--paths", "n", type=float, help="The number of paths. [default: those of --start, or 1000]")
 @click.option("--points", type=int, default=101, show_default=True, help="Output times, evenly up to --time.")
 @click.option("--every", type=float, help="The time between outputs, in place of --points.")
-@click.option("--method", type=options.METHOD, default=GILLESPIE.name, show_default=True)
-@click.option("--dt", type=float, help="The step of a binomial method.")
+@options.method_options
 @click.option(
     "--observe", multiple=True, metavar="EXPRESSION", help='Add a quantity, as in "peak(I)". Repeat it for several.'
 )

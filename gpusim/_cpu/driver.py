@@ -1,6 +1,7 @@
 """Takes each block of a batch from stop to stop. It is the same for every model."""
 
 import math
+from collections.abc import Iterator
 from typing import Any
 
 from .._program.code import CLOCK, EVENTS, FAULT, FAULT_CELL, FAULT_VALUE, FIXED_ROWS, NEXT_SWITCH, NOW, OWN_SEED
@@ -12,7 +13,6 @@ from .simd.lanes import DOUBLE, INT, Column, Value
 from .simd.vectors import any_lane, invoke, is_cancelled, where
 
 _START, _ARRIVE, _OUTPUT, _DEPART = map(ROUTINES.index, ("start", "arrive", "output", "depart"))
-_EVENTS = EVENTS.position
 
 
 @traced
@@ -56,33 +56,32 @@ def _any_fault(f: Frame) -> Value:
     return any_lane(found[0] != 0)
 
 
-def _resting_rows(f: Frame) -> list[tuple[Column, Column, Value]]:
-    """For the counts, the wide rows and the streams: where they lie in the block, where they rest, and how many."""
+def _resting_rows(f: Frame) -> Iterator[tuple[Column, Column]]:
+    """Loop over the counts, the wide rows and the streams: where a row lies in the block, and where it rests."""
     kept = Column(f.builder, f.builder.inttoptr(f.kept.raw, ADDRESS), DOUBLE, 1) + f.first_lane
     wides = kept + f.kept_reals * f.batch_lanes
     streams = Column(f.builder, (wides + f.kept_wides * f.batch_lanes).raw, INT, 1)
     counts = f.real + f.counts_row * f.lanes
-    return [(counts, kept, f.kept_reals), (f.wide, wides, f.kept_wides), (f.streams, streams, f.is_exact * 4)]
+    spaces = (counts, kept, f.kept_reals), (f.wide, wides, f.kept_wides), (f.streams, streams, f.is_exact * 4)
+    for block, resting, rows in spaces:
+        with loop(0, rows) as row:
+            yield block.at_width(1) + row * f.lanes, resting + row * f.batch_lanes
 
 
 @traced
 def _wake(f: Frame, filled: Value) -> None:
-    for block, kept, rows in _resting_rows(f):
-        with loop(0, rows) as row:
-            target, source = block.at_width(1) + row * f.lanes, kept + row * f.batch_lanes
-            with loop(0, filled) as lane:
-                target[lane] = source[lane]
-            with loop(filled, f.lanes) as lane:
-                target[lane] = source[filled - 1]
+    for block, resting in _resting_rows(f):
+        with loop(0, filled) as lane:
+            block[lane] = resting[lane]
+        with loop(filled, f.lanes) as lane:
+            block[lane] = resting[filled - 1]
 
 
 @traced
 def _rest(f: Frame, filled: Value) -> None:
-    for block, kept, rows in _resting_rows(f):
-        with loop(0, rows) as row:
-            source, target = block.at_width(1) + row * f.lanes, kept + row * f.batch_lanes
-            with loop(0, filled) as lane:
-                target[lane] = source[lane]
+    for block, resting in _resting_rows(f):
+        with loop(0, filled) as lane:
+            resting[lane] = block[lane]
 
 
 @traced
@@ -133,7 +132,7 @@ def run_batch(f: Any) -> None:
         if f.kept:
             _rest(f, filled)
         for lane in range(filled):
-            f.events += f.wide[_EVENTS * lanes + lane]
+            f.events += f.wide[EVENTS.position * lanes + lane]
 
 
 DRIVER = Part(run_batch, COMMON_FIELDS, width=1)

@@ -23,10 +23,15 @@ _INFIX = {
     Op.OR: "||",
 }
 _FORMS = {Op.NEG: "-{}", Op.NOT: "!{}", Op.WHERE: "{} ? {} : {}"}
-_CALLS = {Op.MIN: "smaller", Op.MAX: "larger", Op.POW: "power", Op.ABS: "fabs", Op.WIDEN: "double"}
-_CALLS |= {Op.SMOOTH_POW: "power"} | {
-    op: f"drawn_{op.value}" for op in (Op.UNIFORM, Op.NORMAL, Op.LOG_GAMMA, Op.BINOMIAL)
+_CALLS = {
+    Op.MIN: "smaller",
+    Op.MAX: "larger",
+    Op.POW: "power",
+    Op.SMOOTH_POW: "power",
+    Op.ABS: "fabs",
+    Op.WIDEN: "double",
 }
+_CALLS |= {op: f"drawn_{op.value}" for op in (Op.UNIFORM, Op.NORMAL, Op.LOG_GAMMA, Op.BINOMIAL)}
 JOINS = {Op.ADD: "Sum", Op.MIN: "Least", Op.MAX: "Most"}
 TYPES = {"real": "real", "wide": "double"}
 

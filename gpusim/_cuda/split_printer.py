@@ -29,7 +29,7 @@ class SplitPrinter(Printer):
 
     def index(self, row: Row) -> str:
         if row.by_cell and row.space in TYPES:
-            return str(self.code.offset(row, cells=1))
+            return str(self.code.single_rows[row.space] + row.position)
         return super().index(row)
 
     def sources(self, row: Row) -> str:

@@ -147,7 +147,8 @@ class LocalEngine:
         self.slots = self.workers = backend.workers
 
     def describe(self) -> str:
-        return self.hardware() + f", {self.workers} thread{'s' * (self.workers > 1)}" * (self.name == "cpu")
+        threads = f", {self.workers} thread{'s' if self.workers > 1 else ''}" if self.name == "cpu" else ""
+        return self.hardware() + threads
 
     def hardware(self) -> str:
         return self.backend.describe()

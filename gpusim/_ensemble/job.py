@@ -106,8 +106,7 @@ class Job:
     @property
     def can_keep_firings(self) -> bool:
         """A float would overflow on them, and a large network has too many to keep at every output."""
-        named = {reaction.name for reaction in self.network.reactions if reaction.name}
-        return self.precision == "double" and 0 < len(named) <= _MOST_KEPT_FIRINGS
+        return self.precision == "double" and 0 < len(self.network.written.scope.reaction_names) <= _MOST_KEPT_FIRINGS
 
     @property
     def points(self) -> int:

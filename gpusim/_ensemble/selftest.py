@@ -1,6 +1,7 @@
 """Checks a GPU's kernels against the CPU back end and against known answers."""
 
 import contextlib
+import functools
 import math
 from collections.abc import Iterator
 from pathlib import Path
@@ -15,7 +16,7 @@ from .._cuda.backend import CudaBackend
 from .._cuda.layout import Layout
 from .._cuda.source import KERNELS
 from .._errors import BackendError, Error, SimulationError
-from .._files import cache_folder, digest, replacing, source_digest
+from .._files import cache_folder, digest, replacing
 from .._model.model import Model
 from .._moments import reduce_paths
 from .._program.methods import METHODS
@@ -44,12 +45,16 @@ _DECAY = {"reactions": ["X -> Y; k * X", "X -> ; k * X", "-> Y; 40"], "initial":
 _FORCED = {"reactions": ["-> X; 20 * t", "-> Y; 9"], "events": [{"when": "Y > 3", "set": {"Y": 0}}]}
 _PATCHES = {
     "reactions": ["X -> Y; X * (C @ Y) / 100", "Y -> X; Y"],
-    **{"initial": {"X": 30, "Y": {0: 5}}, "patches": {"lattice": [3, 4], "periodic": False}},
-    **{"mobility": {"rate": 0.5}, "matrices": {"C": {}}},
+    "initial": {"X": 30, "Y": {0: 5}},
+    "patches": {"lattice": [3, 4], "periodic": False},
+    "mobility": {"rate": 0.5},
+    "matrices": {"C": {}},
 }
 _STRATA = {
     "reactions": ["X -> Y; k * X * (C @ Y) / (20 + max(Y, age))", "Y -> X; Y"],
-    **{"initial": {"X": 9, "Y": 2}, "patches": 2, "strata": {"age": ["a", "b", "c"]}},
+    "initial": {"X": 9, "Y": 2},
+    "patches": 2,
+    "strata": {"age": ["a", "b", "c"]},
     "parameters": {"k": {"times": [0, 0.5], "values": [[1, 2, 3], [2, 0, 1]]}, "m": [1, 0, 2]},
     "matrices": {"C": {"matrix": [[1, 2, 0], [0, 1, 1], [3, 0, 1]], "over": "age"}},
     "mobility": [{"matrix": [[0, 1], [2, 0]], "rate": "m"}, {"matrix": "next", "over": "age"}],
@@ -68,18 +73,23 @@ _CHAIN = {  # too many rows for registers, and few enough reactions for one lane
 }
 _REGION = {  # several warps, one of them part empty, with all that one cell can need from others
     "reactions": ["X -> Y; X * (C @ Y) / (9 + max(Y)) * (1 + sum(Y / (1 + X)) / 99)", "Y -> X; Y"],
-    **{"initial": {"X": 30, "Y": {0: 5, 69: 3}}, "patches": {"lattice": [7, 10], "periodic": False}},
-    **{"mobility": {"rate": 0.5}, "matrices": {"C": {}}},
+    "initial": {"X": 30, "Y": {0: 5, 69: 3}},
+    "patches": {"lattice": [7, 10], "periodic": False},
+    "mobility": {"rate": 0.5},
+    "matrices": {"C": {}},
     "events": [{"when": "sum(Y) > 20", "set": {"X": "X + 1"}}],
 }
 _WIDE_LATTICE = {  # four paths of it take 50 to 64 KB, which every GPU since the V100 can give a block
     "reactions": ["X -> Y; X", "Y -> X; Y * (1 + (C @ X))"],
     "matrices": {"C": {}},
-    **{"initial": {"X": {0: 9, 250: 9}}, "patches": {"lattice": [15, 17]}, "mobility": {"rate": 1}},
+    "initial": {"X": {0: 9, 250: 9}},
+    "patches": {"lattice": [15, 17]},
+    "mobility": {"rate": 1},
 }
 _RANDOM = {  # each of the samplers behind a model's own draws
     "reactions": ["X -> Y; k * X"],
-    **{"initial": {"X": "NegativeBinomial(90, 0.7)", "Y": "DiscreteNormal(20, 9)"}, "parameters": {"k": 1}},
+    "initial": {"X": "NegativeBinomial(90, 0.7)", "Y": "DiscreteNormal(20, 9)"},
+    "parameters": {"k": 1},
     "events": [{"time": 0, "every": 0.25, "set": {"k": "Gamma(3, 0.4)", "Y": "Binomial(Y, Uniform(0, 1))"}}],
 }
 _LEFT = 400 / math.e
@@ -159,14 +169,19 @@ def run_cases(gpu: CudaBackend | None, cases: list[Case]) -> Iterator[tuple[str,
             yield case.name, str(error)
 
 
+@functools.cache
+def _sources() -> str:
+    files = [*KERNELS.glob("*.cu*"), *Path(_cuda.__file__).parent.glob("*.py")]
+    return digest(*map(Path.read_bytes, sorted(files)))
+
+
 _verdicts: dict[tuple[object, str], str | None] = {}
 
 
 def first_use_problem(gpu: CudaBackend, cases: list[Case] = SHORT) -> str | None:
     """Run the cases on the back end's one device, unless it has passed them before with this driver and code."""
-    device, sources = gpu.devices[0], [source_digest(KERNELS), source_digest(Path(_cuda.__file__).parent)]
-    names = [(case.name, case.team) for case in cases]
-    key = digest(device.name, device.bus, device.driver, gpu.cupy.__version__, sources, names)
+    device, names = gpu.devices[0], [(case.name, case.team) for case in cases]
+    key = digest(device.name, device.bus, device.driver, gpu.cupy.__version__, _sources(), names)
     if (gpu.cupy, key) not in _verdicts:
         mark = cache_folder("selftest") / key
         failures = (f"{name}: {found}" for name, found in run_cases(gpu, cases) if found)

@@ -34,7 +34,16 @@ _BINDING = {"or": 1, "and": 2, "+": _SUM, "-": _SUM, "*": 6, "/": 6, "%": 6, "@"
 _BINDING |= dict.fromkeys(["<", "<=", ">", ">=", "==", "!="], _COMPARISON)
 _ARITY = {
     **{op.value: 1 for op in (*FUNCTIONS, *TRACKERS, Op.FIRINGS, Op.INCIDENCE, Op.VAR)},
-    **{"ln": 1, "round": 1, "asinh": 1, "acosh": 1, "atanh": 1, "time": 0, "pow": 2, "mod": 2, "if": 3, "where": 3},
+    "ln": 1,
+    "round": 1,
+    "asinh": 1,
+    "acosh": 1,
+    "atanh": 1,
+    "time": 0,
+    "pow": 2,
+    "mod": 2,
+    "if": 3,
+    "where": 3,
     **dict.fromkeys(["min", "max", "sum", "mean"], -1),  # one or more
     **{name: len(law.arguments) for name, law in DISTRIBUTIONS.items()},
 }

@@ -149,13 +149,17 @@ def read_model(spec: Spec, folder: Path) -> Written:
     scope = Scope(context.axes, calendar, kinds, definitions, matrix_axes, _reaction_names(reactions))
     observations = {name: bind_observation(name, law, scope) for name, law in observation_specs.items()}
     scope.reports = {name: found.draw for name, found in observations.items() if found.draw is not None}
+    counts = {
+        name: count if isinstance(count, str) else read_counts(name, count, context, "initial count")
+        for name, count in {**dict.fromkeys(species, 0), **initial}.items()
+    }
     return Written(
         context=context,
         scope=scope,
         species=tuple(species),
         reactions=tuple(_bind_reaction(reaction, scope) for reaction in reactions),
         stages=stages,
-        initial={name: _read_count(name, initial.get(name, 0), context) for name in species},
+        initial=counts,
         parameters=values,
         derived=texts,
         events=tuple(bind_event(event, scope, [*species, *values], k) for k, event in enumerate(event_specs)),
@@ -211,10 +215,6 @@ def _bind_reaction(reaction: Reaction, scope: Scope) -> Reaction:
     if contains(rate, *HISTORY):
         raise ModelError(f"The rate of {brief(reaction.text)} uses the path's history. Count it in a species.")
     return reaction.with_rate(rate)
-
-
-def _read_count(name: str, spec: object, context: Context) -> Value | str:
-    return spec if isinstance(spec, str) else read_counts(name, spec, context, "initial count")
 
 
 def read_counts(name: str, spec: object, context: Context, noun: str) -> Value:

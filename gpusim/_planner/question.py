@@ -198,9 +198,8 @@ class Question:
 
     def listed(self, values: np.ndarray) -> Any:
         """Like `shaped`, in plain lists."""
-        return np.reshape(
-            values[self.shown_entries], (*[-1] * (not self.single), *self.job.sweep.shown.grid.values())
-        ).tolist()
+        by_observable = values[self.shown_entries].reshape(-1, *self.job.sweep.shown.grid.values()).tolist()
+        return by_observable[0] if self.single else by_observable
 
     def to_spec(self) -> dict[str, Any]:
         errors = {name: np.asarray(getattr(self, name)).tolist() for name in ("error", "relative_error", "confidence")}

@@ -56,7 +56,9 @@ def plan_rows(plan: Any) -> dict[str, str]:
             facts.append("with controls")
         if "bias_slope" in found:
             facts.append(f"bias ≈ ({found['bias_slope']:.3g} ± {found['bias_slope_error']:.2g}) Δt^{found['phi']:g}")
-        rows[f"  {name}"] = ", ".join([*facts, *[found.get("note", "")] * ("note" in found)])
+        if "note" in found:
+            facts.append(found["note"])
+        rows[f"  {name}"] = ", ".join(facts)
     return rows | {"seed": str(plan.seed)}
 
 

@@ -155,13 +155,11 @@ def setting(name: str) -> Node:
 
 
 def rows_used(statements: tuple[Statement, ...]) -> set[Row]:
-    """Those that statements with no draws read or set."""
+    """Those that assignments and branches read or set."""
     rows: set[Row] = set()
     for statement in statements:
         if isinstance(statement, Assign):
             rows |= statement.reads() | {row for row, _ in statement.pairs}
-        elif isinstance(statement, Reduce):
-            rows |= rows_used((assign((statement.target, statement.value)),))
         elif isinstance(statement, Branch):
             rows |= rows_used((assign((NOW, statement.condition)), *statement.body))
     return rows
@@ -254,9 +252,6 @@ class Code:
         if "output" not in bodies:  # no other routine knows how many quantities there are
             layout |= {name: layout[name] | {"out": 0} for name in ("single_rows", "cell_rows")}
         return digest(bodies, layout)
-
-    def offset(self, row: Row, cells: int) -> int:
-        return self.single_rows[row.space] + row.position * cells if row.by_cell else row.position
 
     def size(self, space: str, cells: int) -> int:
         return self.single_rows[space] + self.cell_rows[space] * cells

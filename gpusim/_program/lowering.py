@@ -89,7 +89,7 @@ class Lowering:
         self._scheduled: dict[Node, Node] = {}
 
         self.varied = {name: self.allocate("varied", bool(varied.axes)) for name, varied in sweep.rows.items()}
-        named = dict.fromkeys(reaction.name for reaction in network.reactions if reaction.name)
+        named = network.written.scope.reaction_names
         self.kept_firings = [node(Op.FIRINGS, value=name) for name in named] if request.keeps_firings else []
         counted = list(dict.fromkeys([*counted, *self.kept_firings]))
         self.state = {leaf: self.allocate("real", self.has_axes) for leaf in counted}
@@ -133,7 +133,7 @@ class Lowering:
         return len(self.network.reactions) + self.network.hops.index((mobility, name))
 
     def offset(self, row: Row) -> int:
-        """As `Code.offset`, once all rows are allocated."""
+        """Its place in its space, once all rows are allocated."""
         return self.single_rows[row.space] + row.position * self.network.cells if row.by_cell else row.position
 
     @cached_property

@@ -111,15 +111,12 @@ class Rates:
             total += np.broadcast_to(counts, (*np.shape(counts)[:-1], self.network.cells)).sum(-1).max()
         return total
 
-    @property
-    def _draws_counts(self) -> bool:
-        return any(contains(root, Op.DRAW) for root in self.network.initial.values())
-
     @cached_property
     def _size_and_gain(self) -> tuple[float, int]:
         gains = [sum(self.changes(reaction).values()) for reaction in self.network.reactions]
         sets_counts = any(leaf.op == Op.SPECIES for event in self.network.events for leaf in event.assignments)
-        return (math.inf if sets_counts or self._draws_counts else self.initial_size), max([0, *gains])
+        draws_counts = contains(node(Op.ALL, *self.network.initial.values()), Op.DRAW)
+        return (math.inf if sets_counts or draws_counts else self.initial_size), max([0, *gains])
 
     def overflow_checks(
         self, new: dict[Row, Node], events: float = math.inf, *, grown_only: bool = True

@@ -46,14 +46,10 @@ _kept: weakref.WeakKeyDictionary[Scope, dict[object, _Kept]] = weakref.WeakKeyDi
 _lock = threading.Lock()
 
 
-def _parameters_in(*roots: Node) -> set[str]:
-    return {part.value for part in walk(*roots) if part.op == Op.PARAMETER}
-
-
 def _keep(program: Program, lowering: Lowering) -> _Kept:
     network, constants = lowering.network, []
     for root, values in lowering.evaluated.items():
-        if reads := _parameters_in(root):
+        if reads := {part.value for part in walk(root) if part.op == Op.PARAMETER}:
             place = slice(0)
             if root in lowering.slots:
                 size, first = (network.cells, program.code.single_constants) if lowering.by_cell(root) else (1, 0)

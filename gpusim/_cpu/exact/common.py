@@ -7,19 +7,7 @@ takes some time off the clock, and outputs do not change the path.
 from collections.abc import Mapping
 from typing import Any
 
-from ..._program.code import (
-    CHANGED,
-    CLOCK,
-    EVENTS,
-    EXPLOSION,
-    EXPLOSION_EVENTS,
-    FAULT,
-    FAULT_VALUE,
-    NEXT_SWITCH,
-    NOW,
-    TARGET,
-    TOO_MANY_EVENTS,
-)
+from ..._program.code import CLOCK, EVENTS, EXPLOSION, EXPLOSION_EVENTS, FAULT, FAULT_VALUE, NOW, TOO_MANY_EVENTS
 from ..._program.exact.algorithm import ExactAlgorithm
 from ..._program.program import Program
 from ..._program.sampling import SHORTEST_CLOCK
@@ -33,9 +21,6 @@ from ..simd.vectors import is_cancelled, maximum, where
 
 MOST_IN_REGISTERS = 64  # channels; past this the direct method is slow to compile, and its lead shrinks
 BURST = 4096  # events between looks at the limits and at Ctrl-C
-# numba can read only plain numbers from outside a function.
-AT_NOW, AT_CLOCK, AT_EVENTS = NOW.position, CLOCK.position, EVENTS.position
-AT_NEXT_SWITCH, AT_TARGET, AT_CHANGED = NEXT_SWITCH.position, TARGET.position, CHANGED.position
 WATCH = ROUTINES.index("watch")
 
 EXACT_FIELDS = COMMON_FIELDS | declared("""
@@ -51,17 +36,16 @@ ONE_PATH_FIELDS = EXACT_FIELDS | declared("""
     table   real   change_amounts
     table   double ceilings prefixes
 """)
+_CASES = {name: cases_part(EXACT_FIELDS, name) for name in ("refresh", "actual")}
 
 
 class ExactLoop(Loop):
     algorithm: ExactAlgorithm
     advance: Part
     _routine = routines_part(EXACT_FIELDS)
-    _refresh, _actual = cases_part(EXACT_FIELDS, "refresh"), cases_part(EXACT_FIELDS, "actual")
 
     def parts(self, program: Program) -> Mapping[str, Part | None]:
-        cases = {"refresh": self._refresh, "actual": self._actual}
-        own = {name: part if program.code.cases.get(name) else None for name, part in cases.items()}
+        own = {name: part if program.code.cases.get(name) else None for name, part in _CASES.items()}
         return {"routine": self._routine, "advance": self.advance, **own}
 
 

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from ..._program.code import CHANGED, CLOCK, EVENTS, NEXT_SWITCH, NOW, TARGET
 from ..._program.exact.algorithm import tree_levels
 from ..._program.exact.factor_tree import RADIX
 from ..._program.exact.graph import LOCAL, DependencyGraph
@@ -13,19 +14,7 @@ from ..jit.frame import declared
 from ..jit.parts import Part
 from ..random.generator import next_jump
 from ..simd.vectors import as_integer, as_real, invoke
-from .common import (
-    AT_CHANGED,
-    AT_CLOCK,
-    AT_EVENTS,
-    AT_NEXT_SWITCH,
-    AT_NOW,
-    AT_TARGET,
-    BURST,
-    ONE_PATH_FIELDS,
-    WATCH,
-    ExactLoop,
-    must_stop,
-)
+from .common import BURST, ONE_PATH_FIELDS, WATCH, ExactLoop, must_stop
 from .trees import child, resum
 
 
@@ -65,7 +54,12 @@ def advance(f: Any) -> None:
         if real[0]:
             return
 
-        total, now, clock, stop = ceilings[levels[depth]], wide[AT_NOW], wide[AT_CLOCK], min(wide[AT_NEXT_SWITCH], end)
+        total, now, clock, stop = (
+            ceilings[levels[depth]],
+            wide[NOW.position],
+            wide[CLOCK.position],
+            min(wide[NEXT_SWITCH.position], end),
+        )
         exposure = total * (stop - now)
         fires = clock < exposure
         burst -= 1
@@ -74,9 +68,9 @@ def advance(f: Any) -> None:
             if must_stop(f, total):
                 return
         if fires:
-            choice, wide[AT_CLOCK] = next_jump(f, f.streams, 0, 1, fires)
-            wide[AT_NOW] = now + as_real(f, clock) / as_real(f, total)
-            wide[AT_EVENTS] += 1
+            choice, wide[CLOCK.position] = next_jump(f, f.streams, 0, 1, fires)
+            wide[NOW.position] = now + as_real(f, clock) / as_real(f, total)
+            wide[EVENTS.position] += 1
             target, leaf = choice * total, 0
             for level in range(depth - 1, -1, -1):  # the clamps catch a target that rounding takes past either end
                 first = min(levels[level] + leaf * RADIX, levels[level + 1] - RADIX)
@@ -88,7 +82,7 @@ def advance(f: Any) -> None:
             site, rate = leaf - channel * cells, float(rates[leaf])
             if f.thinned:
                 invoke(f.actual, f, channel, site)
-                rate = wide[AT_TARGET]
+                rate = wide[TARGET.position]
                 if not target < rate:
                     continue
             cell = site
@@ -104,11 +98,11 @@ def advance(f: Any) -> None:
                 destination = f.link_targets[link]
                 real[f.change_rows[f.change_starts[channel]] + destination] += 1
         else:
-            wide[AT_NOW], wide[AT_CLOCK] = stop, max(clock - exposure, SHORTEST_CLOCK)
+            wide[NOW.position], wide[CLOCK.position] = stop, max(clock - exposure, SHORTEST_CLOCK)
         if f.watched:
             invoke(f.routine, f, WATCH)
-            if wide[AT_CHANGED]:
-                wide[AT_CHANGED], everything, cell, destination = 0, True, 0, -1
+            if wide[CHANGED.position]:
+                wide[CHANGED.position], everything, cell, destination = 0, True, 0, -1
         if not fires and stop == end:
             return
 

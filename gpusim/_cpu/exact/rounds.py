@@ -44,12 +44,8 @@ def new_paths(f: Frame) -> Held:
 def kept_rows(code: Code) -> tuple[Sequence[int], ...]:
     """The rows of each of those three that events use, and that last from one to the next."""
     used = rows_used(code.routines["rates"] + code.routines["fire"] + code.routines["watch"])
-    wide = {row for row in (*used, NOW, CLOCK, EVENTS, NEXT_SWITCH) if row.space == "wide"} - {
-        TOTAL,
-        TARGET,
-        CHANGED,
-        MOVER,
-    }
+    wide = {row for row in (*used, NOW, CLOCK, EVENTS, NEXT_SWITCH) if row.space == "wide"}
+    wide -= {TOTAL, TARGET, CHANGED, MOVER}
     return range(code.kept_rows), sorted(row.position for row in wide), range(4)
 
 

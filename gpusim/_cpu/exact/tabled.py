@@ -3,7 +3,7 @@
 import math
 from typing import Any
 
-from ..._program.code import MAX_COUNT
+from ..._program.code import CHANGED, CLOCK, EVENTS, MAX_COUNT, NEXT_SWITCH, NOW, TARGET
 from ..._program.exact.factor_tree import HEADROOM, PATIENCE, RejectionTree
 from ..._program.program import Program
 from ..._program.sampling import SHORTEST_CLOCK
@@ -12,19 +12,7 @@ from ..jit.parts import Part
 from ..random.generator import next_jump
 from ..simd.flow import numba_helper, traced
 from ..simd.vectors import as_real, invoke, is_single, where
-from .common import (
-    AT_CHANGED,
-    AT_CLOCK,
-    AT_EVENTS,
-    AT_NEXT_SWITCH,
-    AT_NOW,
-    AT_TARGET,
-    BURST,
-    ONE_PATH_FIELDS,
-    WATCH,
-    ExactLoop,
-    must_stop,
-)
+from .common import BURST, ONE_PATH_FIELDS, WATCH, ExactLoop, must_stop
 from .trees import child, resum
 
 _SINGLE_LIMIT, _DOUBLE_LIMIT = MAX_COUNT["single"], MAX_COUNT["double"]
@@ -96,7 +84,7 @@ def advance(f: Any) -> None:
     prefixes, children = f.prefixes, f.branch_children
     total, burst = _look_again(f, f.segment == max(f.first_stop, 0)), BURST
     while not real[0]:
-        now, clock, stop = wide[AT_NOW], wide[AT_CLOCK], min(wide[AT_NEXT_SWITCH], end)
+        now, clock, stop = wide[NOW.position], wide[CLOCK.position], min(wide[NEXT_SWITCH.position], end)
         exposure = total * (stop - now)
         fires = clock < exposure
         burst -= 1
@@ -105,9 +93,9 @@ def advance(f: Any) -> None:
             if must_stop(f, total):
                 return
         if fires:
-            choice, wide[AT_CLOCK] = next_jump(f, streams, 0, 1, fires)
+            choice, wide[CLOCK.position] = next_jump(f, streams, 0, 1, fires)
             node, leaf, target = 0, 0, choice * total
-            wide[AT_NOW] = now + as_real(f, clock) / as_real(f, total)
+            wide[NOW.position] = now + as_real(f, clock) / as_real(f, total)
             while node >= 0:
                 leaf = node + child(prefixes, node, target)
                 node, target = children[leaf], (target - prefixes[leaf]) * inverses[leaf]
@@ -118,12 +106,12 @@ def advance(f: Any) -> None:
                 value = float(real[row])
                 if thinned and row > one:
                     invoke(f.actual, f, row - one, 0)
-                    value = wide[AT_TARGET]
+                    value = wide[TARGET.position]
                 kept *= _factor(value, offsets[branch], above[branch]) * inverses[branch]
                 if not target < kept * weight:
                     break
             if not target < kept * weight:
-                wide[AT_EVENTS] += thinned  # a loose bound in time must meet `max_events` too
+                wide[EVENTS.position] += thinned  # a loose bound in time must meet `max_events` too
                 if ceilings[row] > _ceiling(f, row) * (1 + HEADROOM):
                     f.misses[row] += PATIENCE
                     if f.misses[row] > f.update_starts[row + 1] - f.update_starts[row]:
@@ -132,7 +120,7 @@ def advance(f: Any) -> None:
             reaction = ~node
             while target >= kept * shares[reaction]:
                 reaction += 1
-            wide[AT_EVENTS] += 1
+            wide[EVENTS.position] += 1
             for change in range(change_starts[reaction], change_starts[reaction + 1]):
                 row = change_rows[change]
                 real[row] += change_amounts[change]
@@ -147,11 +135,11 @@ def advance(f: Any) -> None:
                     if real[one + law] > ceilings[one + law]:
                         total = _update(f, one + law)
         else:
-            wide[AT_NOW], wide[AT_CLOCK] = stop, max(clock - exposure, SHORTEST_CLOCK)
+            wide[NOW.position], wide[CLOCK.position] = stop, max(clock - exposure, SHORTEST_CLOCK)
         if watched:
             invoke(f.routine, f, WATCH)
-            if wide[AT_CHANGED]:
-                wide[AT_CHANGED], total = 0, _look_again(f, False)
+            if wide[CHANGED.position]:
+                wide[CHANGED.position], total = 0, _look_again(f, False)
         if not fires and stop == end:
             return
 

@@ -28,7 +28,8 @@ LANE_RADIX = 8  # children of a node where each lane has its own tree: they fit 
 _SHIFT = LANE_RADIX.bit_length() - 1
 
 
-def _resum(ceilings: Any, prefixes: Any, first: Any, radix: int) -> Any:
+@traced
+def resum(ceilings: Any, prefixes: Any, first: Any, radix: int = RADIX) -> Any:
     """Store the sum of the children before each child of a node, and return the sum of all."""
     sums = ceilings.at_width(radix)[first]
     zero = sums.like(0)
@@ -38,23 +39,14 @@ def _resum(ceilings: Any, prefixes: Any, first: Any, radix: int) -> Any:
     return sums.lane(radix - 1)
 
 
-def _child(prefixes: Any, first: Any, target: Any, radix: int) -> Any:
+@traced
+def child(prefixes: Any, first: Any, target: Any, radix: int = RADIX) -> Any:
     """It counts a register at a time: packing several registers' masks into one takes longer than all the rest."""
     step = min(vector_bits() // 64, radix)
     counts = [count_lanes(prefixes.at_width(step)[first + offset] <= target) for offset in range(0, radix, step)]
     while len(counts) > 1:
         counts = [a + b for a, b in zip(counts[::2], counts[1::2], strict=True)]
     return counts[0] - 1
-
-
-@traced
-def resum(ceilings: Any, prefixes: Any, first: Any) -> Any:
-    return _resum(ceilings, prefixes, first, RADIX)
-
-
-@traced
-def child(prefixes: Any, first: Any, target: Any) -> Any:
-    return _child(prefixes, first, target, RADIX)
 
 
 def _place(f: Any, entry: Any, lane: Any) -> Any:
@@ -65,7 +57,7 @@ def _place(f: Any, entry: Any, lane: Any) -> Any:
 def _sum_node(f: Any, level: Any, node: Any, lane: Any) -> Any:
     """Sum a node's children into its entry in the level above."""
     starts = f.tree_levels + 1 + level
-    total = _resum(f.ceilings, f.prefixes, _place(f, starts[0] + node * LANE_RADIX, lane), LANE_RADIX)
+    total = resum(f.ceilings, f.prefixes, _place(f, starts[0] + node * LANE_RADIX, lane), LANE_RADIX)
     f.ceilings[_place(f, starts[1] + node, lane)] = total
     return total
 
@@ -118,7 +110,7 @@ def descend(f: Any, start: Any, target: Any, top: Any, bottom: Any) -> Any:
     with loop(0, top - bottom) as descended:
         places, targets = in_memory(_nodes(f, top - 1 - descended, node[0])), in_memory(rest[0])
         for lane in range(width):
-            chosen = _child(prefixes, places[lane], targets[lane], LANE_RADIX)
+            chosen = child(prefixes, places[lane], targets[lane], LANE_RADIX)
             counts.at_width(1)[lane], below.at_width(1)[lane] = chosen, prefixes[places[lane] + chosen]
         node[0], rest[0] = node[0] * LANE_RADIX + maximum(counts[0], 0), rest[0] - below[0]
     return node[0], rest[0]

@@ -26,16 +26,18 @@ _ELEMENTS = {types.boolean: BIT, types.int32: INT32, types.int64: INT, types.flo
 _SCALARS = {element: scalar for scalar, element in _ELEMENTS.items()}
 
 
-class LanesType(types.Type):
+class _VectorType(types.Type):
     def __init__(self, scalar: Any, width: int) -> None:
         self.scalar, self.width = scalar, width
-        super().__init__(f"Lanes({scalar}, {width})")
+        super().__init__(f"{type(self).__name__}({scalar}, {width})")
 
 
-class ColumnType(types.Type):
-    def __init__(self, scalar: Any, width: int) -> None:
-        self.scalar, self.width = scalar, width
-        super().__init__(f"Column({scalar}, {width})")
+class LanesType(_VectorType):
+    """Of a `Value` with several lanes."""
+
+
+class ColumnType(_VectorType):
+    """Of a `Column`."""
 
 
 class FrameType(types.Type):
@@ -111,7 +113,7 @@ def _register(target: Any, function: Callable[..., Any], patterns: list[tuple[An
 
         def generic(self, args: tuple[Any, ...], _: Any) -> Any:
             kinds = tuple(kind if isinstance(kind, types.StringLiteral) else types.unliteral(kind) for kind in args)
-            if target is function or any(isinstance(kind, LanesType | ColumnType) for kind in kinds):
+            if target is function or any(isinstance(kind, _VectorType) for kind in kinds):
                 return signature(types.none if void else _result_type(function, kinds), *kinds)
             return None
 

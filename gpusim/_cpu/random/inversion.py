@@ -10,15 +10,7 @@ from ..._program.sampling import INVERSION_TERMS
 from ..simd.elementary import exp_and_expm1, expm1_over_x, fma
 from ..simd.flow import Variable, local, loop, repeat_while, traced
 from ..simd.lanes import DOUBLE, FLOAT, INT, INT32
-from ..simd.vectors import (
-    any_lane,
-    any_negative,
-    is_within,
-    joined_lanes,
-    least_positive,
-    minimum,
-    where,
-)
+from ..simd.vectors import any_lane, any_negative, is_within, joined_lanes, least_positive, minimum, where
 from .generator import mix, uniform
 
 

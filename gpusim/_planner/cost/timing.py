@@ -60,8 +60,14 @@ def time_method(engine: Engine, job: Job, seconds: float) -> dict[str, Any]:
     curve = fit_curve(np.array(sizes), np.array(times))
     work = job.duration if job.dt is None else count_steps(engine.program(job).stops, job.dt).sum()
     return {
-        **{"dt": job.dt, "C_U" if job.dt is None else "C_B": curve.a_path / float(work)},
-        **{"psi": line.slope, "psi_interval": [line.slope - margin, line.slope + margin]},
-        **{"saturation": curve.saturation, "sharpness": curve.sharpness, "paths": sizes, "seconds": times},
-        **{"local_psi": np.gradient(np.log(times), np.log(sizes)).tolist(), "telemetry": log},
+        "dt": job.dt,
+        "C_U" if job.dt is None else "C_B": curve.a_path / float(work),
+        "psi": line.slope,
+        "psi_interval": [line.slope - margin, line.slope + margin],
+        "saturation": curve.saturation,
+        "sharpness": curve.sharpness,
+        "paths": sizes,
+        "seconds": times,
+        "local_psi": np.gradient(np.log(times), np.log(sizes)).tolist(),
+        "telemetry": log,
     }

@@ -170,7 +170,7 @@ class Pilot:
         ladders = [option for option in self.options if isinstance(option, Stepped) and option.levels]
         for option in ladders:
             if not (self.searched.work or option.controls) and len(option.ladder.trials) >= option.ladder.needed - 1:
-                option.search_finest()
+                option.search(option.job_for(option.ladder.finest), option.path_work(option.ladder.finest))
             if self.exact in self.options and self.exact.cost is None and option.trials:
                 self._predict_exact(option)
         if self.searched.work and not self._means_are_known and (trial := self._largest_trial):

@@ -195,9 +195,6 @@ class Stepped(Option):
             refinement *= 2
         return refinement
 
-    def search_finest(self) -> None:
-        self.search(self.job_for(self.ladder.finest), self.path_work(self.ladder.finest))
-
     def confirm(self, goal: Goal, offer: Choice) -> bool:
         """Follow the limit as far as the step to be used, if that is cheap beside the run. Then search at that step."""
         limit = self.ladder.limit

@@ -1,6 +1,6 @@
 """Cuts a binomial step into pieces, each path for itself, where something happens between the steps' ends.
 
-A piece ends at the path's next alarm: a time that a rate or a condition names, and that an event or a sweep moves.
+A piece ends at the path's next switch time: one that a rate or a condition names, and that an event or a sweep moves.
 Paths in step make as many pieces as the one that needs most. The others' have no length, and so draw nothing.
 """
 
@@ -12,7 +12,7 @@ from ..lowering import Lowering
 from ..time.watching import Watcher
 
 MAX_PIECES = 10**6  # of one step
-_SHORTEST = 2.0**-12  # of a step; an alarm that the counts move could otherwise be approached for ever
+_SHORTEST = 2.0**-12  # of a step; a switch time that the counts move could otherwise be approached for ever
 _NEAR_A_THRESHOLD = 1 / 16  # of a step: the shortest piece on the way to a threshold, and so the most that it is late
 _CAUTION = 0.8  # of the predicted time to a threshold; a curved path would pass it in the whole of that time
 
@@ -35,7 +35,7 @@ class Pieces:
             self._approach(gap, armed)
 
     def _heed_switch_times(self) -> None:
-        """The stretch between two alarms gets as many pieces as a short segment gets steps."""
+        """The stretch between two switch times gets as many pieces as a short segment gets steps."""
         lowering, now = self.lowering, NOW.value
         goal, since = lowering.kept_row(start=number(-math.inf)), lowering.kept_row()
         new_goal = node(Op.MIN, NEXT_SWITCH.value, node(Op.END))

@@ -8,6 +8,8 @@ marked, choose among those; otherwise take them, and choose the rest among the o
 any turn, so the choice is fair, and what is left to choose shrinks as its square root.
 """
 
+import functools
+
 import numpy as np
 
 from ..._expressions import ONE, ZERO, Node, Op, combine, node, truth, where
@@ -20,13 +22,11 @@ from ..lowering import Lowering
 class Restaging:
     def __init__(self, lowering: Lowering, name: str, event_key: str) -> None:
         self.lowering, self.by_cell = lowering, lowering.has_axes
+        self._row = functools.partial(lowering.allocate, "wide")
         self._times = lowering.kept_row()  # that the event has done this; no copy of a path may share it
         lowering.own_rows.append(self._times)
         site = int(digest("stages", event_key, name)[:12], 16)
         self._seed = node(Op.UNIFORM, lowering.own_seed().value, self._times.value + site)
-
-    def _row(self, by_cell: bool) -> Row:
-        return self.lowering.allocate("wide", by_cell)
 
     def _set(self, *pairs: tuple[Row, Node]) -> list[Statement]:
         """Rows by cell are set first, and so see the single rows as they were."""

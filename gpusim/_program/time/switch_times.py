@@ -32,7 +32,7 @@ class SwitchTimes:
         return self.lowering.expand(algebra.substitute(root, self.stand_ins))
 
     def jumping(self, root: Node, what: str) -> Node:
-        """Expand a quantity that may change only at events and alarms, which is when `watch` looks at it."""
+        """Expand a quantity that may change only at events and switch times, when `watch` looks at it."""
         drifting = contains(root, Op.INTEGRAL)
         root = fold(self.expand(root), self._solve_switch)
         if drifting or contains(root, Op.TIME):

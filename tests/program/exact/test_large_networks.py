@@ -1,4 +1,4 @@
-"""BioNetGen's files, and the engines that read reactions from tables."""
+"""BioNetGen's files, and the algorithms that read reactions from tables."""
 
 import contextlib
 import re

@@ -15,12 +15,24 @@ if TYPE_CHECKING:
 _LONG_CHAIN = 20  # terms; a longer sum or product gets one pair of brackets, and not one for each
 _FUNCTIONS = {
     **{name: f"{name}({{0}})" for name in ("abs", "exp", "floor", "sin", "cos", "tan", "sinh", "cosh", "tanh")},
-    **{"ceiling": "ceil({0})", "ln": "log({0})", "arcsin": "asin({0})", "arccos": "acos({0})", "arctan": "atan({0})"},
-    **{"sec": "(1 / cos({0}))", "csc": "(1 / sin({0}))", "cot": "(1 / tan({0}))"},
-    **{"sech": "(1 / cosh({0}))", "csch": "(1 / sinh({0}))", "coth": "(1 / tanh({0}))"},
-    **{"arcsec": "acos(1 / {0})", "arccsc": "asin(1 / {0})", "arccot": "atan(1 / {0})"},
-    **{"arcsinh": "log({0} + sqrt({0}^2 + 1))", "arccosh": "log({0} + sqrt({0}^2 - 1))"},
-    **{"arctanh": "(log((1 + {0}) / (1 - {0})) / 2)", "not": "(not {0})"},
+    "ceiling": "ceil({0})",
+    "ln": "log({0})",
+    "arcsin": "asin({0})",
+    "arccos": "acos({0})",
+    "arctan": "atan({0})",
+    "sec": "(1 / cos({0}))",
+    "csc": "(1 / sin({0}))",
+    "cot": "(1 / tan({0}))",
+    "sech": "(1 / cosh({0}))",
+    "csch": "(1 / sinh({0}))",
+    "coth": "(1 / tanh({0}))",
+    "arcsec": "acos(1 / {0})",
+    "arccsc": "asin(1 / {0})",
+    "arccot": "atan(1 / {0})",
+    "arcsinh": "log({0} + sqrt({0}^2 + 1))",
+    "arccosh": "log({0} + sqrt({0}^2 - 1))",
+    "arctanh": "(log((1 + {0}) / (1 - {0})) / 2)",
+    "not": "(not {0})",
 }
 _TOWARDS_ZERO = "if({0} / {1} < 0, ceil({0} / {1}), floor({0} / {1}))"
 _OF_TWO = {"quotient": _TOWARDS_ZERO, "rem": f"({{0}} - {{1}} * {_TOWARDS_ZERO})", "implies": "(not {0} or {1})"}
