@@ -56,7 +56,7 @@ _CALLS = {  # a hundred of each, of one path that does almost nothing
     "simulate, new parameters": {"call": "simulate", "changing": True, **_STEP},
     "summarize, new parameters": {"call": "summarize", "changing": True, **_STEP},
 }
-_NETWORK_PATHS = {"multistate": 8192, "multisite2": 1024, "egfr_net": 64, "BCR": 1, "fceri_gamma2": 32}
+_NETWORK_PATHS = {"multistate": 8192, "multisite2": 16, "egfr_net": 16, "BCR": 1, "fceri_gamma2": 4}
 _PATCHES = {"reactions": few_paths.REACTIONS, "initial": few_paths.INITIAL, "patches": {"lattice": few_paths.SHAPE}}
 _FEW = {"observable": "sum(R)", "time": 100, "options": {"method": "binomial", "dt": few_paths.DT}}
 _FILTER = {"model": str(EXAMPLES / "outbreak.toml"), "reports": str(EXAMPLES / "data" / "outbreak.csv")}

@@ -50,12 +50,13 @@ def main(release: str | None, rounds: int) -> None:
         for what, rest in (("`import gpusim`", "pass"), ("with all that `simulate` needs", "gpusim.simulate")):
             show(what, [[seconds(python, folder, _IMPORT.format(rest)) for python in pythons] for _ in range(rounds)])
         for method in ("gillespie", "binomial", "binomial2"):
-            caches = [(python, f"{folder}/{method}{index}") for index, python in enumerate(pythons)]
-            turns = [
-                [seconds(*cache, _FIRST_RESULT, method, next(_bursts)) for cache in caches] for _ in range(1 + rounds)
-            ]
-            show(f"{method}, an empty cache", turns[:1])
-            show(f"{method}, a new model", turns[1:])
+            empty, new = [], []
+            for turn in range(rounds):
+                caches = [(python, f"{folder}/{method} {turn} {index}") for index, python in enumerate(pythons)]
+                for turns in (empty, new):
+                    turns.append([seconds(*cache, _FIRST_RESULT, method, next(_bursts)) for cache in caches])
+            show(f"{method}, an empty cache", empty)
+            show(f"{method}, a new model", new)
 
 
 if __name__ == "__main__":
