@@ -87,7 +87,7 @@ class Function:
         else:
             # Optimising takes longer than most tests run, and linking the C++ runtime a third of the rest.
             flags += ["-O0" if cupy.ptx or len(source) > 100_000 else "-Og", "-pipe"]
-            flags += ["-fwrapv"] * cupy.ptx + WITHOUT_RUNTIME * (sys.platform == "linux")
+            flags += ["-fwrapv"] * bool(cupy.ptx) + WITHOUT_RUNTIME * (sys.platform == "linux")
         text = f"{HEADER.read_text().replace('#pragma once', '')}\n{source}\nEXPORT({name})\n"
         path = cache_folder("emulator") / f"{hashlib.sha256(repr((text, flags)).encode()).hexdigest()[:24]}.so"
         with FileLock(path.with_suffix(".lock")):
