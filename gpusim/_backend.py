@@ -1,5 +1,6 @@
 """What a back end is: something that runs paths i…j of a program."""
 
+from collections.abc import Mapping
 from contextlib import AbstractContextManager
 from typing import NamedTuple, Protocol
 
@@ -17,6 +18,7 @@ class Outcome(NamedTuple):
     fault: Fault | None
     events: float = 0
     seconds: float = 0
+    clocks: Mapping[str, np.ndarray] = {}  # see `Piece`
 
 
 class Backend(Protocol):

@@ -4,22 +4,26 @@ Every run is a `State`. An ensemble advances it to its last stop, whether it beg
 a checkpoint's paths. A filter, the search for tails and the deterministic limit let it rest at stops on the way.
 
 A path's state is its counts and its wide rows: the parameters that events set, its path quantities, what its events
-have seen, and whatever its instruments hold. Its random numbers are not part of it, so copies of a path go separate
-ways.
+have seen, the clocks of those who wait, and whatever its instruments hold. Its random numbers are not part of it, so
+copies of a path go separate ways.
 """
 
 import itertools
 import threading
 import weakref
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 from types import ModuleType
+from typing import TypeVar
 
 import numpy as np
 
 from ._expressions import Node
 from ._program.code import FIXED_ROWS, NOT_INHERITED, Row
-from ._program.program import Fault, Program
+from ._program.program import Fault, NoRoomError, Program
+
+Result = TypeVar("Result")
 
 
 class Cancel(threading.Event):
@@ -71,7 +75,10 @@ class State(ABC):
 
     @abstractmethod
     def advance(self, stop: int) -> Fault | None:
-        """Take all paths to a later stop, by its number. Return early if the batch is cancelled."""
+        """Take all paths to a later stop, by its number. Return early if the batch is cancelled.
+
+        Raises `NoRoomError`, for `with_enough_room`.
+        """
 
     @abstractmethod
     def to_host(self, array: np.ndarray) -> np.ndarray: ...
@@ -79,6 +86,18 @@ class State(ABC):
     @abstractmethod
     def _rows(self, space: str, by_cell: bool) -> np.ndarray:
         """A view as (row, cell, lane) of the wide rows, or of the counts among the real ones."""
+
+    @abstractmethod
+    def _arrays(self) -> np.ndarray:
+        """A view as (array, cell, element, lane)."""
+
+    def clocks(self, key: str) -> np.ndarray:
+        """Of one wait, on the host, as (lane, cell, entry): times that are padded with NaN, or a calendar's counts."""
+        array, first, size = self.program.clocks[key]
+        starts, sizes = (self.to_host(self._view(row)).T.astype(np.int64)[:, :, None] for row in (first, size))
+        ring, entries = self.to_host(self._arrays()[array]).transpose(2, 0, 1), np.arange(max(sizes.max(), 1))
+        found = np.take_along_axis(ring, (starts + entries) % ring.shape[2], axis=2)
+        return found if self.program.mesh else np.sort(np.where(entries < sizes, found, np.nan), axis=2)
 
     @property
     def counts(self) -> np.ndarray:
@@ -100,10 +119,10 @@ class State(ABC):
 
     def reorder(self, ancestors: np.ndarray, cells: np.ndarray | None = None) -> None:
         """Give each lane the state of its ancestor: all of it, or only what lies in a block of cells."""
-        by_cell = self.counts, self._rows("wide", True)
+        by_cell = self.counts, self._rows("wide", True), self._arrays()
         if cells is not None:
             for rows in by_cell:
-                rows[:, cells] = rows[:, cells].take(ancestors, axis=2)
+                rows[:, cells] = rows[:, cells].take(ancestors, axis=-1)
             return
         wide = self._rows("wide", False)
         # The wide rows that are inherited lie between those that are not.
@@ -111,4 +130,13 @@ class State(ABC):
         singles = [wide[low + 1 : high] for low, high in itertools.pairwise(skipped)]
         for rows in (*by_cell, *singles):
             if rows.size:
-                rows[...] = rows.take(ancestors, axis=2)
+                rows[...] = rows.take(ancestors, axis=-1)
+
+
+def with_enough_room(program: Program, run: Callable[[Program], Result]) -> Result:
+    """Run paths, and again with larger arrays until they fit. No path depends on the size of those."""
+    while True:
+        try:
+            return run(program)
+        except NoRoomError as error:
+            program = program.with_room(error.args[0])

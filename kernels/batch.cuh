@@ -16,6 +16,7 @@ struct CommonFields {
     const real* real_constants;
 
     const double* lookups;  // the weights of control variates, or a filter's reports
+    const double* mesh;     // the slots of a calendar
     const int* entries;     // the columns that a loop over a table reads: of rows, and of numbers
     const double* listed;
 
@@ -62,6 +63,8 @@ struct CommonFields {
     int schedules;
     int counts_row;
     int counts;
+    int room;       // of each array, a power of two
+    int last_edge;  // of the mesh
     int limit;  // 1 for the deterministic limit, which only the CPU runs
     int tilt;   // with tilt_from: which draw is far from its mean; see gpusim/_program/drawing.py
 };

@@ -112,13 +112,41 @@ def cases(draw):
     return Case(spec, [k / round(1 / gap) for k in steps], observe, route)
 
 
-def draw_cases(count, seed):
+@st.composite
+def cases_with_waits(draw):
+    """The onset is a wait or has a branch, and other waits and bursts may join it."""
+    spec, times, observe, route = draw(cases())
+    waits = ["0.45", "LogNormal(-1, 0.5)", "Gamma(2.5, 0.2 * w)", "Weibull(2, 0.5 / k)", "0.1 + Exponential(0.3)"]
+    waits += [
+        "0.25 * Table(0.1, 0.5, 0.4)",
+        "0.2 * (Table(0.5, 0.5) + Uniform(0, 1))",
+        "Beta(2, 3)",
+        "0.1 * Poisson(3)",
+    ]
+    waits += ["0.2 + 0.1 * season"]
+    arms = ["C (0.6) | A", "C (1 / (1 + w)) | Geometric(1) C + A", "C (0.5) | B (0.2) | (0.3)", "2 C (0.1) | C"]
+    timing = draw(st.sampled_from([*(f"after {wait}" for wait in waits), "2 * B"]))
+    spec["reactions"][1] = f"onset: B -> {draw(st.sampled_from(arms))}; {timing}"
+    if "after" in timing or "| B" in spec["reactions"][1]:
+        del spec["stages"]
+    others = [
+        "C -> A; after 0.35",
+        "C -> ; after Uniform(0.1, 0.8)",
+        "-> Poisson(2) B; 0.7",
+        "-> Table(0.5, 0, 0.5) A; 1",
+    ]
+    others += ["B -> A; after LogNormal(-0.5, 0.3)", "A + B -> A; A * B / 4"] * ("stages" not in spec)
+    spec["reactions"] += some(draw, others, 0, 2)
+    return Case(spec, times, observe | {"arm": "firings(onset, C)"}, route)
+
+
+def draw_cases(count, seed, strategy=cases):
     """All different. Hypothesis begins with its simplest, and varies each a little, so most are passed over."""
     found = {}
 
     @hypothesis.seed(seed)
     @hypothesis.settings(max_examples=8 * count, database=None, deadline=None, phases=["generate"])
-    @hypothesis.given(cases())
+    @hypothesis.given(strategy())
     def keep(case):
         found[json.dumps(case)] = case
 
@@ -141,7 +169,11 @@ def product_paths(case, n, seed, **options):
             options["start"] = gpusim.likelihood(model, blank, n, observe=followed, **options).state
         times = times[1:]
     paths = gpusim.simulate(model, times, n, observe=observe, **options)
-    return {name: paths[name].values.reshape(n, len(times), -1) for name in paths.variables if paths[name].ndim > 1}
+    return {
+        name: paths[name].values.reshape(n, len(times), -1)
+        for name in paths.variables
+        if paths[name].ndim > 1 and "time" in paths[name].dims
+    }
 
 
 def distances(ours, theirs):

@@ -14,7 +14,8 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.stats
 
-from gpusim._expressions.parser import parse_expression, parse_reaction
+from gpusim._expressions.parser import parse_expression
+from gpusim._expressions.reactions import Arm, parse_reaction
 
 ARITHMETIC = {
     **{name: getattr(operator, name) for name in ("neg", "mul", "pow", "lt", "le", "eq", "ne")},
@@ -46,6 +47,11 @@ LAWS = {
     "Gamma": lambda shape, scale: (scipy.stats.gamma, shape, 0, scale),
     "Normal": lambda mean, sd: (scipy.stats.norm, mean, sd),
     "LogNormal": lambda centre, sd: (scipy.stats.lognorm, sd, 0, math.exp(centre)),
+    "Exponential": lambda mean: (scipy.stats.expon, 0, mean),
+    "Weibull": lambda shape, scale: (scipy.stats.weibull_min, shape, 0, scale),
+    "Beta": lambda a, b: (scipy.stats.beta, a, b),
+    "Geometric": lambda mean: (scipy.stats.geom, 1 / (1 + mean), -1),
+    "Table": lambda *chances: (scipy.stats.rv_discrete(values=(range(len(chances)), chances)),),
     "Uniform": lambda low, high: (scipy.stats.uniform, low, high - low),
 }
 
@@ -86,6 +92,8 @@ def total_rate(ways):
 @dataclass(eq=False)
 class Individual:
     stage: int = 1
+    due: float | None = None  # the end of its earliest wait, once it has drawn them
+    wait: object = None
 
 
 class Event:
@@ -102,8 +110,9 @@ class Definition:
         self.spec = spec
         self.axes = ({"patch": spec["patches"]} if "patches" in spec else {}) | spec.get("strata", {})
         self.cells = list(itertools.product(*(range(len(labels)) for labels in self.axes.values())))
-        self.reactions = [parse_reaction(text) for text in spec["reactions"]]
-        in_reactions = [name for reaction in self.reactions for name in reaction.reactants | reaction.products]
+        written = [parse_reaction(text) for text in spec["reactions"]]
+        self.reactions, self.waits = ([r for r in written if r.is_wait == kind] for kind in (False, True))
+        in_reactions = [name for reaction in written for name in (*reaction.reactants, *reaction.made)]
         self.species = list(dict.fromkeys([*spec.get("species", []), *in_reactions, *spec.get("initial", {})]))
         self.derived = {name: parsed(text) for name, text in spec.get("derived", {}).items()}
         self.events = [Event(event) for event in spec.get("events", [])]
@@ -343,9 +352,52 @@ class Path:
             for cell, index in zip(places, self.random.permutation(len(arriving)), strict=False):
                 self.people[name, cell].append(arriving[index])
 
+    def drawn_afresh(self, root, cell):
+        self.like, self.drawn = (None, set(self.model.axes)), {}
+        return self.value(root, cell)
+
+    def end_waits(self):
+        """Newcomers draw their waits. All whose earliest has ended leave, and their products are newcomers."""
+        while self.model.waits:
+            ended = []
+            for (name, cell), people in self.people.items():
+                waits = [wait for wait in self.model.waits if name in wait.reactants]
+                for one in people if waits else ():
+                    if one.due is None:
+                        lots = [(self.drawn_afresh(wait.rate, cell), self.random.random(), wait) for wait in waits]
+                        length, _, one.wait = min(lots)
+                        one.due = moment(self.time + length)
+                    if one.due <= moment(self.time):
+                        ended.append((people, one, cell))
+            if not ended:
+                return
+            for people, one, cell in ended:
+                people.remove(one)
+                self.make(one.wait, self.chosen_arm(one.wait, cell), cell, kept={})
+
+    def chosen_arm(self, reaction, cell):
+        left = self.random.random() if reaction.arms else 0
+        for arm in reaction.arms[:-1]:
+            left -= self.value(arm.chance, cell)
+            if left < 0:
+                return arm
+        return reaction.arms[-1] if reaction.arms else Arm(reaction.products, (), None)
+
+    def make(self, reaction, arm, cell, kept):
+        for name, made in arm.products.items():
+            self.people[name, cell] += [Individual() for _ in range(made - kept.get(name, 0))]
+        for name, size, _ in arm.bursts:
+            self.people[name, cell] += [Individual() for _ in range(round(self.drawn_afresh(size, cell)))]
+        for name in {reaction.name, *(f"{reaction.name}.{made}" for made in arm.made)}:
+            self.firings[name, cell] = self.firings.get((name, cell), 0) + 1
+
+    def next_end_of_a_wait(self):
+        return min((one.due for people in self.people.values() for one in people if one.due), default=math.inf)
+
     def settle(self, is_a_stop):
         """Of the due events the first in the list acts, and then all are looked at again."""
         while True:
+            self.end_waits()
             self.follow()
             self.notice_events(is_a_stop)
             event = next((event for event in self.model.events if self.due[event]), None)
@@ -376,15 +428,14 @@ class Path:
 
     def react(self, reaction, cell, stages):
         """Counts change by the net stoichiometry. With stages, only the end of the last one is the reaction."""
+        arm = self.chosen_arm(reaction, cell)
         for name in reaction.reactants:
-            for _ in range(reaction.reactants[name] - reaction.products.get(name, 0)):
+            for _ in range(reaction.reactants[name] - arm.products.get(name, 0)):
                 individual = self.take(name, cell)
                 if individual.stage < stages:
                     self.people[name, cell].append(Individual(individual.stage + 1))
                     return
-        for name, made in reaction.products.items():
-            self.people[name, cell] += [Individual() for _ in range(made - reaction.reactants.get(name, 0))]
-        self.firings[reaction.name, cell] = self.firings.get((reaction.name, cell), 0) + 1
+        self.make(reaction, arm, cell, kept=reaction.reactants)
 
     def stops_until(self, end):
         """Where a rate or a condition can jump with time alone: schedules, events, and comparisons of t."""
@@ -407,7 +458,10 @@ class Path:
         while self.time < end:
             stop = self.stops_until(end)[0]  # an event may have moved it
             while self.time < stop:
-                self.jump_before(min(stop, self.time + 0.25))  # in which a rate that drifts stays under twice its ends'
+                soon = self.time + 0.25  # by when a rate that drifts stays under twice its ends'
+                self.jump_before(min(stop, soon, self.next_end_of_a_wait()))
+                if self.time < stop:
+                    self.settle(is_a_stop=False)
             self.settle(is_a_stop=True)
 
     def jump_before(self, end):
@@ -430,8 +484,8 @@ class Path:
 
     def output(self, time, reports=None):
         """Each quantity along its own axes, and the later stages. Also the density of any reports, given the state."""
-        model, found, self.drawn = self.model, {}, {}
         self.run_to(moment(time))
+        model, found, self.drawn = self.model, {}, {}
         for name, root in model.quantities.items():
             self.like, cells = (name, set()), model.cells_along(model.cells[0], tuple(model.axes_of(root, {})))
             found[name] = [self.value(root, cell) for cell in cells]

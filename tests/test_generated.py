@@ -39,6 +39,22 @@ def test_so_do_the_kernels(cuda, index):
     assert not generated.disagreements(cases()[index], METHODS[index % 3], cuda, seed=index)
 
 
+@functools.cache
+def cases_with_waits():
+    return generated.draw_cases(15, seed=1, strategy=generated.cases_with_waits)
+
+
+@pytest.mark.parametrize("index", [slow_if(index >= 1, index) for index in range(12)])
+def test_a_model_with_waits_agrees_too(index):
+    assert not generated.disagreements(cases_with_waits()[index], METHODS[index % 3], seed=index)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("index", [12, 14])
+def test_so_do_the_kernels_with_waits(cuda, index):
+    assert not generated.disagreements(cases_with_waits()[index], METHODS[index % 3], cuda, seed=index)
+
+
 def times_differ_by_rounding(monkeypatch):
     for module in ("_model.inputs.dates", "_program.time.timeline", "_program.time.switches"):
         monkeypatch.setattr(f"gpusim.{module}.TIME_ROUNDING", 0.0)

@@ -44,7 +44,11 @@ class CpuBackend:
     def laid_out(self, program: Program, paths: int, points: int) -> Program:
         """A split path costs up to twice as much, so it pays while half of the lanes would stay empty."""
         code, cells = program.code, program.settings["cells"]
-        if code.is_exact or cells < SPLIT_FROM or 2 * paths * points > _STEP_LOOP.width(code.precision) * self.workers:
+        if (
+            not code.can_split
+            or cells < SPLIT_FROM
+            or 2 * paths * points > _STEP_LOOP.width(code.precision) * self.workers
+        ):
             return program
         threads = max(1, min(self.workers // paths, cells // SPLIT_FROM))
         return dataclasses.replace(program, code=code.as_split, threads=threads)
@@ -56,7 +60,8 @@ class CpuBackend:
     def lane_range(self, program: Program, worker: int) -> tuple[int, int]:
         code = program.code
         width = 1 if code.split else loop_of(code).width(code.precision)
-        return width, max(width, min(2**17, _BATCH_BYTES // (8 * (program.values_a_path + program.varied_a_path))))
+        a_path = 8 * (program.values_a_path + program.varied_a_path + program.array_rows // 8)
+        return width, max(width, min(2**17, _BATCH_BYTES // a_path))
 
     def run(self, program: Program, batch: Batch, worker: int) -> Outcome:
         if program.code.split:

@@ -60,6 +60,7 @@ class Call:
         lanes = 1 if code.split else width * -(-most_lanes // (blocks * width))  # so the blocks are about equal
         cells = int(more.get("pitch", program.settings["cells"]))
         sizes = {space: code.size(space, cells) * lanes for space in ("real", "wide", "out")}
+        sizes["wide"] += program.array_rows * lanes
         sizes |= {"varied": program.varied_a_path * lanes, "streams": 4 * lanes}
         parts = compiled_parts(loop, program)
         # The frame has only the addresses of arrays, so they are kept here.

@@ -4,7 +4,18 @@ import math
 from collections.abc import Iterator
 from typing import Any
 
-from .._program.code import CLOCK, EVENTS, FAULT, FAULT_CELL, FAULT_VALUE, FIXED_ROWS, NEXT_SWITCH, NOW, OWN_SEED
+from .._program.code import (
+    CLOCK,
+    EVENTS,
+    FAULT,
+    FAULT_CELL,
+    FAULT_VALUE,
+    FIXED_ROWS,
+    NEXT_SWITCH,
+    NO_ROOM,
+    NOW,
+    OWN_SEED,
+)
 from .jit.frame import ADDRESS, COMMON_FIELDS, ROUTINES, Frame
 from .jit.parts import Part
 from .random.generator import mix, next_jump, seed_stream, wide_uniform
@@ -36,7 +47,11 @@ def note_fault(f: Frame, time: Value | float) -> None:
     The limit goes on: a rate such as X (X − 1) is rightly negative for a fraction, and counts as 0.
     """
     real, lanes = f.real, where(_any_fault(f), f.live, 0)
-    with loop(0, lanes) as lane, when(real[lane] != 0, likely=False), when((lane < f.live) & (f.limit == 0)):
+    with (
+        loop(0, lanes) as lane,
+        when(real[lane] != 0, likely=False),
+        when((lane < f.live) & ((f.limit == 0) | (real[lane] == NO_ROOM))),
+    ):
         f.slot("live")[0], f.slot("fault_lane")[0] = lane, f.first_lane + lane
         for name, row in (("fault_code", FAULT), ("fault_cell", FAULT_CELL), ("fault_value", FAULT_VALUE)):
             f.slot(name)[0] = real[f.lanes * row.position + lane]

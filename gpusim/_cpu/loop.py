@@ -10,6 +10,7 @@ from .jit.parts import Part
 from .processor import vector_bits
 
 BLOCK = 128  # lanes; a small model's block stays in the first-level cache
+_ARRAY_ROWS = 1024  # with so many, a block takes a megabyte, which is about the second-level cache
 
 
 class Loop(ABC):
@@ -41,4 +42,5 @@ class Loop(ABC):
         """So many times the lanes whose rows fit the first-level cache."""
         code, width = program.code, self.width(program.code.precision)
         wanted = BLOCK * factor * (2 if code.precision == "single" else 1)
-        return width * max(1, wanted // (width * max(program.settings["cells"], code.single_rows["real"] // BLOCK)))
+        size = max(program.settings["cells"], code.single_rows["real"] // BLOCK, program.array_rows // _ARRAY_ROWS)
+        return width * max(1, wanted // (width * size))

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from .._program.program import Data, Fault, Program
+from .._program.program import Data, Fault, Program, check_room
 from .._state import Batch, State
 from .._threads import thread_pool
 from .calling import Call
@@ -31,9 +31,10 @@ class CpuState(State):
         self._calls = [Call(loop, program, batch, size, more) for _ in self._ranges[:threads]]
         self._stop, self.seconds = -1, math.inf
         if rests:
-            reals, wides = code.counted_rows * cells, code.size("wide", cells)
+            reals, wides = code.counted_rows * cells, code.size("wide", cells) + program.array_rows
             kept = np.zeros((reals + wides + 4, lanes))  # the last are the streams of exact paths
-            self._kept = {"real": kept[:reals], "wide": kept[reals : reals + wides]}
+            self._kept = {"real": kept[:reals], "wide": kept[reals : reals + code.size("wide", cells)]}
+            self._kept["arrays"] = kept[reals + code.size("wide", cells) : reals + wides]
             for call in self._calls:
                 record = call.record
                 record["kept"], record["kept_reals"], record["kept_wides"] = kept.ctypes.data, reals, wides
@@ -57,7 +58,9 @@ class CpuState(State):
         running = [thread_pool().submit(self._work, call, ranges, stop) for call in others]
         self.seconds = self._work(own, ranges, stop) + sum(other.result() for other in running)
         self._stop = stop
-        return min(filter(None, (call.fault for call in self._calls)), default=None)
+        fault = min(filter(None, (call.fault for call in self._calls)), default=None)
+        check_room(self.program, fault)
+        return fault
 
     def to_host(self, array: np.ndarray) -> np.ndarray:
         return array
@@ -67,3 +70,9 @@ class CpuState(State):
         if space == "wide":
             kept = kept[singles:] if by_cell else kept[:singles]
         return kept.reshape(-1, self.program.settings["cells"] if by_cell else 1, self.batch.lanes)
+
+    def _arrays(self) -> np.ndarray:
+        settings = self.program.settings
+        return self._kept["arrays"].reshape(
+            self.program.code.arrays, settings["cells"], settings["room"], self.batch.lanes
+        )

@@ -56,7 +56,11 @@ class CudaBackend:
 
     def laid_out(self, program: Program, paths: int, points: int) -> Program:
         lanes = -(-paths // self.workers) * points
-        split = should_split(program, lanes, self.devices[0]) if self.split is None else self.split
+        split = (
+            should_split(program, lanes, self.devices[0])
+            if self.split is None
+            else self.split and program.code.can_split
+        )
         return dataclasses.replace(program, code=program.code.as_split) if split else program
 
     def layout(self, program: Program, device: Device) -> Layout:

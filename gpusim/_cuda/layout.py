@@ -38,7 +38,7 @@ class Layout(NamedTuple):
 
 def in_registers(code: Code) -> bool:
     size = code.size("real", 1) + code.size("wide", 1)
-    is_plain = not code.cases and not code.reads_tables and not code.cell_rows["real"]
+    is_plain = not code.cases and not code.reads_tables and not code.arrays and not code.cell_rows["real"]
     return is_plain and size <= _ROWS_IN_REGISTERS + sum(FIXED_ROWS.values())
 
 
@@ -53,13 +53,14 @@ def serial_work(program: Program) -> int:
     code, settings = program.code, program.settings
     cells = 1 if code.split else settings["cells"]
     weights = program.tables["weight_lasts"].sum(dtype=np.int64) - program.tables["weight_firsts"].sum(dtype=np.int64)
-    work = code.size("real", cells) + (settings["links"] + weights // 8) * cells // settings["cells"]
+    work = code.size("real", cells) + program.array_rows * (not code.is_exact)
+    work += (settings["links"] + weights // 8) * cells // settings["cells"]
     return int(work // 8 if code.is_exact else work)  # a team shares most of it, and none is a draw
 
 
 def should_split(program: Program, lanes: int, device: Device) -> bool:
     """A thread a path does less work in all, so it is kept where the paths can half fill the device."""
-    if program.code.is_exact or program.settings["cells"] < WARP:
+    if not program.code.can_split or program.settings["cells"] < WARP:
         return False
     half_full = device.multiprocessors * device.threads_per_multiprocessor // 8  # such kernels reach 25 % occupancy
     return lanes < half_full or serial_work(program) > _LONG_STEP
@@ -67,7 +68,7 @@ def should_split(program: Program, lanes: int, device: Device) -> bool:
 
 def a_thread_a_path(program: Program, team: int | None = None) -> Layout:
     code, cells = program.code, program.settings["cells"]
-    rows = code.size("real", cells) + program.settings["links"], code.size("wide", cells)
+    rows = code.size("real", cells) + program.settings["links"], code.size("wide", cells) + program.array_rows
     return Layout(code.algorithm.name, 1, 0, *rows, "registers" if in_registers(code) else "global")
 
 

@@ -6,7 +6,22 @@ from collections.abc import Iterator
 
 from .._expressions import Node, Op, fold
 from .._program import sampling
-from .._program.code import GROUP, Assign, Branch, Code, Draw, Each, Reduce, Row, Spread, Statement, draws
+from .._program.code import (
+    GROUP,
+    Assign,
+    Branch,
+    Code,
+    Draw,
+    Each,
+    Push,
+    Reduce,
+    Remove,
+    Row,
+    Spread,
+    Statement,
+    Store,
+    draws,
+)
 from .layout import in_registers
 
 STEP_SALT = "path.salt"
@@ -68,6 +83,24 @@ class Printer:
     def store(self, row: Row, value: str) -> str:
         return f"path.emit({self.index(row)}, {value});" if row.space == "out" else f"{self.leaf(row.value)} = {value};"
 
+    def ring(self, array: int, first: str = "0") -> str:
+        rows = self.offset(Row("wide", self.code.cell_rows["wide"], by_cell=True))
+        cell = " + cell" if self.code.cell_rows["real"] else ""
+        return f"Ring{{path, {rows} + ({array} * batch.cells{cell}) * batch.room, int({first})}}"
+
+    def on_a_ring(self, statement: Store | Push | Remove) -> list[str]:
+        lines: list[str] = []
+        known: dict[Node, str] = {}
+        value = self.value(statement.value, known, lines)
+        if isinstance(statement, Store):
+            place = self.value(statement.place, known, lines)
+            return [*lines, f"{self.ring(statement.array)}[int({place})] = {value};"]
+        array, first, size, is_sorted = statement.queue
+        action = f"push<{str(is_sorted).lower()}>" if isinstance(statement, Push) else "remove"
+        call = f"{self.ring(array, self.leaf(first.value))}.{action}(int({self.leaf(size.value)}), {value});"
+        is_due = self.value(statement.when, known, lines)
+        return [*lines, f"if ({is_due}) {call}"]
+
     def leaf(self, part: Node) -> str:
         if part.op == Op.ROW:
             return f"{self.accessor(part.value)}({self.index(part.value)})"
@@ -107,6 +140,12 @@ class Printer:
             elif part.op == Op.ENTRY:
                 place = f"{self.code.single_constants} + int({args[0]}) * batch.cells + cell"
                 text = f"batch.constants[{place if part.value else f'int({args[0]})'}]"
+            elif part.op == Op.ELEMENT and isinstance(part.value, Row):
+                text = f"path.varied({self.index(part.value)} + int({args[0]}){' * batch.cells' * part.value.by_cell})"
+            elif part.op == Op.ELEMENT:
+                text = f"{self.ring(part.value)}[int({args[0]})]"
+            elif part.op == Op.MESH:
+                text = f"batch.mesh[int({args[0]})]"
             elif part.op in _INFIX:
                 text = f" {_INFIX[part.op]} ".join(args)
             elif part.op in _FORMS:
@@ -157,7 +196,7 @@ class Printer:
             f"for (int k = 0; k < {count}; ++k) {result} = draw(path.counter({salt}, k), {trials}, {exposure});",
         ]
 
-    def branch(self, statement: Branch, salt: str) -> list[str]:
+    def branch(self, statement: Branch, salt: str, in_one_cell: bool = False) -> list[str]:
         head: list[str] = []
         test: list[str] = []
         holds = self.value(statement.condition, {}, test)
@@ -168,16 +207,16 @@ class Printer:
             salt = turn
         else:
             test.append(f"if (!{holds}) break;")
-        body = [*test, *self.statements(statement.body, salt)]
+        body = [*test, *self.statements(statement.body, salt, in_one_cell)]
         return [*head, "do {", *indent(body), f"}} while ({str(statement.repeat).lower()});"]
 
     def statement(self, statement: Statement, salt: str = STEP_SALT, in_one_cell: bool = False) -> list[str]:
+        if isinstance(statement, Assign | Store | Branch) and statement.by_cell and not in_one_cell:
+            return [*_EACH_CELL, *indent(self.statement(statement, salt, in_one_cell=True)), "}"]
         if isinstance(statement, Assign):
-            return [
-                *(_EACH_CELL if statement.by_cell and not in_one_cell else ["{"]),
-                *indent(self.assign(statement)),
-                "}",
-            ]
+            return ["{", *indent(self.assign(statement)), "}"]
+        if isinstance(statement, Store | Push | Remove):
+            return ["{", *indent(self.on_a_ring(statement)), "}"]
         if isinstance(statement, Each):
             head = ["#pragma unroll 1", f"for (int entry = 0; entry < {statement.entries}; ++entry) {{"]
             return [*head, *indent(self.assign(statement.body)), "}"]
@@ -186,12 +225,15 @@ class Printer:
         if isinstance(statement, Spread):
             movers, into = self.offset(statement.movers), self.offset(statement.into)
             return [f"spread(path, {movers}, {into}, {statement.mobility}, {salt});"]
-        return self.draw(statement, salt) if isinstance(statement, Draw) else self.branch(statement, salt)
+        return self.draw(statement, salt) if isinstance(statement, Draw) else self.branch(statement, salt, in_one_cell)
 
-    def statements(self, statements: tuple[Statement, ...], salt: str = STEP_SALT) -> list[str]:
+    def statements(
+        self, statements: tuple[Statement, ...], salt: str = STEP_SALT, in_one_cell: bool = False
+    ) -> list[str]:
         lines, sites = [], map(sampling.site, itertools.count(1))
         for statement in statements:
-            lines += self.statement(statement, f"{salt} + {next(sites):#x}ULL" if draws(statement) else salt)
+            own_salt = f"{salt} + {next(sites):#x}ULL" if draws(statement) else salt
+            lines += self.statement(statement, own_salt, in_one_cell)
         return lines
 
 

@@ -69,7 +69,7 @@ def _print_sizes(code: Code, layout: Layout) -> str:
     }
     fixed_rows = ("NOW", "CLOCK", "EVENTS", "NEXT_SWITCH", "TOTAL", "TARGET", "CHANGED")
     whole |= {name: getattr(rows, name).position for name in fixed_rows}
-    whole |= {name: getattr(rows, name) for name in ("TOO_MANY_EVENTS", "EXPLOSION", "EXPLOSION_EVENTS")}
+    whole |= {name: getattr(rows, name) for name in ("TOO_MANY_EVENTS", "EXPLOSION", "EXPLOSION_EVENTS", "MOST_TERMS")}
     cut_offs = ("INVERSION_BELOW", "FAIR_UP_TO", "QUARTERS_UP_TO", "FLIP_ABOVE", "SHORTEST_CLOCK", "LARGEST_SHAPE")
     reciprocals = ", ".join(f"real(1.0 / {k + 1})" for k in range(sampling.INVERSION_TERMS))
     lines = [
@@ -89,6 +89,8 @@ def _print_sizes(code: Code, layout: Layout) -> str:
 def kernel_source(code: Code, layout: Layout) -> str:
     """The kernel in it has the name `layout.kernel`."""
     model = print_split_model(code) if code.split else print_model(code)
+    if code.arrays:
+        model = f'#include "waits.cuh"\n{model}'
     if "drawn_" in model:
         model = f'#include "draws.cuh"\n{model}'
     return _expand(f"{layout.kernel}.cu", {"model_sizes.cuh": _print_sizes(code, layout), "model.cuh": model}, set())

@@ -56,7 +56,7 @@ class SplitPrinter(Printer):
         sending = f"send(path, {self.leaf(statement.movers.value)}, {statement.mobility}, {salt});"
         return [sending, *self.pause(), f"{self.leaf(statement.into.value)} += receive(path);"]
 
-    def branch(self, statement: Branch, salt: str) -> list[str]:
+    def branch(self, statement: Branch, salt: str, in_one_cell: bool = True) -> list[str]:
         test: list[str] = []
         holds = self.value(statement.condition, {}, test)
         head, body = [], _scoped([*test, f"if (!{holds}) break;"])

@@ -6,7 +6,7 @@ from types import ModuleType
 import numpy as np
 
 from .._program.code import FIXED_ROWS, PRECISIONS
-from .._program.program import Fault, Program
+from .._program.program import Fault, Program, check_room
 from .._state import Batch, State
 from .kernel import Kernel
 from .layout import WARP, Layout, pauses_in_steps, serial_work
@@ -53,7 +53,7 @@ class CudaState(State):
         sizes = {"seed": batch.seed, "start": batch.start, "count": batch.count, "lanes": batch.lanes}
         sizes |= {"stride": self.stride, "pitch": layout.pitch, "columns": program.width}
         sizes |= {"real_rows": layout.real_rows, "wide_rows": layout.wide_rows}
-        sizes |= {"tree_row": code.size("wide", settings["cells"])}
+        sizes |= {"tree_row": code.size("wide", settings["cells"]) + program.array_rows}
         values = settings | self._memory | sizes | dict.fromkeys(["launch", "budget", "live", "since", "until"], 0)
         self._argument = kernel.signature.pack({name: values[name] for name in values.keys() & declared.keys()})
         self._budget, self._pauses = first_budget(program), pauses_in_steps(code)
@@ -83,7 +83,9 @@ class CudaState(State):
             faulty, self.events = int(min(status[_FIRST_FAULT], status[_FIRST_LIMIT])), float(status[_EVENTS_MADE])
             # A lower lane may yet fail, and its fault is the one to report. A limit would take each of them as long.
             live = min(live, faulty) if is_unfinished and status[_FIRST_LIMIT] == _NO_LANE else 0
-        return None if faulty == _NO_LANE else self._fault(faulty)
+        fault = None if faulty == _NO_LANE else self._fault(faulty)
+        check_room(self.program, fault)
+        return fault
 
     def _fault(self, lane: int) -> Fault:
         """Each thread of a split path has a record. The earliest counts, and then the lowest cell."""
@@ -95,14 +97,22 @@ class CudaState(State):
     def to_host(self, array: np.ndarray) -> np.ndarray:
         return np.asarray(self.arrays.asnumpy(array))
 
+    def _all_rows(self, space: str) -> np.ndarray:
+        layout, lanes, memory = self.layout, self.batch.lanes, self._memory[f"{space}s"]
+        if layout.has_teams:
+            return memory.reshape(lanes, -1, 1).transpose(1, 2, 0)
+        return memory.reshape(-1, self.stride // layout.pitch, layout.pitch)[:, :lanes].transpose(0, 2, 1)
+
+    def _arrays(self) -> np.ndarray:
+        code, settings = self.program.code, self.program.settings
+        first = code.size("wide", settings["cells"])
+        rows = self._all_rows("wide")[first : first + self.program.array_rows]
+        return rows.reshape(code.arrays, settings["cells"], settings["room"], self.batch.lanes)
+
     def _rows(self, space: str, by_cell: bool) -> np.ndarray:
         """Each thread of a split path has its cell's rows, and a copy of the single ones."""
-        code, layout, lanes, cells = self.program.code, self.layout, self.batch.lanes, self.program.settings["cells"]
-        memory = self._memory[f"{space}s"]
-        if layout.has_teams:
-            rows = memory.reshape(lanes, -1, 1).transpose(1, 2, 0)
-        else:
-            rows = memory.reshape(-1, self.stride // layout.pitch, layout.pitch)[:, :lanes].transpose(0, 2, 1)
+        code, lanes, cells = self.program.code, self.batch.lanes, self.program.settings["cells"]
+        rows = self._all_rows(space)
         if not by_cell:
             return rows[FIXED_ROWS["real"] : code.kept_rows] if space == "real" else rows[: code.single_rows["wide"]]
         first, count = code.single_rows[space], code.counted_rows if space == "real" else code.cell_rows["wide"]

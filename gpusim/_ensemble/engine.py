@@ -1,14 +1,15 @@
 """Runs ranges of paths on this machine's workers: its threads, or its GPUs."""
 
+import functools
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from concurrent.futures import Future
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
-from .._backend import Backend
+from .._backend import Backend, Outcome
 from .._errors import SimulationError
 from .._program.program import Program
 from .._state import Batch, Cancel
@@ -29,6 +30,7 @@ class Piece(NamedTuple):
     events: float
     seconds: float  # inside the engine
     wall: float  # with the set-up and the reduction
+    clocks: Mapping[str, np.ndarray] = {}  # at the last output, by the wait's key, as (point, path, cell, entry)
 
 
 class Engine(Protocol):
@@ -79,6 +81,15 @@ def _with_twin_differences(values: np.ndarray) -> np.ndarray:
     return np.concatenate([values, differences.reshape(values.shape)])
 
 
+def _run_keeping_clocks(backend: Backend, program: Program, batch: Batch, worker: int) -> Outcome:
+    with backend.state(program, batch, worker, 1) as paths:
+        fault, shape = paths.advance(len(program.stops) - 1), batch.varied.shape[1:]
+        if fault or batch.cancel.is_set():
+            return Outcome(None, None if batch.cancel.is_set() else fault)
+        clocks = {key: (found := paths.clocks(key)).reshape(*shape, *found.shape[1:]) for key in program.clocks}
+        return Outcome(paths.to_host(paths.outputs).reshape(*paths.outputs.shape[:2], *shape), None, clocks=clocks)
+
+
 def _run_batch(
     backend: Backend, job: Job, start: int, count: int, mode: str, worker: int, cancel: Cancel
 ) -> Piece | None:
@@ -88,7 +99,8 @@ def _run_batch(
     if job.stratified:  # a path at either end needs its twin
         first, end = first - first % 2, end + end % 2
     batch = Batch(job.stream_seed, first, end - first, job.varied(first, end - first), on_device, cancel)
-    outcome = backend.run(program, batch, worker)
+    run = functools.partial(_run_keeping_clocks, backend) if job.keeps_clocks and mode == PATHS else backend.run
+    outcome = job.with_enough_room(backend, lambda roomy: run(roomy, batch, worker))
     if outcome.fault:
         raise job.error(program, outcome.fault, first, batch.count)
     if outcome.values is None:
@@ -101,7 +113,7 @@ def _run_batch(
     if mode != PATHS and not on_device:
         binned = quantiles.Distributions.of(values) if mode == QUANTILES else None
         values = backend.reduce(values, start)
-    return Piece(count, values, binned, outcome.events, outcome.seconds, time.perf_counter() - began)
+    return Piece(count, values, binned, outcome.events, outcome.seconds, time.perf_counter() - began, outcome.clocks)
 
 
 def run_range(

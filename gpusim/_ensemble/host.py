@@ -11,7 +11,7 @@ import numpy as np
 
 from .._cpu.backend import CpuBackend
 from .._program.program import Fault, Program
-from .._state import Batch, Cancel, State
+from .._state import Batch, Cancel, State, with_enough_room
 from .._threads import thread_pool
 from .job import Job
 from .supervisor import Supervisor
@@ -36,13 +36,13 @@ class Host:
         """Hand `use` a path for each lane of `varied`, in a thread that a deadline or Ctrl-C can end."""
         batch = Batch(seed, 0, varied.shape[2], varied, False, Cancel())
 
-        def run() -> Result:
+        def run(program: Program) -> Result:
             with self._cpu.state(program, batch, 0, self._cpu.workers) as state:
                 return use(state)
 
         with self.supervisor.compiling():
             self._cpu.prepare(program)
-        running = thread_pool().submit(run)
+        running = thread_pool().submit(with_enough_room, program, run)
         try:
             while not concurrent.futures.wait([running], 0.02).done:
                 if self.supervisor.stopped:

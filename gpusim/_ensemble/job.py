@@ -2,7 +2,7 @@
 
 import dataclasses
 import json
-from collections.abc import Hashable, Mapping, Sized
+from collections.abc import Callable, Hashable, Mapping, Sized
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -26,6 +26,7 @@ from .._program.program import Fault, Program, explain
 from .._program.request import Request
 from .._program.reuse import program_for
 from .._program.variants import with_controls, with_step
+from .._state import Result, with_enough_room
 from .options import Setup
 
 MAX_TIMES = 10**7
@@ -44,6 +45,7 @@ class _Shared:
     placed: dict[str, Quantity] = field(default_factory=dict)
     programs: dict[Hashable, Program] = field(default_factory=dict)
     key: str = ""
+    rooms: dict[object, float] = field(default_factory=dict)  # that paths have needed, by method and step
     latest: tuple[object, Program] | None = None  # with its steps and controls, which every batch asks for
 
 
@@ -134,7 +136,7 @@ class Job:
             keeps_state=self.keeps_state,
             keeps_firings=self.keeps_firings,
             tilted=self.tilted,
-            tabled=method.reads_tables and self.controls is None and suits_tables(network),
+            tabled=method.reads_tables and self.controls is None and suits_tables(network, exact=method.is_exact),
         )
         algorithms = backend.exact_algorithms if method.is_exact else ()
         programs, key = self._shared.programs, (self.method, request, algorithms)
@@ -149,7 +151,21 @@ class Job:
             if self.paths:
                 program = backend.laid_out(program, self.paths, self.points)
             latest = self._shared.latest = variant, program
-        return latest[1]
+        room = self._shared.rooms.get((self.method, self.dt), 0)
+        return latest[1].with_room(room) if room > latest[1].settings["room"] else latest[1]
+
+    def with_enough_room(self, backend: Backend, run: Callable[[Program], Result]) -> Result:
+        """Later runs then begin with what this one needed."""
+
+        def noting(program: Program) -> Result:
+            self._shared.rooms[self.method, self.dt] = program.settings["room"]
+            return run(program)
+
+        return with_enough_room(self.program(backend), noting)
+
+    @property
+    def keeps_clocks(self) -> bool:
+        return self.keeps_state and bool(self.network.waits)
 
     def error(self, program: Program, fault: Fault, start: int, count: int) -> SimulationError:
         point, path = divmod(fault.lane, count)

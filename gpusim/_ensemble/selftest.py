@@ -92,6 +92,21 @@ _RANDOM = {  # each of the samplers behind a model's own draws
     "parameters": {"k": 1},
     "events": [{"time": 0, "every": 0.25, "set": {"k": "Gamma(3, 0.4)", "Y": "Binomial(Y, Uniform(0, 1))"}}],
 }
+_WAITS = {  # a sorted queue and a heap, a race, a branch, a burst, and a law whose tail is a series
+    "reactions": [
+        "-> X; 30",
+        "X -> Y; after 0.4",
+        "Y -> Z (0.3) | Geometric(2) W; after Gamma(2.5, 0.1)",
+        "Y -> ; after LogNormal(-1, 0.5)",
+        "Y -> ; Y",
+    ],
+    "initial": {"X": 20},
+}
+_WAITS_IN_PATCHES = {
+    "reactions": ["-> X; 9", "X -> Y; after Weibull(2, 0.5)"],
+    "patches": 2,
+    "mobility": {"matrix": [[0, 1], [2, 0]]},
+}
 _LEFT = 400 / math.e
 SHORT = [
     Case("binomial steps", _DECAY, "binomial", "steps", "registers", _LEFT),
@@ -109,6 +124,10 @@ _IN_DOUBLE = [
     Case("time and events, binomial", _FORCED, "binomial", "steps", "registers", 10.0),
     Case("random draws, gillespie", _RANDOM, "gillespie", "direct", "registers"),
     Case("random draws, binomial", _RANDOM, "binomial", "steps", "registers"),
+    Case("waits, gillespie", _WAITS, "gillespie", "direct", "global", 12.0),
+    Case("waits, binomial2", _WAITS, "binomial2", "steps", "global", 12.0),
+    Case("waits in patches, gillespie", _WAITS_IN_PATCHES, "gillespie", "graph", "global", paths=9),
+    Case("waits in patches, binomial", _WAITS_IN_PATCHES, "binomial", "steps", "global"),
     Case("many species", _CHAIN, "gillespie", "direct", "global"),
     Case("patches, gillespie", _PATCHES, "gillespie", "graph", "shared", paths=9),
     Case("patches, binomial", _PATCHES, "binomial", "steps", "global"),

@@ -1,4 +1,4 @@
-"""The distributions. In `initial` or an event one is a draw, and in `observations` it is the law of a report.
+"""The distributions. In `observations` one is the law of a report, and anywhere else a draw.
 
 Each is written once, as expressions, so every back end has it. In a graph:
 
@@ -7,13 +7,14 @@ Each is written once, as expressions, so every back end has it. In a graph:
     report    (name, axes)   the reported value of an observation, or NaN in a gap
 """
 
+import itertools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
 from .algebra import substitute
-from .graph import ONE, ZERO, Node, contains, fold, node, number, walk, where
+from .graph import ONE, ZERO, Node, combine, contains, fold, node, number, walk, where
 from .operations import Op
 
 INFINITY = number(math.inf)
@@ -21,6 +22,9 @@ _LARGEST_COUNT = 2.0**53
 _LOG_ROOT_TAU = math.log(math.tau) / 2
 _AS_INFINITE = 1e30  # a shape or size; the spread that it leaves is below a double's rounding
 _FAR = 5.0  # standard deviations
+_FAR_EXPONENTIAL = 15.0  # means; as rare as that
+MAX_TABLE = 400  # chances: over a year of days. Each is compiled.
+TABLE_ROUNDING = 0.01  # by which published chances may miss a total of 1. They are then scaled to it.
 
 
 class Draw(NamedTuple):
@@ -60,6 +64,7 @@ class Distribution:
     log_density: Callable[..., Node]
     is_whole: bool = False
     may_be_negative: bool = False
+    total: Callable[..., Node] | None = None  # like `draw`, for the sum of so many: it takes their number first
 
 
 def _log(x: Node) -> Node:
@@ -177,6 +182,60 @@ def _discrete_normal_density(y: Node, mean: Node, sd: Node) -> Node:
     return where(near > -1e190, near + _log(-node(Op.EXPM1, far - near)), -INFINITY)
 
 
+def _beta_draw(noise: Noise, a: Node, b: Node) -> Node:
+    return 1 / (_exp(noise.log_gamma(b) - noise.log_gamma(a)) + 1)
+
+
+def _power_log(exponent: Node, logarithm: Node) -> Node:
+    """x^0 is 1, also at x = 0."""
+    return where(node(Op.EQ, exponent, 0), 0, exponent * logarithm)
+
+
+def _beta_density(y: Node, a: Node, b: Node) -> Node:
+    powers = _power_log(a - 1, _log(y)) + _power_log(b - 1, node(Op.LOG1P, -y))
+    return where(y <= 1, powers + _log_rising(a, b) - node(Op.LGAMMA, b), -INFINITY)
+
+
+def _beta_tails(a: Node, b: Node) -> tuple[Node, Node]:
+    mean = a / (a + b)
+    reach = node(Op.SQRT, mean * (1 - mean) / (a + b + 1)) * _FAR
+    return node(Op.MAX, mean - reach, mean * 1e-3), node(Op.MIN, mean + reach, 1 - (1 - mean) * 1e-3)
+
+
+def _weibull_of(exponential: Node, shape: Node, scale: Node) -> Node:
+    return _exp(_log(exponential) / shape) * scale
+
+
+def _weibull_density(y: Node, shape: Node, scale: Node) -> Node:
+    density = _log(shape / scale) + _power_log(shape - 1, _log(y / scale)) - _exp(shape * _log(y / scale))
+    return where(scale > 0, density, _at_a_point(y, ZERO))
+
+
+def _table_draw(noise: Noise, *chances: Node) -> Node:
+    *running, total = itertools.accumulate(chances)
+    share = noise.uniform() * total
+    return combine(Op.ADD, [where(share >= so_far, 1, 0) for so_far in running])
+
+
+def _table_density(y: Node, *chances: Node) -> Node:
+    own = combine(Op.ADD, [where(node(Op.EQ, y, value), chance, 0) for value, chance in enumerate(chances)])
+    return _log(own / combine(Op.ADD, chances))
+
+
+def _table_mean(*chances: Node) -> Node:
+    return combine(Op.ADD, [chance * value for value, chance in enumerate(chances)]) / combine(Op.ADD, chances)
+
+
+def _table_tails(*chances: Node) -> tuple[Node, Node]:
+    lowest = combine(Op.MIN, [where(chance > 0, value, len(chances)) for value, chance in enumerate(chances)])
+    return lowest, combine(Op.MAX, [where(chance > 0, value, 0) for value, chance in enumerate(chances)])
+
+
+def _is_table(*chances: Node) -> Node:
+    adds_up = node(Op.ABS, combine(Op.ADD, chances) - 1) <= TABLE_ROUNDING
+    return combine(Op.AND, [adds_up, *(chance >= 0 for chance in chances)])
+
+
 DISTRIBUTIONS = {
     "Poisson": Distribution(
         ("mean",),
@@ -187,6 +246,7 @@ DISTRIBUTIONS = {
         draw=lambda noise, mean: noise.poisson(mean),
         log_density=_poisson_density,
         is_whole=True,
+        total=lambda noise, count, mean: noise.poisson(count * mean),
     ),
     "Binomial": Distribution(
         ("n", "p"),
@@ -197,6 +257,7 @@ DISTRIBUTIONS = {
         draw=lambda noise, n, p: noise.binomial(n, p),
         log_density=_binomial_density,
         is_whole=True,
+        total=lambda noise, count, n, p: noise.binomial(count * n, p),
     ),
     "NegativeBinomial": Distribution(
         ("mean", "size"),
@@ -206,6 +267,28 @@ DISTRIBUTIONS = {
         tails=lambda mean, size: _count_tails(mean, mean + node(Op.RATIO, mean * mean, size)),
         draw=_negative_binomial_draw,
         log_density=_negative_binomial_density,
+        is_whole=True,
+        total=lambda noise, count, mean, size: _negative_binomial_draw(noise, count * mean, count * size),
+    ),
+    "Geometric": Distribution(
+        ("mean",),
+        "a mean from 0 to 2^53",
+        is_valid=_is_size,
+        mean=lambda mean: mean,
+        tails=lambda mean: (ZERO, mean * _FAR_EXPONENTIAL + 1),
+        draw=lambda noise, mean: node(Op.FLOOR, -_log(noise.uniform()) / node(Op.LOG1P, 1 / mean)),
+        log_density=lambda y, mean: _times_log(y, _log(mean / (mean + 1))) - node(Op.LOG1P, mean),
+        is_whole=True,
+        total=lambda noise, count, mean: _negative_binomial_draw(noise, count * mean, count),
+    ),
+    "Table": Distribution(
+        ("chance of 0", "chance of 1", "..."),
+        "chances of 0 or more that add up to 1",
+        is_valid=_is_table,
+        mean=_table_mean,
+        tails=_table_tails,
+        draw=_table_draw,
+        log_density=_table_density,
         is_whole=True,
     ),
     "BetaBinomial": Distribution(
@@ -239,6 +322,36 @@ DISTRIBUTIONS = {
         ),
         draw=lambda noise, shape, scale: _exp(noise.log_gamma(shape)) * scale,
         log_density=_gamma_density,
+    ),
+    "Exponential": Distribution(
+        ("mean",),
+        "a finite mean of 0 or more",
+        is_valid=_is_spread,
+        mean=lambda mean: mean,
+        tails=lambda mean: (mean * 1e-3, mean * _FAR_EXPONENTIAL),
+        draw=lambda noise, mean: -_log(noise.uniform()) * mean,
+        log_density=lambda y, mean: where(mean > 0, -y / mean - _log(mean), _at_a_point(y, ZERO)),
+    ),
+    "Weibull": Distribution(
+        ("shape", "scale"),
+        "a finite shape above 0, and a finite scale of 0 or more",
+        is_valid=lambda shape, scale: _is_spread(shape) & (shape > 0) & _is_spread(scale),
+        mean=lambda shape, scale: _exp(node(Op.LGAMMA, 1 / shape + 1)) * scale,
+        tails=lambda shape, scale: (
+            _weibull_of(number(math.exp(-_FAR_EXPONENTIAL)), shape, scale),
+            _weibull_of(number(_FAR_EXPONENTIAL), shape, scale),
+        ),
+        draw=lambda noise, shape, scale: _weibull_of(-_log(noise.uniform()), shape, scale),
+        log_density=_weibull_density,
+    ),
+    "Beta": Distribution(
+        ("a", "b"),
+        "a finite a and b above 0",
+        is_valid=lambda a, b: (a > 0) & (b > 0) & _is_finite(a + b),
+        mean=lambda a, b: a / (a + b),
+        tails=_beta_tails,
+        draw=_beta_draw,
+        log_density=_beta_density,
     ),
     "Normal": Distribution(
         ("mean", "sd"),

@@ -106,6 +106,9 @@ class Op(Enum):
     NORMAL = "normal"
     LOG_GAMMA = "log_gamma"
     BINOMIAL = "binomial"
+    SERIES = "series"
+    ELEMENT = "element"
+    MESH = "mesh"
 
     # For analysis: a bundle of expressions, and the two ends of a window in time.
     ALL = "all"

@@ -1,18 +1,16 @@
-"""The rate language, and reactions. Text becomes a graph here and goes no further."""
+"""The rate language. Text becomes a graph here and goes no further."""
 
 import functools
 import math
 import re
-from dataclasses import dataclass
 
 from .._errors import ModelError, brief, suggestion
-from .distributions import DISTRIBUTIONS, written_draw
+from .distributions import DISTRIBUTIONS, MAX_TABLE, written_draw
 from .graph import TIME, Node, combine, node, number, truth, where
 from .operations import FUNCTIONS, TRACKERS, Op
 
 MAX_LENGTH = 1_000_000
 MAX_NESTING = 100
-MAX_STOICHIOMETRY = 1_000_000
 
 NAME = r"[^\W\d]\w*"
 # As arithmetic, either of these would be a wrong number. The second is ambiguous, and is matched only to be refused.
@@ -26,8 +24,6 @@ _TOKEN = re.compile(
 )
 _FACTOR = r" *(?:(?!(?:and|or|not)\b)[A-Za-z_][A-Za-z_0-9]*|[0-9]{1,15}(?:\.[0-9]*)?) *"
 _PRODUCT = re.compile(rf"{_FACTOR}(?:\*{_FACTOR}){{0,8}}")
-_TERM = re.compile(rf"(?:([0-9]{{1,9}})\s*(?:\*\s*)?)?({NAME})")
-_ARROW = re.compile("->|=>|→")
 _SPELLINGS = {"**": "^", "&&": "and", "||": "or", "!": "not", "−": "-"}
 _COMPARISON, _SUM, _SIGN = 4, 5, 7
 _BINDING = {"or": 1, "and": 2, "+": _SUM, "-": _SUM, "*": 6, "/": 6, "%": 6, "@": 6, "^": 8}
@@ -209,21 +205,25 @@ class _Parser:
             args.append(self.expression())
         self.expect(")")
         if name in DISTRIBUTIONS:
-            if len(args) != _ARITY[name]:
+            if name == "Table" and len(args) > MAX_TABLE:
+                raise self.fail(f"a table has at most {MAX_TABLE} chances. Use a longer unit, as in 7 * Table(...).")
+            if len(args) != _ARITY[name] and not (name == "Table" and args):
                 raise self.fail(f"write {name}({', '.join(DISTRIBUTIONS[name].arguments)}).")
             return written_draw(name, args, str(place))
+        if name in ("firings", "incidence"):
+            if not 1 <= len(args) <= 2 or any(arg.op != Op.NAME for arg in args):
+                raise self.fail(
+                    f"{name} takes a reaction's name, as in 'infection: S -> I; ...', and may then name a product."
+                )
+            return node(Op(name), value=".".join(arg.value for arg in args))
         if len(args) != _ARITY[name] and not (_ARITY[name] < 0 and args):
             raise self.fail(f"{name} takes {abs(_ARITY[name])} argument(s), not {len(args)}.")
-        if name in ("firings", "incidence"):
-            if args[0].op != Op.NAME:
-                raise self.fail(f"{name} takes a reaction's name, as in 'infection: S -> I; ...'.")
-            return node(Op(name), value=args[0].value)
         if name in ("sum", "mean") and any(arg.op != Op.NAME for arg in args[1:]):
             raise self.fail(f"{name} takes one value, and then the names of any axes, as in {name}(I, age).")
         return _call(name, args)
 
 
-def _check_text(text: object, what: str) -> str:
+def check_text(text: object, what: str) -> str:
     if not isinstance(text, str):
         raise ModelError(f"Expected text for {what}, not {brief(text)}.")
     if len(text) > MAX_LENGTH:
@@ -240,7 +240,7 @@ def _plain_factor(text: str) -> Node:
 
 def parse_expression(text: object, what: str) -> Node:
     """Parse `text`. Its names stay as `name` leaves, for the model to resolve."""
-    text = _check_text(text, what)
+    text = check_text(text, what)
     if _PRODUCT.fullmatch(text):  # most rates of a large network, which this reads several times sooner
         return combine(Op.MUL, map(_plain_factor, text.split("*")))
     parser = _Parser(text, what)
@@ -248,54 +248,3 @@ def parse_expression(text: object, what: str) -> Node:
     if parser.peek():
         raise parser.unexpected("an operator (write * to multiply)")
     return result
-
-
-@dataclass(frozen=True)
-class Reaction:
-    text: str
-    name: str | None
-    reactants: dict[str, int]
-    products: dict[str, int]
-    rate: Node
-
-    def with_rate(self, rate: Node) -> "Reaction":
-        return self if rate is self.rate else Reaction(self.text, self.name, self.reactants, self.products, rate)
-
-    @functools.cached_property
-    def change(self) -> dict[str, int]:
-        """The net stoichiometry, without zeros."""
-        net = {
-            name: self.products.get(name, 0) - self.reactants.get(name, 0) for name in self.reactants | self.products
-        }
-        return {name: amount for name, amount in net.items() if amount}
-
-    @property
-    def consumed(self) -> dict[str, int]:
-        return {name: -amount for name, amount in self.change.items() if amount < 0}
-
-
-def _parse_side(side: str, text: str) -> dict[str, int]:
-    counts: dict[str, int] = {}
-    for term in [] if side.strip() in ("", "∅", "0") else side.split("+"):
-        match = _TERM.fullmatch(term.strip())
-        if not match or not 1 <= int(match[1] or 1) <= MAX_STOICHIOMETRY:
-            raise ModelError(
-                f"Cannot read {brief(term.strip())} in the reaction {brief(text)}. Write a species' name, with a "
-                f"whole number from 1 to {MAX_STOICHIOMETRY:,} before it if needed, as in '2 A + B -> C; rate'."
-            )
-        counts[match[2]] = counts.get(match[2], 0) + int(match[1] or 1)
-    return counts
-
-
-def parse_reaction(source: object) -> Reaction:
-    text = _check_text(source, "a reaction").strip()
-    scheme, semicolon, rate = text.partition(";")
-    name, colon, scheme = scheme.rpartition(":")
-    sides = _ARROW.split(scheme)
-    if "<" in scheme:
-        raise ModelError(f"The reaction {brief(text)} is reversible. Write each direction with its own rate.")
-    if not semicolon or len(sides) != 2 or (colon and not re.fullmatch(NAME, name.strip())):
-        raise ModelError(f"Cannot read the reaction {brief(text)}. Write it as '[name:] reactants -> products; rate'.")
-    reactants, products = (_parse_side(side, text) for side in sides)
-    propensity = parse_expression(rate.strip().removesuffix(";"), f"the rate of {brief(scheme.strip())}")
-    return Reaction(text, name.strip() or None, reactants, products, propensity)

@@ -14,6 +14,7 @@ import numpy as np
 
 from .._backend import Backend
 from .._ensemble.job import LOG_WEIGHT, Job
+from .._ensemble.results.clocks import Clocks
 from .._errors import SimulationError
 from .._files import digest
 from .._program.program import Program
@@ -31,6 +32,7 @@ class Filtered(NamedTuple):
     ess: np.ndarray
     statistics: np.ndarray  # (report, statistic, column of `shown_columns`)
     final: np.ndarray  # (column, particle), after the last resampling
+    clocks: Clocks  # then, as a run keeps them
 
 
 def shown_columns(job: Job, program: Program) -> list[int]:
@@ -71,11 +73,15 @@ class FilterRun:
         # Not the run's own seed: synthetic reports may have come from that, and one particle would know their path.
         seed = int(digest(job.stream_seed, "filter", self.replicate)[:16], 16)
         varied = job.sweep.table(0, self.n, self.points)
-        program = job.program(backend)
-        batch, program = Batch(seed, 0, self.n, varied, False, cancel), with_reports(program, self.reports)
-        try:
-            with backend.state(program, batch, worker, self.threads) as particles, np.errstate(all="ignore"):
+        batch = Batch(seed, 0, self.n, varied, False, cancel)
+
+        def run(program: Program) -> Filtered | None:
+            with backend.state(with_reports(program, self.reports), batch, worker, self.threads) as particles:
                 return self._filter(job, particles)
+
+        try:
+            with np.errstate(all="ignore"):
+                return job.with_enough_room(backend, run)
         except MemoryError:
             raise SimulationError(f"{batch.lanes:,} particles do not fit in memory. Ask for fewer.") from None
 
@@ -109,7 +115,9 @@ class FilterRun:
             self.progress[0] = report + 1
         tops, totals, squares = sums
         final = to_host(values.take(ancestors, axis=1)).reshape(-1, *shape).transpose(0, 2, 1)
-        return Filtered(tops + np.log(totals / self.n), np.where(tops > -np.inf, 1 / squares, 0), statistics, final)
+        clocks = {key: (found := particles.clocks(key)).reshape(*shape, *found.shape[1:]) for key in program.clocks}
+        ess = np.where(tops > -np.inf, 1 / squares, 0)
+        return Filtered(tops + np.log(totals / self.n), ess, statistics, final, clocks)
 
 
 def _undefined_weight(job: Job, report: int) -> SimulationError:

@@ -7,6 +7,7 @@ import numpy as np
 
 from .._display import Block, Grid, Shown
 from .._ensemble.job import Job
+from .._ensemble.results.clocks import clock_coordinates
 from .._ensemble.results.labels import (
     Results,
     Variable,
@@ -149,7 +150,8 @@ class Fit(Shown):
         ends = self._weights[:, -1].cumsum(axis=0)
         chosen = (ends[:-1, None] < ((np.arange(self.n) + 0.5) / self.n)[:, None]).sum(axis=0)
         # Each replicate's particles lie in the order of their ancestors, so a run of them would be no fair sample.
-        mixed = finals[:, :, np.random.default_rng(job.seed).permutation(self.n)]
+        order = np.random.default_rng(job.seed).permutation(self.n)
+        mixed = finals[:, :, order]
         values = np.take_along_axis(mixed, chosen[None, None], axis=0).transpose(0, 1, 3, 2)
         results = self._labels()
         for name in results.coordinates.keys() & {"time", "date"}:
@@ -162,6 +164,10 @@ class Fit(Shown):
                 results.coordinates[name] = dimensions, array
             elif name in job.network.written.species:
                 results.variables[name] = dimensions, array.astype(np.int64)
+        if job.keeps_clocks:
+            filters = chosen.T * job.sweep.points + np.arange(job.sweep.points)[:, None]
+            clocks = {key: values[filters, order] for key, values in self._found.clocks.items()}
+            results.coordinates |= clock_coordinates(job, self._program, clocks)
         return results
 
     @functools.cached_property

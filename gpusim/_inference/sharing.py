@@ -7,6 +7,7 @@ import numpy as np
 from .._ensemble.dispatch import Bar
 from .._ensemble.engine import Engine
 from .._ensemble.job import Job
+from .._ensemble.results.clocks import joined
 from .._ensemble.results.collectors import check_memory
 from .._ensemble.supervisor import Supervisor
 from .._state import Cancel
@@ -66,5 +67,9 @@ def run_filters(
             concurrent.futures.wait([future for future in running if not future.cancel()], 1)
     parts = len(runs) // replicates
     by_replicate = [[results[first + part] for part in range(parts)] for first in range(0, len(runs), parts)]
-    joined = [[np.concatenate(arrays, axis=-1) for arrays in zip(*own, strict=True)] for own in by_replicate]
-    return Filtered(*(np.stack(arrays) for arrays in zip(*joined, strict=True)))
+    arrays = [
+        [np.concatenate(x, axis=-1) for x in zip(*(run[:-1] for run in own), strict=True)] for own in by_replicate
+    ]
+    clocks = joined([results[index].clocks for index in range(len(runs))], engine.program(job), axis=0)
+    shares, ess, statistics, final = (np.stack(own) for own in zip(*arrays, strict=True))
+    return Filtered(shares, ess, statistics, final, clocks)

@@ -76,6 +76,7 @@ def describe(written: Written, units: str) -> list[Block]:
         **{axis.name: [", ".join(first_few(list(map(str, axis.labels)), _MOST_IN_A_LINE))] for axis in written.axes},
         "initial": _in_lines([f"{name} = {_value(value)}" for name, value in written.initial.items()]),
         "parameters": _in_lines([f"{name} = {_value(value)}" for name, value in written.parameters.items()]),
+        "tables": _in_lines([f"{name}, from 0 to {len(table) - 1}" for name, table in written.scope.tables.items()]),
         "derived": [f"{name} = {text}" for name, text in written.derived.items()],
         "stages": _in_lines([f"{count} for {name}" for name, count in written.stages.counts.items()]),
         "matrices": _in_lines([f"{name} over {axis.name}" for name, (axis, _) in written.matrices.items()]),

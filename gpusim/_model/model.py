@@ -34,6 +34,7 @@ class Model(Shown):
 
     Args:
         reactions: Lines such as ``"infection: S -> I; beta * S * I / N"``. The rate is the total propensity.
+            A wait can take its place, and products can branch: ``"E -> I (0.7) | A; after LogNormal(1.6, 0.4)"``.
         initial: Counts at t = 0. A species that is left out starts at 0. One may be drawn: ``"Poisson(5)"``.
         parameters: Numbers, values along any axes, or schedules in time.
         derived: Named expressions, for use in rates; results hold them too.
@@ -102,7 +103,7 @@ class Model(Shown):
     @property
     def parameters(self) -> dict[str, object]:
         """A copy of the parameters' values. To change one, pass `parameters` to a run."""
-        return {name: value.to_spec(self._written.axes) for name, value in self._written.parameters.items()}
+        return self._written.parameter_specs
 
     @property
     def patches(self) -> tuple[Label, ...] | None:
@@ -143,6 +144,11 @@ def resolve_run(
 ) -> tuple[Network, Sweep]:
     if not isinstance(model, Model):
         raise ModelError(f"Expected a gpusim.Model, not {brief(model)}. Read a file with gpusim.load(path).")
+    if isinstance(overrides, Mapping) and (tables := overrides.keys() & model._written.scope.tables.keys()):
+        # A table's length decides the form of the model, so that is read again.
+        parameters = model.parameters | {name: overrides[name] for name in tables}
+        model = from_spec(model._written.spec | {"parameters": parameters}, model._written.context.folder)
+        overrides = {name: value for name, value in overrides.items() if name not in tables}
     written = model._written
     fixed, swept = read_overrides(written, overrides)
     if not (fixed or swept) and start is None and baseline is None:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._errors import ModelError
+from .._errors import ModelError, brief
 from .._expressions import (
     HISTORY,
     REDUCTIONS,
@@ -27,7 +27,9 @@ from .._expressions import (
 )
 from .._expressions.algebra import substitute, zero_safe
 from .._expressions.distributions import Draw, labelled, with_means
-from .._expressions.parser import Reaction, parse_expression
+from .._expressions.parser import parse_expression
+from .._expressions.reactions import Burst, Reaction
+from .branches import Chances, arms_of, chances_of
 from .cells.axes import Axes, Names
 from .cells.coupling import JOINS, mask
 from .cells.matrices import Matrix
@@ -39,6 +41,7 @@ from .scope import Placing, Quantity, in_baseline, in_order
 from .stages import Stages
 from .sweep import IN_BASELINE, Sweep
 from .value import Schedule, Value
+from .waits import Wait, find_waits
 from .written import Written, given
 
 Known = Mapping[Node, np.ndarray | float]
@@ -60,7 +63,9 @@ class Network:
 
     written: Written
     species: tuple[str, ...]
-    reactions: tuple[Reaction, ...]
+    reactions: tuple[Reaction, ...]  # those with a rate
+    waits: tuple[Wait, ...]
+    chances: tuple[Chances, ...]  # of the branches
     events: tuple[Event, ...]
     initial: dict[str, Node]
     given: dict[str, np.ndarray]  # the initial counts that are not expressions, by cell
@@ -92,6 +97,31 @@ class Network:
         return len(self.reactions) + len(self.hops)
 
     @property
+    def firing(self) -> list[Reaction]:
+        """All that can fire: the reactions with a rate, and the arms of the waits."""
+        return [*self.reactions, *(arm for wait in self.waits for arm in wait.arms)]
+
+    @functools.cached_property
+    def bursts(self) -> list[Burst]:
+        return list(dict.fromkeys(burst for reaction in self.firing for burst in reaction.bursts))
+
+    @property
+    def waiting(self) -> dict[str, list[Wait]]:
+        """By species."""
+        return {wait.source: [other for other in self.waits if other.source == wait.source] for wait in self.waits}
+
+    def can_take(self, name: str) -> bool:
+        """Whether anything but the end of a wait can take individuals out of a species in a cell."""
+        is_set = any(species(name) in event.assignments for event in self.events)
+        moves = any(name in mobility.scales for mobility in self.mobility)
+        return is_set or moves or any(name in reaction.consumed for reaction in self.reactions)
+
+    def is_settled_at_the_start(self, root: Node) -> bool:
+        """Whether only parameters decide it, and none of those changes along a path."""
+        changing = {*self._schedules, *map(parameter, self.set_by_events)}
+        return not contains(root, Op.TIME, Op.SPECIES) and not changing.intersection(walk(root))
+
+    @property
     def hops(self) -> list[tuple[int, str]]:
         """The channels that follow the reactions: the number of a mobility, and a species that it moves."""
         return [(which, name) for which, mobility in enumerate(self.mobility) for name in mobility.scales]
@@ -112,9 +142,13 @@ class Network:
         return {leaf: schedule.at(now) for leaf, schedule in self._schedules.items()} | {TIME: now}
 
     def counted(self, roots: Iterable[Node]) -> list[Node]:
-        """What a path must count for these quantities: its species, then the firings that they or events read."""
+        """What a path must count for these quantities: its species, then the firings that they or events read.
+
+        Last come the firings whose bursts have yet to be made.
+        """
         used = walk(*roots, *(root for event in self.events for root in event.roots))
         names = dict.fromkeys(part.value for part in used if part.op in (Op.FIRINGS, Op.INCIDENCE))
+        names |= dict.fromkeys(burst.counter for burst in self.bursts)
         return [*map(species, self.species), *(node(Op.FIRINGS, value=name) for name in names)]
 
     @functools.cached_property
@@ -181,7 +215,7 @@ class Network:
 def resolve(written: Written, sweep: Sweep) -> Network:
     placing, stages = _placing(written, sweep), written.stages
     fixed = {name: value for name, value in written.initial.items() if not isinstance(value, str)}
-    reactions = [reaction.with_rate(placing.place(reaction.rate).root) for reaction in written.reactions]
+    reactions = [arm for reaction in written.reactions if not reaction.is_wait for arm in arms_of(reaction, placing)]
     values = written.parameters | {in_baseline(name).value: value for name, value in written.baseline.items()}
     if written.baseline:
         values[IN_BASELINE] = Value((), np.zeros(()))
@@ -189,6 +223,8 @@ def resolve(written: Written, sweep: Sweep) -> Network:
         written=written,
         species=tuple(stage for name in written.species for stage in stages.of(name)),
         reactions=tuple(stage for reaction in reactions for stage in stages.expand(reaction)),
+        waits=find_waits(written.reactions, placing, stages),
+        chances=tuple(filter(None, (chances_of(reaction, placing) for reaction in written.reactions if reaction.arms))),
         events=tuple(_place_event(event, placing, written) for event in written.events),
         initial=_initial(written, placing),
         given={name: np.asarray(value.in_cells(written.axes)) for name, value in fixed.items()},
@@ -206,6 +242,7 @@ def resolve(written: Written, sweep: Sweep) -> Network:
             whole_counts(name, network.evaluate(root, sweep.known(root)))
     for event in network.events:
         _check_timing(network, event, sweep)
+    _check_chances_and_waits(network, sweep)
     return dataclasses.replace(network, mobility=tuple(_mobility(network, flows, sweep) for flows in written.mobility))
 
 
@@ -277,6 +314,21 @@ def _check_timing(network: Network, event: Event, sweep: Sweep) -> None:
             "unless a run's `start` is earlier. If t = 0 is meant, write time = 0.",
             stacklevel=4,
         )
+
+
+def _check_chances_and_waits(network: Network, sweep: Sweep) -> None:
+    """As far as they are known before any path runs. The paths check the others."""
+    for chances in network.chances:
+        if network.is_settled_at_the_start(chances.total):
+            known = sweep.known(chances.total)
+            totals, are_valid = (network.evaluate(root, known) for root in (chances.total, chances.are_valid))
+            for total in totals[are_valid == 0][:1]:
+                raise ModelError(f"The chances in {brief(chances.text)} add up to {total:.10g}. {chances.remedy}")
+    for wait in network.waits:
+        if wait.law and network.is_settled_at_the_start(wait.law.least):
+            least = network.evaluate(wait.law.least, sweep.known(wait.law.least)).min()
+            if not least >= 0:
+                raise ModelError(f"The wait of {brief(wait.text)} can be {least:g}. It must be 0 or more.")
 
 
 def _mobility(network: Network, flows: Flows, sweep: Sweep) -> Mobility:

@@ -27,6 +27,7 @@ from .._expressions import (
 )
 from .._expressions.distributions import labelled
 from .._expressions.parser import parse_expression
+from .._expressions.reactions import Reaction
 from .cells.axes import Axes, Names
 from .cells.coupling import Coupling, Positions
 from .inputs.dates import Calendar, read_date
@@ -40,6 +41,7 @@ _CONSTANTS = {
     "false": truth(number(0)),
 }
 _MOST_RECENT = 256  # expressions that a model remembers between calls
+_NO_NUMBERS = (Op.MATRIX, Op.AXIS, Op.ALL)  # the last is a table of chances
 _ALONG_AXES = (*REDUCTIONS, Op.MEAN_OVER)
 
 
@@ -72,9 +74,14 @@ class Scope:
         kinds: Mapping[str, Op],
         definitions: Mapping[str, Node],
         matrix_axes: Mapping[str, str],
-        reaction_names: Sequence[str],
+        named_reactions: Mapping[str, Reaction],
+        tables: Mapping[str, Sequence[float]],
     ) -> None:
-        self.axes, self.calendar, self.matrix_axes, self.reaction_names = axes, calendar, matrix_axes, reaction_names
+        self.axes, self.calendar, self.matrix_axes, self.tables = axes, calendar, matrix_axes, tables
+        self._reactions = named_reactions
+        branching = [reaction for reaction in named_reactions.values() if len(reaction.arms) > 1]
+        arms = dict.fromkeys(f"{reaction.name}.{made}" for reaction in branching for made in reaction.made)
+        self.reaction_names = [*named_reactions, *arms]  # whose firings can be counted
         self._own = {name: node(kind, value=name) for name, kind in kinds.items()}
         self._bound: dict[Node, Node] = {}
         self._recent: dict[tuple[str, bool], Node] = {}
@@ -104,7 +111,7 @@ class Scope:
         for law in (part.value.law for part in walk(root) if part.op == Op.DRAW) if contains(root, Op.DRAW) else ():
             raise ModelError(
                 f"In {what}, {law}(...) does not say when it is drawn. Read a parameter there, and let an event draw "
-                f'it, as in {{time = 0, every = 1, set = {{W = "{law}(...)"}}}}.'
+                f'it, as in {{time = 0, every = 1, set = {{W = "{law}(...)"}}}}. For a wait, write "after {law}(...)".'
             )
         return self._bind_all(root, what, self._bound if known is None else known)
 
@@ -119,12 +126,20 @@ class Scope:
         result = fold(root, lambda part, args: self._bind(part, args, what), known)
         if result.op == Op.MATRIX:
             raise ModelError(f"In {what}, the matrix {result.value!r} needs a vector: write {result.value} @ x.")
+        if result.op == Op.ALL:
+            raise ModelError(f"In {what}, {result.value!r} is a table of chances. Write Table({result.value}).")
         self._refuse_bare_axes([result], what)
         return result
 
     def _bind(self, part: Node, args: list[Node], what: str) -> Node:
-        if part.op == Op.MUL and not (contains(args[0], Op.MATRIX, Op.AXIS) or contains(args[1], Op.MATRIX, Op.AXIS)):
+        if part.op == Op.MUL and not (contains(args[0], *_NO_NUMBERS) or contains(args[1], *_NO_NUMBERS)):
             return node(Op.MUL, *args)
+        if part.op == Op.NAME and part.value in self.tables:
+            return node(Op.ALL, *self.tables[part.value], value=part.value)
+        for table in (arg for arg in args if arg.op == Op.ALL):
+            if part.op != Op.DRAW or part.value.law != "Table" or len(args) > 1:
+                raise ModelError(f"In {what}, {table.value!r} is a table of chances. Write Table({table.value}).")
+            return part.with_args(table.args)
         if part.op == Op.NAME:
             if part.value not in self._own and part.value not in self._built_in:
                 raise ModelError(f"Undefined name {brief(part.value)} in {what}.{suggestion(part.value, self._own)}")
@@ -147,7 +162,7 @@ class Scope:
         if part.op in _ALONG_AXES and part.value:
             return node(part.op, args[0], value=self.axes.ordered(self.axes.named(x, what).name for x in part.value))
         if part.op in (Op.FIRINGS, Op.INCIDENCE):
-            check_choice(f"reaction's name, in {what},", part.value, self.reaction_names)
+            return node(part.op, value=self._counter(part.value, what))
         if part.op in TRACKERS and contains(args[0], Op.DRAW, Op.REPORT):
             raise ModelError(
                 f"In {what}, {part.op.value}(...) follows the path, so it cannot hold a draw or a report. "
@@ -156,6 +171,14 @@ class Scope:
         if part.op == Op.VAR:
             raise ModelError(f"In {what}: var(...) can only be the whole of a quantity to estimate, as in var(I / N).")
         return part.with_args(args)
+
+    def _counter(self, written: str, what: str) -> str:
+        """`written` is a reaction's name, with a full stop and a product if it is about the arms that make that."""
+        name, _, product = written.partition(".")
+        reaction = self._reactions[check_choice(f"reaction's name, in {what},", name, self._reactions)]
+        if product:
+            check_choice(f"product of {name!r}, in {what},", product, dict.fromkeys(reaction.made))
+        return written if len(reaction.arms) > 1 else name
 
     def _refuse_bare_axes(self, parts: Sequence[Node], what: str) -> None:
         for axis in (part.value for part in parts if part.op == Op.AXIS):

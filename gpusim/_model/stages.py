@@ -7,7 +7,7 @@ from collections.abc import Mapping, Sequence
 from .._errors import ModelError, brief, check_choice, check_whole
 from .._expressions import Node, Op, combine, node, species, where
 from .._expressions.algebra import factors, product
-from .._expressions.parser import Reaction
+from .._expressions.reactions import Reaction
 from .checks import as_mapping
 
 MAX_STAGES = 200
@@ -25,6 +25,11 @@ class Stages:
             if self.counts[name] > 1:
                 self._add(name, reaction)
         for reaction, name in itertools.product(reactions, self.hidden):
+            if reaction.is_wait and name in reaction.reactants:
+                raise ModelError(
+                    f"{name!r} has both stages and the wait {brief(reaction.text)}. "
+                    "Write the stages as a wait too: after Gamma(stages, mean / stages)."
+                )
             if name in reaction.consumed and reaction.reactants[name] > 1:
                 raise ModelError(
                     f"{brief(reaction.text)} takes several of {name!r} at once, so {name!r} cannot have stages. "
@@ -38,6 +43,8 @@ class Stages:
                 "A staged reaction consumes one of one species, as E -> I does."
             )
         (source,) = reaction.consumed
+        if any(source in arm.products for arm in reaction.arms):
+            raise ModelError(f"{brief(reaction.text)} cannot have stages, since one of its arms keeps {source!r}.")
         if source in self.hidden:
             raise ModelError(
                 f"Two exits of {source!r} have stages. Give one of them the stages, and let it lead to a brief state "
@@ -56,6 +63,9 @@ class Stages:
 
     def expand(self, reaction: Reaction) -> list[Reaction]:
         """`reaction`'s rate is over cells, and has the sum of the stages wherever it reads a staged species."""
+        if reaction.bursts:
+            bursts = tuple(burst._replace(species=self.of(burst.species)[0]) for burst in reaction.bursts)
+            reaction = dataclasses.replace(reaction, bursts=bursts)
         if not self.hidden.keys() & (reaction.reactants | reaction.products):
             return [reaction]
         consumed, rate = reaction.consumed, reaction.rate
@@ -73,14 +83,14 @@ class Stages:
             for name, stage in zip(sources, chosen, strict=True):
                 shared = _share(shared, self.sums[species(name)], species(stage))
             taken = reactants | dict.fromkeys(chosen, 1)
-            expanded.append(Reaction(reaction.text, reaction.name, taken, products, shared))
+            expanded.append(dataclasses.replace(reaction, reactants=taken, products=products, rate=shared))
         if reaction.name not in self.waits_in:
             return expanded
         # Each stage passes k times as fast, and only the last one's end is the reaction.
         stages_of_source = self.hidden[self.waits_in[reaction.name]]
         expanded = [dataclasses.replace(one, rate=one.rate * len(expanded)) for one in expanded]
         onward = [
-            dataclasses.replace(one, name=None, products=reactants | {following: 1})
+            Reaction(one.text, None, one.reactants, reactants | {following: 1}, one.rate)
             for one, following in zip(expanded, stages_of_source[1:], strict=False)
         ]
         return [*onward, expanded[-1]]

@@ -12,6 +12,7 @@ from .._expressions import HISTORY, TIME, Op, contains, parameter
 from .checks import number_array, whole_counts
 from .events import Event, event_key
 from .network import Network
+from .stored_clocks import is_of_clocks, read_clocks
 from .sweep import DRAWS, OWN_TIME, STATE, Start, Sweep, Varied
 from .value import Schedule
 from .values import align, is_labelled, read_parameter
@@ -82,7 +83,8 @@ class StartReader:
             if axis in dataset.coords and axis not in dataset.dims:
                 raise ModelError(f"`start` holds one {written.axes[axis].noun} alone. A run needs all of them.")
         names = [*written.species, *(str(name) for name in dataset.variables if str(name).startswith(STATE))]
-        values = {name: _varied(name, dataset[name], written) for name in names}
+        values = {name: _varied(name, dataset[name], written) for name in names if not is_of_clocks(name)}
+        values |= read_clocks(dataset, written, values)
         values |= {
             STATE + name: _varied(name, dataset[name], written)
             for name in _settable(written)

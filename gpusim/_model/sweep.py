@@ -27,7 +27,12 @@ IN_BASELINE = "sweep.baseline"
 class Varied(NamedTuple):
     along: Names  # dimensions of the sweep; `DRAWS` has one value a path
     axes: Names
-    array: np.ndarray  # over `along`, and then `axes`
+    array: np.ndarray  # over `along`, and then `axes`. A start's clocks have a list between the two.
+
+    @property
+    def depth(self) -> int:
+        """The length of that list."""
+        return math.prod(self.array.shape[len(self.along) : self.array.ndim - len(self.axes)])
 
     def to_spec(self) -> dict[str, object]:
         """A value that is not finite, as a time that has not come, needs Python's wider JSON."""
@@ -120,7 +125,7 @@ class Sweep:
     @property
     def height(self) -> int:
         """Of `table`."""
-        return sum(self.axes.cells if varied.axes else 1 for varied in self.rows.values())
+        return sum(varied.depth * (self.axes.cells if varied.axes else 1) for varied in self.rows.values())
 
     def carried_axes(self, name: str) -> Names:
         """Those of a parameter's value at the start."""
@@ -135,7 +140,7 @@ class Sweep:
         picked = (
             varied.array[tuple(indices[name] for name in varied.along)] if varied.along else varied.array[None, None]
         )
-        return self.axes.to_cells(picked, varied.axes) if varied.axes else picked[..., None]
+        return (self.axes.to_cells(picked, varied.axes) if varied.axes else picked).reshape(*picked.shape[:2], -1)
 
     def largest(self, varied: Varied) -> np.ndarray:
         """Over all paths, in each cell."""

@@ -3,19 +3,23 @@
 import dataclasses
 import functools
 import json
+import re
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
 from .._errors import ModelError, brief, check_choice, near_misses, suggestion
-from .._expressions import HISTORY, Node, Op, contains, node, walk
-from .._expressions.parser import Reaction, parse_expression, parse_reaction
+from .._expressions import Node, Op, node, walk
+from .._expressions.parser import parse_expression
+from .._expressions.reactions import Reaction, parse_reaction
+from .branches import bind_reaction
 from .cells.axes import DIMENSIONS, Axes, Axis, read_axes
 from .cells.matrices import Matrix
 from .cells.mobility import Flows, read_mobility
 from .checks import Spec, as_list, as_mapping, as_names, as_text, is_list, whole_counts
 from .events import Event, bind_event, mentioned_in, plain_event
+from .inputs.chance_tables import read_chances
 from .inputs.dates import Calendar, read_date
 from .inputs.matrix_sources import read_coupling
 from .inputs.table_reader import PATCH
@@ -68,18 +72,27 @@ class Written:
                 f"found {brief(values)}."
             )
         for name, spec in values.items():
+            if name in self.scope.tables:
+                raise ModelError(
+                    f"The table {name!r} cannot differ in a baseline. Write Table(a, b, ...), and vary those."
+                )
             check_choice("parameter in `baseline`", name, self.parameters)
             if (isinstance(spec, Mapping) and "along" in spec) or (is_list(spec) and not self.axes):
                 raise ModelError(f"The baseline has one value of {name!r}. Sweep the scenarios in `parameters`.")
         baseline = {name: read_parameter(name, spec, self.context) for name, spec in values.items()}
         return dataclasses.replace(self, baseline=baseline)
 
+    @property
+    def parameter_specs(self) -> dict[str, object]:
+        specs = {name: value.to_spec(self.axes) for name, value in self.parameters.items()}
+        return specs | {name: list(chances) for name, chances in self.scope.tables.items()}
+
     @functools.cached_property
     def spec_as_json(self) -> str:
         """Every result records it. A large matrix takes as long to write as one path to run, so that is done once."""
         if not self._texts:
             self._texts.update({key: json.dumps(value) for key, value in self.spec.items()})
-        parameters = json.dumps({name: value.to_spec(self.axes) for name, value in self.parameters.items()})
+        parameters = json.dumps(self.parameter_specs)
         return (
             "{"
             + ", ".join(f'"{key}": {text}' for key, text in (self._texts | {"parameters": parameters}).items())
@@ -94,7 +107,7 @@ class Written:
             "reactions": [reaction.text for reaction in self.reactions],
             "species": list(self.species),
             "initial": {name: x if isinstance(x, str) else x.to_spec(axes) for name, x in self.initial.items()},
-            "parameters": {name: value.to_spec(axes) for name, value in self.parameters.items()},
+            "parameters": self.parameter_specs,
             "derived": self.derived,
             "events": list(self.event_specs),
         }
@@ -121,32 +134,42 @@ def read_model(spec: Spec, folder: Path) -> Written:
     initial, parameters, derived, matrices = (
         as_mapping(key, spec.get(key)) for key in ("initial", "parameters", "derived", "matrices")
     )
-    reactions = [parse_reaction(text) for text in as_list("reactions", spec["reactions"])]
+    declared = as_names("species", spec.get("species"))
+    reactions = _parse_reactions(as_list("reactions", spec["reactions"]), {*initial, *parameters, *derived, *declared})
     start_date = spec.get("start_date")
     calendar = Calendar(None if start_date is None else read_date(start_date, "`start_date`"))
     context = Context(read_axes(spec.get("patches"), spec.get("strata"), folder), calendar, folder)
     if not context.axes and (matrices or spec.get("mobility") is not None):
         raise ModelError("`mobility` and `matrices` need `patches` or `strata`: a count, a list of names or a table.")
     couplings = {name: read_coupling(name, matrix, context.axes, folder) for name, matrix in matrices.items()}
-    values = {name: read_parameter(name, value, context) for name, value in parameters.items()}
     texts = {name: as_text(text, f"derived {name!r}") for name, text in derived.items()}
     definitions = {name: parse_expression(text, f"derived {name!r}") for name, text in texts.items()}
     event_specs = [plain_event(event, calendar) for event in as_list("events", spec.get("events"))]
     observed = as_mapping("observations", spec.get("observations"))
     observation_specs = {name: plain_observation(name, law) for name, law in observed.items()}
 
-    roots = [*(r.rate for r in reactions), *definitions.values(), *(x for e in event_specs for x in mentioned_in(e))]
+    roots = [*(root for reaction in reactions for root in reaction.roots), *definitions.values()]
+    roots += [root for event in event_specs for root in mentioned_in(event)]
     roots += [root for name, law in observation_specs.items() for root in parsed_parts(name, law).values()]
-    read = {part.value for part in walk(*roots) if part.op == Op.NAME}
-    species = _find_species(reactions, initial, as_names("species", spec.get("species")), read)
+    parts = list(walk(*roots))
+    read = {part.value for part in parts if part.op == Op.NAME}
+    drawn = [
+        parse_expression(text, f"the initial count of {x!r}") for x, text in initial.items() if isinstance(text, str)
+    ]
+    tabled = _table_names([*parts, *walk(*drawn)])
+    tables = {name: read_chances(name, value, folder) for name, value in parameters.items() if name in tabled}
+    values = {name: read_parameter(name, value, context) for name, value in parameters.items() if name not in tabled}
+    species = _find_species(reactions, initial, declared, read)
     stages = Stages(spec.get("stages"), reactions)
     if (len(species) + len(reactions) + 2 * sum(stages.counts.values())) * context.axes.cells > MAX_SIZE:
         raise ModelError(
             f"(species + reactions) × cells is over the limit of {MAX_SIZE:,}. Use fewer patches or strata."
         )
-    kinds = _kinds(context, {Op.SPECIES: species, Op.PARAMETER: list(values), Op.MATRIX: list(couplings)}, list(texts))
+    kinds = _kinds(
+        context, {Op.SPECIES: species, Op.PARAMETER: list(parameters), Op.MATRIX: list(couplings)}, list(texts)
+    )
     matrix_axes = {name: axis.name for name, (axis, _) in couplings.items()}
-    scope = Scope(context.axes, calendar, kinds, definitions, matrix_axes, _reaction_names(reactions))
+    scope = Scope(context.axes, calendar, kinds, definitions, matrix_axes, _by_name(reactions), tables)
     observations = {name: bind_observation(name, law, scope) for name, law in observation_specs.items()}
     scope.reports = {name: found.draw for name, found in observations.items() if found.draw is not None}
     counts = {
@@ -157,7 +180,7 @@ def read_model(spec: Spec, folder: Path) -> Written:
         context=context,
         scope=scope,
         species=tuple(species),
-        reactions=tuple(_bind_reaction(reaction, scope) for reaction in reactions),
+        reactions=tuple(bind_reaction(reaction, scope, number) for number, reaction in enumerate(reactions)),
         stages=stages,
         initial=counts,
         parameters=values,
@@ -172,7 +195,7 @@ def read_model(spec: Spec, folder: Path) -> Written:
 
 
 def _find_species(reactions: Sequence[Reaction], initial: Spec, declared: list[str], read: set[str]) -> list[str]:
-    reacting = dict.fromkeys(name for reaction in reactions for name in reaction.reactants | reaction.products)
+    reacting = dict.fromkeys(name for reaction in reactions for name in (*reaction.reactants, *reaction.made))
     for name in initial:
         if name not in reacting and name not in read and name not in declared:
             raise ModelError(f"`initial` sets {name!r}, which no reaction uses.{suggestion(name, reacting)}")
@@ -203,18 +226,23 @@ def _kinds(context: Context, groups: Mapping[Op, Sequence[str]], derived: Sequen
     return {name: kind for kind, names in groups.items() for name in names}
 
 
-def _reaction_names(reactions: Sequence[Reaction]) -> list[str]:
+def _by_name(reactions: Sequence[Reaction]) -> dict[str, Reaction]:
     names = [reaction.name for reaction in reactions if reaction.name]
     if len(set(names)) < len(names):
         raise ModelError(f"Two reactions have the name {max(names, key=names.count)!r}. Rename one.")
-    return names
+    return {reaction.name: reaction for reaction in reactions if reaction.name}
 
 
-def _bind_reaction(reaction: Reaction, scope: Scope) -> Reaction:
-    rate = scope.bind(reaction.rate, f"the reaction {brief(reaction.text)}")
-    if contains(rate, *HISTORY):
-        raise ModelError(f"The rate of {brief(reaction.text)} uses the path's history. Count it in a species.")
-    return reaction.with_rate(rate)
+def _parse_reactions(texts: list[object], names: set[str]) -> list[Reaction]:
+    """Whether `after` is a name has to be known first, and it may be a species that only a reaction mentions."""
+    if any(isinstance(text, str) and re.search(r"\bafter\b(?!\s*:)[^;]*;", text) for text in texts):
+        names = names | {"after"}
+    return [parse_reaction(text, names) for text in texts]
+
+
+def _table_names(parts: Sequence[Node]) -> set[str]:
+    tables = [part for part in parts if part.op == Op.DRAW and part.value.law == "Table"]
+    return {table.args[0].value for table in tables if len(table.args) == 1 and table.args[0].op == Op.NAME}
 
 
 def read_counts(name: str, spec: object, context: Context, noun: str) -> Value:

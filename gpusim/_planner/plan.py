@@ -36,7 +36,7 @@ if TYPE_CHECKING:
     import distributed
     from matplotlib.figure import Figure
 
-FORMAT = 3
+FORMAT = 4
 _ANNOUNCE_ABOVE = 5.0  # seconds; by then a user wonders whether it has hung
 
 

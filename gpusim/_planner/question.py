@@ -176,12 +176,15 @@ class Question:
         def is_fixed(root: Node) -> bool:
             if network.draws or contains(root, Op.DRAW):
                 return False
-            if not self.job.duration or not (network.channels and contains(root, Op.PARAMETER, *COUNTED)):
+            if not self.job.duration or not (
+                (network.channels or network.waits) and contains(root, Op.PARAMETER, *COUNTED)
+            ):
                 return True
             moved_about = network.mobility and contains(root, Op.SPECIES) and not _is_total(root)
             if network.events or moved_about or contains(root, *HISTORY):
                 return False
-            return all(algebra.unchanged_by(root, reaction.change) for reaction in network.reactions)
+            changes = [*(reaction.change for reaction in network.firing), *({x.species: 1} for x in network.bursts)]
+            return all(algebra.unchanged_by(root, change) for change in changes)
 
         return np.repeat([is_fixed(root) for root in self.job.roots], self.job.sweep.points)
 

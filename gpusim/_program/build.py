@@ -17,7 +17,7 @@ from .lowering import Lowering
 from .machinery import Machinery
 from .mass_action import MOST_CODED
 from .methods.method import Method
-from .program import Data, Placement, Program, table, tables_of
+from .program import FIRST_ROOM, Data, Placement, Program, table, tables_of
 from .rates import Rates
 from .request import Request
 from .starting import first_counts
@@ -55,7 +55,7 @@ def build_program(
         for name, instrument in instruments.items()
         for index, root in enumerate(instrument.columns)
     }
-    watcher = Watcher(lowering, {**quantities, **measured})
+    watcher = Watcher(rates, {**quantities, **measured})
     machinery = method.build(rates, watcher, algorithms)
     code = _code(lowering, watcher, machinery)
 
@@ -71,6 +71,8 @@ def build_program(
         timeline=_timeline(lowering, watcher, machinery),
         measured={name: slice(first, first + len(instruments[name].columns)) for name, first in firsts.items()},
         rows=lowering.state | lowering.followed | {EVENTS.value: EVENTS},
+        clocks=watcher.settling.clocks.stored if watcher.settling.clocks else {},
+        mesh=watcher.settling.calendar.mesh if watcher.settling.calendar else None,
         forcing_pace=lowering.forcing_pace() if request.for_estimate and times[-1] > sweep.begin else 0.0,
     )
     program = program.with_data(_common_data(lowering, program) | machinery.data())
@@ -95,6 +97,7 @@ def _code(lowering: Lowering, watcher: Watcher, machinery: Machinery) -> Code:
         routines={"start": tuple(lowering.start), **routines},
         cases=machinery.cases,
         reads_tables=lowering.request.tabled or bool(lowering.listing.entries),
+        arrays=lowering.arrays,
         first_rate=machinery.first_rate,
         own_rows=tuple(lowering.own_rows),
     )
@@ -105,6 +108,7 @@ def _timeline(lowering: Lowering, watcher: Watcher, machinery: Machinery) -> Tim
     windows = np.linspace(begin, lowering.request.horizon, WINDOWS + 1) if machinery.thinned else np.empty(0)
     changes = [windows, *watcher.switch_times.stops, *lowering.jumps.values()]
     changes += [column.schedule.times for column in columns]
+    changes += [watcher.settling.calendar.mesh.landings] if watcher.settling.calendar else []
     return Timeline(begin, np.concatenate(changes), columns)
 
 
@@ -122,8 +126,9 @@ def _common_data(lowering: Lowering, program: Program) -> Data:
     }
     return {
         **tables_of(np.int32, whole),
-        **tables_of(np.float64, {"weights": weights, "listed": lowering.listing.listed, "lookups": []}),
-        **dict.fromkeys(["links", "limit", "tilt", "tilt_from"], 0),
+        **tables_of(np.float64, {"weights": weights, "listed": lowering.listing.listed, "lookups": [], "mesh": []}),
+        **dict.fromkeys(["links", "limit", "tilt", "tilt_from", "last_edge"], 0),
+        "room": FIRST_ROOM if lowering.arrays else 0,
         "real_weights": table(weights, PRECISIONS[lowering.precision]),
         "cells": cells,
         "schedules": program.timeline.width,

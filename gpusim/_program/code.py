@@ -3,6 +3,7 @@
 Each path owns rows in four spaces: `real` (counts and scratch, in the run's precision), `wide` (always double: time,
 path quantities, parameters that vary), `out` (one output time) and `varied` (swept values and a given start, read
 only). A space holds its single rows first, then its rows by cell, so the number of cells is data and not structure.
+After the wide rows come any arrays. Each is a ring of `room` doubles in each cell, and `room` is data too.
 
 Leaves of a lowered expression, beside `number` and `row`:
 
@@ -11,6 +12,8 @@ Leaves of a lowered expression, beside `number` and `row`:
     couple       (index, join)            a `Coupling` of the row that is its argument
     lookup       (slot, by cell)          an entry of `lookups`, past the place that is its argument
     entry        by cell                  the entry of `constants` whose index is its argument
+    element      array, or a varied row   the element whose index is its argument; or the row so far past that one
+    mesh                                  the entry of `mesh` whose index is its argument: see `mesh_table`
     listed       start                    inside `Each`, its entry's number in the column of `listed` that starts there
     begin, end                            the times that bound the segment
     middle, after                          the midpoint and the end of the current step
@@ -23,6 +26,7 @@ Operations beside a model's own. A seed is a uniform, and each sampler is a pure
     smooth_pow(x, y)                       a power that may be some ulp off, where nothing rounds or compares it
     uniform(seed, whole number)            between 0 and 1, and so the seed of another
     normal(seed), log_gamma(shape, seed), binomial(trials, exposure, seed)
+    series(a, b, c)                        Σ over n of Π (a + b i) / (c + i) for i < n
 """
 
 import dataclasses
@@ -44,9 +48,13 @@ POISSON_TRIALS = {"double": 2.0**200, "single": 2.0**60}
 # can all keep that order, so a sum rounds alike in every layout.
 GROUP = 32
 FAIR = -1.0  # the exposure that stands for a probability of exactly 1/2
+CERTAIN = 1000.0  # an exposure that nobody survives
+MOST_TERMS = 2**16  # of a series. The largest shape that is given to one needs a third as many.
 
 # Codes of the faults that the exact algorithms raise themselves. A routine's checks count up from 1.
 TOO_MANY_EVENTS, EXPLOSION = -1, -2
+NO_ROOM = -3  # in an array. The paths are then run again with more, and the fault's value is a guess at how much.
+MAX_WAITING = 2**20  # the most room of an array. A vector of paths then takes 64 to 256 MB for each.
 # A path explodes if it has made this many events, has grown this many times over, and is on course for max_events.
 EXPLOSION_EVENTS, EXPLOSION_GROWTH = 2**22, 1000
 
@@ -81,7 +89,10 @@ class Check(NamedTuple):
 
 
 class Assign(NamedTuple):
-    """Set rows, in each cell if any target is by cell. Every value and check sees the rows as they were before."""
+    """Set rows, in each cell if any target is by cell. Every value and check sees the rows as they were before.
+
+    Cells take their turns in order, so with `by_cell` a single row can gather from them, unless the code is split.
+    """
 
     pairs: tuple[tuple[Row, Node], ...]
     checks: tuple[Check, ...] = ()
@@ -131,8 +142,42 @@ class Spread(NamedTuple):
     mobility: int  # which of the model's
 
 
+class Store(NamedTuple):
+    """Set an element of an array."""
+
+    array: int
+    place: Node
+    value: Node
+    by_cell: bool
+
+
+class Queue(NamedTuple):
+    """Times in an array, with the earliest first: sorted, or else a binary heap."""
+
+    array: int
+    first: Row  # its place in the ring
+    size: Row
+    is_sorted: bool
+
+
+class Push(NamedTuple):
+    """Add a time to a queue, in the paths where `when` holds. Another statement must then raise its size."""
+
+    queue: Queue
+    value: Node
+    when: Node
+
+
+class Remove(NamedTuple):
+    """Likewise take the time at position `value` out of a heap."""
+
+    queue: Queue
+    value: Node
+    when: Node
+
+
 class Branch(NamedTuple):
-    """Run `body` if (or, with `repeat`, while) `condition` holds.
+    """Run `body` if (or, with `repeat`, while) `condition` holds. With `by_cell`, each cell does so on its own.
 
     Paths in step run it together if any of them must, so it has to leave the others unchanged.
     """
@@ -140,9 +185,10 @@ class Branch(NamedTuple):
     condition: Node
     body: tuple["Statement", ...]
     repeat: bool = False
+    by_cell: bool = False
 
 
-Statement = Assign | Reduce | Each | Draw | Spread | Branch
+Statement = Assign | Reduce | Each | Draw | Spread | Store | Push | Remove | Branch
 Routine = tuple[Statement, ...]
 
 
@@ -154,12 +200,18 @@ def setting(name: str) -> Node:
     return node(Op.SETTING, value=name)
 
 
+def element(array: int, place: Node) -> Node:
+    return node(Op.ELEMENT, place, value=array)
+
+
 def rows_used(statements: tuple[Statement, ...]) -> set[Row]:
-    """Those that assignments and branches read or set."""
+    """Those that the statements of an exact path in one cell read or set."""
     rows: set[Row] = set()
     for statement in statements:
         if isinstance(statement, Assign):
             rows |= statement.reads() | {row for row, _ in statement.pairs}
+        elif isinstance(statement, Push | Remove):
+            rows |= {*statement.queue[1:3], *assign((NOW, statement.value), (NOW, statement.when)).reads()}
         elif isinstance(statement, Branch):
             rows |= rows_used((assign((NOW, statement.condition)), *statement.body))
     return rows
@@ -180,6 +232,10 @@ def flattened(statements: Iterable[Statement]) -> Iterator[Statement]:
 
 def draws(statement: Statement) -> bool:
     return isinstance(statement, Draw | Spread) or (isinstance(statement, Branch) and any(map(draws, statement.body)))
+
+
+def _branches_by_cell(statements: Routine) -> bool:
+    return any(isinstance(x, Branch) and (x.by_cell or _branches_by_cell(x.body)) for x in statements)
 
 
 class Algorithm:
@@ -217,6 +273,7 @@ class Code:
     reads_tables: bool = False  # whether it has any `Each`, and so finds rows by their numbers
     first_rate: Row | None = None  # see `Machinery`
     own_rows: tuple[Row, ...] = ()  # single wide rows that decide a path's random numbers, which no copy may share
+    arrays: int = 0
     split: bool = False  # whether a back end gives each lane a cell of a stepped path, and not a whole path
 
     @cached_property
@@ -228,6 +285,10 @@ class Code:
         """The most rows that the lanes of a split path show each other at once."""
         statements = flattened(statement for routine in self.routines.values() for statement in routine)
         return max([1, *(len(coupled_rows(statement)) for statement in statements)])
+
+    @cached_property
+    def can_split(self) -> bool:
+        return not (self.is_exact or self.arrays or any(map(_branches_by_cell, self.routines.values())))
 
     @property
     def is_exact(self) -> bool:

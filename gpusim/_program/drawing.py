@@ -8,7 +8,7 @@ far into one of its tails, the first time from `tilt_from` on, so that the plann
 """
 
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -16,7 +16,7 @@ import numpy as np
 from .._expressions import ONE, ZERO, Node, Op, combine, contains, fold, node, number, truth, walk, where
 from .._expressions.distributions import DISTRIBUTIONS, INFINITY, Distribution, Draw
 from .._files import digest
-from .code import NOW, POISSON_TRIALS, Check, Statement, assign, setting
+from .code import NOW, POISSON_TRIALS, Check, Row, Statement, assign, setting
 from .lowering import Lowering
 from .sampling import LARGEST_SHAPE
 
@@ -54,6 +54,8 @@ class Occasion(NamedTuple):
     number: Node = ZERO  # of the earlier ones
     may_tilt: Node = ALWAYS
     begin: tuple[Statement, ...] = ()  # to run before the draws
+    copies: Node | None = None  # each draw stands for the sum of so many
+    time: Node = NOW.value
 
 
 def repeated_occasion(lowering: Lowering, what: str, name: str, has_come: Node) -> Occasion:
@@ -80,13 +82,17 @@ def _drawn(lowering: Lowering, draw: Draw, args: list[Node], occasion: Occasion)
     seed = node(Op.UNIFORM, lowering.own_seed().value, occasion.number + site)
     if draw.axes:
         seed = node(Op.UNIFORM, seed, _cell_numbers(lowering, draw))
-    value = law.draw(Noise(seed, lowering.precision), *args)
+    noise, mean = Noise(seed, lowering.precision), law.mean(*args)
+    if occasion.copies is not None and law.total:
+        value, mean = law.total(noise, occasion.copies, *args), mean * occasion.copies
+    else:
+        value = law.draw(noise, *args)
     if lowering.request.tilted and draw in (draws := lowering.network.draws):
         is_chosen = occasion.may_tilt & node(Op.EQ, node(Op.ABS, setting("tilt")), draws.index(draw) + 1)
         far = where(setting("tilt") < 0, *law.tails(*args))
         value = where(is_chosen, node(Op.FLOOR, far) if law.is_whole else far, value)
     if lowering.request.for_estimate:
-        value = where(truth(setting("limit")), law.mean(*args), value)
+        value = where(truth(setting("limit")), mean, value)
     return value
 
 
@@ -112,6 +118,20 @@ def _culprit(law: Distribution, args: Sequence[Node]) -> Node:
     return shown
 
 
+def invalid_arguments(
+    lowering: Lowering, name: str, args: Sequence[Node], what: str, is_needed: Node, lower: Callable[[Node], Node]
+) -> Check:
+    law = DISTRIBUTIONS[name]
+    message = (
+        f"{name}({', '.join(law.arguments)}) in {what} has an argument of <value> <place>. "
+        f"It needs {law.needs}: use min(...), max(...) or round(...)."
+    )
+    if name == "Table":
+        message = f"The chances of Table(...) in {what} add up to <value> <place>. It needs {law.needs}."
+    shown = combine(Op.ADD, args) if name == "Table" else _culprit(law, args)
+    return lowering.check(truth(lower(is_needed & ~law.is_valid(*args))), lower(shown), message)
+
+
 def lower_random(
     lowering: Lowering, roots: Sequence[Node], occasion: Occasion, needed: Node = ALWAYS
 ) -> tuple[list[Node], list[Statement]]:
@@ -124,21 +144,16 @@ def lower_random(
         return DISTRIBUTIONS[part.value.law].log_density(*args) if part.op == Op.DENSITY else part.with_args(args)
 
     def lower(root: Node) -> Node:
-        return lowering.lower(fold(root, visit, spelled) if contains(root, Op.DRAW, Op.DENSITY) else root, wide=True)
+        is_random = contains(root, Op.DRAW, Op.DENSITY)
+        return lowering.lower(fold(root, visit, spelled) if is_random else root, wide=True, time=occasion.time)
 
     checks: dict[bool, list[Check]] = {False: [], True: []}  # by whether they differ by cell
     random = [root for root in roots if contains(root, Op.DRAW, Op.DENSITY)]
     for part, condition in reversed(_when_needed(random, needed).items()):
         if part.op in (Op.DRAW, Op.DENSITY):
-            law = DISTRIBUTIONS[part.value.law]
-            args = part.args[-len(law.arguments) :]
-            invalid = ~law.is_valid(*args)
-            message = (
-                f"{part.value.law}({', '.join(law.arguments)}) in {occasion.what} has an argument of <value> <place>. "
-                f"It needs {law.needs}: use min(...), max(...) or round(...)."
-            )
-            check = lowering.check(truth(lower(condition & invalid)), lower(_culprit(law, args)), message)
-            checks[lowering.by_cell(condition & invalid)].append(check)
+            args = part.args[part.op == Op.DENSITY :]
+            check = invalid_arguments(lowering, part.value.law, args, occasion.what, condition, lower)
+            checks[lowering.by_cell(node(Op.ALL, condition, *args))].append(check)
     statements = [
         statement
         for by_cell, found in checks.items()
@@ -146,3 +161,39 @@ def lower_random(
         for statement in lowering.compute(checks=found, by_cell=by_cell)
     ]
     return [lower(root) for root in roots], statements
+
+
+class OwnDraws:
+    """The random numbers of something that a path does again and again, such as booking a wait.
+
+    They depend on how often it has done so, which only `after` moves on. `what` tells them from all others.
+    """
+
+    def __init__(self, lowering: Lowering, what: str, *, by_cell: bool = False) -> None:
+        self.lowering, self.what = lowering, what
+        # One thing can be done at several places in a program, and each of those needs numbers of its own.
+        self._place = int(digest(what, len(lowering.start))[:12], 16)
+        self._seed = node(Op.UNIFORM, lowering.own_seed().value, self._place)
+        self._count, self._sites = lowering.kept_row(by_cell and lowering.has_axes), itertools.count()
+        if self._count.by_cell:
+            self._seed = node(Op.UNIFORM, self._seed, lowering.table(np.arange(lowering.network.cells), wide=True))
+        else:
+            lowering.own_rows.append(self._count)
+
+    def uniform(self) -> Node:
+        return node(Op.UNIFORM, node(Op.UNIFORM, self._seed, next(self._sites)), self._count.value)
+
+    def after(self, has_drawn: Node) -> list[Statement]:
+        return self.lowering.assigning((self._count, self._count.value + where(has_drawn, 1, 0)))
+
+    def assign(
+        self, pairs: Sequence[tuple[Row, Node]], when: Node, time: Node = NOW.value, copies: Node | None = None
+    ) -> tuple[list[Statement], list[Statement]]:
+        """Draw the model's own expressions. What they read from other cells comes apart, to go before any loop."""
+        lowering, rows = self.lowering, [row for row, _ in pairs]
+        occasion = Occasion(self.what, self._count.value + self._place, copies=copies, time=time)
+        values, checking = lower_random(lowering, [root for _, root in pairs], occasion, when)
+        statements = [*checking, *lowering.compute(*zip(rows, values, strict=True))]
+        fields = [statement for statement in statements if any(statement is x for x in lowering.fields.values())]
+        own = [statement for statement in statements if not any(statement is field for field in fields)]
+        return fields, own + self.after(when)

@@ -46,7 +46,9 @@ from .time.timeline import Column
 # These are no numbers that `Network.evaluate` could give.
 _MOVING = {Op.TIME, Op.SCHEDULED, Op.BEGIN, Op.END, Op.SETTING, Op.ROW, *COUNTED, *TRACKERS}
 _MOVING |= {Op.CONSTANT, Op.LOOKUP, Op.DRAW, Op.DENSITY, Op.REPORT, Op.LISTED, Op.ENTRY}
+_MOVING |= {Op.MIDDLE, Op.AFTER, Op.ELEMENT, Op.MESH, Op.SERIES}
 _WIDE = {Op.SCHEDULED, Op.BEGIN, Op.END, Op.MIDDLE, Op.AFTER, Op.WIDEN, Op.LISTED, Op.LOOKUP, Op.ENTRY}
+_WIDE |= {Op.ELEMENT, Op.MESH}
 _OF_A_PATH = {Op.SCHEDULED, Op.ROW, Op.ALL, *COUNTED}
 _CONDITIONS = {Op.AND: 2, Op.OR: 2, Op.NOT: 1, Op.WHERE: 1}  # how many leading arguments are conditions
 _OVER_CELLS = {join: reduction for reduction, join in REDUCTIONS.items()}
@@ -72,7 +74,7 @@ class Lowering:
         self.single_rows, self.cell_rows = dict(FIXED_ROWS), dict.fromkeys(FIXED_ROWS, 0)
         self.constants: dict[bool, list[np.ndarray]] = {False: [], True: []}  # by whether they differ by cell
         self.schedules: dict[bool, list[Column]] = {False: [], True: []}  # likewise
-        self.listing = Listing()
+        self.listing, self.arrays = Listing(), 0
         self.couplings: dict[Coupling, int] = {}
         self.fields: dict[Row, Assign | Reduce] = {}
         self.faults: dict[str, int] = {}
@@ -88,7 +90,9 @@ class Lowering:
         self._wide: dict[Node, bool] = {}
         self._scheduled: dict[Node, Node] = {}
 
-        self.varied = {name: self.allocate("varied", bool(varied.axes)) for name, varied in sweep.rows.items()}
+        self.varied = {
+            name: self.allocate("varied", bool(varied.axes), varied.depth) for name, varied in sweep.rows.items()
+        }
         named = network.written.scope.reaction_names
         self.kept_firings = [node(Op.FIRINGS, value=name) for name in named] if request.keeps_firings else []
         counted = list(dict.fromkeys([*counted, *self.kept_firings]))
@@ -118,6 +122,10 @@ class Lowering:
         used = self.cell_rows if by_cell else self.single_rows
         used[space] += count
         return Row(space, used[space] - count, by_cell)
+
+    def allocate_array(self) -> int:
+        self.arrays += 1
+        return self.arrays - 1
 
     def kept_row(self, by_cell: bool = False, start: Node = ZERO) -> Row:
         """A wide row that lasts as long as the path."""
@@ -288,7 +296,7 @@ class Lowering:
                 return bool(self.network.parameters[part.value].axes)
             if part.op == Op.GIVEN:
                 return self.network.given[part.value].ndim > 0
-            if part.op in (*COUNTED, Op.COUPLE, Op.MASK):
+            if part.op in (*COUNTED, Op.COUPLE, Op.MASK, Op.ELEMENT):
                 return self.has_axes
             if part.op == Op.DRAW:
                 return bool(part.value.axes)
@@ -371,8 +379,12 @@ class Lowering:
         fold(root, visit, done)
         return argument(root, False)
 
+    def widened(self, root: Node) -> Node:
+        return self.lower(root, wide=True)
+
     def condition(self, root: Node) -> Node:
-        return truth(self.lower(root, wide=True))
+        lowered = self.widened(root)
+        return lowered.args[0].args[0] if root.op in BOOLEAN and not self.is_constant(root) else truth(lowered)
 
     def _field(self, op: Op | None, value: Node) -> Row:
         """Return a row for a value that other cells read: in each cell, or joined over all of them by `op`."""
@@ -398,6 +410,14 @@ class Lowering:
         checks = tuple(checks)
         rows = self.fields_for(assign(*pairs, checks=checks).roots)
         return [*(self.fields[row] for row in rows), assign(*pairs, checks=checks, by_cell=by_cell)]
+
+    def assigning(self, *pairs: tuple[Row, Node], checks: Sequence[Check] = ()) -> list[Statement]:
+        """For values that are not lowered yet. Rows by cell are set first, and so see the single rows as they were."""
+        statements: list[Statement] = []
+        for by_cell in (True, False):
+            if chosen := [(row, self.widened(value)) for row, value in pairs if row.by_cell == by_cell]:
+                statements += self.compute(*chosen, checks=() if statements else checks)
+        return statements
 
     def check(self, failed: Node, value: Node, message: str) -> Check:
         """`message` may hold <value> and <place>."""

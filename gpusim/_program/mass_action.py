@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from .._errors import brief
 from .._expressions import ONE, Node, Op, algebra, contains
-from .._expressions.parser import Reaction
+from .._expressions.reactions import Reaction
 from .._model.network import Network
 from .code import Row
 from .rates import Rates
@@ -20,8 +20,10 @@ MOST_CODED = 20_000  # reactions, where they cannot be tabled
 _MOST_COUNTS = 4  # in one rate; every row of a stepped table is as wide as the widest
 
 
-def suits_tables(network: Network) -> bool:
-    return not network.axes and len(network.reactions) > TABLES_ABOVE
+def suits_tables(network: Network, *, exact: bool) -> bool:
+    """A tabled step knows no calendar and no burst."""
+    is_plain = exact or not (network.waits or network.bursts)
+    return is_plain and not network.axes and len(network.reactions) > TABLES_ABOVE
 
 
 class Factor(NamedTuple):

@@ -15,8 +15,11 @@ from numpy.typing import ArrayLike
 from .._errors import SimulationError
 from .._expressions import Node
 from .._model.cells.axes import Axes, Names
-from .code import EXPLOSION, GROUP, Code, Row
-from .time.timeline import Timeline
+from .code import EXPLOSION, GROUP, MAX_WAITING, NO_ROOM, Code, Row
+from .time.timeline import Mesh, Timeline
+
+FIRST_ROOM = 64  # of a queue. Running out costs little, since the paths stop at once.
+_MOST_ROOM = 2**25  # in all arrays and cells of a path; a quarter of a gigabyte
 
 Data = dict[str, np.ndarray | float]
 _SPARE = np.zeros(GROUP)  # ends each table, so that a vector of cells can be read past the last
@@ -48,6 +51,22 @@ class Placement(NamedTuple):
     axes: Names
 
 
+class Stored(NamedTuple):
+    """Where a `State` has the clocks of one wait."""
+
+    array: int
+    first: Row  # its place in the ring
+    size: Row  # from there on
+
+
+class LimitError(SimulationError):
+    """Paths met a limit of their method, which another method may not have."""
+
+
+class EventLimitError(LimitError):
+    """A path reached `max_events`."""
+
+
 @dataclass(frozen=True, eq=False)
 class Program:
     code: Code
@@ -60,6 +79,8 @@ class Program:
     forcing_pace: float  # how fast the rates change with t alone; only an estimate's program knows it
     rows: dict[Node, Row]  # what a `State` can read: counts, path quantities, parameters that can differ among paths
     measured: dict[str, slice]  # the columns of each instrument that has any
+    clocks: dict[str, Stored]  # by the wait's key
+    mesh: Mesh | None  # if they lie in a calendar
     threads: int = 1  # of a CPU, that share each path, if the code is split
 
     def with_data(self, data: Mapping[str, np.ndarray | float]) -> "Program":
@@ -82,6 +103,26 @@ class Program:
         return self.tables["steps"][: len(self.stops) - 1]
 
     @property
+    def array_rows(self) -> int:
+        """They follow a path's wide rows."""
+        return int(self.code.arrays * self.settings["cells"] * self.settings["room"])
+
+    def with_room(self, wanted: float) -> "Program":
+        """At least so much in each array."""
+        room = 1 << (max(int(wanted), 1) - 1).bit_length()
+        most = min(MAX_WAITING, 1 << (_MOST_ROOM // (self.code.arrays * self.settings["cells"] or 1)).bit_length() - 1)
+        if room > most and self.code.is_exact:
+            raise LimitError(
+                f"More than {most:,} individuals wait in one cell, which is the limit of an exact run of this model. "
+                "Use method='binomial2', whose memory does not grow with the population."
+            )
+        if room > most:
+            raise LimitError(
+                f"A wait can last over {most:,} steps, which is the limit for this model. Use a larger dt."
+            )
+        return self.with_data({"room": room})
+
+    @property
     def width(self) -> int:
         return self.code.size("out", self.settings["cells"])
 
@@ -94,8 +135,13 @@ class Program:
         return self.code.size("varied", self.settings["cells"])
 
 
-class EventLimitError(SimulationError):
-    """A path reached `max_events`."""
+class NoRoomError(Exception):
+    """Paths need larger arrays, and must be run again."""
+
+
+def check_room(program: Program, fault: Fault | None) -> None:
+    if fault and fault.code == NO_ROOM:
+        raise NoRoomError(max(fault.value, 2 * program.settings["room"]))
 
 
 def explain(program: Program, fault: Fault, path: str, axes: Axes) -> SimulationError:

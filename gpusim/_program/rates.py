@@ -22,7 +22,7 @@ from .._expressions import (
     walk,
     where,
 )
-from .._expressions.parser import Reaction
+from .._expressions.reactions import Reaction
 from .._model.sweep import STATE
 from .code import MAX_COUNT, Check, Row
 from .lowering import Lowering
@@ -89,9 +89,10 @@ class Rates:
 
     def changes(self, reaction: Reaction) -> dict[Row, int]:
         change = {self.count_rows[name]: amount for name, amount in reaction.change.items()}
-        return change | ({self._counters[reaction.name]: 1} if reaction.name in self._counters else {})
+        return change | {self._counters[name]: 1 for name in reaction.counters if name in self._counters}
 
-    def _first_counts(self) -> dict[str, np.ndarray]:
+    @cached_property
+    def first_counts(self) -> dict[str, np.ndarray]:
         sweep = self.lowering.sweep
         if sweep.start is None:
             return {name: self.network.evaluate(root, sweep.known(root)) for name, root in self.network.initial.items()}
@@ -102,7 +103,7 @@ class Rates:
     def initial_size(self) -> float:
         """The most individuals that a path starts with."""
         total = 0.0
-        for name, counts in self._first_counts().items():
+        for name, counts in self.first_counts.items():
             if np.max(counts) > MAX_COUNT[self.precision]:
                 raise ModelError(
                     f"{name} starts at {np.max(counts):,.0f}, and single precision counts exactly only up to "
@@ -113,9 +114,9 @@ class Rates:
 
     @cached_property
     def _size_and_gain(self) -> tuple[float, int]:
-        gains = [sum(self.changes(reaction).values()) for reaction in self.network.reactions]
+        gains = [sum(self.changes(reaction).values()) for reaction in self.network.firing]
         sets_counts = any(leaf.op == Op.SPECIES for event in self.network.events for leaf in event.assignments)
-        draws_counts = contains(node(Op.ALL, *self.network.initial.values()), Op.DRAW)
+        draws_counts = self.network.bursts or contains(node(Op.ALL, *self.network.initial.values()), Op.DRAW)
         return (math.inf if sets_counts or draws_counts else self.initial_size), max([0, *gains])
 
     def overflow_checks(

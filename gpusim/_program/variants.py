@@ -8,7 +8,7 @@ from .._model.network import Network
 from .code import PRECISIONS
 from .instruments.control_weights import Controls
 from .program import Data, Program, table, tables_of
-from .time.timeline import count_steps
+from .time.timeline import count_steps, mesh_table
 
 
 def with_outputs(program: Program, times: np.ndarray) -> Program:
@@ -32,6 +32,10 @@ def with_step(program: Program, dt: float, refinement: int = 1) -> Program:
 def with_steps(program: Program, steps: np.ndarray, refinement: int) -> Program:
     """`steps` has the number for each segment."""
     tables = tables_of(np.int32, {"steps": steps, "steps_before": np.cumsum(steps) - steps})
+    if program.mesh:
+        edges = program.mesh.edges(program.stops, steps.astype(np.int64))
+        tables |= {"mesh": table(mesh_table(edges), np.float64), "last_edge": len(edges) - 1}
+        program = program.with_room(program.mesh.room(edges, int(steps.sum())))
     return program.with_data(tables | {"refinement": refinement})
 
 

@@ -33,6 +33,10 @@ def beta_binomial(n, p, rho):
     return st.betabinom(n, p * (1 / rho - 1), (1 - p) * (1 / rho - 1)) if rho else st.binom(n, p)
 
 
+def table(*chances):
+    return st.rv_discrete(values=(range(len(chances)), chances))
+
+
 SCIPY = {
     "Poisson": (st.poisson, [(1e-3,), (3,), (29.9,), (30.1,), (1e9,)]),
     "Binomial": (st.binom, [(1, 0.5), (20, 0.9999), (1000, 0.0295), (44, 0.501), (10**7, 0.3)]),
@@ -42,6 +46,11 @@ SCIPY = {
     "Gamma": (lambda a, s: st.gamma(a, scale=s), [(0.02, 3), (0.355, 1), (1, 2), (20, 0.05), (1e8, 1e-8)]),
     "Normal": (st.norm, [(0, 1), (-5, 0.01), (1e6, 30), (2, 1e-9), (0, 1e9)]),
     "LogNormal": (lambda m, s: st.lognorm(s, scale=np.exp(m)), [(0, 1), (-5, 0.01), (10, 3), (1, 0.3), (0, 20)]),
+    "Exponential": (lambda m: st.expon(scale=m), [(1,), (1e-3,), (40,), (1e6,), (0.3,)]),
+    "Weibull": (lambda k, s: st.weibull_min(k, scale=s), [(1, 2), (0.3, 1), (2, 5), (3.6, 1e3), (12, 0.5)]),
+    "Beta": (st.beta, [(1, 1), (0.5, 0.7), (3, 2), (200, 1), (2, 5e3)]),
+    "Geometric": (lambda m: st.geom(1 / (1 + m), -1), [(1e-2,), (1,), (10,), (3.5,), (1e5,)]),
+    "Table": (table, [(0.1, 0.5, 0.4), (0, 0.5, 0.5), (0.999, 0, 0.001), (0.5, 0.5, 0), (0.25, 0.25, 0.5)]),
     "Uniform": (lambda a, b: st.uniform(a, b - a), [(0, 1), (-3, 5), (1e6, 1e6 + 1), (-1e9, 1), (0, 2e-9)]),
 }
 ARGUMENTS = {name: [f"{name}_{k}" for k in range(len(cases[0]))] for name, (_, cases) in SCIPY.items()}

@@ -2,8 +2,9 @@
 
 from .cells import CellLoop
 from .common import ExactLoop
+from .delayed import DelayedLoop
 from .direct import DirectLoop
 from .graph import GraphLoop
 from .tabled import RejectionLoop
 
-EXACT_LOOPS: list[ExactLoop] = [DirectLoop(), CellLoop(), GraphLoop(), RejectionLoop()]
+EXACT_LOOPS: list[ExactLoop] = [DelayedLoop(), DirectLoop(), CellLoop(), GraphLoop(), RejectionLoop()]

@@ -6,6 +6,7 @@ refill.
 """
 
 import math
+from collections.abc import Callable
 
 from ..._program.code import CLOCK, FAULT, FIXED_ROWS, NEXT_SWITCH, NOW, TARGET, TOTAL, Row
 from ..._program.exact.direct import DirectMethod
@@ -33,7 +34,7 @@ from .common import EXACT_FIELDS, MOST_IN_REGISTERS, ExactLoop, check_limits, mo
 from .rounds import ROUND, Held, kept_rows, new_paths, quick_round
 
 _ROUNDS = 1024  # between looks at the limits and at Ctrl-C
-_REFILL_COST = 32  # about what it costs, in events, to finish the paths that dropped a round and take others
+REFILL_COST = 32  # about what it costs, in events, to finish the paths that dropped a round and take others
 
 
 def _homes(f: Frame, held: Held) -> list[tuple[Column, Column]]:
@@ -52,31 +53,39 @@ def _quick_rounds(f: Frame, held: Held, present: Value, end: Value, can_refill: 
         wasted.set(wasted.value + (f.width - count_lanes(kept)) * ROUND)
         leave_if(~any_lane(kept))
         has_other_work = can_refill | any_lane(present & ~kept & ~late.value)
-        leave_if((wasted.value > _REFILL_COST * f.kind.width) & has_other_work)
+        leave_if((wasted.value > REFILL_COST * f.kind.width) & has_other_work)
     return present & ~running.value
 
 
-def _one_by_one(f: Frame, paths: Printer, streams: Column, dropped: Value, end: Value) -> Value:
-    """Make a round's events, as far as each path's next stop. Return the lanes that reached `end`."""
-    active, ended, fault = Variable(dropped), Variable(dropped.like(0)), paths.place(FAULT)
+def one_event(f: Frame, paths: Printer, streams: Column, active: Value, end: Value) -> tuple[Value, Value, Value]:
+    """Return the lanes that fired, those that waited until their next switch time instead, and those at `end`."""
+    paths.run_routines("rates", "add_up")
+    now, clock, total = (paths.place(row)[0] for row in (NOW, CLOCK, TOTAL))
+    stop = minimum(paths.place(NEXT_SWITCH)[0], end) if f.code.routines["watch"] else end
+    exposure, is_sound = total * (stop - now), active & (paths.place(FAULT)[0] == 0)
+    fires, waits = is_sound & (clock < exposure), is_sound & ~(clock < exposure)
+    choice, next_clock = next_jump(f, streams, 0, f.kind.width, fires)
+    then = now + (as_real(f, clock) / as_real(f, total)).to(DOUBLE)
+    move_clock(paths, fires, then, next_clock, waits, stop, exposure)
+    paths.place(TARGET)[0] = where(fires, choice * total, math.inf)
+    paths.run_routines("fire", "watch")
+    return fires, waits & (stop != end), waits & (stop == end)
+
+
+def _in_rounds(f: Frame, paths: Printer, held: Held, present: Value, end: Value, can_refill: Value) -> Value:
+    """Those that drop a round make its events one by one, as far as their next stop."""
+    dropped = _quick_rounds(f, held, present, end, can_refill)
+    active, ended = Variable(dropped), Variable(dropped.like(0))
     with repeat(f.builder, ROUND) as leave_if:
-        paths.run_routines("rates", "add_up")
-        now, clock, total = (paths.place(row)[0] for row in (NOW, CLOCK, TOTAL))
-        stop = minimum(paths.place(NEXT_SWITCH)[0], end) if f.code.routines["watch"] else end
-        exposure, is_sound = total * (stop - now), active.value & (fault[0] == 0)
-        fires, waits = is_sound & (clock < exposure), is_sound & ~(clock < exposure)
-        choice, next_clock = next_jump(f, streams, 0, f.kind.width, fires)
-        then = now + (as_real(f, clock) / as_real(f, total)).to(DOUBLE)
-        move_clock(paths, fires, then, next_clock, waits, stop, exposure)
-        paths.place(TARGET)[0] = where(fires, choice * total, math.inf)
-        paths.run_routines("fire", "watch")
-        ended.set(ended.value | (waits & (stop == end)))
+        fires, _, ends = one_event(f, paths, held.streams, active.value, end)
+        ended.set(ended.value | ends)
         active.set(fires)
         leave_if(~any_lane(fires))
     return ended.value
 
 
-def advance(f: Frame) -> None:
+def advance_by(f: Frame, run: Callable[[Frame, Printer, Held, Value, Value, Value], Value]) -> None:
+    """`run` takes a vector of paths some way, as `_in_rounds` does, and returns the lanes that reached the end."""
     end, held, stack = f.times[f.segment + 1], new_paths(f), f.pending.at_width(1)
     paths = Printer(f, {"real": held.real, "wide": held.wide}, f.kind.width)
     waiting = Variable(f.live)
@@ -86,25 +95,28 @@ def advance(f: Frame) -> None:
         leave_if((waiting.value == 0) | is_cancelled(f))
         left = maximum(waiting.value - f.width, 0)
         present = lane_numbers(f) < waiting.value - left
-        chosen = where(present, f.pending[left], stack[left])
+        chosen = paths.lanes = where(present, f.pending[left], stack[left])
         for mine, block in _homes(f, held):
             mine[0] = gather(block, chosen)
 
-        dropped = _quick_rounds(f, held, present, end, can_refill=left != 0)
-        going = present & ~_one_by_one(f, paths, held.streams, dropped, end) & (paths.place(FAULT)[0] == 0)
+        going = present & ~run(f, paths, held, present, end, left != 0) & (paths.place(FAULT)[0] == 0)
         counts = [paths.place(Row("real", row))[0] for row in range(FIXED_ROWS["real"], f.code.kept_rows)]
         population = sum(counts[1:], counts[0])
         stopped = check_limits(f, paths, paths.place(TOTAL)[0], population, present)
 
         for mine, block in _homes(f, held):
             scatter(block, chosen, mine[0], present)
-        leave_if(any_lane(stopped))
+        leave_if(any_lane(stopped | (paths.place(FAULT)[0] < 0)))
         pack(f.pending, left, chosen, going)
         waiting.set(left + count_lanes(going))
 
 
+def advance(f: Frame) -> None:
+    advance_by(f, _in_rounds)
+
+
 class DirectLoop(ExactLoop):
-    algorithm = DirectMethod(MOST_IN_REGISTERS)
+    algorithm = DirectMethod(MOST_IN_REGISTERS, takes_waits=False)
     fields = EXACT_FIELDS | declared("lanes long pending")
     advance = Part(advance, fields, prints=("rates", "add_up", "fire", "watch"), is_a_loop=True)
 

@@ -32,11 +32,11 @@ def declared(text: str) -> dict[str, Field]:
 
 COMMON_FIELDS = declared("""
     # The program's data, as in `kernels/batch.cuh`.
-    table   double times scheduled constants weights listed lookups link_shares
+    table   double times scheduled constants weights listed lookups mesh link_shares
     table   real   real_constants real_weights
     table   int    slots entries weight_firsts weight_lasts weight_bases weight_columns
     table   int    link_starts link_targets
-    number  long   cells stops schedules counts_row counts limit tilt
+    number  long   cells stops schedules counts_row counts limit tilt room last_edge
     number  double tilt_from
     # The batch. The driver copies so many `columns` of each output to `results`.
     number  long   seed start count batch_lanes parameters columns is_exact

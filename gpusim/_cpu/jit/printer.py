@@ -19,11 +19,14 @@ from ..._program.code import (
     Code,
     Draw,
     Each,
+    Push,
     Reduce,
+    Remove,
     Routine,
     Row,
     Spread,
     Statement,
+    Store,
     draws,
 )
 from ..._program.cutting import cut
@@ -34,6 +37,7 @@ from ..simd import elementary
 from ..simd.flow import local, loop, repeat_while, switch, when
 from ..simd.lanes import DOUBLE, FLOAT, INT, INT32, Column, Value, binary, unify
 from ..simd.vectors import any_lane, gather, invoke, is_cancelled, maximum, minimum, small_integer, where
+from .arrays import Rings, read_by_lane, series
 from .frame import ROUTINES, Field, Frame
 from .parts import Part
 
@@ -62,6 +66,7 @@ _OPERATIONS: dict[Op, Callable[..., Value]] = {
     Op.NORMAL: random_draws.normal,
 }
 _LONG_DRAWS: dict[Op, Callable[..., Value]] = {Op.BINOMIAL: random_draws.binomial, Op.LOG_GAMMA: random_draws.log_gamma}
+_LONG_DRAWS[Op.SERIES] = series
 _COSTLY = {*FUNCTIONS, Op.DIV, Op.RATIO, Op.POW, Op.SMOOTH_POW}
 NEUTRAL = {Op.ADD: 0, Op.MIN: math.inf, Op.MAX: -math.inf}
 
@@ -119,6 +124,7 @@ class Printer:
         """With `held`, the spaces hold one cell alone: that one, which may differ by lane."""
         self.f, self.spaces, self.stride, self.held = f, spaces, stride, held
         self.zero: Any = Value(f.builder, INT(0))
+        self.lanes: Value = self.zero  # in the block: the first of its vector, or each of a vector of any
         self.entry: Value | None = None  # inside `Each`
         self.shared: dict[Node, Value] = {}  # parts that are the same in all lanes, and were worked out beforehand
         self.cells = f.cells if held is None else self.zero + 1
@@ -198,6 +204,17 @@ class Printer:
             table, place = table + self.code.single_constants + cell, small_integer(index * self.f.cells.to(DOUBLE))
         return gather(table, place) if place.width > 1 else table[place]
 
+    def ring(self, array: int, cell: Value | None) -> Rings:
+        f, code = self.f, self.code
+        first = f.cells * code.cell_rows["wide"] + code.single_rows["wide"]
+        return Rings(f, first + (f.cells * array + (0 if cell is None else cell)) * f.room, self.lanes)
+
+    def element(self, part: Node, index: Value, cell: Value | None) -> Value:
+        if not isinstance(part.value, Row):
+            return self.ring(part.value, cell).read(index)
+        rows = small_integer(index) * (self.cells if part.value.by_cell else 1)
+        return read_by_lane(self.place(part.value, cell), rows * self.stride)
+
     def value(self, root: Node, cell: Any, known: dict[Node, Any]) -> Any:
         def visit(part: Node, args: list[Any]) -> Any:
             if not args or part.op == Op.COUPLE:
@@ -206,6 +223,10 @@ class Printer:
                 return self.lookup(part, args[0], cell)
             if part.op == Op.ENTRY:
                 return self.constant_at(part, args[0], cell)
+            if part.op == Op.ELEMENT:
+                return self.element(part, args[0], cell)
+            if part.op == Op.MESH:
+                return read_by_lane(self.f.mesh, small_integer(args[0]))
             if part.op in _LONG_DRAWS:
                 return self.f.draw_apart(_LONG_DRAWS[part.op], *args)
             if any(arg.element == DOUBLE for arg in args):
@@ -258,11 +279,24 @@ class Printer:
                 self.run(statement, None if self.held is None else self.zero)
 
     def run(self, statement: Statement, only_cell: Any = None) -> None:
-        if isinstance(statement, Assign) and statement.by_cell and only_cell is None:
+        if isinstance(statement, Assign | Store | Branch) and statement.by_cell and only_cell is None:
             with loop(0, self.cells) as cell:
-                self.assign(statement, cell)
+                self.run(statement, cell)
         elif isinstance(statement, Assign):
             self.assign(statement, only_cell)
+        elif isinstance(statement, Store):
+            known: dict[Node, Value] = {}
+            place, value = (self.value(root, only_cell, known) for root in (statement.place, statement.value))
+            self.ring(statement.array, only_cell).write(place, value)
+        elif isinstance(statement, Push | Remove):
+            queue, roots = statement.queue, [statement.value, statement.when]
+            value, is_due = (self.value(root, only_cell, {}) for root in roots)
+            first, size = (self.load(row, only_cell) for row in (queue.first, queue.size))
+            for ring, own in self.ring(queue.array, only_cell).one_by_one(is_due, first, size, value):
+                if isinstance(statement, Push):
+                    ring.push(*own, is_sorted=queue.is_sorted)
+                else:
+                    ring.remove(*own)
         elif isinstance(statement, Each):
             with loop(0, self.zero + statement.entries) as self.entry:
                 self.assign(statement.body, None)
@@ -270,15 +304,17 @@ class Printer:
             self.reduce(statement)
         elif isinstance(statement, Branch):
             with repeat_while(
-                self.f.builder, lambda: any_lane(self.value(statement.condition, None, {})), not statement.repeat
+                self.f.builder, lambda: any_lane(self.value(statement.condition, only_cell, {})), not statement.repeat
             ):
                 for inner in statement.body:
-                    self.run(inner)
+                    self.run(inner, only_cell)
 
 
 def _printer_at(f: Frame, lane: Any) -> Printer:
     spaces = {space: getattr(f, space) + lane for space in ("real", "wide", "out", "varied")}
-    return Printer(f, spaces, f.lanes if f.kind.width > 1 else 1)
+    printer = Printer(f, spaces, f.lanes if f.kind.width > 1 else 1)
+    printer.lanes += lane
+    return printer
 
 
 def _holds_anywhere(f: Frame, condition: Node) -> Any:
@@ -294,7 +330,7 @@ def _shared_values(f: Frame, statements: tuple[Statement, ...]) -> dict[Node, Va
 
     def is_shared(part: Node, args: list[bool]) -> bool:
         by_cell = part.op in (Op.CONSTANT, Op.SCHEDULED) and part.value[1]
-        return all(args) and not by_cell and part.op not in (Op.ROW, Op.OWN_SEED, Op.LOOKUP)
+        return all(args) and not by_cell and part.op not in (Op.ROW, Op.OWN_SEED, Op.LOOKUP, Op.ELEMENT)
 
     shared: dict[Node, bool] = {}
     for root in (root for statement in statements if isinstance(statement, Assign) for root in statement.roots):

@@ -14,6 +14,7 @@ from ..engine import MOMENTS, PATHS, QUANTILES, Piece
 from ..job import Job
 from . import quantiles
 from .checkpoint import Saved
+from .clocks import KeptClocks
 from .labels import Results, Variable, draw_coordinates, quantile_label, split_columns
 
 
@@ -42,6 +43,7 @@ class PathCollector:
         }
         self.size = 8.0 * sum(math.prod(shape) for _, shape, _ in self.layout.values())
         self.arrays: dict[str, Any] = {}
+        self.clocks = KeptClocks(job, program)
         self._tallies, self._tallied = np.zeros((program.width, job.sweep.points)), 0
 
     @property
@@ -66,8 +68,13 @@ class PathCollector:
         self.done = int(state.get("done", 0))
         for index, array in enumerate(self.arrays.values() if self.done else ()):
             array[self.rows(0, self.done)] = state[f"paths{index}"]
+        self.clocks.begin(state)
 
     def take(self, piece: Piece) -> None:
+        self.clocks.add(piece.clocks)
+        self._put(piece)
+
+    def _put(self, piece: Piece) -> None:
         for columns in self.program.measured.values():
             self._tallies[columns] += piece.values[-1, columns].sum(axis=-1)
         self._tallied += piece.paths
@@ -79,12 +86,12 @@ class PathCollector:
 
     def state(self) -> Saved:
         paths = {f"paths{index}": array[self.rows(0, self.done)] for index, array in enumerate(self.arrays.values())}
-        return {"done": np.array(self.done), **paths}
+        return {"done": np.array(self.done), **paths, **self.clocks.state()}
 
     def finish(self, results: Results) -> Results:
         """The state that the quantities do not show goes among the coordinates, so that it follows any selection."""
         variables: dict[str, Variable] = {}
-        coordinates = results.coordinates | draw_coordinates(self.job, self.done)
+        coordinates = results.coordinates | draw_coordinates(self.job, self.done) | self.clocks.coordinates()
         for name, array in self.arrays.items():
             kind = coordinates if name.startswith(STATE) else variables
             kind[name] = self.layout[name][0], array[self.rows(0, self.done)]

@@ -16,7 +16,7 @@ from ..job import Job
 if TYPE_CHECKING:
     import xarray
 
-FORMAT = 2
+FORMAT = 3
 Variable = tuple[Names, np.ndarray]
 
 

@@ -13,6 +13,7 @@ import numpy as np
 
 from ..._errors import ModelError, SimulationError, brief, import_extra
 from ..._files import check_writable, move_into_place, remedy_for, replacing
+from ..._model.stored_clocks import is_of_clocks
 from ..._model.sweep import DRAWS, STATE
 from ..._program.program import Program
 from ..engine import Piece
@@ -167,6 +168,7 @@ class ZarrCollector(PathCollector):
             if not (self.done and self._is_mine(results)):
                 self.done, self.store = 0, _partial(self.path)
                 self._create(results)
+            self.clocks.begin(state if self.done else {})
             self.group = zarr.open_group(self.store, mode="r+")
             self.arrays = {name: self.group[stored] for name, stored in self.names.items()}
 
@@ -177,7 +179,7 @@ class ZarrCollector(PathCollector):
         if not (self.store / "zarr.json").exists():
             return False
         group = zarr.open_group(self.store, mode="r")
-        arrays = dict(group.arrays())
+        arrays = {name: array for name, array in group.arrays() if not is_of_clocks(name)}
         settings = ("model", "observables", "method", "dt", "seed", "precision", "start")
         expected = dict(results.attributes)
         if group.attrs.get("format_version") == 1:
@@ -217,6 +219,7 @@ class ZarrCollector(PathCollector):
             group.attrs["coordinates"] = " ".join(names)
 
     def take(self, piece: Piece) -> None:
+        self.clocks.add(piece.clocks)
         self._waiting.append(piece)
         self.done += piece.paths
         if sum(waiting.paths for waiting in self._waiting) >= self._rows:
@@ -229,12 +232,17 @@ class ZarrCollector(PathCollector):
         joined, self._waiting = self._waiting[0]._replace(paths=values.shape[-1], values=values), []
         self.done -= joined.paths
         with _writing(self.path):
-            super().take(joined)
+            self._put(joined)
             self.group.attrs["n"] = self.done
+
+    def _write_clocks(self) -> None:
+        for name, (dimensions, values) in self.clocks.coordinates().items():
+            self.group.create_array(name, data=values, dimension_names=dimensions, overwrite=True)
+            self.group.attrs["coordinates"] = f"{self.group.attrs.get('coordinates', '')} {name}".strip()
 
     def state(self) -> Saved:
         self._write()
-        return {"done": np.array(self.done)}
+        return {"done": np.array(self.done), **self.clocks.state()}
 
     def open(self, results: Results) -> "xarray.Dataset":
         """Close the store, and return it as a lazy Dataset. An unfinished one stays partial if it can be resumed."""
@@ -252,6 +260,7 @@ class ZarrCollector(PathCollector):
                             for name, size in zip(dimensions, array.shape, strict=True)
                         ]
                     )
+                self._write_clocks()
                 _publish(self.path)
                 self.store = self.path
         dataset = xarray.open_dataset(self.store, engine="zarr", consolidated=False, cache=False).isel(

@@ -10,7 +10,7 @@ from ..model import Model, from_spec
 from .bionetgen import from_net
 from .sbml import from_antimony, from_sbml
 
-FORMAT = 2
+FORMAT = 3
 MAX_BYTES = 4 * 2**20
 MAX_NETWORK_BYTES = 128 * 2**20  # a million reactions take about 45 MB as a .net file
 _ANTIMONY = (".ant", ".antimony", ".txt")

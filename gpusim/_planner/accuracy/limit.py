@@ -21,6 +21,7 @@ from ..._program.sampling import SATURATED_ABOVE
 from ..._program.time.timeline import MAX_STEPS, count_steps
 from ..._program.variants import as_limit, with_outputs, with_steps
 from ..._state import State
+from ..cost.work import slots_a_step
 
 BASE_STEPS = (
     16  # the base mesh has at least so many, so that its probes outline a solution; each level cuts them evenly
@@ -93,7 +94,8 @@ class Limit:
         return self.levels[max(self.levels)]
 
     def is_cheap(self, refinement: int) -> bool:
-        return refinement * self.base_steps * self.work <= _FREE_WORK
+        steps = refinement * self.base_steps
+        return steps * (self.work + slots_a_step(self.job, self.program, steps) * self.job.network.cells) <= _FREE_WORK
 
     def deepen(self, refinement: int) -> None:
         while max(self.levels) < refinement:

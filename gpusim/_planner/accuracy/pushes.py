@@ -103,8 +103,11 @@ class Forcing:
         self.shape, self.random, self.arms = shape, random, 1 + job.sweep.paired
         # The search's ordinary paths, about a tenth of all, make a commoner firing several times by themselves.
         self.rare_rate = min(64 / shape[1], 0.25) / job.duration
-        self.reactions = network.reactions if len(network.reactions) <= _MOST_REACTIONS else ()
-        self.roots = network.channel_rates[0 if self.reactions else len(network.reactions) :]
+        # An arm of a wait can be rare too. It is forced as if the wait were exponential.
+        reactions = [*network.reactions, *(arm for wait in network.waits if wait.arms[1:] for arm in wait.as_rates)]
+        self.reactions = reactions if len(reactions) <= _MOST_REACTIONS else []
+        self.roots = [algebra.zero_safe(reaction.rate) for reaction in self.reactions]
+        self.roots += network.channel_rates[len(network.reactions) :]
         cells, links = np.arange(network.cells), [network.mobility[which].links for which, _ in network.hops]
         parts = [(cells, cells, np.ones(network.cells))] * len(self.reactions)
         parts += [(link.rows, link.columns, link.values) for link in links]
@@ -155,12 +158,13 @@ class Forcing:
             if kind < len(self.reactions):
                 reaction = self.reactions[kind]
                 changes = [(species(name), self.origins, amount) for name, amount in reaction.change.items()]
-                changes.append((node(Op.FIRINGS, value=reaction.name), self.origins, 1))
+                changes += [(node(Op.FIRINGS, value=name), self.origins, 1) for name in reaction.counters]
             else:
                 mover = species(self.network.hops[kind - len(self.reactions)][1])
                 changes = [(mover, self.origins, -1), (mover, self.destinations, 1)]
             for count, cells, amount in changes:
-                if count in paths.program.rows:
+                # One who waits has a clock, and so stays. That is one too many among all, in a copy that only probes.
+                if count in paths.program.rows and not (amount < 0 and count.value in self.network.waiting):
                     values = paths.read(count)
                     values[lanes[chosen], cells[channels[chosen]]] += amount
                     paths.write(count, values)

@@ -18,6 +18,7 @@ from ..._model.events import Event
 from ..._model.gradient import Gradient
 from ..._program.instruments.event_counter import times_acted
 from ..accuracy.limit import Limit
+from .lags import Lags, changes_of
 from .solution import Solution
 
 Kick = Callable[[np.ndarray], np.ndarray]  # from the adjoint just after a moment to that just before
@@ -45,12 +46,9 @@ class Adjoint:
         self._stand_ins = {part: node(Op.FIRINGS, value=part.value) for part in parts if part.op == Op.INCIDENCE}
         self._stand_ins |= {part: node(Op.NAME, value=part) for part in parts if part.op in TRACKERS}
         self._rates = self._gradient(network.channel_rates)
-        self._changes = np.zeros((len(network.reactions), len(solution.counted)))
-        for change, reaction in zip(self._changes, network.reactions, strict=True):
-            for index, leaf in enumerate(solution.counted):
-                change[index] = (
-                    reaction.change.get(leaf.value, 0) if leaf.op == Op.SPECIES else leaf.value == reaction.name
-                )
+        changes = [changes_of(reaction, solution.counted) for reaction in network.reactions]
+        self._changes = np.reshape(changes, (-1, len(solution.counted))).astype(float)
+        self._lags = Lags(network, solution, self.shape[2:])
         self._hops = []  # each mover, with the generator of its hops
         for which, name in network.hops:
             links = network.mobility[which].links
@@ -142,14 +140,18 @@ class Adjoint:
             raise TooStiffError
         if self.supervisor.stopped:
             raise OutOfTimeError
-        adjoint = flat.reshape(self.shape)
-        seeds = list((self._changes @ flat.reshape(len(adjoint), -1)).reshape(-1, *self.shape[1:]))  # a firing's worth
+        with_stages = self._lags.with_bursts(flat.reshape(-1, *self.shape[1:]))
+        adjoint = with_stages[: self.shape[0]]
+        seeds = list(
+            (self._changes @ adjoint.reshape(len(adjoint), -1)).reshape(-1, *self.shape[1:])
+        )  # a firing's worth
         for mover, generator in self._hops:
             seeds.append((generator @ adjoint[mover].reshape(-1, self.shape[-1]).T).T.reshape(self.shape[1:]))
         pulled = self._rates.pull(self._rates.values(self.solution.at(time)), seeds)
         for gradient, worth in self._sources:
             pulled += self._pulled(gradient, time, worth)
-        return -np.where(np.isfinite(pulled), pulled, 0).ravel()
+        pulled = self._lags.to_all_stages(np.where(np.isfinite(pulled), pulled, 0))
+        return -(pulled + self._lags.passing(with_stages)).ravel()
 
     def solve(self) -> tuple[np.ndarray, np.ndarray]:
         """Return rising times, closer together where the adjoint changes fast, and its values at them."""
@@ -158,15 +160,16 @@ class Adjoint:
         begin, end = self.solution.times[[0, -1]]
         kicks = sorted(self._kicks, key=lambda kick: kick[0])
         moments = np.unique([begin, end, *self.solution.breaks, *(time for time, _ in kicks)])[::-1]
-        method = "LSODA" if self.final.size <= _IMPLICIT_UP_TO else "RK23"
-        adjoint, times, values = self.final, [], []
+        adjoint, times, values = self._lags.to_all_stages(self.final), [], []
+        method, shape, counts = "LSODA" if adjoint.size <= _IMPLICIT_UP_TO else "RK23", adjoint.shape, self.shape[0]
         for late, early in itertools.pairwise(moments):
             while kicks and kicks[-1][0] >= late:
-                adjoint = np.nan_to_num(kicks.pop()[1](adjoint), posinf=0, neginf=0)
+                kicked = np.nan_to_num(kicks.pop()[1](adjoint[:counts]), posinf=0, neginf=0)
+                adjoint = adjoint + self._lags.to_all_stages(kicked - adjoint[:counts])
             inset = 1e-9 * (late - early)  # so that the solver sees no switch at either end
-            growth = np.abs(self._slope(late - inset, 0 * adjoint.ravel())).reshape(self.shape) * (late - early)
+            growth = np.abs(self._slope(late - inset, 0 * adjoint.ravel())).reshape(shape) * (late - early)
             size = np.maximum(np.abs(adjoint), growth).max(axis=(0, 3), keepdims=True)
-            floor = np.broadcast_to(1e-2 * _TOLERANCE * size + 1e-100, self.shape).ravel()
+            floor = np.broadcast_to(1e-2 * _TOLERANCE * size + 1e-100, shape).ravel()
             span, start = (late - inset, early + inset), adjoint.ravel()
             found = solve_ivp(self._slope, span, start, method, dense_output=True, rtol=_TOLERANCE, atol=floor)
             if not found.success:
@@ -176,5 +179,6 @@ class Adjoint:
             count = np.clip(2 * len(self.solution.times) * (late - early) / (end - begin), 2, 3 * len(steps) - 2)
             times.append(np.interp(np.linspace(0, steps[-1], int(count)), steps, found.t))
             values.append(found.sol(times[-1]).T)
-            adjoint = found.y[:, -1].reshape(self.shape)
-        return np.concatenate(times)[::-1], np.concatenate(values)[::-1].reshape(-1, *self.shape)
+            adjoint = found.y[:, -1].reshape(shape)
+        weights = np.concatenate(values)[::-1].reshape(-1, *shape)[:, :counts]
+        return np.concatenate(times)[::-1], self._lags.with_bursts(weights)

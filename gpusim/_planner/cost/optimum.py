@@ -17,11 +17,12 @@ class CostCurve(NamedTuple):
     a_step: float = 0.0  # more, for each step of each path
     saturation: float = 1.0  # paths
     sharpness: float = math.inf  # of the bend
+    growth: float = 0.0  # of a step's cost with the number of steps, where there are waits
 
     def seconds(self, paths: float, steps: float = 0) -> float:
         low, high = sorted((paths, self.saturation))
         busy = high * (1 + (low / high) ** self.sharpness) ** (1 / self.sharpness)
-        return float(busy * (self.a_path + self.a_step * steps))
+        return float(busy * (self.a_path + self.a_step * steps * (1 + self.growth * steps)))
 
     def psi(self, paths: float, steps: float = 0) -> float:
         return _log_slope(lambda count: self.seconds(count, steps), paths)

@@ -17,16 +17,22 @@ _A_START = 80  # setting a path up, and reading it out
 _A_DRAW = 3  # of a first-order step; a second-order one makes about four times as many
 
 
-def step_work(job: Job) -> float:
-    """Of one step at every point."""
-    return _A_DRAW * METHODS[job.method].order ** 2 * max(job.network.channels, 1) * job.network.cells * job.points
+def stepping_work(job: Job, program: Program | None, steps: float) -> float:
+    """Of so many steps at every point. The slots that a calendar visits in a step grow in number as it shortens."""
+    draws = METHODS[job.method].order ** 2 * max(job.network.channels + len(job.network.waits), 1)
+    return _A_DRAW * (draws + slots_a_step(job, program, steps)) * job.network.cells * job.points * steps
+
+
+def slots_a_step(job: Job, program: Program | None, steps: float) -> float:
+    spans = program.mesh.visited if program and program.mesh else ()
+    return steps * sum(min(span / (job.duration or 1), 1) for span in spans)
 
 
 def path_work(job: Job, program: Program, events: float = 0) -> float:
     """Of one path at every point of the sweep. Together they make so many events, if they are exact."""
     if isinstance(algorithm := program.code.algorithm, ExactAlgorithm):
         return job.points * _A_START + events * algorithm.cost_of_an_event(job.network)
-    return job.points * _A_START + int(program.steps.sum()) * step_work(job)
+    return job.points * _A_START + stepping_work(job, program, int(program.steps.sum()))
 
 
 def least_paths(work_of_a_path: float) -> float:

@@ -15,7 +15,7 @@ from ..._ensemble.host import OutOfTimeError
 from ..._ensemble.job import MAX_PATHS
 from ..._errors import ModelError, SimulationError, brief
 from ..._program.methods import GILLESPIE, METHODS
-from ..._program.program import EventLimitError
+from ..._program.program import LimitError
 from ..._program.time.timeline import MAX_STEPS
 from ..accuracy.sample import FEWEST_CONTROLLED, FEWEST_PATHS, Sample, Tails
 from ..accuracy.tails import Searched
@@ -58,6 +58,8 @@ class Pilot:
         job, forced = self.question.job, self.asked.method
         by_order = sorted((name for name in METHODS if METHODS[name].order), key=lambda name: -METHODS[name].order)
         stepped = [name for name in by_order if forced in (None, name)]
+        if forced is None and not all(wait.law for wait in job.network.waits):
+            stepped = []
         if forced is None and len(job.network.reactions) > _MOST_REACTIONS_AS_CODE:
             stepped = [name for name in stepped if METHODS[name].reads_tables] or stepped
         if stepped and (job.duration == 0 or self.runner.host.program(job.but(method=stepped[-1])).exact_steps):
@@ -154,11 +156,11 @@ class Pilot:
 
     @contextlib.contextmanager
     def _setting_aside(self, option: Option) -> Iterator[None]:
-        """An option fails alone if the fault may be its own: a step that overshoots, or too many events."""
+        """An option fails alone if the fault may be its own: a step that overshoots, or a method's limit."""
         try:
             yield
         except SimulationError as error:
-            is_the_models = isinstance(option, Exact) and not isinstance(error, EventLimitError)
+            is_the_models = isinstance(option, Exact) and not isinstance(error, LimitError)
             if not option.controls and (is_the_models or sum(not other.controls for other in self.options) == 1):
                 raise
             self.options.remove(option)
@@ -181,11 +183,15 @@ class Pilot:
 
     def _predict_exact(self, option: Stepped) -> None:
         a_path = option.ladder.events / self.question.job.points
+        note = f"not tried: about {a_path:.1g} events a path, near or over max_events"
         if a_path < self.question.job.max_events / 2:
-            self.exact.predict(option.ladder.events)
-        elif self.exact in self.options:
+            try:
+                return self.exact.predict(option.ladder.events)
+            except LimitError as error:
+                note = f"set aside: {error}"
+        if self.exact in self.options:
             self.options.remove(self.exact)
-            self.notes[self.exact.method] = f"not tried: about {a_path:.1g} events a path, near or over max_events"
+            self.notes[self.exact.method] = note
 
     def _tell_from_zero(self, trial: Trial) -> None:
         """For a relative error, add paths until each mean is known to a quarter of itself, as far as time allows."""
@@ -255,7 +261,7 @@ class Pilot:
         if option.ladder.agrees_with(reference.sample(self.searched.tails)):
             self.checked_against.append(f"{reference.n:,} exact paths")
             return True
-        with contextlib.suppress(EventLimitError):
+        with contextlib.suppress(LimitError):
             reference.extend(2 * reference.n)  # in case it is they that are off, by chance
         option.ladder.drop_through(list(option.ladder.trials)[-3])
         return False
@@ -269,5 +275,5 @@ class Pilot:
             return
         while n < offer.n and cost.seconds(2 * n) < allowed / 4:
             n *= 2
-        with contextlib.suppress(EventLimitError):
+        with contextlib.suppress(LimitError):
             self.exact.head = Trial(self.runner, self.exact.job).extend(n)

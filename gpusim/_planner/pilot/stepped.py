@@ -36,7 +36,6 @@ class Stepped(Option):
         self.cap = float(_FIRST_CAP)
         self.next_level, self.tried, self.resamplings = 1, 0, 0
         self.rarity = 0.0  # minus the logarithm of the chance of the outcomes that carry the variance
-        self._step_work = work.step_work(self.question.job.but(method=self.method))
         self._timed: dict[int, float] = {}  # seconds of one worker for a path, by refinement
         self._offers: dict[tuple[bytes, tuple[float, float]], Choice] = {}
 
@@ -54,7 +53,11 @@ class Stepped(Option):
         return job.but(dt=self.runner.limit(self.method).base_dt / steps, refinement=steps, instruments=(AUDIT,))
 
     def path_work(self, steps: int) -> float:
-        return self._step_work * self.ladder.limit.base_steps * steps
+        return self._stepping_work(self.ladder.limit.base_steps * steps)
+
+    def _stepping_work(self, steps: float) -> float:
+        job = self.question.job.but(method=self.method, instruments=(AUDIT,))
+        return work.stepping_work(job, self.runner.host.program(job) if job.network.waits else None, steps)
 
     def seconds(self, n: float, refinement: int) -> float:
         if self.cost is None:
@@ -106,10 +109,14 @@ class Stepped(Option):
         self._timed[refinement] = self.costs.pace(trial) * trial.path_work
         self._offers.clear()
         levels, seconds = np.array(sorted(self._timed.items())[-3:]).T
+        # With a calendar the work goes as r + growth × r², for a refinement r.
+        once, twice = self.path_work(1), self.path_work(2)
+        growth = (twice - 2 * once) / (4 * once - twice)
+        levels = levels * (1 + growth * levels)
         each = most = seconds[-1] / levels[-1]
         if len(levels) > 1:  # noise in the timings must not make further steps seem free
             each = np.clip((seconds[-1] - seconds[0]) / (levels[-1] - levels[0]), 0.3 * most, most)
-        self.cost = cost_curve(self.costs, trial, max(seconds[-1] - each * levels[-1], 0), each)
+        self.cost = cost_curve(self.costs, trial, max(seconds[-1] - each * levels[-1], 0), each)._replace(growth=growth)
 
     def _time_at(self, refinement: int) -> None:
         self._price(refinement, self.runner.trial(self.job_for(refinement)).extend(FEWEST_PATHS))
@@ -132,7 +139,7 @@ class Stepped(Option):
 
     def measurements(self, goal: Goal | None, offer: Choice | None, best_seconds: float) -> Iterator[Measurement]:
         if self.levels is None:
-            a_run = self.cap * self._step_work * work.SECONDS_A_UNIT
+            a_run = self._stepping_work(self.cap) * work.SECONDS_A_UNIT
             opening = OPENING if self.cap == _FIRST_CAP else _LIMIT_IN_PATHS * 16 * a_run  # it looks 8 times finer
             yield Measurement(opening, FEWEST_PATHS * a_run / 8 * (self.cap > _FIRST_CAP), self._settle)
         elif goal is None or offer is None:

@@ -78,10 +78,12 @@ def propensity_rows(code: Code) -> list[Row]:
 @dataclass(frozen=True)
 class DirectMethod(ExactAlgorithm):
     most_channels: int
+    takes_waits: bool = True
     name = "direct"
 
     def can_run(self, process: JumpProcess) -> bool:
-        return not process.lowering.has_axes and self._fits_registers(process)
+        is_plain = not process.lowering.has_axes and (self.takes_waits or not process.network.waits)
+        return is_plain and self._fits_registers(process)
 
     def _fits_registers(self, process: JumpProcess) -> bool:
         """A table or a family of events finds its rows by number, which registers do not have."""

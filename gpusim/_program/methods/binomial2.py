@@ -5,8 +5,10 @@ exactly, and so is a set whose firings leave its own hazards alone. The other se
 Anderson and Mattingly.
 """
 
-from ..._expressions import ONE, ZERO, Node, Op, contains, node, species, truth, where
-from ..code import Branch, Draw, Reduce, Spread, Statement, assign
+import functools
+
+from ..._expressions import ONE, ZERO, Node, Op, contains, node, truth, where
+from ..code import CERTAIN, Branch, Draw, Reduce, Row, Spread, Statement, assign
 from ..hooks import Expected, Tally
 from ..links import with_waiting
 from ..machinery import Machinery
@@ -20,16 +22,15 @@ _HOPS_AT_ONCE = 16  # mean hops of an individual in one pass; exp(16) still fits
 _MOST_HOPS = 1e6  # in one step
 _DRAWS_A_MOVER = 6  # moving one species through its rounds of hops costs about as much as so many draws
 _MOST_TURNS = 4
-_CERTAIN = 1000.0  # an exposure that nobody survives
 
 Part = int | list[Group]  # the number of a mobility, or a set of reactions
 
 
-def _hop_exactly(stepper: Stepper, which: int, name: str, span: Node) -> list[Statement]:
+def _hop_exactly(stepper: Stepper, which: int, name: str, span: Node, count: Row) -> list[Statement]:
     """Uniformisation: everyone makes a Poisson number of hops, some to the same cell, one hop a round."""
     lowering = stepper.lowering
     hop_rates = lowering.network.mobility[which].links.row_sums()
-    count, pool = lowering.state[species(name)], stepper.scratch("pool")
+    pool = stepper.scratch("pool")
     exposure, movers = stepper.scratch("exposure"), stepper.scratch("movers")
     left, mean, made, term, tail, order, busy, going = (stepper.scratch("hops", 8, False).shifted(k) for k in range(8))
     scale, checks = stepper.hop_scale(which, name)
@@ -39,7 +40,7 @@ def _hop_exactly(stepper: Stepper, which: int, name: str, span: Node) -> list[St
     if lowering.by_cell(scale):  # all hop at the fastest cell's pace, and the excess stay where they are
         own, most = stepper.scratch("scale"), stepper.scratch("fastest", by_cell=False)
         start = [*lowering.compute((own, scale), checks=checks), Reduce(most, Op.MAX, own.value)]
-        staying = where(own.value > 0, node(Op.LOG, most.value / own.value), _CERTAIN)
+        staying = where(own.value > 0, node(Op.LOG, most.value / own.value), CERTAIN)
         stay = [assign((exposure, staying)), Draw(movers, exposure, pool)]
         scale, fastest, checks = own.value, most.value, []
     hops = fastest * span * lowering.table(hop_rates.max())
@@ -74,13 +75,14 @@ def _hop_exactly(stepper: Stepper, which: int, name: str, span: Node) -> list[St
         assign((pool, count.value), (count, ZERO)),
         Branch(truth(busy.value), one_round, repeat=True),
     )
-    return [*start, Branch(left.value > 0, one_pass, repeat=True), *stepper.crowding(count)]
+    return [*start, Branch(left.value > 0, one_pass, repeat=True)]
 
 
 def _advance(stepper: Stepper, part: Part, span: Node) -> list[Statement]:
     if isinstance(part, int):
         movers = stepper.lowering.hop_scales[part]
-        return [statement for name in movers for statement in _hop_exactly(stepper, part, name, span)]
+        hops = [stepper.moving(name, functools.partial(_hop_exactly, stepper, part, name, span)) for name in movers]
+        return [statement for statements in hops for statement in statements]
     if not part[0].feeds_back:
         return stepper.fire(part, span)
     return stepper.fire(part, span * 0.5, remember=True) + stepper.fire(part, span * 0.5, extrapolate=True)
@@ -93,7 +95,7 @@ def _turns(stepper: Stepper, sets: list[list[Group]]) -> int:
     are exact already, or where they read the time, which stays at the middle of the whole step.
     """
     scales = stepper.lowering.hop_scales
-    timed = any(contains(rate, Op.TIME) for group in stepper.groups for rate in group.rates)
+    timed = any(contains(rate, Op.TIME) for group in stepper.groups for rate in group.roots)
     if len(scales) != 1 or stepper.watcher.watch or timed or (len(sets) == 1 and not sets[0][0].feeds_back):
         return 1
     draws = [sum(len(group.reactions) * (1 + group.feeds_back) for group in part) for part in sets]
@@ -104,7 +106,7 @@ def _is_steady(stepper: Stepper, part: Part) -> bool:
     """Whether two of a part's half steps in a row have the law of one whole step."""
     if isinstance(part, int):
         return not any(contains(scale, Op.TIME) for scale in stepper.lowering.hop_scales[part].values())
-    return not part[0].feeds_back and not any(contains(rate, Op.TIME) for group in part for rate in group.rates)
+    return not part[0].feeds_back and not any(contains(rate, Op.TIME) for group in part for rate in group.roots)
 
 
 def _step(stepper: Stepper) -> list[Statement]:
@@ -132,7 +134,7 @@ def _step(stepper: Stepper) -> list[Statement]:
 def _build(rates: Rates, watcher: Watcher, _: object) -> Machinery:
     stepper = Stepper(rates, watcher)
     links = [with_waiting(mobility.links) for mobility in rates.network.mobility]
-    return stepper.machinery(_step(stepper), links, is_exact=stepper.is_exact)
+    return stepper.machinery(_step(stepper), links, order=2, is_exact=stepper.is_exact)
 
 
 BINOMIAL2 = Method("binomial2", "second-order steps", 2, _build)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from ..._expressions import ONE, Node, Op, algebra, contains, node, species
-from ..._expressions.parser import Reaction
+from ..._expressions.reactions import Burst, Reaction
 from ..rates import Rates, is_present
 
 
@@ -18,11 +18,19 @@ class Group:
 
     @property
     def changed(self) -> set[str]:
-        return {name for reaction in self.reactions for name in reaction.change}
+        return {name for reaction in self.reactions for name in reaction.change} | {x.species for x in self.bursts}
+
+    @property
+    def bursts(self) -> list[Burst]:
+        return [burst for reaction in self.reactions for burst in reaction.bursts]
+
+    @property
+    def roots(self) -> list[Node]:
+        return [*self.rates, *(burst.size for burst in self.bursts)]
 
     @property
     def read(self) -> set[str]:
-        return algebra.species_in(*self.rates) | {name for reaction in self.reactions for name in reaction.reactants}
+        return algebra.species_in(*self.roots) | {name for reaction in self.reactions for name in reaction.reactants}
 
     @property
     def is_proportional(self) -> bool:
@@ -43,9 +51,11 @@ class Group:
         """Whether the group's own firings change its hazards. If not, one draw samples it exactly."""
         if self.source is None and self.reactions[0].consumed:
             return True
+        if self.read & {burst.species for burst in self.bursts}:
+            return True
         # A guard on the source itself does not count: where it fails, there is nobody left to draw from.
         guard = {is_present(self.source, 1): ONE} if self.source else {}
-        hazards = algebra.substitute(node(Op.ALL, *self.rates), guard)
+        hazards = algebra.substitute(node(Op.ALL, *self.roots), guard)
         changes = {tuple(reaction.change.items()) for reaction in self.reactions}
         return not all(algebra.unchanged_by(hazards, dict(change)) for change in changes)
 
@@ -82,6 +92,6 @@ def independent_sets(groups: list[Group]) -> list[list[Group]]:
 
 def is_exact(groups: list[Group]) -> bool:
     """Whether, mobility aside, every hazard stays as it is through a step, and nobody can make two jumps in one."""
-    if any(contains(rate, Op.TIME) for group in groups for rate in group.rates):
+    if any(contains(rate, Op.TIME) for group in groups for rate in group.roots):
         return False
     return not any(group.feeds_back for group in groups) and len(independent_sets(groups)) <= 1

@@ -18,13 +18,14 @@ _CAUTION = 0.8  # of the predicted time to a threshold; a curved path would pass
 
 
 class Pieces:
-    """`span` and `middle` are those of the present piece."""
+    """`span`, `middle` and `until` are those of the present piece."""
 
     def __init__(self, lowering: Lowering, watcher: Watcher) -> None:
         self.lowering, self.watcher = lowering, watcher
         self._span = lowering.allocate("real")
         self._until, self._count = lowering.allocate("wide"), lowering.allocate("wide")
         self.span, self.middle = self._span.value, (NOW.value + self._until.value) * 0.5
+        self.until = self._until.value
         self._longest: list[Node] = []
         self._before: list[Statement] = []
         self._after: list[Statement] = []

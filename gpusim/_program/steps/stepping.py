@@ -1,13 +1,15 @@
 """The parts that binomial steps are made of: assignments and draws that fire groups of reactions."""
 
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
 
 from ..._errors import brief
-from ..._expressions import ONE, Node, Op, combine, node, species, where
-from ..._expressions.parser import Reaction
+from ..._expressions import ONE, ZERO, Node, Op, combine, node, species, where
+from ..._expressions.reactions import Reaction
 from ..._model.cells.matrices import Matrix
+from ..bursts import make_burst
 from ..code import MAX_COUNT, NOW, POISSON_TRIALS, PRECISIONS, STEPS, Check, Draw, Routine, Row, Statement, assign
 from ..hooks import Expected, Pairs, Tallied, Tally
 from ..links import link_tables
@@ -36,6 +38,7 @@ class Stepper:
         self.dt = self._pieces.span if self._pieces else node(Op.DT)
         self.middle = self._pieces.middle if self._pieces else node(Op.MIDDLE)
         self._numbers = {id(reaction): index for index, reaction in enumerate(rates.network.reactions)}
+        self.calendar = watcher.settling.calendar
         self._scratch: dict[tuple[str, int], Row] = {}
 
     @cached_property
@@ -46,8 +49,13 @@ class Stepper:
     def is_exact(self) -> bool:
         return not (self.watcher.watch or self.lowering.hop_scales) and is_exact(self.groups)
 
-    def machinery(self, step: list[Statement], links: list[Matrix], *, is_exact: bool = False) -> Machinery:
+    def machinery(
+        self, step: list[Statement], links: list[Matrix], *, order: int = 1, is_exact: bool = False
+    ) -> Machinery:
         """`links` are those of each mobility."""
+        if self.calendar:
+            until = self._pieces.until if self._pieces else node(Op.AFTER)
+            step = self.calendar.around(step, until, order, is_whole=not self._pieces)
 
         def data() -> Data:
             real = PRECISIONS[self.lowering.precision]
@@ -60,8 +68,29 @@ class Stepper:
         if self._pieces:
             return self._pieces.around(step)
         if not self.watcher.acts_between_stops:
-            return tuple(step)
+            return (*step, assign((NOW, node(Op.AFTER)))) if self.calendar else tuple(step)
         return *step, assign((NOW, node(Op.AFTER))), *self.watcher.watch
+
+    def _is_booked(self, name: str | None) -> bool:
+        return name in self.rates.network.waiting
+
+    def moving(self, name: str, move: Callable[[Row], list[Statement]]) -> list[Statement]:
+        """`move` works on a row of counts. Those who wait keep their clocks, so each slot moves on its own."""
+        count = self.lowering.state[species(name)]
+        if not (self.calendar and self._is_booked(name)):
+            return [*move(count), *self.crowding(count)]
+        statements, total = self.calendar.for_each_slot(name, move)
+        return [*statements, assign((count, total)), *self.crowding(count)]
+
+    def _leaving_each_slot(self, name: str, exposure: Row, result: Row) -> list[Statement]:
+        """The same exposure, for each slot."""
+        assert self.calendar is not None
+        own, left = self.scratch("exposure of a slot"), self.scratch("leaving a slot")
+
+        def draw(slot: Row) -> list[Statement]:
+            return [assign((own, exposure.value)), Draw(slot, own, left), assign((result, result.value + left.value))]
+
+        return self.calendar.for_each_slot(name, draw)[0]
 
     def scratch(self, purpose: str, count: int = 1, by_cell: bool = True) -> Row:
         if (purpose, count) not in self._scratch:
@@ -123,6 +152,7 @@ class Stepper:
         fired: list[tuple[Reaction, Node, bool]] = []
         exposed: list[Node] = []
         unmet: list[Node] = []
+        by_slot: list[Statement] = []
         # Round 0 draws who leaves. Round k takes reaction k's share of them, in the groups that have more than k.
         groups = sorted(groups, key=lambda group: -len(group.reactions))
         widths = [sum(len(group.reactions) > k for group in groups) for k in range(len(groups[0].reactions))]
@@ -140,7 +170,12 @@ class Stepper:
             for slot, hazard in reversed(list(zip(slots, hazards, strict=True))[1:]):
                 pairs.append((exposures.shifted(slot), node(Op.LOG1P, node(Op.RATIO, hazard, rest))))
                 rest = rest + hazard
-            pairs += [(trials.shifted(index), count), (exposures.shifted(index), rest * span)]
+            pairs += [(trials.shifted(index), ZERO if self._is_booked(group.source) else count)]
+            pairs += [(exposures.shifted(index), rest * span)]
+            if group.source and self._is_booked(group.source):
+                kept = self.scratch(f"exposure of {group.source}")
+                pairs.append((kept, rest * span))
+                by_slot += self._leaving_each_slot(group.source, kept, results.shifted(index))
             leaving = count * chance(rest * span)
             for reaction, hazard in zip(group.reactions, hazards, strict=True):
                 share = leaving * node(Op.RATIO, hazard, rest) if len(hazards) > 1 else leaving
@@ -163,18 +198,24 @@ class Stepper:
         return [
             *self.lowering.compute(*pairs, checks=checks),
             Draw(trials, exposures, results, size),
+            *by_slot,
             *rounds,
-            self._apply(fired),
+            *self._apply(fired),
+            *(x for group in groups for burst in group.bursts for x in make_burst(self.rates, burst, self.middle)),
         ]
 
-    def _apply(self, fired: list[tuple[Reaction, Node, bool]]) -> Statement:
+    def _apply(self, fired: list[tuple[Reaction, Node, bool]]) -> list[Statement]:
         """Take reactants, then add products. A reaction drawn on its own gets only what the others have left."""
         left: dict[Row, Node] = {}
         gains: dict[Row, list[Node]] = {}
         clipped = []
+        pools: dict[str, Node] = {}  # of the species that wait, before the reactions that are drawn on their own
         expected: list[tuple[Row, Node]] = []
         for reaction, drawn, alone in sorted(fired, key=lambda item: item[2]):
             change, firings = self.rates.changes(reaction), drawn
+            for name in filter(self._is_booked, reaction.consumed if alone else ()):
+                count = self.lowering.state[species(name)]
+                pools.setdefault(name, left.get(count, count.value))
             for row, amount in change.items():
                 if alone and amount < 0 and row in left:
                     firings = node(Op.MIN, firings, left[row] if amount == -1 else node(Op.FLOOR, left[row] / -amount))
@@ -190,4 +231,10 @@ class Stepper:
         grown = {row: combine(Op.ADD, [left.get(row, row.value), *moved]) for row, moved in gains.items()}
         checks = tuple(self.rates.overflow_checks(grown))
         tallies = self.tally(Tally.FIRINGS, [drawn for _, drawn, _ in fired]) + self.tally(Tally.CLIPPED, clipped)
-        return assign(*(left | grown).items(), *tallies, *expected, checks=checks, by_cell=self.lowering.has_axes)
+        pairs, taking = [*(left | grown).items(), *tallies, *expected], list[Statement]()
+        for name, pool in pools.items():
+            assert self.calendar is not None
+            before, after = self.scratch(f"{name} before"), self.scratch(f"{name} after")
+            pairs += [(before, pool), (after, left[self.lowering.state[species(name)]])]
+            taking += self.calendar.take_at_random(name, before.value, after.value)
+        return [assign(*pairs, checks=checks, by_cell=self.lowering.has_axes), *taking]

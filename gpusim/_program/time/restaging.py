@@ -1,4 +1,4 @@
-"""What an event does to the stages of a species whose total it sets.
+"""What an event does to the stages, or the calendar, of a species whose total it sets.
 
 Those whom it takes are chosen at random, so the stages lose a multivariate hypergeometric share. Where it raises other
 cells, those get the same individuals, with their stages, as far as they go. The rest are newcomers to the first stage.
@@ -19,24 +19,18 @@ from ..drawing import Noise
 from ..lowering import Lowering
 
 
-class Restaging:
+class Exchange:
+    """`begin`, and then `share` for each class of individuals in turn: a stage, or a slot of a calendar."""
+
     def __init__(self, lowering: Lowering, name: str, event_key: str) -> None:
-        self.lowering, self.by_cell = lowering, lowering.has_axes
+        self.lowering, self.by_cell, self._set = lowering, lowering.has_axes, lowering.assigning
         self._row = functools.partial(lowering.allocate, "wide")
         self._times = lowering.kept_row()  # that the event has done this; no copy of a path may share it
         lowering.own_rows.append(self._times)
         site = int(digest("stages", event_key, name)[:12], 16)
         self._seed = node(Op.UNIFORM, lowering.own_seed().value, self._times.value + site)
-
-    def _set(self, *pairs: tuple[Row, Node]) -> list[Statement]:
-        """Rows by cell are set first, and so see the single rows as they were."""
-        statements = []
-        for by_cell in (True, False):
-            if chosen := [
-                (row, self.lowering.lower(value, wide=True)) for row, value in pairs if row.by_cell == by_cell
-            ]:
-                statements += self.lowering.compute(*chosen)
-        return statements
+        self.others, self.leaving, self.coming = (self._row(self.by_cell) for _ in range(3))
+        self.lost = self._row(False)
 
     def _choose(self, wanted: Node, pools: list[Node], seed: Node, by_cell: bool) -> tuple[list[Statement], list[Node]]:
         """Take so many from the pools: in each cell, or else from all cells together. Return how many from each."""
@@ -72,39 +66,44 @@ class Restaging:
         start.append(assign((turn, ZERO), (busy, ONE)))
         return [*start, Branch(busy.value > 0, tuple(body), repeat=True)], [row.value for row in taken]
 
-    def statements(self, stages: list[Node], total: Node, has_fired: Node) -> tuple[list[Statement], list[Node]]:
-        """Also return the new count of each stage. `total` is the new one, and the old where the event does not act."""
-        lowering, before = self.lowering, combine(Op.ADD, stages)
-        counts = [self._row(self.by_cell) for _ in stages]
-        others, leaving, coming = (self._row(self.by_cell) for _ in range(3))
-        lost, turns = self._row(False), self._row(False)
+    def begin(self, before: Node, total: Node, has_fired: Node) -> list[Statement]:
         start = self._set(
-            *zip(counts, stages, strict=True),
-            (others, before),
-            (leaving, node(Op.MAX, before - total, 0)),
-            (coming, node(Op.MAX, total - before, 0)),
+            (self.others, before),
+            (self.leaving, node(Op.MAX, before - total, 0)),
+            (self.coming, node(Op.MAX, total - before, 0)),
             (self._times, self._times.value + where(has_fired, 1, 0)),
         )
-        all_leaving, all_coming = (lowering.over_cells(Op.ADD, row.value) for row in (leaving, coming))
-        start += self._set(
-            (lost, node(Op.MAX, all_leaving - all_coming, 0)), (turns, where(all_leaving > 0, len(stages), 0))
-        )
+        all_leaving, all_coming = (self.lowering.over_cells(Op.ADD, row.value) for row in (self.leaving, self.coming))
+        return start + self._set((self.lost, node(Op.MAX, all_leaving - all_coming, 0)))
 
-        # Each turn deals with the last row, and then rotates the rows. So the code does not grow with the stages.
-        last, seed = counts[-1].value, node(Op.UNIFORM, self._seed, turns.value)
-        body = self._set((others, node(Op.MAX, others.value - last, 0)))
-        choosing, (gone, _) = self._choose(leaving.value, [last, others.value], seed, self.by_cell)
+    def share(self, own: Node, turn: Node) -> tuple[list[Statement], Node]:
+        """Also return the new count of the class."""
+        others, leaving, coming, lost = self.others, self.leaving, self.coming, self.lost
+        seed, body = node(Op.UNIFORM, self._seed, turn), self._set((others, node(Op.MAX, others.value - own, 0)))
+        choosing, (gone, _) = self._choose(leaving.value, [own, others.value], seed, self.by_cell)
         body += choosing
-        changes, new_last = [(leaving, leaving.value - gone)], last - gone
+        changes, new = [(leaving, leaving.value - gone)], own - gone
         if self.by_cell:  # those who have gone take up places at random: in the raised cells, or outside the model
-            all_gone, other_seed = lowering.over_cells(Op.ADD, gone), node(Op.UNIFORM, seed, 2**20)
+            all_gone, other_seed = self.lowering.over_cells(Op.ADD, gone), node(Op.UNIFORM, seed, 2**20)
             choosing, (arrived, outside) = self._choose(all_gone, [coming.value, lost.value], other_seed, False)
             body += choosing
             changes += [(coming, coming.value - arrived), (lost, lost.value - outside)]
-            new_last = new_last + arrived
+            new = new + arrived
+        return body + self._set(*changes), new
+
+
+class Restaging(Exchange):
+    def statements(self, stages: list[Node], total: Node, has_fired: Node) -> tuple[list[Statement], list[Node]]:
+        """Also return the new count of each stage. `total` is the new one, and the old where the event does not act."""
+        counts, turns = [self._row(self.by_cell) for _ in stages], self._row(False)
+        start = self._set(*zip(counts, stages, strict=True)) + self.begin(combine(Op.ADD, stages), total, has_fired)
+        start += self._set((turns, where(self.lowering.over_cells(Op.ADD, self.leaving.value) > 0, len(stages), 0)))
+
+        # Each turn deals with the last row, and then rotates the rows. So the code does not grow with the stages.
+        body, new_last = self.share(counts[-1].value, turns.value)
         rotated = [new_last, *(row.value for row in counts[:-1])]
         is_due = turns.value > 0  # paths in step take their turns together
-        changes += [(row, where(is_due, value, row.value)) for row, value in zip(counts, rotated, strict=True)]
+        changes = [(row, where(is_due, value, row.value)) for row, value in zip(counts, rotated, strict=True)]
         body += self._set(*changes, (turns, node(Op.MAX, turns.value - 1, 0)))
-        new = [counts[0].value + coming.value, *(row.value for row in counts[1:])]
+        new = [counts[0].value + self.coming.value, *(row.value for row in counts[1:])]
         return [*start, Branch(is_due, tuple(body), repeat=True)], new

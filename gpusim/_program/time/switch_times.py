@@ -84,12 +84,12 @@ class SwitchTimes:
             gaps = algebra.crossings(condition)[: MAX_APPROACHES - len(self.approaches)]
             self.approaches += [(algebra.zero_safe(self.expand(gap)), armed) for gap in gaps]
 
-    def set_next(self) -> list[Statement]:
-        """Bring the rates' switches up to date, and set the next time at which any switch jumps."""
+    def set_next(self, completions: list[Node]) -> list[Statement]:
+        """Bring the rates' switches up to date, and set the next time at which one jumps or a wait ends."""
         lowering, statements = self.lowering, list[Statement]()
         for switch, row in lowering.held.items():
             statements += lowering.compute((row, lowering.lower(switch.value, wide=True)))
-        moments = dict.fromkeys([*self._moments, *(switch.moment for switch in lowering.held)])
+        moments = dict.fromkeys([*self._moments, *completions, *(switch.moment for switch in lowering.held)])
         if not moments:
             return []
         soonest = lowering.over_cells(Op.MIN, *(where(moment > NOW.value, moment, NEVER) for moment in moments))

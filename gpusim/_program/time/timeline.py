@@ -5,13 +5,17 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from ..._errors import ModelError
+from ..._errors import ModelError, SimulationError
 from ..._model.inputs.dates import TIME_ROUNDING, same_time
 from ..._model.value import Schedule
 
 WINDOWS = 256  # segments over which a rate that uses t is bounded, for thinning
 MAX_STEPS = 2**31 - 1
 _MOST_SCHEDULED = 2**28
+_MOST_SLOTS = 2**22  # a float can still count twice as many
+_EVEN_BEYOND = 256  # slots past the horizon. Later ones widen, to this part of their distance.
+_WIDENING_SLOTS = 16 * _EVEN_BEYOND  # which take them 10⁹ steps ahead
+END_OF_TIME = 1e300
 
 
 class Column(NamedTuple):
@@ -79,3 +83,42 @@ def count_steps(stops: np.ndarray, dt: float, refinement: int = 1) -> np.ndarray
             f"dt = {dt:g} needs {steps.sum():.3g} steps, over the limit of {MAX_STEPS:,}. Use a larger dt."
         )
     return steps.astype(np.int32)
+
+
+@dataclass(frozen=True, eq=False)
+class Mesh:
+    """The slots of a calendar: one for each step, and more past the horizon for a state that is kept."""
+
+    landings: np.ndarray  # with the starts of their slivers
+    longest: float  # of the waits, as far as it is known before the run
+    visited: tuple[float, ...]  # for each wait, the stretch of time whose slots a step goes through
+    goes_on: bool  # whether a state is kept, which must tell the times past the horizon apart
+
+    def edges(self, stops: np.ndarray, steps: np.ndarray) -> np.ndarray:
+        if steps.sum() > _MOST_SLOTS:
+            raise SimulationError(
+                f"A model with waits can take {_MOST_SLOTS:,} steps, not {steps.sum():,}. Use a larger dt."
+            )
+        within = np.interp(np.arange(steps.sum() + 1), np.append(0, steps.cumsum()), stops)
+        if not self.goes_on:
+            return np.append(within, END_OF_TIME)
+        dt = np.diff(within).max(initial=0) or self.longest / _EVEN_BEYOND or 1.0
+        widening = _EVEN_BEYOND * np.exp(np.arange(1, _WIDENING_SLOTS) / _EVEN_BEYOND)
+        beyond = stops[-1] + dt * np.append(np.arange(1, _EVEN_BEYOND + 1), widening)
+        beyond = np.union1d(beyond, self.landings[self.landings > stops[-1]])
+        is_new = ~same_time(beyond, np.append(stops[-1], beyond[:-1]))
+        return np.concatenate([within, beyond[is_new], [END_OF_TIME]])
+
+    def room(self, edges: np.ndarray, steps: int) -> int:
+        """The slots that a path needs at once, with the one just emptied."""
+        starts = np.arange(steps + 1)
+        ahead = np.searchsorted(edges, edges[starts] + self.longest).clip(max=len(edges) - 1) - starts
+        return int(ahead.max()) + 3
+
+
+def mesh_table(edges: np.ndarray) -> np.ndarray:
+    """For each slot: its start, and how many slots from it on are each as long as the one before."""
+    lengths = np.diff(edges, prepend=-END_OF_TIME, append=END_OF_TIME)
+    breaks = np.flatnonzero(~(np.abs(np.diff(lengths)) <= 1e-9 * lengths[1:]))
+    slots = np.arange(len(edges))
+    return np.column_stack([edges, breaks[np.searchsorted(breaks, slots)] - slots]).ravel()

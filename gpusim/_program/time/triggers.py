@@ -50,7 +50,7 @@ def is_scheduled(lowering: Lowering, event: Event) -> bool:
     )
 
 
-def _times_of(lowering: Lowering, event: Event) -> np.ndarray:
+def times_of(lowering: Lowering, event: Event) -> np.ndarray:
     timing, value = event.timing, lowering.network.evaluate
     assert timing is not None
     every = None if timing.every is None else float(value(timing.every))
@@ -102,7 +102,7 @@ def _once_started(switch_times: SwitchTimes, level: Node, held: Row) -> Node:
 
 def _single(switch_times: SwitchTimes, member: Member, chosen: Row) -> Trigger:
     lowering, event, action = switch_times.lowering, member.event, _action_of(switch_times.lowering, [member])
-    level = member.level or _count_by_now(lowering, _times_of(lowering, event))
+    level = member.level or _count_by_now(lowering, times_of(lowering, event))
     by_cell = lowering.by_cell(level)
     held, due = _held_row(lowering, event, by_cell), lowering.kept_row(by_cell)
     switch_times.locate(event.level, armed=~truth(held.value))
@@ -133,7 +133,7 @@ def _single(switch_times: SwitchTimes, member: Member, chosen: Row) -> Trigger:
 
 def _times_to_come(lowering: Lowering, event: Event) -> np.ndarray:
     """What `_first_held` and the first look come to, for a start that all paths share."""
-    times, start, begin = _times_of(lowering, event), lowering.sweep.start, lowering.sweep.begin
+    times, start, begin = times_of(lowering, event), lowering.sweep.start, lowering.sweep.begin
     later = (times > begin) & ~same_time(times, begin)
     if start is not None and event.key in start.past_events:
         due_at_once = False
@@ -231,7 +231,7 @@ def _triggers(switch_times: SwitchTimes, chosen: Row) -> list[Trigger]:
 
 
 def fire_events(lowering: Lowering, switch_times: SwitchTimes, track: list[Statement]) -> list[Statement]:
-    """`track` brings the path quantities up to date, which a condition may read after another event has acted."""
+    """`track` brings the clocks and the path quantities up to date, for the conditions that follow an event."""
     events = lowering.network.events
     if not events:
         return []

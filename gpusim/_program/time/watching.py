@@ -7,6 +7,8 @@ from ..._model.scope import Quantity
 from ..code import NOW, Routine, assign
 from ..drawing import Occasion, lower_random, repeated_occasion
 from ..lowering import Lowering
+from ..rates import Rates
+from ..settling import Settling
 from ..sums import find_sums, list_sums
 from .switch_times import SwitchTimes
 from .trackers import Trackers
@@ -14,17 +16,22 @@ from .triggers import fire_events, is_scheduled
 
 
 class Watcher:
-    """`watch` follows the path quantities and fires events. It may run twice at one time with no further effect."""
+    """`watch` ends waits, follows the path quantities and fires events. To run it twice does no more."""
 
-    def __init__(self, lowering: Lowering, quantities: Mapping[str, Quantity]) -> None:
+    def __init__(self, rates: Rates, quantities: Mapping[str, Quantity]) -> None:
+        lowering = rates.lowering
         self.switch_times = switch_times = SwitchTimes(lowering)
         of_events = [root for event in lowering.network.events for root in event.roots]
         trackers = Trackers(lowering, switch_times, [*(quantity.root for quantity in quantities.values()), *of_events])
-        look = (*trackers.update, *fire_events(lowering, switch_times, trackers.update))
-        next_switch = switch_times.set_next()
+        self.settling = settling = Settling(rates)
+        track = [*settling.statements, *trackers.update]
+        look = (*track, *fire_events(lowering, switch_times, track))
+        next_switch = switch_times.set_next(
+            [row.value for row in settling.queues.earliest.values()] if settling.queues else []
+        )
         self.has_switch_times = bool(next_switch)
         scheduled = all(is_scheduled(lowering, event) for event in lowering.network.events)
-        self.acts_between_stops = bool(trackers.update or next_switch) or not scheduled
+        self.acts_between_stops = bool(trackers.update or next_switch or settling.checking) or not scheduled
         self.watch: Routine = (*switch_times.twice_at_an_instant(look), *next_switch)
         self.arrive: Routine = (assign((NOW, node(Op.BEGIN))), *self.watch)
         self.depart: Routine = (assign((switch_times.passed, NOW.value)), *self.watch) if switch_times.passed else ()

@@ -92,7 +92,8 @@ def test_antimony_with_a_function_a_rule_an_event_and_a_volume(tmp_path):
     [
         ("y' = 1; y = 0", "rate rule"),
         ("0 = y - X; var y = 1", "algebraic rule"),
-        ("at 2 after (time > 1): X = 0", "delay"),
+        ("at 2 after (time > 1): X = 2 * X", "delay.*after 2"),
+        ("at 2 after (time > 1), persistent=false: X = 0", "delay.*persistent"),
         ("=> X; delay(X, 1)", "delay"),
         ("X => 0.5 Y; X; Y = 0", "stoichiometry"),
         ("=> X; factorial(X)", "factorial"),
@@ -137,3 +138,10 @@ def test_a_species_with_no_initial_amount_starts_at_zero(tmp_path):
 def test_an_infinite_parameter(tmp_path):
     (tmp_path / "model.ant").write_text("=> A; 5 * (1 - A / cap)\nA = 0\ncap = INF\n")
     assert_mean(gpusim.simulate(gpusim.load(tmp_path / "model.ant"), [2], 4000, seed=1)["A"], 10)
+
+
+def test_an_event_with_a_delay_acts_that_much_later_each_time(tmp_path, method):
+    text = "at 2 after (F > 0), fromTrigger=false: X = 2 * X; at time >= 1: F = 1; at time >= 1.5: F = 0;"
+    model = with_x_and_f(tmp_path, text + "at time >= 2: F = 1; at 0.25 after time >= 4: X = 7")
+    paths = gpusim.simulate(model, [2.9, 3, 3.9, 4, 4.25], **how(method, 0.3))
+    assert paths["X"].values.tolist() == [[1, 2, 2, 4, 7]]

@@ -10,6 +10,8 @@ from types import ModuleType
 from typing import TYPE_CHECKING
 
 from ...._errors import ModelError
+from ...._expressions.parser import NAME
+from ...checks import as_mapping
 from ...model import Model, Origin, from_spec
 from ..units import Reading, read_counts, read_moles, scaled
 from .formulas import UnsupportedError, refuse
@@ -18,6 +20,8 @@ from .symbols import Symbols
 
 if TYPE_CHECKING:
     import libsbml
+
+Event = dict[str, object]
 
 _NO_DYNAMICS = ("layout", "render", "groups", "l3v2extendedmath")  # packages
 _MOST_REASONS = 12
@@ -209,11 +213,8 @@ class Converter:
             raise refuse(f"an event whose priority is not a number ({event.getId()})", "Give it a number.")
         return self.symbols.value(text)
 
-    def _event(self, event: "libsbml.Event") -> dict[str, object]:
+    def _event(self, event: "libsbml.Event") -> Event:
         symbols, name, trigger = self.symbols, event.getId() or "without a name", event.getTrigger()
-        delay = event.getDelay().getMath() if event.isSetDelay() else None
-        if delay is not None and not (delay.isNumber() and delay.getValue() == 0):
-            raise refuse(f"an event with a delay ({name})", "Remove the delay.")
         if trigger is None or not trigger.isSetMath():
             raise ModelError(f"The event {name} has no trigger. Give it one.")
         condition = symbols.running.formula(trigger.getMath(), {})
@@ -243,6 +244,31 @@ class Converter:
             "snapshot": bool(event.getUseValuesFromTriggerTime()),
         }
 
+    def _delayed(self, event: "libsbml.Event", spec: Event) -> tuple[list[str], dict[str, int], list[Event]]:
+        """The reactions, species and events for it. A delay is the wait of a token, which the trigger makes."""
+        delay = event.getDelay().getMath() if event.isSetDelay() else None
+        if delay is None or (delay.isNumber() and delay.getValue() == 0) or not spec["set"]:
+            return [], {}, [spec]
+        symbols, name, assignments = self.symbols, event.getId() or "event", as_mapping("set", spec["set"])
+        read = {word for text in assignments.values() for word in re.findall(NAME, str(text))}
+        changing = {"t", "time", *map(symbols.name, {*symbols.species, *symbols.set_by_events, *symbols.rules})}
+        is_persistent = event.getTrigger().getPersistent() or not event.getTrigger().isSetPersistent()
+        if not is_persistent or (spec["snapshot"] and read & changing):
+            raise refuse(
+                f"an event with a delay ({name}) that can be called off, or that uses values from before the delay",
+                "Make it persistent, and let it use the values at its execution (in Antimony: fromTrigger=false). "
+                "Or write it as a reaction with a wait, as in 'Pending -> X; after 2'.",
+            )
+        pending, due, done = (symbols.fresh(f"{name}_{stage}") for stage in ("pending", "due", "done"))
+        wait = f"{pending} -> {due}; after {symbols.running.formula(delay, {}).text}"
+        # `done` makes the condition false for a moment, so that two tokens of one time both act.
+        events: list[Event] = [
+            spec | {"set": {pending: f"{pending} + 1"}, "snapshot": False},
+            {"when": f"{due} > 0 and {done} == 0", "set": assignments | {due: f"{due} - 1", done: "1"}},
+            {"when": f"{done} > 0", "set": {done: "0"}},
+        ]
+        return [wait], dict.fromkeys([pending, due, done], 0), events
+
     def _give_reasons(self) -> None:
         reasons = list(self.reasons)
         if len(reasons) > _MOST_REASONS:  # keep one of each kind before a second of any
@@ -271,7 +297,10 @@ class Converter:
                 reactions += self._directions(reaction)
         for event in model.getListOfEvents():
             with self.reading(event):
-                events.append((self._priority(event), self._event(event)))
+                waits, tokens, specs = self._delayed(event, self._event(event))
+                reactions += waits
+                initial |= tokens
+                events += [(self._priority(event), spec) for spec in specs]
         self._give_reasons()
 
         for warning in about_units:

@@ -1,0 +1,207 @@
+"""Shares those who enter a species over an interval among the slots of its calendar.
+
+One who enters at a uniform time between a and b, and waits W, is still there at t with the chance
+[H(t − b) − H(t − a)] / (b − a), where H(x) = E max(W − x, 0). For a fixed delay that shares the entrants linearly
+between two slots. Slot by slot, a binomial draw takes those who are due in it from those who are left.
+
+The chances stay the same from step to step while the steps and the wait's arguments do, so they are kept.
+"""
+
+import functools
+from typing import NamedTuple
+
+from ..._expressions import ONE, ZERO, Node, Op, combine, node, truth, where
+from ..._expressions.survival import WaitLaw
+from ..._model.inputs.dates import TIME_ROUNDING
+from ..code import CERTAIN, NO_ROOM, Branch, Check, Draw, Row, Statement, Store, element, setting
+from ..drawing import OwnDraws, invalid_arguments
+from ..lowering import Lowering
+
+_NEGLIGIBLE = 1e-10  # a chance. The difference of two H is good to about 10⁻¹¹.
+_NARROW = 1e-5  # of the time until t. Over so short an interval that difference would cancel, and its middle serves.
+
+
+class Ledger(NamedTuple):
+    """The calendar of one wait."""
+
+    array: int
+    held: Row  # in all its slots
+    reach: Row  # how many slots, from the present one on, may hold anybody in any cell
+
+
+class Entry(NamedTuple):
+    begin: Node
+    end: Node
+    now: Node  # who is due by then leaves at once
+
+
+def exposure_of(chance: Node) -> Node:
+    return where(chance < 1, -node(Op.LOG1P, -node(Op.MAX, chance, 0)), CERTAIN)
+
+
+class Sampler:
+    """Binomial draws. Outside a step there is no `Draw`, so one that has a `label` makes draws of the path's own."""
+
+    def __init__(self, lowering: Lowering, label: str | None = None) -> None:
+        self.lowering, self.draws = lowering, label and OwnDraws(lowering, label, by_cell=True)
+        self.exposure = lowering.allocate("real", lowering.has_axes)
+
+    def take(self, trials: Row, exposure: Node, result: Row) -> list[Statement]:
+        """As `Draw` does."""
+        lowering, statements = self.lowering, self.lowering.assigning((self.exposure, exposure))
+        if not self.draws:
+            return [*statements, Draw(trials, self.exposure, result)]
+        drawn = node(Op.BINOMIAL, trials.value, self.exposure.value, self.draws.uniform())
+        taken = where(truth(setting("limit")), trials.value * -node(Op.EXPM1, -self.exposure.value), drawn)
+        counting = self.draws.after(trials.value > 0)
+        leaving = lowering.assigning((trials, trials.value - result.value))
+        return [*statements, *lowering.assigning((result, taken)), *counting, *leaving]
+
+
+def _mesh(slot: Node, column: int) -> Node:
+    return node(Op.MESH, node(Op.MIN, node(Op.MAX, slot, 0), setting("last_edge")) * 2 + column)
+
+
+def _still_waiting(law: WaitLaw, entry: Entry, time: Node) -> Node:
+    span, allowance = entry.end - entry.begin, node(Op.ABS, time) * TIME_ROUNDING
+    chance = law.above(time - (entry.begin + entry.end) * 0.5 + allowance)[0]
+    if entry.begin is not entry.end:
+        spread = (law.above(time - entry.end)[1] - law.above(time - entry.begin)[1]) / span
+        chance = where(span > node(Op.ABS, time - entry.begin) * _NARROW, spread, chance)
+    return where(chance > _NEGLIGIBLE, where(chance < 1 - _NEGLIGIBLE, chance, 1), 0)
+
+
+class Booking:
+    """For the waits of one species, which race. Turn 0 takes those who are due at once, and turn k the k-th slot's."""
+
+    def __init__(
+        self, lowering: Lowering, slot: Row, ledgers: list[Ledger], laws: list[WaitLaw], sampler: Sampler
+    ) -> None:
+        self.lowering, self.slot, self.ledgers, self.sampler = lowering, slot.value, ledgers, sampler
+        self.by_cell = lowering.has_axes
+        self.wide, self.real = (functools.partial(lowering.allocate, x, self.by_cell) for x in ("wide", "real"))
+        self.arguments: dict[Node, Row] = {}  # the parts of the laws that can change, as they are for these entrants
+        self.laws = [law.changed(self._noted) for law in _without_beaten_delays(laws)]
+        self.at_once = [self.real() for _ in ledgers]
+        self.first, self.turn, self.left = lowering.kept_row(self.by_cell), self.wide(), self.real()
+
+    def _noted(self, root: Node) -> Node:
+        if self.lowering.is_constant(root):
+            return root
+        return (self.arguments.get(root) or self.arguments.setdefault(root, self.lowering.kept_row(self.by_cell))).value
+
+    def checks(self, law: WaitLaw, what: str, is_needed: Node) -> list[Check]:
+        lowering, checks = self.lowering, []
+        for scale, name, arguments in law.terms:
+            checks.append(invalid_arguments(lowering, name, arguments, what, is_needed, lowering.widened))
+            message = f"{name}(...) in {what} has a factor of <value> <place>. Binomial steps need one of 0 or more."
+            checks.append(
+                lowering.check(lowering.condition(is_needed & ~(scale >= 0)), lowering.widened(scale), message)
+            )
+        return checks
+
+    def _edge(self, turn: Node, entry: Entry) -> Node:
+        return where(turn > 0, _mesh(self.slot + turn, 0), entry.now)
+
+    def _each(self, condition: Node, body: list[Statement], *, repeat: bool) -> Branch:
+        return Branch(self.lowering.condition(condition), tuple(body), repeat, self.by_cell)
+
+    def _find_first_turn(self, entry: Entry) -> list[Statement]:
+        """Nobody is due before the shortest wait. That turn seldom moves from one step to the next."""
+        first, has_any = self.first.value, self.left.value > 0
+        soonest = entry.begin + combine(Op.MIN, [law.least for law in self.laws])
+        soonest -= node(Op.ABS, soonest) * (4 * TIME_ROUNDING)
+        is_early = has_any & (self._edge(first, entry) < soonest) & (self.slot + first < setting("last_edge"))
+        is_late = has_any & (first > 0) & (self._edge(first - 1, entry) >= soonest)
+        return [
+            self._each(moves, self.lowering.assigning((self.first, first + where(moves, by, 0))), repeat=True)
+            for moves, by in ((is_early, 1), (is_late, -1))
+        ]
+
+    def _kept_chances(self, entry: Entry, changed: Row, rows: list[Row]) -> tuple[list[Statement], list[Statement]]:
+        """What goes before the turns, and what fills `rows` in each."""
+        lowering, turn = self.lowering, self.turn.value
+        known, known_from = lowering.kept_row(self.by_cell), lowering.kept_row(self.by_cell)
+        is_stale = truth(changed.value) | node(Op.NE, known_from.value, self.first.value)
+        still_known = where(is_stale, 0, node(Op.MIN, known.value, _mesh(self.slot - 1, 1)))
+        before = lowering.assigning((known, still_known), (known_from, self.first.value))
+        is_missing, arrays = (self.left.value > 0) & (turn >= known.value), [lowering.allocate_array() for _ in rows]
+        filling: list[Statement] = []
+        for array, law in zip(arrays, self.laws, strict=True):
+            chance = where(is_missing, _still_waiting(law, entry, self._edge(turn, entry)), element(array, turn))
+            filling.append(Store(array, turn, lowering.widened(chance), self.by_cell))
+        filling += lowering.assigning((known, where(is_missing, turn + 1, known.value)))
+        reading = lowering.assigning(*((row, element(array, turn)) for row, array in zip(rows, arrays, strict=True)))
+        return before, [self._each(is_missing, filling, repeat=False), *reading]
+
+    def _take_those_due(self, before: list[Row], after: list[Row], due: list[Row]) -> list[Statement]:
+        """Where several waits would end in one slot, each is as likely as another to be first."""
+        ending = [
+            1 - node(Op.MIN, node(Op.RATIO, now.value, then.value), 1) for then, now in zip(before, after, strict=True)
+        ]
+        staying = combine(
+            Op.MUL, [node(Op.RATIO, now.value, then.value) for then, now in zip(before, after, strict=True)]
+        )
+        exposure = where(staying > 0, node(Op.MAX, -node(Op.LOG, staying), 0), CERTAIN)
+        statements = self.sampler.take(self.left, exposure, due[-1])
+        beaten = [1 - chance * 0.5 for chance in ending]
+        shares = [chance * combine(Op.MUL, beaten[:k] + beaten[k + 1 :], ONE) for k, chance in enumerate(ending)]
+        for k, row in enumerate(due[:-1]):
+            statements += self.sampler.take(
+                due[-1], exposure_of(node(Op.RATIO, shares[k], combine(Op.ADD, shares[k:]))), row
+            )
+        return statements
+
+    def statements(self, entrants: Node, entry: Entry, *, keeps_chances: bool) -> list[Statement]:
+        lowering, turn, left = self.lowering, self.turn.value, self.left.value
+        changed, is_active, busy = self.wide(), self.wide(), lowering.allocate("wide")
+        before, after = ([self.wide() for _ in self.laws] for _ in range(2))
+        due = [self.real() for _ in self.laws]
+        differences = [node(Op.NE, root, row.value) for root, row in self.arguments.items()]
+        statements = lowering.assigning(
+            (self.left, entrants),
+            (changed, where(combine(Op.OR, differences), 1, 0) if differences else ZERO),
+            *((row, root) for root, row in self.arguments.items()),
+            *((row, ONE) for row in before),
+            *((row, ZERO) for row in self.at_once),
+        )
+        statements += [*self._find_first_turn(entry), *lowering.assigning((self.turn, self.first.value))]
+        if keeps_chances and any(law.terms for law in self.laws):
+            opening, body = self._kept_chances(entry, changed, after)
+            statements += opening
+        else:
+            chances = [_still_waiting(law, entry, self._edge(turn, entry)) for law in self.laws]
+            body = lowering.assigning(*zip(after, chances, strict=True))
+
+        # One slot of the ring stays empty, for `Calendar.for_each_slot`.
+        is_beyond = (left > 0) & (turn >= setting("room"))
+        no_room = Check(lowering.condition(is_beyond), NO_ROOM, turn)
+        body += lowering.assigning(
+            (is_active, where(left > 0, 1, 0)), (self.left, where(is_beyond, 0, left)), checks=[no_room]
+        )
+        body += self._take_those_due(before, after, due)
+        place, pairs = self.slot + turn - 1, [(self.turn, turn + is_active.value)]
+        for (array, held, _), taken, at_once in zip(self.ledgers, due, self.at_once, strict=True):
+            booked = where(turn > 0, taken.value, 0)
+            body.append(Store(array, place, element(array, place) + booked, self.by_cell))
+            pairs += [(held, held.value + booked), (at_once, at_once.value + (taken.value - booked))]
+        look = lowering.assigning((busy, lowering.over_cells(Op.MAX, left)))
+        body += [
+            *lowering.assigning(*pairs, *((then, now.value) for then, now in zip(before, after, strict=True))),
+            *look,
+        ]
+        reach = self.ledgers[0].reach
+        furthest = lowering.over_cells(
+            Op.MAX, where(turn > self.first.value, node(Op.MIN, turn, setting("room")) - 1, 0)
+        )
+        statements += [*look, Branch(busy.value > 0, tuple(body), repeat=True)]
+        return statements + lowering.assigning((reach, node(Op.MAX, reach.value, furthest)))
+
+
+def _without_beaten_delays(laws: list[WaitLaw]) -> list[WaitLaw]:
+    """Of two fixed delays the longer never wins, however close they are. A calendar alone could not tell that."""
+    fixed = [law.shift for law in laws if not law.terms]
+    if len(fixed) < 2:
+        return laws
+    shortest = combine(Op.MIN, fixed)
+    return [law if law.terms else law._replace(shift=where(law.shift > shortest, 1e200, law.shift)) for law in laws]
