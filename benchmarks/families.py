@@ -303,6 +303,66 @@ def second_outcome(rng: Rng) -> Case:
     return Case(model, observable, time, truth, jump * (2 * math.sqrt(chance / paths) + 10 / paths))
 
 
+def _wait(rng: Rng) -> tuple[str, dict[str, float], Callable[[float], float]]:
+    """Its text, its parameters, and its distribution function. The mean is about 1."""
+    kind, a = rng.integers(5), _between(rng, 0.7, 1.4)
+    if kind == 0:
+        return "a", {"a": a}, lambda x: float(x >= a)
+    if kind == 1:
+        return "a * Table(0, 0.6, 0.4)", {"a": a}, lambda x: 0.6 * (x >= a) + 0.4 * (x >= 2 * a)
+    b = _between(rng, 1.2, 6)
+    text, law = [
+        ("LogNormal(log(a), 1 / b)", scipy.stats.lognorm(1 / b, scale=a)),
+        ("Gamma(b, a / b)", scipy.stats.gamma(b, scale=a / b)),
+        ("Weibull(b, a)", scipy.stats.weibull_min(b, scale=a)),
+    ][kind - 2]
+    return text, {"a": a, "b": b}, law.cdf
+
+
+def _final_sizes(size: int) -> np.ndarray:
+    """The law of those ever infected among `size`, from 3 cases with R0 = 2."""
+    reached = np.zeros((size + 2, size + 5))  # the chance, by those infected so far and those infectious
+    reached[0, 3] = 1
+    for infected in range(size + 1):
+        infecting = 2 * (size - infected) / (2 * (size - infected) + size)
+        for infectious in range(infected + 3, 0, -1):
+            reached[infected + 1, infectious + 1] += reached[infected, infectious] * infecting
+            reached[infected, infectious - 1] += reached[infected, infectious] * (1 - infecting)
+    return reached[:-1, 0]
+
+
+def waits(rng: Rng) -> Case:
+    """Independent individuals, whose means are integrals; or an outbreak, whose end no latent period changes."""
+    kind, (text, values, cdf), time = rng.integers(4), _wait(rng), _between(rng, 2.2, 5)
+    size, k, p = round(_between(rng, 30, 1e5)), _between(rng, 0.2, 2), rng.uniform(0.05, 0.9)
+
+    def integral(function: Callable[[float], float]) -> float:
+        kinks = [x for x in (values["a"], 2 * values["a"]) if x < time]
+        return scipy.integrate.quad(function, 0, time, points=kinks, epsabs=1e-12)[0]
+
+    if kind == 0:  # bursts after the wait, which decay
+        reactions, initial = ["-> M; size", f"M -> Geometric(3) P; after {text}", "P -> ; k * P"], {}
+        observable, truth = "P", 3 * size * integral(lambda x: cdf(x) * math.exp(-k * (time - x)))
+    elif kind == 1:  # a cohort, a competing exit and a branch
+        reactions, initial = [f"onset: E -> H (p) | R; after {text}", "E -> ; k * E"], {"E": "size"}
+        through = cdf(time) * math.exp(-k * time) + k * integral(lambda x: cdf(x) * math.exp(-k * x))
+        observable, truth = "firings(onset, H)", size * p * through
+    elif kind == 2:  # the chance that too many wait
+        size = min(size, 2000)
+        law = scipy.stats.poisson(size * integral(lambda x: 1 - cdf(x)))
+        reactions, initial = ["-> X; size", f"X -> ; after {text}"], {}
+        values |= {"most": law.isf(_between(rng, 0.01, 0.3))}
+        observable, truth = "X > most", law.sf(values["most"])
+    else:  # the second moment of the final size, from the plain SIR model's jump chain
+        size, time = min(size, 300), 80.0
+        truth = _final_sizes(size) @ np.arange(size + 1) ** 2
+        reactions = ["S -> E; 2 * S * I / size", f"E -> I; after {text}", "I -> ; I"]
+        initial, observable = {"S": "size", "I": 3}, "(size - S)^2"
+    model = gpusim.Model(reactions, initial, values | {"size": size, "k": k, "p": p})
+    share = _between(rng, 0.02, 0.06) if kind > 1 else max(_between(rng, 1e-3, 1e-2), 0.05 / math.sqrt(truth))
+    return Case(model, observable, time, truth, share * truth)
+
+
 FAMILIES: dict[str, Callable[[Rng], Case]] = {
     family.__name__.replace("_", " "): family
     for family in (
@@ -318,6 +378,7 @@ FAMILIES: dict[str, Callable[[Rng], Case]] = {
         path_quantity,
         probability,
         second_outcome,
+        waits,
     )
 }
 

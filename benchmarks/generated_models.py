@@ -39,12 +39,13 @@ def compare(numbered: tuple[int, generated.Case]) -> tuple[str, str, bool]:
 @click.option("--models", default=1000)
 @click.option("--seed", default=1)
 @click.option("--processes", default=2)
-def main(models: int, seed: int, processes: int) -> None:
+@click.option("--waits", is_flag=True, help="Draw models with waits, branches and bursts.")
+def main(models: int, seed: int, processes: int, waits: bool) -> None:
     print_machine()
-    outcomes = []
+    outcomes, cases = [], generated.draw_cases(models, seed, generated.cases_with_waits if waits else generated.cases)
     # A process keeps all the machine code that it has loaded, so each gives way to a new one after a while.
     with multiprocessing.get_context("spawn").Pool(processes, maxtasksperchild=250) as pool:
-        for outcome in pool.imap(compare, enumerate(generated.draw_cases(models, seed))):
+        for outcome in pool.imap(compare, enumerate(cases)):
             outcomes.append(outcome)
             if len(outcomes) % 25 == 0:
                 print(f"{len(outcomes)} done", flush=True)

@@ -1,4 +1,4 @@
-"""Draws the pictures of the README, the tutorial and the fitting page, by running their own code.
+"""Draws the pictures of the README, the tutorial and the pages on waits and fitting, by running their own code.
 
 python docs/pictures.py
 """
@@ -14,7 +14,7 @@ ROOT = Path(__file__).resolve().parents[1]
 
 with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
     shutil.copytree(ROOT / "examples", "examples")
-    for page in (ROOT / "README.md", ROOT / "docs" / "tutorial.md"):
+    for page in (ROOT / "README.md", ROOT / "docs" / "tutorial.md", ROOT / "docs" / "waits.md"):
         exec("\n".join(re.findall(r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.S | re.M)), {})
     runpy.run_path("examples/fit_and_forecast.py")
     for picture in Path().glob("*.png"):

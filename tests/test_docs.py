@@ -54,6 +54,7 @@ def test_each_picture_is_shown_and_has_a_script_that_draws_it():
         *ROOT.glob("examples/*.py"),
         ROOT / "README.md",
         ROOT / "docs/tutorial.md",
+        ROOT / "docs/waits.md",
     ]
     code = re.sub(r"!\[.*\]\(.*\)", "", "".join(script.read_text(encoding="utf-8") for script in scripts))
     for picture in (ROOT / "docs" / "images").iterdir():

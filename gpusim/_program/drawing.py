@@ -172,7 +172,7 @@ class OwnDraws:
     def __init__(self, lowering: Lowering, what: str, *, by_cell: bool = False) -> None:
         self.lowering, self.what = lowering, what
         # One thing can be done at several places in a program, and each of those needs numbers of its own.
-        self._place = int(digest(what, len(lowering.start))[:12], 16)
+        self._place = int(digest(lowering.numbered(what))[:12], 16)
         self._seed = node(Op.UNIFORM, lowering.own_seed().value, self._place)
         self._count, self._sites = lowering.kept_row(by_cell and lowering.has_axes), itertools.count()
         if self._count.by_cell:

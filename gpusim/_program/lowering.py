@@ -1,5 +1,6 @@
 """Rows, constants and lowered expressions: the bookkeeping that the builders of routines share."""
 
+import collections
 import dataclasses
 import math
 from collections.abc import Iterable, Sequence
@@ -82,6 +83,7 @@ class Lowering:
         self.carried: dict[str, Quantity] = {}  # what a path needs, beside its species, to go on from an output
         self.jumps: dict[Node, np.ndarray] = {}  # the times of each switch that is known in advance
         self.held: dict[switches.Switch, Row] = {}  # the rates' other switches, which the watcher keeps up to date
+        self._labels = collections.Counter[str]()
         self._rates: dict[Node, Node] = {}
         self.slots: dict[Node, int] = {}
         self._field_rows: dict[tuple[Op | None, Node], Row] = {}
@@ -122,6 +124,11 @@ class Lowering:
         used = self.cell_rows if by_cell else self.single_rows
         used[space] += count
         return Row(space, used[space] - count, by_cell)
+
+    def numbered(self, label: str) -> str:
+        """Tell it from the earlier uses of the same label."""
+        self._labels[label] += 1
+        return f"{label} {self._labels[label]}"
 
     def allocate_array(self) -> int:
         self.arrays += 1

@@ -37,6 +37,7 @@ from .sample import BAND_EDGES, FEWEST_PATHS, Tails
 _DEPTHS = (1e-8, 1e-5, 1e-3)
 _MOST_PARTICLES = 2**14  # at all points together; sorting more at each pause takes NumPy longer than their paths
 _A_PAUSE = 2**14  # the work that a particle's share of that sorting comes to, over all pauses
+_A_CLOCK = 200  # likewise for copying one element of its arrays, which each pause does three times
 _MOST_COUNTS = 2**25  # of all particles; with their copies and rates they then fill about a gigabyte
 _SHARE_OF_A_RUN = 1 / 16
 _TILTED_WEIGHT = 2.0**-10  # of a draw's far tail. Its true chance is unknown, so the rule of three is left to bound it.
@@ -52,10 +53,10 @@ class Searched:
     events: float = 0.0  # of one exact path at every point together, with the rare long ones
 
 
-def particles_for(job: Job, path_work: float, paths: float = 0) -> int:
+def particles_for(job: Job, program: Program, path_work: float, paths: float = 0) -> int:
     """Half the least work of a run, or a small share of a run of so many paths."""
     allowed = max(work.LEAST_WORK / 2, _SHARE_OF_A_RUN * paths * path_work)
-    affordable = allowed / (path_work + _A_PAUSE * job.points)
+    affordable = allowed / (path_work + (_A_PAUSE + _A_CLOCK * program.array_rows) * job.points)
     return max(FEWEST_PATHS, 2 ** int(math.log2(max(min(affordable, _MOST_PARTICLES / job.points), 1))))
 
 
@@ -200,8 +201,8 @@ def search(question: Question, job: Job, host: Host, particles: int, found: Sear
 
     If no search is possible, `found` stays as it is.
     """
-    network = job.network
-    if not job.duration or particles * job.points * len(network.species) * network.cells > _MOST_COUNTS:
+    size = len(job.network.species) * job.network.cells + host.program(job).array_rows
+    if not job.duration or particles * job.points * size > _MOST_COUNTS:
         return
     run = _Search(question, job, host, particles)
     for depth in _DEPTHS:

@@ -66,7 +66,8 @@ def _still_waiting(law: WaitLaw, entry: Entry, time: Node) -> Node:
     span, allowance = entry.end - entry.begin, node(Op.ABS, time) * TIME_ROUNDING
     chance = law.above(time - (entry.begin + entry.end) * 0.5 + allowance)[0]
     if entry.begin is not entry.end:
-        spread = (law.above(time - entry.end)[1] - law.above(time - entry.begin)[1]) / span
+        (most, later), (least, earlier) = law.above(time - entry.end), law.above(time - entry.begin)
+        spread = node(Op.MIN, node(Op.MAX, (later - earlier) / span, least), most)  # which holds however H rounds
         chance = where(span > node(Op.ABS, time - entry.begin) * _NARROW, spread, chance)
     return where(chance > _NEGLIGIBLE, where(chance < 1 - _NEGLIGIBLE, chance, 1), 0)
 
@@ -118,84 +119,84 @@ class Booking:
             for moves, by in ((is_early, 1), (is_late, -1))
         ]
 
-    def _kept_chances(self, entry: Entry, changed: Row, rows: list[Row]) -> tuple[list[Statement], list[Statement]]:
+    def _kept_exposures(self, entry: Entry, changed: Row, rows: list[Row]) -> tuple[list[Statement], list[Statement]]:
         """What goes before the turns, and what fills `rows` in each."""
-        lowering, turn = self.lowering, self.turn.value
+        lowering, turn, first = self.lowering, self.turn.value, self.first.value
         known, known_from = lowering.kept_row(self.by_cell), lowering.kept_row(self.by_cell)
-        is_stale = truth(changed.value) | node(Op.NE, known_from.value, self.first.value)
+        is_stale = truth(changed.value) | node(Op.NE, known_from.value, first)
         still_known = where(is_stale, 0, node(Op.MIN, known.value, _mesh(self.slot - 1, 1)))
-        before = lowering.assigning((known, still_known), (known_from, self.first.value))
-        is_missing, arrays = (self.left.value > 0) & (turn >= known.value), [lowering.allocate_array() for _ in rows]
-        filling: list[Statement] = []
-        for array, law in zip(arrays, self.laws, strict=True):
-            chance = where(is_missing, _still_waiting(law, entry, self._edge(turn, entry)), element(array, turn))
-            filling.append(Store(array, turn, lowering.widened(chance), self.by_cell))
+        opening = lowering.assigning((known, still_known), (known_from, first))
+        is_missing, filling, reading = (self.left.value > 0) & (turn >= known.value), list[Statement](), []
+        for row, law in zip(rows, self.laws, strict=True):
+            chances, exposures = lowering.allocate_array(), lowering.allocate_array()
+            chance = _still_waiting(law, entry, self._edge(turn, entry))
+            exposure = _exposure(where(turn > first, element(chances, turn - 1), 1), element(chances, turn))
+            for array, value in ((chances, chance), (exposures, exposure)):
+                kept = where(is_missing, value, element(array, turn))
+                filling.append(Store(array, turn, lowering.widened(kept), self.by_cell))
+            reading.append((row, element(exposures, turn)))
         filling += lowering.assigning((known, where(is_missing, turn + 1, known.value)))
-        reading = lowering.assigning(*((row, element(array, turn)) for row, array in zip(rows, arrays, strict=True)))
-        return before, [self._each(is_missing, filling, repeat=False), *reading]
+        return opening, [self._each(is_missing, filling, repeat=False), *lowering.assigning(*reading)]
 
-    def _take_those_due(self, before: list[Row], after: list[Row], due: list[Row]) -> list[Statement]:
+    def _fresh_exposures(self, entry: Entry, rows: list[Row]) -> tuple[list[Statement], list[Statement]]:
+        """Likewise."""
+        before, pairs = [self.wide() for _ in rows], []
+        for row, earlier, law in zip(rows, before, self.laws, strict=True):
+            chance = _still_waiting(law, entry, self._edge(self.turn.value, entry))
+            pairs += [(row, _exposure(earlier.value, chance)), (earlier, chance)]
+        return self.lowering.assigning(*((row, ONE) for row in before)), self.lowering.assigning(*pairs)
+
+    def _take_those_due(self, exposures: list[Node], due: list[Row]) -> list[Statement]:
         """Where several waits would end in one slot, each is as likely as another to be first."""
-        ending = [
-            1 - node(Op.MIN, node(Op.RATIO, now.value, then.value), 1) for then, now in zip(before, after, strict=True)
-        ]
-        staying = combine(
-            Op.MUL, [node(Op.RATIO, now.value, then.value) for then, now in zip(before, after, strict=True)]
-        )
-        exposure = where(staying > 0, node(Op.MAX, -node(Op.LOG, staying), 0), CERTAIN)
-        statements = self.sampler.take(self.left, exposure, due[-1])
-        beaten = [1 - chance * 0.5 for chance in ending]
-        shares = [chance * combine(Op.MUL, beaten[:k] + beaten[k + 1 :], ONE) for k, chance in enumerate(ending)]
+        statements = self.sampler.take(self.left, combine(Op.ADD, exposures), due[-1])
+        ending = [-node(Op.EXPM1, -exposure) for exposure in exposures]
+        unbeaten = [1 - chance * 0.5 for chance in ending]
+        shares = [chance * combine(Op.MUL, unbeaten[:k] + unbeaten[k + 1 :], ONE) for k, chance in enumerate(ending)]
         for k, row in enumerate(due[:-1]):
-            statements += self.sampler.take(
-                due[-1], exposure_of(node(Op.RATIO, shares[k], combine(Op.ADD, shares[k:]))), row
-            )
+            share = node(Op.RATIO, shares[k], combine(Op.ADD, shares[k:]))
+            statements += self.sampler.take(due[-1], exposure_of(share), row)
         return statements
 
     def statements(self, entrants: Node, entry: Entry, *, keeps_chances: bool) -> list[Statement]:
         lowering, turn, left = self.lowering, self.turn.value, self.left.value
-        changed, is_active, busy = self.wide(), self.wide(), lowering.allocate("wide")
-        before, after = ([self.wide() for _ in self.laws] for _ in range(2))
-        due = [self.real() for _ in self.laws]
+        changed, furthest, busy = self.wide(), self.wide(), lowering.allocate("wide")
+        exposures, due = [self.wide() for _ in self.laws], [self.real() for _ in self.laws]
         differences = [node(Op.NE, root, row.value) for root, row in self.arguments.items()]
         statements = lowering.assigning(
             (self.left, entrants),
             (changed, where(combine(Op.OR, differences), 1, 0) if differences else ZERO),
             *((row, root) for root, row in self.arguments.items()),
-            *((row, ONE) for row in before),
-            *((row, ZERO) for row in self.at_once),
+            *((row, ZERO) for row in (furthest, *self.at_once)),
         )
         statements += [*self._find_first_turn(entry), *lowering.assigning((self.turn, self.first.value))]
         if keeps_chances and any(law.terms for law in self.laws):
-            opening, body = self._kept_chances(entry, changed, after)
-            statements += opening
+            opening, body = self._kept_exposures(entry, changed, exposures)
         else:
-            chances = [_still_waiting(law, entry, self._edge(turn, entry)) for law in self.laws]
-            body = lowering.assigning(*zip(after, chances, strict=True))
+            opening, body = self._fresh_exposures(entry, exposures)
 
         # One slot of the ring stays empty, for `Calendar.for_each_slot`.
         is_beyond = (left > 0) & (turn >= setting("room"))
-        no_room = Check(lowering.condition(is_beyond), NO_ROOM, turn)
-        body += lowering.assigning(
-            (is_active, where(left > 0, 1, 0)), (self.left, where(is_beyond, 0, left)), checks=[no_room]
-        )
-        body += self._take_those_due(before, after, due)
-        place, pairs = self.slot + turn - 1, [(self.turn, turn + is_active.value)]
+        pairs = [
+            (self.left, where(is_beyond, 0, left)),
+            (furthest, where((left > 0) & ~is_beyond, turn, furthest.value)),
+        ]
+        body += lowering.assigning(*pairs, checks=[Check(lowering.condition(is_beyond), NO_ROOM, turn)])
+        body += self._take_those_due([row.value for row in exposures], due)
+        # Paths that have none left go through the turns too, so that a vector's lanes keep to the same slot.
+        place, pairs = self.slot + turn - 1, [(self.turn, turn + 1)]
         for (array, held, _), taken, at_once in zip(self.ledgers, due, self.at_once, strict=True):
             booked = where(turn > 0, taken.value, 0)
             body.append(Store(array, place, element(array, place) + booked, self.by_cell))
             pairs += [(held, held.value + booked), (at_once, at_once.value + (taken.value - booked))]
-        look = lowering.assigning((busy, lowering.over_cells(Op.MAX, left)))
-        body += [
-            *lowering.assigning(*pairs, *((then, now.value) for then, now in zip(before, after, strict=True))),
-            *look,
-        ]
-        reach = self.ledgers[0].reach
-        furthest = lowering.over_cells(
-            Op.MAX, where(turn > self.first.value, node(Op.MIN, turn, setting("room")) - 1, 0)
-        )
-        statements += [*look, Branch(busy.value > 0, tuple(body), repeat=True)]
-        return statements + lowering.assigning((reach, node(Op.MAX, reach.value, furthest)))
+        look, reach = lowering.assigning((busy, lowering.over_cells(Op.MAX, left))), self.ledgers[0].reach
+        body += [*lowering.assigning(*pairs), *look]
+        statements += [*opening, *look, Branch(busy.value > 0, tuple(body), repeat=True)]
+        return statements + lowering.assigning((reach, lowering.over_cells(Op.MAX, reach.value, furthest.value)))
+
+
+def _exposure(before: Node, after: Node) -> Node:
+    """From the chances of still waiting at a slot's two ends."""
+    return where(after > 0, node(Op.MAX, node(Op.LOG, before / after), 0), CERTAIN)
 
 
 def _without_beaten_delays(laws: list[WaitLaw]) -> list[WaitLaw]:

@@ -124,7 +124,7 @@ class Calendar(Clocks):
     def take_at_random(self, name: str, before: Node, total: Node) -> list[Statement]:
         """Take those `before`, in the slots and any entrants, to `total`. Who leaves one cell may come to another."""
         lowering, waits = self.lowering, self.network.waiting[name]
-        exchange, turn = Exchange(lowering, name, f"clocks {lowering.single_rows['wide']}"), lowering.allocate("wide")
+        exchange, turn = Exchange(lowering, name, lowering.numbered("clocks")), lowering.allocate("wide")
         is_due = lowering.allocate("wide")
         body = exchange.begin(before, total, truth(is_due.value))
         for index, wait in enumerate(waits):

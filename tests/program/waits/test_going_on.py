@@ -33,7 +33,9 @@ def test_a_file_keeps_clocks_by_patch_and_along_a_sweep(tmp_path, method, suffix
     model = Model(["X -> Y; after tau * slow"], {"X": [5, 9]}, {"tau": 1, "slow": [1, 2]}, patches=2)
     gpusim.simulate(model, [0.5], 3, parameters={"tau": [1, 2]}, out=tmp_path / f"p{suffix}", **how(method, 0.2))
     options = {"engine": "zarr", "consolidated": False} if suffix == ".zarr" else {}
-    found = gpusim.simulate(model, [1, 2], start=xr.load_dataset(tmp_path / f"p{suffix}", **options), **how(method, 0.3))
+    found = gpusim.simulate(
+        model, [1, 2], start=xr.load_dataset(tmp_path / f"p{suffix}", **options), **how(method, 0.3)
+    )
     assert found["Y"].isel(trajectory=2).values.tolist() == [[[5, 0], [5, 9]], [[0, 0], [5, 0]]]
 
 
@@ -100,9 +102,11 @@ def test_resampled_particles_keep_their_clocks(backend, method):
 
 @pytest.mark.parametrize("forced", [None, *METHODS])
 def test_an_estimate_holds_with_controls(forced):
-    model = Model(["-> M; 1000", "M -> Geometric(3) P; after 3", "P -> ; 0.5 * P"])
-    result = gpusim.estimate(model, "P", 5, 0.3 if forced != "binomial" else 3, confidence=0.999, method=forced, seed=1)
-    assert abs(result.value - 6000 * (1 - math.exp(-1))) < result.error
+    model = Model(["-> M; 100", "M -> Binomial(4, 0.75) P; after 3", "P -> ; 0.5 * P"])
+    result = gpusim.estimate(
+        model, "P", 5, 0.25 if forced == "gillespie" else 1, confidence=0.999, method=forced, seed=1
+    )
+    assert abs(result.value - 600 * (1 - math.exp(-1))) < result.error
     if forced == "gillespie":
         assert result.plan.pilot["methods"][forced]["controls"]["gain"] > 2
 
@@ -130,4 +134,6 @@ def test_the_files_of_format_4_open(tmp_path, monkeypatch):
     result = gpusim.Plan.load(folder / "plan.json").run()
     assert abs(result.value - 5) <= result.error
     monkeypatch.setattr("gpusim._ensemble.engine.run_range", None)  # every path must come from the file
-    assert gpusim.simulate(model, [1, 2], 4, checkpoint=folder / "simulate.ckpt").equals(xr.load_dataset(folder / "exact.nc"))
+    assert gpusim.simulate(model, [1, 2], 4, checkpoint=folder / "simulate.ckpt").equals(
+        xr.load_dataset(folder / "exact.nc")
+    )

@@ -118,7 +118,9 @@ LAWS = {
 
 def test_each_law_for_a_cohort_and_for_an_inflow(run):
     """Neither has any bias, at any step."""
-    reactions = [f"X{k} -> Y{k}; after {law}" for k, law in enumerate(LAWS)] + [f"-> X{k}; 40" for k in range(len(LAWS))]
+    reactions = [f"X{k} -> Y{k}; after {law}" for k, law in enumerate(LAWS)] + [
+        f"-> X{k}; 40" for k in range(len(LAWS))
+    ]
     times, n = [0.7, 1.8, 3], 64
     found = run(Model(reactions, {f"X{k}": 200 for k in range(len(LAWS))}), times, n, dt=0.45)
     for k, (text, law) in enumerate(LAWS.items()):
