@@ -6,6 +6,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from ._filtering import Filters, Resampling
 from ._program.exact.algorithm import ExactAlgorithm
 from ._program.program import Fault, Program
 from ._state import Batch, State
@@ -24,6 +25,7 @@ class Outcome(NamedTuple):
 class Backend(Protocol):
     name: str
     workers: int
+    batches_at_once: int  # for each worker, so that one is queued while another runs
     exact_algorithms: tuple[ExactAlgorithm, ...]  # those that it has a loop for
 
     def describe(self) -> str:
@@ -49,3 +51,8 @@ class Backend(Protocol):
 
     def state(self, program: Program, batch: Batch, worker: int, threads: int) -> AbstractContextManager[State]:
         """For a program that is not laid out yet, since the paths are to rest. A CPU may use so many threads."""
+
+    def filters(
+        self, program: Program, batch: Batch, resampling: Resampling, most_reports: int, worker: int, threads: int
+    ) -> AbstractContextManager[Filters]:
+        """They will be run through at most so many reports at a time."""

@@ -76,8 +76,9 @@ def plot(
 ) -> "Figure":
     """Draw a result, and return the matplotlib Figure.
 
-    Paths and statistics are drawn against time, with bands. A fit shows its reports over their expected values. An
-    estimate, or a fit with a sweep, is drawn against the swept parameter with its error bars.
+    Paths and statistics are drawn against time, with bands. A fit shows its reports over their expected values:
+    those of its histories, if it has any. An estimate, or a fit with a sweep, is drawn against the swept parameter
+    with its error bars.
 
     Args:
         result: Of `simulate`, `summarize`, `estimate`, `plan` or `likelihood`, or a selection from one.
@@ -105,7 +106,8 @@ def plot(
     asks_for_courses = quantities or by or pool or forecast is not None
     if isinstance(result, Fit) and result._job.sweep.grid and not asks_for_courses:
         return _plot_profile(result, ax)
-    dataset = result.filtered if isinstance(result, Fit) else _as_dataset(result, "a result")
+    courses = (result.filtered if result.paths is None else result.paths) if isinstance(result, Fit) else result
+    dataset = _as_dataset(courses, "a result")
     reports = dict(result.reports.data_vars) if isinstance(result, Fit) else {}
     later = {} if forecast is None else dict(_as_dataset(forecast, "a forecast").data_vars)
     usual = [name for name in dataset.data_vars if name in reports] or list(dataset.data_vars)

@@ -1,7 +1,7 @@
 """The state of a batch of paths: what is advanced, read, written and reordered, on either back end.
 
 Every run is a `State`. An ensemble advances it to its last stop, whether it began anew, from an earlier result or after
-a checkpoint's paths. A filter, the search for tails and the deterministic limit let it rest at stops on the way.
+a checkpoint's paths. The search for tails and the deterministic limit let it rest at stops on the way.
 
 A path's state is its counts and its wide rows: the parameters that events set, its path quantities, what its events
 have seen, the clocks of those who wait, and whatever its instruments hold. Its random numbers are not part of it, so
@@ -15,7 +15,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 from types import ModuleType
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -48,6 +48,27 @@ class Cancel(threading.Event):
                 flag[0] = 1
 
 
+class Reduction(NamedTuple):
+    """The moments to return of some of a batch's paths. Its outputs count as rows, by (time, column, point)."""
+
+    sources: np.ndarray  # along its last axis: an output's row, one to subtract or −1, and 1 for twins
+    paths: range
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.sources.shape[:-1]
+
+    def applied(self, outputs: np.ndarray, first: int) -> np.ndarray:
+        """The values to be reduced, from (row, path). A twin is the path's distance from its neighbour, over √2."""
+        own, other, are_twins = self.sources.reshape(-1, 3).T
+        if len(own) > len(outputs):
+            with np.errstate(invalid="ignore"):
+                outputs = outputs[own] - np.where(other[:, None] < 0, 0, outputs[other])
+                pairs = outputs[are_twins > 0].reshape(-1, 2)
+                outputs[are_twins > 0] = ((pairs - pairs[:, ::-1]) / np.sqrt(2)).reshape(-1, outputs.shape[1])
+        return outputs[:, self.paths.start - first : self.paths.stop - first].reshape(*self.shape, -1)
+
+
 @dataclass(frozen=True, eq=False)
 class Batch:
     """Paths start…start + count at each grid point. Lane = point × count + path − start."""
@@ -56,7 +77,7 @@ class Batch:
     start: int
     count: int
     varied: np.ndarray  # (row, point, path)
-    reduce: bool  # return moments over the paths
+    reduction: Reduction | None
     cancel: Cancel
 
     @property

@@ -4,8 +4,9 @@
 #pragma once
 #include "common.cuh"
 #include "model_sizes.cuh"
+#include "filter_fields.cuh"
 
-struct CommonFields {
+struct CommonFields : FilterFields {
     // The timeline. Segment s runs from stop s to stop s + 1.
     const double* times;      // of each stop
     const int* slots;         // the output that each stop fills, or -1

@@ -6,12 +6,11 @@ struct Batch : ExactFields {};
 #include "exact.cuh"
 #include "model.cuh"
 
-extern "C" __global__ void __launch_bounds__(BLOCK, MIN_BLOCKS) direct(const __grid_constant__ Batch batch) {
-    const int lane = blockIdx.x * BLOCK + threadIdx.x;
-    if (lane >= batch.live) return;
+DEVICE bool run(const Batch& batch, int lane, int& budget) {
+    if (lane >= batch.live) return true;
     Progress<1> progress;
     Path path(batch, lane, progress);
-    if (path.finished()) return;
+    if (path.finished()) return true;
     double &now = path.wide_at(NOW), &clock = path.wide_at(CLOCK);
     if (path.is_fresh()) {
         path.wide_at(NEXT_SWITCH) = infinity();
@@ -19,7 +18,7 @@ extern "C" __global__ void __launch_bounds__(BLOCK, MIN_BLOCKS) direct(const __g
         start(path);
     }
 
-    for (int budget = batch.budget; budget > 0 && !path.finished() && !path.fault; --budget) {
+    for (; budget > 0 && !path.finished() && !path.fault; --budget) {
         if (path.step == AT_STOP) {
             arrive(path);
             if (batch.slots[path.segment] >= 0) output(path);
@@ -48,4 +47,9 @@ extern "C" __global__ void __launch_bounds__(BLOCK, MIN_BLOCKS) direct(const __g
         if (!fires && stop == end) ++path.segment, path.step = AT_STOP;
     }
     retire(path);
+    return path.finished();
 }
+
+#include "kernel.cuh"
+
+extern "C" __global__ void __launch_bounds__(BLOCK, MIN_BLOCKS) direct(const __grid_constant__ Batch batch) { run_kernel(batch); }

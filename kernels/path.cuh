@@ -83,12 +83,22 @@ struct Path {
     static DEVICE bool is_kept(int row) { return row >= FIXED_WIDE_ROWS || ((EXACT || WATCHED) && row <= NEXT_SWITCH); }
 
     // Spare threads, which fill a warp, repeat the last path, or the last cell of a split one. They report nothing.
+    DEVICE int own_cell() const { return smaller(lane % batch.pitch, batch.cells - 1); }
+#if FILTER
+    DEVICE bool is_spare() const { return lane % batch.seats >= batch.particles; }
+    DEVICE int own_lane() const { return lane / batch.seats * batch.particles + smaller(lane % batch.seats, batch.particles - 1); }
+
+    // Its filter's cursor says how far it is to go.
+    DEVICE bool is_fresh() const { return batch.launch == 1 && batch.cursors[lane / batch.seats] == 0; }
+    DEVICE int until() const { return batch.report_stops[smaller(batch.cursors[lane / batch.seats], batch.end_report - 1)]; }
+#else
     DEVICE bool is_spare() const { return SPLIT ? lane % batch.pitch >= batch.cells : lane >= batch.lanes; }
     DEVICE int own_lane() const { return SPLIT ? lane / batch.pitch : smaller(lane, batch.lanes - 1); }
-    DEVICE int own_cell() const { return smaller(lane % batch.pitch, batch.cells - 1); }
 
     DEVICE bool is_fresh() const { return batch.launch == 1; }
-    DEVICE bool finished() const { return segment - (step == AT_STOP) >= batch.until; }
+    DEVICE int until() const { return batch.until; }
+#endif
+    DEVICE bool finished() const { return segment - (step == AT_STOP) >= until(); }
 
     // A stepped draw's word is mix() of this. `site` in gpusim/_program/sampling.py explains the parts.
     DEVICE word counter(word own_salt, int row) const { return key + own_salt + word(row) * GOLDEN_GAMMA; }

@@ -9,14 +9,13 @@ struct Batch : StepFields {};
 
 __shared__ Progress<BLOCK> parked;
 
-extern "C" __global__ void __launch_bounds__(BLOCK, MIN_BLOCKS) steps(const __grid_constant__ Batch batch) {
-    const int lane = blockIdx.x * BLOCK + threadIdx.x;
-    if (lane - lane % WARP >= batch.live) return;  // only whole warps may leave
+DEVICE bool run(const Batch& batch, int lane, int& left) {
+    if (lane - lane % WARP >= batch.live) return true;  // only whole warps may leave
     Path path(batch, lane, parked, threadIdx.x);
     int& budget = parked.budget[threadIdx.x];
     if (path.is_fresh()) start(path);
 
-    for (budget = batch.budget; budget > 0 && !path.finished();) {
+    for (budget = left; budget > 0 && !path.finished();) {
         if (path.step == AT_STOP) {
             arrive(path);
             if (batch.slots[path.segment] >= 0) output(path);
@@ -37,4 +36,10 @@ extern "C" __global__ void __launch_bounds__(BLOCK, MIN_BLOCKS) steps(const __gr
         if (path.step == path.steps) ++path.segment, path.step = AT_STOP;
     }
     path.save();
+    left = budget;
+    return path.finished();
 }
+
+#include "kernel.cuh"
+
+extern "C" __global__ void __launch_bounds__(BLOCK, MIN_BLOCKS) steps(const __grid_constant__ Batch batch) { run_kernel(batch); }

@@ -171,4 +171,4 @@ struct Worker {
 
 #include "team_kernel.cuh"
 
-extern "C" __global__ void __launch_bounds__(BLOCK, MIN_BLOCKS) tabled(const __grid_constant__ Batch batch) { run_team(batch); }
+extern "C" __global__ void __launch_bounds__(BLOCK, MIN_BLOCKS) tabled(const __grid_constant__ Batch batch) { run_kernel(batch); }

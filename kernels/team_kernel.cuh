@@ -18,13 +18,13 @@ DEVICE void handle_stop(const Team& team, Path& path) {
     path.step = WAKING;  // the host may change the counts while the path rests here
 }
 
-DEVICE void run_team(const Batch& batch) {
-    const int teams = blockDim.x / TEAM, seat = threadIdx.x / TEAM, lane = blockIdx.x * teams + seat;
-    if (lane >= batch.live) return;
+DEVICE bool run(const Batch& batch, int lane, int& budget) {
+    const int teams = blockDim.x / TEAM, seat = threadIdx.x / TEAM;
+    if (lane >= batch.live) return true;
     const Team team;
     Progress<1> progress;
     Path path(batch, lane, progress);
-    if (path.finished()) return;
+    if (path.finished()) return true;
     real* const home_reals = path.reals;
     double* const home_wides = path.wides;
     const int shared_reals = Worker::shared_reals(batch);
@@ -43,7 +43,7 @@ DEVICE void run_team(const Batch& batch) {
         path.wide_at(NEXT_SWITCH) = infinity(), path.wide_at(CLOCK) = clock;
         start(path);
     });
-    for (int budget = batch.budget; budget > 0 && !path.finished() && !path.fault; --budget) {
+    for (; budget > 0 && !path.finished() && !path.fault; --budget) {
         if (path.step == AT_STOP)
             handle_stop(team, path);
         else if (path.step == WAKING)
@@ -58,4 +58,7 @@ DEVICE void run_team(const Batch& batch) {
         copy_rows(team, home_reals, path.reals, shared_reals);
     }
     if (team.rank == 0) retire(path);
+    return path.finished();
 }
+
+#include "kernel.cuh"

@@ -51,7 +51,7 @@ LAYERS = [
     {"_expressions"},
     {"_model"},
     {"_program"},
-    {"_state"},
+    {"_state", "_filtering"},
     {"_backend"},
     {"_cpu", "_cuda"},
     {"_ensemble"},

@@ -39,7 +39,7 @@ def paths(request, backend, monkeypatch):
             chosen = choose_backend(backend, 2, None)
             monkeypatch.setattr("gpusim._cuda.backend.should_split", lambda *_: case == "split")
             job = job_of(gpusim.Model(**spec), {"z": observe}, [1, 2], method, None if method == "gillespie" else 0.5)
-            batch = Batch(1, 0, LANES, job.varied(0, LANES), False, Cancel())
+            batch = Batch(1, 0, LANES, job.varied(0, LANES), None, Cancel())
             state = stack.enter_context(chosen.state(job.program(chosen), batch, 0, 2))
             assert state.advance(1) is None
             return state, job

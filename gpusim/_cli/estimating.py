@@ -5,13 +5,12 @@ from pathlib import Path
 
 import click
 
-from .._ensemble.engines import choose_engine
 from .._ensemble.options import Setup
 from .._ensemble.results.checkpoint import Checkpoint
 from .._ensemble.supervisor import Supervisor, library_call
 from .._errors import ModelError
 from .._files import check_writable
-from .._planner.api import ask, plan_here, run_estimate
+from .._planner.api import ask, plan_anywhere, run_estimate
 from .._planner.plan import Estimate, Plan
 from .._planner.question import Question, Target
 from .._plotting import plot as draw
@@ -165,6 +164,6 @@ def plan(
     _check_outputs(plot, save_plan)
     with options.connected(place) as hardware, library_call(not quiet, resumable=False) as supervisor:
         question, target = asked.question(model, setup, supervisor)
-        chosen = plan_here(question, target, choose_engine(hardware), supervisor)
+        chosen = plan_anywhere(question, target, hardware, supervisor)[0]
     _show(chosen, chosen, as_json, plot, save_plan)
     options.finish(supervisor, chosen.backend, setup.precision)

@@ -8,7 +8,7 @@ from .._ensemble.options import Output, Setup, check_levels
 from .._ensemble.results import storage
 from .._ensemble.supervisor import Supervisor
 from .._errors import ModelError
-from .._inference.api import run_likelihood
+from .._inference.api import Asked, run_likelihood
 from .._plotting import plot as draw
 from . import options
 
@@ -56,11 +56,20 @@ def _source(
     return {key: value for key, value in given.items() if value is not None}
 
 
-@click.command(
-    epilog=options.example("likelihood examples/outbreak.toml examples/data/outbreak.csv --replicates 4 --plot fit.png")
+def read_blocks(texts: tuple[str, ...]) -> object:
+    if not any("=" in text for text in texts):
+        return list(texts) or None
+    groups = _pairs("--blocks", texts, "north=Leeds,Hull")
+    return {name: [label.strip() for label in labels.split(",")] for name, labels in groups}
+
+
+blocks_option = click.option(
+    "--blocks",
+    multiple=True,
+    metavar="AXIS | NAME=LABELS",
+    help="Resample coupled cells apart, as an approximation: along an axis, or in groups such as north=Leeds,Hull.",
 )
-@options.model_options
-@options.gathered(
+report_options = options.gathered(
     "source",
     _source,
     click.argument("reports", type=options.FILE),
@@ -82,8 +91,17 @@ def _source(
     click.option("--day-first/--month-first", default=None, help="How to read a date such as 03/04/2020."),
     click.option("--decimal", type=click.Choice([".", ","]), help="The table's decimal mark, if it is in doubt."),
 )
+
+
+@click.command(
+    epilog=options.example("likelihood examples/outbreak.toml examples/data/outbreak.csv --replicates 4 --plot fit.png")
+)
+@options.model_options
+@report_options
 @click.option("-n", "--particles", "n", type=float, help="Of each filter. [default: the paths of --start, or 1000]")
 @click.option("--replicates", type=int, default=1, show_default=True, help="Filters, for a standard error.")
+@blocks_option
+@click.option("--paths", type=int, help="Draw so many whole histories, given all reports. --out then holds those.")
 @options.method_options
 @click.option("--observe", multiple=True, metavar="EXPRESSION", help="Filter this quantity too.")
 @click.option("--quantiles", metavar="LIST", help="Add quantiles to the filtered statistics, as in 0.05,0.5,0.95.")
@@ -96,6 +114,8 @@ def likelihood(
     source: dict[str, object],
     n: float | None,
     replicates: int,
+    blocks: tuple[str, ...],
+    paths: int | None,
     method: str,
     dt: float | None,
     observe: tuple[str, ...],
@@ -118,7 +138,15 @@ def likelihood(
     output = Output(list(observe), levels=check_levels(quantiles and options.numbers(quantiles, "--quantiles")))
     supervisor = Supervisor(not quiet)
     with options.connected(place) as hardware:
-        fit = run_likelihood(model.load(), source, n, replicates, method, dt, setup, output, hardware, supervisor)
+        fit = run_likelihood(
+            model.load(),
+            source,
+            Asked(n, method, dt, read_blocks(blocks), replicates, paths),
+            setup,
+            output,
+            hardware,
+            supervisor,
+        )
     if as_json:
         options.print_json(fit._summary())
     else:

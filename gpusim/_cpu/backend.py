@@ -7,11 +7,13 @@ from collections.abc import Iterator
 import numpy as np
 
 from .._backend import Outcome
+from .._filtering import Filters, Resampling
 from .._program.code import Code
 from .._program.program import Program
 from .._state import Batch, State
 from .calling import compiled_parts
 from .exact import EXACT_LOOPS
+from .filtering import CpuFilters, compiled_filters
 from .loop import Loop
 from .moments import compiled_reduction, reduced
 from .processor import description
@@ -30,7 +32,7 @@ def loop_of(code: Code) -> Loop:
 
 
 class CpuBackend:
-    name = "cpu"
+    name, batches_at_once = "cpu", 1
 
     def __init__(self, threads: int) -> None:
         self.workers, self.exact_algorithms = threads, tuple(loop.algorithm for loop in EXACT_LOOPS)
@@ -55,7 +57,10 @@ class CpuBackend:
 
     def prepare(self, program: Program) -> None:
         compiled_parts(loop_of(program.code), program)
-        compiled_reduction()
+        if program.code.is_weighed:
+            compiled_filters()
+        else:
+            compiled_reduction()
 
     def lane_range(self, program: Program, worker: int) -> tuple[int, int]:
         code = program.code
@@ -77,8 +82,10 @@ class CpuBackend:
             return self.run(dataclasses.replace(program, threads=1), batch, worker)
         if fault:
             return Outcome(None, fault)
-        values = outputs.reshape(*outputs.shape[:2], *batch.varied.shape[1:])
-        return Outcome(reduced(values, batch.start) if batch.reduce else values, None, events, seconds)
+        if reduction := batch.reduction:
+            values = reduction.applied(outputs.reshape(-1, batch.count), batch.start)
+            return Outcome(reduced(values, reduction.paths.start), None, events, seconds)
+        return Outcome(outputs.reshape(*outputs.shape[:2], *batch.varied.shape[1:]), None, events, seconds)
 
     def reduce(self, values: np.ndarray, start: int) -> np.ndarray:
         return reduced(values, start)
@@ -86,3 +93,9 @@ class CpuBackend:
     @contextlib.contextmanager
     def state(self, program: Program, batch: Batch, worker: int, threads: int) -> Iterator[State]:
         yield CpuState(loop_of(program.code), program, batch, threads, rests=True)
+
+    @contextlib.contextmanager
+    def filters(
+        self, program: Program, batch: Batch, resampling: Resampling, most_reports: int, worker: int, threads: int
+    ) -> Iterator[Filters]:
+        yield CpuFilters(loop_of(program.code), program, batch, resampling, threads)

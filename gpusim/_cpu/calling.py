@@ -4,6 +4,7 @@ import ctypes
 import functools
 import time
 import weakref
+from collections.abc import Mapping
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -45,9 +46,22 @@ def compiled_parts(loop: Loop, program: Program) -> dict[str, int]:
 
 
 @functools.cache
-def _record_type(loop: Loop) -> np.dtype:
+def _record_type(fields: tuple[tuple[str, Field], ...]) -> np.dtype:
     doubles = (Field("number", "double"), Field("working", "double"))
-    return np.dtype([(name, np.float64 if field in doubles else np.int64) for name, field in loop.fields.items()])
+    return np.dtype([(name, np.float64 if field in doubles else np.int64) for name, field in fields])
+
+
+def filled_record(fields: Mapping[str, Field], values: Mapping[str, object], precision: str) -> np.ndarray:
+    """It has only the addresses of arrays, so the caller must keep those."""
+    types, found = _ELEMENTS | {"real": np.dtype(PRECISIONS[precision])}, []
+    for name, (shape, element) in fields.items():
+        if shape != "working" and name not in values:
+            raise TypeError(f"Nothing sets the frame's field {name!r}.")
+        value = 0 if shape == "working" else values[name]
+        if isinstance(value, np.ndarray) and value.dtype != types[element]:
+            raise TypeError(f"The frame's field {name!r} holds {element}s, and not {value.dtype}.")
+        found.append(value.ctypes.data if isinstance(value, np.ndarray) else value)
+    return np.array(tuple(found), _record_type(tuple(fields.items())))
 
 
 class Call:
@@ -81,21 +95,8 @@ class Call:
             **loop.data(program),
             **more,
         }
-        self.record = np.array(tuple(map(self._value_of, self._fields)), _record_type(loop))
-        self._driver, self._address = _Driver(parts["driver"]), self.record.ctypes.data
-
-    def _value_of(self, name: str) -> float:
-        shape, element = self._fields[name]
-        if shape == "working":
-            return 0
-        if name not in self._values:
-            raise TypeError(f"Nothing sets the frame's field {name!r}.")
-        value = self._values[name]
-        if not isinstance(value, np.ndarray):
-            return value
-        if value.dtype != self._types[element]:
-            raise TypeError(f"The frame's field {name!r} holds {element}s, and not {value.dtype}.")
-        return value.ctypes.data
+        self.record, self.driver_address = filled_record(loop.fields, self._values, code.precision), parts["driver"]
+        self._driver, self._address = _Driver(self.driver_address), self.record.ctypes.data
 
     def _allocate(self, sizes: dict[str, int]) -> dict[str, int]:
         """Return the address of each buffer. One allocation for all makes a small call cheaper."""

@@ -6,21 +6,24 @@ import threading
 import time
 from collections.abc import Hashable, Iterator
 from types import ModuleType
-from typing import Any
 
 import numpy as np
 
 from .. import _notices
 from .._backend import Outcome
 from .._errors import BackendError
-from .._moments import aligned_ranges, reduce_paths
+from .._filtering import Filters, Resampling
+from .._moments import reduce_paths
 from .._program.exact.algorithm import ExactAlgorithm
 from .._program.program import Program
 from .._state import Batch, State
-from .devices import Device, resident_threads, telemetry
+from .devices import Device, current, resident_threads, telemetry
 from .exact import EXACT_KERNELS
+from .filtering import CudaFilters
 from .kernel import Kernel
 from .layout import BLOCK, ENDLESS_STEP, Layout, a_thread_a_cell, a_thread_a_path, fitted, serial_work, should_split
+from .memory import Tables
+from .moments import Moments
 from .source import kernel_source, moments_source
 from .state import CudaState
 
@@ -30,7 +33,7 @@ _WAVES = 4  # a batch fills the device at most this many times over
 class CudaBackend:
     """`team`, `in_shared` and `split` override the layout that would be chosen."""
 
-    name = "cuda"
+    name, batches_at_once = "cuda", 2
 
     def __init__(
         self,
@@ -66,13 +69,13 @@ class CudaBackend:
     def layout(self, program: Program, device: Device) -> Layout:
         algorithm = program.code.algorithm
         if isinstance(algorithm, ExactAlgorithm):
-            return fitted(EXACT_KERNELS[algorithm](program, self.team), device, self.in_shared)
+            return fitted(EXACT_KERNELS[algorithm](program, self.team), device, self.in_shared, program.code.is_weighed)
         return a_thread_a_cell(program) if program.code.split else a_thread_a_path(program)
 
     @contextlib.contextmanager
     def _using(self, device: Device) -> Iterator[None]:
         try:
-            with self.cupy.cuda.Device(device.index):
+            with current(self.cupy, device):
                 yield
         except RuntimeError as error:
             raise BackendError(
@@ -88,7 +91,12 @@ class CudaBackend:
             if key not in _kernels:
                 source = kernel_source(program.code, layout) if program and layout else moments_source()
                 with _notices.compiling():
-                    _kernels[key] = Kernel(self.cupy, source, layout.kernel if layout else "moments")
+                    _kernels[key] = Kernel(
+                        self.cupy,
+                        _tables.setdefault((self.cupy, device), Tables(self.cupy)),
+                        source,
+                        layout.kernel if layout else "moments",
+                    )
         return _kernels[key]
 
     def prepare(self, program: Program) -> None:
@@ -99,7 +107,8 @@ class CudaBackend:
                     "Use a GPU that has no display, or backend='cpu'."
                 )
             self._kernel(program, device)
-            self._kernel(None, device)
+            if not program.code.is_weighed:
+                self._kernel(None, device)
 
     def lane_range(self, program: Program, worker: int) -> tuple[int, int]:
         device = self.devices[worker]
@@ -109,12 +118,12 @@ class CudaBackend:
             free = self.cupy.cuda.runtime.memGetInfo()[0] + self.cupy.get_default_memory_pool().free_bytes()
         busy = -(-device.multiprocessors * resident_threads(device, registers, BLOCK, layout.shared) // layout.team)
         rows = layout.pitch * (layout.real_rows + layout.wide_rows + 12 + 2 * program.code.exchanged_rows)
-        # The two largest levels of the moments take 4.5 times the room of the values.
-        size = 8 * (rows + program.varied_a_path + 5.5 * program.values_a_path)
+        # The moments take 3 times the room of the values, and as much again for any differences.
+        size = 8 * (rows + program.varied_a_path + 7 * program.values_a_path) * self.batches_at_once
         return busy, max(1, min(_WAVES * busy, int(0.7 * free / size)))
 
     def _state(self, program: Program, batch: Batch, device: Device) -> CudaState:
-        return CudaState(self.cupy, self._kernel(program, device), self.layout(program, device), program, batch)
+        return CudaState(self._kernel(program, device), self.layout(program, device), program, batch)
 
     def run(self, program: Program, batch: Batch, worker: int) -> Outcome:
         device = self.devices[worker]
@@ -137,32 +146,26 @@ class CudaBackend:
         with self._using(device):
             yield self._state(program, batch, device)
 
+    @contextlib.contextmanager
+    def filters(
+        self, program: Program, batch: Batch, resampling: Resampling, most_reports: int, worker: int, threads: int
+    ) -> Iterator[Filters]:
+        device = self.devices[worker]
+        kernel, layout = self._kernel(program, device), self.layout(program, device)
+        with self._using(device):
+            yield CudaFilters(kernel, layout, program, batch, resampling, most_reports)
+
     def _run(self, program: Program, batch: Batch, device: Device) -> Outcome:
         state, began = self._state(program, batch, device), time.perf_counter()
-        fault = state.advance(program.settings["stops"] - 1)
+        moments = batch.reduction and Moments(self._kernel(None, device), state, batch.reduction)
+        fault = state.advance(program.settings["stops"] - 1, moments.reduce if moments else None)
         if batch.cancel.is_set() or fault:
             return Outcome(None, None if batch.cancel.is_set() else fault)
-        shape = (program.settings["outputs"], program.width, batch.varied.shape[1])
-        results, seconds = state.outputs, time.perf_counter() - began
-        if batch.reduce:
-            nodes = [self._reduce(results, batch, *part, device) for part in aligned_ranges(batch.start, batch.count)]
-            values = np.reshape(nodes, (-1, 6, *shape))
-        else:
-            values = state.to_host(results).reshape(*shape, batch.count)
+        seconds, shape = time.perf_counter() - began, (*state.outputs.shape[:2], *batch.varied.shape[1:])
+        values = moments.nodes if moments else state.to_host(state.outputs).reshape(shape)
         return Outcome(values, None, state.events, seconds)
-
-    def _reduce(self, level: Any, batch: Batch, start: int, paths: int, device: Device) -> Any:
-        """Return the moments of one node of the tree."""
-        kernel, rows = self._kernel(None, device), level.size // batch.count
-        shape = {"rows": rows, "row_length": batch.count, "skip": start - batch.start}
-        for height in range(paths > 1, paths.bit_length()):
-            merged = self.cupy.empty(6 * rows * (paths >> height), np.float64)
-            arguments = {"source": level, "merged": merged, "pairs": paths >> height, "count": 2**height}
-            kernel.launch(-(-merged.size // (6 * BLOCK)), kernel.signature.pack(shape | arguments))
-            # The old level goes back to CuPy's pool, which reuses it only after this launch, in stream order.
-            level, shape = merged, {"rows": rows, "row_length": paths >> height, "skip": 0}
-        return level.get()
 
 
 _kernels: dict[Hashable, Kernel] = {}
+_tables: dict[Hashable, Tables] = {}
 _lock = threading.Lock()

@@ -68,6 +68,19 @@ def find_devices() -> tuple[Any, list[Device]]:
     return cupy, devices
 
 
+@contextlib.contextmanager
+def current(cupy: ModuleType, device: Device) -> Iterator[None]:
+    """CuPy's own context goes back to the device before, and fails if another process holds that one."""
+    runtime = cupy.cuda.runtime
+    before = runtime.getDevice()
+    runtime.setDevice(device.index)
+    try:
+        yield
+    finally:
+        with contextlib.suppress(RuntimeError):
+            runtime.setDevice(before)
+
+
 def obstacle(cupy: ModuleType, device: Device) -> str | None:
     """Why a device cannot run the kernels at present, if it cannot."""
     if device.capability < (7, 0):  # before that, the lanes of a warp cannot wait for each other
@@ -75,7 +88,7 @@ def obstacle(cupy: ModuleType, device: Device) -> str | None:
     if device.capability < (7, 5) and cupy.cuda.runtime.runtimeGetVersion() >= 13000:
         return "CUDA 13 no longer compiles for it. Uninstall cupy-cuda13x, and run pip install '.[cuda12]'."
     try:
-        with cupy.cuda.Device(device.index):
+        with current(cupy, device):
             cupy.cuda.runtime.memGetInfo()
     except (RuntimeError, MemoryError) as error:
         return f"it is busy or out of reach ({error}). Another process may hold it in exclusive mode."

@@ -1,7 +1,7 @@
 """A compiled kernel whose argument is checked against its source. CuPy itself checks neither count nor types."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from types import ModuleType
 from typing import Any
 
@@ -9,6 +9,7 @@ import numpy as np
 
 from .._errors import BackendError
 from .layout import BLOCK, PLAIN_SHARED
+from .memory import Tables
 from .source import OPTIONS
 
 _TYPES = {"double": np.float64, "float": np.float32, "int": np.int32, "long long": np.int64, "word": np.uint64}
@@ -70,8 +71,9 @@ class Signature:
 class Kernel:
     """Build and call this with its device current."""
 
-    def __init__(self, cupy: ModuleType, source: str, name: str) -> None:
-        self.signature = Signature(source, name)
+    def __init__(self, cupy: ModuleType, tables: Tables, source: str, name: str) -> None:
+        self.cupy, self.tables, self.signature = cupy, tables, Signature(source, name)
+        self.budgets: dict[Hashable, int] = {}  # that earlier launches have shown to be short enough
         try:
             self.function = cupy.RawModule(code=source, options=OPTIONS).get_function(name)
         except MemoryError:

@@ -11,6 +11,7 @@ from .devices import Device, resident_threads
 
 BLOCK, WARP = 128, 32
 PLAIN_SHARED = 48 * 1024  # bytes a block; a kernel must ask for more
+MOST_TILES = 1024  # of one filter; each takes a double of a block's shared memory
 _ROWS_IN_REGISTERS = 64
 _LEAST_OCCUPANCY = 1 / 8  # below this, shared memory leaves too few warps to hide each other's waits
 # Rows and links that one thread goes through in a step. At some microseconds each on a full device, the first is a
@@ -85,8 +86,10 @@ def in_teams(program: Program, team: int, own_rows: int, shared_reals: int) -> L
     return Layout(alone.kernel, team, shared, alone.real_rows, alone.wide_rows + own_rows, memory, has_teams=True)
 
 
-def fitted(layout: Layout, device: Device, in_shared: bool | None) -> Layout:
+def fitted(layout: Layout, device: Device, in_shared: bool | None, is_weighed: bool) -> Layout:
     """Leave the rows in global memory unless shared memory pays, or `in_shared` says otherwise."""
+    if is_weighed and layout.shared > PLAIN_SHARED - 8 * (MOST_TILES + 2):  # what the filter has leaves it no room
+        in_shared = False
     if in_shared is None:
         resident = resident_threads(device, 0, BLOCK, layout.shared)
         in_shared = resident >= _LEAST_OCCUPANCY * device.threads_per_multiprocessor

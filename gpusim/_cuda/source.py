@@ -9,7 +9,7 @@ from .._program import sampling
 from .._program.code import Code
 from .._program.exact import factor_tree
 from .._program.exact.graph import EVERYWHERE, LOCAL
-from .layout import BLOCK, Layout, in_registers
+from .layout import BLOCK, MOST_TILES, Layout, in_registers
 from .printer import print_model
 from .split_printer import print_split_model
 
@@ -39,7 +39,12 @@ def moments_source() -> str:
 def _fewest_blocks(code: Code) -> int:
     """Hold a tiny model's kernel to 64 registers, so that eight blocks fit on a multiprocessor."""
     own = {space: code.single_rows[space] - fixed for space, fixed in rows.FIXED_ROWS.items()}
-    is_tiny = in_registers(code) and own["real"] <= (12 if not code.is_exact else 6) and not own["wide"]
+    is_tiny = (
+        in_registers(code)
+        and not code.is_weighed
+        and own["real"] <= (12 if not code.is_exact else 6)
+        and not own["wide"]
+    )
     return 8 if is_tiny else 1
 
 
@@ -54,6 +59,7 @@ def _print_sizes(code: Code, layout: Layout) -> str:
     }
     whole = {
         "BLOCK": BLOCK,
+        "MOST_TILES": MOST_TILES,
         "MIN_BLOCKS": _fewest_blocks(code),
         "TEAM": layout.team if layout.has_teams else 0,
         "REAL_ROWS": code.single_rows["real"],
@@ -74,6 +80,7 @@ def _print_sizes(code: Code, layout: Layout) -> str:
     reciprocals = ", ".join(f"real(1.0 / {k + 1})" for k in range(sampling.INVERSION_TERMS))
     lines = [
         f"#define IN_REGISTERS {in_registers(code):d}",
+        f"#define FILTER {code.is_weighed:d}",
         f"#define RECIPROCALS_FROM_1 {reciprocals}",
         f"typedef {'float' if code.precision == 'single' else 'double'} real;",
         *(f"constexpr bool {name} = {value:d};" for name, value in flags.items()),
@@ -93,4 +100,7 @@ def kernel_source(code: Code, layout: Layout) -> str:
         model = f'#include "waits.cuh"\n{model}'
     if "drawn_" in model:
         model = f'#include "draws.cuh"\n{model}'
-    return _expand(f"{layout.kernel}.cu", {"model_sizes.cuh": _print_sizes(code, layout), "model.cuh": model}, set())
+    generated = {"model_sizes.cuh": _print_sizes(code, layout), "model.cuh": model}
+    if not code.is_weighed:
+        generated |= {"filter_fields.cuh": "struct FilterFields {};", "filter.cuh": ""}
+    return _expand(f"{layout.kernel}.cu", generated, set())

@@ -12,7 +12,7 @@ from .._program.instruments import STEP_CHECK
 from . import cautions
 from .dispatch import run_paths
 from .engine import Engine, Piece
-from .engines import choose_engine
+from .engines import choose_engine, rough_seconds
 from .job import MAX_PATHS, Job, make_job
 from .options import MAX_EVENTS, Hardware, Observables, Output, Setup, check_levels, named_expressions
 from .results import storage
@@ -96,7 +96,7 @@ def run_ensemble(
     streamed = levels is None and path is not None and storage.is_zarr(path)
     kind = "summarize" if levels is not None else "simulate to Zarr" if streamed else "simulate"
     saved.claim(job, {"call": kind, "n": n, "quantiles": None if levels is None else levels.tolist()})
-    engine, job = choose_engine(hardware), job.but(paths=n)
+    engine, job = choose_engine(hardware, lambda: rough_seconds(job, n)), job.but(paths=n)
     program = engine.program(job)
     collector: Collector
     if levels is not None:

@@ -29,11 +29,15 @@ def _cuda(team_width: int | None) -> CudaBackend:
     return SelfTestingBackend(cupy, [device for device in found if not problems[device]], team_width)
 
 
+def may_use_a_gpu() -> bool:
+    is_hidden = os.environ.get("CUDA_VISIBLE_DEVICES") in ("", "-1")
+    return not _unusable and not is_hidden and devices.gpu_is_present()
+
+
 def choose_backend(name: str, threads: int | None, team_width: int | None) -> Backend:
     if name == "cuda":
         return _cuda(team_width)
-    hidden = os.environ.get("CUDA_VISIBLE_DEVICES") in ("", "-1")
-    if name == "auto" and not _unusable and not hidden and devices.gpu_is_present():
+    if name == "auto" and may_use_a_gpu():
         try:
             return _cuda(team_width)
         except BackendError as error:

@@ -1,6 +1,7 @@
 """Runs ranges of paths on this machine's workers: its threads, or its GPUs."""
 
 import functools
+import math
 import time
 from collections.abc import Callable, Mapping
 from concurrent.futures import Future
@@ -12,7 +13,7 @@ import numpy as np
 from .._backend import Backend, Outcome
 from .._errors import SimulationError
 from .._program.program import Program
-from .._state import Batch, Cancel
+from .._state import Batch, Cancel, Reduction
 from .._threads import thread_pool
 from .job import Job
 from .results import quantiles
@@ -61,24 +62,26 @@ class Engine(Protocol):
     def interrupt(self, cancel: Cancel) -> None: ...
 
 
-def _with_differences(job: Job, values: np.ndarray) -> np.ndarray:
-    """Add columns for each path less its twin in the baseline: the observables, then any that controls corrected.
+@functools.lru_cache(64)
+def _sources(shape: tuple[int, int, int], compared: tuple[int, ...], is_stratified: bool) -> np.ndarray:
+    """As `Reduction.sources`, with the result's rows as (time, column, point). A GPU keeps its copy while this lasts.
 
-    Both halves of the grid get the same differences.
+    More columns have the `compared` ones less their twins in the baseline; both halves of the grid get the same. A
+    second time has each path less the other one of its row in a table, which has the variance within a row.
     """
-    count = len(job.quantities)
-    compared = np.concatenate([values[:, :count], values[:, -count:]], axis=1) if job.controls else values[:, :count]
-    scenario, baseline = np.split(compared, 2, axis=2)
-    with np.errstate(invalid="ignore"):
-        return np.concatenate([values, np.tile(scenario - baseline, (1, 1, 2, 1))], axis=1)
+    rows = np.arange(math.prod(shape)).reshape(shape)
+    sources = np.stack([rows, np.full(shape, -1), np.zeros(shape, int)], axis=-1)
+    if compared:
+        scenario, baseline = (np.tile(half, 2) for half in np.split(rows[:, compared], 2, axis=2))
+        sources = np.concatenate([sources, np.stack([scenario, baseline, 0 * baseline], axis=-1)], axis=1)
+    return (np.concatenate([sources, sources + [0, 0, 1]]) if is_stratified else sources).astype(np.int32)
 
 
-def _with_twin_differences(values: np.ndarray) -> np.ndarray:
-    """Add a second time: each path less the other one of its row, over √2. That has the variance within a row."""
-    twins = values.reshape(*values.shape[:-1], -1, 2)
-    with np.errstate(invalid="ignore"):
-        differences = (twins - twins[..., ::-1]) / np.sqrt(2)
-    return np.concatenate([values, differences.reshape(values.shape)])
+def _reduction(job: Job, program: Program, paths: range) -> Reduction:
+    count, width = len(job.quantities), program.width
+    compared = [*range(count), *range(width - count, width if job.controls else 0)] if job.sweep.paired else []
+    sources = _sources((program.settings["outputs"], width, job.points), tuple(compared), job.stratified)
+    return Reduction(sources, paths)
 
 
 def _run_keeping_clocks(backend: Backend, program: Program, batch: Batch, worker: int) -> Outcome:
@@ -94,11 +97,18 @@ def _run_batch(
     backend: Backend, job: Job, start: int, count: int, mode: str, worker: int, cancel: Cancel
 ) -> Piece | None:
     program, began = job.program(backend), time.perf_counter()
-    on_device = mode == MOMENTS and not (job.sweep.paired or job.stratified)
+    reduction = _reduction(job, program, range(start, start + count))
     first, end = start, start + count
     if job.stratified:  # a path at either end needs its twin
         first, end = first - first % 2, end + end % 2
-    batch = Batch(job.stream_seed, first, end - first, job.varied(first, end - first), on_device, cancel)
+    batch = Batch(
+        job.stream_seed,
+        first,
+        end - first,
+        job.varied(first, end - first),
+        reduction if mode == MOMENTS else None,
+        cancel,
+    )
     run = functools.partial(_run_keeping_clocks, backend) if job.keeps_clocks and mode == PATHS else backend.run
     outcome = job.with_enough_room(backend, lambda roomy: run(roomy, batch, worker))
     if outcome.fault:
@@ -106,13 +116,10 @@ def _run_batch(
     if outcome.values is None:
         return None
     values, binned = outcome.values, None
-    if job.sweep.paired:
-        values = _with_differences(job, values)
-    if job.stratified:
-        values = _with_twin_differences(values)[..., start - first : start - first + count]
-    if mode != PATHS and not on_device:
-        binned = quantiles.Distributions.of(values) if mode == QUANTILES else None
-        values = backend.reduce(values, start)
+    if mode != MOMENTS:
+        values = reduction.applied(values.reshape(-1, batch.count), first)
+    if mode == QUANTILES:
+        values, binned = backend.reduce(values, start), quantiles.Distributions.of(values)
     return Piece(count, values, binned, outcome.events, outcome.seconds, time.perf_counter() - began, outcome.clocks)
 
 
@@ -156,7 +163,7 @@ class LocalEngine:
 
     def __init__(self, backend: Backend) -> None:
         self.backend, self.name = backend, backend.name
-        self.slots = self.workers = backend.workers
+        self.workers, self.slots = backend.workers, backend.workers * backend.batches_at_once
 
     def describe(self) -> str:
         threads = f", {self.workers} thread{'s' if self.workers > 1 else ''}" if self.name == "cpu" else ""
@@ -174,10 +181,12 @@ class LocalEngine:
     def lane_ranges(self, job: Job) -> list[tuple[int, int]]:
         program = self.program(job)
         self.backend.prepare(program)
-        return [self.backend.lane_range(program, worker) for worker in range(self.workers)]
+        return [
+            self.backend.lane_range(program, worker) for worker in range(self.workers)
+        ] * self.backend.batches_at_once
 
     def submit(self, job: Job, task: Task[Result], slot: int, cancel: Cancel) -> "Future[Result]":
-        return thread_pool().submit(task, self.backend, job, slot, cancel)
+        return thread_pool().submit(task, self.backend, job, slot % self.workers, cancel)
 
     def interrupt(self, cancel: Cancel) -> None:
         cancel.set()

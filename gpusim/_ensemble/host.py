@@ -34,7 +34,7 @@ class Host:
 
     def with_paths(self, program: Program, varied: np.ndarray, seed: int, use: Callable[[State], Result]) -> Result:
         """Hand `use` a path for each lane of `varied`, in a thread that a deadline or Ctrl-C can end."""
-        batch = Batch(seed, 0, varied.shape[2], varied, False, Cancel())
+        batch = Batch(seed, 0, varied.shape[2], varied, None, Cancel())
 
         def run(program: Program) -> Result:
             with self._cpu.state(program, batch, 0, self._cpu.workers) as state:

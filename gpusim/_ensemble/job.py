@@ -10,7 +10,7 @@ import numpy as np
 
 from .._backend import Backend
 from .._errors import ModelError, SimulationError, brief, check_choice, check_number, check_whole
-from .._expressions import Node
+from .._expressions import COUNTED, TRACKERS, Node, Op, walk
 from .._expressions.distributions import with_means
 from .._files import digest
 from .._model.cells.axes import DIMENSIONS
@@ -32,10 +32,15 @@ from .options import Setup
 MAX_TIMES = 10**7
 MAX_PATHS = 2**53
 _MOST_KEPT_FIRINGS = 64
-LOG_WEIGHT = "filter.log_weight"
+LOG_WEIGHT, PART = "filter.log_weight", "filter.part"
 # What differs among runs of one problem.
 VARIANTS = ("method", "dt", "refinement", "instruments", "seed", "max_events", "controls", "paths", "only", "tilted")
-_FLAGS = ("keeps_state", "weighed", "stratified", "keeps_firings")  # stored only where they are true
+_FLAGS = ("keeps_state", "weighed", "stratified", "keeps_firings", "keeps_parts")  # stored only where they are true
+
+
+def leaves_of(roots: list[Node]) -> list[Node]:
+    """All that expressions read of a path at an output."""
+    return [part for part in walk(*roots) if part.op in (Op.PARAMETER, *COUNTED, *TRACKERS)]
 
 
 @dataclass
@@ -65,6 +70,7 @@ class Job:
     keeps_state: bool = False  # likewise
     keeps_firings: bool = False  # likewise
     weighed: bool = False  # whether a filter runs it: it gives `LOG_WEIGHT`, and an observation's mean for its draw
+    keeps_parts: bool = False  # whether it also gives each of `leaves_of` the quantities, as `PART` and its number
     controls: Controls | None = None
     stratified: bool = False  # whether paths 2k and 2k + 1 share row k of the draws, and their difference is kept too
     tilted: bool = False  # see `Request`
@@ -89,7 +95,9 @@ class Job:
             if self.weighed:
                 for name in placed.keys() & network.written.observations.keys():
                     placed[name] = placed[name]._replace(root=with_means(placed[name].root))
-                placed[LOG_WEIGHT] = Quantity(network.log_weight(), ())
+                leaves = leaves_of([root for root, _ in placed.values()]) if self.keeps_parts else []
+                placed |= {f"{PART}{k}": Quantity(leaf, network.axes.names) for k, leaf in enumerate(leaves)}
+                placed[LOG_WEIGHT] = Quantity(network.log_weight(), network.axes.names)
             self._shared.placed = placed
         return self._shared.placed
 
@@ -136,6 +144,7 @@ class Job:
             keeps_state=self.keeps_state,
             keeps_firings=self.keeps_firings,
             tilted=self.tilted,
+            weighed=self.weighed,
             tabled=method.reads_tables and self.controls is None and suits_tables(network, exact=method.is_exact),
         )
         algorithms = backend.exact_algorithms if method.is_exact else ()

@@ -17,13 +17,15 @@ from .._cuda.layout import Layout
 from .._cuda.source import KERNELS
 from .._errors import BackendError, Error, SimulationError
 from .._files import cache_folder, digest, replacing
+from .._filtering import Resampling
 from .._model.model import Model
 from .._moments import reduce_paths
 from .._program.methods import METHODS
 from .._program.program import Program
-from .._state import Cancel
+from .._program.variants import with_reports
+from .._state import Batch, Cancel
 from .engine import MOMENTS, PATHS, run_range
-from .job import Job, make_job
+from .job import LOG_WEIGHT, Job, make_job
 from .options import Setup
 
 
@@ -39,6 +41,7 @@ class Case(NamedTuple):
     team: int | None = None
     precision: str = "double"
     paths: int = 67  # two warps and a bit
+    is_a_filter: bool = False  # with so many particles
 
 
 _DECAY = {"reactions": ["X -> Y; k * X", "X -> ; k * X", "-> Y; 40"], "initial": {"X": 400}, "parameters": {"k": 0.5}}
@@ -107,6 +110,7 @@ _WAITS_IN_PATCHES = {
     "patches": 2,
     "mobility": {"matrix": [[0, 1], [2, 0]]},
 }
+_OBSERVED = {"reactions": ["-> X; 9", "X -> Y; X"], "observations": {"seen": "Poisson(1 + X)"}}
 _LEFT = 400 / math.e
 SHORT = [
     Case("binomial steps", _DECAY, "binomial", "steps", "registers", _LEFT),
@@ -128,6 +132,9 @@ _IN_DOUBLE = [
     Case("waits, binomial2", _WAITS, "binomial2", "steps", "global", 12.0),
     Case("waits in patches, gillespie", _WAITS_IN_PATCHES, "gillespie", "graph", "global", paths=9),
     Case("waits in patches, binomial", _WAITS_IN_PATCHES, "binomial", "steps", "global"),
+    Case("a small filter, binomial", _OBSERVED, "binomial", "steps", "registers", is_a_filter=True),
+    Case("a small filter, gillespie", _OBSERVED, "gillespie", "direct", "registers", is_a_filter=True),
+    Case("a large filter", _OBSERVED, "binomial", "steps", "registers", paths=1100, is_a_filter=True),
     Case("many species", _CHAIN, "gillespie", "direct", "global"),
     Case("patches, gillespie", _PATCHES, "gillespie", "graph", "shared", paths=9),
     Case("patches, binomial", _PATCHES, "binomial", "steps", "global"),
@@ -161,8 +168,26 @@ def job_and_backend(case: Case, gpu: CudaBackend | None) -> tuple[Job, Backend]:
     return job, CudaBackend(gpu.cupy, gpu.devices, case.team, "shared" in case.memory, case.kernel == "split")
 
 
+def _filter_problem(case: Case, job: Job, tested: Backend) -> str | None:
+    job = job.but(weighed=True)
+
+    def ancestors(backend: Backend) -> np.ndarray:
+        program = with_reports(job.program(backend), np.full((len(job.times), 1, 1), 6.0))
+        weights, zero = np.array([program.columns[LOG_WEIGHT].column]), np.zeros(1, int)
+        batch = Batch(1, 0, 2 * case.paths, job.varied(0, 2 * case.paths), None, Cancel())
+        resampling = Resampling(case.paths, zero, weights, zero, zero, 1)
+        with backend.filters(program, batch, resampling, len(job.times), 0, 1) as filters:
+            return filters.run(range(len(job.times))).ancestors
+
+    if case.precision == "double" and not np.array_equal(ancestors(tested), ancestors(CpuBackend(1))):
+        return "its particles have other ancestors than the CPU's."
+    return None
+
+
 def _problem(case: Case, gpu: CudaBackend | None) -> str | None:
     job, tested = job_and_backend(case, gpu)
+    if case.is_a_filter:
+        return _filter_problem(case, job, tested)
 
     def run(backend: Backend, mode: str) -> np.ndarray:
         return run_range(backend, job, 0, case.paths, mode, 0, Cancel())[0].values
@@ -214,7 +239,8 @@ def first_use_problem(gpu: CudaBackend, cases: list[Case] = SHORT) -> str | None
 
 def cases_for(layout: Layout, precision: str) -> list[Case]:
     """Those that run the same kernel, with its rows in the same memory, in the same precision and teams."""
-    alike = [case for case in FULL if (case.kernel, case.precision) == (layout.kernel, precision) and not case.team]
+    alike = [case for case in FULL if (case.kernel, case.precision) == (layout.kernel, precision)]
+    alike = [case for case in alike if not (case.team or case.is_a_filter)]
     chosen = [case for case in alike if case.memory == layout.memory]
     if not chosen:  # more shared memory changes the launch and not the code, so any kernel's test of that will do
         chosen = [case for case in alike if case.memory == "shared"]
@@ -232,6 +258,7 @@ class SelfTestingBackend(CudaBackend):
     def prepare(self, program: Program) -> None:
         for device in self.devices:
             cases = cases_for(self.layout(program, device), program.code.precision)
+            cases += [case for case in _IN_DOUBLE if case.is_a_filter and program.code.is_weighed]
             if problem := first_use_problem(CudaBackend(self.cupy, [device]), cases):
                 raise BackendError(f"{device.name} cannot run this model: {problem} Meanwhile use backend='cpu'.")
         super().prepare(program)

@@ -1,25 +1,29 @@
 """`likelihood`."""
 
 import warnings
-from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from .._ensemble import cautions
 from .._ensemble.api import check_paths, quantities_of
-from .._ensemble.engines import choose_engine
+from .._ensemble.engines import choose_engine, rough_seconds
 from .._ensemble.job import Job, job_for
 from .._ensemble.options import MAX_EVENTS, Hardware, Observables, Output, Setup, check_levels
 from .._ensemble.supervisor import Supervisor, library_call
 from .._errors import check_whole
+from .._files import digest
 from .._model.model import Model, resolve_run
 from .._model.sweep import DRAWS
 from .._program.instruments import STEP_CHECK
-from .bootstrap import Filtered
+from .blocks import Blocks, find_blocks, obstacle
+from .bootstrap import Filtered, FilterRun, Wanted
+from .columns import spanning_quantities
 from .fit import Fit
-from .reports import read_reports
-from .sharing import run_filters
+from .histories import draw_histories
+from .reports import Reports, read_reports
+from .sharing import raise_any_failure, run_filters
 
 if TYPE_CHECKING:
     import distributed
@@ -29,14 +33,16 @@ _MOST_PARTICLES = 2**28  # beyond this, rounding could lose a lane in resampling
 _COLLAPSED_BELOW = 10  # effective particles, or a tenth of all if that is fewer
 
 
-def _warn_of_failures(job: Job, found: Filtered, n: int) -> None:
+def _warn_of_failures(job: Job, found: Filtered, blocks: Blocks, n: int) -> None:
     def where(flagged: np.ndarray) -> str:
         report, point = np.argwhere(flagged)[0]
         others, values = int(flagged.any(axis=1).sum()) - 1, job.sweep.describe(point)
         place = job.network.calendar.describe(job.times[report]) + (f", for {values}" if values else "")
         return place + (f", and at {others} other time{'s' * (others > 1)}" if others else "")
 
-    failed, ess = np.isneginf(found.shares), found.ess.mean(axis=0)
+    # As (replicate, report, point), in the worst block.
+    shares, ess = (np.moveaxis(x.reshape(job.points, -1, *x.shape[1:]), 0, 2) for x in (found.shares, found.ess))
+    failed, ess = np.isneginf(shares).any(axis=3), ess.mean(axis=0).min(axis=2)
     anywhere = np.asarray(failed.any(axis=0))
     if failed.any():
         everywhere = failed.any(axis=1).all(axis=0).any()
@@ -47,26 +53,31 @@ def _warn_of_failures(job: Job, found: Filtered, n: int) -> None:
             stacklevel=4,
         )
     if (collapsed := ~anywhere & (ess < min(_COLLAPSED_BELOW, max(n / 10, 1.5)))).any():
+        axes = [axis.name for axis in job.network.axes if len(axis) > 1 and axis.name not in blocks.axes]
+        helping = [name for name in axes if not obstacle(job, (name,))]
+        remedy = f" With many cells, blocks={helping[0]!r} is far steadier, though approximate." if helping else ""
         warnings.warn(
             f"The sample collapsed at {where(collapsed)}: the effective sample size fell to {ess[collapsed].min():.1f} "
             f"of {n:,}. The log-likelihood is then noisy, and tends to be too low. Use more particles, and several "
-            "replicates to see the noise.",
+            f"replicates to see the noise.{remedy}",
             stacklevel=4,
         )
 
 
-def run_likelihood(
-    model: Model,
-    source: object,
-    particles: float | None,
-    replicates: int,
-    method: str,
-    dt: float | None,
-    setup: Setup,
-    output: Output,
-    hardware: Hardware,
-    supervisor: Supervisor,
-) -> Fit:
+class Asked(NamedTuple):
+    """How a user wants the filter run."""
+
+    particles: float | None = None
+    method: str = "gillespie"
+    dt: float | None = None
+    blocks: object = None
+    replicates: int = 1
+    paths: int | None = None
+
+
+def filter_job(
+    model: Model, source: object, method: str, dt: float | None, setup: Setup, output: Output
+) -> tuple[Job, Reports]:
     network, sweep = resolve_run(model, setup.parameters, setup.start)
     reports = read_reports(source, network, sweep.start.latest if sweep.start else 0)
     # The state needs every species, and any parameter that each particle has a value of its own of.
@@ -74,15 +85,39 @@ def run_likelihood(
     quantities = quantities_of(model, output) | {name: name for name in (*model.species, *drawn)}
     job = job_for(network, sweep, quantities, reports.times, method, dt, setup)
     job = job.but(keeps_state=True, keeps_firings=job.can_keep_firings, weighed=True)
-    job = job.but(instruments=() if dt is None else (STEP_CHECK,))
+    return job.but(instruments=() if dt is None else (STEP_CHECK,)), reports
+
+
+def filter_seed(job: Job) -> int:
+    """Not the run's own: synthetic reports may have come from that, and one particle would know their path."""
+    return int(digest(job.stream_seed, "filter")[:16], 16)
+
+
+def run_likelihood(
+    model: Model, source: object, asked: Asked, setup: Setup, output: Output, hardware: Hardware, supervisor: Supervisor
+) -> Fit:
+    job, reports = filter_job(model, source, asked.method, asked.dt, setup, output)
     cautions.warn_of_quantities(job)
-    n = check_paths(job, (sweep.draws or PARTICLES) if particles is None else particles, _MOST_PARTICLES)
-    levels, engine = check_levels(output.levels), choose_engine(hardware)
-    replicates = check_whole("`replicates`", replicates, 1, 10**6)
-    found = run_filters(engine, job, reports.table(network), n, replicates, levels, supervisor)
-    _warn_of_failures(job, found, n)
-    cautions.warn_of_a_long_step(job, engine.program(job), found.final.mean(axis=(0, 2)))
-    return Fit(job, engine.program(job), reports, found, levels, engine.name)
+    n = check_paths(
+        job, (job.sweep.draws or PARTICLES) if asked.particles is None else asked.particles, _MOST_PARTICLES
+    )
+    replicates, levels = check_whole("`replicates`", asked.replicates, 1, 10**6), check_levels(output.levels)
+    paths = asked.paths and check_whole("`paths`", asked.paths, 1, 10**6)
+    blocks = find_blocks(job, asked.blocks)
+    job = job.but(keeps_parts=True) if spanning_quantities(job, blocks) else job
+    engine = choose_engine(hardware, lambda: rough_seconds(job, n * (replicates + (paths or 0))))
+
+    table = job.sweep.table(0, n if job.sweep.draws else 1)[:, :, None]
+    varied = np.broadcast_to(table, (*table.shape[:2], replicates, table.shape[3]))
+    wanted = Wanted(statistics=True, levels=tuple(levels.tolist()), final=n)
+    run = FilterRun(reports.table(job.network), blocks, n, filter_seed(job), 0, varied, wanted)
+    found = run_filters(engine, job, run, supervisor, "filter")
+    raise_any_failure(engine, job, run, found)
+    _warn_of_failures(job, found, blocks, n)
+    means = found.final.mean(axis=2).reshape(job.points, replicates, -1).mean(axis=1).T
+    cautions.warn_of_a_long_step(job, engine.program(job), means)
+    histories = draw_histories(engine, job, run, paths, supervisor) if paths else None
+    return Fit(job, engine.program(job), reports, blocks, found, levels, engine.name, histories)
 
 
 def likelihood(
@@ -91,6 +126,8 @@ def likelihood(
     n: int | None = None,
     *,
     replicates: int = 1,
+    blocks: str | Sequence[str] | Mapping[str, Sequence[object]] | None = None,
+    paths: int | None = None,
     method: str = "gillespie",
     dt: float | None = None,
     quantiles: Sequence[float] | None = None,
@@ -114,6 +151,9 @@ def likelihood(
             for each observation, and one for each of their axes. An empty cell is a gap.
         n: The particles of one filter. It defaults to the paths in `start`, the parameter draws, or else 1,000.
         replicates: Independent filters, which give the standard error.
+        blocks: Resample coupled cells apart, as an approximation: along an axis, or in named groups of its labels.
+            Cells that nothing couples always are.
+        paths: Also draw so many whole histories, given all reports.
         method: "gillespie", "binomial" or "binomial2".
         dt: The step of a binomial method.
         quantiles: Levels to add to the filtered statistics, as in ``[0.05, 0.95]``.
@@ -132,4 +172,6 @@ def likelihood(
     setup = Setup(parameters, start, seed, precision, max_events)
     output, hardware = Output(observe, levels=check_levels(quantiles)), Hardware(backend, threads, team_width, client)
     with library_call(progress, resumable=False) as supervisor:
-        return run_likelihood(model, reports, n, replicates, method, dt, setup, output, hardware, supervisor)
+        return run_likelihood(
+            model, reports, Asked(n, method, dt, blocks, replicates, paths), setup, output, hardware, supervisor
+        )

@@ -1,128 +1,143 @@
-"""The bootstrap filter of Gordon, Salmond and Smith (1993), with systematic resampling.
+"""One worker's run of filters, and what the host makes of it. `gpusim/_filtering.py` has the filter itself.
 
-Run the particles to the next report, weigh each by that report's probability, and resample. The product of the mean
-weights is an unbiased estimate of the likelihood. The arrays are NumPy's or CuPy's, and stay where the particles are.
-Each point of a sweep is a row of them, and no row's numbers depend on which others it is filtered with.
+The product of a filter's mean weights is an unbiased estimate of the likelihood.
 """
 
-from collections.abc import Sequence
+import dataclasses
 from dataclasses import dataclass, field
-from types import ModuleType
 from typing import NamedTuple
 
 import numpy as np
 
 from .._backend import Backend
-from .._ensemble.job import LOG_WEIGHT, Job
+from .._ensemble.job import Job
 from .._ensemble.results.clocks import Clocks
 from .._errors import SimulationError
-from .._files import digest
-from .._program.program import Program
+from .._filtering import Filters, Resampling, Weighed
+from .._program.program import Fault, Program
 from .._program.variants import with_reports
-from .._resampling import systematic
-from .._state import Batch, Cancel, State
+from .._state import Batch, Cancel
+from .blocks import Blocks
+from .columns import STATISTICS, Columns, read_records
 
-STATISTICS = ("mean", "sd", "min", "max")
+_KEPT_BYTES = 2**26  # of the outputs that wait for the host, where it needs every particle at every report
+
+
+@dataclass(frozen=True)
+class Wanted:
+    """Beside the likelihood."""
+
+    statistics: bool = False
+    levels: tuple[float, ...] = ()
+    final: int = 0  # particles after the last resampling, from the first on
+    history: bool = False  # of one particle that is drawn from those
 
 
 class Filtered(NamedTuple):
-    """The last axis of each is the point of the sweep."""
+    """The first axis of each is the filter."""
 
-    shares: np.ndarray  # of the log-likelihood, by report
-    ess: np.ndarray
-    statistics: np.ndarray  # (report, statistic, column of `shown_columns`)
-    final: np.ndarray  # (column, particle), after the last resampling
-    clocks: Clocks  # then, as a run keeps them
-
-
-def shown_columns(job: Job, program: Program) -> list[int]:
-    places = [program.columns[name] for name in job.quantities]
-    return [column + cell for column, axes in places for cell in range(job.network.cells if axes else 1)]
-
-
-def _statistics(
-    arrays: ModuleType, values: np.ndarray, weights: np.ndarray, ancestors: np.ndarray, levels: Sequence[float]
-) -> list[np.ndarray]:
-    """`values` is (column, point, particle), and the weights of a point add up to 1."""
-    mean = (values * weights).sum(axis=2)
-    squares = values - mean[:, :, None]
-    squares *= squares
-    squares *= weights
-    found = [mean, squares.sum(axis=2) ** 0.5, values.min(axis=2), values.max(axis=2)]
-    if levels:
-        resampled = values.reshape(values.shape[0], -1).take(ancestors, axis=1).reshape(values.shape)
-        ordered = arrays.sort(resampled, axis=2)
-        found += [ordered[:, :, round(level * (values.shape[2] - 1))] for level in levels]
-    return found
+    shares: np.ndarray  # (report, block), of the log-likelihood
+    ess: np.ndarray  # likewise
+    statistics: np.ndarray  # (report, statistic, column of `Columns.shown`)
+    final: np.ndarray  # (column, particle)
+    history: np.ndarray  # (report, column)
+    clocks: Clocks  # of the final particles
+    faults: dict[int, Fault]  # by filter
 
 
 @dataclass(frozen=True, eq=False)
 class FilterRun:
-    """A `Task`: one replicate, at some neighbouring points of the sweep."""
+    """A `Task`. Its filters are those of some points, each with the same paths from `start` on, `n` to a filter."""
 
     reports: np.ndarray
+    blocks: Blocks
     n: int
-    replicate: int
-    points: range
-    levels: tuple[float, ...]
-    threads: int
-    progress: list[int] = field(default_factory=lambda: [0])  # reports done, which a caller in this process can watch
+    seed: int
+    start: int
+    varied: np.ndarray  # (row, point, filter, particle), with 1 for the last if a filter's particles are alike
+    wanted: Wanted
+    threads: int = 1
+    progress: list[Filters] = field(default_factory=list)  # which a caller in this process can watch
+
+    @property
+    def filters(self) -> int:
+        return int(self.varied.shape[1] * self.varied.shape[2])
 
     def __call__(self, backend: Backend, job: Job, worker: int, cancel: Cancel) -> Filtered | None:
         """Return None if it was cancelled."""
-        # Not the run's own seed: synthetic reports may have come from that, and one particle would know their path.
-        seed = int(digest(job.stream_seed, "filter", self.replicate)[:16], 16)
-        varied = job.sweep.table(0, self.n, self.points)
-        batch = Batch(seed, 0, self.n, varied, False, cancel)
-
-        def run(program: Program) -> Filtered | None:
-            with backend.state(with_reports(program, self.reports), batch, worker, self.threads) as particles:
-                return self._filter(job, particles)
-
+        rows, points, count = self.varied.shape[:3]
+        varied = np.ascontiguousarray(np.broadcast_to(self.varied, (rows, points, count, self.n)))
+        batch = Batch(self.seed, self.start, count * self.n, varied.reshape(rows, points, count * self.n), None, cancel)
         try:
             with np.errstate(all="ignore"):
-                return job.with_enough_room(backend, run)
+                return job.with_enough_room(backend, lambda program: self._run(backend, job, program, batch, worker))
         except MemoryError:
             raise SimulationError(f"{batch.lanes:,} particles do not fit in memory. Ask for fewer.") from None
+        finally:
+            self.progress.clear()
 
-    def _filter(self, job: Job, particles: State) -> Filtered | None:
-        arrays, to_host, shape = particles.arrays, particles.to_host, (len(self.points), self.n)
-        program, batch, values = particles.program, particles.batch, particles.outputs[0]
-        stops = program.output_stops.tolist()
-        offsets = (np.random.default_rng(batch.seed).integers(2**24, size=len(stops)) + 0.5) / 2**24
-        columns = arrays.asarray(np.array(shown_columns(job, program)))
-        log_weights = values[program.columns[LOG_WEIGHT].column].reshape(shape)
-        sums = np.empty((3, len(stops), shape[0]))
-        statistics = np.empty((len(stops), len(STATISTICS) + len(self.levels), columns.size, shape[0]))
-        for report, stop in enumerate(stops):
-            fault = particles.advance(stop)
-            if batch.cancel.is_set():
-                return None
-            if fault:
-                raise job.error(program, fault._replace(lane=fault.lane + self.points.start * self.n), 0, self.n)
-            top = log_weights.max(axis=1, keepdims=True)
-            # Where no particle can explain a report, all go on.
-            weights = arrays.exp(arrays.where(top > -np.inf, log_weights - top, 0))
-            total = weights.sum(axis=1, keepdims=True)
-            weights = weights / total
-            sums[:, report] = to_host(arrays.stack([top[:, 0], total[:, 0], (weights * weights).sum(axis=1)]))
-            if not (sums[0, report] < np.inf).all():
-                raise _undefined_weight(job, report)
-            ancestors = systematic(arrays, weights, float(offsets[report]))
-            shown = values.take(columns, axis=0).reshape(-1, *shape)
-            statistics[report] = to_host(arrays.stack(_statistics(arrays, shown, weights, ancestors, self.levels)))
-            particles.reorder(ancestors)
-            self.progress[0] = report + 1
-        tops, totals, squares = sums
-        final = to_host(values.take(ancestors, axis=1)).reshape(-1, *shape).transpose(0, 2, 1)
-        clocks = {key: (found := particles.clocks(key)).reshape(*shape, *found.shape[1:]) for key in program.clocks}
-        ess = np.where(tops > -np.inf, 1 / squares, 0)
-        return Filtered(tops + np.log(totals / self.n), ess, statistics, final, clocks)
+    def _run(self, backend: Backend, job: Job, program: Program, batch: Batch, worker: int) -> Filtered | None:
+        columns, wanted, times = Columns(job, program, self.blocks), self.wanted, job.times
+        needs_particles = wanted.statistics and bool(wanted.levels or columns.spanning)
+        slots = len(times) if wanted.history else 1
+        if needs_particles:
+            slots = int(np.clip(_KEPT_BYTES // (8 * program.width * batch.lanes), 1, len(times)))
+        resampling = columns.resampling(self.n, slots, with_statistics=wanted.statistics)
+        at_once, parts = slots if needs_particles else len(times), []
+        program = with_reports(program, self.reports)
+        with backend.filters(program, batch, resampling, at_once, worker, self.threads) as filters:
+            self.progress[:] = [filters]
+            for first in range(0, len(times), at_once):
+                reports = range(first, min(first + at_once, len(times)))
+                weighed = filters.run(reports)
+                if batch.cancel.is_set():
+                    return None
+                shares, ess, statistics = read_records(weighed.records, resampling)
+                if needs_particles:
+                    statistics = self._from_particles(columns, weighed, times[reports], statistics)
+                parts.append((shares, ess, statistics))
+            kept = {key: filters.clocks(key) for key in program.clocks if wanted.final or wanted.history}
+        clocks = {key: x.reshape(self.filters, self.n, *x.shape[1:])[:, : wanted.final] for key, x in kept.items()}
+        shares, ess, statistics = (np.concatenate(arrays).swapaxes(0, 1) for arrays in zip(*parts, strict=True))
+        last = (len(times) - 1) % slots
+        chosen = weighed.ancestors[last][:, :, : wanted.final]
+        final = columns.picked(weighed.outputs[last], chosen, times[-1]).swapaxes(0, 1)
+        history = np.empty((self.filters, 0, 0))
+        if wanted.history:
+            history, final, clocks = self._history(columns, weighed, resampling, kept)
+        return Filtered(shares, ess, statistics, final, history, clocks, weighed.faults)
 
+    def _from_particles(self, columns: Columns, weighed: Weighed, times: np.ndarray, found: np.ndarray) -> np.ndarray:
+        """Add the quantiles, and the statistics of what spans blocks."""
+        spanning = np.isin(columns.shown, [column for name in columns.spanning for column in columns.of(name)])
+        ranks = [round(level * (self.n - 1)) for level in self.wanted.levels]
+        found = np.pad(found, [(0, 0), (0, 0), (0, len(ranks)), (0, 0)])
+        for slot, time in enumerate(times):
+            values = columns.picked(weighed.outputs[slot], weighed.ancestors[slot], time)[columns.shown].swapaxes(0, 1)
+            for index, reduce in enumerate((np.mean, np.std, np.min, np.max) if spanning.any() else ()):
+                found[slot, :, index][:, spanning] = reduce(values[:, spanning], axis=2)
+            if ranks:
+                found[slot, :, len(STATISTICS) :] = np.sort(values, axis=2)[:, :, ranks].swapaxes(1, 2)
+        return found
 
-def _undefined_weight(job: Job, report: int) -> SimulationError:
-    return SimulationError(
-        f"The density of the reports at {job.network.calendar.describe(job.times[report])} is infinite or undefined "
-        "for some particle. A continuous law needs a spread above 0, as in Normal(m, 0.5 + sqrt(m)), and a "
-        "log-density must be a number or -infinity. For counts there is DiscreteNormal."
-    )
+    def _history(
+        self, columns: Columns, weighed: Weighed, resampling: Resampling, kept: Clocks
+    ) -> tuple[np.ndarray, np.ndarray, Clocks]:
+        """Follow a particle's ancestors back. It is the one final particle too, so that a state goes with its past."""
+        points, count = self.varied.shape[1:3]
+        firsts = self.start + self.n * np.arange(count)
+        drawn = np.tile(
+            [np.random.default_rng([self.seed, first]).integers(self.n) for first in firsts.tolist()], points
+        )
+        line, history = np.broadcast_to(drawn[:, None], (resampling.blocks, self.filters, 1)), []
+        for slot in reversed(range(resampling.slots)):
+            line = np.take_along_axis(weighed.ancestors[slot], line, axis=2)
+            history.append(columns.picked(weighed.outputs[slot], line, columns.job.times[slot])[:, :, 0].T)
+        own = np.arange(self.filters) * self.n + drawn
+        return np.stack(history[::-1], axis=1), history[0][:, :, None], {key: x[own, None] for key, x in kept.items()}
+
+    def part(self, points: range, filters: range, threads: int) -> "FilterRun":
+        varied = self.varied[:, points.start : points.stop, filters.start : filters.stop]
+        return dataclasses.replace(
+            self, start=self.start + filters.start * self.n, varied=varied, threads=threads, progress=[]
+        )

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._display import Block, Grid, Shown
 from .._ensemble.job import Job
-from .._ensemble.results.clocks import clock_coordinates
+from .._ensemble.results.clocks import Clocks, clock_coordinates
 from .._ensemble.results.labels import (
     Results,
     Variable,
@@ -19,7 +19,9 @@ from .._ensemble.results.labels import (
 )
 from .._model.sweep import DRAWS, STATE
 from .._program.program import Program
-from .bootstrap import STATISTICS, Filtered, shown_columns
+from .blocks import GROUPS, Blocks
+from .bootstrap import Filtered
+from .columns import STATISTICS, Columns
 from .reports import Reports
 
 if TYPE_CHECKING:
@@ -33,6 +35,39 @@ def _log_mean_exp(values: np.ndarray) -> np.ndarray:
     return np.logaddexp.reduce(values, axis=0) - np.log(len(values))
 
 
+def as_paths(job: Job, program: Program, values: np.ndarray, backend: str) -> Results:
+    """From (report, column, point, path)."""
+    results, variables = (
+        labels(job, backend, values.shape[3], values.shape[3]),
+        split_columns(job, program, values, DRAWS),
+    )
+    for name in job.quantities:
+        dimensions, array = variables[name]
+        if name in job.sweep.parameters and DRAWS in job.sweep.parameters[name].along:
+            place = dimensions.index("time")
+            results.coordinates[name] = dimensions[:place] + dimensions[place + 1 :], array.take(0, place)
+        else:
+            results.variables[name] = (
+                dimensions,
+                array.astype(np.int64) if name in job.network.written.species else array,
+            )
+    results.coordinates |= {name: found for name, found in variables.items() if name.startswith(STATE)}
+    if job.keeps_clocks:
+        results.coordinates |= clock_coordinates(job, program, {})
+    return results
+
+
+def as_state(job: Job, program: Program, values: np.ndarray, clocks: Clocks, backend: str) -> Results:
+    """From (column, point, path), at the last report."""
+    results = as_paths(job, program, values[None], backend)
+    for name in results.coordinates.keys() & {"time", "date"}:
+        results.coordinates[name] = ("time",), results.coordinates[name][1][-1:]
+    results.variables = {name: results.variables[name] for name in job.network.written.species}
+    if job.keeps_clocks:
+        results.coordinates |= clock_coordinates(job, program, clocks)
+    return results
+
+
 class Fit(Shown):
     """The result of `gpusim.likelihood`. In a sweep, each number is a DataArray along the sweep's dimensions.
 
@@ -40,9 +75,12 @@ class Fit(Shown):
         log_likelihood: The logarithm of an unbiased estimate of the reports' probability.
         standard_error: Of `log_likelihood`, by the jackknife over the replicates; NaN if there is only one.
         shares: The part of `log_likelihood` that each time adds.
-        ess: The effective sample size at each time, out of `n`.
+        ess: The effective sample size at each time, out of `n`; the lowest of any block's.
         filtered: Statistics of each quantity at each time, given the reports until then. An observation stands for
             its expected report.
+        by_cell: The part of `log_likelihood` that each block of cells adds.
+        is_approximate: Whether `blocks` has parted cells that are coupled.
+        paths: Whole histories given all reports, if they were asked for.
         state: The particles after the last report, for ``simulate(start=...)``.
         reports: The reports as they were read, with NaN in the gaps.
         n, replicates, method, dt, seed, backend: How it was run.
@@ -55,13 +93,32 @@ class Fit(Shown):
     """
 
     def __init__(
-        self, job: Job, program: Program, reports: Reports, found: Filtered, levels: np.ndarray, backend: str
+        self,
+        job: Job,
+        program: Program,
+        reports: Reports,
+        blocks: Blocks,
+        found: Filtered,
+        levels: np.ndarray,
+        backend: str,
+        histories: np.ndarray | None = None,
     ) -> None:
         self._job, self._program, self._reports, self._found, self._levels = job, program, reports, found, levels
-        self.n, self.replicates = found.final.shape[2], len(found.shares)
+        self._cell_blocks, self._histories = blocks, histories
+        self.n, self.replicates = found.final.shape[2], len(found.shares) // job.sweep.points
         self.method, self.dt, self.seed, self.backend = job.method, job.dt, job.seed, backend
-        self._so_far = found.shares.cumsum(axis=1)  # (replicate, report, point)
-        self._totals = _log_mean_exp(self._so_far[:, -1])
+        self.is_approximate = not blocks.is_exact
+        self._so_far = self._by_replicate(found.shares).cumsum(axis=1)  # (replicate, report, point, block)
+        self._parts = _log_mean_exp(self._so_far[:, -1])
+        self._totals = self._parts.sum(axis=1)
+
+    def _by_replicate(self, values: np.ndarray) -> np.ndarray:
+        """From (filter, report, ...) to (replicate, report, point, ...)."""
+        return np.moveaxis(values.reshape(-1, self.replicates, *values.shape[1:]), 0, 2)
+
+    @functools.cached_property
+    def _columns(self) -> Columns:
+        return Columns(self._job, self._program, self._cell_blocks)
 
     def _shaped(self, values: np.ndarray, name: str) -> "float | xarray.DataArray":
         found = along_the_sweep(self._job, values)
@@ -76,9 +133,12 @@ class Fit(Shown):
         totals, count = self._so_far[:, -1], self.replicates
         if count < 2:
             return np.full(totals.shape[1], np.nan)
-        left_out = np.array([_log_mean_exp(np.delete(totals, index, axis=0)) for index in range(count)])
+        nothing = np.full_like(totals[:1], -np.inf)
+        before, after = (np.logaddexp.accumulate(np.concatenate([nothing, x[:-1]])) for x in (totals, totals[::-1]))
+        left_out = np.logaddexp(before, after[::-1])
         with np.errstate(invalid="ignore"):
-            return np.where(np.isfinite(left_out).all(axis=0), left_out.std(axis=0) * np.sqrt(count - 1), np.inf)
+            variances = np.where(np.isfinite(left_out).all(axis=0), left_out.var(axis=0) * (count - 1), np.inf)
+        return np.sqrt(variances.sum(axis=1))
 
     @property
     def standard_error(self) -> "float | xarray.DataArray":
@@ -86,7 +146,7 @@ class Fit(Shown):
 
     @functools.cached_property
     def _weights(self) -> np.ndarray:
-        """Of each replicate, by (report, point). Where all have failed, they count alike."""
+        """Of each replicate, by (report, point, block). Where all have failed, they count alike."""
         top = self._so_far.max(axis=0)
         with np.errstate(invalid="ignore"):
             weights = np.exp(np.where(top > -np.inf, self._so_far - top, 0))
@@ -98,11 +158,11 @@ class Fit(Shown):
             [np.full_like(self._weights[:, :1], 1 / self.replicates), self._weights[:, :-1]], axis=1
         )
         with np.errstate(divide="ignore"):
-            return np.logaddexp.reduce(np.log(before) + self._found.shares, axis=0)
+            return np.logaddexp.reduce(np.log(before) + self._by_replicate(self._found.shares), axis=0).sum(axis=2)
 
     @functools.cached_property
     def _ess(self) -> np.ndarray:
-        return self._found.ess.mean(axis=0)
+        return self._by_replicate(self._found.ess).mean(axis=0).min(axis=2)
 
     def _labels(self) -> Results:
         return labels(self._job, self.backend, self.n, self.n)
@@ -122,17 +182,36 @@ class Fit(Shown):
     def ess(self) -> "xarray.DataArray":
         return self._series("ess", self._ess)
 
+    @property
+    def by_cell(self) -> "xarray.DataArray":
+        grid, labels = self._job.sweep.grid, self._cell_blocks.labels or {GROUPS: ("all",)}
+        values = self._parts.reshape(*grid.values(), *map(len, labels.values()))
+        known = self._labels().coordinates
+        own = {name: known.get(name, ((name,), np.array(names, object))) for name, names in labels.items()}
+        found = Results({"log_likelihood": ((*grid, *labels), values)}, sweep_coordinates(self._job) | own, {})
+        return found.to_xarray()["log_likelihood"]
+
+    @functools.cached_property
+    def paths(self) -> "xarray.Dataset | None":
+        return (
+            None
+            if self._histories is None
+            else as_paths(self._job, self._program, self._histories, self.backend).to_xarray()
+        )
+
     def _filtered(self) -> Results:
-        job, program, found = self._job, self._program, self._found.statistics
+        job, program, found = self._job, self._program, self._by_replicate(self._found.statistics)
+        shown, found = self._columns.shown, found.swapaxes(2, 3)  # (replicate, report, statistic, point, column)
+        weights = self._weights[..., self._columns.block[shown]]
+        if self._columns.spanning:
+            spanning = np.isin(shown, np.concatenate([self._columns.of(name) for name in self._columns.spanning]))
+            weights[..., spanning] = 1 / self.replicates
         with np.errstate(invalid="ignore"):
-            weights = self._weights[:, :, None, None]
-            pooled = (found * weights).sum(axis=0)
-            pooled[:, 1] = np.sqrt(
-                ((found[:, :, 1] ** 2 + (found[:, :, 0] - pooled[:, 0]) ** 2) * weights[:, :, 0]).sum(0)
-            )
+            pooled = (found * weights[:, :, None]).sum(axis=0)
+            pooled[:, 1] = np.sqrt(((found[:, :, 1] ** 2 + (found[:, :, 0] - pooled[:, 0]) ** 2) * weights).sum(axis=0))
         pooled[:, 2], pooled[:, 3] = found[:, :, 2].min(axis=0), found[:, :, 3].max(axis=0)
         values = np.zeros((len(pooled), program.width, job.sweep.points, pooled.shape[1]))
-        values[:, shown_columns(job, program)] = pooled.transpose(0, 2, 3, 1)
+        values[:, shown] = pooled.transpose(0, 3, 2, 1)
         variables, results = split_columns(job, program, values, "statistic"), self._labels()
         results.coordinates["statistic"] = (
             ("statistic",),
@@ -145,30 +224,17 @@ class Fit(Shown):
         return self._filtered().to_xarray()
 
     def _state(self) -> Results:
-        """Particle i comes from the replicate under (i + ½) / n of the weights."""
-        job, finals = self._job, self._found.final
+        """In each block, particle i comes from the replicate under (i + ½) / n of the weights."""
+        job, found = self._job, self._found
         ends = self._weights[:, -1].cumsum(axis=0)
-        chosen = (ends[:-1, None] < ((np.arange(self.n) + 0.5) / self.n)[:, None]).sum(axis=0)
+        chosen = (ends[:-1, ..., None] < (np.arange(self.n) + 0.5) / self.n).sum(axis=0)  # (point, block, particle)
+        filters = chosen + self.replicates * np.arange(job.sweep.points)[:, None, None]
         # Each replicate's particles lie in the order of their ancestors, so a run of them would be no fair sample.
         order = np.random.default_rng(job.seed).permutation(self.n)
-        mixed = finals[:, :, order]
-        values = np.take_along_axis(mixed, chosen[None, None], axis=0).transpose(0, 1, 3, 2)
-        results = self._labels()
-        for name in results.coordinates.keys() & {"time", "date"}:
-            results.coordinates[name] = ("time",), results.coordinates[name][1][-1:]
-        for name, (dimensions, array) in split_columns(job, self._program, values, DRAWS).items():
-            if name in job.sweep.parameters and DRAWS in job.sweep.parameters[name].along:
-                place = dimensions.index("time")
-                results.coordinates[name] = dimensions[:place] + dimensions[place + 1 :], array.squeeze(place)
-            elif name.startswith(STATE):
-                results.coordinates[name] = dimensions, array
-            elif name in job.network.written.species:
-                results.variables[name] = dimensions, array.astype(np.int64)
-        if job.keeps_clocks:
-            filters = chosen.T * job.sweep.points + np.arange(job.sweep.points)[:, None]
-            clocks = {key: values[filters, order] for key, values in self._found.clocks.items()}
-            results.coordinates |= clock_coordinates(job, self._program, clocks)
-        return results
+        values = found.final[filters[:, self._columns.block], np.arange(self._program.width)[:, None], order]
+        by_cell, cells = filters[:, self._cell_blocks.of_cell].swapaxes(1, 2), np.arange(job.network.cells)
+        clocks = {key: kept[by_cell, order[:, None], cells] for key, kept in found.clocks.items()}
+        return as_state(job, self._program, values.swapaxes(0, 1), clocks, self.backend)
 
     @functools.cached_property
     def state(self) -> "xarray.Dataset":
@@ -182,7 +248,10 @@ class Fit(Shown):
         return Results(variables, coordinates, {}).to_xarray()
 
     def _stored(self) -> Results:
-        results = self._filtered()
+        if self._histories is None:
+            results = self._filtered()
+        else:
+            results = as_paths(self._job, self._program, self._histories, self.backend)
         results.variables |= {"filter.share": self._by_time(self._shares), "filter.ess": self._by_time(self._ess)}
         return results
 
@@ -194,6 +263,8 @@ class Fit(Shown):
         return {
             **{name: values.reshape(shape).tolist() for name, values in by_point.items()},
             **{name: self._by_time(values)[1].tolist() for name, values in by_time.items()},
+            "by_cell": self._parts.reshape(*shape, -1).tolist(),
+            "is_approximate": self.is_approximate,
             "times": job.times.tolist(),
             "sweep": {name: values.tolist() for name, (_, values) in sweep_coordinates(job).items()},
             **{name: getattr(self, name) for name in ("n", "replicates", "method", "dt", "seed", "backend")},
@@ -216,6 +287,9 @@ class Fit(Shown):
             notes.append(
                 f"Of all {job.sweep.points:,} points, the best is {job.sweep.describe(best)}: {self._totals[best]:.2f}."
             )
+        if (count := self._cell_blocks.count) > 1:
+            verdict = "are coupled, so this is an approximation" if self.is_approximate else "are independent"
+            notes.append(f"{count:,} blocks of cells were resampled, each on its own. They {verdict}.")
         if self.replicates == 1:
             notes.append("For a standard error, ask for several replicates.")
         header, skipped = ["", "log-likelihood", "lowest effective sample size"], 0 if job.sweep.grid else 1

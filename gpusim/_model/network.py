@@ -167,7 +167,7 @@ class Network:
         return list(dict.fromkeys(part.value for part in parts if part.op == Op.DRAW))
 
     def log_weight(self) -> Node:
-        """Of a path, given the reports at the present output."""
+        """Of a path in each cell, given the reports at the present output."""
         return combine(Op.ADD, [found.log_weight(self.placing) for found in self.written.observations.values()])
 
     def evaluate(self, root: Node, known: Known | None = None) -> np.ndarray:

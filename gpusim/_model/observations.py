@@ -9,7 +9,7 @@ from .._expressions.distributions import DISTRIBUTIONS, Distribution, labelled
 from .._expressions.parser import parse_expression
 from .cells.axes import DIMENSIONS, Names
 from .checks import Spec, as_text, check_keys
-from .scope import Placing, Scope
+from .scope import Placing, Scope, at_positions
 
 
 @dataclass(frozen=True)
@@ -26,12 +26,13 @@ class Observation:
         return placing.place(self.log_density).axes
 
     def log_weight(self, placing: Placing) -> Node:
-        """Over all its cells. A gap weighs nothing."""
+        """In each cell. A report that several cells share stands in the first of them, and a gap weighs nothing."""
         axes = self.axes(placing)
         report = node(Op.REPORT, value=(self.name, axes))
         density = fold(self.log_density, lambda part, args: report if part.op == Op.REPORT else part.with_args(args))
         weight = where(node(Op.EQ, report, report), density, 0)
-        return placing.place(node(Op.SUM_OVER, weight) if axes else weight).root
+        others = tuple((name, 0) for name in placing.axes.without(axes))
+        return placing.place(where(at_positions(others), weight, 0) if others else weight).root
 
 
 def plain_observation(name: str, spec: object) -> str | dict[str, object]:

@@ -1,11 +1,15 @@
 """`plan` and `estimate`."""
 
+import dataclasses
 import math
 from typing import TYPE_CHECKING
 
+import numpy as np
+
+from .._ensemble.backends import may_use_a_gpu
 from .._ensemble.cautions import warn_of_quantities
 from .._ensemble.engine import Engine
-from .._ensemble.engines import choose_engine
+from .._ensemble.engines import SMALL_SECONDS, choose_engine
 from .._ensemble.job import make_job
 from .._ensemble.options import MAX_EVENTS, Hardware, Observables, Setup, named_expressions
 from .._ensemble.results.checkpoint import Checkpoint
@@ -48,16 +52,32 @@ def plan_here(question: Question, target: Target, engine: Engine, supervisor: Su
     return make_plan(Runner(question, engine, supervisor), MeasuredCosts(engine, question.job), target)
 
 
+def plan_anywhere(
+    question: Question, target: Target, hardware: Hardware, supervisor: Supervisor
+) -> tuple[Plan, Engine]:
+    """Where "auto" could take a GPU, the CPU gets as long as its start would take, to show that the job is small."""
+    if hardware.backend == "auto" and hardware.client is None and target.max_time is None and may_use_a_gpu():
+        engine, deadline = choose_engine(dataclasses.replace(hardware, backend="cpu")), supervisor.deadline
+        supervisor.deadline = supervisor.clock() + SMALL_SECONDS
+        try:
+            found = plan_here(question, target, engine, supervisor)
+            if not supervisor.stopped and found.predicted_time < SMALL_SECONDS and np.isfinite(found._bias).all():
+                return found, engine
+        finally:
+            supervisor.deadline = deadline
+    engine = choose_engine(hardware)
+    return plan_here(question, target, engine, supervisor), engine
+
+
 def run_estimate(
     question: Question, target: Target, hardware: Hardware, saved: Checkpoint, supervisor: Supervisor
 ) -> Estimate:
-    engine = choose_engine(hardware)
     call = {"call": "estimate", "method": target.method, "max_time": target.max_time, **question.to_spec()}
     asked = question.job.but(stratified=False)  # the saved plan says how it samples, and those of format 2 did not
     saved.claim(asked, call if target.variance_reduction else call | {"variance_reduction": False})
     if "plan" in saved.header:
-        return carry_out(Plan._from_spec(saved.header["plan"]), engine, supervisor, saved)
-    chosen = plan_here(question, target, engine, supervisor)
+        return carry_out(Plan._from_spec(saved.header["plan"]), choose_engine(hardware), supervisor, saved)
+    chosen, engine = plan_anywhere(question, target, hardware, supervisor)
     if saved.path:
         saved.header["plan"] = chosen._to_spec()
         saved.save(lambda: chosen._head)
@@ -103,7 +123,7 @@ def plan(
     hardware = Hardware(backend, threads, team_width, client)
     with library_call(progress, resumable=False) as supervisor:
         question = ask(model, observable, time, target, setup, supervisor)
-        return plan_here(question, target, choose_engine(hardware), supervisor)
+        return plan_anywhere(question, target, hardware, supervisor)[0]
 
 
 def estimate(

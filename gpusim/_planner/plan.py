@@ -169,7 +169,8 @@ class Plan(Shown):
         saved = Checkpoint(checkpoint)
         saved.claim(self._question.job, {"call": "Plan.run", **self._question.to_spec(), "n": self.n})
         supervisor.deadline = supervisor.clock() + (math.inf if self._budget is None else self._budget)
-        return carry_out(self, choose_engine(hardware), supervisor, saved)
+        on_the_cpu = self.predicted_time if self.backend == "cpu" else math.inf
+        return carry_out(self, choose_engine(hardware, lambda: on_the_cpu), supervisor, saved)
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -98,6 +98,7 @@ def _code(lowering: Lowering, watcher: Watcher, machinery: Machinery) -> Code:
         cases=machinery.cases,
         reads_tables=lowering.request.tabled or bool(lowering.listing.entries),
         arrays=lowering.arrays,
+        is_weighed=lowering.request.weighed,
         first_rate=machinery.first_rate,
         own_rows=tuple(lowering.own_rows),
     )

@@ -274,6 +274,7 @@ class Code:
     first_rate: Row | None = None  # see `Machinery`
     own_rows: tuple[Row, ...] = ()  # single wide rows that decide a path's random numbers, which no copy may share
     arrays: int = 0
+    is_weighed: bool = False  # see `Request`
     split: bool = False  # whether a back end gives each lane a cell of a stepped path, and not a whole path
 
     @cached_property
@@ -288,7 +289,9 @@ class Code:
 
     @cached_property
     def can_split(self) -> bool:
-        return not (self.is_exact or self.arrays or any(map(_branches_by_cell, self.routines.values())))
+        return not (
+            self.is_exact or self.is_weighed or self.arrays or any(map(_branches_by_cell, self.routines.values()))
+        )
 
     @property
     def is_exact(self) -> bool:

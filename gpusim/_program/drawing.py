@@ -176,7 +176,10 @@ class OwnDraws:
         self._seed = node(Op.UNIFORM, lowering.own_seed().value, self._place)
         self._count, self._sites = lowering.kept_row(by_cell and lowering.has_axes), itertools.count()
         if self._count.by_cell:
-            self._seed = node(Op.UNIFORM, self._seed, lowering.table(np.arange(lowering.network.cells), wide=True))
+            # A copy of a path inherits this count, so the time must tell its numbers from those that it had before.
+            self._seed = node(
+                Op.UNIFORM, self._seed + NOW.value, lowering.table(np.arange(lowering.network.cells), wide=True)
+            )
         else:
             lowering.own_rows.append(self._count)
 

@@ -14,4 +14,5 @@ class Request:
     keeps_state: bool  # whether each output has all that a path needs to go on from it
     keeps_firings: bool  # whether that includes the firings of each named reaction, also if nothing reads them
     tabled: bool  # whether reactions are rows of a table, and not code: see `mass_action.py`
+    weighed: bool  # whether its paths are the particles of filters
     tilted: bool  # whether a draw can be put far into a tail: see `drawing.py`

@@ -70,9 +70,14 @@ def with_controls(program: Program, network: Network, controls: Controls, order:
 
 
 def with_reports(program: Program, reports: np.ndarray) -> Program:
-    """`reports` is (output, observation, cell). A filter reads each output before the next, so all take one slot."""
-    slots = program.tables["slots"].clip(max=0)
-    return program.with_data({"lookups": table(reports, np.float64), "slots": slots, "outputs": 1})
+    """`reports` is (output, observation, cell)."""
+    return program.with_data({"lookups": table(reports, np.float64)})
+
+
+def in_slots(program: Program, count: int) -> Program:
+    """Keep only so many outputs, each in the place of the oldest."""
+    slots = program.tables["slots"]
+    return program.with_data({"slots": np.where(slots < 0, slots, slots % count), "outputs": count})
 
 
 def as_limit(program: Program) -> Program:

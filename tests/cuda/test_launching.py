@@ -1,5 +1,6 @@
 """The host's side of the CUDA back end: choosing a device, sizing batches, and the names that it calls."""
 
+import collections
 import importlib.util
 import itertools
 import re
@@ -9,18 +10,24 @@ from unittest import mock
 
 import emulator
 import numpy as np
+import pandas as pd
 import pytest
-from support import ROOT, example, how, need, slow_if
+from support import ROOT, example, how, job_of, need, slow_if
 
 import gpusim
 from gpusim import BackendError
+from gpusim._cpu.backend import CpuBackend
 from gpusim._cuda import devices
 from gpusim._cuda.backend import CudaBackend
 from gpusim._cuda.kernel import Signature
 from gpusim._cuda.source import moments_source
 from gpusim._cuda.state import next_budget
 from gpusim._ensemble import backends
+from gpusim._ensemble.engine import MOMENTS, LocalEngine, run_range
+from gpusim._ensemble.engines import choose_engine, rough_seconds
+from gpusim._ensemble.options import Hardware
 from gpusim._ensemble.selftest import FULL, cases_for, job_and_backend, run_cases
+from gpusim._state import Cancel
 
 
 def summary(n=3000, **options):
@@ -31,6 +38,7 @@ def summary(n=3000, **options):
 def gpu_present(monkeypatch, tmp_path):
     monkeypatch.setattr(devices, "gpu_is_present", lambda: True)
     monkeypatch.setattr(backends, "_unusable", [])
+    monkeypatch.setattr("gpusim._ensemble.engines.SMALL_SECONDS", 0)
     monkeypatch.setattr("gpusim._ensemble.selftest.cache_folder", lambda _: tmp_path)
     monkeypatch.delenv("CUDA_VISIBLE_DEVICES", raising=False)
 
@@ -147,10 +155,11 @@ def test_arguments_are_checked_against_the_kernel(emulate):
     cupy, signature = emulate(), Signature(moments_source(), "moments")
     with cupy.cuda.Device(0):
         doubles, floats = cupy.zeros(4, np.float64), cupy.zeros(4, np.float32)
-        strided = doubles[::2]
-    good = {"source": doubles, "merged": doubles, "rows": 1, "row_length": 4, "skip": 0, "pairs": 2, "count": 2}
-    assert signature.pack(good).nbytes == 56
-    for wrong in ({"source": floats}, {"source": np.zeros(4)}, {"source": strided}, {"rows": 1.5}, {"extra": 1}):
+        strided, whole, words = doubles[::2], cupy.zeros(3, np.int32), cupy.zeros(4, np.uint64)
+    good = {"values": doubles, "sources": whole, "status": words, "nodes": doubles, "result": words}
+    good |= dict.fromkeys(["first", "start", "end", "low", "high", "rows", "lanes", "places", "shares"], 1)
+    assert signature.pack(good).nbytes == 112
+    for wrong in ({"values": floats}, {"values": np.zeros(4)}, {"values": strided}, {"rows": 1.5}, {"extra": 1}):
         with pytest.raises(TypeError, match="argument"):
             signature.pack(good | wrong)
 
@@ -171,7 +180,6 @@ def test_each_cupy_and_nvml_name_that_we_call_exists():
             for part in name.split("."):
                 found = getattr(found, part)
     assert all(hasattr(cupy.ndarray, name) for name in ("get", "set", "data", "flags", "size", *emulator.ARRAY_METHODS))
-    assert all(hasattr(cupy, name) for name in emulator.FUNCTIONS)
     assert hasattr(cupy.cuda.MemoryPointer, "ptr") and "gpu" in dict(pynvml.c_nvmlUtilization_t._fields_)
     assert issubclass(cupy.cuda.memory.OutOfMemoryError, MemoryError)
     assert issubclass(cupy.cuda.runtime.CUDARuntimeError, RuntimeError)
@@ -195,3 +203,58 @@ def test_nvml_is_matched_by_bus_and_names_the_throttling(emulate, monkeypatch):
     nvml.nvmlDeviceGetUtilizationRates.side_effect = OSError("not supported")
     assert devices.telemetry(devices.find_devices()[1][1]).keys() == {"driver", "clock_mhz"}
     assert nvml.nvmlShutdown.call_count == 2
+
+
+def counted(cupy, monkeypatch, call):
+    """The launches, copies and waits of a call, once the device is known to be quick enough for it."""
+    monkeypatch.setattr("gpusim._cuda.state.LAUNCH_SECONDS", 1e9)
+    for _ in range(3):
+        cupy.launches, cupy.calls = [], collections.Counter()
+        call()
+    assert not cupy.calls["array operations"]
+    calls = cupy.calls
+    return len(cupy.launches) + calls["fills"], calls["uploads"] + calls["downloads"], calls["downloads"]
+
+
+OBSERVED = gpusim.Model(["-> X; 5", "X -> ; X"], {"X": 5}, {"k": 1}, observations={"y": "Poisson(k + X)"})
+
+
+@pytest.mark.filterwarnings("ignore:The sample collapsed")
+@pytest.mark.parametrize(("filters", "reports"), [(40, 30), pytest.param(1000, 100, marks=pytest.mark.slow)])
+def test_small_filters_take_one_launch_for_all_their_reports(emulate, monkeypatch, filters, reports):
+    series, options = {"time": np.arange(1, reports + 1) / 4, "y": 6}, {"backend": "cuda", **how("binomial", 0.25)}
+    found = counted(
+        emulate(), monkeypatch, lambda: gpusim.likelihood(OBSERVED, series, 8, replicates=filters, **options)
+    )
+    assert found[0] <= 2 and found[2] <= 2
+
+
+@pytest.mark.parametrize("options", [how("binomial", 0.25), {"team_width": 2}], ids=["steps", "teams"])
+def test_a_large_filter_does_not_wait_between_reports(emulate, monkeypatch, options):
+    series = {"time": np.arange(1, 21) / 4, "y": 6}
+    found = counted(
+        emulate(), monkeypatch, lambda: gpusim.likelihood(OBSERVED, series, 1100, backend="cuda", **options)
+    )
+    assert found[0] <= 4 * 20 + 1 and found[2] <= 2
+
+
+@pytest.mark.parametrize("setup", [{}, {"baseline": {"k": 2}}, {"parameters": pd.DataFrame({"k": [1, 2, 3]})}])
+def test_a_batch_of_an_estimate_takes_five_launches_two_copies_and_one_wait(emulate, monkeypatch, setup):
+    cupy, job = emulate(), job_of(OBSERVED, {"z": "k * X"}, [2], "binomial", 0.1, **setup)
+    job, gpu = job.but(stratified=bool(job.sweep.draws)), CudaBackend(*devices.find_devices())
+
+    def batch(backend=gpu):
+        return run_range(backend, job, 4099, 4500, MOMENTS, 0, Cancel())[0].values
+
+    assert counted(cupy, monkeypatch, batch) == (5, 2, 1) and np.array_equal(batch(), batch(CpuBackend(1)))
+    assert LocalEngine(gpu).slots == 2
+
+
+def test_auto_keeps_a_small_job_on_the_cpu(gpu_present, emulate, monkeypatch):
+    cupy = emulate()
+    monkeypatch.setattr("gpusim._ensemble.engines.SMALL_SECONDS", 1)
+    fit = gpusim.likelihood(OBSERVED, {"time": [1], "y": [6]})
+    assert summary().attrs["backend"] == fit.backend == gpusim.estimate(OBSERVED, "X", 1, 0.1).backend == "cpu"
+    assert not cupy.functions
+    job = job_of(example("sis"), {"I": "I"}, [20])
+    assert choose_engine(Hardware(threads=2), lambda: rough_seconds(job, 10**6)).name == "cuda"

@@ -23,8 +23,7 @@ from .ptx import Translation, compile_to_ptx, load_nvrtc
 HEADER, PTX_HEADER = (Path(__file__).with_name(name) for name in ("cuda.h", "ptx.h"))
 WITHOUT_RUNTIME = ["-fno-exceptions", "-fno-threadsafe-statics", "-nostdlib", "-Wl,-u,__popcountdi2", "-lgcc"]
 SANITIZERS = ["-Og", "-g1", "-fsanitize=address,undefined,float-cast-overflow", "-fno-sanitize-recover=all"]
-ARRAY_METHODS = ("astype", "clip", "cumsum", "max", "min", "ravel", "reshape", "sum", "take", "transpose")
-FUNCTIONS = ("arange", "bincount", "ceil", "exp", "sort", "stack", "where")
+ARRAY_METHODS = ("astype", "clip", "cumsum", "max", "min", "ravel", "reshape", "sum", "take", "transpose", "view")
 _one_launch = threading.Lock()
 
 
@@ -56,6 +55,7 @@ class DeviceArray(np.lib.mixins.NDArrayOperatorsMixin):
 
     def get(self):
         self._cupy.bytes_to_host += self._host.nbytes
+        self._cupy.calls["downloads"] += 1  # each is a wait too
         return self._host.copy()
 
     def set(self, values):
@@ -145,6 +145,7 @@ class Cupy(ModuleType):
         self.ptx, self.counting, self.busy = (ptx or counting) and load_nvrtc(), counting, set()
         self.falling, self.sanitize, self.tamper, self.memory = falling, sanitize, tamper, memory
         self.claimed_memory, self.used, self.bytes_to_host = memory, 0, 0
+        self.calls = collections.Counter()
         self.launches, self.functions, self.delays, self.current = [], [], {}, threading.local()
         facts = {
             **{"name": b"Emulated GPU", "major": 8, "minor": 6, "totalGlobalMem": memory, "multiProcessorCount": 1},
@@ -162,12 +163,17 @@ class Cupy(ModuleType):
             driverGetVersion=lambda: 13000,
             runtimeGetVersion=lambda: 13000,
             memGetInfo=self._memory_info,
+            getDevice=lambda: getattr(self.current, "index", None) or 0,
+            setDevice=self._set_device,
         )
         self.cuda = SimpleNamespace(runtime=runtime, Device=self._device)
 
-    def _memory_info(self):
-        if self.current.index in self.busy:
+    def _set_device(self, index):
+        if index in self.busy:
             raise RuntimeError("cudaErrorDevicesUnavailable: CUDA-capable device(s) is/are busy or unavailable")
+        self.current.index = index
+
+    def _memory_info(self):
         return self.claimed_memory - self.used, self.claimed_memory
 
     def on_device(self, function, *args, **options):
@@ -181,14 +187,10 @@ class Cupy(ModuleType):
             return value._host if isinstance(value, DeviceArray) else value
 
         assert self.current.index is not None, "no device is current"
+        self.calls["array operations"] += function.__name__ not in ("view", "reshape", "transpose", "__getitem__")
         with np.errstate(all="ignore"):
             result = function(*unwrapped(args), **options)
         return None if result is None else DeviceArray(self, np.asarray(result))
-
-    def __getattr__(self, name):
-        if name not in FUNCTIONS:
-            raise AttributeError(name)
-        return functools.partial(self.on_device, getattr(np, name))
 
     @contextlib.contextmanager
     def _device(self, index):
@@ -207,23 +209,27 @@ class Cupy(ModuleType):
     def _release(self, size):
         self.used -= size
 
-    def asarray(self, array):
+    def _allocated(self, array):
         assert self.current.index is not None, "no device is current"
         if self.used + array.nbytes > self.memory:
             raise MemoryError("out of memory")
         self.used += array.nbytes
-        result = DeviceArray(self, array.copy())
-        weakref.finalize(result, self._release, array.nbytes)
-        return result
+        weakref.finalize(array, self._release, array.nbytes)  # views keep it
+        return DeviceArray(self, array)
+
+    def asarray(self, array):
+        self.calls["uploads"] += 1
+        return self._allocated(array.copy())
 
     def asnumpy(self, array):
         return array.get()
 
     def zeros(self, size, dtype):
-        return self.asarray(np.zeros(size, dtype))
+        self.calls["fills"] += 1
+        return self._allocated(np.zeros(size, dtype))
 
     def empty(self, size, dtype):
-        return self.asarray(np.full(size, np.nan, dtype))
+        return self._allocated(np.full(size, -1, np.int64).view(dtype).copy())  # NaN, as a double
 
 
 @contextlib.contextmanager

@@ -44,7 +44,7 @@ static void make_fibre(Context* context, char* stack, size_t size, void (*entry)
 #endif
 
 namespace emulator {
-enum Meeting { NONE, SYNC, VOTE, SHUFFLE };
+enum Meeting { NONE, SYNC, VOTE, SHUFFLE, BARRIER };
 constexpr size_t STACK = 1 << 20;
 
 struct Lane {
@@ -55,7 +55,8 @@ struct Lane {
     unsigned long long offered, received;
     unsigned long long stretch;  // numbers the time from one of its meetings to the next
 };
-static Lane lanes[32];
+constexpr int MOST_THREADS = 128;
+static Lane threads[MOST_THREADS], *lanes;  // of the block, and of the warp that runs
 static Context scheduler;
 static int current;
 static unsigned running;
@@ -95,22 +96,28 @@ static bool release(unsigned mask, Meeting meeting) {
     return true;
 }
 
-static bool run_warp(int first_thread, bool falling) {
-    static char* stacks = (char*)aligned_alloc(64, 32 * STACK);
-    const int size = blockDim.x - first_thread < 32 ? blockDim.x - first_thread : 32;
-    running = 0xffffffffu >> (32 - size);
+static void start_warp(int first_thread) {
+    static char* stacks = (char*)aligned_alloc(64, MOST_THREADS * STACK);
     ++stretches;
-    for (int lane = 0; lane < size; ++lane) {
-        lanes[lane].meeting = NONE, lanes[lane].stretch = stretches;
-        make_fibre(&lanes[lane].context, stacks + lane * STACK, STACK - 320 * lane, entry);  // staggered, for the cache
+    for (int thread = first_thread; thread < first_thread + 32; ++thread) {
+        threads[thread].meeting = NONE, threads[thread].stretch = stretches;
+        // The stacks are staggered, for the cache.
+        make_fibre(&threads[thread].context, stacks + thread * STACK, STACK - 320 * (thread % 32), entry);
     }
+}
+
+// Until its lanes have ended, or all wait for the block.
+static bool run_warp(int first_thread, bool falling) {
+    lanes = threads + first_thread;
     while (running) {
-        for (int turn = 0; turn < size; ++turn) {
-            current = falling ? size - 1 - turn : turn;
+        for (int turn = 0; turn < 32; ++turn) {
+            current = falling ? 31 - turn : turn;
             threadIdx.x = first_thread + current;
             if ((running >> current & 1) && lanes[current].meeting == NONE) switch_fibre(&scheduler, &lanes[current].context);
         }
-        bool moved = !running;
+        bool moved = false, all_wait = true;
+        EACH_LANE(lane, running) all_wait &= lanes[lane].meeting == BARRIER;
+        if (all_wait) return true;
         EACH_LANE(lane, running)
             if (lanes[lane].meeting != NONE && (lanes[lane].mask >> lane & 1)) moved |= release(lanes[lane].mask, lanes[lane].meeting);
         if (!moved) {
@@ -120,6 +127,26 @@ static bool run_warp(int first_thread, bool falling) {
         }
     }
     return true;
+}
+
+static bool run_block(bool falling) {
+    const int warps = blockDim.x / 32;
+    unsigned alive[MOST_THREADS / 32];
+    for (int warp = 0; warp < warps; ++warp) alive[warp] = 0xffffffffu, start_warp(32 * warp);
+    while (true) {
+        int waiting = 0;
+        for (int turn = 0; turn < warps; ++turn) {
+            const int warp = falling ? warps - 1 - turn : turn;
+            running = alive[warp];
+            if (!run_warp(32 * warp, falling)) return false;
+            waiting += __builtin_popcount(alive[warp] = running);
+        }
+        if (!waiting) return true;
+        if (waiting < blockDim.x) return snprintf(problem, sizeof problem, "some threads left while others wait for the block") < 0;
+        bool any = false;
+        for (int thread = 0; thread < blockDim.x; ++thread) any |= threads[thread].offered != 0;
+        for (int thread = 0; thread < blockDim.x; ++thread) threads[thread].meeting = NONE, threads[thread].received = any;
+    }
 }
 
 template <class Argument>
@@ -136,7 +163,7 @@ const char* launch(void (*kernel)(Argument), int grid, int block, int shared, co
         blockIdx.x = falling ? grid - 1 - turn : turn;
         void* memory = memset(malloc(shared), 0xff, shared);  // NaN, as shared memory starts undefined
         emulated_shared_memory = (double (*)[])memory;
-        for (int first = 0; sound && first < block; first += 32) sound = run_warp(falling ? block - 32 - first : first, falling);
+        sound = run_block(falling);
         free(memory);
     }
     return sound ? nullptr : problem;
@@ -151,6 +178,8 @@ template <class T> T shuffle(unsigned mask, T value, int source) {
 }
 }  // namespace emulator
 
+inline int __syncthreads_or(int holds) { return emulator::meet(emulator::BARRIER, 0, holds != 0); }
+inline void __syncthreads() { __syncthreads_or(0); }
 inline void __syncwarp(unsigned mask) { emulator::meet(emulator::SYNC, mask); }
 inline unsigned __ballot_sync(unsigned mask, int holds) { return emulator::meet(emulator::VOTE, mask, holds != 0); }
 inline int __any_sync(unsigned mask, int holds) { return __ballot_sync(mask, holds) != 0; }

@@ -85,7 +85,7 @@ def test_its_exponential_is_unbiased_with_few_particles(backend, steps):
     options = {"replicates": 800, "seed": 1, "backend": backend, **how(steps, 0.25)}
     exact = forward(dt=options.get("dt"))[0].sum()
     for n in (20, 3):
-        errors = gpusim.likelihood(SIS, REPORTS, n, **options)._so_far[:, -1, 0] - exact
+        errors = gpusim.likelihood(SIS, REPORTS, n, **options)._so_far[:, -1, 0, 0] - exact
         assert_mean(np.exp(errors), 1)
     assert errors.mean() < -Z * st.sem(errors)
 
@@ -118,6 +118,7 @@ def test_a_sweep_is_one_launch_and_the_seed_alone_decides(backend, monkeypatch):
     sweep = gpusim.likelihood(SIS, REPORTS, 301, parameters={"beta": [1, 2, 3]}, threads=1, backend=backend, **options)
     assert sweep.log_likelihood.dims == ("beta",) and sweep.filtered["I"].dims == ("beta", "statistic", "time")
     monkeypatch.setattr("gpusim._cpu.state._WORTH_A_THREAD", 1e-12)
+    monkeypatch.setattr("gpusim._cpu.filtering._SHARED_FROM", 1)
     for threads in (2, 5, 13):
         again = gpusim.likelihood(
             SIS, REPORTS, 301, parameters={"beta": [1, 2, 3]}, threads=threads, backend="cpu", **options
@@ -135,7 +136,7 @@ def test_particles_stay_on_the_device(emulate):
     cupy.bytes_to_host, cupy.launches = 0, []
     fit = gpusim.likelihood(SIS, many, 2000, **options)
     final_state = 8 * 6000 * fit._program.width
-    assert cupy.bytes_to_host < 1.2 * final_state and {launch.threads for launch in cupy.launches} == {6016}
+    assert cupy.bytes_to_host < 3 * final_state  # with the last ancestors, the faults and each tile's statistics
 
 
 def test_a_cluster_gives_the_same_result():
@@ -168,11 +169,9 @@ def test_parameters_drawn_for_each_particle_follow_their_ancestors():
     assert gpusim.simulate(SIS, [4], start=fit.state)["beta"].variable.equals(fit.state["beta"].variable)
 
 
-@pytest.mark.parametrize("layout", ["gillespie", "binomial", "split"])
-def test_reports_of_incidence_by_cell(backend, layout, monkeypatch):
+@pytest.mark.parametrize("steps", ["gillespie", "binomial"])
+def test_reports_of_incidence_by_cell(backend, steps):
     """Everyone falls ill once, so a week's cases are multinomial, and so are the reported ones."""
-    if layout == "split":
-        monkeypatch.setattr("gpusim._cuda.backend.should_split", lambda program, *_: not program.code.is_exact)
     model = gpusim.Model(
         ["onset: E -> ; k * E"],
         {"E": 6},
@@ -182,7 +181,7 @@ def test_reports_of_incidence_by_cell(backend, layout, monkeypatch):
         observations={"cases": "Binomial(sum(incidence(onset), patch), 0.5)"},
     )
     reports = pd.DataFrame({"time": [1, 2, 3], "young": [2, 1, 0], "old": [3, 1, 1]})
-    options = how("gillespie" if layout == "gillespie" else "binomial", 1)
+    options = how(steps, 1)
     fit = gpusim.likelihood(model, reports, 150, replicates=20, seed=1, backend=backend, **options)
     exact = 0
     for name, k in (("young", 0.3), ("old", 0.6)):

@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 
 from ..._expressions import ONE, Node, Op, contains, node, walk
 from ..._model.scope import Quantity
-from ..code import NOW, Routine, assign
+from ..code import NEXT_SWITCH, NOW, Routine, assign
 from ..drawing import Occasion, lower_random, repeated_occasion
 from ..lowering import Lowering
 from ..rates import Rates
@@ -35,6 +35,10 @@ class Watcher:
         self.watch: Routine = (*switch_times.twice_at_an_instant(look), *next_switch)
         self.arrive: Routine = (assign((NOW, node(Op.BEGIN))), *self.watch)
         self.depart: Routine = (assign((switch_times.passed, NOW.value)), *self.watch) if switch_times.passed else ()
+
+        if lowering.request.weighed and lowering.has_axes and next_switch:
+            # A particle may be made of several others' blocks, so it has to look again before it goes on.
+            self.depart += (assign((NEXT_SWITCH, NOW.value)),)
 
         roots, occasion = [quantity.root for quantity in quantities.values()], Occasion("an observation")
         if any(contains(root, Op.DRAW) for root in roots):

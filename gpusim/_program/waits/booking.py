@@ -26,7 +26,7 @@ class Ledger(NamedTuple):
 
     array: int
     held: Row  # in all its slots
-    reach: Row  # how many slots, from the present one on, may hold anybody in any cell
+    reach: Row  # how many slots, from the present one on, may hold anybody
 
 
 class Entry(NamedTuple):
@@ -191,7 +191,7 @@ class Booking:
         look, reach = lowering.assigning((busy, lowering.over_cells(Op.MAX, left))), self.ledgers[0].reach
         body += [*lowering.assigning(*pairs), *look]
         statements += [*opening, *look, Branch(busy.value > 0, tuple(body), repeat=True)]
-        return statements + lowering.assigning((reach, lowering.over_cells(Op.MAX, reach.value, furthest.value)))
+        return statements + lowering.assigning((reach, node(Op.MAX, reach.value, furthest.value)))
 
 
 def _exposure(before: Node, after: Node) -> Node:

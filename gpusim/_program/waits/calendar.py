@@ -41,7 +41,7 @@ class Calendar(Clocks):
         lowering, waits = self.lowering, self.network.waits
         self.mesh = find_mesh(rates, {wait.key: law_of(wait) for wait in waits})
         self.slot = lowering.kept_row()  # the one whose step comes next, or is under way
-        reach = {name: lowering.kept_row() for name in self.network.waiting}
+        reach = {name: lowering.kept_row(self.by_cell) for name in self.network.waiting}
         self.ledgers = {
             wait.key: Ledger(lowering.allocate_array(), lowering.kept_row(self.by_cell), reach[wait.source])
             for wait in waits
@@ -121,14 +121,22 @@ class Calendar(Clocks):
             order.append((unfed or left)[0])
         return order
 
+    def _reach_everywhere(self, name: str) -> tuple[list[Statement], Row]:
+        """Individuals are about to pass between cells, so each gets the longest reach of all."""
+        lowering, longest = self.lowering, self.lowering.allocate("wide")
+        reach = self.ledgers[self.network.waiting[name][0].key].reach
+        statements = lowering.assigning((longest, lowering.over_cells(Op.MAX, reach.value)))
+        return statements + lowering.assigning((reach, longest.value)), longest
+
     def take_at_random(self, name: str, before: Node, total: Node) -> list[Statement]:
         """Take those `before`, in the slots and any entrants, to `total`. Who leaves one cell may come to another."""
         lowering, waits = self.lowering, self.network.waiting[name]
         exchange, turn = Exchange(lowering, name, lowering.numbered("clocks")), lowering.allocate("wide")
         is_due = lowering.allocate("wide")
-        body = exchange.begin(before, total, truth(is_due.value))
+        body, reach = self._reach_everywhere(name)
+        body += exchange.begin(before, total, truth(is_due.value))
         for index, wait in enumerate(waits):
-            array, held, reach = self.ledgers[wait.key]
+            array, held, _ = self.ledgers[wait.key]
             place, own = self.slot.value + turn.value, lowering.allocate("wide", self.by_cell)
             sharing, new = exchange.share(own.value, turn.value * len(waits) + index)
             one = [*lowering.assigning((own, element(array, place))), *sharing]
@@ -196,9 +204,10 @@ class Calendar(Clocks):
         entrants = lowering.allocate("wide", self.by_cell)
         spare, place = self.slot.value - 1, self.slot.value + turn.value
         first = self.ledgers[waits[0].key].array
-        statements: list[Statement] = [Store(first, spare, lowering.widened(self._unbooked(name)), self.by_cell)]
+        statements, reach = self._reach_everywhere(name)
+        statements.append(Store(first, spare, lowering.widened(self._unbooked(name)), self.by_cell))
         for wait in waits:
-            array, held, reach = self.ledgers[wait.key]
+            array, held, _ = self.ledgers[wait.key]
             body = [*lowering.assigning((work, element(array, place))), *act(work)]
             body.append(Store(array, place, work.value, self.by_cell))
             body += lowering.assigning(

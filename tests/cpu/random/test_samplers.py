@@ -100,7 +100,7 @@ def rigged_draw(precision, words, trials, p):
     lanes = len(trials)
     program = job_of(DECAY, {"Y": "Y"}, [1], "binomial", 1, precision=precision).program(CpuBackend(1))
     keys, rows = unmixed(words), np.array([trials, -np.log1p(-p), np.full_like(p, -1)], PRECISIONS[precision])
-    loop, batch = loop_of(program.code), Batch(1, 0, lanes, np.empty((0, 1, lanes)), False, Cancel())
+    loop, batch = loop_of(program.code), Batch(1, 0, lanes, np.empty((0, 1, lanes)), None, Cancel())
     call = Call(loop, program, batch, lanes, {"streams": keys, "results": np.zeros(1), "cancelled": np.zeros(1, "i8")})
     call.record["lanes"] = lanes
     draw = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 4, *[ctypes.c_int64] * 3)(compiled_parts(loop, program)["draw"])
