@@ -5,7 +5,8 @@ Where threads share the particles of one filter, Python calls the driver, and th
 
 import ctypes
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from operator import add
 
 import numpy as np
 
@@ -53,10 +54,10 @@ def _vectors(f: Frame) -> Iterator[tuple[Value, Value]]:
         yield index, lane_numbers(f) < f.particles - index
 
 
-def _across(vector: Value, join: object) -> Value:
+def _across(vector: Value, join: Callable[[Value, Value], Value]) -> Value:
     total = vector.lane(0)
     for lane in range(1, vector.width):
-        total = total + vector.lane(lane) if join is sum else join(vector.lane(lane), total)  # type: ignore[operator]
+        total = join(vector.lane(lane), total)
     return total
 
 
@@ -65,7 +66,7 @@ def _zeros(f: Frame) -> Value:
 
 
 @traced
-def _weigh(f: Frame, outputs: Column, block: Value, record: Column) -> None:
+def _weigh(f: Frame, outputs: Column, block: Value | int, record: Column) -> None:
     """Leave a block's weights in `weights`. Where no particle can explain a report, all go on."""
     weights, values = (f.weights + block * f.particles).at_width(f.kind.width), outputs.at_width(f.kind.width)
     top, undefined = Variable(_zeros(f) - math.inf), Variable(_zeros(f))
@@ -82,8 +83,8 @@ def _weigh(f: Frame, outputs: Column, block: Value, record: Column) -> None:
         weights[index] = weight = where(is_there, any_exp(gap), 0)
         total.set(total.value + weight)
         squares.set(squares.value + weight * weight)
-    record[0] = highest + _across(undefined.value, sum)
-    record[1], record[2] = _across(total.value, sum), _across(squares.value, sum)
+    record[0] = highest + _across(undefined.value, add)
+    record[1], record[2] = _across(total.value, add), _across(squares.value, add)
 
 
 @traced
@@ -98,7 +99,7 @@ def _summarise(f: Frame, column: Column, block: Value, record: Column) -> None:
         squares.set(squares.value + weighted * (value - origin))
         lowest.set(minimum(value, lowest.value))
         highest.set(maximum(value, highest.value))
-    record[0], record[1], record[2] = origin, _across(sums.value, sum), _across(squares.value, sum)
+    record[0], record[1], record[2] = origin, _across(sums.value, add), _across(squares.value, add)
     record[3], record[4] = _across(lowest.value, minimum), _across(highest.value, maximum)
 
 
@@ -114,7 +115,7 @@ def _whole(value: Value) -> Value:
 
 
 @numba_helper
-def _choose_ancestors(f: Frame, weights: Column, total: float, offset: float, ancestors: Column) -> None:
+def _choose_ancestors(f: Frame, weights: Column, total: float, offset: Value, ancestors: Column) -> None:
     """Particle j looks at j + `offset` of the way. Each marks where its offspring end, so that nothing branches."""
     n, marks, running, scale = f.particles, f.marks, 0.0, f.particles / total
     for index in range(n + 1):

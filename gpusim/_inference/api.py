@@ -45,7 +45,7 @@ def _warn_of_failures(job: Job, found: Filtered, blocks: Blocks, n: int) -> None
     failed, ess = np.isneginf(shares).any(axis=3), ess.mean(axis=0).min(axis=2)
     anywhere = np.asarray(failed.any(axis=0))
     if failed.any():
-        everywhere = failed.any(axis=1).all(axis=0).any()
+        everywhere = np.asarray(failed.any(axis=1)).all(axis=0).any()
         outcome = "The log-likelihood is -infinity" if everywhere else "That leaves out some of the replicates"
         warnings.warn(
             f"No particle can explain the report at {where(anywhere)}. {outcome}. Check the report and the "
@@ -102,10 +102,10 @@ def run_likelihood(
         job, (job.sweep.draws or PARTICLES) if asked.particles is None else asked.particles, _MOST_PARTICLES
     )
     replicates, levels = check_whole("`replicates`", asked.replicates, 1, 10**6), check_levels(output.levels)
-    paths = asked.paths and check_whole("`paths`", asked.paths, 1, 10**6)
+    paths = 0 if asked.paths is None else check_whole("`paths`", asked.paths, 1, 10**6)
     blocks = find_blocks(job, asked.blocks)
     job = job.but(keeps_parts=True) if spanning_quantities(job, blocks) else job
-    engine = choose_engine(hardware, lambda: rough_seconds(job, n * (replicates + (paths or 0))))
+    engine = choose_engine(hardware, lambda: rough_seconds(job, n * (replicates + paths)))
 
     table = job.sweep.table(0, n if job.sweep.draws else 1)[:, :, None]
     varied = np.broadcast_to(table, (*table.shape[:2], replicates, table.shape[3]))

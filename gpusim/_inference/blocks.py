@@ -28,7 +28,7 @@ class Blocks(NamedTuple):
     is_exact: bool
 
     @property
-    def count(self) -> int:
+    def number(self) -> int:
         return int(self.of_cell.max()) + 1
 
 

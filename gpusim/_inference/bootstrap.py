@@ -97,7 +97,7 @@ class FilterRun:
                     statistics = self._from_particles(columns, weighed, times[reports], statistics)
                 parts.append((shares, ess, statistics))
             kept = {key: filters.clocks(key) for key in program.clocks if wanted.final or wanted.history}
-        clocks = {key: x.reshape(self.filters, self.n, *x.shape[1:])[:, : wanted.final] for key, x in kept.items()}
+        clocks: Clocks = {key: x.reshape(self.filters, self.n, *x.shape[1:])[:, : wanted.final] for key, x in kept.items()}
         shares, ess, statistics = (np.concatenate(arrays).swapaxes(0, 1) for arrays in zip(*parts, strict=True))
         last = (len(times) - 1) % slots
         chosen = weighed.ancestors[last][:, :, : wanted.final]
@@ -114,8 +114,8 @@ class FilterRun:
         found = np.pad(found, [(0, 0), (0, 0), (0, len(ranks)), (0, 0)])
         for slot, time in enumerate(times):
             values = columns.picked(weighed.outputs[slot], weighed.ancestors[slot], time)[columns.shown].swapaxes(0, 1)
-            for index, reduce in enumerate((np.mean, np.std, np.min, np.max) if spanning.any() else ()):
-                found[slot, :, index][:, spanning] = reduce(values[:, spanning], axis=2)
+            own = values[:, spanning]
+            found[slot][:, : len(STATISTICS), spanning] = np.stack([own.mean(2), own.std(2), own.min(2), own.max(2)], 1)
             if ranks:
                 found[slot, :, len(STATISTICS) :] = np.sort(values, axis=2)[:, :, ranks].swapaxes(1, 2)
         return found

@@ -13,7 +13,7 @@ STATISTICS = ("mean", "sd", "min", "max")
 def spanning_quantities(job: Job, blocks: Blocks) -> list[str]:
     """Those that read several blocks. They are worked out afresh from resampled particles, on the host."""
     crossing = {name: crossed_axes(job.network, [job.placed[name].root]) for name in job.quantities}
-    return [name for name, axes in crossing.items() if blocks.count > 1 and not axes.isdisjoint(blocks.axes)]
+    return [name for name, axes in crossing.items() if blocks.number > 1 and not axes.isdisjoint(blocks.axes)]
 
 
 class Columns:

@@ -287,7 +287,7 @@ class Fit(Shown):
             notes.append(
                 f"Of all {job.sweep.points:,} points, the best is {job.sweep.describe(best)}: {self._totals[best]:.2f}."
             )
-        if (count := self._cell_blocks.count) > 1:
+        if (count := self._cell_blocks.number) > 1:
             verdict = "are coupled, so this is an approximation" if self.is_approximate else "are independent"
             notes.append(f"{count:,} blocks of cells were resampled, each on its own. They {verdict}.")
         if self.replicates == 1:

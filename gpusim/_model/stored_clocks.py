@@ -55,7 +55,7 @@ def part_of(clocks: Varied, part: str) -> np.ndarray:
 
 def read_clocks(dataset: "xarray.Dataset", written: Written, counts: Mapping[str, Varied]) -> dict[str, Varied]:
     """By `STATE` and the wait's key. Whoever has no clock has just arrived."""
-    waiting, clocks = wait_keys(written.reactions), {}
+    waiting, clocks = wait_keys(written.reactions), dict[str, Varied]()
     if CLOCKS_TIME not in dataset.variables or not any(counts[name].array.any() for name in waiting):
         return {}
     kept_at = float(dataset[CLOCKS_TIME].values.flat[0])

@@ -97,6 +97,7 @@ class Value:
     __gt__: Any
     __ge__: Any
     __eq__: Any
+    __ne__: Any
 
 
 def unify(*args: Any) -> list[Value]:
