@@ -1,6 +1,6 @@
 """This checkout beside an earlier release, in turns on one thread with warm caches.
 
-python benchmarks/against_release.py PYTHON [--kind estimates|workloads|large|calls] [NAME ...]
+python benchmarks/against_release.py PYTHON [--kind estimates|workloads|large|calls|filters] [NAME ...]
 
 PYTHON is the interpreter of an environment that has the release.
 """
@@ -14,15 +14,18 @@ from pathlib import Path
 
 import click
 import few_paths
+import measles
 import networks
 from planning import JOBS
 from problems import EXAMPLES
 from timing import print_header, print_machine, print_row
 from workloads import WORKLOADS
 
+import gpusim
+
 # It runs under both versions, so it uses released names alone. The first call compiles and stores timings.
 _SCRIPT = """
-import json, sys, time, gpusim
+import json, sys, time, warnings, gpusim, pandas
 task = json.loads(sys.argv[1])
 model = gpusim.load(task["model"]) if isinstance(task["model"], str) else gpusim.Model(**task["model"])
 options = dict(task["options"], threads=1, backend="cpu", progress=False)
@@ -30,7 +33,11 @@ if "error" in task:
     gpusim.plan(model, task["observable"], task["time"], task["error"], seed=0, **options)
     run = lambda seed: gpusim.estimate(model, task["observable"], task["time"], task["error"], seed=seed, **options)
 elif "reports" in task:
-    run = lambda seed: gpusim.likelihood(model, task["reports"], task["n"], seed=seed, **options)
+    warnings.simplefilter("ignore")
+    reports = task["reports"] if isinstance(task["reports"], str) else pandas.DataFrame(task["reports"])
+    def run(seed):
+        for k in range(task.get("calls", 1)):
+            gpusim.likelihood(model, reports, task["n"], seed=seed + k, **options).log_likelihood
     run(0)
 elif "call" in task:
     def run(seed):
@@ -70,12 +77,38 @@ _LARGE = {
     "the same, with mobility": {"model": _PATCHES | {"mobility": {"rate": 0.04}}, "n": 1, **_FEW},
     "a filter": {**_FILTER, "n": 10_000, "options": {"method": "binomial2", "dt": 1}},
 }
-_KINDS = {"estimates": JOBS, "workloads": WORKLOADS, "large": _LARGE, "calls": _CALLS}
+_SIR = {
+    "reactions": ["infection: S -> I; beta * S * I / 10000", "I -> R; 0.1 * I"],
+    "initial": {"S": 9990, "I": 10},
+    "parameters": {"beta": 0.25},
+    "observations": {"cases": "Poisson(0.1 + 0.5 * incidence(infection))"},
+}
+_FILTERS = {  # with the calls that make one turn
+    "100 particles": (100, {}, 50),
+    "64 replicates of 100": (100, {"replicates": 64}, 2),
+    "a sweep of 256 points of 100": (100, {"parameters": {"beta": [0.2 + k / 2560 for k in range(256)]}}, 1),
+    "10,000 particles": (10_000, {}, 3),
+    "London, 5,000 particles": (5000, {"dt": 1}, 1),
+}
+_KINDS = {"estimates": JOBS, "workloads": WORKLOADS, "large": _LARGE, "calls": _CALLS, "filters": _FILTERS}
+
+
+def filter_task(name: str) -> dict[str, object]:
+    n, options, calls = _FILTERS[name]
+    if name.startswith("London"):
+        model, reports = str(measles.MODEL), measles.reports_of("London")[["date", "cases"]]
+    else:
+        path = gpusim.simulate(gpusim.Model(**_SIR), range(1, 101), seed=1)["cases"][0]
+        model, reports = _SIR, path.to_pandas().rename("cases").reset_index()
+    options = {"method": "binomial", "dt": 0.25} | options
+    return {"model": model, "reports": reports.to_dict("list"), "n": n, "calls": calls, "options": options}
 
 
 def task_of(kind: str, name: str) -> dict[str, object]:
     if kind == "calls":
         return _CALLS[name] | {"model": str(EXAMPLES / "sir.toml")}
+    if kind == "filters":
+        return filter_task(name)
     if kind == "large":
         return _LARGE[name]
     if kind == "estimates":

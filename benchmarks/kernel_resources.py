@@ -98,15 +98,16 @@ def step_loop(source: str) -> dict[str, list[str]]:
     lines = (ROOT / "kernels" / "steps.cu").read_text().splitlines()
     first, last = (next(k for k, line in enumerate(lines, 1) if mark in line) for mark in ("do {", "} while"))
     parts: dict[str, list[str]] = {}
-    function, inside = None, False
+    function, inside, in_a_run = None, False, False
     for line in listing_of(source).splitlines():
         if label := re.match(r"\$\w*?\$(?:_Z\d+([a-z_]+?)[dfiy]+|(\w+)):", line):
             function = label[1] or label[2].strip("_")
-        elif "//## File" in line:  # the last of a run of these names the line of the kernel itself
-            place = re.findall(r'"[^"]*?([\w.]+)", line (\d+)', line)[-1]
-            inside = place[0] == "steps.cu" and first <= int(place[1]) <= last
+        elif "//## File" in line:  # a run of these names an instruction's line, and those that it was inlined at
+            places = re.findall(r'"[^"]*?([\w.]+)", line (\d+)', line)
+            inside = (inside and in_a_run) or any(x == "steps.cu" and first <= int(at) <= last for x, at in places)
         elif (found := re.match(r"\s+/\*\w+\*/\s+(?:@!?\w+ )?([\w.]+)", line)) and (function or inside):
             parts.setdefault(function or "step loop", []).append(found[1])
+        in_a_run = "//## File" in line
     return parts
 
 

@@ -1,13 +1,17 @@
-"""The measles likelihood of He, Ionides and King, beside its published value and a NumPy filter.
+"""The measles likelihood of He, Ionides and King, beside its published value, a NumPy filter and pypomp.
 
 python benchmarks/measles.py
+
+pypomp is timed where it is installed. It takes every core that it may, so for one each use `taskset -c 0`.
 """
 
 import functools
+import importlib.util
 import statistics
 import tempfile
 import tracemalloc
 import warnings
+from collections.abc import Callable
 from pathlib import Path
 
 import click
@@ -86,6 +90,21 @@ def numpy_filter(town: str, n: int, seed: int) -> float:
     return total
 
 
+def pypomp_filter() -> Callable[[int], object]:
+    """Its own copy of the model, the reports and the estimates, in its single precision."""
+    import jax
+    import pypomp
+
+    estimates = pypomp.models.UKMeasles.AK_mles()["London"].to_dict()
+    model = pypomp.models.UKMeasles.pomp("London", pypomp.PompParameters(estimates), model="001b", clean=True)
+
+    def run(n: int) -> object:
+        model.pfilter(n, key=jax.random.key(1))
+        return model.results()
+
+    return run
+
+
 def peak_megabytes(model: gpusim.Model, reports: pd.DataFrame, n: int, dt: float) -> float:
     tracemalloc.start()
     gpusim.likelihood(model, reports, n, method="binomial", dt=dt, seed=1, threads=1, backend="cpu")
@@ -114,6 +133,9 @@ def main(rounds: int) -> None:
     runs = {"NumPy": (lambda n: numpy_filter("London", n, 1), 5000)}
     for name, own in VARIANTS.items():
         runs[name] = functools.partial(gpusim.likelihood, model, reports, **options, **own), 5000
+    if importlib.util.find_spec("pypomp"):
+        runs["pypomp"] = pypomp_filter(), 5000
+        runs["pypomp"][0](5000)  # which compiles it
     found = race(runs, rounds)
     print_header("London, 5,000 particles", "particle-steps a second", "times NumPy", "times one thread")
     for name, seconds in found.items():

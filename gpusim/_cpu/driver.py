@@ -24,13 +24,31 @@ from .simd.lanes import DOUBLE, INT, Column, Value
 from .simd.vectors import any_lane, invoke, is_cancelled, where
 
 _START, _ARRIVE, _OUTPUT, _DEPART = map(ROUTINES.index, ("start", "arrive", "output", "depart"))
+_COPIED = 4  # values at a time. A filter copies all of its paths at every report.
+
+
+@traced
+def _copy(target: Column, source: Column, count: Value) -> None:
+    """No more than `count`, since the next lanes may be another thread's."""
+    whole = count & -_COPIED
+    with loop(0, whole, _COPIED) as lane:
+        target.at_width(_COPIED)[lane] = source.at_width(_COPIED)[lane]
+    with loop(whole, count) as lane:
+        target[lane] = source[lane]
+
+
+@traced
+def _clear(f: Frame) -> None:
+    count = f.lanes * FIXED_ROWS["real"]
+    with loop(0, count & -_COPIED, _COPIED) as index:
+        f.real.at_width(_COPIED)[index] = 0
+    with loop(count & -_COPIED, count) as index:
+        f.real[index] = 0
 
 
 @traced
 def _reset(f: Frame, lane: Value | int, path: Value) -> None:
     seed_stream(f, lane, path)
-    for position in range(FIXED_ROWS["real"]):
-        f.real[f.lanes * position + lane] = 0
     with when(f.first_stop < 0):  # a resting path brings its wide rows along
         for position in range(FIXED_ROWS["wide"]):
             f.wide[f.lanes * position + lane] = 0
@@ -86,8 +104,7 @@ def _resting_rows(f: Frame) -> Iterator[tuple[Column, Column]]:
 @traced
 def _wake(f: Frame, filled: Value) -> None:
     for block, resting in _resting_rows(f):
-        with loop(0, filled) as lane:
-            block[lane] = resting[lane]
+        _copy(block, resting, filled)
         with loop(filled, f.lanes) as lane:
             block[lane] = resting[filled - 1]
 
@@ -95,8 +112,7 @@ def _wake(f: Frame, filled: Value) -> None:
 @traced
 def _rest(f: Frame, filled: Value) -> None:
     for block, resting in _resting_rows(f):
-        with loop(0, filled) as lane:
-            resting[lane] = block[lane]
+        _copy(resting, block, filled)
 
 
 @traced
@@ -110,6 +126,7 @@ def run_batch(f: Any) -> None:
         first_lane = f.first_lane = lowest + block * lanes
         filled = f.live = min(lanes, f.end_lane - first_lane)
         path = first_lane % f.count
+        _clear(f)
         for lane in range(lanes):  # spare lanes repeat the last path
             _reset(f, lane, f.start + path)
             for row in range(f.parameters):
@@ -137,8 +154,7 @@ def run_batch(f: Any) -> None:
                 note_fault(f, f.times[stop])
                 for column in range(f.columns):
                     target = f.results + (f.slots[stop] * f.columns + column) * f.batch_lanes + first_lane
-                    for lane in range(filled):
-                        target[lane] = f.out[column * lanes + lane]
+                    _copy(target, f.out + column * lanes, filled)
             if stop < f.stops - 1:
                 invoke(f.routine, f, _DEPART)
                 note_fault(f, f.times[stop])

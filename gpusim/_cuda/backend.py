@@ -22,7 +22,7 @@ from .exact import EXACT_KERNELS
 from .filtering import CudaFilters
 from .kernel import Kernel
 from .layout import BLOCK, ENDLESS_STEP, Layout, a_thread_a_cell, a_thread_a_path, fitted, serial_work, should_split
-from .memory import Tables
+from .memory import Tables, Turns
 from .moments import Moments
 from .source import kernel_source, moments_source
 from .state import CudaState
@@ -44,7 +44,7 @@ class CudaBackend:
         split: bool | None = None,
     ) -> None:
         self.cupy, self.devices, self.team, self.in_shared, self.split = cupy, devices, team, in_shared, split
-        self.workers = len(devices)
+        self.workers, self._turns = len(devices), [Turns(self.batches_at_once) for _ in devices]
         self.exact_algorithms = tuple(
             algorithm
             for algorithm, layout in EXACT_KERNELS.items()
@@ -127,12 +127,14 @@ class CudaBackend:
 
     def run(self, program: Program, batch: Batch, worker: int) -> Outcome:
         device = self.devices[worker]
-        with self._using(device):
-            try:
-                return self._run(program, batch, device)
-            except MemoryError:
-                pass  # the batch's arrays are free only once the traceback has gone
-            self.cupy.get_default_memory_pool().free_all_blocks()
+        # The other batch may have the memory that this one lacks, so there is a second try, alone on the device.
+        for places in (1, self.batches_at_once):
+            with self._turns[worker].taking(places), self._using(device):
+                try:
+                    return self._run(program, batch, device)
+                except MemoryError:
+                    pass  # the batch's arrays are free only once the traceback has gone
+                self.cupy.get_default_memory_pool().free_all_blocks()
         raise MemoryError(f"{device.name} has no room for {batch.lanes:,} paths")
 
     def reduce(self, values: np.ndarray, start: int) -> np.ndarray:

@@ -1,8 +1,9 @@
 """Device memory with few calls: tables that are uploaded once, and many arrays in one allocation."""
 
+import contextlib
 import threading
 import weakref
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from types import ModuleType
 
 import numpy as np
@@ -23,6 +24,23 @@ class Tables:
                 self._copies[id(table)] = self._cupy.asarray(table)
                 weakref.finalize(table, self._copies.pop, id(table), None)
             return self._copies[id(table)]
+
+
+class Turns:
+    """A device's places for batches."""
+
+    def __init__(self, places: int) -> None:
+        self._free, self._queue = threading.Semaphore(places), threading.Lock()
+
+    @contextlib.contextmanager
+    def taking(self, places: int) -> Iterator[None]:
+        with self._queue:  # or two callers might each hold half of what they need
+            for _ in range(places):
+                self._free.acquire()
+        try:
+            yield
+        finally:
+            self._free.release(places)
 
 
 class Arena:

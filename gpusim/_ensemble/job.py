@@ -97,7 +97,7 @@ class Job:
                     placed[name] = placed[name]._replace(root=with_means(placed[name].root))
                 leaves = leaves_of([root for root, _ in placed.values()]) if self.keeps_parts else []
                 placed |= {f"{PART}{k}": Quantity(leaf, network.axes.names) for k, leaf in enumerate(leaves)}
-                placed[LOG_WEIGHT] = Quantity(network.log_weight(), network.axes.names)
+                placed[LOG_WEIGHT] = Quantity(network.log_weight, network.axes.names)
             self._shared.placed = placed
         return self._shared.placed
 

@@ -40,6 +40,9 @@ def _warn_of_failures(job: Job, found: Filtered, blocks: Blocks, n: int) -> None
         place = job.network.calendar.describe(job.times[report]) + (f", for {values}" if values else "")
         return place + (f", and at {others} other time{'s' * (others > 1)}" if others else "")
 
+    fewest = min(_COLLAPSED_BELOW, max(n / 10, 1.5))
+    if found.ess.min() >= fewest:
+        return
     # As (replicate, report, point), in the worst block.
     shares, ess = (np.moveaxis(x.reshape(job.points, -1, *x.shape[1:]), 0, 2) for x in (found.shares, found.ess))
     failed, ess = np.isneginf(shares).any(axis=3), ess.mean(axis=0).min(axis=2)
@@ -52,7 +55,7 @@ def _warn_of_failures(job: Job, found: Filtered, blocks: Blocks, n: int) -> None
             "parameters; then try more particles, a law with wider tails, or a `floor`.",
             stacklevel=4,
         )
-    if (collapsed := ~anywhere & (ess < min(_COLLAPSED_BELOW, max(n / 10, 1.5)))).any():
+    if (collapsed := ~anywhere & (ess < fewest)).any():
         axes = [axis.name for axis in job.network.axes if len(axis) > 1 and axis.name not in blocks.axes]
         helping = [name for name in axes if not obstacle(job, (name,))]
         remedy = f" With many cells, blocks={helping[0]!r} is far steadier, though approximate." if helping else ""

@@ -97,7 +97,9 @@ class FilterRun:
                     statistics = self._from_particles(columns, weighed, times[reports], statistics)
                 parts.append((shares, ess, statistics))
             kept = {key: filters.clocks(key) for key in program.clocks if wanted.final or wanted.history}
-        clocks: Clocks = {key: x.reshape(self.filters, self.n, *x.shape[1:])[:, : wanted.final] for key, x in kept.items()}
+        clocks: Clocks = {
+            key: x.reshape(self.filters, self.n, *x.shape[1:])[:, : wanted.final] for key, x in kept.items()
+        }
         shares, ess, statistics = (np.concatenate(arrays).swapaxes(0, 1) for arrays in zip(*parts, strict=True))
         last = (len(times) - 1) % slots
         chosen = weighed.ancestors[last][:, :, : wanted.final]

@@ -12,8 +12,9 @@ STATISTICS = ("mean", "sd", "min", "max")
 
 def spanning_quantities(job: Job, blocks: Blocks) -> list[str]:
     """Those that read several blocks. They are worked out afresh from resampled particles, on the host."""
-    crossing = {name: crossed_axes(job.network, [job.placed[name].root]) for name in job.quantities}
-    return [name for name, axes in crossing.items() if blocks.number > 1 and not axes.isdisjoint(blocks.axes)]
+    if blocks.number == 1:
+        return []
+    return [name for name in job.quantities if crossed_axes(job.network, [job.placed[name].root]) & set(blocks.axes)]
 
 
 class Columns:

@@ -166,6 +166,7 @@ class Network:
         parts = walk(*(root for root in roots if contains(root, Op.DRAW)))
         return list(dict.fromkeys(part.value for part in parts if part.op == Op.DRAW))
 
+    @functools.cached_property
     def log_weight(self) -> Node:
         """Of a path in each cell, given the reports at the present output."""
         return combine(Op.ADD, [found.log_weight(self.placing) for found in self.written.observations.values()])

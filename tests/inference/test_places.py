@@ -156,7 +156,8 @@ def test_histories_have_the_smoothed_law(backend):
     count = 200 if backend == "cuda" else 4000
     fit = gpusim.likelihood(towns(), REPORTS, 16, paths=count, observe={"all": "sum(I)"}, seed=1, backend=backend)
     assert (
-        fit.paths["I"].dims == ("trajectory", "time", "patch") and (fit.paths["all"] == fit.paths["I"].sum("patch")).all()
+        fit.paths["I"].dims == ("trajectory", "time", "patch")
+        and (fit.paths["all"] == fit.paths["I"].sum("patch")).all()
     )
     for town in BETAS:
         _, filtered, smoothed = exact(town)

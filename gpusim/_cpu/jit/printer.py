@@ -3,6 +3,7 @@
 import functools
 import itertools
 import math
+import operator
 from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager
 from typing import Any
@@ -96,14 +97,22 @@ def join_groups(join: Op, like: Column, cells: Value, group: Callable[[Value], V
 
 
 def _from_library(name: str, *args: Any) -> Any:
-    """Call the C library's double-precision function, lane by lane."""
+    """Call the C library's double-precision function, lane by lane. Equal lanes, as a report's are, need one call."""
     width, element = max(arg.width for arg in args), args[0].element
-    result = args[0].to(DOUBLE).spread(width)
-    for lane in range(width):
-        scalars = [arg.to(DOUBLE).lane(lane) for arg in args]
-        value = scalars[0].call(name, *scalars)
-        result = result.new(result.builder.insert_element(result.raw, value.raw, INT32(lane))) if width > 1 else value
-    return result.to(element)
+    vectors = [arg.to(DOUBLE).spread(width) for arg in args]
+
+    def in_lane(lane: int) -> Any:
+        scalars = [vector.lane(lane) for vector in vectors]
+        return scalars[0].call(name, *scalars)
+
+    result = local(args[0].builder, DOUBLE, width)
+    result[0] = values = in_lane(0).spread(width)
+    differences = [vector.view(INT) != vector.lane(0).view(INT) for vector in vectors]
+    with when(any_lane(functools.reduce(operator.or_, differences))):
+        for lane in range(1, width):
+            values = values.new(values.builder.insert_element(values.raw, in_lane(lane).raw, INT32(lane)))
+        result[0] = values
+    return result[0].to(element)
 
 
 def _smooth_power(base: Value, exponent: Value) -> Value:

@@ -87,6 +87,8 @@ def looks_like_date(value: object) -> bool:
     if not isinstance(value, str):
         return False
     text = value.strip().casefold()
+    if text.replace(".", "", 1).isdigit():
+        return False
     if found := _YEAR_FIRST.fullmatch(text):
         return not found["packed"]
     return any(form.fullmatch(text) for form in (_YEAR_LAST, _WEEK, *_MONTH_NAMED))

@@ -53,7 +53,9 @@ class Lags:
             spread = np.abs(value(_far_end(wait.duration, 1)) - value(_far_end(wait.duration, 0))).mean() / 10
             wanted = min((mean.mean() / max(spread, 1e-100)) ** 2, _FASTEST * mean.mean() / duration)
             stages = int(np.clip(wanted, 1, _MOST_STAGES))
-            products = np.sum([np.multiply.outer(changes_of(arm, counted), value(arm.rate)) for arm in wait.arms], axis=0)
+            products = np.sum(
+                [np.multiply.outer(changes_of(arm, counted), value(arm.rate)) for arm in wait.arms], axis=0
+            )
             products[first] += 1
             rows = [first, *range(self.rows, self.rows + stages - 1)]
             self._chains.append(_Chain(rows, stages / np.maximum(mean, stages * duration / _FASTEST), products))
