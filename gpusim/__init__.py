@@ -11,6 +11,9 @@ if typing.TYPE_CHECKING:
     from ._errors import BackendError, Error, ModelError, SimulationError
     from ._inference.api import likelihood
     from ._inference.fit import Fit
+    from ._inference.fitting.api import maximize, posterior
+    from ._inference.fitting.maximum import Maximum
+    from ._inference.fitting.posterior import Posterior
     from ._model.formats.loading import load
     from ._model.model import Model
     from ._planner.api import estimate, plan
@@ -22,23 +25,28 @@ __all__ = [
     "Error",
     "Estimate",
     "Fit",
+    "Maximum",
     "Model",
     "ModelError",
     "Plan",
+    "Posterior",
     "SimulationError",
     "__version__",
     "estimate",
     "likelihood",
     "load",
+    "maximize",
     "plan",
     "plot",
+    "posterior",
     "rule",
     "simulate",
     "summarize",
 ]
 
 # A name is imported when it is first used, so a program that only simulates does not wait for the planner.
-_HOMES = "_errors _model.model _model.formats.loading _ensemble.api _planner.api _inference.api _plotting"
+_HOMES = "_errors _model.model _model.formats.loading _ensemble.api _planner.api _inference.api"
+_HOMES += " _inference.fitting.api _plotting"
 
 
 def __getattr__(name: str) -> object:

@@ -21,6 +21,7 @@ from .._errors import BackendError, ModelError, check_whole, import_extra
 from .._model.formats.loading import load
 from .._model.inputs.dates import looks_like_date
 from .._model.model import Model, Origin
+from .._model.sweep import DETERMINISTIC
 from .._program.code import PRECISIONS
 from .._program.methods import METHODS
 from .._program.methods.gillespie import GILLESPIE
@@ -29,7 +30,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 FILE = click.Path(path_type=Path)
-METHOD = click.Choice(list(METHODS))
+METHOD, ANY_METHOD = click.Choice(list(METHODS)), click.Choice([*METHODS, DETERMINISTIC])
 _WEAK_DOUBLE = 16  # GeForce cards have 32 or 64; data-centre cards have 2
 
 Command = Callable[..., None]
@@ -173,7 +174,7 @@ json_option = click.option("--json", "as_json", is_flag=True, help="Print one JS
 plot_option = click.option("--plot", type=FILE, help="Also draw a figure, as .png, .svg or .pdf.")
 quiet_option = click.option("--quiet", "-q", is_flag=True, help="Show no progress.")
 method_options = group(
-    click.option("--method", type=METHOD, default=GILLESPIE.name, show_default=True),
+    click.option("--method", type=ANY_METHOD, default=GILLESPIE.name, show_default=True),
     click.option("--dt", type=float, help="The step of a binomial method."),
 )
 checkpoint_option = click.option("--checkpoint", type=FILE, help="Save progress here; the same command resumes it.")

@@ -10,6 +10,7 @@ from .._files import PathLike, check_writable
 from .._model.model import Model, resolve_run
 from .._program.instruments import STEP_CHECK
 from . import cautions
+from .deterministic import on_the_cpu, with_a_fine_step
 from .dispatch import run_paths
 from .engine import Engine, Piece
 from .engines import choose_engine, rough_seconds
@@ -69,7 +70,7 @@ def ensemble_job(
     job = job.but(
         keeps_state=can_go_on and saved.allows("keeps_state"),
         keeps_firings=can_go_on and job.can_keep_firings and saved.allows("keeps_firings"),
-        instruments=(STEP_CHECK,) if job.dt is not None and saved.allows(STEP_CHECK) else (),
+        instruments=(STEP_CHECK,) if job.dt is not None and not job.is_limit and saved.allows(STEP_CHECK) else (),
     )
     cautions.warn_of_quantities(job)
     cautions.warn_of_a_long_first_interval(job)
@@ -90,6 +91,7 @@ def run_ensemble(
 ) -> "Results | xarray.Dataset":
     """Paths that were streamed to Zarr come back as a lazy Dataset."""
     n, levels = check_paths(job, paths), output.levels
+    job, hardware = with_a_fine_step(job, supervisor), on_the_cpu(job.shown_method, hardware)
     path = None if output.out is None else storage.check_output(output.out)
     if path and saved.path and path.resolve() == saved.path.resolve():
         raise ModelError(f"The output and the checkpoint are both {path}. Give each its own name.")
@@ -166,7 +168,7 @@ def simulate(
         model: From `Model` or `load`.
         times: The output times or dates, rising.
         n: The paths. It defaults to those of `start`, to the parameter draws, or else to 1.
-        method: "gillespie", which is exact, "binomial" or "binomial2".
+        method: "gillespie", which is exact, "binomial", "binomial2", or "deterministic" for the limit with no noise.
         dt: The longest step of a binomial method.
         observe: Expressions to keep, beside the species, the derived quantities and synthetic reports.
         only_observed: Keep only those of `observe`.

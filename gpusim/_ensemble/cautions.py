@@ -59,20 +59,26 @@ def warn_of_a_long_first_interval(job: Job) -> None:
         )
 
 
+def step_excess(method: str, tallies: np.ndarray) -> np.ndarray:
+    """How many times a step is plainly too long, by the tallies along the first axis."""
+    exposure, clipped, firings, _ = tallies
+    allowed = _PLAINLY_TOO_LONG[min(METHODS[method].order, 2)]
+    return np.asarray(np.maximum(exposure / allowed, clipped / (_MOST_CLIPPED * firings + 1)))
+
+
 def warn_of_a_long_step(job: Job, program: Program, means: np.ndarray) -> None:
     """`means` is (column, point): the mean over the paths at the last output."""
     if STEP_CHECK not in program.measured or job.dt is None:
         return
-    exposure, clipped, firings, _ = means[program.measured[STEP_CHECK]]
-    allowed = _PLAINLY_TOO_LONG[min(METHODS[job.method].order, 2)]
-    excess = np.maximum(exposure / allowed, clipped / (_MOST_CLIPPED * firings + 1))
+    exposure, clipped, *_ = tallies = means[program.measured[STEP_CHECK]]
+    excess = step_excess(job.method, tallies)
     point = int(np.argmax(excess))
     if not excess[point] > 1:
         return
     longest = np.max(np.diff(program.stops) / program.steps)
     sound = longest / excess[point] / 3
     unit = 10.0 ** math.floor(math.log10(sound))
-    if exposure[point] > allowed:
+    if exposure[point] > _PLAINLY_TOO_LONG[min(METHODS[job.method].order, 2)]:
         cause = f"A hazard × Δt reached {exposure[point]:.3g}, so individuals wait too long"
     else:
         cause = f"{clipped[point]:.3g} firings a path found their reactants used up"

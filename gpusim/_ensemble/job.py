@@ -10,22 +10,23 @@ import numpy as np
 
 from .._backend import Backend
 from .._errors import ModelError, SimulationError, brief, check_choice, check_number, check_whole
-from .._expressions import COUNTED, TRACKERS, Node, Op, walk
+from .._expressions import BOOLEAN, COUNTED, TRACKERS, Node, Op, contains, walk
 from .._expressions.distributions import with_means
 from .._files import digest
 from .._model.cells.axes import DIMENSIONS
 from .._model.model import Model, from_spec, resolve_run
 from .._model.network import Network
 from .._model.scope import Quantity
-from .._model.sweep import STATE, Start, Sweep
+from .._model.sweep import DETERMINISTIC, STATE, Start, Sweep
 from .._program.instruments import AUDIT, INSTRUMENTS, MARTINGALE
 from .._program.instruments.control_weights import Controls
 from .._program.mass_action import suits_tables
 from .._program.methods import METHODS
+from .._program.methods.binomial2 import BINOMIAL2
 from .._program.program import Fault, Program, explain
 from .._program.request import Request
 from .._program.reuse import program_for
-from .._program.variants import with_controls, with_step
+from .._program.variants import as_limit, with_controls, with_step
 from .._state import Result, with_enough_room
 from .options import Setup
 
@@ -35,7 +36,7 @@ _MOST_KEPT_FIRINGS = 64
 LOG_WEIGHT, PART = "filter.log_weight", "filter.part"
 # What differs among runs of one problem.
 VARIANTS = ("method", "dt", "refinement", "instruments", "seed", "max_events", "controls", "paths", "only", "tilted")
-_FLAGS = ("keeps_state", "weighed", "stratified", "keeps_firings", "keeps_parts")  # stored only where they are true
+_FLAGS = ("keeps_state", "weighed", "stratified", "keeps_firings", "keeps_parts", "is_limit")  # stored if true
 
 
 def leaves_of(roots: list[Node]) -> list[Node]:
@@ -71,6 +72,7 @@ class Job:
     keeps_firings: bool = False  # likewise
     weighed: bool = False  # whether a filter runs it: it gives `LOG_WEIGHT`, and an observation's mean for its draw
     keeps_parts: bool = False  # whether it also gives each of `leaves_of` the quantities, as `PART` and its number
+    is_limit: bool = False  # whether each draw is replaced by its mean
     controls: Controls | None = None
     stratified: bool = False  # whether paths 2k and 2k + 1 share row k of the draws, and their difference is kept too
     tilted: bool = False  # see `Request`
@@ -110,6 +112,19 @@ class Job:
         return AUDIT in self.instruments
 
     @property
+    def shown_method(self) -> str:
+        return DETERMINISTIC if self.is_limit else self.method
+
+    @property
+    def is_rough(self) -> bool:
+        """Whether an answer hangs on a moment between two steps, as a peak or a threshold does. Its bias may be √Δt."""
+        conditions = [event.level for event in self.network.events]
+        for reaction in self.network.reactions:
+            conditions += [part for part in walk(reaction.rate) if part.op in BOOLEAN]
+        on_counts = any(contains(condition, *COUNTED, *TRACKERS) for condition in conditions)
+        return on_counts or any(contains(root, *set(TRACKERS) - {Op.INTEGRAL}) for root in self.roots)
+
+    @property
     def duration(self) -> float:
         return float(self.times[-1]) - self.sweep.begin
 
@@ -141,6 +156,7 @@ class Job:
             max_events=self.max_events,
             instruments=self.instruments if self.controls is None else (*self.instruments, MARTINGALE),
             for_estimate=self.audited,
+            has_limit=self.audited or self.is_limit,
             keeps_state=self.keeps_state,
             keeps_firings=self.keeps_firings,
             tilted=self.tilted,
@@ -157,7 +173,9 @@ class Job:
             program = programs[key] if self.dt is None else with_step(programs[key], self.dt, self.refinement)
             if self.controls is not None:
                 program = with_controls(program, network, self.controls, method.order)
-            if self.paths:
+            if self.is_limit:
+                program = as_limit(program)
+            elif self.paths:
                 program = backend.laid_out(program, self.paths, self.points)
             latest = self._shared.latest = variant, program
         room = self._shared.rooms.get((self.method, self.dt), 0)
@@ -188,7 +206,7 @@ class Job:
         spec |= {
             name: getattr(self, name) for name in ("quantities", "method", "dt", "seed", "precision", "max_events")
         }
-        if self.audited:
+        if self.audited or self.refinement > 1:
             spec["refinement"] = self.refinement
         spec |= dict.fromkeys(self.instruments, True)
         spec |= {name: True for name in _FLAGS if getattr(self, name)}
@@ -204,7 +222,8 @@ class Job:
     def from_spec(cls, spec: Mapping[str, Any]) -> "Job":
         start = Start.from_spec(spec["start"]) if "start" in spec else None
         setup = Setup(spec["sweep"], start, spec["seed"], spec["precision"], spec["max_events"], spec.get("baseline"))
-        job = make_job(from_spec(spec["model"]), spec["quantities"], spec["times"], spec["method"], spec["dt"], setup)
+        method = DETERMINISTIC if "is_limit" in spec else spec["method"]
+        job = make_job(from_spec(spec["model"]), spec["quantities"], spec["times"], method, spec["dt"], setup)
         job = job.but(controls=Controls.from_spec(spec["controls"])) if "controls" in spec else job
         job = job.but(instruments=tuple(name for name in INSTRUMENTS if name in spec))
         return job.but(**{name: spec[name] for name in ("refinement", *_FLAGS) if name in spec})
@@ -253,7 +272,15 @@ def job_for(
     setup: Setup,
 ) -> Job:
     """For a model that has been resolved with `setup` already."""
-    if METHODS[check_choice("method", method, METHODS)].is_exact:
+    is_limit = check_choice("method", method, [*METHODS, DETERMINISTIC]) == DETERMINISTIC
+    if sweep.start and not is_limit and any((sweep.start.values[name].array % 1).any() for name in network.species):
+        raise ModelError(
+            "`start` comes from the deterministic method, and its counts are not whole. Go on with that method, or "
+            "round them, as in start.round()."
+        )
+    if is_limit:
+        method = BINOMIAL2.name
+    elif METHODS[method].is_exact:
         if dt is not None:
             raise ModelError("Gillespie's method is exact and takes no dt. Drop it, or choose method='binomial'.")
     elif dt is None:
@@ -266,7 +293,8 @@ def job_for(
         method=method,
         dt=None if dt is None else check_number("`dt`", dt, positive=True),
         seed=setup.drawn_seed(),
-        precision=setup.precision,
+        precision="double" if is_limit else setup.precision,  # a float would stall on small steps
+        is_limit=is_limit,
         max_events=min(float(setup.max_events), 2.0**52),
     )
     taken = {*sweep.parameters, *sweep.grid, *DIMENSIONS, *network.axes.names} - {"observable"}

@@ -8,6 +8,7 @@ import numpy as np
 
 from .._ensemble import cautions
 from .._ensemble.api import check_paths, quantities_of
+from .._ensemble.deterministic import on_the_cpu, with_a_fine_step
 from .._ensemble.engines import choose_engine, rough_seconds
 from .._ensemble.job import Job, job_for
 from .._ensemble.options import MAX_EVENTS, Hardware, Observables, Output, Setup, check_levels
@@ -15,8 +16,10 @@ from .._ensemble.supervisor import Supervisor, library_call
 from .._errors import check_whole
 from .._files import digest
 from .._model.model import Model, resolve_run
-from .._model.sweep import DRAWS
+from .._model.network import Network
+from .._model.sweep import DRAWS, Sweep
 from .._program.instruments import STEP_CHECK
+from .._program.variants import with_reports
 from .blocks import Blocks, find_blocks, obstacle
 from .bootstrap import Filtered, FilterRun, Wanted
 from .columns import spanning_quantities
@@ -29,7 +32,7 @@ if TYPE_CHECKING:
     import distributed
 
 PARTICLES = 1000
-_MOST_PARTICLES = 2**28  # beyond this, rounding could lose a lane in resampling
+MOST_PARTICLES = 2**28  # beyond this, rounding could lose a lane in resampling
 _COLLAPSED_BELOW = 10  # effective particles, or a tenth of all if that is fewer
 
 
@@ -40,7 +43,7 @@ def _warn_of_failures(job: Job, found: Filtered, blocks: Blocks, n: int) -> None
         place = job.network.calendar.describe(job.times[report]) + (f", for {values}" if values else "")
         return place + (f", and at {others} other time{'s' * (others > 1)}" if others else "")
 
-    fewest = min(_COLLAPSED_BELOW, max(n / 10, 1.5))
+    fewest = 0.5 if job.is_limit and n == 1 else min(_COLLAPSED_BELOW, max(n / 10, 1.5))
     if found.ess.min() >= fewest:
         return
     # As (replicate, report, point), in the worst block.
@@ -71,24 +74,34 @@ class Asked(NamedTuple):
     """How a user wants the filter run."""
 
     particles: float | None = None
-    method: str = "gillespie"
+    method: str | None = None
     dt: float | None = None
     blocks: object = None
     replicates: int = 1
     paths: int | None = None
 
 
+def reports_for(source: object, network: Network, sweep: Sweep) -> Reports:
+    if isinstance(source, Reports):
+        return source
+    return read_reports(source, network, sweep.start.latest if sweep.start else 0)
+
+
 def filter_job(
-    model: Model, source: object, method: str, dt: float | None, setup: Setup, output: Output
-) -> tuple[Job, Reports]:
-    network, sweep = resolve_run(model, setup.parameters, setup.start)
-    reports = read_reports(source, network, sweep.start.latest if sweep.start else 0)
+    network: Network,
+    sweep: Sweep,
+    quantities: dict[str, str],
+    reports: Reports,
+    method: str,
+    dt: float | None,
+    setup: Setup,
+) -> Job:
     # The state needs every species, and any parameter that each particle has a value of its own of.
     drawn = [name for name, varied in sweep.parameters.items() if DRAWS in varied.along]
-    quantities = quantities_of(model, output) | {name: name for name in (*model.species, *drawn)}
+    quantities = quantities | {name: name for name in (*network.written.species, *drawn)}
     job = job_for(network, sweep, quantities, reports.times, method, dt, setup)
     job = job.but(keeps_state=True, keeps_firings=job.can_keep_firings, weighed=True)
-    return job.but(instruments=() if dt is None else (STEP_CHECK,)), reports
+    return job.but(instruments=() if dt is None or job.is_limit else (STEP_CHECK,))
 
 
 def filter_seed(job: Job) -> int:
@@ -99,11 +112,16 @@ def filter_seed(job: Job) -> int:
 def run_likelihood(
     model: Model, source: object, asked: Asked, setup: Setup, output: Output, hardware: Hardware, supervisor: Supervisor
 ) -> Fit:
-    job, reports = filter_job(model, source, asked.method, asked.dt, setup, output)
-    cautions.warn_of_quantities(job)
-    n = check_paths(
-        job, (job.sweep.draws or PARTICLES) if asked.particles is None else asked.particles, _MOST_PARTICLES
+    network, sweep = resolve_run(model, setup.parameters, setup.start)
+    reports = reports_for(source, network, sweep)
+    job = filter_job(
+        network, sweep, quantities_of(model, output), reports, asked.method or "gillespie", asked.dt, setup
     )
+    cautions.warn_of_quantities(job)
+    usual = sweep.draws or (1 if job.is_limit else PARTICLES)
+    n = check_paths(job, usual if asked.particles is None else asked.particles, MOST_PARTICLES)
+    job = with_a_fine_step(job, supervisor, lambda program: with_reports(program, reports.table(network)))
+    hardware = on_the_cpu(asked.method, hardware)
     replicates, levels = check_whole("`replicates`", asked.replicates, 1, 10**6), check_levels(output.levels)
     paths = 0 if asked.paths is None else check_whole("`paths`", asked.paths, 1, 10**6)
     blocks = find_blocks(job, asked.blocks)
@@ -157,7 +175,7 @@ def likelihood(
         blocks: Resample coupled cells apart, as an approximation: along an axis, or in named groups of its labels.
             Cells that nothing couples always are.
         paths: Also draw so many whole histories, given all reports.
-        method: "gillespie", "binomial" or "binomial2".
+        method: "gillespie", "binomial", "binomial2" or "deterministic".
         dt: The step of a binomial method.
         quantiles: Levels to add to the filtered statistics, as in ``[0.05, 0.95]``.
         observe: More quantities to filter, beside the species and the derived ones.

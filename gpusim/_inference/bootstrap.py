@@ -127,16 +127,20 @@ class FilterRun:
     ) -> tuple[np.ndarray, np.ndarray, Clocks]:
         """Follow a particle's ancestors back. It is the one final particle too, so that a state goes with its past."""
         points, count = self.varied.shape[1:3]
-        firsts = self.start + self.n * np.arange(count)
         drawn = np.tile(
-            [np.random.default_rng([self.seed, first]).integers(self.n) for first in firsts.tolist()], points
+            np.random.default_rng(self.seed).integers(self.n, size=self.start // self.n + count), (points, 1)
         )
-        line, history = np.broadcast_to(drawn[:, None], (resampling.blocks, self.filters, 1)), []
-        for slot in reversed(range(resampling.slots)):
-            line = np.take_along_axis(weighed.ancestors[slot], line, axis=2)
-            history.append(columns.picked(weighed.outputs[slot], line, columns.job.times[slot])[:, :, 0].T)
-        own = np.arange(self.filters) * self.n + drawn
-        return np.stack(history[::-1], axis=1), history[0][:, :, None], {key: x[own, None] for key, x in kept.items()}
+        drawn, filters = drawn[:, -count:].ravel(), np.arange(self.filters)
+        blocks, lines = np.arange(resampling.blocks)[:, None], [drawn]
+        for ancestors in weighed.ancestors[::-1]:
+            lines.append(ancestors[blocks, filters, lines[-1]])
+        chosen = np.array(lines[:0:-1])[:, columns.block, :, None]
+        history = np.take_along_axis(weighed.outputs, chosen, axis=3)[..., 0]
+        for values, time in zip(history, columns.job.times, strict=True) if columns.spanning else ():
+            columns.with_spanning(values, time)
+        own = filters * self.n + drawn
+        clocks = {key: x[own, None] for key, x in kept.items()}
+        return history.transpose(2, 0, 1), history[-1].T[:, :, None], clocks
 
     def part(self, points: range, filters: range, threads: int) -> "FilterRun":
         varied = self.varied[:, points.start : points.stop, filters.start : filters.stop]

@@ -27,8 +27,7 @@ class Columns:
         self.spanning = spanning_quantities(job, blocks) if job.keeps_parts else []
 
     def of(self, name: str) -> np.ndarray:
-        column, axes = self.program.columns[name]
-        return column + np.arange(self.job.network.cells if axes else 1)
+        return self.program.columns_of(name)
 
     def resampling(self, particles: int, slots: int, *, with_statistics: bool) -> Resampling:
         shown = self.shown if with_statistics else self.shown[:0]

@@ -17,7 +17,7 @@ from .._ensemble.results.labels import (
     split_columns,
     sweep_coordinates,
 )
-from .._model.sweep import DRAWS, STATE
+from .._model.sweep import DRAWS, EFFECTIVE, STATE
 from .._program.program import Program
 from .blocks import GROUPS, Blocks
 from .bootstrap import Filtered
@@ -49,7 +49,7 @@ def as_paths(job: Job, program: Program, values: np.ndarray, backend: str) -> Re
         else:
             results.variables[name] = (
                 dimensions,
-                array.astype(np.int64) if name in job.network.written.species else array,
+                array.astype(np.int64) if name in job.network.written.species and not job.is_limit else array,
             )
     results.coordinates |= {name: found for name, found in variables.items() if name.startswith(STATE)}
     if job.keeps_clocks:
@@ -57,15 +57,23 @@ def as_paths(job: Job, program: Program, values: np.ndarray, backend: str) -> Re
     return results
 
 
-def as_state(job: Job, program: Program, values: np.ndarray, clocks: Clocks, backend: str) -> Results:
+def as_state(job: Job, program: Program, values: np.ndarray, clocks: Clocks, backend: str, effective: float) -> Results:
     """From (column, point, path), at the last report."""
     results = as_paths(job, program, values[None], backend)
+    results.attributes[EFFECTIVE] = effective
     for name in results.coordinates.keys() & {"time", "date"}:
         results.coordinates[name] = ("time",), results.coordinates[name][1][-1:]
     results.variables = {name: results.variables[name] for name in job.network.written.species}
     if job.keeps_clocks:
         results.coordinates |= clock_coordinates(job, program, clocks)
     return results
+
+
+def as_reports(reports: Reports, known: Results) -> "xarray.Dataset":
+    variables = {name: (("time", *reports.axes[name]), values) for name, values in reports.series.items()}
+    names = {"time", "date", *(axis for axes in reports.axes.values() for axis in axes)}
+    coordinates = {name: found for name, found in known.coordinates.items() if name in names}
+    return Results(variables, coordinates, {}).to_xarray()
 
 
 class Fit(Shown):
@@ -106,7 +114,7 @@ class Fit(Shown):
         self._job, self._program, self._reports, self._found, self._levels = job, program, reports, found, levels
         self._cell_blocks, self._histories = blocks, histories
         self.n, self.replicates = found.final.shape[2], len(found.shares) // job.sweep.points
-        self.method, self.dt, self.seed, self.backend = job.method, job.dt, job.seed, backend
+        self.method, self.dt, self.seed, self.backend = job.shown_method, job.dt, job.seed, backend
         self.is_approximate = not blocks.is_exact
         self._so_far = self._by_replicate(found.shares).cumsum(axis=1)  # (replicate, report, point, block)
         self._parts = _log_mean_exp(self._so_far[:, -1])
@@ -234,7 +242,9 @@ class Fit(Shown):
         values = found.final[filters[:, self._columns.block], np.arange(self._program.width)[:, None], order]
         by_cell, cells = filters[:, self._cell_blocks.of_cell].swapaxes(1, 2), np.arange(job.network.cells)
         clocks = {key: kept[by_cell, order[:, None], cells] for key, kept in found.clocks.items()}
-        return as_state(job, self._program, values.swapaxes(0, 1), clocks, self.backend)
+        # The worst report leaves the fewest ancestors. Later noise makes up for some of that, so this is cautious.
+        effective = 0.0 if job.is_limit else min(self.n, self.replicates * float(self._ess.min()))
+        return as_state(job, self._program, values.swapaxes(0, 1), clocks, self.backend, effective)
 
     @functools.cached_property
     def state(self) -> "xarray.Dataset":
@@ -242,10 +252,7 @@ class Fit(Shown):
 
     @functools.cached_property
     def reports(self) -> "xarray.Dataset":
-        variables = {name: (("time", *self._reports.axes[name]), x) for name, x in self._reports.series.items()}
-        names = {"time", "date", *(axis for axes in self._reports.axes.values() for axis in axes)}
-        coordinates = {name: found for name, found in self._labels().coordinates.items() if name in names}
-        return Results(variables, coordinates, {}).to_xarray()
+        return as_reports(self._reports, self._labels())
 
     def _stored(self) -> Results:
         if self._histories is None:
@@ -290,7 +297,7 @@ class Fit(Shown):
         if (count := self._cell_blocks.number) > 1:
             verdict = "are coupled, so this is an approximation" if self.is_approximate else "are independent"
             notes.append(f"{count:,} blocks of cells were resampled, each on its own. They {verdict}.")
-        if self.replicates == 1:
+        if self.replicates == 1 and not job.is_limit:
             notes.append("For a standard error, ask for several replicates.")
         header, skipped = ["", "log-likelihood", "lowest effective sample size"], 0 if job.sweep.grid else 1
         return [Grid([row[skipped:] for row in rows], header[skipped:]), *notes]

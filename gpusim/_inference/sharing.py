@@ -16,7 +16,7 @@ from .._state import Cancel
 from .bootstrap import Filtered, FilterRun
 
 _RUN_BYTES = 2**28  # of one run's particles, unless a single filter needs more
-_CPU_LANES = 2**14  # of one run. More would only have to be fetched from further away.
+_CPU_LANES, _CPU_BYTES = 2**14, 2**25  # of one run. More would only have to be fetched from further away.
 
 
 def _ranges(count: int, parts: int) -> list[range]:
@@ -29,7 +29,8 @@ def _plan_runs(engine: Engine, job: Job, whole: FilterRun) -> list[FilterRun]:
     rows = sum(program.code.size(space, job.network.cells) for space in ("real", "wide", "varied")) + program.array_rows
     outputs = program.width * (len(job.times) if wanted.history else 2)
     a_filter = 8 * whole.n * (2 * rows + program.settings["links"] + outputs)
-    at_once = max(1, min(_RUN_BYTES // a_filter, _CPU_LANES // whole.n if engine.name == "cpu" else whole.filters))
+    on_a_cpu = min(_CPU_BYTES // a_filter, _CPU_LANES // whole.n)
+    at_once = max(1, on_a_cpu if engine.name == "cpu" else _RUN_BYTES // a_filter)
     parts = min(whole.filters, engine.workers * -(-whole.filters // (at_once * engine.workers)))
     of_points, of_filters = _ranges(points, min(parts, points)), _ranges(count, min(count, -(-parts // points)))
     runs = len(of_points) * len(of_filters)

@@ -34,7 +34,7 @@ class Model(Shown):
 
     Args:
         reactions: Lines such as ``"infection: S -> I; beta * S * I / N"``. The rate is the total propensity.
-            A wait can take its place, and products can branch: ``"E -> I (0.7) | A; after LogNormal(1.6, 0.4)"``.
+            A wait can take its place, and products can branch, as in ``"E -> I (0.7) | A; after Gamma(3, 2)"``.
         initial: Counts at t = 0. A species that is left out starts at 0. One may be drawn: ``"Poisson(5)"``.
         parameters: Numbers, values along any axes, or schedules in time.
         derived: Named expressions, for use in rates; results hold them too.
@@ -46,6 +46,7 @@ class Model(Shown):
         stages: For a named reaction, the stages of its Erlang wait: ``{"onset": 3}``.
         start_date: The date of t = 0. Time is then in days, and a date can stand wherever a time does.
         observations: The law of each reported series: ``{"cases": "Poisson(0.3 * incidence(onset))"}``.
+        priors: For `posterior`, the law of each number to fit: ``{"beta": "LogNormal(0, 0.5)"}``.
         species: Species to list first, including any that nothing else mentions.
         folder: Where relative paths of tables start.
 
@@ -69,6 +70,7 @@ class Model(Shown):
         stages: Mapping[str, int] | None = None,
         start_date: str | datetime.date | None = None,
         observations: Mapping[str, object] | None = None,
+        priors: Mapping[str, str] | None = None,
         species: Sequence[str] | None = None,
         folder: str | Path = ".",
     ) -> None:
@@ -85,6 +87,7 @@ class Model(Shown):
             "stages": stages,
             "start_date": start_date,
             "observations": observations,
+            "priors": priors,
             "species": species,
         }
         self._read(spec, Path(folder))
@@ -153,7 +156,7 @@ def resolve_run(
     fixed, swept = read_overrides(written, overrides)
     if not (fixed or swept) and start is None and baseline is None:
         return model._network, Sweep(written.axes)
-    if not swept and start is None and baseline is None and not fixed.keys() & model._checked:
+    if not swept and start is None and baseline is None and fixed.keys() <= written.parameters.keys() - model._checked:
         written, fixed = written.with_parameters(fixed), {}
         if network := model._network.with_values(written):
             return network, Sweep(written.axes)

@@ -34,9 +34,10 @@ from .cells.axes import Axes, Names
 from .cells.coupling import JOINS, mask
 from .cells.matrices import Matrix
 from .cells.mobility import Flows, between_cells
-from .checks import whole_counts
+from .checks import COUNT_ROUNDING, whole_counts
 from .events import Event, Timing
 from .inputs.dates import Calendar
+from .parts import INITIAL, spelled_out
 from .scope import Placing, Quantity, in_baseline, in_order
 from .stages import Stages
 from .sweep import IN_BASELINE, Sweep
@@ -214,10 +215,14 @@ class Network:
 
 
 def resolve(written: Written, sweep: Sweep) -> Network:
-    placing, stages = _placing(written, sweep), written.stages
-    fixed = {name: value for name, value in written.initial.items() if not isinstance(value, str)}
+    hidden, schedules = spelled_out(written.parameters, sweep.parameters)
+    hidden |= {name: value for name in sweep.parameters if "." in name and (value := written.value_of(name))}
+    placing, stages = _placing(written, sweep, hidden, schedules), written.stages
+    swept = [name for name in written.initial if f"{name}.{INITIAL}" in hidden]
+    fixed = {name: x for name, x in written.initial.items() if not isinstance(x, str) and name not in swept}
     reactions = [arm for reaction in written.reactions if not reaction.is_wait for arm in arms_of(reaction, placing)]
     values = written.parameters | {in_baseline(name).value: value for name, value in written.baseline.items()}
+    values |= hidden
     if written.baseline:
         values[IN_BASELINE] = Value((), np.zeros(()))
     network = Network(
@@ -227,7 +232,7 @@ def resolve(written: Written, sweep: Sweep) -> Network:
         waits=find_waits(written.reactions, placing, stages),
         chances=tuple(filter(None, (chances_of(reaction, placing) for reaction in written.reactions if reaction.arms))),
         events=tuple(_place_event(event, placing, written) for event in written.events),
-        initial=_initial(written, placing),
+        initial=_initial(written, placing, swept),
         given={name: np.asarray(value.in_cells(written.axes)) for name, value in fixed.items()},
         parameters={
             name: Parameter(placing.leaf_axes[parameter(name)], value.in_cells(written.axes))
@@ -247,15 +252,17 @@ def resolve(written: Written, sweep: Sweep) -> Network:
     return dataclasses.replace(network, mobility=tuple(_mobility(network, flows, sweep) for flows in written.mobility))
 
 
-def _placing(written: Written, sweep: Sweep) -> Placing:
+def _placing(written: Written, sweep: Sweep, hidden: dict[str, Value], schedules: dict[Node, Node]) -> Placing:
     leaf_axes = {given(name): value.axes for name, value in written.initial.items() if not isinstance(value, str)}
-    leaf_axes |= {parameter(name): value.axes for name, value in written.parameters.items()}
+    leaf_axes |= {parameter(name): value.axes for name, value in (written.parameters | hidden).items()}
     leaf_axes |= {parameter(name): varied.axes for name, varied in sweep.parameters.items()}
+    for leaf, root in schedules.items():
+        leaf_axes[leaf] = written.axes.ordered(name for part in walk(root) for name in leaf_axes.get(part, ()))
     for name, value in written.baseline.items():
         leaf_axes[parameter(name)] = written.axes.ordered([*leaf_axes[parameter(name)], *value.axes])
     while True:  # an event that acts cell by cell makes what it sets differ by cell, and another event may read that
         leaf_axes |= {in_baseline(name): leaf_axes[parameter(name)] for name in written.baseline}
-        placing, grown = Placing(written.scope, dict(leaf_axes), written.stages.sums), False
+        placing, grown = Placing(written.scope, dict(leaf_axes), {**written.stages.sums, **schedules}), False
         for event in written.events:
             for leaf in (leaf for leaf in event.assignments if leaf.op == Op.PARAMETER):
                 reads = [placing.place(root).axes for root in (event.level, event.assignments[leaf])]
@@ -282,13 +289,15 @@ def _place_event(event: Event, placing: Placing, written: Written) -> Event:
     return dataclasses.replace(event, condition=condition, timing=timing, settings=settings, assignments=assignments)
 
 
-def _initial(written: Written, placing: Placing) -> dict[str, Node]:
+def _initial(written: Written, placing: Placing, swept: list[str]) -> dict[str, Node]:
     """Everyone starts in the first stage. Counts that read other counts get those spelled out."""
     roots: dict[str, Node] = {}
     for name, spec in written.initial.items():
         first, *later = written.stages.of(name)
         what, root = f"the initial count of {name!r}", given(name)
-        if isinstance(spec, str):
+        if name in swept:
+            root = parameter(f"{name}.{INITIAL}")
+        elif isinstance(spec, str):
             text = labelled(parse_expression(spec, what), f"initial {name}", species(name))
             root = written.scope.bind_random(text, what, {})
         if contains(root, Op.TIME, *HISTORY):
@@ -330,6 +339,23 @@ def _check_chances_and_waits(network: Network, sweep: Sweep) -> None:
             least = network.evaluate(wait.law.least, sweep.known(wait.law.least)).min()
             if not least >= 0:
                 raise ModelError(f"The wait of {brief(wait.text)} can be {least:g}. It must be 0 or more.")
+
+
+def valid_points(network: Network, sweep: Sweep) -> np.ndarray:
+    """Which points of a grid `resolve` would accept. `network` was resolved for other values of the same names."""
+    conditions = [chances.are_valid for chances in network.chances]
+    conditions += [wait.law.least >= 0 for wait in network.waits if wait.law]
+    conditions += [x.timing.every > 0 for x in network.events if x.timing and x.timing.every is not None]
+    for root in network.initial.values():
+        is_whole = node(Op.ABS, root - node(Op.FLOOR, root + 0.5)) <= (root + 1) * COUNT_ROUNDING
+        conditions.append((root > -0.5) & (root <= 2**53) & is_whole)
+    are_valid = np.ones(sweep.points, bool)
+    for root in conditions:
+        if network.is_settled_at_the_start(root) and not contains(root, Op.DRAW, *HISTORY):
+            holds = network.evaluate(root, sweep.known(root)) != 0
+            reads_the_grid = any(set(sweep.parameters[x.value].along) <= sweep.grid.keys() for x in sweep.known(root))
+            are_valid &= holds.reshape(sweep.points if reads_the_grid else 1, -1).all(axis=1)
+    return are_valid
 
 
 def _mobility(network: Network, flows: Flows, sweep: Sweep) -> Mobility:

@@ -10,6 +10,7 @@ from .cells.axes import DIMENSIONS
 from .checks import as_list, is_list, number_array
 from .inputs.dates import looks_like_date
 from .sweep import DRAWS, Varied
+from .value import Value
 from .values import align, is_labelled, read_value
 from .written import Written
 
@@ -46,7 +47,7 @@ def _from_list(name: str, along: str, spec: Mapping[str, object], written: Writt
     return Varied((along,), (), array)
 
 
-def _swept(name: str, value: object, written: Written) -> Varied | None:
+def _swept(name: str, value: object, usual: Value, written: Written) -> Varied | None:
     """Return None if an override holds for every path."""
     if isinstance(value, Mapping):
         return _from_list(name, str(value["along"]), value, written) if "along" in value else None
@@ -61,11 +62,7 @@ def _swept(name: str, value: object, written: Written) -> Varied | None:
         if not axes:
             return _from_list(name, others[0], {"values": array}, written)
         return Varied(others, axes, number_array(f"The sweep of {name!r}", array))
-    if (
-        written.parameters[name].axes
-        or not is_list(value)
-        or getattr(getattr(value, "index", None), "name", None) == "date"
-    ):
+    if usual.axes or not is_list(value) or getattr(getattr(value, "index", None), "name", None) == "date":
         return None
     return _from_list(name, name, {"values": value}, written)
 
@@ -81,8 +78,9 @@ def read_overrides(written: Written, overrides: object) -> tuple[dict[str, objec
     taken = {*DIMENSIONS, *written.axes.names, *written.species, *written.derived} - {DRAWS}
     for name, value in (overrides or {}).items():
         if name in written.species:
-            raise ModelError(f"{name!r} is a species. To vary its start, write its initial count as a parameter.")
-        varied = _swept(check_choice("parameter", name, written.parameters), value, written)
+            raise ModelError(f"{name!r} is a species. To vary its start, name '{name}.initial'.")
+        usual = written.value_of(name) or written.parameters[check_choice("parameter", name, written.parameters)]
+        varied = _swept(name, value, usual, written)
         if varied is None:
             fixed[name] = value
             continue

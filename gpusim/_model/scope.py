@@ -253,8 +253,11 @@ class Placing:
                 return self._reduced(part.op, args[0], along)
             total = self._reduced(Op.SUM_OVER, args[0], along)
             return total._replace(root=total.root / math.prod(self.axes.shape_of(along)))
-        if part.op == Op.PARAMETER and in_baseline(part.value) in self.leaf_axes:
-            return Quantity(where(truth(parameter(IN_BASELINE)), in_baseline(part.value), part), self.leaf_axes[part])
+        if part.op == Op.PARAMETER:
+            own = self.stand_ins.get(part, part)
+            if in_baseline(part.value) in self.leaf_axes:
+                own = where(truth(parameter(IN_BASELINE)), in_baseline(part.value), own)
+            return Quantity(own, self.leaf_axes.get(part, ()))
         if not args:
             return Quantity(part, self.leaf_axes.get(part, ()))
         return Quantity(

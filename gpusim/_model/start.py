@@ -12,8 +12,9 @@ from .._expressions import HISTORY, TIME, Op, contains, parameter
 from .checks import number_array, whole_counts
 from .events import Event, event_key
 from .network import Network
+from .parts import schedule_place
 from .stored_clocks import is_of_clocks, read_clocks
-from .sweep import DRAWS, OWN_TIME, STATE, Start, Sweep, Varied
+from .sweep import DETERMINISTIC, DRAWS, EFFECTIVE, OWN_TIME, STATE, Start, Sweep, Varied
 from .value import Schedule
 from .values import align, is_labelled, read_parameter
 from .written import Written, read_counts
@@ -63,13 +64,13 @@ class StartReader:
             )
         if np.ptp(times.array):
             values[OWN_TIME] = times
-        values = self._with_stages(values)
-        self._check_lengths(values)
         earlier = getattr(start, "attrs", {})
+        values = self._with_stages(values, is_real=earlier.get("method") == DETERMINISTIC)
+        self._check_lengths(values)
         has_a_past = "model" in earlier and bool(
             (times.array != earlier.get("start_time", 0)).any() or times.array.any()
         )
-        return Start(float(times.array.min()), values, past, has_a_past)
+        return Start(float(times.array.min()), values, past, has_a_past, float(earlier.get(EFFECTIVE, 0)))
 
     def _from_result(self, dataset: "xarray.Dataset") -> tuple[Varied, dict[str, Varied], tuple[str, ...]]:
         written = self.written
@@ -99,7 +100,10 @@ class StartReader:
         unasked = (
             dataset.data_vars.keys() - json.loads(dataset.attrs.get("observables", "{}")).keys() - _settable(written)
         )
-        for name in written.parameters.keys() & {*dataset.coords, *unasked} - self.fixed.keys() - self.swept.keys():
+        given = self.fixed.keys() | self.swept.keys()
+        places = {str(name): schedule_place(written.parameters, name) for name in dataset.coords}
+        parts = {name for name, place in places.items() if place and place[0] not in given}
+        for name in sorted((written.parameters.keys() & {*dataset.coords, *unasked} | parts) - given):
             found = _varied(name, dataset[name], written)
             if len(found.along) > 1:
                 raise ModelError(
@@ -190,11 +194,15 @@ class StartReader:
             values[name] = Varied((), (), np.zeros(()))
         return Varied((), (), time), values, ()
 
-    def _with_stages(self, values: dict[str, Varied]) -> dict[str, Varied]:
+    def _with_stages(self, values: dict[str, Varied], *, is_real: bool) -> dict[str, Varied]:
         """A state has a staged species' total, and its later stages. Whoever is in none of those is in the first."""
+
+        def counts(name: str, array: np.ndarray) -> np.ndarray:
+            return array.clip(0) if is_real else whole_counts(name, array, "starting count")
+
         for name in self.written.species:
             total = values.pop(name)
-            total = total._replace(array=whole_counts(name, total.array, "starting count"))
+            total = total._replace(array=counts(name, total.array))
             first, *later = self.written.stages.of(name)
             stored = [key for key in values if key.startswith(f"{STATE}{name}.stage")]
             if stored and set(stored) != {STATE + stage for stage in later}:
@@ -209,13 +217,13 @@ class StartReader:
                     raise ModelError(
                         f"{name!r} in `start` has other dimensions than its stages. Write the start by hand."
                     )
-                rest = rest - whole_counts(name, part.array, "starting count")
-            if (rest < 0).any():
+                rest = rest - counts(name, part.array)
+            if (rest < -1e-9 * is_real * total.array).any():
                 raise ModelError(
                     f"`start` has fewer of {name!r} than are in its later stages. Lower {STATE}{name}.stage2 and the "
                     "others with it."
                 )
-            values[first] = total._replace(array=rest)
+            values[first] = total._replace(array=rest.clip(0))
         return values
 
     def _check_lengths(self, values: dict[str, Varied]) -> None:

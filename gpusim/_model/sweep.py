@@ -19,6 +19,8 @@ STATE = (
     "state."  # begins the name of each part of a state that results do not show. No name of a user's has a full stop.
 )
 OWN_TIME = STATE + "time"
+EFFECTIVE = "effective_paths"  # an attribute of a state that is a sample from a posterior
+DETERMINISTIC = "deterministic"  # the method whose states have counts that are not whole
 POINT = "sweep.point"  # the number of a path's point on the grid
 # With a baseline, each point of the grid runs twice. This parameter is the grid's first dimension: 0, and then 1.
 IN_BASELINE = "sweep.baseline"
@@ -45,10 +47,12 @@ class Start:
     values: dict[str, Varied]  # counts by their species, and the rest by names that begin with `STATE`
     past_events: tuple[str, ...]  # the keys of the events that have acted, if they were due at that very time
     has_a_past: bool = False  # whether it comes from a run that has taken some time
+    effective: float = 0  # the independent draws that its paths are worth, if they are a sample from a posterior
 
     def to_spec(self) -> dict[str, object]:
         values = {name: varied.to_spec() for name, varied in self.values.items()}
-        return {"time": self.time, "values": values, "past_events": list(self.past_events)}
+        sampled = {"effective": self.effective} if self.effective else {}
+        return {"time": self.time, "values": values, "past_events": list(self.past_events), **sampled}
 
     @functools.cached_property
     def key(self) -> str:
@@ -74,7 +78,7 @@ class Start:
             name: Varied(tuple(part["along"]), tuple(part["axes"]), np.array(part["values"], float))
             for name, part in spec["values"].items()
         }
-        return cls(spec["time"], values, tuple(spec["past_events"]))
+        return cls(spec["time"], values, tuple(spec["past_events"]), effective=spec.get("effective", 0))
 
 
 @dataclass(frozen=True, eq=False)
@@ -131,12 +135,12 @@ class Sweep:
         """Those of a parameter's value at the start."""
         return self.start.values[STATE + name].axes if self.start and STATE + name in self.start.values else ()
 
-    def values_of(self, varied: Varied, start: int, count: int) -> np.ndarray:
+    def values_of(self, varied: Varied, start: int | np.ndarray, count: int) -> np.ndarray:
         """For paths start…start + count, as (grid point, path, cell), with 1 for what they do not vary along."""
         indices = dict(
             zip(self.grid, np.indices(tuple(self.grid.values())).reshape(len(self.grid), self.points, 1), strict=True)
         )
-        indices[DRAWS] = np.arange(start, start + count)[None] % max(self.draws, 1)
+        indices[DRAWS] = (start + np.arange(count)[None]) % max(self.draws, 1)
         picked = (
             varied.array[tuple(indices[name] for name in varied.along)] if varied.along else varied.array[None, None]
         )
@@ -146,8 +150,8 @@ class Sweep:
         """Over all paths, in each cell."""
         return self.axes.to_cells(varied.array.max(axis=tuple(range(len(varied.along)))), varied.axes)
 
-    def table(self, start: int, count: int, points: Sequence[int] | None = None) -> np.ndarray:
-        """Return the values for paths start…start + count, as (row, grid point, path)."""
+    def table(self, start: int | np.ndarray, count: int, points: Sequence[int] | None = None) -> np.ndarray:
+        """The values for paths start…start + count, as (row, grid point, path). A column has each point's start."""
         chosen = np.arange(self.points) if points is None else np.asarray(points)
         table, row = np.empty((self.height, len(chosen), count)), 0
         for varied in self.rows.values():

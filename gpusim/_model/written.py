@@ -9,6 +9,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
+import numpy as np
+
 from .._errors import ModelError, brief, check_choice, near_misses, suggestion
 from .._expressions import Node, Op, node, walk
 from .._expressions.parser import parse_expression
@@ -24,6 +26,7 @@ from .inputs.dates import Calendar, read_date
 from .inputs.matrix_sources import read_coupling
 from .inputs.table_reader import PATCH
 from .observations import Observation, bind_observation, parsed_parts, plain_observation
+from .parts import INITIAL, schedule_of, schedule_place, with_value_at
 from .scope import Scope
 from .stages import Stages
 from .value import Context, Schedule, Value
@@ -32,7 +35,7 @@ from .values import read_parameter, read_value
 MAX_SIZE = 50_000_000  # (species + reactions) × cells
 KEYS = (
     *("reactions", "initial", "parameters", "derived", "events", "species", "stages"),
-    *("patches", "strata", "mobility", "matrices", "start_date", "observations"),
+    *("patches", "strata", "mobility", "matrices", "start_date", "observations", "priors"),
 )
 
 
@@ -52,6 +55,7 @@ class Written:
     mobility: tuple[Flows, ...]
     observations: dict[str, Observation]
     observation_specs: dict[str, str | dict[str, object]]
+    priors: dict[str, str]
     baseline: dict[str, Value] = dataclasses.field(default_factory=dict)  # where it differs from `parameters`
     _texts: dict[str, str] = dataclasses.field(default_factory=dict)  # shared by copies with other parameters
 
@@ -59,11 +63,34 @@ class Written:
     def axes(self) -> Axes:
         return self.context.axes
 
+    def value_of(self, name: str) -> Value | None:
+        """Of a parameter, or of a part as `parts.py` names it. A count that is an expression counts as 0."""
+        if place := schedule_place(self.parameters, name):
+            whole = self.parameters[place[0]]
+            return Value(whole.axes, schedule_of(whole).values[place[1]])
+        if name in [f"{species}.{INITIAL}" for species in self.species]:
+            count = self.initial[name.partition(".")[0]]
+            return Value(self.axes.names, np.zeros(self.axes.shape)) if isinstance(count, str) else count
+        return self.parameters.get(name)
+
     def with_parameters(self, values: Mapping[str, object]) -> "Written":
         if not values:
             return self
-        changed = {name: read_parameter(name, spec, self.context) for name, spec in values.items()}
-        return dataclasses.replace(self, parameters=self.parameters | changed)
+        parameters, initial = dict(self.parameters), dict(self.initial)
+        for name, spec in values.items():
+            whole, _, part = name.partition(".")
+            if part == INITIAL:
+                initial[whole] = read_counts(whole, spec, self.context, "initial count")
+            elif part:
+                new, axes = read_parameter(name, spec, self.context), parameters[whole].axes
+                if isinstance(new.content, Schedule) or not set(new.axes) <= set(axes):
+                    raise ModelError(f"{name!r} is one value of a schedule, and cannot vary more than the others do.")
+                content = self.axes.widened(new.content, new.axes, axes)
+                parameters[whole] = with_value_at(parameters[whole], int(part), content)
+            else:
+                parameters[name] = read_parameter(name, spec, self.context)
+        texts = {} if any(name.endswith(f".{INITIAL}") for name in values) else self._texts
+        return dataclasses.replace(self, parameters=parameters, initial=initial, _texts=texts)
 
     def with_baseline(self, values: object) -> "Written":
         if not isinstance(values, Mapping) or not values:
@@ -125,6 +152,7 @@ class Written:
             "stages": self.stages.counts,
             "start_date": self.context.calendar.to_spec(),
             "observations": self.observation_specs,
+            "priors": self.priors,
         }
         return spec | {key: value for key, value in optional.items() if value}
 
@@ -191,6 +219,10 @@ def read_model(spec: Spec, folder: Path) -> Written:
         mobility=tuple(read_mobility(spec.get("mobility"), context, species)),
         observations=observations,
         observation_specs=observation_specs,
+        priors={
+            name: as_text(law, f"the prior of {brief(name)}")
+            for name, law in as_mapping("priors", spec.get("priors")).items()
+        },
     )
 
 

@@ -195,7 +195,8 @@ class Estimate(Shown):
     def _parts(self) -> dict[str, np.ndarray]:
         noise, bias = self._sample.noise(self.plan._question.z), self.plan._bias
         noise = np.where(np.isnan(self._sample.value), np.inf, noise)
-        return {"value": self._sample.value, "error": noise + bias, "statistical_error": noise, "bias": bias}
+        errors = {"error": noise + bias, "statistical_error": noise, "bias": bias}
+        return {"value": self._sample.value, **errors, "start_error": _start_error(self.plan._question, self._sample)}
 
     @property
     def value(self) -> Any:
@@ -215,6 +216,11 @@ class Estimate(Shown):
     def bias(self) -> Any:
         """A bound on the size of the step's bias. It is 0 for an exact method."""
         return self.plan._question.shaped(self.plan._bias)
+
+    @property
+    def start_error(self) -> Any:
+        """From having only so many draws to start from. More paths cannot lower it, and `error` leaves it out."""
+        return self.plan._question.shaped(self._parts["start_error"])
 
     @property
     def backend(self) -> str:
@@ -243,6 +249,12 @@ class Estimate(Shown):
 
     def _blocks(self) -> list[Block]:
         return [*wording.estimate_lines(self), "", *self.plan._blocks()]
+
+
+def _start_error(question: Question, sample: Sample) -> np.ndarray:
+    start = question.job.sweep.start
+    effective = min(sample.rows, (start and start.effective) or sample.rows)
+    return question.z * np.sqrt(sample.between_rows / effective) if sample.rows else np.zeros(question.entries)
 
 
 def _migrated(spec: dict[str, Any], question: Question) -> dict[str, Any]:
@@ -291,4 +303,11 @@ def carry_out(plan: Plan, engine: Engine, supervisor: Supervisor, saved: Checkpo
     saturated = audited is not None and is_saturated(collector.totals()[:, 0, audited], slack=2)
     for text in wording.warnings_of(final, missed, near_zero, signalled=bool(supervisor.signals), saturated=saturated):
         warnings.warn(text, stacklevel=4)
+    start_error, errors = _start_error(question, sample), sample.noise(question.z) + plan._bias
+    for entry in np.flatnonzero(start_error > errors)[:1] if job.sweep.start and job.sweep.start.effective else ():
+        warnings.warn(
+            f"`start` has too few draws for this error: they leave {question.label_of(entry)} uncertain by "
+            f"{start_error[entry]:.2g}, beside the error of {errors[entry]:.2g}. Fit with a larger `ess` or `n`.",
+            stacklevel=4,
+        )
     return Estimate(final, not missed.any(), sample)

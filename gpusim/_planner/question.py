@@ -160,13 +160,7 @@ class Question:
 
     @cached_property
     def rough(self) -> bool:
-        """Whether an answer hangs on a moment between two steps, as a peak or a threshold does. Its bias may be √Δt."""
-        network = self.job.network
-        conditions = [event.level for event in network.events]
-        for reaction in network.reactions:
-            conditions += [part for part in walk(reaction.rate) if part.op in BOOLEAN]
-        on_counts = any(contains(condition, *COUNTED, *TRACKERS) for condition in conditions)
-        return on_counts or any(contains(root, *set(TRACKERS) - {Op.INTEGRAL}) for root in self.job.roots)
+        return self.job.is_rough
 
     @cached_property
     def is_certain(self) -> np.ndarray:

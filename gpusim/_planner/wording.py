@@ -68,6 +68,8 @@ def estimate_lines(estimate: Any) -> list[str]:
     for entry in question.shown_entries.tolist():
         value, error, noise, bias = (parts[name][entry] for name in ("value", "error", "statistical_error", "bias"))
         details = [f"statistical {noise:.2g} + bias {bias:.2g}" if bias else "statistical; no bias"]
+        if parts["start_error"][entry] > 0:
+            details.append(f"the finite sample of draws adds {parts['start_error'][entry]:.2g}")
         if question.confidence:
             details.append(f"{100 * question.confidence:g} % confidence")
         if sample.sigma[entry] == 0 and noise > 0:

@@ -91,7 +91,7 @@ def _drawn(lowering: Lowering, draw: Draw, args: list[Node], occasion: Occasion)
         is_chosen = occasion.may_tilt & node(Op.EQ, node(Op.ABS, setting("tilt")), draws.index(draw) + 1)
         far = where(setting("tilt") < 0, *law.tails(*args))
         value = where(is_chosen, node(Op.FLOOR, far) if law.is_whole else far, value)
-    if lowering.request.for_estimate:
+    if lowering.request.has_limit:
         value = where(truth(setting("limit")), mean, value)
     return value
 

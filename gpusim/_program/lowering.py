@@ -283,7 +283,7 @@ class Lowering:
         """Round what is all but whole. Also return whether the result is a count."""
         nearest = rounded(value)
         value = where(node(Op.ABS, value - nearest) <= (node(Op.ABS, value) + 1) * COUNT_ROUNDING, nearest, value)
-        if self.request.for_estimate:
+        if self.request.has_limit:
             value = where(truth(setting("limit")), node(Op.MAX, value, 0), value)
         return value, (value >= 0) & (value <= MAX_COUNT[self.precision]) & node(Op.EQ, self.whole(value), value)
 
@@ -295,7 +295,7 @@ class Lowering:
     def whole(self, value: Node) -> Node:
         """Round down, except in the deterministic limit, whose counts are not whole."""
         below = node(Op.FLOOR, value)
-        return where(truth(setting("limit")), value, below) if self.request.for_estimate else below
+        return where(truth(setting("limit")), value, below) if self.request.has_limit else below
 
     def by_cell(self, root: Node) -> bool:
         def visit(part: Node, args: list[bool]) -> bool:

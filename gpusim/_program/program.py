@@ -92,6 +92,10 @@ class Program:
     def stops(self) -> np.ndarray:
         return self.tables["times"][: self.settings["stops"]]
 
+    def columns_of(self, name: str) -> np.ndarray:
+        column, axes = self.columns[name]
+        return column + np.arange(self.settings["cells"] if axes else 1)
+
     @property
     def output_stops(self) -> np.ndarray:
         """By their numbers."""

@@ -53,7 +53,7 @@ class PathCollector:
 
     def _dtype(self, name: str) -> type:
         is_species = name in self._species and self.job.quantities[name] == name
-        return np.int64 if is_species or name in self._counts_in_state else np.float64
+        return np.int64 if (is_species or name in self._counts_in_state) and not self.job.is_limit else np.float64
 
     def rows(self, start: int, stop: int) -> tuple[slice, ...]:
         return *[slice(None)] * self.axis, slice(start, stop)

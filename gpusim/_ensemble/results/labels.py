@@ -74,7 +74,7 @@ def labels(job: Job, backend: str, done: int, n: int) -> Results:
         "gpusim_version": __version__,
         "model": network.written.spec_as_json,
         "observables": json.dumps(job.quantities),
-        "method": job.method,
+        "method": job.shown_method,
         "dt": job.dt or 0.0,
         "seed": job.seed,
         "backend": backend,

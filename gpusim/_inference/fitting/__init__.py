@@ -1,0 +1,1 @@
+"""From reports to a posterior or a maximum, by many filters at once."""

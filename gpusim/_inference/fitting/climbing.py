@@ -1,0 +1,145 @@
+"""From many starts to one maximum: stages of iterated filtering, after each of which the worse starts drop out."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import scipy.optimize
+import scipy.stats
+from scipy.special import logit
+
+from ..._ensemble.dispatch import Bar
+from ..._errors import SimulationError
+from .iterating import EDGE, Bounds, Swarms
+from .likelihoods import Likelihoods, Setting
+from .mixture import log_sum
+from .sampling import nothing_explains
+from .tuning import BEST_VARIANCE, Tuner
+
+STARTS, FINALISTS = 16, 4
+STANDARD_ERROR = 0.04  # of the winner's log-likelihood
+_PASSES, _MOST_STAGES = 12, 16
+_FIRST_SPREAD, _LAST_SPREAD = 1.5, 0.1  # of a pass's steps on the unbounded scale, where the whole range is about 6
+_FEWEST, _MOST = 512, 2048  # particles of a swarm. It has to hold the parameters' spread too.
+_MOST_FILTERS = 2048  # for the winner
+
+
+class Summit(NamedTuple):
+    values: np.ndarray  # (finalist, unknown), with the best first
+    heights: np.ndarray  # their log-likelihoods, by which they were ranked
+    errors: np.ndarray
+    log_likelihood: float  # of the best, from fresh filters, since the best of several noisy values is too high
+    standard_error: float
+    has_a_valley: bool  # between the best and another that is as good
+    has_levelled: bool
+    setting: Setting
+    bias: float
+
+
+def pooled(log_likelihoods: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The logarithm of each row's mean likelihood, and its standard error."""
+    count = log_likelihoods.shape[1]
+    means = log_sum(log_likelihoods.T) - math.log(count)
+    with np.errstate(invalid="ignore"):
+        spreads = np.exp(log_likelihoods - means[:, None]).std(axis=1)
+    return means, np.nan_to_num(spreads / math.sqrt(max(count - 1, 1)))
+
+
+def _first_places(likelihoods: Likelihoods, bounds: Bounds, tuner: Tuner, random: np.random.Generator) -> np.ndarray:
+    """The best of many points that fill the bounds. A swarm cannot climb where every filter fails."""
+    places = logit(scipy.stats.qmc.LatinHypercube(len(bounds.unknowns), seed=random).random(8 * STARTS))
+    tuner.find_a_sound_step(bounds.values(places))
+    tuner.more_particles(4)
+    heights = likelihoods.log_likelihoods(bounds.values(places), tuner.setting)[:, 0]
+    # Half are taken as they come, so that they do not all lie on the slopes of one hill.
+    best = np.argsort(-heights, kind="stable")[: STARTS // 2]
+    others = [k for k in np.argsort(~np.isfinite(heights), kind="stable") if k not in best]
+    return np.asarray(places[[*best, *others[: STARTS // 2]]])
+
+
+def _by_swarms(likelihoods: Likelihoods, bounds: Bounds, tuner: Tuner, bar: Bar) -> tuple[np.ndarray, bool]:
+    random, swarms, draws = (
+        np.random.default_rng(likelihoods.seed),
+        Swarms(likelihoods, bounds),
+        likelihoods.sweeps.draws,
+    )
+    places, spread, record, quiet = (
+        _first_places(likelihoods, bounds, tuner, random)[:, None],
+        _FIRST_SPREAD,
+        -np.inf,
+        0,
+    )
+    for stage in range(_MOST_STAGES):
+        particles = draws * math.ceil(np.clip(tuner.setting.particles, _FEWEST, _MOST) / draws)
+        places = places[:, np.linspace(0, places.shape[1] - 1, particles).round().astype(int)]
+        spreads = spread * 0.5 ** np.linspace(0, 1, _PASSES)
+        places = swarms.iterate(places, spreads, tuner.setting._replace(particles=particles))
+        values = bounds.values(np.median(places, axis=1))
+        heights, errors = pooled(likelihoods.log_likelihoods(values, tuner.setting, 8))
+        order = np.argsort(-heights, kind="stable")[: max(FINALISTS, len(places) * 2 // 3)]
+        places, best, noise = places[order], heights[order[0]], errors[order[0]]
+        if best == -np.inf and stage >= 3:
+            raise SimulationError(nothing_explains(likelihoods, "within the bounds", "Widen the bounds"))
+        at_the_best = values[order[:1]].repeat(128, axis=0)
+        tuner.find_particles(at_the_best, most=_MOST)
+        if spread < _FIRST_SPREAD / 3 and not tuner.is_settled:
+            tuner.settle(at_the_best)
+            record = -np.inf
+        else:
+            tuner.find_a_sound_step(at_the_best)
+        # Steps shrink only as the climb slows, since small ones would leave a swarm stuck on a long ridge.
+        gain, record = best - record if best > -np.inf else 0, max(record, best)
+        quiet = quiet + 1 if gain < 0.1 + 2 * noise else 0
+        bar.show(stage + 1)
+        if quiet >= 2 and spread <= _LAST_SPREAD:
+            return np.median(places, axis=1), True
+        spread *= 0.8 if stage and 2 + 3 * noise < gain < np.inf else 0.5
+    return np.median(places, axis=1), False
+
+
+def _by_evolution(likelihoods: Likelihoods, bounds: Bounds, tuner: Tuner, bar: Bar) -> tuple[np.ndarray, bool]:
+    """The deterministic method has no random steps to take, and no noise to fear."""
+    random, found = np.random.default_rng(likelihoods.seed), []
+
+    def depths(places: np.ndarray) -> np.ndarray:
+        return np.minimum(-likelihoods.log_likelihoods(bounds.values(places.T), tuner.setting)[:, 0], 1e100)
+
+    tuner.find_a_sound_step(bounds.values(random.logistic(size=(STARTS, len(bounds.unknowns)))))
+    for start in range(1 + FINALISTS):
+        options = {"tol": 0, "atol": 0.003 if start else 0.3, "polish": False, "updating": "deferred", "seed": random}
+        edges = [(-EDGE, EDGE)] * len(bounds.unknowns)
+        first = random.logistic(size=(max(64, 15 * len(edges)), len(edges))).clip(-EDGE, EDGE)
+        found.append(scipy.optimize.differential_evolution(depths, edges, init=first, vectorized=True, **options))
+        if found[-1].fun >= 1e100:
+            raise SimulationError(nothing_explains(likelihoods, "within the bounds", "Widen the bounds"))
+        tuner.settle(bounds.values(found[0].x[None]))
+        bar.show(start * _MOST_STAGES // FINALISTS)
+    return np.array([one.x for one in found[1:]]), all(one.success for one in found[1:])
+
+
+def climb(likelihoods: Likelihoods, bounds: Bounds, tuner: Tuner, label: str) -> Summit:
+    bar = Bar(likelihoods.problem.supervisor.progress, _MOST_STAGES, label, " stages")
+    try:
+        places, has_levelled = (_by_evolution if tuner.is_limit else _by_swarms)(likelihoods, bounds, tuner, bar)
+    finally:
+        bar.close()
+    values, replicates = bounds.values(places), 1 if tuner.is_limit else 32
+    tuner.settle(values[:1].repeat(128, axis=0))
+    for _ in range(2):
+        tuner.find_particles(values[:1].repeat(replicates, axis=0))
+    heights, errors = pooled(likelihoods.log_likelihoods(values, tuner.setting, replicates))
+    order = np.argsort(-heights, kind="stable")
+    values, heights, errors, places = values[order], heights[order], errors[order], places[order]
+    between = bounds.values((places[0] + places[1:]) / 2)
+    dips = heights[1:] - pooled(likelihoods.log_likelihoods(between, tuner.setting, -(-replicates // 4)))[0]
+
+    more = 1 if tuner.is_limit else round(math.expm1(BEST_VARIANCE) / STANDARD_ERROR**2 / 4)
+    fresh = np.empty((1, 0))
+    while more > 0:
+        fresh = np.hstack([fresh, likelihoods.log_likelihoods(values[:1], tuner.setting, more)])
+        height, error = (float(x[0]) for x in pooled(fresh))
+        wanted = min(fresh.size * min(1.1 * (error / STANDARD_ERROR) ** 2, 4), _MOST_FILTERS)
+        more = math.ceil(wanted) - fresh.size if error > STANDARD_ERROR else 0
+    return Summit(
+        values, heights, errors, height, error, bool((dips > 2).any()), has_levelled, tuner.setting, tuner.bias
+    )

@@ -1,0 +1,185 @@
+"""A filter for each of many points, all side by side and each with random numbers of its own.
+
+What a fit does next depends on its seed and on these results alone. So its checkpoint is the list of the results, and a
+resumed fit goes through its steps again, at no cost until the list ends.
+"""
+
+import dataclasses
+import hashlib
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._ensemble.api import quantities_of
+from ..._ensemble.engines import choose_engine
+from ..._ensemble.job import Job
+from ..._ensemble.options import Hardware, Output, Setup
+from ..._ensemble.results.checkpoint import Checkpoint, Saved
+from ..._ensemble.supervisor import Supervisor
+from ..._errors import ModelError
+from ..._files import digest
+from ..._model.model import Model, resolve_run
+from ..._model.network import resolve, valid_points
+from ..._model.sweep import STATE, Sweep, Varied
+from ..._program.hooks import Tally
+from ..._program.instruments import AUDIT
+from ..._program.methods import GILLESPIE
+from ..api import filter_job, filter_seed, reports_for
+from ..blocks import find_blocks
+from ..bootstrap import Filtered, FilterRun, Wanted
+from ..columns import spanning_quantities
+from ..sharing import run_filters
+from .unknowns import Unknown, usual_values, varied
+
+POINTS = "fitted.point"  # the dimension of the sweep
+CLOCKS = "clocks."  # begins their names in a result
+
+
+class Setting(NamedTuple):
+    method: str
+    dt: float | None
+    refinement: int  # as in `Job`
+    particles: int
+
+    @property
+    def law(self) -> tuple[object, ...]:
+        """What decides the likelihood that is estimated."""
+        return self[:3]
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """A call's arguments."""
+
+    model: Model
+    source: object
+    blocks: object
+    setup: Setup
+    output: Output
+    hardware: Hardware
+    supervisor: Supervisor
+
+
+class Sweeps:
+    """Jobs that have a point of their grid for each row of values."""
+
+    def __init__(self, problem: Problem, unknowns: Sequence[Unknown], quantities: dict[str, str]) -> None:
+        setup, self.problem, self.unknowns, self.quantities = problem.setup, problem, unknowns, quantities
+        network, sweep = resolve_run(problem.model, setup.parameters, setup.start)
+        for name in sweep.grid:
+            raise ModelError(f"The fit is for one value of each other parameter, and {name!r} has several. Choose one.")
+        for unknown in (one for one in unknowns if one.is_count and sweep.start):
+            raise ModelError(f"The counts come from `start`, so the initial {unknown.whole!r} cannot be fitted.")
+        self.written, self._others = network.written, sweep
+        self.reports = reports_for(problem.source, network, sweep)
+        self.plain = filter_job(network, sweep, quantities, self.reports, GILLESPIE.name, None, setup)
+        usual = self._with(usual_values(network, unknowns)[None], POINTS)
+        self.draws, self._network = usual.draws or 1, resolve(self.written, usual)
+
+    def _with(self, values: np.ndarray, along: str) -> Sweep:
+        fitted, start = varied(self.written, self.unknowns, values, along), self._others.start
+        if start:  # a value that events set is part of a state, and the fitted one replaces it there
+            carried: dict[str, Varied] = {STATE + x: part for x, part in fitted.items() if STATE + x in start.values}
+            start = dataclasses.replace(start, values=start.values | carried)
+        return Sweep(self.written.axes, self._others.parameters | fitted, start)
+
+    def are_valid(self, values: np.ndarray) -> np.ndarray:
+        with np.errstate(all="ignore"):
+            return np.isfinite(values).all(axis=1) & valid_points(self._network, self._with(values, POINTS))
+
+    def job(self, values: np.ndarray, setting: Setting) -> Job:
+        sweep, (method, dt, refinement, _) = self._with(values, POINTS), setting
+        network = resolve(self.written, sweep)
+        job = filter_job(network, sweep, self.quantities, self.reports, method, dt, self.problem.setup)
+        return job.but(refinement=refinement)
+
+    def labelled(self, job: Job, values: np.ndarray, along: str) -> Job:
+        """The same job with these values along another dimension, to label results with."""
+        return job.but(sweep=self._with(values, along))
+
+
+class Likelihoods:
+    """Each result is a mapping of arrays whose first axis is the point."""
+
+    def __init__(self, problem: Problem, unknowns: Sequence[Unknown], saved: Checkpoint) -> None:
+        self.sweeps = Sweeps(problem, unknowns, quantities_of(problem.model, problem.output))
+        self.problem, self.saved, self.plain = problem, saved, self.sweeps.plain
+        self.table, self.seed = self.sweeps.reports.table(self.plain.network), filter_seed(self.plain)
+        self.engine = choose_engine(problem.hardware)
+        self._calls, self.filters, self.failures, self.first_failure = 0, 0, 0, ""
+
+    def job(self, values: np.ndarray, setting: Setting) -> Job:
+        job = self.sweeps.job(values, setting)
+        self.blocks = find_blocks(job, self.problem.blocks)
+        return job.but(keeps_parts=True) if spanning_quantities(job, self.blocks) else job
+
+    def remembered(self, values: np.ndarray, about: object, work: Callable[[int], Saved]) -> Saved:
+        """`work` takes a seed, and gives "totals" among its results: log-likelihoods, or NaN where the model failed."""
+        self._calls += 1
+        key, saved = (
+            digest(self.seed, self._calls, hashlib.sha256(values.tobytes()).hexdigest(), about)[:16],
+            self.saved,
+        )
+        result = {name.removeprefix(f"{key}/"): array for name, array in saved.state.items() if name.startswith(key)}
+        if not result:
+            result = work(int(digest(self.seed, self._calls)[:16], 16))
+            saved.state |= {f"{key}/{name}": array for name, array in result.items() if saved.path}
+            saved.save(lambda: saved.state, if_due=True)
+        self.filters += len(result["totals"])
+        self.failures += int(np.isnan(result["totals"]).sum())
+        return result
+
+    def forget(self, result: Saved) -> None:
+        """Drop all but its totals, from the checkpoint too."""
+        dropped = [result.pop(name) for name in result.keys() - {"totals"}]
+        self.saved.state = {x: kept for x, kept in self.saved.state.items() if not any(kept is one for one in dropped)}
+
+    def filtered(self, job: Job, run: FilterRun) -> tuple[Filtered, np.ndarray]:
+        """Also return the log-likelihoods, which are NaN where the model failed."""
+        found = run_filters(self.engine, job, run, self.problem.supervisor)
+        totals = found.shares.sum(axis=(1, 2))
+        totals[list(found.faults)] = np.nan
+        for which, fault in list(found.faults.items())[: not self.first_failure]:
+            own = fault._replace(lane=which * run.n + fault.lane % run.n)
+            count = run.n if job.points == run.filters else 1
+            self.first_failure = str(job.error(self.engine.program(job), own, 0, count))
+        return found, totals
+
+    def _run(self, values: np.ndarray, setting: Setting, seed: int, wanted: str) -> Saved:
+        is_valid, result = self.sweeps.are_valid(values), {"totals": np.full(len(values), np.nan)}
+        if not is_valid.all() and not self.first_failure:
+            try:
+                self.job(values[~is_valid][:1], setting)
+            except ModelError as error:
+                self.first_failure = str(error)
+        if not is_valid.any():
+            return result
+        job = self.job(values[is_valid], setting)
+        job = job.but(instruments=(AUDIT,)) if wanted == "tallies" else job
+        table = job.sweep.table(0, setting.particles if job.sweep.draws else 1)[:, None]
+        kept = Wanted(final=int(wanted == "tallies"), history=wanted == "histories")
+        found, totals = self.filtered(job, FilterRun(self.table, self.blocks, setting.particles, seed, 0, table, kept))
+        parts = {}
+        if wanted == "tallies":
+            parts["tallies"] = found.final[:, self.engine.program(job).measured[AUDIT], 0][:, : len(Tally)]
+        if wanted == "histories":
+            parts = {"histories": found.history} | {CLOCKS + key: clocks for key, clocks in found.clocks.items()}
+        result["totals"][is_valid] = totals
+        for name, array in parts.items():
+            result[name] = np.zeros((len(values), *array.shape[1:]))
+            result[name][is_valid] = array
+        return result
+
+    def run(self, values: np.ndarray, setting: Setting, wanted: str = "") -> Saved:
+        """`wanted` may be "tallies" or "histories"."""
+        return self.remembered(values, [*setting, wanted], lambda seed: self._run(values, setting, seed, wanted))
+
+    def log_likelihoods(self, values: np.ndarray, setting: Setting, replicates: int = 1) -> np.ndarray:
+        """As (point, replicate), with −∞ where the model failed."""
+        return as_log_likelihoods(self.run(values.repeat(replicates, axis=0), setting)).reshape(-1, replicates)
+
+
+def as_log_likelihoods(result: Saved) -> np.ndarray:
+    return np.where(np.isnan(result["totals"]), -np.inf, result["totals"])

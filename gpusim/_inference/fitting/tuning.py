@@ -1,0 +1,132 @@
+"""Chooses a fit's particles, method and step, by counted work and never by the clock.
+
+A filter is worth most for its cost where the variance of its log-likelihood is about 1 (Tran and others 2013). The step
+is at first just short enough to make sense. Its bias is then measured where it is large enough to see, between that
+step and half of it, and the step is cut until the method's order leaves a bias within the tolerance.
+"""
+
+import math
+
+import numpy as np
+
+from ..._ensemble.cautions import step_excess
+from ..._errors import ModelError
+from ..._model.sweep import DETERMINISTIC
+from ..._program.hooks import Tally
+from ..._program.methods import GILLESPIE, METHODS
+from ..._program.methods.binomial2 import BINOMIAL2
+from .likelihoods import Likelihoods, Setting
+
+TOLERANCE = 0.05  # of the log evidence, and of each mean in posterior deviations
+BEST_VARIANCE = 0.7  # the worth of a filter falls slowly below 1, and its weights have lighter tails
+MOST_PARTICLES = 2**15
+_VECTOR = 16  # particles come in multiples of this
+_PROBES = 24  # points on which a choice is made
+_FAR = 5.0  # a gap between log-likelihoods counts as no more, so that a filter that lost all its particles can count
+_FEWEST_STEPS, _MOST_HALVINGS = 8, 24
+_ASYMPTOTIC = 1.5  # the largest bias from which the order is trusted to lead down
+# In binomial draws, which take about as long as an exact event of a well-mixed model; see docs/performance.md.
+_DRAWS_A_CHANNEL, _AN_EVENT_AMONG_CELLS = {1: 1.5, 2: 4.0}, 4.0
+
+
+def _gaps(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    with np.errstate(invalid="ignore"):
+        return np.asarray(np.clip(first - second, -_FAR, _FAR))
+
+
+class Tuner:
+    def __init__(self, likelihoods: Likelihoods, method: str | None, dt: float | None, particles: int | None) -> None:
+        self.likelihoods, job, self._fixed_particles = likelihoods, likelihoods.plain, particles
+        self.is_limit, self._may_be_exact = method == DETERMINISTIC, method is None and dt is None
+        self._stepped = method or BINOMIAL2.name
+        self._unit = math.lcm(likelihoods.sweeps.draws, 1 if self.is_limit else _VECTOR)
+        self._longest = min(np.diff(job.times, prepend=job.sweep.begin).max(), job.duration / _FEWEST_STEPS) or 1.0
+        self._step, self._events = float(self._longest), 0.0
+        self.is_settled = method == GILLESPIE.name or dt is not None
+        self.setting = Setting(self._stepped, dt if self.is_settled else self._step, 1, particles or self._unit)
+        self.bias, self.variance = (0.0 if method == GILLESPIE.name else math.nan), math.nan
+
+    @property
+    def _audited(self) -> str:
+        return BINOMIAL2.name if self.is_limit else self._stepped
+
+    def _exact_is_cheaper(self, dt: float) -> bool:
+        job, network = self.likelihoods.plain, self.likelihoods.plain.network
+        channels = (network.channels + 4 * len(network.waits)) * network.cells
+        draws = max(job.duration / dt, len(job.times)) * channels * _DRAWS_A_CHANNEL[METHODS[self._audited].order]
+        an_event = _AN_EVENT_AMONG_CELLS if network.axes or network.waits else 1
+        return self._may_be_exact and self._events * an_event <= draws
+
+    def _choose(self, refinement: int) -> None:
+        """The step will end up at most half as long, so that is what exact paths have to beat."""
+        if self._exact_is_cheaper(self._step / max(refinement, 2)):
+            self.setting = Setting(GILLESPIE.name, None, 1, self.setting.particles)
+        else:
+            self.setting = Setting(self._stepped, self._step / refinement, refinement, self.setting.particles)
+
+    def find_a_sound_step(self, points: np.ndarray) -> None:
+        """One that is not plainly too long at most of these points."""
+        for _ in range(0 if self.is_settled else _MOST_HALVINGS):
+            probe = Setting(self._audited, self._step, 1, math.lcm(self._unit, _VECTOR))
+            try:
+                found = self.likelihoods.run(points[:_PROBES], probe, "tallies")
+            except ModelError:
+                if not self._may_be_exact:
+                    raise
+                self.setting, self.is_settled, self.bias = Setting(GILLESPIE.name, None, 1, probe.particles), True, 0
+                return
+            if not (ran := ~np.isnan(found["totals"])).any():
+                return
+            tallies = found["tallies"][ran].T
+            self._events = float(np.mean(tallies[Tally.FIRINGS] + tallies[Tally.HOPS]))
+            excess = float(np.quantile(step_excess(self._audited, tallies), 0.75))
+            if excess <= 1 or self._exact_is_cheaper(self._step / 2):
+                self._step = min(self._step * (2 if excess < 0.4 else 1), self._longest)
+                break
+            self._step /= 2
+        if not self.is_settled:
+            self._choose(1)
+
+    def more_particles(self, factor: float, most: int = MOST_PARTICLES) -> None:
+        if self._fixed_particles is None and not self.is_limit:
+            wanted = min(self.setting.particles * factor, most)
+            self.setting = self.setting._replace(particles=self._unit * max(1, round(wanted / self._unit)))
+
+    def find_particles(self, points: np.ndarray, power: float = 1, most: int = MOST_PARTICLES) -> bool:
+        """For the likelihood to this power, at these points. Return whether there were about enough already."""
+        if self._fixed_particles is not None or self.is_limit:
+            return True
+        first, second = self.likelihoods.log_likelihoods(points[:_PROBES], self.setting, 2).T
+        self.variance = float(np.mean(np.nan_to_num(_gaps(first, second), nan=_FAR) ** 2) / 2)
+        # So few pairs give the variance to a third of itself, so a small change is made only in part.
+        factor, before = self.variance * power**2 / BEST_VARIANCE, self.setting.particles
+        self.more_particles(np.clip(factor if factor > 2 else math.sqrt(factor), 0.5, 4), most)
+        return factor <= 2 or self.setting.particles <= before
+
+    def _bias_at_the_step(self, points: np.ndarray, order: int) -> float:
+        coarse, fine = (
+            self.likelihoods.log_likelihoods(points, Setting(self._stepped, self._step / k, k, self.setting.particles))
+            for k in (1, 2)
+        )
+        gaps = np.nan_to_num(_gaps(fine, coarse)[:, 0])
+        # To weigh draws by exp(gap) moves the log evidence by the gaps' mean, and a mean by its covariance with them.
+        spreads = points.std(axis=0)
+        standard = (points - points.mean(axis=0)) / np.where(np.ptp(points, axis=0) > 0, spreads, np.inf)
+        terms = np.column_stack([gaps, standard * (gaps - gaps.mean())[:, None]])
+        bounds = np.abs(terms.mean(axis=0)) + 2 * terms.std(axis=0) / math.sqrt(len(points))
+        return float(bounds.max() / (1 - 2.0**-order))
+
+    def settle(self, points: np.ndarray) -> None:
+        """Fix the method and the step for good, by a fair sample of the points that matter."""
+        self.find_a_sound_step(points)
+        if self.is_settled:
+            return
+        order = 1 if self.likelihoods.plain.is_rough else METHODS[self._audited].order
+        bias, tolerance = 0.0, TOLERANCE / (10 if self.is_limit else 1)  # with no noise, more costs little
+        for _ in range(_MOST_HALVINGS):
+            if self._exact_is_cheaper(self._step / 2) or (bias := self._bias_at_the_step(points, order)) <= _ASYMPTOTIC:
+                break
+            self._step /= 2
+        refinement = max(2, math.ceil((bias / tolerance) ** (1 / order)))
+        self._choose(refinement)
+        self.is_settled, self.bias = True, 0 if self.setting.dt is None else bias / refinement**order
