@@ -46,7 +46,7 @@ __all__ = [
 
 # A name is imported when it is first used, so a program that only simulates does not wait for the planner.
 _HOMES = "_errors _model.model _model.formats.loading _ensemble.api _planner.api _inference.api"
-_HOMES += " _inference.fitting.api _plotting"
+_HOMES += " _plotting _inference.fitting.api"
 
 
 def __getattr__(name: str) -> object:

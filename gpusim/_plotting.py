@@ -12,6 +12,8 @@ if TYPE_CHECKING:
     import xarray
     from matplotlib.figure import Figure
 
+    from ._inference.fitting.maximum import Maximum
+    from ._inference.fitting.posterior import Posterior
     from ._plots.figures import Canvas
 
 Names = str | Sequence[str]
@@ -47,6 +49,30 @@ def _plot_profile(fit: Fit, ax: "Canvas") -> "Figure":
     return plot_sweeps(found, "Error bars: one standard error" if fit.replicates > 1 else "", ax)
 
 
+def _plot_maximum(best: "Maximum", ax: "Canvas") -> "Figure":
+    import xarray
+
+    from ._plots.sweeps import plot_sweeps
+
+    found = {"log-likelihood": (xarray.DataArray(best.log_likelihood), xarray.DataArray(best.standard_error))}
+    caption = "Error bars: one standard error" + ". Shaded: the 95 % interval" * bool(best.interval)
+    return plot_sweeps(found, caption, ax, best.interval)
+
+
+def _plot_posterior(post: "Posterior", quantities: Names | None, ax: "Canvas") -> "Figure":
+    from ._plots.posteriors import MOST_PARAMETERS, plot_posterior
+
+    labels, draws, priors = post._against_the_priors()
+    names = _checked("fitted number", quantities or labels[:MOST_PARAMETERS], labels)
+    chosen = [labels.index(name) for name in names]
+    figure, panel = plot_posterior(names, draws[:, chosen], priors[:, chosen], ax)
+    shown = [str(name) for name in (*post.reports, *post.paths) if name in post.paths.data_vars]
+    plot(post, shown[0], by=(), ax=panel)
+    if ax is None and not quantities and len(labels) > MOST_PARAMETERS:
+        figure.suptitle(f"The first {MOST_PARAMETERS} of {len(labels)} numbers", fontsize="small", color="0.35")
+    return figure
+
+
 def _as_dataset(result: object, what: str) -> "xarray.Dataset":
     import xarray
 
@@ -64,7 +90,7 @@ def _axes_of(dataset: "xarray.Dataset") -> list[str]:
 
 
 def plot(
-    result: "xarray.Dataset | xarray.DataArray | Estimate | Plan | Fit",
+    result: "xarray.Dataset | xarray.DataArray | Estimate | Plan | Fit | Posterior | Maximum",
     quantities: Names | None = None,
     *,
     by: Names | None = None,
@@ -78,10 +104,11 @@ def plot(
 
     Paths and statistics are drawn against time, with bands. A fit shows its reports over their expected values:
     those of its histories, if it has any. An estimate, or a fit with a sweep, is drawn against the swept parameter
-    with its error bars.
+    with its error bars, and so is a profile. A posterior shows its marginals, its pairs and its fit; with a `forecast`
+    or the names of quantities, its histories alone.
 
     Args:
-        result: Of `simulate`, `summarize`, `estimate`, `plan` or `likelihood`, or a selection from one.
+        result: Of `simulate`, `summarize`, `estimate`, `plan` or a fit, or a selection from one.
         quantities: Which to draw. The default is all, up to 12; for a fit, its observations.
         by: The dimensions that make panels, such as "age". The others make curves, and of many patches the highest
             are named. The default is the first axis, where that fits on a page.
@@ -95,6 +122,8 @@ def plot(
         >>> paths = gpusim.simulate(gpusim.load("examples/sis.toml"), range(6), 100)
         >>> gpusim.plot(paths, "I").savefig("infected.png")
     """
+    from ._inference.fitting.maximum import Maximum
+    from ._inference.fitting.posterior import Posterior
     from ._plots.planning import plot_plan
     from ._plots.series import Series, plot_series
     from ._plots.spreads import spread_of
@@ -106,9 +135,20 @@ def plot(
     asks_for_courses = quantities or by or pool or forecast is not None
     if isinstance(result, Fit) and result._job.sweep.grid and not asks_for_courses:
         return _plot_profile(result, ax)
-    courses = (result.filtered if result.paths is None else result.paths) if isinstance(result, Fit) else result
+    if isinstance(result, Maximum):
+        return _plot_maximum(result, ax)
+    if isinstance(result, Posterior):
+        named = {quantities} if isinstance(quantities, str) else set(quantities or ())
+        if not (
+            named & result.paths.data_vars.keys() - {x.label for x in result._unknowns} or by is not None or forecast
+        ):
+            return _plot_posterior(result, quantities, ax)
+    courses: object = result
+    reports = {}
+    if isinstance(result, Fit | Posterior):
+        courses = result.filtered if isinstance(result, Fit) and result.paths is None else result.paths
+        reports = dict(result.reports.data_vars)
     dataset = _as_dataset(courses, "a result")
-    reports = dict(result.reports.data_vars) if isinstance(result, Fit) else {}
     later = {} if forecast is None else dict(_as_dataset(forecast, "a forecast").data_vars)
     usual = [name for name in dataset.data_vars if name in reports] or list(dataset.data_vars)
     names = _checked("quantity", list(map(str, usual)) if quantities is None else quantities, list(dataset.data_vars))

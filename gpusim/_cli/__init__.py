@@ -12,6 +12,7 @@ from .._errors import BackendError, Error, ModelError
 from .._version import __version__
 from .estimating import estimate, plan
 from .filtering import likelihood
+from .fitting import maximize, posterior
 from .hardware import calibrate, devices, selftest
 from .options import example
 from .reporting import report
@@ -29,7 +30,7 @@ class _Commands(click.Group):
 
 @click.group(
     cls=_Commands,
-    commands=[estimate, plan, run, likelihood, calibrate, devices, selftest, report],
+    commands=[estimate, plan, run, likelihood, posterior, maximize, calibrate, devices, selftest, report],
     epilog=example('estimate examples/sis.toml --observe "I / N" --time 20 --error 1e-4'),
     context_settings={"help_option_names": ["-h", "--help"]},
 )

@@ -13,7 +13,7 @@ from .._plotting import plot as draw
 from . import options
 
 
-def _pairs(flag: str, texts: tuple[str, ...], example: str) -> list[tuple[str, str]]:
+def pairs(flag: str, texts: tuple[str, ...], example: str) -> list[tuple[str, str]]:
     parts = [text.partition("=") for text in texts]
     for text, (_, equals, _) in zip(texts, parts, strict=True):
         if not equals:
@@ -36,12 +36,12 @@ def _source(
     encoding: str | None,
 ) -> dict[str, object]:
     values: dict[str, list[str]] = {}
-    for name, value in _pairs("--rows", rows, "location=06"):
+    for name, value in pairs("--rows", rows, "location=06"):
         values.setdefault(name, []).append(value)
     given = {
         "file": reports,
         "column": next((text for text in columns if "=" not in text), None),
-        "columns": dict(_pairs("--column", tuple(text for text in columns if "=" in text), "cases=London")) or None,
+        "columns": dict(pairs("--column", tuple(text for text in columns if "=" in text), "cases=London")) or None,
         "rows": {name: found if found[1:] else found[0] for name, found in values.items()},
         "ignore": list(ignore),
         "unknown": unknown,
@@ -59,8 +59,18 @@ def _source(
 def read_blocks(texts: tuple[str, ...]) -> object:
     if not any("=" in text for text in texts):
         return list(texts) or None
-    groups = _pairs("--blocks", texts, "north=Leeds,Hull")
+    groups = pairs("--blocks", texts, "north=Leeds,Hull")
     return {name: [label.strip() for label in labels.split(",")] for name, labels in groups}
+
+
+def check_outputs(source: dict[str, object], outputs: list[Path | None], state: Path | None) -> None:
+    paths = [storage.check_output(path).resolve() for path in filter(None, (*outputs, state))]
+    if state and (state.suffix.lower() == ".csv" or paths.count(state.resolve()) > 1):
+        raise ModelError("--save-state needs a .nc or .zarr file of its own.")
+    if (reports := Path(str(source["file"]))).resolve() in paths:
+        raise ModelError(f"--out would replace the reports in {reports}. Choose another name.")
+    if len(set(paths)) < len(paths):
+        raise ModelError("Two outputs have one name. Give each its own.")
 
 
 blocks_option = click.option(
@@ -129,12 +139,7 @@ def likelihood(
 ) -> None:
     """Find the log-likelihood of a table of REPORTS, by a particle filter."""
     options.check_plot(plot)
-    for path in filter(None, (out, save_state)):
-        storage.check_output(path)
-    if save_state and (save_state.suffix.lower() == ".csv" or (out and out.resolve() == save_state.resolve())):
-        raise ModelError("--save-state needs a .nc or .zarr file of its own.")
-    if out and out.resolve() == Path(str(source["file"])).resolve():
-        raise ModelError(f"--out would replace the reports in {out}. Choose another name.")
+    check_outputs(source, [out], save_state)
     output = Output(list(observe), levels=check_levels(quantiles and options.numbers(quantiles, "--quantiles")))
     supervisor = Supervisor(not quiet)
     with options.connected(place) as hardware:

@@ -1,4 +1,4 @@
-"""`method="deterministic"`: second-order steps with each draw replaced by its mean, halved until nothing changes."""
+"""`method="deterministic"`: second-order steps with each draw replaced by its mean, shortened until nothing changes."""
 
 import dataclasses
 import warnings
@@ -17,7 +17,7 @@ from .supervisor import Supervisor
 
 TOLERANCE = 1e-5
 _SMALL = 1e-3  # of a quantity's largest value. Below that, its error is judged as if it were so large.
-_FEWEST_STEPS, _MOST_STEPS = 16, 2**21
+_FEWEST_STEPS, _MOST_STEPS = 16, 2**23
 _MOST_DRAWS = 64  # rows of a table that the step is chosen on
 
 
@@ -66,4 +66,4 @@ def with_a_fine_step(job: Job, supervisor: Supervisor, prepare: Callable[[Progra
                 stacklevel=4,
             )
             return job
-        refinement *= 2
+        refinement = 2 * refinement + 1  # on nested meshes a threshold would often be noticed at the very same time

@@ -35,12 +35,21 @@ def _draw(ax: Axes, name: str, values: xarray.DataArray, errors: xarray.DataArra
         ax.legend(frameon=False, fontsize="small")
 
 
-def plot_sweeps(found: Mapping[str, tuple[xarray.DataArray, xarray.DataArray]], caption: str, ax: Canvas) -> Figure:
+def plot_sweeps(
+    found: Mapping[str, tuple[xarray.DataArray, xarray.DataArray]],
+    caption: str,
+    ax: Canvas,
+    shaded: tuple[float, float] | None = None,
+) -> Figure:
     """A panel for each (values, errors). The longest dimension of the sweep runs along it."""
     shown = list(found.items())[:_MOST_PANELS]
     figure, canvases = panels(len(shown), 2 if len(shown) == 4 else 3, ax)
     for canvas, (name, (values, errors)) in zip(canvases, shown, strict=True):
         _draw(canvas, name, values, errors)
+        if shaded:
+            ends = canvas.get_xlim()
+            canvas.axvspan(*np.clip(shaded, *ends), color="0.9", zorder=0)
+            canvas.set_xlim(ends)
     if ax is None:
         more = f"; the first {_MOST_PANELS} of {len(found):,}" * (len(found) > _MOST_PANELS)
         figure.suptitle(caption + more, fontsize="small", color="0.35")

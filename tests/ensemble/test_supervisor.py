@@ -14,7 +14,7 @@ from gpusim._ensemble import dispatch
 from gpusim._ensemble.results.checkpoint import Checkpoint
 
 
-@pytest.mark.parametrize("place", ["gpusim._cpu.backend.compiled_parts", "gpusim._cpu.backend.CpuState"])
+@pytest.mark.parametrize("place", ["gpusim._cpu.backend.compiled_parts", "gpusim._cpu.backend.CpuFilters"])
 def test_ctrl_c_gives_the_status_130(monkeypatch, place):
     def press(*_, **__):
         raise KeyboardInterrupt

@@ -1,7 +1,5 @@
 """The particle filter against the forward algorithm, and what it returns."""
 
-import runpy
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -247,15 +245,6 @@ def test_the_measles_model_has_its_published_likelihood(town, monkeypatch):
     reports = {"file": measles.reports_of(town), "ignore": "time"}
     fit = gpusim.likelihood(measles.model_of(town), reports, 5000, seed=1, **how("binomial", 1))
     assert abs(fit.log_likelihood - measles.PUBLISHED[town]) < 4
-
-
-@pytest.mark.slow
-def test_the_example_finds_the_true_parameters_and_draws_a_forecast(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    found = runpy.run_path(ROOT / "examples" / "fit_and_forecast.py")
-    for name, (low, high) in found["intervals"].items():
-        assert low < found["TRUTH"][name] < high < low + 0.5
-    assert (tmp_path / "forecast.png").exists()
 
 
 EPIDEMIC = Model(

@@ -6,6 +6,7 @@ import warnings
 from typing import TYPE_CHECKING
 
 import numpy as np
+import scipy.special
 
 from ..._display import Block, Grid, Shown
 from ..._ensemble.job import Job
@@ -140,6 +141,10 @@ class Posterior(Shown):
     @functools.cached_property
     def reports(self) -> "xarray.Dataset":
         return as_reports(self._reports, labels(self._job, self.backend, 1, 1))
+
+    def _against_the_priors(self) -> tuple[list[str], np.ndarray, np.ndarray]:
+        normals = np.outer(scipy.special.ndtri((np.arange(20_000) + 0.5) / 20_000), np.ones(len(self._unknowns)))
+        return [one.label for one in self._unknowns], self._values, self._priors.values(normals)
 
     def _statistics(self) -> dict[str, dict[str, float]]:
         columns = [self._values.mean(axis=0), self._values.std(axis=0), *np.quantile(self._values, [0.025, 0.975], 0)]

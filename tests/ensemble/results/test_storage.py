@@ -27,8 +27,8 @@ def test_threads_each_write_their_own_file(tmp_path):
 
 
 def test_small_batches_go_into_a_zarr_store_together(tmp_path, monkeypatch):
-    writes, write = [], storage.PathCollector.take
-    monkeypatch.setattr(storage.PathCollector, "take", lambda self, piece: (writes.append(piece), write(self, piece)))
+    writes, write = [], storage.PathCollector._put
+    monkeypatch.setattr(storage.PathCollector, "_put", lambda self, piece: (writes.append(piece), write(self, piece)))
     monkeypatch.setattr("gpusim._cpu.backend.CpuBackend.lane_range", lambda *_: (16, 16))
     model = Model(["-> X; 10"])
     gpusim.simulate(model, [1, 2], 2000, seed=1, out=tmp_path / "p.zarr")

@@ -141,7 +141,7 @@ def test_a_constraint_warns(load):
 
 def test_all_reasons_come_in_one_message(load):
     with pytest.raises(ModelError) as caught:
-        load("X => 0.5 Y; X; X = 10; Y = 0; z' = 1; z = 0; at 2 after (time > 1): X = 0")
+        load("X => 0.5 Y; X; X = 10; Y = 0; z' = 1; z = 0; at 2 after (time > 1), persistent = false: X = 0")
     assert all(reason in str(caught.value) for reason in ("rate rule", "stoichiometry", "delay"))
 
 
