@@ -25,8 +25,8 @@ _PROBES = 24  # points on which a choice is made
 _FAR = 5.0  # a gap between log-likelihoods counts as no more, so that a filter that lost all its particles can count
 _FEWEST_STEPS, _MOST_HALVINGS = 8, 24
 _ASYMPTOTIC = 1.5  # the largest bias from which the order is trusted to lead down
-# In binomial draws, which take about as long as an exact event of a well-mixed model; see docs/performance.md.
-_DRAWS_A_CHANNEL, _AN_EVENT_AMONG_CELLS = {1: 1.5, 2: 4.0}, 4.0
+# In exact events of a well-mixed model, as timed on an SEIR model: a channel's step by the method's order, and an event.
+_WORK_A_CHANNEL, _AN_EVENT_AMONG_CELLS = {1: 0.8, 2: 1.6}, 4.0
 
 
 def _gaps(first: np.ndarray, second: np.ndarray) -> np.ndarray:
@@ -44,7 +44,7 @@ class Tuner:
         self._step, self._events = float(self._longest), 0.0
         self.is_settled = method == GILLESPIE.name or dt is not None
         self.setting = Setting(self._stepped, dt if self.is_settled else self._step, 1, particles or self._unit)
-        self.bias, self.variance = (0.0 if method == GILLESPIE.name else math.nan), math.nan
+        self.bias, self._needs = (0.0 if method == GILLESPIE.name else math.nan), list[float]()
 
     @property
     def _audited(self) -> str:
@@ -53,9 +53,9 @@ class Tuner:
     def _exact_is_cheaper(self, dt: float) -> bool:
         job, network = self.likelihoods.plain, self.likelihoods.plain.network
         channels = (network.channels + 4 * len(network.waits)) * network.cells
-        draws = max(job.duration / dt, len(job.times)) * channels * _DRAWS_A_CHANNEL[METHODS[self._audited].order]
+        work = max(job.duration / dt, len(job.times)) * channels * _WORK_A_CHANNEL[METHODS[self._audited].order]
         an_event = _AN_EVENT_AMONG_CELLS if network.axes or network.waits else 1
-        return self._may_be_exact and self._events * an_event <= draws
+        return self._may_be_exact and self._events * an_event <= work
 
     def _choose(self, refinement: int) -> None:
         """The step will end up at most half as long, so that is what exact paths have to beat."""
@@ -97,10 +97,11 @@ class Tuner:
         if self._fixed_particles is not None or self.is_limit:
             return True
         first, second = self.likelihoods.log_likelihoods(points[:_PROBES], self.setting, 2).T
-        self.variance = float(np.mean(np.nan_to_num(_gaps(first, second), nan=_FAR) ** 2) / 2)
-        # So few pairs give the variance to a third of itself, so a small change is made only in part.
-        factor, before = self.variance * power**2 / BEST_VARIANCE, self.setting.particles
-        self.more_particles(np.clip(factor if factor > 2 else math.sqrt(factor), 0.5, 4), most)
+        variance, before = np.mean(np.nan_to_num(_gaps(first, second), nan=_FAR) ** 2) / 2, self.setting.particles
+        # The variance falls as the particles grow. So few pairs give it only roughly, so the last few times count.
+        self._needs = [*self._needs[-4:] * (power == 1), before * variance * power**2 / BEST_VARIANCE]
+        factor = float(np.median(self._needs)) / before
+        self.more_particles(np.clip(factor, 0.5, 4), most)
         return factor <= 2 or self.setting.particles <= before
 
     def _bias_at_the_step(self, points: np.ndarray, order: int) -> float:
