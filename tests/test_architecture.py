@@ -127,7 +127,7 @@ def test_a_new_method_needs_one_object_and_one_list(monkeypatch, backend):
 def test_the_public_names():
     assert {name for name in dir(gpusim) if not name.startswith("_")} == {
         *("Model", "load", "simulate", "summarize", "estimate", "plan", "Plan", "Estimate", "rule"),
-        *("likelihood", "Fit", "plot"),
+        *("likelihood", "Fit", "posterior", "Posterior", "maximize", "Maximum", "plot"),
         *("Error", "ModelError", "SimulationError", "BackendError"),
     }
 

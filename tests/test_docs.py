@@ -55,6 +55,7 @@ def test_each_picture_is_shown_and_has_a_script_that_draws_it():
         ROOT / "README.md",
         ROOT / "docs/tutorial.md",
         ROOT / "docs/waits.md",
+        ROOT / "docs/fitting.md",
     ]
     code = re.sub(r"!\[.*\]\(.*\)", "", "".join(script.read_text(encoding="utf-8") for script in scripts))
     for picture in (ROOT / "docs" / "images").iterdir():

@@ -122,7 +122,7 @@ def _choose_ancestors(f: Frame, weights: Column, total: float, offset: Value, an
         marks[index] = 0
     for index in range(n - 1):
         running += weights[index]
-        marks[min(_whole(running * scale + (1 - offset)), n)] = index + 1
+        marks[min(_whole(running * scale + (-offset + 1)), n)] = index + 1
     ancestor = 0
     for index in range(n):
         ancestor = max(ancestor, marks[index])

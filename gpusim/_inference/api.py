@@ -48,10 +48,10 @@ def _warn_of_failures(job: Job, found: Filtered, blocks: Blocks, n: int) -> None
         return
     # As (replicate, report, point), in the worst block.
     shares, ess = (np.moveaxis(x.reshape(job.points, -1, *x.shape[1:]), 0, 2) for x in (found.shares, found.ess))
-    failed, ess = np.isneginf(shares).any(axis=3), ess.mean(axis=0).min(axis=2)
+    failed, ess = np.asarray(np.isneginf(shares).any(axis=3)), ess.mean(axis=0).min(axis=2)
     anywhere = np.asarray(failed.any(axis=0))
     if failed.any():
-        everywhere = np.asarray(failed.any(axis=1)).all(axis=0).any()
+        everywhere = (failed.sum(axis=1) > 0).all(axis=0).any()
         outcome = "The log-likelihood is -infinity" if everywhere else "That leaves out some of the replicates"
         warnings.warn(
             f"No particle can explain the report at {where(anywhere)}. {outcome}. Check the report and the "

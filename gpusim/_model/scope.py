@@ -254,10 +254,10 @@ class Placing:
             total = self._reduced(Op.SUM_OVER, args[0], along)
             return total._replace(root=total.root / math.prod(self.axes.shape_of(along)))
         if part.op == Op.PARAMETER:
-            own = self.stand_ins.get(part, part)
+            value = self.stand_ins.get(part, part)
             if in_baseline(part.value) in self.leaf_axes:
-                own = where(truth(parameter(IN_BASELINE)), in_baseline(part.value), own)
-            return Quantity(own, self.leaf_axes.get(part, ()))
+                value = where(truth(parameter(IN_BASELINE)), in_baseline(part.value), value)
+            return Quantity(value, self.leaf_axes.get(part, ()))
         if not args:
             return Quantity(part, self.leaf_axes.get(part, ()))
         return Quantity(

@@ -33,7 +33,7 @@ def plot_posterior(labels: Sequence[str], draws: np.ndarray, priors: np.ndarray,
             _marginal(one, draws[:, row], priors[:, row])
         elif row > column:
             one.plot(*np.unique(draws[:, [column, row]], axis=0).T, ".", markersize=2, alpha=0.4)
-            one.set_xlim(grid[column, column].get_xlim())
+            one.set_xlim(axes[column * (count + 1)].get_xlim())
             one.set_ylabel(plain(labels[row]) if column == 0 else "")
         elif (row, column) != (0, count - 1):
             one.set_axis_off()

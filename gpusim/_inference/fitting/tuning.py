@@ -25,7 +25,7 @@ _PROBES = 24  # points on which a choice is made
 _FAR = 5.0  # a gap between log-likelihoods counts as no more, so that a filter that lost all its particles can count
 _FEWEST_STEPS, _MOST_HALVINGS = 8, 24
 _ASYMPTOTIC = 1.5  # the largest bias from which the order is trusted to lead down
-# In exact events of a well-mixed model, as timed on an SEIR model: a channel's step by the method's order, and an event.
+# In exact events of a well-mixed model, as timed on SEIR: a channel's step by the method's order, and an event.
 _WORK_A_CHANNEL, _AN_EVENT_AMONG_CELLS = {1: 0.8, 2: 1.6}, 4.0
 
 

@@ -102,7 +102,7 @@ def varied(written: Written, unknowns: Sequence[Unknown], values: np.ndarray, al
         if unknown.name not in found:
             usual = _value(written, unknown.name)
             found[unknown.name] = Varied((along,), usual.axes, np.repeat([np.asarray(usual.content)], len(values), 0))
-        found[unknown.name].array[(slice(None), *unknown.position)] = column.round() if unknown.is_count else column
+        np.moveaxis(found[unknown.name].array, 0, -1)[unknown.position] = column.round() if unknown.is_count else column
     return found
 
 
