@@ -147,6 +147,7 @@ def test_a_fit_is_saved_and_a_forecast_goes_on_from_it(call, tmp_path):
     assert "no column 'London'" in call(*fit, "--column", "cases=London", status=2).err
 
 
+@pytest.mark.slow
 def test_one_report_has_the_selftest_the_workloads_and_psi(call, emulate, monkeypatch, tmp_path):
     emulate()
     monkeypatch.setattr("gpusim._cli.hardware.FULL", SHORT[:1])

@@ -163,6 +163,7 @@ def client():
 
 
 @pytest.mark.measured
+@pytest.mark.slow
 def test_threads_gpus_and_a_cluster_give_the_same_paths_and_statistics(client, emulate):
     emulate(2)
     places = [{"threads": 2, "backend": "cpu"}, {"backend": "cuda"}, {"client": client, "backend": "cpu"}]

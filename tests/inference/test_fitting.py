@@ -89,6 +89,7 @@ def test_an_initial_count_with_four_particles_a_filter_is_still_exact():
     assert abs(post.log_evidence - np.log(weights.sum())) < Z * post.evidence_error and post.n == 4
 
 
+@pytest.mark.slow
 def test_where_the_model_fails_the_likelihood_is_0_and_is_counted():
     """A count above 12 leaves a negative S, which is seen at once, and a negative rate is seen on the way."""
     post = gpusim.posterior(sis("a"), REPORTS, {"a": "Normal(1, 2)", "I": "Poisson(10)"}, seed=1)
@@ -129,6 +130,7 @@ def test_a_schedule_by_cell_is_fitted_and_a_forecast_carries_it(tmp_path):
     assert saved.start_error == pytest.approx(expected[:, 0].std() / 10 / np.sqrt(post.ess), rel=0.2)
 
 
+@pytest.mark.slow
 def test_one_value_is_named_and_the_others_stay():
     post = gpusim.posterior(ARRIVALS, SEEN, {"rate[x, 2]": "Gamma(2, 4)"}, seed=1)
     assert_moments(post, "rate[2, x]", quantiles(st.gamma(SHAPE[1, 0], scale=SCALE)), np.ones(1500))
@@ -278,6 +280,7 @@ def test_starts_that_disagree_are_reported():
 
 
 @pytest.mark.parametrize("kind", [None, "deterministic"])
+@pytest.mark.slow
 def test_a_profile_has_the_likelihood_ratios_interval(kind):
     model = Model([], species=["X"], parameters={"m": 0, "s": 1}, observations={"y": "Normal(m, s)"})
     y, means = st.norm.ppf((np.arange(20) + 0.5) / 20), np.linspace(-0.8, 0.8, 7)
@@ -292,6 +295,7 @@ def test_a_profile_has_the_likelihood_ratios_interval(kind):
     assert gpusim.plot(profile).axes[0].patches
 
 
+@pytest.mark.slow
 def test_the_commands_and_the_plots(tmp_path):
     (tmp_path / "m.toml").write_text(
         'reactions = ["X -> ; k * X"]\ninitial = { X = 20 }\nparameters = { k = 2, r = 1 }\n'

@@ -191,7 +191,8 @@ def test_reports_of_incidence_by_cell(backend, steps):
 
 @pytest.mark.parametrize("engine", ["tabled", "graph", "single"])
 def test_the_other_algorithms_resume_alike(backend, engine, request, monkeypatch):
-    if engine == "tabled":
+    if engine == "tabled":  # the self-test's own model would be tabled too, and the back ends then share only its law
+        monkeypatch.setattr("gpusim._ensemble.selftest._filter_problem", lambda *_: None)
         request.getfixturevalue("tabled")
     if engine == "graph":
         monkeypatch.setattr("gpusim._program.exact.direct.DirectMethod.can_run", lambda *_: False)

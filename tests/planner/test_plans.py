@@ -169,6 +169,7 @@ def test_the_run_adds_paths_when_the_pilot_missed_the_spread():
         assert_holds(result, 2, 0.3)
 
 
+@pytest.mark.slow
 def test_relative_error():
     assert_holds(gpusim.estimate(example("sis"), "I", 2, relative_error=0.002, seed=1), 617.0804, 0.002 * 620)
     with pytest.raises(ModelError, match="too near 0.*absolute"):
@@ -215,6 +216,7 @@ def test_sorted_draws_are_sampled_fairly():
     )
 
 
+@pytest.mark.slow
 def test_a_budget_gives_the_true_error():
     with pytest.warns(UserWarning, match="time ran out"):
         result = gpusim.estimate(example("sis"), "I / N", 2, 1e-7, max_time=1, seed=1)

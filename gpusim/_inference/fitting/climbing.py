@@ -14,14 +14,14 @@ from .iterating import EDGE, Bounds, Swarms
 from .likelihoods import Likelihoods, Setting
 from .mixture import log_sum
 from .sampling import nothing_explains
-from .tuning import BEST_VARIANCE, Tuner
+from .tuning import Tuner
 
 STARTS, FINALISTS = 16, 4
 STANDARD_ERROR = 0.04  # of the winner's log-likelihood
 _PASSES, _MOST_STAGES = 12, 16
 _FIRST_SPREAD, _LAST_SPREAD = 1.5, 0.1  # of a pass's steps on the unbounded scale, where the whole range is about 6
-_FEWEST, _MOST = 512, 2048  # particles of a swarm. It has to hold the parameters' spread too.
-_MOST_FILTERS = 2048  # for the winner
+_FEWEST, _MOST = 512, 1024  # particles of a swarm. It has to hold the parameters' spread too.
+_FIRST_FILTERS, _MOST_FRESH = 160, 2**18  # for the winner: filters, and particles in all, about half of the climb's
 
 
 class Summit(NamedTuple):
@@ -43,6 +43,11 @@ def pooled(log_likelihoods: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     with np.errstate(invalid="ignore"):
         spreads = np.exp(log_likelihoods - means[:, None]).std(axis=1)
     return means, np.nan_to_num(spreads / math.sqrt(max(count - 1, 1)))
+
+
+def _replicates(tuner: Tuner, fewest: int) -> int:
+    """More where filters are small, and so cheap beside a swarm's passes."""
+    return 1 if tuner.is_limit else fewest * max(1, min(8, _FEWEST // tuner.setting.particles))
 
 
 def _first_places(likelihoods: Likelihoods, bounds: Bounds, tuner: Tuner, random: np.random.Generator) -> np.ndarray:
@@ -75,13 +80,15 @@ def _by_swarms(likelihoods: Likelihoods, bounds: Bounds, tuner: Tuner, bar: Bar)
         spreads = spread * 0.5 ** np.linspace(0, 1, _PASSES)
         places = swarms.iterate(places, spreads, tuner.setting._replace(particles=particles))
         values = bounds.values(np.median(places, axis=1))
-        heights, errors = pooled(likelihoods.log_likelihoods(values, tuner.setting, 8))
+        heights, errors = pooled(
+            replicates := likelihoods.log_likelihoods(values, tuner.setting, _replicates(tuner, 4))
+        )
         order = np.argsort(-heights, kind="stable")[: max(FINALISTS, len(places) * 2 // 3)]
         places, best, noise = places[order], heights[order[0]], errors[order[0]]
         if best == -np.inf and stage >= 3:
             raise SimulationError(nothing_explains(likelihoods, "within the bounds", "Widen the bounds"))
         at_the_best = values[order[:1]].repeat(128, axis=0)
-        tuner.find_particles(at_the_best, most=_MOST)
+        tuner.fit_particles(replicates[order[:2]], most=_MOST)
         if spread < _FIRST_SPREAD / 3 and not tuner.is_settled:
             tuner.settle(at_the_best)
             record = -np.inf
@@ -123,22 +130,22 @@ def climb(likelihoods: Likelihoods, bounds: Bounds, tuner: Tuner, label: str) ->
         places, has_levelled = (_by_evolution if tuner.is_limit else _by_swarms)(likelihoods, bounds, tuner, bar)
     finally:
         bar.close()
-    values, replicates = bounds.values(places), 1 if tuner.is_limit else 32
+    values, replicates = bounds.values(places), _replicates(tuner, 12)
     tuner.settle(values[:1].repeat(128, axis=0))
-    for _ in range(2):
-        tuner.find_particles(values[:1].repeat(replicates, axis=0))
-    heights, errors = pooled(likelihoods.log_likelihoods(values, tuner.setting, replicates))
+    heights, errors = pooled(found := likelihoods.log_likelihoods(values, tuner.setting, replicates))
     order = np.argsort(-heights, kind="stable")
     values, heights, errors, places = values[order], heights[order], errors[order], places[order]
     between = bounds.values((places[0] + places[1:]) / 2)
     dips = heights[1:] - pooled(likelihoods.log_likelihoods(between, tuner.setting, -(-replicates // 4)))[0]
 
-    more = 1 if tuner.is_limit else round(math.expm1(BEST_VARIANCE) / STANDARD_ERROR**2 / 4)
-    fresh = np.empty((1, 0))
+    if not tuner.is_limit:
+        tuner.fit_particles(found[order[:2]])
+    most = np.clip(_MOST_FRESH // tuner.setting.particles, 32, None)
+    fresh, more = np.empty((1, 0)), 1 if tuner.is_limit else min(most, _FIRST_FILTERS)
     while more > 0:
         fresh = np.hstack([fresh, likelihoods.log_likelihoods(values[:1], tuner.setting, more)])
         height, error = (float(x[0]) for x in pooled(fresh))
-        wanted = min(fresh.size * min(1.1 * (error / STANDARD_ERROR) ** 2, 4), _MOST_FILTERS)
+        wanted = min(fresh.size * min(1.1 * (error / STANDARD_ERROR) ** 2, 4), most)
         more = math.ceil(wanted) - fresh.size if error > STANDARD_ERROR else 0
     return Summit(
         values, heights, errors, height, error, bool((dips > 2).any()), has_levelled, tuner.setting, tuner.bias

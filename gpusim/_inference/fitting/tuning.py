@@ -88,16 +88,24 @@ class Tuner:
             self._choose(1)
 
     def more_particles(self, factor: float, most: int = MOST_PARTICLES) -> None:
-        if self._fixed_particles is None and not self.is_limit:
+        if self._chooses_particles:
             wanted = min(self.setting.particles * factor, most)
             self.setting = self.setting._replace(particles=self._unit * max(1, round(wanted / self._unit)))
 
-    def find_particles(self, points: np.ndarray, power: float = 1, most: int = MOST_PARTICLES) -> bool:
+    @property
+    def _chooses_particles(self) -> bool:
+        return self._fixed_particles is None and not self.is_limit
+
+    def find_particles(self, points: np.ndarray, power: float = 1) -> bool:
         """For the likelihood to this power, at these points. Return whether there were about enough already."""
-        if self._fixed_particles is not None or self.is_limit:
+        if not self._chooses_particles:
             return True
-        first, second = self.likelihoods.log_likelihoods(points[:_PROBES], self.setting, 2).T
-        variance, before = np.mean(np.nan_to_num(_gaps(first, second), nan=_FAR) ** 2) / 2, self.setting.particles
+        return self.fit_particles(self.likelihoods.log_likelihoods(points[:_PROBES], self.setting, 2), power)
+
+    def fit_particles(self, replicates: np.ndarray, power: float = 1, most: int = MOST_PARTICLES) -> bool:
+        """Likewise, from log-likelihoods by the present setting, as (point, replicate)."""
+        gaps = np.nan_to_num(_gaps(replicates[:, 1:], replicates[:, :-1]), nan=_FAR)
+        variance, before = np.mean(gaps**2) / 2, self.setting.particles
         # The variance falls as the particles grow. So few pairs give it only roughly, so the last few times count.
         self._needs = [*self._needs[-4:] * (power == 1), before * variance * power**2 / BEST_VARIANCE]
         factor = float(np.median(self._needs)) / before

@@ -94,6 +94,7 @@ def test_new_values_and_sizes_compile_nothing(method):
     assert lattice(3, beta=[1, 2]) == lattice(4, beta=[1, 2, 3, 4])
 
 
+@pytest.mark.slow
 def test_a_new_model_is_compiled_without_numba(tmp_path):
     """The first run fills the cache with the parts that serve every model."""
     text = """

@@ -149,6 +149,7 @@ def test_an_extinction_that_few_paths_show_is_allowed_for():
     assert abs(result.value - 0.980173 * (1 - 4.0**-5)) < result.bias + Z / 2 * result.statistical_error
 
 
+@pytest.mark.slow
 def test_a_ladder_that_exact_paths_contradict_moves_down(monkeypatch):
     """The limit is made to approve of any step, and the paths to report nothing."""
     monkeypatch.setattr(Limit, "settle", lambda limit, *_, **__: limit.level(1) and 1)
@@ -165,6 +166,7 @@ def test_a_result_that_nothing_could_check_says_so():
     assert "only against itself" in str(result) and abs(result.value - 0.7968 / 2) < Z * result.error
 
 
+@pytest.mark.slow
 def test_steps_that_all_but_lose_a_rare_extinction_do_not_pass_for_converged():
     """Its chance falls from 0.018 to 0.005 at Δt = 0.2 and to 0 at 0.8, so the longest steps differ least."""
     model = gpusim.Model(["S -> I; 1.9654 * S * I / 627", "I -> S; I"], {"S": 621, "I": 6})

@@ -102,6 +102,7 @@ def test_the_search_alone_keeps_the_bar_where_paths_are_dear(name, monkeypatch):
     assert_mostly_held(name, 8, method="gillespie")
 
 
+@pytest.mark.slow
 def test_a_limit_that_blows_up_does_not_size_the_run():
     reactions = ["2 X -> 3 X; 0.015*X*(X-1)", "3 X -> 2 X; 1e-4/6*X*(X-1)*(X-2)", "-> X; 200", "X -> ; 3.5*X"]
 

@@ -148,6 +148,7 @@ def test_sis_from_five_cases_does_not_miss_its_extinctions(eager, seed):
     assert missed > Z * result.error and abs(result.value - truth) <= Z * result.error
 
 
+@pytest.mark.slow
 def test_the_search_finds_the_other_state_of_a_switch_behind_the_controls(eager):
     def jumps(x):
         return [((1,), 200 * (0.25 + 3 * x[0] ** 4 / (200**4 + x[0] ** 4)) * (x[0] < 850)), ((-1,), x[0])]
@@ -186,8 +187,8 @@ def test_controls_serve_strata_stages_and_a_peak(eager):
         stages={"onset": 2},
     )
     question = model, "peak(sum(I))", 60
-    result = gpusim.estimate(*question, 2, method="binomial2", **QUIET)
-    plain = gpusim.estimate(*question, 4, method="binomial2", variance_reduction=False, **QUIET)
+    result = gpusim.estimate(*question, 4, method="binomial2", **QUIET)
+    plain = gpusim.estimate(*question, 8, method="binomial2", variance_reduction=False, **QUIET)
     assert abs(result.value - plain.value) <= Z * np.hypot(result.error, plain.error) and gain_of(result) > 4
 
 

@@ -171,6 +171,7 @@ def test_a_reaction_with_two_reactants_takes_at_random_and_an_infector_keeps_its
     assert not found["X"].sel(time=1.5).any()
 
 
+@pytest.mark.slow
 def test_single_precision(run):
     found = run(Model(["-> X; 20", "X -> Y; after LogNormal(0, 0.3)"]), [9], 600, dt=0.3, precision="single")
     assert_distribution(found["X"], st.poisson(20 * math.exp(0.045)))

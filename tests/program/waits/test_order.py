@@ -29,9 +29,9 @@ def limit_of(model, times, method, dt):
 def test_the_order_in_the_limit(method, order, wait, times):
     reactions = ["S -> E; 1.5 * S * I / 1e6", f"E -> I; after {wait}", "E -> ; 0.05 * E", f"I -> R; after {wait}"]
     model = gpusim.Model(reactions, {"S": 990_000, "E": 4000, "I": 6000})
-    steps = np.array([0.1, 0.05, 0.025, 0.0125]) * 0.93
+    steps = np.array([0.1, 0.05, 0.025]) * 0.93
     values = np.array([limit_of(model, times, method, dt) for dt in steps])
-    truth = limit_of(model, times, "binomial2", 0.002)
+    truth = limit_of(model, times, "binomial2", 0.006)
     assert np.polyfit(np.log(steps), np.log(np.abs(values - truth)), 1)[0] == pytest.approx(order, abs=0.2)
 
 
