@@ -19,8 +19,8 @@ model = gpusim.Model(
     ["infection: S -> I; R0 * contact * S * I / (3 * N)", "I -> R; I / 3"],
     initial={"I": "round(first / rho)", "S": "N - I"},
     parameters={"N": people, "R0": 1.2, "rho": 0.001, "first": 20, "contact": 1},
-    events=[{"time": 7, "every": 7, "set": {"contact": "contact * LogNormal(0, 0.05)"}}],
-    observations={"admissions": "NegativeBinomial(rho * incidence(infection), 50)"},
+    events=[{"time": 7, "every": 7, "set": {"contact": "contact * LogNormal(0, 0.1)"}}],
+    observations={"admissions": "NegativeBinomial(rho * incidence(infection), 30)"},
     start_date="2022-10-01",
 )
 priors = {"R0": "LogNormal(0.2, 0.15)", "rho": "LogNormal(-6.5, 0.7)", "first": "LogNormal(3, 1)"}

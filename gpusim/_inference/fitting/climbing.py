@@ -89,6 +89,9 @@ def _by_swarms(likelihoods: Likelihoods, bounds: Bounds, tuner: Tuner, bar: Bar)
             raise SimulationError(nothing_explains(likelihoods, "within the bounds", "Widen the bounds"))
         at_the_best = values[order[:1]].repeat(128, axis=0)
         tuner.fit_particles(replicates[order[:2]], most=_MOST)
+        if tuner.shorten_a_misleading_step(at_the_best, 1):
+            record = -np.inf
+            continue
         if spread < _FIRST_SPREAD / 3 and not tuner.is_settled:
             tuner.settle(at_the_best)
             record = -np.inf

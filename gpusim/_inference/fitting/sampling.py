@@ -25,6 +25,7 @@ from .tuning import Tuner
 CHAINS = 4  # the answer has so many times `ess` draws, so that making their weights equal adds little noise
 _RECENT = 6  # rounds that a proposal is fitted to
 _POWERS = 0.8 ** np.arange(160)
+_CHECKED_FROM = 0.05  # a lower power of the likelihood is too flat for a step's bias to mislead
 _FITTED_POINTS = 1500  # at most; more would take longer than their filters
 _FAR, _FURTHEST = 5.5, 37.0  # prior deviations. Beyond the first lies 4·10⁻⁸ of it, and beyond the second no double.
 _EMPTY_ROUNDS, _MOST_ROUNDS = 6, 150
@@ -67,6 +68,7 @@ class Sampler:
         self._proposal, self._reach = Mixture.standard(dimensions), np.full(dimensions, _FAR)
         self._covariance, self.power = np.eye(dimensions), 0.0
         self.rounds: list[Round] = []
+        self._misled = 0  # the first rounds, whose step was far too long
         self.pool: list[Round] = []  # the rounds that the answer comes from
         self.achieved, self.chosen, self.is_complete = 0.0, np.zeros(0, int), False
 
@@ -94,7 +96,7 @@ class Sampler:
 
     def _adapt(self) -> np.ndarray | None:
         """Return a fair sample of the values under the new power, or None if nothing has explained the reports."""
-        recent = self.rounds[-_RECENT:]
+        recent = self.rounds[self._misled :][-_RECENT:]
         normals, log_likelihoods = (
             np.concatenate([getattr(x, name) for x in recent]) for name in ("normals", "log_likelihoods")
         )
@@ -135,13 +137,15 @@ class Sampler:
                 self.is_complete = True
                 return
             if (points := self._adapt()) is None:
-                if len(self.rounds) >= _EMPTY_ROUNDS:
+                if len(self.rounds) - self._misled >= _EMPTY_ROUNDS:
                     return
                 tuner.more_particles(2)
                 continue
             if supervisor.deadline == math.inf:  # an answer needs one round that explains the reports, however late
                 supervisor.deadline = deadline
-            if self.power == 1 and not tuner.is_settled:
+            if self.power > _CHECKED_FROM and tuner.shorten_a_misleading_step(points, self.power):
+                self._misled = len(self.rounds)
+            elif self.power == 1 and not tuner.is_settled:
                 while not tuner.find_particles(points):
                     pass
                 tuner.settle(points)

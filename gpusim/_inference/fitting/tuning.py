@@ -40,7 +40,8 @@ class Tuner:
         self.is_limit, self._may_be_exact = method == DETERMINISTIC, method is None and dt is None
         self._stepped = method or BINOMIAL2.name
         self._unit = math.lcm(likelihoods.sweeps.draws, 1 if self.is_limit else _VECTOR)
-        self._longest = min(np.diff(job.times, prepend=job.sweep.begin).max(), job.duration / _FEWEST_STEPS) or 1.0
+        longest_gap = float(np.diff(job.times, prepend=job.sweep.begin).max())
+        self._longest = min(longest_gap, job.duration / _FEWEST_STEPS) or 1.0
         self._step, self._events = float(self._longest), 0.0
         self.is_settled = method == GILLESPIE.name or dt is not None
         self.setting = Setting(self._stepped, dt if self.is_settled else self._step, 1, particles or self._unit)
@@ -104,38 +105,56 @@ class Tuner:
 
     def fit_particles(self, replicates: np.ndarray, power: float = 1, most: int = MOST_PARTICLES) -> bool:
         """Likewise, from log-likelihoods by the present setting, as (point, replicate)."""
-        gaps = np.nan_to_num(_gaps(replicates[:, 1:], replicates[:, :-1]), nan=_FAR)
+        gaps = np.nan_to_num(_gaps(power * replicates[:, 1:], power * replicates[:, :-1]), nan=_FAR)
         variance, before = np.mean(gaps**2) / 2, self.setting.particles
         # The variance falls as the particles grow. So few pairs give it only roughly, so the last few times count.
-        self._needs = [*self._needs[-4:] * (power == 1), before * variance * power**2 / BEST_VARIANCE]
+        self._needs = [*self._needs[-4:] * (power == 1), before * variance / BEST_VARIANCE]
         factor = float(np.median(self._needs)) / before
         self.more_particles(np.clip(factor, 0.5, 4), most)
         return factor <= 2 or self.setting.particles <= before
 
-    def _bias_at_the_step(self, points: np.ndarray, order: int) -> float:
+    @property
+    def _order(self) -> int:
+        return 1 if self.likelihoods.plain.is_rough else METHODS[self._audited].order
+
+    def _bias_at_the_step(self, points: np.ndarray, power: float = 1) -> tuple[float, float]:
+        """At least, and at most."""
         coarse, fine = (
             self.likelihoods.log_likelihoods(points, Setting(self._stepped, self._step / k, k, self.setting.particles))
             for k in (1, 2)
         )
-        gaps = np.nan_to_num(_gaps(fine, coarse)[:, 0])
+        gaps = np.nan_to_num(_gaps(power * fine, power * coarse)[:, 0])
         # To weigh draws by exp(gap) moves the log evidence by the gaps' mean, and a mean by its covariance with them.
         spreads = points.std(axis=0)
         standard = (points - points.mean(axis=0)) / np.where(np.ptp(points, axis=0) > 0, spreads, np.inf)
         terms = np.column_stack([gaps, standard * (gaps - gaps.mean())[:, None]])
-        bounds = np.abs(terms.mean(axis=0)) + 2 * terms.std(axis=0) / math.sqrt(len(points))
-        return float(bounds.max() / (1 - 2.0**-order))
+        shifts, errors = np.abs(terms.mean(axis=0)), 2 * terms.std(axis=0) / math.sqrt(len(points))
+        scale = 1 / (1 - 2.0**-self._order)
+        return float((shifts - errors).max() * scale), float((shifts + errors).max() * scale)
+
+    def _halve_for_good(self) -> None:
+        self._step = self._longest = self._step / 2
+        self._needs = []
+        self._choose(1)
+
+    def shorten_a_misleading_step(self, points: np.ndarray, power: float) -> bool:
+        """Return whether it was so long that these points are not the ones that matter."""
+        if self.is_settled or self.setting.dt is None:
+            return False
+        if is_misleading := self._bias_at_the_step(points[:_PROBES], power)[0] > _ASYMPTOTIC:
+            self._halve_for_good()
+        return is_misleading
 
     def settle(self, points: np.ndarray) -> None:
         """Fix the method and the step for good, by a fair sample of the points that matter."""
         self.find_a_sound_step(points)
         if self.is_settled:
             return
-        order = 1 if self.likelihoods.plain.is_rough else METHODS[self._audited].order
         bias, tolerance = 0.0, TOLERANCE / (10 if self.is_limit else 1)  # with no noise, more costs little
         for _ in range(_MOST_HALVINGS):
-            if self._exact_is_cheaper(self._step / 2) or (bias := self._bias_at_the_step(points, order)) <= _ASYMPTOTIC:
+            if self._exact_is_cheaper(self._step / 2) or (bias := self._bias_at_the_step(points)[1]) <= _ASYMPTOTIC:
                 break
             self._step /= 2
-        refinement = max(2, math.ceil((bias / tolerance) ** (1 / order)))
+        refinement = max(2, math.ceil((bias / tolerance) ** (1 / self._order)))
         self._choose(refinement)
-        self.is_settled, self.bias = True, 0 if self.setting.dt is None else bias / refinement**order
+        self.is_settled, self.bias = True, 0 if self.setting.dt is None else bias / refinement**self._order
