@@ -62,3 +62,8 @@ def test_it_goes_on_from_its_own_state_and_other_methods_refuse_that():
     assert later["S"].item() == pytest.approx(solved(0.6)[0, -1], rel=2e-5)
     with pytest.raises(ModelError, match="not whole"):
         gpusim.simulate(SIR, [60], start=start)
+
+
+def test_an_inflow_that_dies_away_still_finds_room_in_a_calendar():
+    model = Model(["X -> E; X", "E -> R; after LogNormal(0.3, 0.3)"], {"X": 50})
+    assert gpusim.simulate(model, [80], method="deterministic", dt=0.5)["R"].item() == pytest.approx(50)

@@ -13,7 +13,8 @@ def draw(f: Any, trials: Any, exposures: Any, results: Any, size: int, salt: int
     for index in range(0, size, f.width):
         count = trials[index]
         mean = -count * exp_and_expm1(-minimum(exposures[index], 700.0))[1]
-        mean = where((mean > _LEAST) & (mean < _MOST), mean, 0)
+        is_all = (mean == count) & (mean > 0)  # a calendar's last slot must take whatever is left, however little
+        mean = where(((mean > _LEAST) | is_all) & (mean < _MOST), mean, 0)
         results[index], trials[index] = mean, count - mean
 
 
