@@ -127,7 +127,7 @@ def speed(runs: int) -> None:
 
 
 @main.command()
-@click.option("--steps", default=1500)
+@click.option("--steps", default=3000)
 def twelve(steps: int) -> None:
     """Beside 32 chains of particle MCMC, whose first third is dropped."""
     reports = gpusim.simulate(STRETCHES, range(2, 41, 2), seed=1)
