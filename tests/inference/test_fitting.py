@@ -3,6 +3,7 @@
 import functools
 import json
 import runpy
+import shutil
 
 import numpy as np
 import pandas as pd
@@ -322,3 +323,9 @@ def test_the_flu_example_writes_a_hubs_table(tmp_path, monkeypatch):
     table = pd.read_csv(tmp_path / "forecast.csv")
     assert found["post"].complete and len(table) == 4 * 23 and (tmp_path / "flu.png").exists()
     assert table.groupby("horizon")["value"].is_monotonic_increasing.all()
+
+
+def test_a_stored_checkpoint_of_a_fit_opens(tmp_path):
+    path = shutil.copy(ROOT / "tests" / "stored" / "format-4" / "posterior.ckpt", tmp_path)
+    post = gpusim.posterior(sis("a"), REPORTS[:2], {"a": "LogNormal(0, 1)"}, ess=20, checkpoint=path)
+    assert post.complete and post.seed == 7

@@ -85,7 +85,7 @@ def run_posterior(problem: Problem, given: object, asked: Asked, ess: int, max_t
     own = {name: law for name, law in written.priors.items() if name not in fixed}
     priors = Priors(read_unknowns(written, own if given is None else given, "priors"))
     likelihoods, tuner = _prepared(_seeded(problem, priors.unknowns, saved, "priors"), asked, priors.unknowns, saved)
-    call = {"call": "posterior", "ess": ess, "priors": priors.outline.tolist()}
+    call = {"call": "posterior", "ess": ess, "priors": [f"{value:.6g}" for value in priors.outline.flat]}
     saved.claim(likelihoods.plain, call | _described(likelihoods.table, priors.unknowns, asked))
     sampler = Sampler(likelihoods, priors, tuner, ess)
     with _saving(saved, problem.supervisor):
@@ -98,7 +98,9 @@ def run_posterior(problem: Problem, given: object, asked: Asked, ess: int, max_t
 def _described(reports: np.ndarray, unknowns: Sequence[Unknown], asked: Asked) -> dict[str, object]:
     """For a checkpoint."""
     digest = hashlib.sha256(reports.tobytes()).hexdigest()
-    return {"reports": digest, "fitted": [one.label for one in unknowns], "filter": repr(asked)}
+    given = {"n": asked.particles, "method": asked.method, "dt": asked.dt, "blocks": asked.blocks}
+    options = {name: str(value) for name, value in given.items() if value is not None}
+    return {"reports": digest, "fitted": [one.label for one in unknowns], "filter": options}
 
 
 def run_maximize(problem: Problem, given: object, asked: Asked) -> Maximum:
