@@ -116,10 +116,19 @@ def _by_evolution(likelihoods: Likelihoods, bounds: Bounds, tuner: Tuner, bar: B
 
     tuner.find_a_sound_step(bounds.values(random.logistic(size=(STARTS, len(bounds.unknowns)))))
     for start in range(1 + FINALISTS):
-        options = {"tol": 0, "atol": 0.003 if start else 0.3, "polish": False, "updating": "deferred", "seed": random}
         edges = [(-EDGE, EDGE)] * len(bounds.unknowns)
-        first = random.logistic(size=(max(64, 15 * len(edges)), len(edges))).clip(-EDGE, EDGE)
-        found.append(scipy.optimize.differential_evolution(depths, edges, init=first, vectorized=True, **options))
+        result = scipy.optimize.differential_evolution(
+            depths,
+            edges,
+            init=random.logistic(size=(max(64, 15 * len(edges)), len(edges))).clip(-EDGE, EDGE),
+            tol=0,
+            atol=0.003 if start else 0.3,  # the first only shows where to choose the step
+            polish=False,
+            updating="deferred",
+            vectorized=True,
+            seed=random,
+        )
+        found.append(result)
         if found[-1].fun >= 1e100:
             raise SimulationError(nothing_explains(likelihoods, "within the bounds", "Widen the bounds"))
         tuner.settle(bounds.values(found[0].x[None]))
