@@ -159,6 +159,10 @@ class Instruction:
     # The warp.
 
     def _bar(self):
+        if self.opcode == "bar.sync":
+            return "__syncthreads();"
+        if self.opcode == "bar.red.or.pred":
+            return self.write(f"__syncthreads_or({self.word(self.operands[2])})")
         assert self.opcode == "bar.warp.sync"
         return f"__syncwarp({self.word(self.operands[0])});"
 

@@ -6,11 +6,10 @@ from typing import NamedTuple
 import numpy as np
 import scipy.optimize
 import scipy.stats
-from scipy.special import logit
 
 from ..._ensemble.dispatch import Bar
 from ..._errors import SimulationError
-from .iterating import EDGE, Bounds, Swarms
+from .iterating import EDGE, Bounds, Swarms, place_of
 from .likelihoods import Likelihoods, Setting
 from .mixture import log_sum
 from .sampling import nothing_explains
@@ -19,9 +18,12 @@ from .tuning import Tuner
 STARTS, FINALISTS = 16, 4
 STANDARD_ERROR = 0.04  # of the winner's log-likelihood
 _PASSES, _MOST_STAGES = 12, 16
-_FIRST_SPREAD, _LAST_SPREAD = 1.5, 0.1  # of a pass's steps on the unbounded scale, where the whole range is about 6
+_FIRST_SPREAD, _LAST_SPREAD = 1.2, 0.1  # of a pass's steps together, where the bounds lie 2π apart
 _FEWEST, _MOST = 512, 1024  # particles of a swarm. It has to hold the parameters' spread too.
-_FIRST_FILTERS, _MOST_FRESH = 160, 2**18  # for the winner: filters, and particles in all, about half of the climb's
+_FIRST_FILTERS, _MOST_FRESH = (
+    160,
+    2**17,
+)  # for the winner: filters, and particles in all, about a quarter of the climb's
 
 
 class Summit(NamedTuple):
@@ -52,7 +54,7 @@ def _replicates(tuner: Tuner, fewest: int) -> int:
 
 def _first_places(likelihoods: Likelihoods, bounds: Bounds, tuner: Tuner, random: np.random.Generator) -> np.ndarray:
     """The best of many points that fill the bounds. A swarm cannot climb where every filter fails."""
-    places = logit(scipy.stats.qmc.LatinHypercube(len(bounds.unknowns), seed=random).random(8 * STARTS))
+    places = place_of(scipy.stats.qmc.LatinHypercube(len(bounds.unknowns), seed=random).random(8 * STARTS))
     tuner.find_a_sound_step(bounds.values(places))
     tuner.more_particles(4)
     heights = likelihoods.log_likelihoods(bounds.values(places), tuner.setting)[:, 0]
@@ -103,7 +105,7 @@ def _by_swarms(likelihoods: Likelihoods, bounds: Bounds, tuner: Tuner, bar: Bar)
         bar.show(stage + 1)
         if quiet >= 2 and spread <= _LAST_SPREAD:
             return np.median(places, axis=1), True
-        spread *= 0.8 if stage and 2 + 3 * noise < gain < np.inf else 0.5
+        spread *= 0.8 if stage and 2 + 3 * noise < gain < np.inf else 0.6
     return np.median(places, axis=1), False
 
 
@@ -114,13 +116,13 @@ def _by_evolution(likelihoods: Likelihoods, bounds: Bounds, tuner: Tuner, bar: B
     def depths(places: np.ndarray) -> np.ndarray:
         return np.minimum(-likelihoods.log_likelihoods(bounds.values(places.T), tuner.setting)[:, 0], 1e100)
 
-    tuner.find_a_sound_step(bounds.values(random.logistic(size=(STARTS, len(bounds.unknowns)))))
+    tuner.find_a_sound_step(bounds.values(place_of(random.random((STARTS, len(bounds.unknowns))))))
     for start in range(1 + FINALISTS):
         edges = [(-EDGE, EDGE)] * len(bounds.unknowns)
         result = scipy.optimize.differential_evolution(
             depths,
             edges,
-            init=random.logistic(size=(max(64, 15 * len(edges)), len(edges))).clip(-EDGE, EDGE),
+            init=place_of(random.random((max(64, 15 * len(edges)), len(edges)))),
             tol=0,
             atol=0.003 if start else 0.3,  # the first only shows where to choose the step
             polish=False,

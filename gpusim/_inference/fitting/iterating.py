@@ -2,14 +2,15 @@
 
 Each particle has parameters of its own, which take a random step at each report and are resampled with it. A pass over
 the reports is so a step of Bayes's rule, and as the steps shrink, the swarm gathers at a maximum. The steps are an
-event that is added to the model, so the whole pass is one compiled filter. They are taken on an unbounded scale.
+event that is added to the model, so the whole pass is one compiled filter. They are taken on a circle, whose
+sine runs between the bounds. A logit would flatten toward each bound, and a swarm that strayed there would stay.
 """
 
 import dataclasses
+import math
 from collections.abc import Mapping
 
 import numpy as np
-from scipy.special import expit
 
 from ..._ensemble.results.checkpoint import Saved
 from ..._errors import ModelError, brief
@@ -24,7 +25,12 @@ from ..bootstrap import FilterRun, Wanted
 from .likelihoods import Likelihoods, Setting, Sweeps
 from .unknowns import Unknown, usual_values, varied
 
-EDGE = 9.0  # on the unbounded scale: a ten-thousandth of the range from a bound. Beyond, a swarm could not come back.
+EDGE = math.pi  # the place of the upper bound, and minus that of the lower
+
+
+def place_of(shares: np.ndarray) -> np.ndarray:
+    """From a share of the way between the bounds."""
+    return np.asarray(2 * np.arcsin(2 * shares - 1))
 
 
 class Bounds:
@@ -45,12 +51,12 @@ class Bounds:
         self._range = high - self._low
 
     def values(self, places: np.ndarray) -> np.ndarray:
-        scaled = self._low + self._range * expit(places)
+        scaled = self._low + self._range * (1 + np.sin(places / 2)) / 2
         return np.asarray(np.exp(scaled, out=scaled, where=self._is_log))
 
     def text(self, index: int, place: str) -> str:
         """As `values`."""
-        scaled = f"{float(self._low[index])!r} + {float(self._range[index])!r} / (1 + exp(-({place})))"
+        scaled = f"{float(self._low[index])!r} + {float(self._range[index]) / 2!r} * (1 + sin({place} / 2))"
         return f"exp({scaled})" if self._is_log[index] else scaled
 
 
@@ -133,7 +139,7 @@ class Swarms:
         run = FilterRun(self.likelihoods.table, together, particles, seed, 0, table, Wanted(final=particles))
         found, totals = self.likelihoods.filtered(job, run)
         columns = [self.likelihoods.engine.program(job).columns[f"{name}_now"].column for name in self._places]
-        moved = found.final[:, columns].swapaxes(1, 2)
+        moved = 2 * np.arcsin(np.sin(found.final[:, columns].swapaxes(1, 2) / 2))  # back between the edges
         return {"places": np.where(np.isnan(totals)[:, None, None], places, moved), "totals": totals}
 
     def iterate(self, places: np.ndarray, spreads: np.ndarray, setting: Setting) -> np.ndarray:
@@ -142,7 +148,7 @@ class Swarms:
         def work(seed: int) -> Saved:
             random, found = np.random.default_rng(seed), [{"places": places}]
             for spread in spreads.tolist():
-                kicked = np.clip(found[-1].pop("places") + random.normal(0, spread / 2, places.shape), -EDGE, EDGE)
+                kicked = found[-1].pop("places") + random.normal(0, spread / 2, places.shape)
                 found.append(self._pass(kicked, spread, setting, int(random.integers(2**63))))
             return {"places": found[-1]["places"], "totals": np.concatenate([one["totals"] for one in found[1:]])}
 

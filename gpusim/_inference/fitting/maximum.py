@@ -11,7 +11,7 @@ from ..._display import Block, Grid, Shown
 from ..._ensemble.job import Job
 from ..._ensemble.results.labels import along_the_sweep, sweep_coordinates
 from .climbing import Summit
-from .iterating import Bounds
+from .iterating import Bounds, place_of
 from .likelihoods import Likelihoods
 from .unknowns import as_parameters, varied
 
@@ -76,7 +76,7 @@ class Maximum(Shown):
         self.seed, self.backend = job.seed, likelihoods.engine.name
         self.filters, self.failures = np.sum([(one.filters, one.failures) for one, _ in found], axis=0).tolist()
         self.complete = all(x.has_levelled and _agreeing(x).sum() > 1 for x in self._summits)
-        near = bounds.values(np.outer([-1, 1], np.full(len(bounds.unknowns), np.log(1 / _AT_A_BOUND - 1))))
+        near = bounds.values(place_of(np.outer([_AT_A_BOUND, 1 - _AT_A_BOUND], np.ones(len(bounds.unknowns)))))
         is_at_a_bound = (best.values[0] < near[0]) | (best.values[0] > near[1])
         self.at_bounds = [one.label for one, flag in zip(bounds.unknowns, is_at_a_bound, strict=True) if flag]
         self._values, self.interval = np.array([x.values[0] for x in self._summits]), self._interval()
