@@ -35,6 +35,7 @@ def test_a_model_agrees_with_the_independent_simulator(index):
 
 
 @pytest.mark.parametrize("index", [slow_if(index > 21, index) for index in range(21, 24)])
+@pytest.mark.slow
 def test_so_do_the_kernels(cuda, index):
     assert not generated.disagreements(cases()[index], METHODS[index % 3], cuda, seed=index)
 
@@ -170,6 +171,7 @@ def test_the_unit_of_time_changes_nothing(index):
 
 
 @pytest.mark.parametrize("index", SOME)
+@pytest.mark.slow
 def test_a_likelihood_is_the_mean_density_over_paths_of_individuals(index):
     case = [case for case in cases() if "matrices" not in case.spec][index]
     one_path = individuals.simulate(case.spec, case.times, 1, index)["seen"][0, :, 0]

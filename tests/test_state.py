@@ -52,6 +52,7 @@ def read(state, part):
 
 
 @pytest.mark.parametrize("case", CASES)
+@pytest.mark.slow
 def test_what_is_read_is_the_output_and_what_is_written_goes_on(paths, case):
     state, _ = paths(case)
     counts = read(state, X)

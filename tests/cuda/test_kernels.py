@@ -32,6 +32,7 @@ KERNELS = [
 
 
 @pytest.mark.parametrize(("name", "method"), KERNELS)
+@pytest.mark.slow
 def test_examples_compile_and_spill_nothing(nvrtc, name, method):
     source = kernel_resources.source_of(name, method)[0]
     # The larger kernels are slow to compile, so they take the architectures in turn. The benchmark tries every pair.

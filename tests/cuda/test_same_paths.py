@@ -68,6 +68,7 @@ def test_a_launch_resumes_in_mid_path(cuda, method, width, monkeypatch):
 
 
 @pytest.mark.parametrize(("name", "time"), [("sis", 0.4), ("sir", 10)])
+@pytest.mark.slow
 def test_single_precision_differs_only_by_rounding(cuda, method, name, time):
     """A back end that drew its bits otherwise would share next to no path."""
     options = {"precision": "single", "seed": 7, **how(method, time / 40)}

@@ -95,6 +95,7 @@ def loads_or_is_refused(path):
 
 @settings(max_examples=1500)
 @given(st.dictionaries(st.sampled_from([*_SECTIONS, "format"]), _VALUES, min_size=1, max_size=2))
+@pytest.mark.slow
 def test_any_toml_gives_a_model_or_a_model_error(folder, sections):
     base = {"reactions": ["X -> ; k"], "parameters": {"k": 1}, "patches": ["a", "b"]}
     (folder / "m.toml").write_text("\n".join(f"{key} = {as_toml(value)}" for key, value in (base | sections).items()))

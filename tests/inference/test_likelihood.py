@@ -238,6 +238,7 @@ def test_synthetic_reports_leave_the_paths_alone():
 
 
 @pytest.mark.parametrize("town", ["London", "Halesworth"])
+@pytest.mark.slow
 def test_the_measles_model_has_its_published_likelihood(town, monkeypatch):
     shared("measles")
     monkeypatch.syspath_prepend(ROOT / "benchmarks")

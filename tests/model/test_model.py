@@ -9,6 +9,7 @@ from support import how, job_of
 from gpusim import Model, ModelError
 
 
+@pytest.mark.slow
 def test_names_do_not_matter(run):
     def paths(names):
         a, b, c, d, e, f, g, h, i, j = names

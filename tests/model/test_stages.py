@@ -23,6 +23,7 @@ def test_a_wait_is_erlang_with_the_same_mean(backend, method):
         )
 
 
+@pytest.mark.slow
 def test_other_exits_and_mobility_act_on_every_stage(backend, method):
     model = Model(
         ["onset: E -> I; E", "E -> D; E / 2"], {"E": [30, 0]}, patches=2, mobility=[[0, 1], [0, 0]], stages={"onset": 4}
@@ -73,6 +74,7 @@ def test_an_event_takes_individuals_at_random(backend, method):
     assert_distribution(paths["I"], scipy.stats.binom(2, (by_five + by_ten) / 2))
 
 
+@pytest.mark.slow
 def test_those_whom_an_event_moves_keep_their_stage(backend, method):
     move = {"time": 5, "set": {"E[here]": "0", "E[there]": "E + E[here]"}}
     model = Model(

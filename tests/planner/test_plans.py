@@ -24,6 +24,7 @@ def assert_holds(result, truth, target):
 
 @pytest.mark.parametrize("method", [None, "binomial", "binomial2"])
 @pytest.mark.parametrize("name", PROBLEMS)
+@pytest.mark.slow
 def test_reported_errors_cover_the_truth(name, method):
     model, observable, time, truth, error = PROBLEMS[name]
     runs = 12

@@ -25,6 +25,7 @@ OBSERVED = ["sum(I / 7)", "peak(sum(I))", "incidence(catch)"]
 
 
 @pytest.mark.parametrize("steps", ["binomial", "binomial2"])
+@pytest.mark.slow
 def test_a_path_is_the_same_for_any_n_threads_and_back_end(steps, emulate, monkeypatch):
     layouts, laid_out = set(), CpuBackend.laid_out
 

@@ -80,6 +80,7 @@ def test_a_known_answer(name, method):
 
 
 @pytest.mark.parametrize("name", ["swept period", "daily dose", "lockdown"])
+@pytest.mark.slow
 def test_a_known_answer_in_the_kernels(name, cuda):
     assert_known(name, method="binomial2", backend=cuda)
 

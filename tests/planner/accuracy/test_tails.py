@@ -97,6 +97,7 @@ def test_a_tail_that_moves_the_mean_in_the_kernels(name, cuda):
 
 
 @pytest.mark.parametrize("name", [name for name in KNOWN if "stock" not in name])
+@pytest.mark.slow
 def test_the_search_alone_keeps_the_bar_where_paths_are_dear(name, monkeypatch):
     monkeypatch.setattr(work, "least_paths", lambda _: 0)
     assert_mostly_held(name, 8, method="gillespie")

@@ -140,6 +140,7 @@ def test_controls_can_be_switched_off_and_stay_off_for_a_probability(eager):
 
 
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.slow
 def test_sis_from_five_cases_does_not_miss_its_extinctions(eager, seed):
     model = gpusim.Model(["S -> I; 4 * S * I / 1000", "I -> S; I"], {"S": 995, "I": 5})
     states, law = master_equation((5,), lambda x: [((1,), 4 * x[0] * (1000 - x[0]) / 1000), ((-1,), x[0])], 8)

@@ -101,6 +101,7 @@ def test_resampled_particles_keep_their_clocks(backend, method):
 
 
 @pytest.mark.parametrize("forced", [None, *METHODS])
+@pytest.mark.slow
 def test_an_estimate_holds_with_controls(forced):
     model = Model(["-> M; 100", "M -> Binomial(4, 0.75) P; after 3", "P -> ; 0.5 * P"])
     result = gpusim.estimate(
@@ -111,6 +112,7 @@ def test_an_estimate_holds_with_controls(forced):
         assert result.plan.pilot["methods"][forced]["controls"]["gain"] > 2
 
 
+@pytest.mark.slow
 def test_the_planner_leaves_out_what_cannot_follow_a_wait():
     crowd = Model(["E -> I; after Gamma(2, 1)"], {"E": 10**8})
     result = gpusim.estimate(crowd, "I / 1e8", 2, 1e-4, confidence=0.999, seed=1)

@@ -116,6 +116,7 @@ LAWS = {
 }
 
 
+@pytest.mark.slow
 def test_each_law_for_a_cohort_and_for_an_inflow(run):
     """Neither has any bias, at any step."""
     reactions = [f"X{k} -> Y{k}; after {law}" for k, law in enumerate(LAWS)] + [

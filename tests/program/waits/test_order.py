@@ -26,6 +26,7 @@ def limit_of(model, times, method, dt):
 @pytest.mark.parametrize("times", [[12.8], [1.6, 3.2 + 0.4 / 3, 7.1, 12.8]], ids=["even", "uneven"])
 @pytest.mark.parametrize("wait", WAITS)
 @pytest.mark.parametrize(("method", "order"), [("binomial", 1), ("binomial2", 2)])
+@pytest.mark.slow
 def test_the_order_in_the_limit(method, order, wait, times):
     reactions = ["S -> E; 1.5 * S * I / 1e6", f"E -> I; after {wait}", "E -> ; 0.05 * E", f"I -> R; after {wait}"]
     model = gpusim.Model(reactions, {"S": 990_000, "E": 4000, "I": 6000})
