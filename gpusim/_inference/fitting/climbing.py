@@ -16,14 +16,14 @@ from .sampling import nothing_explains
 from .tuning import Tuner
 
 STARTS, FINALISTS = 16, 4
+AGREEING = 1.0  # log-likelihoods that differ by less, beyond their noise, are one top
 STANDARD_ERROR = 0.04  # of the winner's log-likelihood
 _PASSES, _MOST_STAGES = 12, 16
 _FIRST_SPREAD, _LAST_SPREAD = 1.2, 0.1  # of a pass's steps together, where the bounds lie 2π apart
 _FEWEST, _MOST = 512, 1024  # particles of a swarm. It has to hold the parameters' spread too.
-_FIRST_FILTERS, _MOST_FRESH = (
-    160,
-    2**17,
-)  # for the winner: filters, and particles in all, about a quarter of the climb's
+_MOST_REHEATINGS = 3  # each takes about half as long as the first climb
+_FIRST_FILTERS = 160  # for the winner
+_MOST_FRESH = 2**17  # particles of all those filters, about a quarter of the climb's
 
 
 class Summit(NamedTuple):
@@ -64,27 +64,36 @@ def _first_places(likelihoods: Likelihoods, bounds: Bounds, tuner: Tuner, random
     return np.asarray(places[[*best, *others[: STARTS // 2]]])
 
 
-def _by_swarms(likelihoods: Likelihoods, bounds: Bounds, tuner: Tuner, bar: Bar) -> tuple[np.ndarray, bool]:
-    random, swarms, draws = (
-        np.random.default_rng(likelihoods.seed),
-        Swarms(likelihoods, bounds),
-        likelihoods.sweeps.draws,
-    )
-    places, spread, record, quiet = (
-        _first_places(likelihoods, bounds, tuner, random)[:, None],
-        _FIRST_SPREAD,
-        -np.inf,
-        0,
-    )
+class _Swarmed(NamedTuple):
+    """Arrays are by start, with the best first."""
+
+    places: np.ndarray  # (start, particle, unknown)
+    heights: np.ndarray
+    errors: np.ndarray
+    has_levelled: bool
+
+    @property
+    def agree(self) -> bool:
+        return bool(agreeing(self.heights, self.errors).all())
+
+
+def agreeing(heights: np.ndarray, errors: np.ndarray) -> np.ndarray:
+    """Which starts are as high as the first."""
+    return np.asarray(heights[0] - heights <= AGREEING + 3 * np.hypot(errors, errors[0]))
+
+
+def _cooled(swarms: Swarms, tuner: Tuner, bar: Bar, places: np.ndarray, spread: float) -> _Swarmed:
+    """Climb with ever smaller steps, until the best start gains no more."""
+    likelihoods, bounds, draws = swarms.likelihoods, swarms.bounds, swarms.likelihoods.sweeps.draws
+    record, quiet = -np.inf, 0
     for stage in range(_MOST_STAGES):
         particles = draws * math.ceil(np.clip(tuner.setting.particles, _FEWEST, _MOST) / draws)
         places = places[:, np.linspace(0, places.shape[1] - 1, particles).round().astype(int)]
         spreads = spread * 0.5 ** np.linspace(0, 1, _PASSES)
         places = swarms.iterate(places, spreads, tuner.setting._replace(particles=particles))
         values = bounds.values(np.median(places, axis=1))
-        heights, errors = pooled(
-            replicates := likelihoods.log_likelihoods(values, tuner.setting, _replicates(tuner, 4))
-        )
+        replicates = likelihoods.log_likelihoods(values, tuner.setting, _replicates(tuner, 4))
+        heights, errors = pooled(replicates)
         order = np.argsort(-heights, kind="stable")[: max(FINALISTS, len(places) * 2 // 3)]
         places, best, noise = places[order], heights[order[0]], errors[order[0]]
         if best == -np.inf and stage >= 3:
@@ -100,13 +109,25 @@ def _by_swarms(likelihoods: Likelihoods, bounds: Bounds, tuner: Tuner, bar: Bar)
         else:
             tuner.find_a_sound_step(at_the_best)
         # Steps shrink only as the climb slows, since small ones would leave a swarm stuck on a long ridge.
-        gain, record = best - record if best > -np.inf else 0, max(record, best)
+        gain = best - record if best > -np.inf else 0
+        record = max(record, best)
         quiet = quiet + 1 if gain < 0.1 + 2 * noise else 0
         bar.show(stage + 1)
         if quiet >= 2 and spread <= _LAST_SPREAD:
-            return np.median(places, axis=1), True
+            return _Swarmed(places, heights[order], errors[order], True)
         spread *= 0.8 if stage and 2 + 3 * noise < gain < np.inf else 0.6
-    return np.median(places, axis=1), False
+    return _Swarmed(places, heights[order], errors[order], False)
+
+
+def _by_swarms(likelihoods: Likelihoods, bounds: Bounds, tuner: Tuner, bar: Bar) -> tuple[np.ndarray, bool]:
+    """Finalists that end at different heights may have frozen on a ridge, so they climb again with larger steps."""
+    random, swarms = np.random.default_rng(likelihoods.seed), Swarms(likelihoods, bounds)
+    first = _first_places(likelihoods, bounds, tuner, random)
+    climbs = [_cooled(swarms, tuner, bar, first[:, None], _FIRST_SPREAD)]
+    while len(climbs) <= _MOST_REHEATINGS and not climbs[-1].agree:
+        climbs.append(_cooled(swarms, tuner, bar, climbs[-1].places, _FIRST_SPREAD / 2))
+    best = max(climbs, key=lambda climbed: climbed.heights[0])
+    return np.median(best.places, axis=1), best.has_levelled
 
 
 def _by_evolution(likelihoods: Likelihoods, bounds: Bounds, tuner: Tuner, bar: Bar) -> tuple[np.ndarray, bool]:

@@ -10,7 +10,7 @@ import scipy.interpolate
 from ..._display import Block, Grid, Shown
 from ..._ensemble.job import Job
 from ..._ensemble.results.labels import along_the_sweep, sweep_coordinates
-from .climbing import Summit
+from .climbing import AGREEING, Summit, agreeing
 from .iterating import Bounds, place_of
 from .likelihoods import Likelihoods
 from .unknowns import as_parameters, varied
@@ -20,13 +20,8 @@ if TYPE_CHECKING:
     import xarray
 
 CUT_OFF = 1.92  # half of χ²'s 95 % point
-_AGREEING = 1.0  # log-likelihoods that differ by less, beyond their noise, are one top
 _AT_A_BOUND = 0.01  # of the way between the bounds, on their scale
 _MOST_ROWS = 40
-
-
-def _agreeing(summit: Summit) -> np.ndarray:
-    return np.asarray(summit.heights[0] - summit.heights <= _AGREEING + 3 * np.hypot(summit.errors, summit.errors[0]))
 
 
 def profile_interval(positions: np.ndarray, heights: np.ndarray, noise: float) -> tuple[float, float]:
@@ -75,7 +70,7 @@ class Maximum(Shown):
         self.method, self.dt, _, self.n = best.setting
         self.seed, self.backend = job.seed, likelihoods.engine.name
         self.filters, self.failures = np.sum([(one.filters, one.failures) for one, _ in found], axis=0).tolist()
-        self.complete = all(x.has_levelled and _agreeing(x).sum() > 1 for x in self._summits)
+        self.complete = all(x.has_levelled and agreeing(x.heights, x.errors).sum() > 1 for x in self._summits)
         near = bounds.values(place_of(np.outer([_AT_A_BOUND, 1 - _AT_A_BOUND], np.ones(len(bounds.unknowns)))))
         is_at_a_bound = (best.values[0] < near[0]) | (best.values[0] > near[1])
         self.at_bounds = [one.label for one, flag in zip(bounds.unknowns, is_at_a_bound, strict=True) if flag]
@@ -105,7 +100,7 @@ class Maximum(Shown):
         if len(self._job.sweep.grid) != 1 or not swept:
             return None
         # How far the second start falls short of the first shows how far the first may fall short of the top.
-        shortfalls = np.array([min(x.heights[0] - x.heights[1], _AGREEING) for x in self._summits])
+        shortfalls = np.array([min(x.heights[0] - x.heights[1], AGREEING) for x in self._summits])
         noise = float(np.median(np.hypot(self._errors, shortfalls / 2)))
         low, high = profile_interval(swept[0], self._heights, noise)
         return float(low), float(high)
@@ -141,12 +136,13 @@ class Maximum(Shown):
     def _doubts(self) -> list[str]:
         sweep, doubts = self._job.sweep, []
         for point, summit in enumerate(self._summits):
-            where, agreeing = f" at {sweep.describe(point)}" if sweep.grid else "", int(_agreeing(summit).sum())
+            where = f" at {sweep.describe(point)}" if sweep.grid else ""
+            at_the_top = int(agreeing(summit.heights, summit.errors).sum())
             if not summit.has_levelled:
                 doubts.append(f"The climb had not levelled off{where}. Narrow the bounds around its result.")
-            elif agreeing < len(summit.heights):
+            elif at_the_top < len(summit.heights):
                 doubts.append(
-                    f"The starts disagree{where}: {agreeing} of the best {len(summit.heights)} reached the top, and "
+                    f"The starts disagree{where}: {at_the_top} of the best {len(summit.heights)} reached the top, and "
                     f"the lowest is {summit.heights[0] - summit.heights[-1]:.3g} below it. See `starts`."
                 )
             elif summit.has_a_valley:
