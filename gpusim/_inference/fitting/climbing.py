@@ -21,7 +21,7 @@ STANDARD_ERROR = 0.04  # of the winner's log-likelihood
 _PASSES, _MOST_STAGES = 12, 16
 _FIRST_SPREAD, _LAST_SPREAD = 1.2, 0.1  # of a pass's steps together, where the bounds lie 2π apart
 _FEWEST, _MOST = 512, 1024  # particles of a swarm. It has to hold the parameters' spread too.
-_MOST_REHEATINGS = 3  # each takes about half as long as the first climb
+_REHEATED = 3072  # particles, in a second climb. Small swarms drift along a flat ridge as much as they climb it.
 _FIRST_FILTERS = 160  # for the winner
 _MOST_FRESH = 2**17  # particles of all those filters, about a quarter of the climb's
 
@@ -82,12 +82,12 @@ def agreeing(heights: np.ndarray, errors: np.ndarray) -> np.ndarray:
     return np.asarray(heights[0] - heights <= AGREEING + 3 * np.hypot(errors, errors[0]))
 
 
-def _cooled(swarms: Swarms, tuner: Tuner, bar: Bar, places: np.ndarray, spread: float) -> _Swarmed:
+def _cooled(swarms: Swarms, tuner: Tuner, bar: Bar, places: np.ndarray, spread: float, fewest: int) -> _Swarmed:
     """Climb with ever smaller steps, until the best start gains no more."""
     likelihoods, bounds, draws = swarms.likelihoods, swarms.bounds, swarms.likelihoods.sweeps.draws
     record, quiet = -np.inf, 0
     for stage in range(_MOST_STAGES):
-        particles = draws * math.ceil(np.clip(tuner.setting.particles, _FEWEST, _MOST) / draws)
+        particles = draws * math.ceil(max(min(tuner.setting.particles, _MOST), fewest) / draws)
         places = places[:, np.linspace(0, places.shape[1] - 1, particles).round().astype(int)]
         spreads = spread * 0.5 ** np.linspace(0, 1, _PASSES)
         places = swarms.iterate(places, spreads, tuner.setting._replace(particles=particles))
@@ -120,12 +120,12 @@ def _cooled(swarms: Swarms, tuner: Tuner, bar: Bar, places: np.ndarray, spread: 
 
 
 def _by_swarms(likelihoods: Likelihoods, bounds: Bounds, tuner: Tuner, bar: Bar) -> tuple[np.ndarray, bool]:
-    """Finalists that end at different heights may have frozen on a ridge, so they climb again with larger steps."""
+    """Finalists that end at different heights may have frozen on a ridge, so they climb again, in larger swarms."""
     random, swarms = np.random.default_rng(likelihoods.seed), Swarms(likelihoods, bounds)
     first = _first_places(likelihoods, bounds, tuner, random)
-    climbs = [_cooled(swarms, tuner, bar, first[:, None], _FIRST_SPREAD)]
-    while len(climbs) <= _MOST_REHEATINGS and not climbs[-1].agree:
-        climbs.append(_cooled(swarms, tuner, bar, climbs[-1].places, _FIRST_SPREAD / 2))
+    climbs = [_cooled(swarms, tuner, bar, first[:, None], _FIRST_SPREAD, _FEWEST)]
+    if not climbs[0].agree:
+        climbs.append(_cooled(swarms, tuner, bar, climbs[0].places, _FIRST_SPREAD / 2, _REHEATED))
     best = max(climbs, key=lambda climbed: climbed.heights[0])
     return np.median(best.places, axis=1), best.has_levelled
 
