@@ -29,7 +29,7 @@ def _plot_estimate(estimate: Estimate, quantities: Names | None, ax: "Canvas") -
 
     from ._plots.sweeps import plot_sweeps
 
-    question = estimate.plan._question
+    question = estimate.plan._asked
     names = _checked("observable", quantities or list(question.observables), list(question.observables))
     both = [xarray.DataArray(part) for part in (estimate.value, estimate.error)]
     found = {}

@@ -20,7 +20,7 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from ._expressions import Node
-from ._program.code import FIXED_ROWS, NOT_INHERITED, Row
+from ._program.code import CLOCK, FIXED_ROWS, NOT_INHERITED, Row
 from ._program.program import Fault, NoRoomError, Program
 
 Result = TypeVar("Result")
@@ -128,6 +128,11 @@ class State(ABC):
     def _view(self, row: Row) -> np.ndarray:
         first = FIXED_ROWS["real"] if row.space == "real" and not row.by_cell else 0
         return self._rows(row.space, row.by_cell)[row.position - first]
+
+    @property
+    def exposures(self) -> np.ndarray:
+        """A view, by lane, of the integral of the total rate that each exact path has to go before its next event."""
+        return self._view(CLOCK)[0]
 
     def read(self, part: Node) -> np.ndarray:
         """One of `Program.rows`, as (lane, cell). It may be a view, which changes as the paths do."""

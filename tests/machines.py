@@ -37,7 +37,7 @@ class StatedMachine:
 
         monkeypatch.setattr(StatisticsCollector, "take", take)
         monkeypatch.setattr("gpusim._ensemble.supervisor.wall_clock", lambda: self.now)
-        monkeypatch.setattr("gpusim._planner.api.MeasuredCosts", lambda engine, job: self)
+        monkeypatch.setattr("gpusim._planner.stages.MeasuredCosts", lambda engine, job: self)
         return self
 
 

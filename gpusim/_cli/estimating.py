@@ -12,7 +12,7 @@ from .._errors import ModelError
 from .._files import check_writable
 from .._planner.api import ask, plan_anywhere, run_estimate
 from .._planner.plan import Estimate, Plan
-from .._planner.question import Question, Target
+from .._planner.question import Asked, Target
 from .._plotting import plot as draw
 from . import options
 
@@ -42,7 +42,7 @@ class _Asked:
     method: str | None
     variance_reduction: bool
 
-    def question(self, file: options.ModelFile, setup: Setup, supervisor: Supervisor) -> tuple[Question, Target]:
+    def question(self, file: options.ModelFile, setup: Setup, supervisor: Supervisor) -> tuple[Asked, Target]:
         model, observable = file.load(), self.observable
         if not observable or self.time is None:
             raise click.UsageError(f"Missing option '{'--time' if observable else '--observe'}'.")
@@ -66,7 +66,7 @@ _planning = options.group(
             "observable",
             multiple=True,
             metavar="EXPRESSION",
-            help='What to average, as in "I / N". Repeat it for several.',
+            help='What to estimate, as in "I / N" or "quantile(peak(I), 0.95)". Repeat it for several.',
         ),
         click.option(
             "--baseline",
@@ -74,7 +74,7 @@ _planning = options.group(
             metavar="NAME=VALUE",
             help="Give the change from a run with this value. Repeat it for several.",
         ),
-        click.option("--time", type=options.TIME, help="When to observe: a number or a date."),
+        click.option("--time", type=options.TIME, help="When to observe: a number, a date, inf or steady."),
         click.option("--error", type=float, help="The target: bias plus one standard error."),
         click.option("--relative-error", type=float, help="The target, as a share of the mean."),
         click.option("--confidence", type=float, help="Make the error a bound at this level, as in 0.95."),
@@ -164,6 +164,6 @@ def plan(
     _check_outputs(plot, save_plan)
     with options.connected(place) as hardware, library_call(not quiet, resumable=False) as supervisor:
         question, target = asked.question(model, setup, supervisor)
-        chosen = plan_anywhere(question, target, hardware, supervisor)[0]
+        chosen = plan_anywhere(question, target, hardware, supervisor)
     _show(chosen, chosen, as_json, plot, save_plan)
     options.finish(supervisor, chosen.backend, setup.precision)

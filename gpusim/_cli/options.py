@@ -71,12 +71,12 @@ class _Time(click.ParamType):
     name = "time"
 
     def convert(self, value: str, param: click.Parameter | None, ctx: click.Context | None) -> float | str:
-        if looks_like_date(value):
+        if looks_like_date(value) or value.lower() == "steady":
             return value
         try:
             return int(value) if value.isdigit() else float(value)  # 20200301 may be a date too
         except ValueError:
-            self.fail(f"{value!r} is neither a number nor a date such as 2020-03-01.", param, ctx)
+            self.fail(f"{value!r} is neither a number nor a date such as 2020-03-01, nor inf or steady.", param, ctx)
 
 
 TIME = _Time()

@@ -10,7 +10,7 @@ import numpy as np
 
 from .._display import Block, Grid, as_text
 from .._ensemble.api import ensemble_job, run_ensemble
-from .._ensemble.job import MAX_TIMES
+from .._ensemble.job import MAX_TIMES, STEADY
 from .._ensemble.options import Output, Setup, check_levels
 from .._ensemble.results.labels import Results
 from .._ensemble.supervisor import Supervisor
@@ -58,6 +58,12 @@ def _table(final: dict[str, dict[str, float]], paths: float) -> Block:
 
 
 def _output_times(model: Model, setup: Setup, until: float | str, points: int, every: float | None) -> np.ndarray:
+    if str(until).lower() == STEADY:
+        raise ModelError("Only `gpusim estimate` and `gpusim plan` take --time steady. Here, give a late time.")
+    if until == math.inf:
+        if every is not None:
+            raise ModelError("--every needs a finite --time. Drop it to see each path once it is settled.")
+        return np.array([until])
     with warnings.catch_warnings(action="ignore"):  # the run itself gives them
         network, sweep = resolve_run(model, setup.parameters, setup.start)
     begin, horizon = sweep.start.latest if sweep.start else 0, float(network.calendar.times(until, "--time"))
@@ -85,7 +91,7 @@ def _read_back(dataset: "xarray.Dataset") -> Results:
 
 @click.command(epilog=options.example("run examples/sis.toml --time 5 --quantiles 0.05,0.5,0.95 --plot sis.png"))
 @options.model_options
-@click.option("--time", "until", type=options.TIME, required=True, help="When to stop: a number or a date.")
+@click.option("--time", "until", type=options.TIME, required=True, help="When to stop: a number, a date, or inf.")
 @click.option("-n", "--paths", "n", type=float, help="The number of paths. [default: those of --start, or 1000]")
 @click.option("--points", type=int, default=101, show_default=True, help="Output times, evenly up to --time.")
 @click.option("--every", type=float, help="The time between outputs, in place of --points.")

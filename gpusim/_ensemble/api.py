@@ -66,7 +66,7 @@ def ensemble_job(
 ) -> tuple[Job, Checkpoint]:
     saved = Checkpoint(output.checkpoint)
     job = make_job(model, quantities_of(model, output), times, method, dt, saved.seeded(setup))
-    can_go_on = output.levels is None and job.quantities.keys() >= set(model.species)
+    can_go_on = output.levels is None and job.quantities.keys() >= set(model.species) and not job.is_open_ended
     job = job.but(
         keeps_state=can_go_on and saved.allows("keeps_state"),
         keeps_firings=can_go_on and job.can_keep_firings and saved.allows("keeps_firings"),
@@ -166,7 +166,7 @@ def simulate(
 
     Args:
         model: From `Model` or `load`.
-        times: The output times or dates, rising.
+        times: The output times or dates, rising. The last may be `math.inf`: each path then runs until it is settled.
         n: The paths. It defaults to those of `start`, to the parameter draws, or else to 1.
         method: "gillespie", which is exact, "binomial", "binomial2", or "deterministic" for the limit with no noise.
         dt: The longest step of a binomial method.

@@ -16,7 +16,7 @@ from .._program.program import Program
 from .._state import Cancel
 from .._version import __version__
 from .backends import choose_backend
-from .engine import Result, Task
+from .engine import Result, Task, lane_range
 from .job import VARIANTS, Job
 
 if TYPE_CHECKING:
@@ -45,9 +45,9 @@ _stops: dict[str, list[Cancel]] = {}
 
 def _prepare(spec: str, changes: dict[str, object], hardware: Choice) -> Readiness:
     backend = _backend(*hardware)
-    program = _problem(spec).but(**changes).program(backend)
-    backend.prepare(program)
-    return backend.lane_range(program, 0), backend.name, backend.describe(), __version__
+    job = _problem(spec).but(**changes)
+    backend.prepare(job.program(backend))
+    return lane_range(backend, job, 0), backend.name, backend.describe(), __version__
 
 
 async def _prepare_aside(spec: str, changes: dict[str, object], hardware: Choice) -> Readiness:
@@ -115,7 +115,7 @@ class ClusterEngine:
         return self._specs[job.problem_key], changes, self.choice
 
     def lane_ranges(self, job: Job) -> list[tuple[int, int]]:
-        key = self.program(job).code.key, job.problem_key, self._share(job) if job.network.axes else None
+        key = self.program(job).code.key, job.problem_key, job.particles, self._share(job) if job.network.axes else None
         if key not in self._ranges:
             answers = list(self.client.run(_prepare_aside, *self._job_as_data(job)).values())
             if versions := {answer[3] for answer in answers} - {__version__}:

@@ -16,9 +16,11 @@ from .._program.program import Program
 from .._state import Batch, Cancel, Reduction
 from .._threads import thread_pool
 from .job import Job
+from .populations.population import CancelledError
 from .results import quantiles
 
 PATHS, MOMENTS, QUANTILES = "paths", "moments", "quantiles"
+_LANES_A_PAUSE = 2**13  # resampling so many takes some times longer than the NumPy calls that do it, and stays in cache
 
 Result = TypeVar("Result")
 Task = Callable[[Backend, Job, int, Cancel], Result]  # what a worker, of that number, is given to do
@@ -93,6 +95,30 @@ def _run_keeping_clocks(backend: Backend, program: Program, batch: Batch, worker
         return Outcome(paths.to_host(paths.outputs).reshape(*paths.outputs.shape[:2], *shape), None, clocks=clocks)
 
 
+def _run_pausing(backend: Backend, job: Job, program: Program, batch: Batch, worker: int) -> Outcome:
+    """Paths with an infinite time, or the replicates of a scheme."""
+    began, n, points = time.perf_counter(), job.particles, np.array(job.only or range(job.points))
+    real = Batch(batch.seed, batch.start * n, batch.count * n, batch.varied.repeat(n, axis=2), None, batch.cancel)
+    try:
+        with backend.state(program, real, worker, 1) as state:
+            population = job.population(state, batch.start)
+            if job.scheme is None:
+                last = population.finish()
+                values = np.concatenate([state.to_host(state.outputs[:-1]), last[None]])
+            else:
+                replicates, pauses = range(batch.start, batch.start + batch.count), len(job.scheme.pauses)
+                offsets = np.array(
+                    [np.random.default_rng([batch.seed, k]).random(pauses * (n > 1)) for k in replicates]
+                )
+                values = job.scheme.run(population, points.repeat(batch.count), np.tile(offsets, (len(points), 1)))
+    except CancelledError:
+        return Outcome(None, None)
+    values = values.reshape(-1, program.width, len(points), batch.count)
+    if reduction := batch.reduction:
+        values = backend.reduce(reduction.applied(values.reshape(-1, batch.count), batch.start), reduction.paths.start)
+    return Outcome(values, None, population.events, time.perf_counter() - began)
+
+
 def _run_batch(
     backend: Backend, job: Job, start: int, count: int, mode: str, worker: int, cancel: Cancel
 ) -> Piece | None:
@@ -109,7 +135,11 @@ def _run_batch(
         reduction if mode == MOMENTS else None,
         cancel,
     )
-    run = functools.partial(_run_keeping_clocks, backend) if job.keeps_clocks and mode == PATHS else backend.run
+    run: Callable[[Program, Batch, int], Outcome] = backend.run
+    if job.looks.size:
+        run = functools.partial(_run_pausing, backend, job)
+    elif job.keeps_clocks and mode == PATHS:
+        run = functools.partial(_run_keeping_clocks, backend)
     outcome = job.with_enough_room(backend, lambda roomy: run(roomy, batch, worker))
     if outcome.fault:
         raise job.error(program, outcome.fault, first, batch.count)
@@ -158,6 +188,15 @@ class PathRange:
         return run_range(backend, job, self.start, self.paths, self.mode, worker, cancel)
 
 
+def lane_range(backend: Backend, job: Job, worker: int) -> tuple[int, int]:
+    """As `Backend.lane_range`, where a replicate counts as one lane."""
+    fewest, most = backend.lane_range(job.program(backend), worker)
+    if job.scheme is None:
+        return fewest, most
+    fewest = max(fewest, _LANES_A_PAUSE if job.particles > 1 else 0)
+    return -(-fewest // job.particles), -(-max(min(most, 4 * _LANES_A_PAUSE), fewest) // job.particles)
+
+
 class LocalEngine:
     chunk_seconds, remote = 0.1, False
 
@@ -179,11 +218,9 @@ class LocalEngine:
         return job.program(self.backend)
 
     def lane_ranges(self, job: Job) -> list[tuple[int, int]]:
-        program = self.program(job)
-        self.backend.prepare(program)
-        return [
-            self.backend.lane_range(program, worker) for worker in range(self.workers)
-        ] * self.backend.batches_at_once
+        self.backend.prepare(self.program(job))
+        ranges = [lane_range(self.backend, job, worker) for worker in range(self.workers)]
+        return ranges * self.backend.batches_at_once
 
     def submit(self, job: Job, task: Task[Result], slot: int, cancel: Cancel) -> "Future[Result]":
         return thread_pool().submit(task, self.backend, job, slot % self.workers, cancel)

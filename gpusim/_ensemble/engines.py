@@ -3,9 +3,6 @@
 import math
 from collections.abc import Callable
 
-import numpy as np
-
-from .._expressions import species
 from .._program.methods import METHODS
 from .._resources import usable_cores
 from .backends import choose_backend, may_use_a_gpu
@@ -13,6 +10,7 @@ from .cluster import ClusterEngine
 from .engine import Engine, LocalEngine
 from .job import Job
 from .options import Hardware
+from .populations.open_end import beginning
 
 # On all cores. A GPU takes about so long to import CuPy, start its context and load a kernel.
 SMALL_SECONDS = 1.0
@@ -28,16 +26,7 @@ def rough_seconds(job: Job, paths: float) -> float:
     if job.dt is not None:
         draws = (network.channels + 100 * len(network.waits)) * network.cells * METHODS[job.method].order ** 2
         return paths * job.points * (job.duration / job.dt + len(job.times)) * draws * _A_DRAW
-    start = job.sweep.start
-    counts = {
-        name: job.sweep.largest(start.values[name]) if start else network.evaluate(root)
-        for name, root in network.initial.items()
-    }
-    known = {species(name): np.broadcast_to(count, network.cells) for name, count in counts.items()} | network.at(
-        job.sweep.begin
-    )
-    rate = sum(np.abs(network.evaluate(root, known)).mean() for root in network.channel_rates) * network.cells
-    people = sum(known[species(name)].sum() for name in counts)
+    rate, people = beginning(network, job.sweep)
     return float(paths * job.points * (_GROWTH * rate * job.duration + people + 1) * _AN_EVENT)
 
 

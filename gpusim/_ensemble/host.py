@@ -14,6 +14,7 @@ from .._program.program import Fault, Program
 from .._state import Batch, Cancel, State, with_enough_room
 from .._threads import thread_pool
 from .job import Job
+from .populations.population import Population
 from .supervisor import Supervisor
 
 Result = TypeVar("Result")
@@ -52,6 +53,12 @@ class Host:
             concurrent.futures.wait([running])
             raise
         return running.result()
+
+    def with_population(
+        self, job: Job, program: Program, varied: np.ndarray, seed: int, use: Callable[[Population], Result]
+    ) -> Result:
+        """Likewise, at their first stop."""
+        return self.with_paths(program, varied, seed, lambda state: use(job.population(state)))
 
 
 def advance(state: State, stop: int) -> Fault | None:

@@ -1,7 +1,9 @@
 """An ensemble as plain data: everything that decides its paths, and nothing about where they run."""
 
 import dataclasses
+import functools
 import json
+import math
 from collections.abc import Callable, Hashable, Mapping, Sized
 from dataclasses import dataclass, field
 from typing import Any
@@ -15,9 +17,9 @@ from .._expressions.distributions import with_means
 from .._files import digest
 from .._model.cells.axes import DIMENSIONS
 from .._model.model import Model, from_spec, resolve_run
-from .._model.network import Network
+from .._model.network import Network, Parameter
 from .._model.scope import Quantity
-from .._model.sweep import DETERMINISTIC, STATE, Start, Sweep
+from .._model.sweep import CONSTANT, DETERMINISTIC, STATE, Start, Sweep, Varied
 from .._program.instruments import AUDIT, INSTRUMENTS, MARTINGALE
 from .._program.instruments.control_weights import Controls
 from .._program.mass_action import suits_tables
@@ -26,17 +28,37 @@ from .._program.methods.binomial2 import BINOMIAL2
 from .._program.program import Fault, Program, explain
 from .._program.request import Request
 from .._program.reuse import program_for
-from .._program.variants import as_limit, with_controls, with_step
-from .._state import Result, with_enough_room
+from .._program.variants import as_limit, with_controls, with_looks, with_step
+from .._state import Result, State, with_enough_room
 from .options import Setup
+from .populations import open_end
+from .populations.long_run import LongRun
+from .populations.outlook import Outlook
+from .populations.population import Population, Scheme
+from .populations.splitting import Splitting
 
+STEADY = "steady"
 MAX_TIMES = 10**7
 MAX_PATHS = 2**53
 _MOST_KEPT_FIRINGS = 64
 LOG_WEIGHT, PART = "filter.log_weight", "filter.part"
 # What differs among runs of one problem.
-VARIANTS = ("method", "dt", "refinement", "instruments", "seed", "max_events", "controls", "paths", "only", "tilted")
-_FLAGS = ("keeps_state", "weighed", "stratified", "keeps_firings", "keeps_parts", "is_limit")  # stored if true
+VARIANTS = (
+    "method",
+    "dt",
+    "refinement",
+    "instruments",
+    "seed",
+    "max_events",
+    "controls",
+    "paths",
+    "only",
+    "tilted",
+    "scheme",
+)
+# These are stored if they are true.
+_FLAGS = ("keeps_state", "weighed", "stratified", "keeps_firings", "keeps_parts", "is_limit", "is_steady")
+_SCHEMES = {"long run": LongRun.from_spec, "splitting": Splitting.from_spec}
 
 
 def leaves_of(roots: list[Node]) -> list[Node]:
@@ -51,6 +73,8 @@ class _Shared:
     placed: dict[str, Quantity] = field(default_factory=dict)
     programs: dict[Hashable, Program] = field(default_factory=dict)
     key: str = ""
+    outlook: Outlook | None = None
+    looks: dict[object, np.ndarray] = field(default_factory=dict)  # with an infinite time, by the step
     rooms: dict[object, float] = field(default_factory=dict)  # that paths have needed, by method and step
     latest: tuple[object, Program] | None = None  # with its steps and controls, which every batch asks for
 
@@ -60,7 +84,7 @@ class Job:
     network: Network
     sweep: Sweep
     quantities: dict[str, str]  # by name, in the rate language
-    times: np.ndarray
+    times: np.ndarray  # the last may be infinite
     method: str
     dt: float | None
     seed: int
@@ -76,6 +100,10 @@ class Job:
     controls: Controls | None = None
     stratified: bool = False  # whether paths 2k and 2k + 1 share row k of the draws, and their difference is kept too
     tilted: bool = False  # see `Request`
+    is_steady: bool = (
+        False  # whether it is about the long run. Its time then means nothing, and its scheme has the times.
+    )
+    scheme: Scheme | None = None  # makes each of the ensemble's paths a replicate, out of many real ones
     only: tuple[int, ...] | None = None  # the points of the sweep to run, if not all
     paths: int | None = None  # how many a back end is about to run, which decides its layout and nothing else
     _shared: _Shared = field(default_factory=_Shared, repr=False)
@@ -125,8 +153,58 @@ class Job:
         return on_counts or any(contains(root, *set(TRACKERS) - {Op.INTEGRAL}) for root in self.roots)
 
     @property
+    def is_open_ended(self) -> bool:
+        return math.isinf(self.times[-1])
+
+    @functools.cached_property
+    def looks(self) -> np.ndarray:
+        """The times at which its paths pause to be read, beside the outputs."""
+        own = self.scheme.pauses if self.scheme else np.empty(0)
+        if not self.is_open_ended:
+            return own
+        known, key = self._shared.looks, (self.dt, self.max_events)
+        if key not in known:
+            last = float(self.times[:-1].max(initial=self.sweep.start.latest if self.sweep.start else 0))
+            known[key] = open_end.pauses_after(last, self.network, self.sweep, self.roots, self.dt, self.max_events)
+        return np.append(own, known[key][known[key] > own.max(initial=-np.inf) * 1.01])
+
+    @property
+    def horizon(self) -> float:
+        """No path goes further."""
+        return float(self.looks[-1] if self.is_open_ended or (self.is_steady and self.scheme) else self.times[-1])
+
+    @property
     def duration(self) -> float:
-        return float(self.times[-1]) - self.sweep.begin
+        return self.horizon - self.sweep.begin
+
+    @property
+    def particles(self) -> int:
+        """The real paths that make up each of the ensemble's."""
+        return self.scheme.particles if self.scheme else 1
+
+    def outlook(self) -> Outlook:
+        if self._shared.outlook is None:
+            self._shared.outlook = Outlook(self.network, self.roots)
+        return self._shared.outlook
+
+    def population(self, state: State, first: int = 0) -> Population:
+        """`first` is the number, in the ensemble, of the state's first path or replicate."""
+
+        def explain(fault: Fault) -> SimulationError:
+            in_replicates = fault._replace(lane=fault.lane // self.particles)
+            return self.error(state.program, in_replicates, first, state.batch.count // self.particles)
+
+        return Population(state, self.outlook(), list(self.quantities.values()), explain, self.is_open_ended)
+
+    def with_constants(self, values: np.ndarray) -> "Job":
+        """`values` is (constant, point). Its quantities can then read each, as `CONSTANT` and its number."""
+        grid, names = self.sweep.grid, [f"{CONSTANT}{index}" for index in range(len(values))]
+        rows = {
+            x: Varied(tuple(grid), (), row.reshape(list(grid.values()))) for x, row in zip(names, values, strict=True)
+        }
+        parameters = self.network.parameters | dict.fromkeys(names, Parameter((), np.zeros(())))
+        sweep = dataclasses.replace(self.sweep, parameters=self.sweep.parameters | rows)
+        return self.but(network=dataclasses.replace(self.network, parameters=parameters), sweep=sweep)
 
     @property
     def can_keep_firings(self) -> bool:
@@ -149,8 +227,10 @@ class Job:
 
     def program(self, backend: Backend) -> Program:
         network, method = self.network, METHODS[self.method]
+        times = np.append(self.times[:-1], self.horizon)
         request = Request(
-            horizon=float(self.times[-1]),
+            horizon=self.horizon,
+            last_report=float(self.times[:-1].max(initial=self.sweep.begin - 1)) if self.looks.size else None,
             exact=method.is_exact,
             precision=self.precision,
             max_events=self.max_events,
@@ -166,16 +246,18 @@ class Job:
         algorithms = backend.exact_algorithms if method.is_exact else ()
         programs, key = self._shared.programs, (self.method, request, algorithms)
         if key not in programs:
-            programs[key] = program_for(network, self.sweep, self.placed, self.times, method, request, algorithms)
+            programs[key] = program_for(network, self.sweep, self.placed, times, method, request, algorithms)
         layout = self.paths and (self.paths, self.points, backend.name, backend.workers)
-        variant, latest = (key, self.dt, self.refinement, self.controls, layout), self._shared.latest
+        variant, latest = (key, self.dt, self.refinement, self.controls, self.scheme, layout), self._shared.latest
         if latest is None or latest[0] != variant:
-            program = programs[key] if self.dt is None else with_step(programs[key], self.dt, self.refinement)
+            program = with_looks(programs[key], self.looks) if self.looks.size else programs[key]
+            if self.dt is not None:
+                program = with_step(program, self.dt, self.refinement)
             if self.controls is not None:
                 program = with_controls(program, network, self.controls, method.order)
             if self.is_limit:
                 program = as_limit(program)
-            elif self.paths:
+            elif self.paths and not self.looks.size:  # a path that is split over threads cannot rest
                 program = backend.laid_out(program, self.paths, self.points)
             latest = self._shared.latest = variant, program
         room = self._shared.rooms.get((self.method, self.dt), 0)
@@ -214,6 +296,10 @@ class Job:
             spec["start"] = self.sweep.start.to_spec() if whole else self.sweep.start.key
         if self.controls:
             spec["controls"] = self.controls.to_spec() if whole else self.controls.key
+        if self.scheme:
+            spec["scheme"] = self.scheme.to_spec()
+        if constants := [part for name, part in self.sweep.parameters.items() if name.startswith(CONSTANT)]:
+            spec["constants"] = [part.array.ravel().tolist() for part in constants]
         if baseline := self.network.written.baseline:
             spec["baseline"] = {name: value.to_spec(self.network.axes) for name, value in baseline.items()}
         return spec
@@ -223,7 +309,10 @@ class Job:
         start = Start.from_spec(spec["start"]) if "start" in spec else None
         setup = Setup(spec["sweep"], start, spec["seed"], spec["precision"], spec["max_events"], spec.get("baseline"))
         method = DETERMINISTIC if "is_limit" in spec else spec["method"]
-        job = make_job(from_spec(spec["model"]), spec["quantities"], spec["times"], method, spec["dt"], setup)
+        job = make_job(from_spec(spec["model"]), {}, spec["times"], method, spec["dt"], setup)
+        job = job.with_constants(np.array(spec["constants"])) if "constants" in spec else job
+        job = job.but(quantities=dict(spec["quantities"]))
+        job = job.but(scheme=_SCHEMES[spec["scheme"]["kind"]](spec["scheme"])) if "scheme" in spec else job
         job = job.but(controls=Controls.from_spec(spec["controls"])) if "controls" in spec else job
         job = job.but(instruments=tuple(name for name in INSTRUMENTS if name in spec))
         return job.but(**{name: spec[name] for name in ("refinement", *_FLAGS) if name in spec})
@@ -239,11 +328,25 @@ class Job:
         return self._shared.key
 
 
+def _without_infinity(times: object) -> object:
+    """The times before a last one that is infinite, or None if there is no such."""
+    if isinstance(times, str) and times.strip().lower() == STEADY:
+        raise ModelError('Only `estimate` and `plan` take the time "steady". Here, give times that are late enough.')
+    if isinstance(times, float):
+        return [] if times == math.inf else None
+    if isinstance(times, list | tuple) or (isinstance(times, np.ndarray) and times.ndim == 1):
+        return times[:-1] if len(times) and isinstance(times[-1], float) and times[-1] == math.inf else None
+    return None
+
+
 def _check_times(times: object, network: Network, sweep: Sweep) -> np.ndarray:
     if isinstance(times, Sized) and not isinstance(times, str) and getattr(times, "shape", None) != ():
         check_whole("The number of output times", len(times), 1, MAX_TIMES)
     calendar, earliest = network.calendar, sweep.start.latest if sweep.start else 0
-    values = np.atleast_1d(calendar.times(times, "`times`"))
+    finite = _without_infinity(times)
+    values = np.atleast_1d(calendar.times(times if finite is None else finite, "`times`"))
+    if finite is not None:
+        values = np.append(values, math.inf)
     if values.ndim != 1 or (np.diff(values) <= 0).any():
         raise ModelError(f"`times` must rise, with none repeated; found {brief(times)}.")
     if values[0] < earliest:
@@ -297,6 +400,8 @@ def job_for(
         is_limit=is_limit,
         max_events=min(float(setup.max_events), 2.0**52),
     )
+    if is_limit and job.is_open_ended:
+        raise ModelError("The deterministic method only nears its end, and never settles. Give it a long, finite time.")
     taken = {*sweep.parameters, *sweep.grid, *DIMENSIONS, *network.axes.names} - {"observable"}
     for name in job.placed:
         is_the_coordinate = name in sweep.parameters and quantities[name] == name

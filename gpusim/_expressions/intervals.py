@@ -93,9 +93,14 @@ def _visit(part: Node, spans: list[Interval]) -> Interval:
     return corners
 
 
+def bounds_within(root: Node, spans: dict[Node, Interval]) -> Interval:
+    """The least and the most that `root` can be while its parts keep within `spans`, to which this adds."""
+    return fold(root, _visit, spans)
+
+
 def bounds(root: Node, start: Node, end: Node) -> Interval:
     """The least and the most that `root` can be while t goes from `start` to `end`."""
-    return fold(root, _visit, {TIME: (start, end)})
+    return bounds_within(root, {TIME: (start, end)})
 
 
 def upper_bound(root: Node) -> Node:

@@ -196,6 +196,8 @@ class _Parser:
         return text[1:-1] if kind == "text" else text
 
     def call(self, name: str) -> Node:
+        if name in ("expected", "quantile"):
+            raise self.fail(f"{name}(...) is over paths, so it can only stand in a quantity to estimate.")
         if name not in _ARITY:
             raise self.fail(f"there is no function {brief(name)}.{suggestion(name, _ARITY)}")
         place = self.position

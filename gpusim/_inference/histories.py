@@ -74,7 +74,7 @@ def draw_histories(engine: Engine, job: Job, like: FilterRun, count: int, superv
             "Use more particles.",
             stacklevel=4,
         )
-    chosen = random.permuted(systematic(np, weights, random.random(), count).reshape(-1, count) % done, axis=1)
+    chosen = random.permuted(systematic(weights, random.random(), count).reshape(-1, count) % done, axis=1)
     columns = Columns(job, engine.program(job), like.blocks)
     histories = np.concatenate([x.history.reshape(points, -1, *x.history.shape[1:]) for x in rounds], axis=1)
     by_column = chosen.reshape(points, -1, count)[:, columns.block].transpose(0, 2, 1)[:, :, None]

@@ -40,7 +40,7 @@ from .inputs.dates import Calendar
 from .parts import INITIAL, spelled_out
 from .scope import Placing, Quantity, in_baseline, in_order
 from .stages import Stages
-from .sweep import IN_BASELINE, Sweep
+from .sweep import CONSTANT, IN_BASELINE, Sweep
 from .value import Schedule, Value
 from .waits import Wait, find_waits
 from .written import Written, given
@@ -158,7 +158,13 @@ class Network:
         return [leaf.value for leaf in leaves if leaf.op == Op.PARAMETER]
 
     def quantity(self, text: object, what: str) -> Quantity:
-        return self.placing.place(self.written.scope.expression(text, what, is_observable=True))
+        scope, constants = self.written.scope, [name for name in self.parameters if name.startswith(CONSTANT)]
+        if not constants:
+            return self.placing.place(scope.expression(text, what, is_observable=True))
+        written = labelled(parse_expression(text, what), f"observable {text}")
+        return self.placing.place(
+            scope.bind_random(written, what, scope.reports | {x: parameter(x) for x in constants})
+        )
 
     @functools.cached_property
     def draws(self) -> list[Draw]:
@@ -178,6 +184,11 @@ class Network:
         A draw counts as its mean.
         """
         return np.asarray(evaluate(with_means(root), self._leaf, dict(known or {})))
+
+    def evaluate_all(self, roots: Iterable[Node], known: Known) -> list[np.ndarray]:
+        """As `evaluate`. What the expressions share is worked out once."""
+        results = dict(known)
+        return [np.asarray(evaluate(with_means(root), self._leaf, results)) for root in roots]
 
     def _leaf(self, part: Node, args: list[np.ndarray]) -> np.ndarray:
         if part.op == Op.COUPLE:

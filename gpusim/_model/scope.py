@@ -169,7 +169,7 @@ class Scope:
                 "Let an event draw into a parameter, and follow that."
             )
         if part.op == Op.VAR:
-            raise ModelError(f"In {what}: var(...) can only be the whole of a quantity to estimate, as in var(I / N).")
+            raise ModelError(f"In {what}: var(...) is over paths, so it can only stand in a quantity to estimate.")
         return part.with_args(args)
 
     def _counter(self, written: str, what: str) -> str:

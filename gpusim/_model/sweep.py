@@ -24,6 +24,8 @@ DETERMINISTIC = "deterministic"  # the method whose states have counts that are 
 POINT = "sweep.point"  # the number of a path's point on the grid
 # With a baseline, each point of the grid runs twice. This parameter is the grid's first dimension: 0, and then 1.
 IN_BASELINE = "sweep.baseline"
+# Begins the name of a number that the planner's own quantities read. It has a value at each point of the grid.
+CONSTANT = "gpusim_constant_"
 
 
 class Varied(NamedTuple):
@@ -111,8 +113,8 @@ class Sweep:
     @property
     def shown(self) -> "Sweep":
         """As the user sees it, with no dimension for a baseline."""
-        parameters = {name: varied for name, varied in self.parameters.items() if name != IN_BASELINE}
-        return Sweep(self.axes, parameters, self.start) if self.paired else self
+        parameters = {x: part for x, part in self.parameters.items() if x != IN_BASELINE and not x.startswith(CONSTANT)}
+        return Sweep(self.axes, parameters, self.start) if len(parameters) < len(self.parameters) else self
 
     @property
     def points(self) -> int:
@@ -180,9 +182,7 @@ class Sweep:
         indices = dict(zip(self.grid, np.unravel_index(point, [*self.grid.values(), 1]), strict=False))
         if path is not None and self.draws:
             indices[DRAWS] = np.intp(path % self.draws)
-        plain = {
-            name: varied for name, varied in self.parameters.items() if not varied.axes and varied.along[0] in indices
-        }
+        plain = {x: part for x, part in self.shown.parameters.items() if not part.axes and part.along[0] in indices}
         words = [f"{name} = {varied.array[indices[varied.along[0]]]:g}" for name, varied in plain.items()]
         told = {DRAWS, *(varied.along[0] for varied in plain.values())}
         return ", ".join(words + [f"{name} {index}" for name, index in indices.items() if name not in told])

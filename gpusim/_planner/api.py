@@ -8,80 +8,113 @@ import numpy as np
 
 from .._ensemble.backends import may_use_a_gpu
 from .._ensemble.cautions import warn_of_quantities
-from .._ensemble.engine import Engine
 from .._ensemble.engines import SMALL_SECONDS, choose_engine
-from .._ensemble.job import make_job
+from .._ensemble.job import STEADY, Job, make_job
 from .._ensemble.options import MAX_EVENTS, Hardware, Observables, Setup, named_expressions
 from .._ensemble.results.checkpoint import Checkpoint
 from .._ensemble.supervisor import Supervisor, library_call
 from .._errors import ModelError, brief
+from .._expressions import HISTORY, contains, walk
+from .._expressions.averages import read_formula
 from .._files import PathLike
 from .._model.checks import is_list
 from .._model.model import Model
 from .._program.methods import GILLESPIE
-from .cost.costs import MeasuredCosts
-from .pilot.recording import make_plan
-from .pilot.trials import Runner
-from .plan import Estimate, Plan, carry_out
-from .question import Errors, Question, Target, in_order, split_variance
+from .formulas.formulas import Formulas
+from .plan import Estimate, Plan, with_warnings
+from .question import Asked, Errors, Question, Target, in_order
+from .stages import Stages
 
 if TYPE_CHECKING:
     import distributed
 
 
+def _check_steady(job: Job) -> None:
+    network = job.network
+    roots = [*(root for reaction in network.firing for root in reaction.roots), *network.channel_rates]
+    roots += [*(wait.duration for wait in network.waits), *(root for event in network.events for root in event.roots)]
+    if network.at(0).keys() & set(walk(*roots, *job.roots)):
+        raise ModelError(
+            'time="steady" needs a model and a quantity that do not change with t, by a schedule, a timed event or '
+            "t itself. Give a finite time; to average over a season, estimate an integral(...)."
+        )
+    if any(contains(root, *HISTORY) for root in job.roots):
+        raise ModelError(
+            'time="steady" averages the present counts, and a peak, an integral, a first time or firings have no '
+            "long run. For firings in a unit of time, ask for the reaction's rate."
+        )
+
+
 def ask(
     model: Model, observable: Observables, when: object, target: Target, setup: Setup, supervisor: Supervisor
-) -> Question:
+) -> Asked:
     """This starts the clock of `max_time`."""
     supervisor.deadline = supervisor.clock() + (target.max_time or math.inf)
     if is_list(when):
         raise ModelError(f"`time` must be one number or date, not {brief(when)}. For several times, use summarize.")
     observables = named_expressions(observable)
-    inner = {f"z{index}:{name}": split_variance(text)[0] for index, (name, text) in enumerate(observables.items())}
-    job = make_job(model, inner, [when], GILLESPIE.name, None, setup)
+    formulas = {name: read_formula(text) for name, text in observables.items()}
+    terms = [(name, term) for name, formula in formulas.items() for term in formula.terms]
+    inside = [(name, text) for name, term in terms for text in (term.quantity, term.condition) if text]
+    quantities = {f"z{index}:{name}": text for index, (name, text) in enumerate(inside)}
+    is_steady = isinstance(when, str) and when.strip().lower() == STEADY
+    job = make_job(model, quantities, [math.inf if is_steady else when], GILLESPIE.name, None, setup)
+    if (is_steady or job.is_open_ended) and target.method not in (None, GILLESPIE.name):
+        raise ModelError(
+            f"The bias of a step is bounded only up to a finite time. Drop method={target.method!r}, or give a time."
+        )
+    if is_steady:
+        job = job.but(is_steady=True, times=np.array([1 + (job.sweep.start.latest if job.sweep.start else 0)]))
+        _check_steady(job)
     warn_of_quantities(job)
     if job.sweep.draws:  # shuffled, so that a run which the time cuts short has a fair sample of even a sorted table
         job = job.but(sweep=job.sweep.shuffled(job.seed), stratified=job.sweep.draws > 1)
     error = in_order("`error`", target.error, observables)
     relative_error = in_order("`relative_error`", target.relative_error, observables)
-    return Question(job, observables, isinstance(observable, str), error, relative_error, target.confidence)
+    # The moments of independent paths give their variance directly. Those of differences or of averages do not.
+    plain = ("expected",) if job.sweep.paired or is_steady else ("expected", "var")
+    is_plain = all(x.is_one_term for x in formulas.values()) and all(
+        x.kind in plain and not x.condition for _, x in terms
+    )
+    kind = Question if is_plain else Formulas
+    return kind(job, observables, isinstance(observable, str), error, relative_error, target.confidence)
 
 
-def plan_here(question: Question, target: Target, engine: Engine, supervisor: Supervisor) -> Plan:
-    """By the costs that are measured on this engine."""
-    return make_plan(Runner(question, engine, supervisor), MeasuredCosts(engine, question.job), target)
-
-
-def plan_anywhere(
-    question: Question, target: Target, hardware: Hardware, supervisor: Supervisor
-) -> tuple[Plan, Engine]:
+def _first_plan(asked: Asked, target: Target, hardware: Hardware, supervisor: Supervisor) -> tuple[Plan, Stages]:
     """Where "auto" could take a GPU, the CPU gets as long as its start would take, to show that the job is small."""
-    if hardware.backend == "auto" and hardware.client is None and target.max_time is None and may_use_a_gpu():
-        engine, deadline = choose_engine(dataclasses.replace(hardware, backend="cpu")), supervisor.deadline
-        supervisor.deadline = supervisor.clock() + SMALL_SECONDS
+    is_free = hardware.backend == "auto" and hardware.client is None and target.max_time is None
+    if is_free and isinstance(asked, Question) and may_use_a_gpu():
+        stages = Stages(asked, target, choose_engine(dataclasses.replace(hardware, backend="cpu")), supervisor)
+        deadline, supervisor.deadline = supervisor.deadline, supervisor.clock() + SMALL_SECONDS
         try:
-            found = plan_here(question, target, engine, supervisor)
+            found = stages.first_plan()
             if not supervisor.stopped and found.predicted_time < SMALL_SECONDS and np.isfinite(found._bias).all():
-                return found, engine
+                return found, stages
         finally:
             supervisor.deadline = deadline
-    engine = choose_engine(hardware)
-    return plan_here(question, target, engine, supervisor), engine
+    stages = Stages(asked, target, choose_engine(hardware), supervisor)
+    return stages.first_plan(), stages
+
+
+def plan_anywhere(asked: Asked, target: Target, hardware: Hardware, supervisor: Supervisor) -> Plan:
+    first, stages = _first_plan(asked, target, hardware, supervisor)
+    return stages.last_plan(first)
 
 
 def run_estimate(
-    question: Question, target: Target, hardware: Hardware, saved: Checkpoint, supervisor: Supervisor
+    asked: Asked, target: Target, hardware: Hardware, saved: Checkpoint, supervisor: Supervisor
 ) -> Estimate:
-    call = {"call": "estimate", "method": target.method, "max_time": target.max_time, **question.to_spec()}
-    asked = question.job.but(stratified=False)  # the saved plan says how it samples, and those of format 2 did not
-    saved.claim(asked, call if target.variance_reduction else call | {"variance_reduction": False})
+    call = {"call": "estimate", "method": target.method, "max_time": target.max_time, **asked.to_spec()}
+    job = asked.job.but(stratified=False)  # the saved plan says how it samples, and those of format 2 did not
+    saved.claim(job, call if target.variance_reduction else call | {"variance_reduction": False})
     if "plan" in saved.header:
-        return carry_out(Plan._from_spec(saved.header["plan"]), choose_engine(hardware), supervisor, saved)
-    chosen, engine = plan_anywhere(question, target, hardware, supervisor)
-    if saved.path:
-        saved.header["plan"] = chosen._to_spec()
-        saved.save(lambda: chosen._head)
-    return carry_out(chosen, engine, supervisor, saved)
+        first, stages = (
+            Plan._from_spec(saved.header["plan"]),
+            Stages(asked, target, choose_engine(hardware), supervisor),
+        )
+    else:
+        first, stages = _first_plan(asked, target, hardware, supervisor)
+    return with_warnings(stages.estimate(first, saved))
 
 
 def plan(
@@ -123,7 +156,7 @@ def plan(
     hardware = Hardware(backend, threads, team_width, client)
     with library_call(progress, resumable=False) as supervisor:
         question = ask(model, observable, time, target, setup, supervisor)
-        return plan_anywhere(question, target, hardware, supervisor)[0]
+        return plan_anywhere(question, target, hardware, supervisor)
 
 
 def estimate(
@@ -155,8 +188,9 @@ def estimate(
     Args:
         model: From `Model` or `load`.
         observable: An expression, a list of them, or a mapping from names to them. A condition, such as "I == 0",
-            gives a probability, and "var(I)" a variance.
-        time: One time or date.
+            gives a probability, however rare. Or a function of averages, such as "var(I) / expected(I)",
+            "expected(R | R > 100)" or "quantile(peak(I), 0.95)".
+        time: One time or date, `math.inf` to run each path until its answer is settled, or "steady" for the long run.
         error: The target for the bias plus one standard error: one number, or one for each observable, in a list
             or by name.
         relative_error: The same, as a share of the mean.

@@ -7,6 +7,7 @@ import sys
 import warnings
 import zlib
 from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -25,18 +26,22 @@ from .._errors import ModelError
 from .._files import PathLike, replacing
 from .._model.inputs.text_files import read_text
 from .._program.instruments import AUDIT
+from .._program.methods import GILLESPIE
 from .._version import __version__
 from . import wording
 from .accuracy.ladder import is_saturated
 from .accuracy.sample import Sample, Tails
-from .question import Question
+from .formulas.formulas import Formulas
+from .formulas.stage import Reading, Stage
+from .question import Asked, Question
 from .running import Rounds
 
 if TYPE_CHECKING:
     import distributed
     from matplotlib.figure import Figure
 
-FORMAT = 4
+FORMAT = 5
+_OF_A_STAGE = ("constants", "scheme", "controls", "refinement", AUDIT)  # in its job, and not in that of the formulas
 _ANNOUNCE_ABOVE = 5.0  # seconds; by then a user wonders whether it has hung
 
 
@@ -71,6 +76,11 @@ class Plan(Shown):
     _budget: float | None = None  # seconds for the run, if `max_time` was given
     _final: bool = False  # the run ended at n, and a repeat must too
     _head: Saved = field(default_factory=dict)  # the first paths, if the pilot ran them
+    _stage: Stage | None = None  # of the formulas that were asked for, if `_question` has only their means
+
+    @property
+    def _asked(self) -> Asked:
+        return self._stage.formulas if self._stage else self._question
 
     @property
     def method(self) -> str:
@@ -110,6 +120,7 @@ class Plan(Shown):
             "paths": self._paths.tolist(),
             "budget": self._budget,
             "final": self._final,
+            **({"stage": self._stage.to_spec()} if self._stage else {}),
         }
 
     @classmethod
@@ -121,7 +132,15 @@ class Plan(Shown):
         bias, floors = np.array(spec["bias"], float), np.array(spec["floors"], float)
         paths = np.array(spec["paths"], np.int64)
         paths = np.where(paths == paths.max(), spec["n"], np.minimum(paths, spec["n"]))  # n may have been edited
-        return cls(question, bias, tails, floors, paths, *facts)
+        plan = cls(question, bias, tails, floors, paths, *facts)
+        if "stage" not in spec:
+            return plan
+        stage = dict(spec["stage"])
+        plain = {name: part for name, part in spec["job"].items() if name not in _OF_A_STAGE}
+        job = Job.from_spec(plain | {"quantities": stage.pop("quantities"), "method": GILLESPIE.name, "dt": None})
+        formulas = Formulas(job, **stage.pop("formulas"))
+        offsets, slopes, grids = (np.array(stage.pop(name), float) for name in ("offsets", "slopes", "grids"))
+        return dataclasses.replace(plan, _stage=Stage(formulas, offsets, slopes, grids, **stage))
 
     def save(self, path: PathLike) -> None:
         """Write the plan, with its model, as JSON to `path`."""
@@ -170,7 +189,7 @@ class Plan(Shown):
         saved.claim(self._question.job, {"call": "Plan.run", **self._question.to_spec(), "n": self.n})
         supervisor.deadline = supervisor.clock() + (math.inf if self._budget is None else self._budget)
         on_the_cpu = self.predicted_time if self.backend == "cpu" else math.inf
-        return carry_out(self, choose_engine(hardware, lambda: on_the_cpu), supervisor, saved)
+        return with_warnings(carry_out(self, choose_engine(hardware, lambda: on_the_cpu), supervisor, saved))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -179,7 +198,7 @@ class Estimate(Shown):
 
     Attributes:
         plan: The plan as it was run. Its own `run()` repeats this estimate.
-        complete: False if the target error was not met, as when `max_time` or a signal ends the run.
+        complete: False, with a warning, if the target error was not met or the error bar is in doubt.
 
     Example:
         >>> found = gpusim.estimate(gpusim.load("examples/sis.toml"), "I / N", 20, 1e-3, seed=1)
@@ -190,37 +209,54 @@ class Estimate(Shown):
     plan: Plan
     complete: bool
     _sample: Sample
+    _warnings: tuple[str, ...] = ()
 
-    @property
+    @cached_property
+    def _reading(self) -> Reading:
+        assert self.plan._stage is not None
+        return self.plan._stage.read(self._sample, self.plan._bias, _start_error(self.plan._question, self._sample))
+
+    @cached_property
     def _parts(self) -> dict[str, np.ndarray]:
-        noise, bias = self._sample.noise(self.plan._question.z), self.plan._bias
-        noise = np.where(np.isnan(self._sample.value), np.inf, noise)
-        errors = {"error": noise + bias, "statistical_error": noise, "bias": bias}
-        return {"value": self._sample.value, **errors, "start_error": _start_error(self.plan._question, self._sample)}
+        """By entry of what was asked."""
+        plan, sample = self.plan, self._sample
+        if plan._stage:
+            value, noise, bias, start_error = self._reading.parts.values()
+        else:
+            value, noise, bias = sample.value, sample.noise(plan._question.z), plan._bias
+            start_error = _start_error(plan._question, sample)
+        noise = np.where(np.isnan(value), np.inf, noise)
+        return {
+            "value": value,
+            "error": noise + bias,
+            "statistical_error": noise,
+            "bias": bias,
+            "start_error": start_error,
+        }
 
     @property
     def value(self) -> Any:
-        return self.plan._question.shaped(self._sample.value)
+        return self.plan._asked.shaped(self._parts["value"])
 
     @property
     def error(self) -> Any:
         """`statistical_error` + `bias`."""
-        return self.plan._question.shaped(self._parts["error"])
+        return self.plan._asked.shaped(self._parts["error"])
 
     @property
     def statistical_error(self) -> Any:
         """One standard error, or as many as `confidence` asks for."""
-        return self.plan._question.shaped(self._parts["statistical_error"])
+        return self.plan._asked.shaped(self._parts["statistical_error"])
 
     @property
     def bias(self) -> Any:
-        """A bound on the size of the step's bias. It is 0 for an exact method."""
-        return self.plan._question.shaped(self.plan._bias)
+        """A bound on the bias of the step or, in the long run, of the burn-in. Else it is 0."""
+        return self.plan._asked.shaped(self._parts["bias"])
 
     @property
     def start_error(self) -> Any:
         """From having only so many draws to start from. More paths cannot lower it, and `error` leaves it out."""
-        return self.plan._question.shaped(self._parts["start_error"])
+        return self.plan._asked.shaped(self._parts["start_error"])
 
     @property
     def backend(self) -> str:
@@ -232,7 +268,7 @@ class Estimate(Shown):
         return min(3 / float(self._sample.n.min()), 1)
 
     def _summary(self) -> dict[str, Any]:
-        question = self.plan._question
+        question = self.plan._asked
         sweep = {name: values.tolist() for name, (_, values) in sweep_coordinates(question.job).items()}
         facts = {
             "observables": list(question.observables),
@@ -276,9 +312,7 @@ def carry_out(plan: Plan, engine: Engine, supervisor: Supervisor, saved: Checkpo
         engine.lane_ranges(job.but(paths=plan.n))
     collector.begin(saved.state or plan._head)
     if supervisor.progress and plan.predicted_time > _ANNOUNCE_ABOVE:
-        print(
-            f"Running {plan.n:,} {plan.method} paths: about {wording.duration(plan.predicted_time)}.", file=sys.stderr
-        )
+        print(f"Running {wording.runs(plan)}: about {wording.duration(plan.predicted_time)}.", file=sys.stderr)
     rounds = Rounds(question, plan._bias, plan._tails, plan._floors, engine, supervisor, saved)
     with supervisor.catching_signals():
         sample = rounds.run(collector, plan._paths, may_add=not (plan._final or np.isinf(plan._bias).all()))
@@ -289,25 +323,35 @@ def carry_out(plan: Plan, engine: Engine, supervisor: Supervisor, saved: Checkpo
         plan, n=int(paths.max()), _paths=paths, backend=engine.name, _budget=None, _final=True, _head={}
     )
     if sample is None:
-        warnings.warn(
-            "The time ran out before two paths had finished, so there is no answer. Raise max_time.", stacklevel=4
-        )
         unknown = np.full(question.entries, np.nan)
-        return Estimate(final, False, Sample(np.ones(question.entries), unknown, unknown, unknown, unknown))
-
-    missed = ~(sample.noise(question.z) + plan._bias <= question.target(sample.value))
-    if question.error is None and question.relative_error is None:
-        missed = np.isinf(plan._bias) | bool(supervisor.signals)
-    near_zero = (plan._floors > 0) & (missed | (sample.value == 0))
+        text = "The time ran out before two paths had finished, so there is no answer. Raise max_time."
+        return Estimate(final, False, Sample(np.ones(question.entries), unknown, unknown, unknown, unknown), (text,))
     audited = collector.program.measured.get(AUDIT) if np.isfinite(plan._bias).all() else None
     saturated = audited is not None and is_saturated(collector.totals()[:, 0, audited], slack=2)
-    for text in wording.warnings_of(final, missed, near_zero, signalled=bool(supervisor.signals), saturated=saturated):
-        warnings.warn(text, stacklevel=4)
-    start_error, errors = _start_error(question, sample), sample.noise(question.z) + plan._bias
-    for entry in np.flatnonzero(start_error > errors)[:1] if job.sweep.start and job.sweep.start.effective else ():
-        warnings.warn(
-            f"`start` has too few draws for this error: they leave {question.label_of(entry)} uncertain by "
-            f"{start_error[entry]:.2g}, beside the error of {errors[entry]:.2g}. Fit with a larger `ess` or `n`.",
-            stacklevel=4,
+    return _judged(Estimate(final, False, sample), supervisor, saturated)
+
+
+def _judged(found: Estimate, supervisor: Supervisor, saturated: bool) -> Estimate:
+    plan, asked, parts, signalled = found.plan, found.plan._asked, found._parts, bool(supervisor.signals)
+    missed = ~(parts["error"] <= asked.target(parts["value"]))
+    if not asked.has_a_target:
+        missed = np.isinf(parts["bias"] if plan._stage is None else parts["error"]) | signalled
+    near_zero = np.zeros(asked.entries, bool) if plan._stage else (plan._floors > 0) & (missed | (parts["value"] == 0))
+    doubts = [*plan.pilot.get("doubts", ()), *wording.doubts_of_replicates(plan, found._sample)]
+    cause = "Stopped early" if signalled else "The time ran out" if supervisor.deadline < math.inf else ""
+    texts = doubts + wording.warnings_of(plan, missed & (not doubts), near_zero, cause=cause, saturated=saturated)
+    start = asked.job.sweep.start
+    for entry in np.flatnonzero(parts["start_error"] > parts["error"])[:1] if start and start.effective else ():
+        texts.append(
+            f"`start` has too few draws for this error: they leave {asked.label_of(entry)} uncertain by "
+            f"{parts['start_error'][entry]:.2g}, beside the error of {parts['error'][entry]:.2g}. Fit with a larger "
+            "`ess` or `n`."
         )
-    return Estimate(final, not missed.any(), sample)
+    return dataclasses.replace(found, complete=not (missed.any() or doubts), _warnings=tuple(texts))
+
+
+def with_warnings(found: Estimate) -> Estimate:
+    """Only the stage that is returned gives its own."""
+    for text in found._warnings:
+        warnings.warn(text, stacklevel=4)
+    return found

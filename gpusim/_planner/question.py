@@ -1,6 +1,5 @@
 """What is to be estimated, and to what error."""
 
-import re
 import statistics
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
@@ -14,11 +13,12 @@ from .._ensemble.job import Job
 from .._ensemble.results.labels import along_the_sweep
 from .._errors import ModelError, brief, check_choice, check_number
 from .._expressions import BOOLEAN, COUNTED, HISTORY, TIME, TRACKERS, Node, Op, algebra, contains, walk
-from .._expressions.parser import parse_expression
+from .._expressions.averages import read_formula
 from .._model.checks import check_flag, number_array
 from .._program.instruments import audit
 from .._program.methods import METHODS
 
+ANY_ERROR = 1e100  # a target that every sample meets
 Errors = ArrayLike | Mapping[str, float]  # one number, or one for each observable
 
 
@@ -31,13 +31,6 @@ def in_order(what: str, errors: Errors | None, names: Collection[str]) -> ArrayL
     if missing := [name for name in names if name not in errors]:
         raise ModelError(f"{what} has no value for {brief(missing[0])}. Give one for each observable, or one number.")
     return [errors[name] for name in names]
-
-
-def split_variance(text: str) -> tuple[str, bool]:
-    """Return the expression inside var(...), if that is what `text` is."""
-    if parse_expression(text, "the observable").op != Op.VAR:
-        return text, False
-    return re.sub(r"\bvar\b", "", text, count=1), True
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,8 +55,10 @@ class Target:
 
 
 @dataclass(frozen=True, eq=False)
-class Question:
-    job: Job  # its quantities are the observables, without var()
+class Asked:
+    """Observables and their targets. An entry is one observable at one point of the sweep."""
+
+    job: Job
     observables: dict[str, str]
     single: bool  # whether the user gave one bare observable, and so wants plain numbers
     error: ArrayLike | None
@@ -77,32 +72,41 @@ class Question:
             raise ModelError("Give `error` or `relative_error`, not both.")
         if self.confidence is not None and not 0.5 <= check_number("`confidence`", self.confidence) <= 0.999999:
             raise ModelError(f"`confidence` must lie between 0.5 and 0.999999, as in 0.95; found {self.confidence}.")
-        _ = self._tolerances
-        if self.job.sweep.paired and self.of_variance.any():
-            raise ModelError("A variance cannot be taken against a `baseline`. Sweep both scenarios in `parameters`.")
-        for name, (_, axes) in zip(self.observables, self.job.placed.values(), strict=True):
+        _ = self.tolerances
+        for name, (_, axes) in self.job.placed.items():
             if axes:
                 first = self.job.network.axes[axes[0]]
                 raise ModelError(
-                    f"{brief(name)} has a value in each {first.noun}. Reduce it, as in sum(I), or name a {first.noun}: "
-                    f"I[{first.labels[0]!r}]."
+                    f"{brief(name.partition(':')[2])} has a value in each {first.noun}. Reduce it, as in sum(I), or "
+                    f"name a {first.noun}: I[{first.labels[0]!r}]."
                 )
 
     @cached_property
-    def _tolerances(self) -> np.ndarray:
+    def tolerances(self) -> np.ndarray:
+        """For each entry: the absolute errors, and then the relative ones. The larger of the two is the target."""
         given = self.error if self.relative_error is None else self.relative_error
         what = "`error`" if self.relative_error is None else "`relative_error`"
         values = np.atleast_1d(number_array(what, 1e-300 if given is None else given))
         if values.shape not in ((1,), (len(self.observables),)) or (values <= 0).any():
             raise ModelError(f"{what} must be above 0: one number, or one for each observable. Found {brief(given)}.")
-        return np.repeat(np.broadcast_to(values, len(self.observables)), self.job.sweep.points)
+        by_entry = np.repeat(np.broadcast_to(values, len(self.observables)), self.job.sweep.points)
+        return np.outer([self.relative_error is None, self.relative_error is not None], by_entry)
+
+    @property
+    def has_a_target(self) -> bool:
+        """If not, `max_time` decides."""
+        return self.error is not None or self.relative_error is not None
+
+    @property
+    def is_relative(self) -> np.ndarray:
+        return np.asarray(self.tolerances[1] > 0)
 
     @property
     def z(self) -> float:
         return 1.0 if self.confidence is None else statistics.NormalDist().inv_cdf((1 + self.confidence) / 2)
 
     def target(self, value: np.ndarray) -> np.ndarray:
-        return self._tolerances if self.relative_error is None else self._tolerances * np.abs(value)
+        return np.asarray(np.fmax(self.tolerances[0], self.tolerances[1] * np.abs(value)))
 
     @property
     def entries(self) -> int:
@@ -137,9 +141,40 @@ class Question:
         name = f"the change in {self.name_of(entry)}" if self.job.sweep.paired else self.name_of(entry)
         return f"{name} at {at}" if at else name
 
+    def shaped(self, values: np.ndarray) -> Any:
+        """Lay entries out as the user asked for them: a number, or an array with labels."""
+        return along_the_sweep(self.job, values[self.shown_entries], None if self.single else list(self.observables))
+
+    def listed(self, values: np.ndarray) -> Any:
+        """Like `shaped`, in plain lists."""
+        by_observable = values[self.shown_entries].reshape(-1, *self.job.sweep.shown.grid.values()).tolist()
+        return by_observable[0] if self.single else by_observable
+
+    def to_spec(self) -> dict[str, Any]:
+        errors = {name: np.asarray(getattr(self, name)).tolist() for name in ("error", "relative_error", "confidence")}
+        return {"observables": self.observables, "single": self.single, **errors}
+
+
+@dataclass(frozen=True, eq=False)
+class Question(Asked):
+    """Each observable is the mean of one of the job's quantities, or its variance."""
+
+    by_entry: ArrayLike | None = None  # `tolerances`, where the planner sets them itself, on its way to a formula
+    survival: str | None = None  # in the long run, the condition that all quantities are multiplied by
+
+    @cached_property
+    def tolerances(self) -> np.ndarray:
+        return super().tolerances if self.by_entry is None else np.array(self.by_entry, float)
+
+    def to_spec(self) -> dict[str, Any]:
+        own = {} if self.by_entry is None else {"by_entry": self.tolerances.tolist(), "survival": self.survival}
+        return super().to_spec() | own
+
     @cached_property
     def of_variance(self) -> np.ndarray:
-        return np.repeat([split_variance(text)[1] for text in self.observables.values()], self.job.sweep.points)
+        return np.repeat(
+            [read_formula(x).terms[0].kind == "var" for x in self.observables.values()], self.job.sweep.points
+        )
 
     @cached_property
     def is_continuous(self) -> np.ndarray:
@@ -188,19 +223,6 @@ class Question:
         if job.controls and job.sweep.paired and not corrected:
             return slice(-2 * count, -count)
         return slice(-count, None) if job.sweep.paired or (job.controls and corrected) else slice(count)
-
-    def shaped(self, values: np.ndarray) -> Any:
-        """Lay entries out as the user asked for them: a number, or an array with labels."""
-        return along_the_sweep(self.job, values[self.shown_entries], None if self.single else list(self.observables))
-
-    def listed(self, values: np.ndarray) -> Any:
-        """Like `shaped`, in plain lists."""
-        by_observable = values[self.shown_entries].reshape(-1, *self.job.sweep.shown.grid.values()).tolist()
-        return by_observable[0] if self.single else by_observable
-
-    def to_spec(self) -> dict[str, Any]:
-        errors = {name: np.asarray(getattr(self, name)).tolist() for name in ("error", "relative_error", "confidence")}
-        return {"observables": self.observables, "single": self.single, **errors}
 
 
 def _is_total(root: Node) -> bool:

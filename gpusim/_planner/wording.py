@@ -5,7 +5,13 @@ from typing import Any
 
 import numpy as np
 
+from .._ensemble.populations.long_run import LongRun
+from .._ensemble.populations.splitting import Splitting
 from .._program.methods import GILLESPIE, METHODS
+from .accuracy.mixing import DEPTH
+from .accuracy.sample import Sample
+
+SPLITTING = "splitting"
 
 
 def duration(seconds: float) -> str:
@@ -29,12 +35,41 @@ def _times(factor: float) -> str:
     return f"{float(f'{factor:.2g}'):,g}" if factor < 1e6 else "over a million"
 
 
+def runs(plan: Any) -> str:
+    particles = plan._question.job.particles
+    return (
+        f"{plan.n:,} {plan.method} paths" if particles == 1 else f"{plan.n:,} replicates of {particles:,} exact paths"
+    )
+
+
+def sentence(plan: Any) -> str:
+    """What the plan will do."""
+    job = plan._question.job
+    scheme, until = job.scheme, f"to {job.network.calendar.describe(job.times[-1])}"
+    until = "until each is settled" if job.is_open_ended else until
+    if isinstance(scheme, LongRun):
+        burn_in, window = scheme.first * scheme.gap, scheme.readings * scheme.gap
+        survival = ", copying the living in place of the dead" * (scheme.particles > 1)
+        text = f"Average {runs(plan)} over a time of {window:.3g}, after a burn-in of {burn_in:.3g}{survival}"
+    elif isinstance(scheme, Splitting):
+        text = f"Run {runs(plan)} {until}, splitting those that near the outcome at {len(scheme.pauses):,} pauses"
+    else:
+        text = f"Run {runs(plan)} {until}"
+    if plan._stage is None:
+        return f"{text}."
+    found = ["count those below a row of thresholds for each quantile"] * bool(plan._stage.quantiles)
+    found += ["put their averages into the formula"] * (
+        bool(plan._stage.moments) and plan._stage.number > 0 or not found
+    )
+    return f"{text}, and {' and '.join(found)}."
+
+
 def plan_rows(plan: Any) -> dict[str, str]:
-    rows = {"method": f"{plan.method} ({METHODS[plan.method].description})"}
+    rows = {"plan": sentence(plan), "method": f"{plan.method} ({METHODS[plan.method].description})"}
     if plan.dt is not None:
         rows["step"] = f"Δt = {plan.dt:.4g}"
     rows |= {
-        "paths": f"{plan.n:,}",
+        "paths": f"{plan.n:,}" + (f" × {particles:,}" if (particles := plan._question.job.particles) > 1 else ""),
         "time": f"about {duration(plan.predicted_time)} on {plan.backend} ({plan.pilot['hardware']})",
     }
     if plan._paths.min() < plan.n:
@@ -63,7 +98,7 @@ def plan_rows(plan: Any) -> dict[str, str]:
 
 
 def estimate_lines(estimate: Any) -> list[str]:
-    question, parts = estimate.plan._question, estimate._parts
+    question, parts = estimate.plan._asked, estimate._parts
     sample, lines = estimate._sample, []
     for entry in question.shown_entries.tolist():
         value, error, noise, bias = (parts[name][entry] for name in ("value", "error", "statistical_error", "bias"))
@@ -72,10 +107,20 @@ def estimate_lines(estimate: Any) -> list[str]:
             details.append(f"the finite sample of draws adds {parts['start_error'][entry]:.2g}")
         if question.confidence:
             details.append(f"{100 * question.confidence:g} % confidence")
-        if sample.sigma[entry] == 0 and noise > 0:
+        if estimate.plan._stage is None and sample.sigma[entry] == 0 and noise > 0:
             details.append("all paths agreed, so the error bounds what none showed")
         lines.append(f"{question.label_of(entry)} = {with_error(value, error)}  ({'; '.join(details)})")
-    if not question.is_certain.all() and np.isfinite(sample.value).all():
+    scheme = estimate.plan._question.job.scheme
+    if isinstance(scheme, Splitting):
+        lines.append(
+            "The error is the scatter of the replicates. It leaves out a route that none of the pushed paths took."
+        )
+    elif isinstance(scheme, LongRun) and not estimate.plan.pilot["doubts"]:
+        lines.append(
+            f"Paths that were pushed toward chances of {DEPTH:g}, and further, all came back. That cannot rule out a "
+            "second basin that lies beyond."
+        )
+    elif not (scheme or estimate.plan._question.is_certain.all()) and np.isfinite(sample.value).all():
         pushed = estimate.plan.pilot.get("searched_with")
         search = (
             f"The error allows for those that {pushed:,} pushed paths found." if pushed else "None was searched for."
@@ -84,16 +129,34 @@ def estimate_lines(estimate: Any) -> list[str]:
             f"The paths could have missed an outcome rarer than 1 in {_times(1 / estimate._could_miss)}. {search}"
         )
     if not estimate.complete:
-        lines.append("The error is larger than the one asked for.")
+        lines += estimate.plan.pilot.get("doubts") or ["The error is larger than the one asked for, or is in doubt."]
     return lines
 
 
-def warnings_of(plan: Any, missed: np.ndarray, near_zero: np.ndarray, *, signalled: bool, saturated: bool) -> list[str]:
+def doubts_of_replicates(plan: Any, sample: Sample) -> list[str]:
+    """Poor splitting gives replicates that are mostly too low, and now and then huge."""
+    is_lopsided = sample.kurtosis > sample.n / 2  # one replicate then has over two thirds of the variance
+    if not isinstance(plan._question.job.scheme, Splitting) or not (is_lopsided & (sample.sigma > 0)).any():
+        return []
+    return [
+        "Splitting cannot vouch for this answer: one replicate carries most of the scatter, so the value may be too "
+        "low and its error too small. Ask for a smaller error, which runs more of them."
+    ]
+
+
+def warnings_of(plan: Any, missed: np.ndarray, near_zero: np.ndarray, *, cause: str, saturated: bool) -> list[str]:
     """`missed` marks the entries that did not meet their target, and `near_zero` those that were excused from it."""
     texts = []
-    if (missed & ~near_zero).any():
-        cause = "Stopped early" if signalled else "The time ran out"
-        texts.append(f"{cause}: after {plan.n:,} paths the error is larger than the one asked for.")
+    if (missed & ~near_zero).any() and (cause or plan._stage is None):
+        texts.append(
+            f"{cause or 'The time ran out'}: after {plan.n:,} paths the error is larger than the one asked for."
+        )
+    elif (missed & ~near_zero).any():
+        texts.append(
+            f"After {plan.n:,} paths, {plan._asked.label_of(int(missed.argmax()))} has not met its target. A condition "
+            "may never hold, a divisor or the value itself may be too near 0, or a quantile may lie at a jump or be "
+            "infinite. Estimate its parts to see which."
+        )
     job = plan._question.job
     if job.stratified and (read := (int(plan._paths.min()) + 1) // 2) < job.sweep.draws:
         texts.append(
@@ -124,7 +187,10 @@ def warnings_of(plan: Any, missed: np.ndarray, near_zero: np.ndarray, *, signall
 def reason(chosen: str, methods: dict[str, dict[str, Any]], *, forced: bool, unbiased: bool, relaxed: float) -> str:
     """It is made from the very times that the plan shows."""
     timed = {name: found["seconds"] for name, found in methods.items() if name != chosen and "seconds" in found}
-    if forced:
+    if chosen == SPLITTING:
+        plain = f"take {duration(min(timed.values()))}" if timed else "not tell the outcome from 0"
+        text = f"The outcome is rare: plain paths would {plain}."
+    elif forced:
         text = "It was asked for."
     elif unbiased and not METHODS[chosen].is_exact:
         text = "No reaction changes another's hazard, so one binomial step is exact."

@@ -17,3 +17,4 @@ class Request:
     tabled: bool  # whether reactions are rows of a table, and not code: see `mass_action.py`
     weighed: bool  # whether its paths are the particles of filters
     tilted: bool  # whether a draw can be put far into a tail: see `drawing.py`
+    last_report: float | None = None  # outputs after this time only look, and so begin no new period of incidence

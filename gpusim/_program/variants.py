@@ -39,9 +39,18 @@ def with_steps(program: Program, steps: np.ndarray, refinement: int) -> Program:
     return program.with_data(tables | {"refinement": refinement})
 
 
+def with_looks(program: Program, times: np.ndarray) -> Program:
+    """Add stops whose outputs go to the last output's place, each over the one before."""
+    last = program.settings["outputs"] - 1
+    outputs = program.stops[program.output_stops]
+    timeline = dataclasses.replace(program.timeline, changes=np.concatenate([program.timeline.changes, times]))
+    program = with_outputs(dataclasses.replace(program, timeline=timeline), np.union1d(outputs, times))
+    return program.with_data({"slots": np.minimum(program.tables["slots"], last), "outputs": last + 1})
+
+
 def _with_stops(program: Program, times: np.ndarray) -> Program:
     timeline = dataclasses.replace(program.timeline, changes=np.concatenate([program.timeline.changes, times]))
-    return with_outputs(dataclasses.replace(program, timeline=timeline), program.stops[program.output_stops])
+    return with_looks(dataclasses.replace(program, timeline=timeline), np.empty(0))
 
 
 def with_pauses(program: Program, wanted: np.ndarray) -> Program:

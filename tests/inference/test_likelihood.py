@@ -90,9 +90,7 @@ def test_its_exponential_is_unbiased_with_few_particles(backend, steps):
 
 def test_systematic_resampling_gives_each_particle_its_share():
     weights = np.random.default_rng(1).random((3, 50)) ** 8 * (np.arange(50) % 7 > 0)
-    offspring = np.array(
-        [np.bincount(systematic(np, weights, u), minlength=150) for u in (np.arange(1000) + 0.5) / 1000]
-    )
+    offspring = np.array([np.bincount(systematic(weights, u), minlength=150) for u in (np.arange(1000) + 0.5) / 1000])
     expected = (50 * weights / weights.sum(axis=1, keepdims=True)).ravel()
     assert (np.abs(offspring - expected) < 1).all() and not offspring[:, expected == 0].any()
     np.testing.assert_allclose(offspring.mean(axis=0), expected, atol=2e-3)

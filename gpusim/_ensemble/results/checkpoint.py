@@ -75,6 +75,11 @@ class Checkpoint:
             )
         self.header |= {"format": FORMAT, "gpusim": __version__, "settings": settings}
 
+    def begin_anew(self) -> None:
+        """For the next stage of the same call. The file keeps the last one until that saves."""
+        self.state = {}
+        self.header = {name: value for name, value in self.header.items() if name not in ("plan", "round")}
+
     def save(self, state: Callable[[], Saved], *, if_due: bool = False) -> None:
         started = time.perf_counter()
         if self.path is None or (if_due and started < self._due):

@@ -57,7 +57,7 @@ def effective(log_weights: np.ndarray) -> np.ndarray:
 
 
 def equally_weighted(log_weights: np.ndarray, count: int, random: np.random.Generator) -> np.ndarray:
-    return systematic(np, np.exp(log_weights - log_weights.max())[None], random.random(), count)
+    return systematic(np.exp(log_weights - log_weights.max())[None], random.random(), count)
 
 
 class Sampler:

@@ -228,7 +228,8 @@ class Calendar:
 
     def dates(self, times: np.ndarray) -> np.ndarray:
         """To the second, since a time such as 0.1 is no whole number of nanoseconds."""
-        return np.datetime64(self.start, "s") + np.round(np.asarray(times) * 86400).astype("timedelta64[s]")
+        seconds = np.round(np.where(np.isinf(times), np.nan, times) * 86400)  # an infinite time has no date
+        return np.datetime64(self.start, "s") + seconds.astype("timedelta64[s]")
 
     def describe(self, time: float) -> str:
         return f"t = {time:g}" + (f" ({self.dates(np.array(time)).astype('datetime64[D]')})" if self.start else "")

@@ -1,7 +1,7 @@
-"""How `tails.py` pushes its paths: which to copy, and which rare firings to force.
+"""How a search pushes its paths toward the tails: which to copy, and which rare firings to force.
 
-Arrays of particles are (point, particle). The lanes of a run with a baseline hold those twice: the scenario's paths,
-and then the baseline's.
+Arrays of particles are (point, particle). Where a particle is a pair of paths, the lanes hold those twice: the
+scenario's paths, and then the baseline's.
 """
 
 from typing import NamedTuple
@@ -9,81 +9,61 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._ensemble.job import Job
-from ..._expressions import COUNTED, TRACKERS, Node, Op, algebra, contains, node, parameter, species, walk
+from ..._ensemble.populations.outlook import Known
+from ..._ensemble.populations.population import Population
+from ..._ensemble.populations.scores import gaps_in, normalised, score_values, splitting_shares, upstream
+from ..._expressions import Op, algebra, node, species
 from ..._resampling import systematic
 from ..._state import State
 
-Known = dict[Node, np.ndarray]  # as (lane, cell)
-
 _MOST_SCORES = 6  # of expressions, and as many of species. Each tail of each score takes a share of the particles.
-_LARGEST_SHARE = 3.0  # of one value of a score, in powers of e, so that the outermost path is not copied without end
 _MOST_FORCED = 16  # copies at each pause, and at most an eighth of the particles
 _MOST_REACTIONS = 200  # whose rates NumPy works out at each pause; more would take seconds
-_COMPARING = (Op.LT, Op.LE, Op.EQ, Op.NE, Op.MIN, Op.MAX)
-_BENDING = (Op.ABS, Op.FLOOR, Op.CEIL, *TRACKERS)
 
 
-def known_values(job: Job, paths: State, time: float) -> Known:
-    """All that `Network.evaluate` needs to know of resting paths."""
-    known = job.network.at(time) | {leaf: paths.read(leaf) for leaf in paths.program.rows}
-    return known | {node(Op.INCIDENCE, value=leaf.value): known[leaf] for leaf in known if leaf.op == Op.FIRINGS}
+class Pushing:
+    """The weights always add up to what they did, which biases them a little. So this probes, and never estimates."""
 
+    def __init__(self, job: Job, population: Population, shape: tuple[int, int], depth: float, span: float) -> None:
+        """`depth` is the rarest chance to aim for, and `span` how long the pushing will go on."""
+        self.population, self.shape, self.depth = population, shape, depth
+        self.random = np.random.default_rng(population.state.batch.seed)
+        self.forcing = Forcing(job, shape, self.random, span)
+        self.gaps, self.counts = gaps_in(job.network, job.roots)[:_MOST_SCORES], upstream(job.network, job.roots)
+        self.is_observed = np.isin([count.value for count in self.counts], list(algebra.species_in(*job.roots)))
+        self.weights = np.full(shape, 1 / shape[1])
+        self.origins = np.tile(np.arange(shape[1]), (shape[0], 1))  # the particle that each descends from
+        self.luck = np.zeros(shape)  # the logarithm of the chance of a particle's forced firings, which is a score too
 
-class Scores:
-    """The numbers in which a path can be extreme."""
-
-    def __init__(self, job: Job, shape: tuple[int, int]) -> None:
-        self.network, self.shape, self.lanes = job.network, shape, job.points * shape[1]
-        found = list(job.roots)
-        for part in walk(*job.roots):
-            if part.op in _COMPARING:
-                found.append(part.args[1] - part.args[0])
-            elif part.op in _BENDING:
-                found.append(part.args[0])
-        conditions = [event.level for event in self.network.events]
-        conditions += [reaction.rate for reaction in self.network.reactions]
-        found += [gap for condition in conditions for gap in algebra.crossings(condition)]
-        moving = [root for root in dict.fromkeys(found) if contains(root, *COUNTED) and root.op != Op.SPECIES]
-        self.roots = [*moving, *map(parameter, self.network.set_by_events)][:_MOST_SCORES]
-        self.is_observed = np.isin(self.network.species, list(algebra.species_in(*job.roots)))
-
-    def of(self, known: Known) -> np.ndarray:
+    def _scores(self) -> np.ndarray:
         """As (score, point, particle)."""
-        totals = np.array([known[species(name)].sum(axis=1) for name in self.network.species])
+        network, known, lanes = self.population.network, self.population.known, self.population.lanes
+        totals = score_values(network, self.counts, known, lanes)
         if len(totals) > _MOST_SCORES:  # those that are observed, and then those that scatter most for their size
             scatter = totals.std(axis=1) / (totals.mean(axis=1) + 1)
             totals = totals[np.lexsort((-scatter, ~self.is_observed))[:_MOST_SCORES]]
-        values = [np.atleast_2d(self.network.evaluate(root, known)).max(axis=1) for root in self.roots]
-        scores = np.nan_to_num([*totals, *(np.broadcast_to(value, self.lanes) for value in values)])
-        arms = scores.reshape(len(scores), -1, *self.shape)
-        if arms.shape[1] == 1:
-            return arms[:, 0]
-        return np.concatenate([arms[:, 0], arms[:, 1], arms[:, 0] / 2 - arms[:, 1] / 2])
+        scores = np.concatenate([totals, score_values(network, self.gaps, known, lanes)])
+        arms = scores.reshape(len(scores), lanes // self.weights.size, *self.shape)
+        parts = [arms[:, 0]] if arms.shape[1] == 1 else [arms[:, 0], arms[:, 1], arms[:, 0] / 2 - arms[:, 1] / 2]
+        scores = np.concatenate([*parts, self.luck[None]])
+        return np.asarray(scores[np.ptp(scores, axis=2).any(axis=1)])
 
-
-def splitting_shares(scores: np.ndarray, weights: np.ndarray, depth: float) -> np.ndarray:
-    """Each particle's share of the next generation: as many between chances of 10⁻² and 10⁻³ as 10⁻⁵ and 10⁻⁶.
-
-    That holds for each tail of each score, down to `depth`. Only ranks count, so no score needs a scale or bins.
-    """
-    points, n = weights.shape
-    scores = scores[np.ptp(scores, axis=2).any(axis=1)]
-    if not len(scores):
-        return weights
-    order = np.argsort(scores, axis=2)
-    places = (order + n * np.arange(points)[:, None]).ravel()
-    ordered, ordered_weights = np.take_along_axis(scores, order, axis=2), weights.take(places)
-    # Particles with the same score form a group.
-    begins_a_group = np.ones(scores.shape, bool)
-    begins_a_group[:, :, 1:] = ordered[:, :, 1:] != ordered[:, :, :-1]
-    firsts = np.flatnonzero(begins_a_group)
-    own = np.add.reduceat(ordered_weights, firsts).clip(1e-300)
-    below = (ordered_weights.reshape(-1, n).cumsum(axis=1).ravel() - ordered_weights)[firsts]
-    above = (1 - below - own).clip(0)
-    of_group = sum(np.minimum(np.log1p(own / (beyond + depth)), _LARGEST_SHARE) for beyond in (below, above))
-    of_particle = ordered_weights * np.repeat(of_group / own, np.diff(firsts, append=len(places)))
-    shares = np.bincount(places, of_particle, weights.size).reshape(points, n)
-    return shares / shares.sum(axis=1, keepdims=True)
+    def push(self, span: float) -> np.ndarray:
+        """Resample at a pause, after which the paths will run for `span`. Return the ancestors."""
+        (points, n), totals = self.shape, self.weights.sum(axis=1, keepdims=True)
+        weights = np.where(totals > 0, normalised(self.weights), 1 / n)
+        forced, scores = self.forcing.choose(self.population.known, weights, span), self._scores()
+        shares = splitting_shares(scores, weights, self.depth) if len(scores) else weights
+        slots = n - forced.parents.shape[1]
+        split = systematic(shares, self.random.random(), slots).reshape(points, slots)
+        ancestors = np.hstack([split, forced.parents])
+        weights = np.hstack([weights.take(split) / (shares.take(split) * slots), forced.weights])
+        self.weights = totals * normalised(weights)
+        self.origins, self.luck = self.origins.take(ancestors), self.luck.take(ancestors)
+        self.luck[:, slots:] += forced.log_chances
+        self.population.reorder(np.arange(0, self.population.lanes, points * n)[:, None] + ancestors.ravel())
+        self.forcing.fire(self.population.state, forced)
+        return ancestors
 
 
 class Forced(NamedTuple):
@@ -98,11 +78,11 @@ class Forced(NamedTuple):
 class Forcing:
     """A channel is a reaction in one cell, or a hop of one species along one link."""
 
-    def __init__(self, job: Job, shape: tuple[int, int], random: np.random.Generator) -> None:
+    def __init__(self, job: Job, shape: tuple[int, int], random: np.random.Generator, span: float) -> None:
         network = self.network = job.network
-        self.shape, self.random, self.arms = shape, random, 1 + job.sweep.paired
+        self.shape, self.random, self.arms = shape, random, job.points // shape[0]
         # The search's ordinary paths, about a tenth of all, make a commoner firing several times by themselves.
-        self.rare_rate = min(64 / shape[1], 0.25) / job.duration
+        self.rare_rate = min(64 / shape[1], 0.25) / span
         # An arm of a wait can be rare too. It is forced as if the wait were exponential.
         reactions = [*network.reactions, *(arm for wait in network.waits if wait.arms[1:] for arm in wait.as_rates)]
         self.reactions = reactions if len(reactions) <= _MOST_REACTIONS else []
@@ -138,7 +118,7 @@ class Forcing:
         if not means.any():
             return Forced(*(np.empty((points, 0), kind) for kind in (int, float, float, int)))
         copies, is_rare = min(_MOST_FORCED, n // 8), means > 0
-        picked = systematic(np, is_rare + 1e-30, self.random.random(), copies).reshape(points, copies)
+        picked = systematic(is_rare + 1e-30, self.random.random(), copies).reshape(points, copies)
         chances, channels = means.take(picked) * span, picked % means.shape[1]
         arms, own = np.divmod(channels, len(self.kinds))
         point = np.arange(points)[:, None]

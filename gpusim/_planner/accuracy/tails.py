@@ -18,19 +18,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._ensemble.host import Host, advance
+from ..._ensemble.host import Host
 from ..._ensemble.job import Job
+from ..._ensemble.populations.population import Population
 from ..._errors import SimulationError
 from ..._expressions import BOOLEAN, Node, Op, walk
 from ..._files import digest
 from ..._program.code import EVENTS
 from ..._program.program import EventLimitError, Program
 from ..._program.variants import with_pauses
-from ..._resampling import systematic
-from ..._state import State
 from ..cost import work
 from ..question import Question
-from .pushes import Forcing, Scores, known_values, splitting_shares
+from .pushes import Pushing
 from .sample import BAND_EDGES, FEWEST_PATHS, Tails
 
 # The rarest chance to aim for. A shallower one is tried if paths that far out meet a fault, such as a negative rate.
@@ -60,11 +59,11 @@ def particles_for(job: Job, program: Program, path_work: float, paths: float = 0
     return max(FEWEST_PATHS, 2 ** int(math.log2(max(min(affordable, _MOST_PARTICLES / job.points), 1))))
 
 
-def _pause_times(job: Job, lanes: int) -> np.ndarray:
+def pause_times(begin: float, span: float, lanes: int = 1) -> np.ndarray:
     """They crowd toward the start, where a few cases can die out, and the end, since the counts forget the past."""
     near = 2.0 ** -np.arange(3.5, 10.5, 0.5)
     shares = np.unique([*near, *np.linspace(1 / 8, 7 / 8, 25), *(1 - near)])
-    return job.sweep.begin + job.duration * shares[:: math.ceil(lanes / _MOST_PARTICLES)]
+    return begin + span * shares[:: math.ceil(lanes / _MOST_PARTICLES)]
 
 
 class _Paths(NamedTuple):
@@ -76,10 +75,10 @@ class _Paths(NamedTuple):
 
 
 class _Search:
-    def __init__(self, question: Question, job: Job, host: Host, particles: int) -> None:
-        self.question, self.host, self.particles = question, host, particles
+    def __init__(self, question: Question, job: Job, host: Host, particles: int, span: float) -> None:
+        self.question, self.host, self.particles, self.span = question, host, particles, span
         self.seed = int(digest(job.seed, "tails")[:16], 16)
-        self.pauses = _pause_times(job, particles * job.points)
+        self.pauses = pause_times(job.sweep.begin, span, particles * job.points)
         if job.controls:  # resting paths do not keep what they expect of an open window
             edges = np.union1d(job.controls.edges, self.pauses) if job.dt is None else job.controls.edges
             job = job.but(controls=dataclasses.replace(job.controls, edges=edges))
@@ -87,59 +86,37 @@ class _Search:
         self.shape = job.sweep.shown.points, particles
         self.events, self.sizes = 0.0, np.ones(len(question.observables))
 
-    def _averaged(self, paths: State) -> np.ndarray:
+    def _averaged(self, outputs: np.ndarray) -> np.ndarray:
         """As (quantity, point, particle): the observables, and then the same less any control variates."""
         count = len(self.question.observables)
-        outputs = paths.outputs[-1]
         values = np.vstack([outputs[:count], outputs[-count:]]) if self.job.controls else outputs[:count]
         arms = values.reshape(len(values), 1 + self.job.sweep.paired, self.shape[0], -1)
         with np.errstate(invalid="ignore"):
             return arms[:, 0] - arms[:, 1] if self.job.sweep.paired else arms[:, 0]
 
-    def _advance(self, paths: State, stop: int) -> None:
-        if fault := advance(paths, stop):
-            raise self.job.error(paths.program, fault, 0, paths.batch.count)
-
     def unpushed(self, program: Program, particles: int) -> np.ndarray:
-        def run(paths: State) -> np.ndarray:
-            self._advance(paths, len(program.stops) - 1)
-            return self._averaged(paths)
-
-        return self.host.with_paths(program, self.varied[:, :, :particles].copy(), self.seed ^ 1, run)
+        varied = self.varied[:, :, :particles].copy()
+        return self._averaged(self.host.with_population(self.job, program, varied, self.seed ^ 1, Population.finish))
 
     def pushed(self, depth: float) -> _Paths:
         program = with_pauses(self.host.program(self.job), self.pauses)
-        return self.host.with_paths(program, self.varied, self.seed, lambda paths: self._split(paths, depth))
+        return self.host.with_population(self.job, program, self.varied, self.seed, lambda x: self._split(x, depth))
 
-    def _split(self, paths: State, depth: float) -> _Paths:
-        program = paths.program
-        job, (points, n), random = self.job, self.shape, np.random.default_rng(self.seed)
-        scores, forcing = Scores(job, self.shape), Forcing(job, self.shape, random)
-        weights, origins = np.full(self.shape, 1 / n), np.tile(np.arange(n), (points, 1))
-        luck = np.zeros(self.shape)  # the logarithm of the chance of a particle's forced firings, which is a score too
-        stops = np.unique(np.searchsorted(program.stops, [job.sweep.begin, *self.pauses, job.times[-1]]))
-        for stop, following in itertools.pairwise(stops.tolist()):
-            self._advance(paths, stop)
-            now, then = program.stops[[stop, following]]
-            known = known_values(job, paths, now)
-            forced = forcing.choose(known, weights, then - now)
-            shares = splitting_shares(np.concatenate([scores.of(known), luck[None]]), weights, depth)
-            slots = n - forced.parents.shape[1]
-            split = systematic(np, shares, random.random(), slots).reshape(points, slots)
-            ancestors = np.hstack([split, forced.parents])
-            weights = np.hstack([weights.take(split) / (shares.take(split) * slots), forced.weights])
-            weights /= weights.sum(axis=1, keepdims=True)
-            origins, luck = origins.take(ancestors), luck.take(ancestors)
-            luck[:, slots:] += forced.log_chances
-            paths.reorder((np.arange(0, job.points * n, points * n)[:, None] + ancestors.ravel()).ravel())
-            forcing.fire(paths, forced)
-        self._advance(paths, len(program.stops) - 1)
-        self.events = float((paths.read(EVENTS.value).reshape(-1, *self.shape) * weights).sum())
-        values = self._averaged(paths)
+    def _split(self, population: Population, depth: float) -> _Paths:
+        job, times = self.job, population.state.program.stops
+        pushing = Pushing(job, population, self.shape, depth, self.span)
+        stops = np.unique(population.stops_at(np.array([times[0], *self.pauses, times[0] + self.span])))
+        for stop, following in itertools.pairwise(stops.clip(max=len(times) - 1).tolist()):
+            if stop:
+                population.advance(stop)
+            pushing.push(times[following] - times[stop])
+            if job.is_open_ended:
+                population.halt(population.settled())
+        values = self._averaged(population.finish())
+        self.events = float((population.known[EVENTS.value].reshape(-1, *self.shape) * pushing.weights).sum())
         if (values.min(axis=-1) == values.max(axis=-1)).any():
-            known = known_values(job, paths, job.times[-1])
-            self.sizes = np.array([_possible_change(job, root, known) for root in job.roots])
-        return _Paths(values, weights, origins)
+            self.sizes = np.array([_possible_change(job, root, population.known) for root in job.roots])
+        return _Paths(values, pushing.weights, pushing.origins)
 
     def tilted(self) -> list[_Paths]:
         """Each draw in turn, to each side, the first time that it is made from the start, the middle or late on."""
@@ -147,7 +124,7 @@ class _Search:
         if not draws:
             return []
         program, found = self.host.program(self.job.but(tilted=True)), []
-        times = self.job.sweep.begin + self.job.duration * np.array([0, 0.5, 0.9])
+        times = self.job.sweep.begin + self.span * np.array([0, 0.5, 0.9])
         cases = list(itertools.product(range(1, draws + 1), (-1, 1), times.tolist()))[: self.particles]
         n = min(self.particles // len(cases), FEWEST_PATHS)
         for draw, side, time in cases:
@@ -196,15 +173,15 @@ def _is_cut_short(error: SimulationError, question: Question, job: Job) -> bool:
     return isinstance(error, EventLimitError) and job.max_events < question.job.max_events
 
 
-def search(question: Question, job: Job, host: Host, particles: int, found: Searched) -> None:
-    """`job` is one of the question's, with any method and controls.
+def search(question: Question, job: Job, host: Host, particles: int, found: Searched, span: float) -> None:
+    """`job` is one of the question's, with any method and controls. Its paths are pushed for the time `span`.
 
     If no search is possible, `found` stays as it is.
     """
     size = len(job.network.species) * job.network.cells + host.program(job).array_rows
     if not job.duration or particles * job.points * size > _MOST_COUNTS:
         return
-    run = _Search(question, job, host, particles)
+    run = _Search(question, job, host, particles, span)
     for depth in _DEPTHS:
         try:
             parts = [run.pushed(depth), *run.tilted()]

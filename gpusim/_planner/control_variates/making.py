@@ -70,7 +70,9 @@ class ControlMaker:
         self.runner, self.question = runner, runner.question
         self.latest: FittedControls | None = None
         self.why_not = "" if wanted else "switched off"
-        if wanted and not self.question.is_continuous.any():
+        if wanted and (self.question.job.is_open_ended or self.question.job.is_steady):
+            self.why_not = "they need a finite time"
+        elif wanted and not self.question.is_continuous.any():
             self.why_not = "they cannot help a condition or a variance"
         self._controls: Controls | None = None
 

@@ -89,6 +89,7 @@ class MeasuredCosts:
         job = trial.job
         windows = job.controls and len(job.controls.edges)
         key = digest(job.method, job.dt, job.audited, job.times.tolist(), job.quantities, windows)
+        key += f" {job.particles} {len(job.looks)}" if job.scheme else ""
         can_tell = key in self.paces and key not in self._fresh and trial.collector.seconds > _TELLING
         if can_tell and not 1 / _FAR_OFF < _measured_pace(trial) / self.paces[key] < _FAR_OFF:
             self.paces = {name: self.paces[name] for name in self._fresh}

@@ -14,6 +14,9 @@ from ..._program.program import Program
 LEAST_WORK = 2.0**26
 SECONDS_A_UNIT = 1e-9  # to go by before anything has been timed
 _A_START = 80  # setting a path up, and reading it out
+A_LOOK = 40  # at a path that pauses
+A_RESAMPLING = 200  # likewise, with its scores and their sorting
+_LOOKS_UNTIL_SETTLED = 16  # an epidemic takes some 30 times as long as its first events
 _A_DRAW = 3  # of a first-order step; a second-order one makes about four times as many
 
 
@@ -31,7 +34,10 @@ def slots_a_step(job: Job, program: Program | None, steps: float) -> float:
 def path_work(job: Job, program: Program, events: float = 0) -> float:
     """Of one path at every point of the sweep. Together they make so many events, if they are exact."""
     if isinstance(algorithm := program.code.algorithm, ExactAlgorithm):
-        return job.points * _A_START + events * algorithm.cost_of_an_event(job.network)
+        # A path seldom needs all the looks that an infinite time has.
+        pauses = (len(job.scheme.pauses) if job.scheme else 0) + _LOOKS_UNTIL_SETTLED * job.is_open_ended
+        beside_events = _A_START + pauses * (A_RESAMPLING if job.particles > 1 else A_LOOK)
+        return job.points * job.particles * beside_events + events * algorithm.cost_of_an_event(job.network)
     return job.points * _A_START + stepping_work(job, program, int(program.steps.sum()))
 
 

@@ -11,6 +11,7 @@ from ..._program.instruments.control_weights import Controls
 from ..._program.methods import METHODS
 from ..._program.program import EventLimitError
 from ..accuracy.sample import FEWEST_PATHS
+from ..accuracy.settling import time_to_settle
 from ..control_variates.making import FittedControls
 from ..cost import work
 from ..cost.costs import cost_curve
@@ -51,7 +52,9 @@ class Exact(Option):
 
     def probe(self) -> None:
         """Run the first paths and the search, unless a path needs more events than the cap. Then raise the cap."""
-        is_capped = self.job.dt is None and self.cap < self.job.max_events
+        if self.job.is_open_ended and not self.runner.findings.settles_within:
+            self.runner.findings.settles_within = time_to_settle(self.question, self.job, self.runner.host)
+        is_capped = not self.job.is_open_ended and self.job.dt is None and self.cap < self.job.max_events
         job = self.job.but(max_events=self.cap) if is_capped else self.job
         try:
             head = Trial(self.runner, job).extend(FEWEST_PATHS)

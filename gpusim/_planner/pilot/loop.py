@@ -27,6 +27,8 @@ from ..question import Target
 from .choosing import Bid, Measurement, next_measurement, relaxation
 from .exact import Exact
 from .option import Goal, Option
+from .rare import Rare, looks_rare
+from .steady import Steady
 from .stepped import Stepped
 from .trials import Runner, Trial
 
@@ -35,6 +37,7 @@ _MOST_REACTIONS_AS_CODE = 200  # for a method that the user did not ask for; mor
 _FEWEST_EXACT = 16  # exact paths; fewer could not tell their own σ to a factor of 2
 _CHECK_SHARE, _CHECK_SECONDS = 0.15, 1.0  # of the run, or else of one worker: what a user would hardly notice
 _ZERO_SEARCH = 8.0  # seconds of one worker to tell a mean from 0; a user who would wait longer gives `max_time`
+_SPLITTING_SEARCH = 120.0  # seconds likewise, for an outcome that is plainly rare, where nothing else would answer
 _FITTING_SHARE, _FITTING_SECONDS = 0.003, 0.03  # of the plain run, or else of one worker: controls gain up to 300-fold
 _MAKING_CONTROLS = 0.15  # seconds that the adjoint and a fit take for SIS and SIR
 
@@ -46,16 +49,23 @@ class Pilot:
         self.control_maker = ControlMaker(runner, asked.variance_reduction)
         self.searched = Searched(Tails.none(self.question.entries))  # of the plain quantity
         self.exact = Exact(runner, costs, GILLESPIE.name, self.searched)  # an option, or only a check on the steps
+        self.rare = Rare(runner, costs, GILLESPIE.name, Searched(Tails.none(self.question.entries)))
         self.options = self._first_options()
+        if self.exact.method == GILLESPIE.name and self.exact in self.options and not self.question.job.is_steady:
+            self.options.append(self.rare)
         self.controlled: dict[Option, Option | None] = {}  # each plain option that has tried controls, and the outcome
         self.notes: dict[str, str] = {}  # why a method was set aside
         self.checked_against: list[str] = []  # what the leading ladder was checked against
         self.floors = np.zeros(self.question.entries)  # absolute errors, for means that cannot be told from 0
         self.relaxed = 1.0  # the target is this many times the one asked for, to fit the budget
-        self._means_are_known = self.question.relative_error is None
+        self._means_are_known = not self.question.is_relative.any()
 
     def _first_options(self) -> list[Option]:
         job, forced = self.question.job, self.asked.method
+        if job.is_steady:
+            self.exact = Steady(self.runner, self.costs, GILLESPIE.name, self.searched)
+        if job.is_steady or job.is_open_ended:
+            return [self.exact]
         by_order = sorted((name for name in METHODS if METHODS[name].order), key=lambda name: -METHODS[name].order)
         stepped = [name for name in by_order if forced in (None, name)]
         if forced is None and not all(wait.law for wait in job.network.waits):
@@ -69,6 +79,10 @@ class Pilot:
         return options if forced in stepped else [self.exact, *options]
 
     @property
+    def _plain_options(self) -> list[Option]:
+        return [option for option in self.options if not option.controls and option is not self.rare]
+
+    @property
     def _largest_trial(self) -> Trial | None:
         trials = [trial for option in self.options for trial in option.trials]
         return max(trials, key=lambda trial: (trial.n, -(trial.job.dt or 0)), default=None)
@@ -79,14 +93,16 @@ class Pilot:
             return None
         sample = trial.sample(self.searched.tails, plain=True)
         noise = sample.noise(1)
-        if question.error is None and question.relative_error is None:
+        if not question.has_a_target:
             target = (noise * np.sqrt(sample.n) + 1e-100) * 1e-8  # out of reach, so that the budget decides
         else:
-            size = np.abs(sample.value)
+            best = self.rare.head.sample(self.rare.searched.tails) if self.rare.head else sample
+            size, noise = np.abs(best.value), best.noise(1)
             size = np.maximum(size - noise, np.maximum(size, noise) / 2)  # a relative error goes by the mean's low end
             target = np.maximum(question.target(size), self.floors).clip(1e-300)
         target = target * (relaxed or self.relaxed)
-        return Goal(sample, target, self.control_maker.hoped_paths(sample, target) if self._means_are_known else None)
+        controlled_paths = self.control_maker.hoped_paths(sample, target) if self._means_are_known else None
+        return Goal(sample, target, controlled_paths, self.exact.path_work(0) if self._means_are_known else 0)
 
     def offers(self, relaxed: float | None = None) -> dict[Option, Choice]:
         """From the quickest to the slowest."""
@@ -161,7 +177,7 @@ class Pilot:
             yield
         except SimulationError as error:
             is_the_models = isinstance(option, Exact) and not isinstance(error, LimitError)
-            if not option.controls and (is_the_models or sum(not other.controls for other in self.options) == 1):
+            if not option.controls and (is_the_models or len(self._plain_options) == 1):
                 raise
             self.options.remove(option)
             if not option.controls:
@@ -190,7 +206,7 @@ class Pilot:
             except LimitError as error:
                 note = f"set aside: {error}"
         if self.exact in self.options:
-            self.options.remove(self.exact)
+            self.options = [other for other in self.options if other not in (self.exact, self.rare)]
             self.notes[self.exact.method] = note
 
     def _tell_from_zero(self, trial: Trial) -> None:
@@ -200,17 +216,28 @@ class Pilot:
             sample = trial.sample(self.searched.tails)
             size = np.abs(sample.value)
             vague = (sample.noise(1) > np.clip(question.target(size), size / 4, size / 2)) | (size == 0)
+            vague &= question.is_relative
             if not vague.any():
                 break
             allowed = _ZERO_SEARCH / workers if max_time is None else max_time * (0.5 if vague.all() else 0.15)
             seconds = trial.n * trial.path_work * self.costs.pace(trial) / workers
             is_spent = trial.n * trial.path_work >= work.LEAST_WORK
             nothing_moves = not (self.searched.tails.deviations[vague].any() or sample.sigma[vague].any())
+            if is_spent and looks_rare(sample)[vague].all() and self._splitting_tells():
+                break
             if is_spent and (nothing_moves or 2 * seconds > allowed):
                 self._give_up_on(vague, sample)
                 break
             trial.extend(trial.n * (2 if is_spent else 4))
         self._means_are_known = True
+
+    def _splitting_tells(self) -> bool:
+        """A mean that plain paths cannot tell from 0 has no plain plan to set splitting against."""
+        if self.rare in self.options and self.rare.can_serve and self.exact.cost:
+            seconds = self.rare.pilot_seconds(self.exact.path_work(0))
+            if seconds < min(_SPLITTING_SEARCH, self.supervisor.time_left):
+                self.rare.probe()
+        return self.rare.head is not None
 
     def _give_up_on(self, vague: np.ndarray, sample: Sample) -> None:
         """Hold means that cannot be told from 0 to the error of the largest other point, so that those are answered."""
@@ -219,7 +246,8 @@ class Pilot:
             raise ModelError(
                 f"The mean of {brief(question.name_of(0))} is too near 0 for a relative error: "
                 f"{sample.value[0]:.2g} ± {sample.noise(1)[0]:.2g} after {sample.n[0]:,.0f} paths. "
-                "Give an absolute `error` instead, or a `max_time` for a longer search."
+                + (f"Splitting was set aside: {self.rare.note}. " if self.rare.note else "")
+                + "Give an absolute `error` instead, or a `max_time` for a longer search."
             )
         if not vague.all():
             targets = np.where(vague, 0, question.target(sample.value)).reshape(len(question.observables), -1)
@@ -227,7 +255,13 @@ class Pilot:
             self.floors = np.where(vague, np.maximum(others, 2 * sample.noise(question.z)).clip(1e-300), 0)
 
     def _trying_controls(self, option: Option, goal: Goal | None) -> Iterator[Measurement]:
-        if goal and goal.controlled_paths and option.cost and not option.controls and option not in self.controlled:
+        if (
+            goal
+            and goal.controlled_paths
+            and option.cost
+            and option in self._plain_options
+            and option not in self.controlled
+        ):
             # Coefficients from a coarse step make up for its bias, and so fit a fine one less well.
             steps = option.likely_steps(goal)
             seconds = _MAKING_CONTROLS + option.cost.seconds(FEWEST_CONTROLLED + 2 * FEWEST_PATHS, steps)

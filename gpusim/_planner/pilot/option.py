@@ -31,6 +31,7 @@ class Goal(NamedTuple):
     sample: Sample
     target: np.ndarray
     controlled_paths: float | None  # the fewest that a run with control variates could need, if they may be tried
+    exact_work: float  # of an exact path at every point, or 0 if that is not known
 
 
 @dataclass(eq=False)
@@ -50,6 +51,15 @@ class Option(ABC):
     @property
     def trials(self) -> list[Trial]:
         return [self.head] if self.head else []
+
+    @property
+    def name(self) -> str:
+        return self.method
+
+    @property
+    def doubts(self) -> list[str]:
+        """Reasons why its error bar may not hold."""
+        return []
 
     @abstractmethod
     def job_for(self, steps: int) -> Job: ...
@@ -93,6 +103,6 @@ class Option(ABC):
         particles = tails.particles_for(job, self.runner.host.program(job), path_work, paths)
         if particles * path_work < 4 * self.searched.work:
             return False
-        tails.search(self.question, job, self.runner.host, particles, self.searched)
+        tails.search(self.question, job, self.runner.host, particles, self.searched, self.runner.span_of(job))
         self.searched.work = particles * path_work
         return True

@@ -59,9 +59,12 @@ def _record(pilot: Pilot, offers: dict[Option, Choice]) -> dict[str, Any]:
     if goal is not None:
         entry = int(np.argmax(goal.sample.noise(1) / goal.target))
         target, sigma = float(goal.target[entry]), float(goal.sample.sigma[entry])
-    shown = {option.method: option for option in reversed(offers)}
+    shown = {option.name: option for option in reversed(offers)}
     methods: dict[str, dict[str, Any]] = {}
     for option in pilot.options:
+        if option is pilot.rare:
+            methods |= {option.name: {"note": f"set aside: {pilot.rare.note}"}} if pilot.rare.note else {}
+            continue
         note = "set aside: more of its pilot" if option.spent else "not tried: finding its bias"
         methods.setdefault(option.method, {"note": f"{note} would not have paid"})
     methods |= {name: _describe(option, offers[option], entry, target) for name, option in shown.items()}
@@ -116,11 +119,12 @@ def make_plan(runner: Runner, costs: Costs, target: Target) -> Plan:
     timed = timed._replace(paths=in_rounds(paths, goal.sample) if goal else paths.astype(np.int64))
     record = _record(pilot, {option: timed} | pilot.offers() | {option: timed})
     record["searched_with"] = option.searched.particles
+    record["doubts"] = option.doubts
     if isinstance(option, Stepped):
         is_vouched_for = option.levels and option.levels.counts_are_large
         record["checked_against"] = pilot.checked_against or (["the deterministic limit"] if is_vouched_for else [])
     if job.controls is None:
-        tried = "they would not pay" if pilot.controlled else "the plain run is short"
+        tried = "they would not pay" if pilot.controlled or job.scheme else "the plain run is short"
         record["no_controls"] = pilot.control_maker.why_not or tried
     record["seconds"] = supervisor.clock() - started
     forced, unbiased = bool(target.method), isinstance(option, Exact)
@@ -133,7 +137,7 @@ def make_plan(runner: Runner, costs: Costs, target: Target) -> Plan:
         n=timed.n,
         backend=runner.engine.name,
         predicted_time=timed.seconds,
-        reason=wording.reason(job.method, record["methods"], forced=forced, unbiased=unbiased, relaxed=pilot.relaxed),
+        reason=wording.reason(option.name, record["methods"], forced=forced, unbiased=unbiased, relaxed=pilot.relaxed),
         pilot=record,
         _budget=None if target.max_time is None else max(supervisor.time_left, 0),
         _head=option.head.collector.state() if option.head else {},

@@ -1,6 +1,7 @@
 """Runs the pilot's ensembles. It neither prices them (`costs.py`) nor decides anything (`choosing.py`)."""
 
 import functools
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -14,9 +15,12 @@ from ..._files import digest
 from ..._program.instruments import AUDIT
 from ..._resources import usable_cores
 from ..accuracy.limit import Limit
+from ..accuracy.mixing import Mixing
 from ..accuracy.sample import FEWEST_PATHS, Sample, Tails, sample_of
 from ..cost import work
 from ..question import Question
+
+_LONGER = 2  # where times fall off exponentially, that squares the chance of being still unsettled
 
 
 class Trial:
@@ -62,11 +66,23 @@ class Trial:
         return work.path_work(self.job, self.collector.program, self.events)
 
 
+@dataclass
+class Findings:
+    """What a pilot has found of the model's own times. It serves the later stages of a formula too."""
+
+    settles_within: float = 0  # with an infinite time: how long it took until all of some paths were settled
+    mixing: Mixing | None = None
+
+
 class Runner:
-    def __init__(self, question: Question, engine: Engine, supervisor: Supervisor) -> None:
-        self.question, self.engine, self.supervisor = question, engine, supervisor
+    def __init__(self, question: Question, engine: Engine, supervisor: Supervisor, findings: Findings) -> None:
+        self.question, self.engine, self.supervisor, self.findings = question, engine, supervisor, findings
         self.host = Host(supervisor, min(engine.workers, usable_cores()))
         self.limit = functools.cache(functools.partial(Limit, question.job, self.host))  # of each method
+
+    def span_of(self, job: Job) -> float:
+        """The time within which its paths do what matters. A rare path may take longer than those seen."""
+        return min(_LONGER * self.findings.settles_within, job.duration / 2) if job.is_open_ended else job.duration
 
     def trial(self, job: Job) -> Trial:
         """Each method and step has a seed of its own, so that its bias is measured apart from the final run."""

@@ -2,6 +2,8 @@
 
 from collections.abc import Sequence
 
+import numpy as np
+
 from ..._errors import ModelError
 from ..._expressions import TRACKERS, ZERO, Node, Op, contains, fold, node, walk, where
 from ..._files import digest
@@ -40,8 +42,13 @@ class Trackers:
     def _incidence(self, firings: Node) -> Node:
         so_far = self.lowering.state[firings]
         reported = self.lowering.kept_row(so_far.by_cell, so_far.value)
-        if not self.lowering.request.for_estimate:  # an estimate has one output, and the limit's others are only probes
-            self.after_output.append(assign((reported, so_far.value)))
+        request, value = self.lowering.request, so_far.value
+        if request.last_report is not None:
+            value = where(
+                NOW.value <= self.lowering.table(np.array(request.last_report), wide=True), value, reported.value
+            )
+        if not request.for_estimate:  # an estimate has one output, and the limit's others are only probes
+            self.after_output.append(assign((reported, value)))
         return firings - reported.value
 
     def _follow(self, tracker: Node) -> Node:

@@ -1,0 +1,191 @@
+"""The option of splitting, for a mean that rare paths carry.
+
+Its pilot first pushes paths into all tails, with ever more pauses, until some reach the outcome. From those it learns a
+first scheme, and runs that to learn a better one. The run is then independent replicates, whose scatter is the error.
+"""
+
+import dataclasses
+import functools
+import itertools
+import math
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from ..._ensemble.job import Job
+from ..._ensemble.populations.population import Population
+from ..._ensemble.populations.scores import score_values
+from ..._ensemble.populations.splitting import Pause, Splitting, possible_scores
+from ..._errors import SimulationError
+from ..._expressions import BOOLEAN, TRACKERS, contains
+from ..._files import digest
+from ..accuracy import promise
+from ..accuracy.pushes import Pushing
+from ..accuracy.sample import FEWEST_PATHS, Sample
+from ..cost import work
+from ..cost.optimum import Choice
+from ..question import ANY_ERROR
+from ..wording import SPLITTING
+from .choosing import Measurement
+from .exact import Exact
+from .option import Goal
+from .trials import Trial
+
+RARE = 100  # the kurtosis, about 1 / the chance, below which plain paths are as good: a pause costs what 100 events do
+_PARTICLES, _MOST_LANES = 4096, 2**15  # of the pilot, at each point and at all together
+_FEWEST_PARTICLES, _MOST_PARTICLES = 256, 2**14  # of a replicate
+_EXPLORING_PAUSES = (64, 256, 1024)
+_DEPTH = 1e-30  # the rarest chance that is looked for
+_MOST_CANDIDATES = 12  # scores whose values the first search notes
+_LESSONS = 2  # runs that improve the scheme. A third gains under a fifth on the families of benchmarks/error_bars.py.
+_PILOT_WORK = (1 + _LESSONS) * _PARTICLES * 128 * work.A_RESAMPLING  # for a small model
+_MOST_FORCED = 0.05  # of the answer. A rare firing that has no part in it is in up to 64 / `_PARTICLES` of the paths.
+_MOST_NOTED = 2**27  # values that the pilot keeps in memory: a gigabyte
+
+
+def looks_rare(sample: Sample) -> np.ndarray:
+    """By entry: whether a few of the paths carry the variance, or none does."""
+    return np.asarray((sample.kurtosis > np.minimum(RARE, sample.n / 4)) | (sample.sigma == 0))
+
+
+class Rare(Exact):
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self.is_tried, self.note = False, ""
+        self.particles = min(_PARTICLES, _MOST_LANES // self.job.points)
+        self.candidates = possible_scores(self.job.network, self.job.roots)[:_MOST_CANDIDATES]
+        self._seeds = (int(digest(self.job.seed, "splitting", k)[:16], 16) for k in itertools.count())
+
+    @property
+    def name(self) -> str:
+        return SPLITTING
+
+    @property
+    def trials(self) -> list[Trial]:
+        """Its replicates are no sample of plain paths."""
+        return []
+
+    @property
+    def can_serve(self) -> bool:
+        is_sound = self.candidates and self.job.duration and not self.question.of_variance.any()
+        return bool(is_sound and self.particles >= _FEWEST_PARTICLES and not self.is_tried)
+
+    def pilot_seconds(self, plain_work: float) -> float:
+        """`plain_work` is that of an exact path at every point."""
+        pushing = self.job.points * self.particles / _PARTICLES * _PILOT_WORK
+        return (pushing + (1 + _LESSONS) * self.particles * plain_work) * work.SECONDS_A_UNIT
+
+    def measurements(self, goal: Goal | None, offer: Choice | None, best_seconds: float) -> Iterator[Measurement]:
+        if goal and goal.exact_work and self.can_serve:
+            hardest = int(np.argmax(goal.sample.noise(1) / goal.target))
+            if looks_rare(goal.sample)[hardest]:
+                seconds = self.pilot_seconds(goal.exact_work)
+                yield Measurement(seconds, 2 * seconds, self.probe)
+
+    def probe(self) -> None:
+        self.is_tried = True
+        try:
+            scheme = self._learned_scheme()
+            self.job = self.job.but(scheme=scheme)
+            head = Trial(self.runner, self.job).extend(FEWEST_PATHS)
+        except SimulationError as error:  # its own, or that of paths that were pushed to where the model fails
+            self.note = str(error)
+            return
+        self._price(head, head.events)
+        self.head = head
+
+    def _explore(self, count: int) -> tuple[list[Pause], np.ndarray, np.ndarray]:
+        """Return what the particles did, the times, and which of them descend from a forced firing at each."""
+        job, begin, span = self.job, self.job.sweep.begin, self.runner.span_of(self.job)
+        evenly = np.linspace(0, 1, count + 1)
+        # Until it is settled a path mostly acts early. At a fixed time the last moments count most.
+        times = begin + span * (evenly**2 if job.is_open_ended else evenly * (1 + evenly - evenly**2))
+        shape, pauses, forced = (job.points, self.particles), list[Pause](), []
+
+        def run(population: Population) -> None:
+            pushing = Pushing(job, population, shape, _DEPTH, span)
+            for stop, gap in zip(population.stops_at(times[1:-1]), np.diff(times[1:]), strict=True):
+                population.advance(stop)
+                is_settled, weights = population.settled().reshape(shape), pushing.weights
+                scores = score_values(job.network, self.candidates, population.known, weights.size)
+                outputs = population.outputs.reshape(-1, *shape).copy()
+                forced.append(pushing.luck < 0)
+                pushing.weights = weights * ~is_settled
+                pauses.append(Pause(scores.reshape(-1, *shape), weights, is_settled, outputs, pushing.push(gap)))
+                population.halt(pushing.weights.ravel() == 0)
+            outputs = population.finish(pushing.weights.ravel() > 0).reshape(-1, *shape).copy()
+            forced.append(pushing.luck < 0)
+            pauses.append(
+                pauses[-1]._replace(weights=pushing.weights, is_settled=np.ones(shape, bool), outputs=outputs)
+            )
+
+        looking = job.but(scheme=Splitting(1, times[1:-1], (), (), np.empty(0), np.empty(0), 0))
+        self._with_particles(looking, run)
+        return pauses, times, np.array(forced)
+
+    def _with_particles(self, job: Job, run: Callable[[Population], object]) -> None:
+        """The pilot's particles all lie in one group, with the rows of any table among them."""
+        host, varied = self.runner.host, job.sweep.table(0, self.particles)
+        host.with_population(self.question.job, host.program(job), varied, next(self._seeds), run)
+
+    def _fits_in_memory(self, pauses: int) -> bool:
+        noted = len(self.candidates) + len(self.job.quantities) + 3
+        return pauses * self.particles * self.job.points * noted <= _MOST_NOTED
+
+    def _first_hits(self) -> tuple[list[Pause], np.ndarray, np.ndarray]:
+        """Return what the particles did, the times, and the usual values."""
+        for count in filter(self._fits_in_memory, _EXPLORING_PAUSES):
+            pauses, times, is_forced = self._explore(count)
+            usual = promise.usual_values(pauses)
+            at_stake = promise.stakes(pauses, usual)
+            is_reached = (at_stake > 0).ravel() | self.question.is_certain
+            if (
+                not (self.question.either(is_reached) | (self.question.tolerances[0] >= ANY_ERROR)).all()
+                or not at_stake.any()
+            ):
+                continue
+            lucky = [pause._replace(weights=pause.weights * own) for pause, own in zip(pauses, is_forced, strict=True)]
+            if (promise.stakes(lucky, usual) > _MOST_FORCED * at_stake).any():
+                raise SimulationError(
+                    "the outcome can come of one very rare firing, which splitting cannot bring about"
+                )
+            return pauses, times, usual
+        raise SimulationError(f"no path that was pushed toward chances of {_DEPTH:g} reached the outcome")
+
+    def _learned_scheme(self) -> Splitting:
+        pauses, times, usual = self._first_hits()
+        is_reached = promise.stakes(pauses, usual) > 0
+        scores = promise.choose_scores(pauses, [not contains(x, *BOOLEAN, *TRACKERS) for x in self.candidates])
+        learned = promise.learn([x._replace(scores=x.scores[list(scores)]) for x in pauses], times, scores, usual)
+        points = np.arange(self.job.points)
+        for _ in range(_LESSONS):
+            if not self._fits_in_memory(len(learned.better_pauses)):
+                break
+            scheme, pauses = promise.at_other_pauses(learned.scheme, learned.better_pauses, self.particles), []
+            offsets = np.random.default_rng(next(self._seeds)).random((len(points), len(scheme.pauses)))
+            run = functools.partial(scheme.run, points=points, offsets=offsets, note=pauses.append)
+            self._with_particles(self.job.but(scheme=scheme), run)
+            if ((promise.stakes(pauses, usual) > 0) < is_reached).any():
+                break
+            learned = promise.learn(pauses, np.array([times[0], *scheme.pauses, times[-1]]), scores, usual)
+        # A replicate whose own error is half of its mean is not far from normal.
+        particles = 2 ** math.ceil(math.log2(np.clip(4 * learned.variance, _FEWEST_PARTICLES, _MOST_PARTICLES)))
+        return dataclasses.replace(learned.scheme, particles=particles)
+
+    def sample_for(self, goal: Goal) -> Sample:
+        assert self.head is not None
+        return self.head.sample(self.searched.tails)
+
+    def confirm(self, goal: Goal, offer: Choice) -> bool:
+        assert self.head is not None and self.cost is not None
+        self.head.extend(max(self.runner.fewest_paths(self.cost.a_path), self.head.n))
+        return True
+
+    @property
+    def doubts(self) -> list[str]:
+        if not self.job.network.draws:
+            return []
+        return [
+            "Splitting cannot vouch for this answer: it pushes the reactions, and not the model's own draws, whose far "
+            "tails may add to it. Put the drawn values in a table of `parameters`, or sweep them."
+        ]

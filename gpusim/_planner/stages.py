@@ -1,0 +1,96 @@
+"""From a question to its estimate. A mean needs one stage, and a formula a few, each planned on the one before."""
+
+import dataclasses
+import math
+
+import numpy as np
+
+from .._ensemble.engine import Engine
+from .._ensemble.results.checkpoint import Checkpoint
+from .._ensemble.supervisor import Supervisor
+from .cost.costs import MeasuredCosts
+from .formulas.formulas import Formulas
+from .formulas.refining import next_stage, shortfall
+from .formulas.stage import Stage
+from .pilot.recording import make_plan
+from .pilot.trials import Findings, Runner
+from .plan import Estimate, Plan, carry_out
+from .question import Asked, Question, Target
+
+_MOST_STALLS = 3  # stages in a row that come no nearer. Each has up to nine times the paths of the one before.
+_MOST_STAGES = 16  # in which a quantile's thresholds can spread, or close in, by 10¹⁵
+_NEARER = 0.6  # of the error before; a stage aims at a third
+_OF_THE_TIME = 1 / 4  # that is left: the most for a stage before the last
+_WORTH_A_STAGE = 0.2  # of `max_time`, that must be left for another
+
+
+class Stages:
+    def __init__(self, asked: Asked, target: Target, engine: Engine, supervisor: Supervisor) -> None:
+        self.asked, self.target, self.engine, self.supervisor = asked, target, engine, supervisor
+        self.findings, self._held_back = Findings(), 0.0
+
+    def _plan(self, question: Question, stage: Stage | None) -> Plan:
+        supervisor, target = self.supervisor, self.target
+        if stage and target.max_time is not None:
+            self._held_back = 0 if stage.is_last else (1 - _OF_THE_TIME) * max(supervisor.time_left, 0)
+            supervisor.deadline -= self._held_back
+            target = dataclasses.replace(target, max_time=max(supervisor.time_left, 1e-3))
+        runner = Runner(question, self.engine, supervisor, self.findings)
+        return dataclasses.replace(make_plan(runner, MeasuredCosts(self.engine, question.job), target), _stage=stage)
+
+    def first_plan(self) -> Plan:
+        if isinstance(self.asked, Formulas):
+            stage = Stage.first(self.asked)
+            return self._plan(stage.question(), stage)
+        assert isinstance(self.asked, Question)
+        return self._plan(self.asked, None)
+
+    def _run(self, plan: Plan, saved: Checkpoint) -> Estimate:
+        if saved.path and "plan" not in saved.header:
+            saved.header["plan"] = plan._to_spec()
+            saved.save(lambda: plan._head)
+        found = carry_out(plan, self.engine, self.supervisor, saved)
+        self.supervisor.deadline, self._held_back = self.supervisor.deadline + self._held_back, 0
+        return found
+
+    def _next_plan(self, found: Estimate, before: Estimate | None) -> Plan | None:
+        stage, max_time = found.plan._stage, self.target.max_time
+        if stage is None or self.supervisor.signals or np.isnan(found._sample.value).any():
+            return None
+        excess = float(shortfall(stage, found._reading).max())
+        if excess <= 1 or (max_time and stage.number and self.supervisor.time_left < _WORTH_A_STAGE * max_time):
+            return None
+        if np.isinf(found.plan._bias).any() and (stage.number or not stage.quantiles):  # no more paths would help
+            return None
+        earlier = float(shortfall(stage, before._reading).max()) if before else math.inf
+        is_nearer = excess < _NEARER * earlier or any(x.is_sharp.any() for x in found._reading.brackets.values())
+        stalls = 0 if is_nearer or not stage.number else stage.stalls + 1
+        if stalls >= _MOST_STALLS or stage.number >= _MOST_STAGES:
+            return None
+        stage, question = next_stage(stage, found._reading, stalls)
+        if max_time and found.plan.predicted_time > _OF_THE_TIME / 2 * self.supervisor.time_left:
+            stage = dataclasses.replace(stage, is_last=True)
+        return self._plan(question, stage)
+
+    def last_plan(self, plan: Plan) -> Plan:
+        """Run all stages but the one that should meet the target."""
+        before = None
+        while plan._stage and not plan._stage.is_last:
+            found = self._run(plan, Checkpoint(None))
+            following = self._next_plan(found, before)
+            if following is None:
+                return found.plan
+            plan, before = following, found
+        return plan
+
+    def estimate(self, plan: Plan, saved: Checkpoint) -> Estimate:
+        before = None
+        while True:
+            found = self._run(plan, saved)
+            following = self._next_plan(found, before)
+            if following is None:
+                # A stage that the time cut short may say less than the one before.
+                is_worse = before and plan._stage and not (found._parts["error"] <= before._parts["error"]).any()
+                return before if before and is_worse else found
+            saved.begin_anew()
+            plan, before = following, found
