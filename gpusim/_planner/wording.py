@@ -190,6 +190,8 @@ def reason(chosen: str, methods: dict[str, dict[str, Any]], *, forced: bool, unb
     if chosen == SPLITTING:
         plain = f"take {duration(min(timed.values()))}" if timed else "not tell the outcome from 0"
         text = f"The outcome is rare: plain paths would {plain}."
+    elif list(methods) == [chosen] and not (forced or METHODS[chosen].order):
+        text = "Only exact paths can answer this."
     elif forced:
         text = "It was asked for."
     elif unbiased and not METHODS[chosen].is_exact:

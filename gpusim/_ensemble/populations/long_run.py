@@ -7,7 +7,7 @@ particles follow the quasi-stationary law however rare survival is, with a bias 
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -74,5 +74,5 @@ class LongRun:
         return {"kind": "long run", **vars(self)}
 
     @classmethod
-    def from_spec(cls, spec: Mapping[str, object]) -> Self:
-        return cls(**{name: value for name, value in spec.items() if name != "kind"})  # type: ignore[arg-type]
+    def from_spec(cls, spec: Mapping[str, Any]) -> Self:
+        return cls(**{name: value for name, value in spec.items() if name != "kind"})

@@ -18,7 +18,6 @@ from ..._expressions import (
     ONE,
     TIME,
     TRACKERS,
-    ZERO,
     Node,
     Op,
     algebra,
@@ -201,13 +200,13 @@ class _Intervals:
         """Return all that the conditions read, once nothing widens any more, and the number of lanes."""
         now, nowhere = known | self._in_time(time), np.zeros((1, 1), bool)
         rises, falls, reacts = (dict.fromkeys(self._counts, nowhere) for _ in range(3))
-        lanes, possible = len(now[self._counts[0]]), -1
+        lanes, possible = len(now[self._counts[0]]), -1.0
         values = now | {_end(side, leaf): now[leaf] for leaf in self._counts for side in ("low", "high")}
         values |= self._ends_of_totals(now, reacts)
         while True:
             ruled_out = self.network.evaluate_all([change.is_ruled_out for change in self._changes], values)
             can_happen = [np.atleast_2d(flags == 0) for flags in ruled_out]
-            shares = sum(np.count_nonzero(flags) / max(flags.size, 1) for flags in can_happen)
+            shares = float(sum(np.count_nonzero(flags) / max(flags.size, 1) for flags in can_happen))
             if shares == possible:
                 return values, lanes
             possible = shares

@@ -11,7 +11,7 @@ import base64
 import zlib
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -51,6 +51,7 @@ class Splitting:
     promises: np.ndarray  # (point, pause, bin of each score ...)
     usual: np.ndarray  # (column, point). Only the difference from it is weighted, so that most paths add no noise.
     depth: float  # of the tails that are explored
+    may_settle: bool = True  # before the end. To look takes a sixth of the time, and never changes a mean.
 
     def bins(self, scores: np.ndarray) -> np.ndarray:
         return np.array([np.searchsorted(*pair) for pair in zip(self.edges, scores, strict=True)], np.uint8)
@@ -77,7 +78,8 @@ class Splitting:
 
         for pause, stop in enumerate(population.stops_at(self.pauses)):
             population.advance(stop)
-            is_settled, arrived = population.settled().reshape(shape), weights
+            is_settled = population.settled().reshape(shape) if self.may_settle else np.zeros(shape, bool)
+            arrived = weights
             outputs = population.outputs.reshape(-1, *shape)
             if is_settled.any():
                 hand_in(outputs, weights * is_settled)
@@ -89,7 +91,8 @@ class Splitting:
             shares = (1 - _EXPLORING) * promised + _EXPLORING * splitting_shares(bins, weights, self.depth)
             order = np.argsort(cells.astype(np.uint16), axis=1, kind="stable")
             ancestors, weights = population.resample(weights, shares, offsets[:, pause], order)
-            population.halt(weights.ravel() == 0)
+            if self.may_settle:
+                population.halt(weights.ravel() == 0)
             if note:
                 note(Pause(values, arrived, is_settled, outputs.copy(), ancestors))
         outputs = population.finish(weights.ravel() > 0).reshape(-1, *shape)
@@ -108,14 +111,14 @@ class Splitting:
             "promises": base64.b64encode(zlib.compress(self.promises.tobytes())).decode(),
             "usual": self.usual.tolist(),
             "depth": self.depth,
+            "may_settle": self.may_settle,
         }
 
     @classmethod
-    def from_spec(cls, spec: Mapping[str, object]) -> Self:
+    def from_spec(cls, spec: Mapping[str, Any]) -> Self:
         pauses, usual = np.array(spec["pauses"], float), np.array(spec["usual"], float)
-        assert isinstance(spec["edges"], list)
         edges = tuple(np.array(own, float) for own in spec["edges"])
-        promises = np.frombuffer(zlib.decompress(base64.b64decode(str(spec["promises"]))), np.uint8)
+        promises = np.frombuffer(zlib.decompress(base64.b64decode(spec["promises"])), np.uint8)
         promises = promises.reshape(usual.shape[1], len(pauses), *(len(own) + 1 for own in edges))
-        scores = tuple(np.array(spec["scores"], int).tolist())
-        return cls(int(str(spec["particles"])), pauses, scores, edges, promises, usual, float(str(spec["depth"])))
+        scores = tuple(spec["scores"])
+        return cls(spec["particles"], pauses, scores, edges, promises, usual, spec["depth"], spec["may_settle"])

@@ -33,7 +33,7 @@ _PAIRS, _READINGS = 32, 32  # in a stretch. An autocorrelation at an eighth of i
 _FORGOTTEN = 0.2  # an autocorrelation that is three of those errors above 0. It takes 1.6 relaxation times.
 _DRIFT = 4.0  # standard errors between two means; chance gives that once in 15,000
 _MOST_SERIES = 16  # counts; the nearest to the quantity are taken
-_MOST_STRETCHES = 48  # each as long as all before it
+_MOST_STRETCHES = 56  # each as long as all before it
 _FEWEST_SURVIVORS, _MOST_SURVIVORS = 16, 1024  # particles of a group, where paths die
 _PUSHED, _PUSHES, DEPTH = 256, 64, 1e-20  # particles, pauses, and the rarest chance that they aim for
 _FOLLOWED = 32  # of those that are still away after one stretch, since they may stay so for long
@@ -59,7 +59,7 @@ class _Study:
         self.counts = upstream(network, job.roots)[:_MOST_SERIES]
         smooth = [gap for gap in gaps_in(network, job.roots) if not contains(gap, *BOOLEAN, Op.DRAW)]
         self.series = [*self.counts, *smooth[:_MOST_SERIES]]
-        lengths = _READINGS * first_pause(network, job.sweep) * 2.0 ** np.arange(_MOST_STRETCHES)
+        lengths = first_pause(network, job.sweep) * 2.0 ** np.arange(_MOST_STRETCHES)
         self.job, self.begin = job.but(times=np.array([begin + 2 * lengths[-1]]), is_steady=False), begin
         self.delays = lengths[:, None] * (1 + np.arange(1, _READINGS + 1) / _READINGS)
         self.host, self.survival, self.seed = host, survival, int(digest(job.seed, "mixing")[:16], 16)

@@ -5,6 +5,7 @@ in, the promise of a cell of the grid is the mean promise of where its particles
 the chain, on the paths that were seen. A poor promise costs time and never makes a bias.
 """
 
+import dataclasses
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -133,13 +134,11 @@ def learn(pauses: Sequence[Pause], times: np.ndarray, scores: tuple[int, ...], u
     with np.errstate(divide="ignore", invalid="ignore"):
         levels = 255 + LEVELS_A_DOUBLING * np.log2(by_pause / by_pause.max(axis=2, keepdims=True))
     stored = np.nan_to_num(levels, nan=0, neginf=0).round().clip(0).astype(np.uint8).reshape(promises.shape)
-    scheme = Splitting(n, scheme.pauses, scores, edges, stored, usual, scheme.depth)
+    scheme = dataclasses.replace(scheme, promises=stored, may_settle=any(x.is_settled.any() for x in pauses[:-1]))
     return Learned(scheme, float((variance / mean**2).max()), _better_pauses(times, spreads.max(axis=1)))
 
 
-def at_other_pauses(scheme: Splitting, pauses: np.ndarray, particles: int) -> Splitting:
+def at_other_pauses(scheme: Splitting, pauses: np.ndarray) -> Splitting:
     """Each takes the promise of the nearest that was learned."""
     nearest = np.interp(pauses, scheme.pauses, np.arange(len(scheme.pauses))).round().astype(int)
-    return Splitting(
-        particles, pauses, scheme.scores, scheme.edges, scheme.promises[:, nearest], scheme.usual, scheme.depth
-    )
+    return dataclasses.replace(scheme, pauses=pauses, promises=scheme.promises[:, nearest])

@@ -25,7 +25,6 @@ from . import brackets
 from .brackets import Bracket
 from .formulas import Formulas, Moment, Values, as_moments, leaf, offset_of, variables_in
 
-
 _CAP = 1024  # with an infinite time, so that a path need not be followed to the end of a heavy tail
 
 

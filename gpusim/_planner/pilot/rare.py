@@ -161,7 +161,7 @@ class Rare(Exact):
         for _ in range(_LESSONS):
             if not self._fits_in_memory(len(learned.better_pauses)):
                 break
-            scheme, pauses = promise.at_other_pauses(learned.scheme, learned.better_pauses, self.particles), []
+            scheme, pauses = promise.at_other_pauses(learned.scheme, learned.better_pauses), []
             offsets = np.random.default_rng(next(self._seeds)).random((len(points), len(scheme.pauses)))
             run = functools.partial(scheme.run, points=points, offsets=offsets, note=pauses.append)
             self._with_particles(self.job.but(scheme=scheme), run)
