@@ -2,6 +2,7 @@
 
 python benchmarks/error_bars.py --composed 300 [--method NAME]     questions with a tail, from `composed.py`
 python benchmarks/error_bars.py [--models 20] [--finer] [FAMILY ...]   models as people write them, from `families.py`
+python benchmarks/error_bars.py --kinds [--models 20] [FAMILY ...]   other kinds of question, from `questions.py`
 
 With --finer each error is set so that a run without control variates would take some seconds.
 Times leave out compiling.
@@ -20,6 +21,7 @@ import click
 import composed
 import families
 import numpy as np
+import questions
 from timing import print_header, print_machine, print_row
 
 import gpusim
@@ -31,7 +33,8 @@ from gpusim._planner.question import Target
 
 METHODS = (None, "binomial", "binomial2")
 LEAST_OVERALL, LEAST_IN_A_GROUP, LEAST_REACHED, MOST_WARNED = 0.93, 0.88, 0.95, 0.1
-Case = families.Case | composed.Composed
+LEAST_REACHED_OF_A_KIND = 0.9
+Case = families.Case | composed.Composed | questions.Question
 
 
 class Run(NamedTuple):
@@ -46,8 +49,9 @@ class Run(NamedTuple):
 
 def run(case: Case, method: str | None, seed: int, max_time: float | None, cut_off: float = 1e6) -> Run:
     """This is `estimate`, but it can be cut off with no budget to plan for, and its clock stops while it compiles."""
-    options = case.options if isinstance(case, composed.Composed) else {"parameters": case.sweep}
-    target, supervisor = Target(case.error, None, 0.95, max_time, method), Supervisor()
+    options = {"parameters": case.sweep} if isinstance(case, families.Case) else case.options
+    errors = (None, case.error) if isinstance(case, questions.Question) and case.is_relative else (case.error, None)
+    target, supervisor = Target(*errors, 0.95, max_time, method), Supervisor()
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         question = ask(*case[:3], target, Setup(seed=seed, **options), supervisor)
@@ -55,7 +59,8 @@ def run(case: Case, method: str | None, seed: int, max_time: float | None, cut_o
         supervisor.deadline = time.perf_counter() + allowed
         try:
             result = run_estimate(question, target, Hardware("cpu", 1), Checkpoint(None), supervisor)
-        except gpusim.Error:
+        except gpusim.Error as refusal:
+            click.echo(refusal, err=True)
             return Run([False], np.inf, True, False, allowed - supervisor.time_left)
     off, error = np.abs(np.ravel(result.value) - case.truth), np.ravel(result.error)
     held, miss = ((off <= error) & np.isfinite(error)).tolist(), float(np.max(off / error))
@@ -108,6 +113,14 @@ def run_composed(seed: int, method: str | None, max_time: float, index: int) -> 
     name = f"{index} ({', '.join(case.kinds)}, {case.chance:.1e})"
     rarity = f"a chance of 1e{math.floor(math.log10(case.chance))} or more"
     return (*case.kinds, rarity), run_and_tell(name, case, method, 1000 * seed + index, max_time)
+
+
+def run_kind(seed: int, max_time: float, family: str, index: int) -> Run:
+    case = questions.draw(family, seed, index)
+    found = run(case, None, 1000 * seed + index, max_time)
+    if found.warned or not all(found.held):
+        click.echo(f"{family} {index}, {case.observable}: {found}", err=True)
+    return found
 
 
 def percent(flags: Iterable[bool]) -> str:
@@ -164,20 +177,34 @@ def check_composed(results: list[tuple[tuple[str, ...], Run]]) -> bool:
     return bool(sound and np.mean([found.warned for found in runs]) <= MOST_WARNED and all(r.is_quick for r in runs))
 
 
+def check_kinds(results: dict[str, list[Run]]) -> bool:
+    print_header("family", "runs", "bars that hold", "on target", "warned or refused", "median, s", "longest, s")
+    everything, sound = list(itertools.chain(*results.values())), True
+    for family, runs in (results | {"all": everything}).items():
+        held, seconds = [np.mean(found.held) for found in runs], [found.seconds for found in runs]
+        shares = [percent(getattr(found, name) for found in runs) for name in ("reached", "warned")]
+        print_row(family, len(runs), percent(held), *shares, f"{np.median(seconds):.1f}", f"{max(seconds):.1f}")
+        sound &= np.mean(held) >= (LEAST_OVERALL if family == "all" else LEAST_IN_A_GROUP)
+    sound &= print_worst(everything) <= 3
+    return bool(sound and np.mean([found.reached for found in everything]) >= LEAST_REACHED_OF_A_KIND)
+
+
 @click.command(help=__doc__)
-@click.argument("names", nargs=-1, type=click.Choice(list(families.FAMILIES)))
+@click.argument("names", nargs=-1, type=click.Choice([*families.FAMILIES, *questions.FAMILIES]))
 @click.option("--seed", default=1, help="Of the generator.")
 @click.option("--models", default=20, help="In each family.")
-@click.option("--composed", "questions", default=0, help="Run so many composed questions, and no family.")
+@click.option("--composed", "count", default=0, help="Run so many composed questions, and no family.")
+@click.option("--kinds", is_flag=True, help="Run the families of other kinds of question.")
 @click.option("--method", help="For the composed questions.")
-@click.option("--max-time", default=10.0)
+@click.option("--max-time", default=10.0, help="Seconds for a question, and three times that with --kinds.")
 @click.option("--finer", "fine", is_flag=True)
 @click.option("--processes", default=2)
 def main(
     names: tuple[str, ...],
     seed: int,
     models: int,
-    questions: int,
+    count: int,
+    kinds: bool,
     method: str | None,
     max_time: float,
     fine: bool,
@@ -185,9 +212,15 @@ def main(
 ) -> None:
     print_machine()
     with ProcessPoolExecutor(processes) as pool:
-        if questions:
-            results = pool.map(functools.partial(run_composed, seed, method, max_time), range(questions))
+        if count:
+            results = pool.map(functools.partial(run_composed, seed, method, max_time), range(count))
             raise SystemExit(not check_composed(list(results)))
+        if kinds:
+            by_kind = {
+                name: pool.map(functools.partial(run_kind, seed, 3 * max_time, name), range(models))
+                for name in names or questions.FAMILIES
+            }
+            raise SystemExit(not check_kinds({name: list(runs) for name, runs in by_kind.items()}))
         chosen = list(names or families.FAMILIES)
         by_family = pool.map(functools.partial(run_family, seed, models, max_time, fine), chosen)
         raise SystemExit(not check_families(chosen, by_family, max_time))

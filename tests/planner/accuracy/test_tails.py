@@ -132,7 +132,7 @@ def chance_found(model, observable, time, seed, size=1, **setup):
     supervisor = Supervisor()
     question = ask(model, observable, time, Target(1), Setup(seed=seed, **setup), supervisor)
     found = tails.Searched(Tails.none(question.entries))
-    tails.search(question, question.job, Host(supervisor), 1024, found)
+    tails.search(question, question.job, Host(supervisor), 1024, found, time)
     return float(found.tails.deviations[0].sum(axis=0) @ -np.diff(BAND_EDGES)) / size
 
 
