@@ -1,28 +1,33 @@
-"""Learns how to split: which scores to go by, what each of their values promises, and when to pause.
+"""Learns how to split: what each state promises, and when to pause.
 
-A pilot notes where each particle was at each pause, and where it was at the next. Going backward from what they handed
-in, the promise of a cell of the grid is the mean promise of where its particles went. That is the backward equation of
-the chain, on the paths that were seen. A poor promise costs time and never makes a bias.
+A pilot notes where each particle was at each pause, and what became of it. Going backward from what they handed in, the
+promise of a state is the mean promise of where the particles near it went. That is the chain's backward equation, on
+the paths that were seen. A poor promise costs time, and never makes a bias.
+
+Promises span many powers of ten, so "near" has to be fine, and a fine grid over all scores would be nearly empty. So
+each pause has a grid of its own, with two axes. The first is the direction in which the logarithm of the promise
+rises, from a regression on the scores: a forecast of the outcome. The second is the direction in which it bends most
+(Li, 1992), which tells two routes apart.
 """
 
 import dataclasses
-import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from ..._ensemble.populations.splitting import LEVELS_A_DOUBLING, Pause, Splitting
+from ..._ensemble.populations.scores import normalised
+from ..._ensemble.populations.splitting import BINS, LEVELS_A_DOUBLING, Grids, Pause, Splitting
 
-_MOST_SCORES = 3
-_BINS = {1: 128, 2: 32, 3: 11}  # of each score, by their number. Some thousands of particles fill about so many cells.
+_MOST_SCORES = 8
 _REDUNDANT = 1e-4  # of a score's variance: what the scores before it leave of one that they decide
 _FIT_PAUSES = 16  # that scores are chosen on
+_FEWEST_TO_FIT = 64  # particles with a promise, for a regression on its logarithm
 # The paths' promises spread between two pauses. Where their relative variance is e^λ − 1, the work for a given error
-# goes as (e^λ − 1) / λ², which is least at 1.6. It is flat there, and a smaller λ hides fewer far paths.
-_SPREAD = 0.7
-_EVEN_SHARE = 0.25  # of the pauses, for what the pilot has not seen
-FEWEST_PAUSES, MOST_PAUSES = 32, 2048
+# goes as (e^λ − 1) / λ², which is least at 1.6. But the pilot sees too little of λ: on the families of
+# benchmarks/questions.py, 0.7 left some answers a quarter too low.
+_SPREAD = 0.4
+_FEWEST_PAUSES, _MOST_PAUSES = 32, 2048
 
 
 class Learned(NamedTuple):
@@ -31,32 +36,22 @@ class Learned(NamedTuple):
     better_pauses: np.ndarray
 
 
-def choose_scores(pauses: Sequence[Pause], are_plain: Sequence[bool]) -> tuple[int, ...]:
-    """The first that say something new of the unsettled particles. Those that are not `plain` jump, and come last."""
-    some = pauses[:: -(-len(pauses) // _FIT_PAUSES)]
+def choose_scores(pauses: Sequence[Pause]) -> tuple[int, ...]:
+    """Those that say something new of the unsettled particles."""
     by_point = [
         pause.scores[:, point, is_open]
-        for pause in some
+        for pause in pauses[:: -(-len(pauses) // _FIT_PAUSES)]
         for point, is_open in enumerate(~pause.is_settled)
         if is_open.any()
     ]
-    values = np.hstack([np.zeros((len(are_plain), 1)), *(x - x.mean(axis=1, keepdims=True) for x in by_point)])
+    values = np.hstack([np.zeros((len(pauses[0].scores), 1)), *(x - x.mean(axis=1, keepdims=True) for x in by_point)])
     values = values / np.abs(values).max(axis=1, keepdims=True).clip(1e-300)
     products, chosen = values @ values.T, list[int]()
-    for index in np.argsort(np.logical_not(are_plain), kind="stable").tolist():
+    for index in range(len(values)):
         known = np.linalg.lstsq(products[np.ix_(chosen, chosen)], products[chosen, index], rcond=None)[0]
         if products[index, index] - known @ products[chosen, index] > _REDUNDANT * products[index, index]:
             chosen.append(index)
     return tuple(chosen[:_MOST_SCORES]) or (0,)
-
-
-def _edges(values: np.ndarray, bins: int) -> np.ndarray:
-    """Half share out the particles, and half the distinct values, so that a far tail has bins too."""
-    distinct = np.unique(values)
-    if len(distinct) > bins:
-        levels = np.linspace(0, 1, bins // 2)
-        distinct = np.union1d(*(np.quantile(x, levels, method="lower") for x in (values, distinct)))
-    return np.asarray(distinct[:-1])
 
 
 def usual_values(pauses: Sequence[Pause]) -> np.ndarray:
@@ -71,74 +66,116 @@ def usual_values(pauses: Sequence[Pause]) -> np.ndarray:
     return np.nan_to_num(usual, posinf=0, neginf=0)
 
 
-def handed_in(pause: Pause, usual: np.ndarray) -> np.ndarray:
+def _handed_in(pause: Pause, usual: np.ndarray) -> np.ndarray:
     """As (column, point, particle): how far each settled particle is from the usual."""
     return np.asarray(np.nan_to_num(np.abs(pause.outputs - usual[:, :, None]), posinf=1e100) * pause.is_settled)
 
 
 def stakes(pauses: Sequence[Pause], usual: np.ndarray) -> np.ndarray:
     """As (column, point): the mean distance from the usual. It is 0 where no particle got anywhere."""
-    return np.sum([(handed_in(x, usual) * x.weights).sum(axis=2) for x in pauses if x.is_settled.any()], axis=0)
+    parts = [(_handed_in(pause, usual) * pause.weights).sum(axis=2) for pause in pauses if pause.is_settled.any()]
+    return np.asarray(np.sum(parts, axis=0))
 
 
-def _filled(promises: np.ndarray) -> np.ndarray:
-    """A cell that no particle was in takes the promise of the nearest one. The first axis is that of the points."""
-    import scipy.ndimage  # slow to import
+def _directions(scores: np.ndarray, later: np.ndarray) -> np.ndarray:
+    """`scores` is (score, particle). Return the factors of the scores along the two axes."""
+    is_promising = later > 0
+    if is_promising.sum() >= _FEWEST_TO_FIT and np.ptp(later[is_promising]) > 0:
+        scores, heights = scores[:, is_promising], np.log(later[is_promising])
+    else:
+        heights = is_promising * 1.0
+    centred = scores - scores.mean(axis=1, keepdims=True)
+    sizes = np.abs(centred).max(axis=1, keepdims=True).clip(1e-300)
+    variances, axes = np.linalg.eigh((centred / sizes) @ (centred / sizes).T / len(heights))
+    whitening = (axes / sizes)[:, variances > 1e-9].T / np.sqrt(variances[variances > 1e-9, None])
+    white, heights = whitening @ centred, heights - heights.mean()
+    slope = white @ heights / len(heights)
+    if len(slope) < 2 or not slope.any():
+        return np.eye(2, len(scores)) if not slope.any() else np.outer([1, 0], slope @ whitening)
+    across = np.linalg.svd(slope[None])[2][1:]
+    bends, turns = np.linalg.eigh((across @ white * (heights - slope @ white)) @ (across @ white).T)
+    return np.asarray(np.array([slope, turns[:, np.abs(bends).argmax()] @ across]) @ whitening)
 
-    apart = [1e6, *[1] * (promises.ndim - 1)]
-    nearest = scipy.ndimage.distance_transform_edt(np.isnan(promises), apart, False, True)
-    return np.nan_to_num(promises[tuple(nearest)])
+
+def _edges(values: np.ndarray, bins: int) -> np.ndarray:
+    """Half of them share out the particles, and half the range, so that a far tail has bins too."""
+    ordered, even = np.sort(values), bins // 2
+    by_rank = ordered[np.linspace(0, len(ordered) - 1, bins - even + 1)[1:-1].astype(int)]
+    edges = np.sort(np.append(by_rank, np.linspace(ordered[0], ordered[-1], even + 2)[1:-1]))
+    return np.asarray(edges + 1e-6 * (ordered[-1] - ordered[0]))  # so that rounding cannot part equal values
 
 
-def _better_pauses(times: np.ndarray, spreads: np.ndarray) -> np.ndarray:
-    """`times` hold the start and the end too, and there is a spread for each interval."""
-    needed = spreads + _EVEN_SHARE * spreads.sum() * np.diff(times) / np.ptp(times) + 1e-12
-    count = int(np.clip(needed.sum() / _SPREAD, FEWEST_PAUSES, MOST_PAUSES))
-    return np.interp(np.linspace(0, needed.sum(), count + 2)[1:-1], np.append(0, needed.cumsum()), times)
+def _cell_means(cells: np.ndarray, weights: np.ndarray, later: np.ndarray) -> np.ndarray:
+    """The mean along the whole second axis counts as one more particle in each cell."""
+    counts, mass, sums = (
+        np.bincount(cells, x, BINS[0] * BINS[1]).reshape(BINS) for x in (None, weights, weights * later)
+    )
+    filled = np.flatnonzero(counts.any(axis=1))
+    along = np.log(sums[filled].sum(axis=1) / mass[filled].sum(axis=1).clip(1e-300) + 1e-300)
+    along = np.exp(np.interp(np.arange(BINS[0]), filled, along))[:, None]
+    return np.asarray(((counts * sums / mass.clip(1e-300) + along * (along > 1e-299)) / (counts + 1)).ravel())
+
+
+def _better_pauses(times: np.ndarray, spreads: np.ndarray, may_settle: bool) -> np.ndarray:
+    """`times` hold the start and the end too, and there is a spread for each interval.
+
+    Where pauses are too few, the pilot sees no outcome, and so no need for more. So no stretch loses more than half of
+    its pauses. And where an outcome can come at any time, it is looked for at twice the delay too.
+    """
+    needed = np.append(0, np.maximum(spreads / _SPREAD, 0.5).cumsum())
+    if may_settle:
+        later = np.interp((times + times[0]) / 2, times, needed)
+        needed = np.append(0, np.maximum(np.diff(needed), np.diff(later)).cumsum())
+    count = int(np.clip(needed[-1], _FEWEST_PAUSES, _MOST_PAUSES))
+    return np.interp(np.linspace(0, needed[-1], count + 2)[1:-1], needed, times)
+
+
+def _learn_a_point(pauses: Sequence[Pause], worths: Sequence[np.ndarray], point: int, grids: Grids) -> np.ndarray:
+    """Fill in its grids. For each interval, return the relative variance that the promise gains in it."""
+    found, later = np.zeros(len(pauses)), worths[-1][point]
+    for index in reversed(range(len(pauses) - 1)):
+        pause, weights = pauses[index], pauses[index + 1].weights[point]
+        scores, ancestors = pause.scores[:, point], pause.ancestors[point] % len(weights)
+        grids.directions[point, index] = directions = _directions(scores[:, ancestors], later)
+        edges = [_edges(along, bins) for along, bins in zip(directions @ scores[:, ancestors], BINS, strict=True)]
+        grids.edges[point, index] = np.concatenate(edges)
+        cells = grids.cells(point, index, scores)
+        promises = _cell_means(cells[ancestors], weights, later)
+        if promises.any():
+            levels = 255 + LEVELS_A_DOUBLING * np.log2(promises / promises.max() + 1e-300)
+            grids.levels[point, index] = levels.round().clip(0)
+            expected = promises[cells[ancestors]].clip(1e-300)
+            found[index + 1] = weights @ (expected * (later / expected - 1) ** 2) / max(weights @ expected, 1e-300)
+        later = np.where(pause.is_settled[point], worths[index][point], promises[cells])
+    # After the last outcome that the pilot saw, states keep the promise that they had.
+    for index in np.flatnonzero(~grids.levels[point, 1:].any(axis=1)).tolist():
+        for part in grids:
+            part[point, index + 1] = part[point, index]
+    found[0] = later.var() / max(later.mean() ** 2, 1e-300)
+    return found
 
 
 def learn(pauses: Sequence[Pause], times: np.ndarray, scores: tuple[int, ...], usual: np.ndarray) -> Learned:
-    """`times` are the start, each pause's, and the end. The last of `pauses` is the end, and has the given scores."""
-    points, n = pauses[0].weights.shape
-    open_values = np.hstack([x.scores[:, ~x.is_settled] for x in pauses[:: -(-len(pauses) // (4 * _FIT_PAUSES))]])
-    edges = tuple(_edges(np.append(row, 0) if not row.size else row, _BINS[len(scores)]) for row in open_values)
-    grid, at_stake = tuple(len(own) + 1 for own in edges), stakes(pauses, usual)
-    promises = np.full((points, len(pauses) - 1, *grid), np.nan)
-    scheme = Splitting(n, times[1:-1], scores, edges, promises, usual, float(at_stake[at_stake > 0].min() / 100))
-    size, spreads, variance = math.prod(grid), np.zeros((len(pauses), points)), np.zeros(points)
-
-    def worth(pause: Pause) -> np.ndarray:
-        """All columns count alike, and together they are worth 1."""
-        return np.asarray((handed_in(pause, usual) / at_stake.clip(1e-300)[:, :, None]).mean(axis=0))
-
-    later = worth(pauses[-1])
-    for index in reversed(range(len(pauses) - 1)):
-        pause, weights = pauses[index], pauses[index + 1].weights
-        cells = scheme.cells(scheme.bins(pause.scores)) + size * np.arange(points)[:, None]
-        homes = cells.take(pause.ancestors).ravel()
-        mass, first, second = (np.bincount(homes, (weights * later**k).ravel(), points * size) for k in range(3))
-        with np.errstate(all="ignore"):
-            promise = first / mass
-            scatter = np.nan_to_num(second / promise - first).reshape(points, size).sum(axis=1)
-        promises[:, index] = promise.reshape(points, *grid)
-        promise = _filled(promises[:, index]).ravel()
-        in_play = first.reshape(points, size).sum(axis=1)
-        spreads[index + 1] = np.minimum(in_play, 1) * np.log1p(scatter.clip(0) / in_play.clip(1e-300))
-        variance += in_play * scatter
-        promises[:, index] = promise.reshape(points, *grid)
-        later = np.where(pause.is_settled, worth(pause) if pause.is_settled.any() else 0, promise.take(cells))
-    mean = later.mean(axis=1).clip(1e-300)
-    spreads[0] = np.log1p(later.var(axis=1) / mean**2)
-
-    by_pause = promises.reshape(points, -1, size)
-    with np.errstate(divide="ignore", invalid="ignore"):
-        levels = 255 + LEVELS_A_DOUBLING * np.log2(by_pause / by_pause.max(axis=2, keepdims=True))
-    stored = np.nan_to_num(levels, nan=0, neginf=0).round().clip(0).astype(np.uint8).reshape(promises.shape)
-    scheme = dataclasses.replace(scheme, promises=stored, may_settle=any(x.is_settled.any() for x in pauses[:-1]))
-    return Learned(scheme, float((variance / mean**2).max()), _better_pauses(times, spreads.max(axis=1)))
+    """`times` are the start, each pause's, and the end. The last of `pauses` is the end."""
+    (points, n), at_stake = pauses[0].weights.shape, stakes(pauses, usual)
+    # All columns count alike.
+    worths = [
+        (_handed_in(pause, usual) / at_stake.clip(1e-300)[:, :, None]).mean(axis=0)
+        if pause.is_settled.any()
+        else np.zeros((points, 1))
+        for pause in pauses
+    ]
+    grids = Grids.empty(points, len(pauses) - 1, len(scores))
+    variances = np.array([_learn_a_point(pauses, worths, point, grids) for point in range(points)])
+    given = np.array([(worth * pause.weights).sum(axis=1) for worth, pause in zip(worths, pauses, strict=True)]).T
+    in_play = normalised(given)[:, ::-1].cumsum(axis=1)[:, ::-1]  # the share of the answer that is yet to be handed in
+    depth, may_settle = float(at_stake[at_stake > 0].min() / 100), any(x.is_settled.any() for x in pauses[:-1])
+    scheme = Splitting(n, times[1:-1], scores, grids, usual, depth, may_settle)
+    better = _better_pauses(times, (in_play * np.log1p(variances)).max(axis=0), may_settle)
+    return Learned(scheme, float((in_play**2 * variances).sum(axis=1).max()), better)
 
 
 def at_other_pauses(scheme: Splitting, pauses: np.ndarray) -> Splitting:
-    """Each takes the promise of the nearest that was learned."""
+    """Each takes the grid of the nearest that was learned."""
     nearest = np.interp(pauses, scheme.pauses, np.arange(len(scheme.pauses))).round().astype(int)
-    return dataclasses.replace(scheme, pauses=pauses, promises=scheme.promises[:, nearest])
+    return dataclasses.replace(scheme, pauses=pauses, grids=Grids(*(part[:, nearest] for part in scheme.grids)))

@@ -165,6 +165,8 @@ def _band_means(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
         deviations, shares = (sign * (values[outermost_first] - centre)).clip(0), weights[outermost_first]
         beyond = np.interp(BAND_EDGES, np.append(0, shares.cumsum()), np.append(0, (shares * deviations).cumsum()))
         found[side] = np.diff(beyond) / np.diff(BAND_EDGES)
+        # A weight below the search's depth cannot be trusted, so the furthest value counts as having at least that.
+        found[side, -1] = deviations[0]
     return found
 
 

@@ -15,13 +15,12 @@ import numpy as np
 from ..._ensemble.job import Job
 from ..._ensemble.populations.population import Population
 from ..._ensemble.populations.scores import score_values
-from ..._ensemble.populations.splitting import Pause, Splitting, possible_scores
+from ..._ensemble.populations.splitting import Grids, Pause, Splitting, possible_scores
 from ..._errors import SimulationError
-from ..._expressions import BOOLEAN, TRACKERS, contains
 from ..._files import digest
 from ..accuracy import promise
 from ..accuracy.pushes import Pushing
-from ..accuracy.sample import FEWEST_PATHS, Sample
+from ..accuracy.sample import FEWEST_REPLICATES, Sample
 from ..cost import work
 from ..cost.optimum import Choice
 from ..question import ANY_ERROR
@@ -32,12 +31,13 @@ from .option import Goal
 from .trials import Trial
 
 RARE = 100  # the kurtosis, about 1 / the chance, below which plain paths are as good: a pause costs what 100 events do
-_PARTICLES, _MOST_LANES = 4096, 2**15  # of the pilot, at each point and at all together
-_FEWEST_PARTICLES, _MOST_PARTICLES = 256, 2**14  # of a replicate
-_EXPLORING_PAUSES = (64, 256, 1024)
+_PARTICLES, _MOST_LANES = 4096, 2**16  # of the pilot, at each point and at all together
+_FEWEST_IN_A_PILOT = 512
+_FEWEST_PARTICLES, _MOST_PARTICLES = 2048, 2**14  # of a replicate; fewer leave gaps in the tails that it explores
+_EXPLORING_PAUSES = (128, 512)
 _DEPTH = 1e-30  # the rarest chance that is looked for
 _MOST_CANDIDATES = 12  # scores whose values the first search notes
-_LESSONS = 2  # runs that improve the scheme. A third gains under a fifth on the families of benchmarks/error_bars.py.
+_LESSONS = 2  # runs that improve the scheme. The first is guided by only a few paths that got there.
 _PILOT_WORK = (1 + _LESSONS) * _PARTICLES * 128 * work.A_RESAMPLING  # for a small model
 _MOST_FORCED = 0.05  # of the answer. A rare firing that has no part in it is in up to 64 / `_PARTICLES` of the paths.
 _MOST_NOTED = 2**27  # values that the pilot keeps in memory: a gigabyte
@@ -68,7 +68,7 @@ class Rare(Exact):
     @property
     def can_serve(self) -> bool:
         is_sound = self.candidates and self.job.duration and not self.question.of_variance.any()
-        return bool(is_sound and self.particles >= _FEWEST_PARTICLES and not self.is_tried)
+        return bool(is_sound and self.particles >= _FEWEST_IN_A_PILOT and not self.is_tried)
 
     def pilot_seconds(self, plain_work: float) -> float:
         """`plain_work` is that of an exact path at every point."""
@@ -87,7 +87,7 @@ class Rare(Exact):
         try:
             scheme = self._learned_scheme()
             self.job = self.job.but(scheme=scheme)
-            head = Trial(self.runner, self.job).extend(FEWEST_PATHS)
+            head = Trial(self.runner, self.job).extend(FEWEST_REPLICATES)
         except SimulationError as error:  # its own, or that of paths that were pushed to where the model fails
             self.note = str(error)
             return
@@ -119,7 +119,7 @@ class Rare(Exact):
                 pauses[-1]._replace(weights=pushing.weights, is_settled=np.ones(shape, bool), outputs=outputs)
             )
 
-        looking = job.but(scheme=Splitting(1, times[1:-1], (), (), np.empty(0), np.empty(0), 0))
+        looking = job.but(scheme=Splitting(1, times[1:-1], (), Grids.empty(0, 0, 0), np.empty(0), 0, True))
         self._with_particles(looking, run)
         return pauses, times, np.array(forced)
 
@@ -155,7 +155,7 @@ class Rare(Exact):
     def _learned_scheme(self) -> Splitting:
         pauses, times, usual = self._first_hits()
         is_reached = promise.stakes(pauses, usual) > 0
-        scores = promise.choose_scores(pauses, [not contains(x, *BOOLEAN, *TRACKERS) for x in self.candidates])
+        scores = promise.choose_scores(pauses)
         learned = promise.learn([x._replace(scores=x.scores[list(scores)]) for x in pauses], times, scores, usual)
         points = np.arange(self.job.points)
         for _ in range(_LESSONS):
@@ -175,6 +175,13 @@ class Rare(Exact):
     def sample_for(self, goal: Goal) -> Sample:
         assert self.head is not None
         return self.head.sample(self.searched.tails)
+
+    def offer(self, goal: Goal) -> Choice | None:
+        """Its first replicates can be a good part of the run, and they have been paid for."""
+        offer = super().offer(goal)
+        if offer is None or self.head is None:
+            return None
+        return offer._replace(seconds=offer.seconds * max(1 - self.head.n / offer.paths.mean(), 0))
 
     def confirm(self, goal: Goal, offer: Choice) -> bool:
         assert self.head is not None and self.cost is not None
