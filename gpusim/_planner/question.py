@@ -98,6 +98,11 @@ class Asked:
         return self.error is not None or self.relative_error is not None
 
     @property
+    def is_wanted(self) -> np.ndarray:
+        """Whether an entry's error matters. In a stage of a formula, some are only looked at."""
+        return np.asarray(self.tolerances[0] < ANY_ERROR**0.5)
+
+    @property
     def is_relative(self) -> np.ndarray:
         return np.asarray(self.tolerances[1] > 0)
 

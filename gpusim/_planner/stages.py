@@ -58,7 +58,8 @@ class Stages:
         if stage is None or self.supervisor.signals or np.isnan(found._sample.value).any():
             return None
         excess = float(shortfall(stage, found._reading).max())
-        if excess <= 1 or (max_time and stage.number and self.supervisor.time_left < _WORTH_A_STAGE * max_time):
+        is_late = max_time is not None and self.supervisor.time_left < _WORTH_A_STAGE * max_time
+        if stage.number and (excess <= 1 or is_late):  # the first stage has not searched the tails
             return None
         if np.isinf(found.plan._bias).any() and (stage.number or not stage.quantiles):  # no more paths would help
             return None

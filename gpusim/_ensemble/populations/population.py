@@ -141,12 +141,12 @@ class Population:
                 break
         known = self._known_of(np.flatnonzero(is_open))
         name, events = self.names[self.outlook.first_unsettled(known, self.time)], known[EVENTS.value].max()
-        remedy = "If such paths do settle, raise max_events (--max-events). " * (self.stop < pauses[-1] or not events)
+        is_spent = self.stop < pauses[-1] or not events  # else it is the model's clock that has run out
         raise EventLimitError(
-            f"With an infinite time each path runs until its answer is settled, and {brief(name)} can still change "
-            f"at t = {self.time:.3g}" + f", after {events:.2g} events" * bool(events) + f". {remedy}"
-            "Else give a finite time, or time='steady', or observe only what comes to an end, as "
-            "first_time(I == 0) < first_time(I >= 1000) does."
+            f"With an infinite time each path runs until its answer is settled, and {brief(name)} can still change at "
+            f"t = {self.time:.3g}{f', after {events:.2g} events' if events else ''}. Give a finite time, or "
+            "time='steady', or observe only what comes to an end, as first_time(I == 0) < first_time(I >= 1000) does."
+            + (" If such paths do settle, raise max_events (--max-events)." if is_spent else "")
         )
 
 

@@ -15,7 +15,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from ..._expressions import BOOLEAN, TRACKERS, Node, contains
+from ..._expressions import BOOLEAN, TRACKERS, Node, Op, contains, node, truth, walk, where
 from ..._model.network import Network
 from .population import Population
 from .scores import gaps_in, normalised, score_values, splitting_shares, upstream
@@ -30,8 +30,12 @@ _PROMISE_OF = np.append(0, 2.0 ** (np.arange(-254, 1) / LEVELS_A_DOUBLING))
 def possible_scores(network: Network, roots: Sequence[Node]) -> list[Node]:
     """A plan names its scores by their places in this list."""
     gaps = [gap for gap in gaps_in(network, roots) if gap.op not in BOOLEAN]
+    counts = upstream(network, roots)
+    # Where the question is about some cells, the counts in those say more than the totals.
+    masks = dict.fromkeys(part for part in walk(*roots) if part.op == Op.MASK)
+    there = [node(Op.SUM_OVER, where(truth(mask), count, 0)) for count in counts for mask in masks]
     # Path quantities come last, since where a path is now mostly says more than where it has been.
-    return sorted([*gaps, *upstream(network, roots)], key=lambda score: contains(score, *TRACKERS))
+    return sorted([*gaps, *there, *counts], key=lambda score: contains(score, *TRACKERS))
 
 
 class Pause(NamedTuple):

@@ -12,7 +12,7 @@ from ..._ensemble.populations.population import Population
 from ..._errors import SimulationError, brief
 from ..._files import digest
 from ..cost import work
-from ..question import ANY_ERROR, Question
+from ..question import Question
 from .sample import FEWEST_PATHS
 
 # Hill's estimate takes the top 1 in 32, where an exponential tail passes for α = 4.5, and 16 to 64 values of it.
@@ -42,7 +42,7 @@ def time_to_settle(question: Question, job: Job, host: Host) -> float:
         with np.errstate(invalid="ignore"):
             by_entry = outputs[: len(question.observables)].reshape(question.entries, n)
             indices = np.array([tail_index(values) for values in by_entry]) / (1 + question.of_variance)
-        indices[question.tolerances[0] >= ANY_ERROR] = np.inf
+        indices[~question.is_wanted] = np.inf
         spent, is_heavy = n * work.path_work(job, program, events / n), indices.min() < 2
         is_enough = n * _TOP_SHARE >= 2 * _MOST_TOP and not is_heavy
         if is_enough or 4 * spent > _MOST_WORK / (1 if is_heavy else 4) or 4 * n * job.points > _MOST_LANES:

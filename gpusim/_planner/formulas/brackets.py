@@ -78,6 +78,7 @@ def bracket(
     is_sharp = (high - low < 2.5 * spacing) | np.isinf(error)
     # If it may lie beyond the thresholds, the next ones reach eight times as far.
     low, high = low.clip(first - 8 * CELLS * spacing), high.clip(max=first + 9 * CELLS * spacing)
+    value = np.where(np.isinf(ends(0)).any(axis=0), np.sum(ends(0), axis=0), value)  # beyond all thresholds
     return Bracket(value, of_noise, of_bias, low, high, own_noise + own_bias, is_sharp)
 
 

@@ -74,16 +74,14 @@ class _Next:
         low, high = (
             self.formulas.evaluate(self.formulas.roots[index], values | {part: values[part] + x}) for x in (-step, step)
         )
-        with np.errstate(invalid="ignore"):
-            return np.nan_to_num((high - low) / (2 * step), posinf=0, neginf=0)
+        return np.nan_to_num((high - low) / (2 * step), posinf=0, neginf=0)
 
     def goals(self) -> tuple[np.ndarray, np.ndarray]:
         """As (observable, point): the error to aim at, and whether that is the target itself."""
         parts, formulas = self.reading.parts, self.formulas
         size, error = np.abs(parts["value"]), parts["statistical_error"] + parts["bias"]
-        with np.errstate(invalid="ignore"):
-            target = formulas.target(size - error) if formulas.has_a_target else _OUT_OF_REACH * error
-            is_known = np.isfinite(error) & ~(formulas.is_relative & (size < _LEAP * error))
+        target = formulas.target(size - error) if formulas.has_a_target else _OUT_OF_REACH * error
+        is_known = np.isfinite(error) & ~(formulas.is_relative & (size < _LEAP * error))
         goal = np.where(is_known, target, error / _LEAP).clip(1e-300, ANY_ERROR)
         return np.nan_to_num(goal, nan=ANY_ERROR).reshape(len(formulas.roots), -1), is_known.reshape(
             len(formulas.roots), -1
@@ -127,8 +125,7 @@ class _Next:
             rows.append([np.where(may_vanish, 0, allowed.clip(1e-300, ANY_ERROR)), may_vanish * _TOLD_FROM_ZERO])
         for term in self.stage.quantiles:
             if found := self.reading.brackets.get(term):
-                with np.errstate(invalid="ignore"):
-                    wanted = np.nan_to_num(needed[leaf(term)] / (found.noise + found.bias), nan=0)
+                wanted = np.nan_to_num(needed[leaf(term)] / (found.noise + found.bias), nan=0)
                 # The thresholds' spacing takes a part of the error, which is left for it.
                 allowed = found.chance_error * np.where(found.is_sharp, 1, np.clip(0.8 * wanted, 1 / _LEAP, 1))
                 is_last &= bool((0.8 * wanted >= 1 / _LEAP).all())
@@ -141,6 +138,7 @@ class _Next:
         return np.swapaxes(rows, 0, 1), is_last
 
 
+@np.errstate(all="ignore")  # a formula can have no value yet
 def next_stage(stage: Stage, reading: Reading, stalls: int) -> tuple[Stage, Question]:
     following = _Next(stage, reading)
     tolerances, is_last = following.tolerances()

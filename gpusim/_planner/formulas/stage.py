@@ -125,19 +125,18 @@ class Stage:
 
     def remainder(self, index: int, values: Values) -> np.ndarray:
         formulas = self.formulas
-        with np.errstate(invalid="ignore"):
-            slopes = zip(self.slopes[index], self.moments, strict=True) if self.number else ()
-            linear = sum(slope * values[leaf(moment)] for slope, moment in slopes)
-            return np.asarray(formulas.evaluate(formulas.roots[index], values) - linear)
+        slopes = zip(self.slopes[index], self.moments, strict=True) if self.number else ()
+        linear = sum(slope * values[leaf(moment)] for slope, moment in slopes)
+        return np.asarray(formulas.evaluate(formulas.roots[index], values) - linear)
 
     def _remainder_error(self, index: int, values: Values, errors: Values) -> np.ndarray:
         """Of both arms together."""
         around = self.formulas.around(self.formulas.roots[index], values, errors)
-        with np.errstate(invalid="ignore"):
-            moves = np.abs(self.remainder(index, around) - self.remainder(index, values))
+        moves = np.abs(self.remainder(index, around) - self.remainder(index, values))
         by_arm = np.nan_to_num(moves, nan=np.inf, posinf=np.inf).max(axis=0).reshape(self.arms, -1)
         return np.tile(by_arm.sum(axis=0), self.arms)
 
+    @np.errstate(all="ignore")
     def read(self, sample: Sample, bias: np.ndarray, start_error: np.ndarray) -> Reading:
         formulas, z, count = self.formulas, self.formulas.z, len(self.moments)
         found = sample.value, sample.noise(z), sample.noise(max(z, brackets.SURE)), bias, start_error

@@ -101,7 +101,7 @@ class Option(ABC):
     def search(self, job: Job, path_work: float, paths: float = 0) -> bool:
         """Search in proportion to a run of so many paths, unless an earlier search did a quarter as much."""
         particles = tails.particles_for(job, self.runner.host.program(job), path_work, paths)
-        if particles * path_work < 4 * self.searched.work:
+        if particles * path_work < 4 * self.searched.work or not self.question.is_wanted.any():
             return False
         tails.search(self.question, job, self.runner.host, particles, self.searched, self.runner.span_of(job))
         self.searched.work = particles * path_work

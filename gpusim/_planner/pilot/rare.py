@@ -23,7 +23,6 @@ from ..accuracy.pushes import Pushing
 from ..accuracy.sample import FEWEST_REPLICATES, Sample
 from ..cost import work
 from ..cost.optimum import Choice
-from ..question import ANY_ERROR
 from ..wording import SPLITTING
 from .choosing import Measurement
 from .exact import Exact
@@ -92,6 +91,9 @@ class Rare(Exact):
             self.note = str(error)
             return
         self._price(head, head.events)
+        # Where no pushed path got anywhere, no chance is left but one below the depth to which they were pushed.
+        sample, nothing = head.sample(self.searched.tails), self.searched.tails
+        self.searched.tails = nothing._replace(unseen=(sample.sigma == 0) * sample.unseen * scheme.depth * head.n)
         self.head = head
 
     def _explore(self, count: int) -> tuple[list[Pause], np.ndarray, np.ndarray]:
@@ -138,11 +140,8 @@ class Rare(Exact):
             pauses, times, is_forced = self._explore(count)
             usual = promise.usual_values(pauses)
             at_stake = promise.stakes(pauses, usual)
-            is_reached = (at_stake > 0).ravel() | self.question.is_certain
-            if (
-                not (self.question.either(is_reached) | (self.question.tolerances[0] >= ANY_ERROR)).all()
-                or not at_stake.any()
-            ):
+            is_reached = self.question.either((at_stake > 0).ravel()) | self.question.is_certain
+            if not at_stake.any() or (self.question.is_relative & ~is_reached).any():
                 continue
             lucky = [pause._replace(weights=pause.weights * own) for pause, own in zip(pauses, is_forced, strict=True)]
             if (promise.stakes(lucky, usual) > _MOST_FORCED * at_stake).any():
@@ -185,7 +184,7 @@ class Rare(Exact):
 
     def confirm(self, goal: Goal, offer: Choice) -> bool:
         assert self.head is not None and self.cost is not None
-        self.head.extend(max(self.runner.fewest_paths(self.cost.a_path), self.head.n))
+        self.head.extend(self.runner.fewest_paths(self.cost.a_path, self.head.n))
         return True
 
     @property

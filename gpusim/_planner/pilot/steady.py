@@ -83,7 +83,8 @@ class Steady(Exact):
             many = self._run_first_replicates()
             gap = np.abs(few.value - many.value) + 2 * np.hypot(few.sigma, many.sigma) / math.sqrt(FEWEST_PATHS)
             self.crowding = gap / (1 / mixing.particles - 1 / self.scheme.particles)
-        self._search()
+        if self.question.is_wanted.any():
+            self._search()
 
     def _search(self) -> None:
         """A replicate meets a rare stretch so many times more often than a single reading, and shows so much less."""
@@ -127,7 +128,7 @@ class Steady(Exact):
         needs_particles = scheme.particles < min(wanted / 1.5, _MOST_PARTICLES)
         if self.mixing.strays or not (excess > 2 or needs_particles):
             assert self.head is not None and self.cost is not None
-            self.head.extend(max(self.runner.fewest_paths(self.cost.a_path), self.head.n))
+            self.head.extend(self.runner.fewest_paths(self.cost.a_path, self.head.n))
             return True
         further = scheme.first * scheme.gap - self.mixing.settles_by
         further += _SLOWER * self.mixing.relaxation * math.log(max(excess, 1))

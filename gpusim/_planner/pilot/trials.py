@@ -88,12 +88,12 @@ class Runner:
         """Each method and step has a seed of its own, so that its bias is measured apart from the final run."""
         return Trial(self, job.but(seed=int(digest(job.seed, job.method, job.dt)[:16], 16)))
 
-    def fewest_paths(self, seconds_a_path: float) -> int:
+    def fewest_paths(self, seconds_a_path: float, fewest: int = FEWEST_PATHS) -> int:
         """Of an ensemble that is to speak for the whole: it reads every row of a table, unless `max_time` forbids."""
         job = self.question.job
         a_pass = 2 * job.sweep.draws if job.stratified else 0
         affordable = self.supervisor.time_left / 32 / seconds_a_path  # a ladder's later levels take 30 times its first
-        return max(FEWEST_PATHS, int(min(a_pass, affordable)))
+        return max(fewest, int(min(a_pass, affordable)))
 
     def unit(self, job: Job, paths: int = FEWEST_PATHS) -> float:
         """The paths that fill one worker, in the layout of a run of so many. Split over their cells, few do."""
