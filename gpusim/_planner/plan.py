@@ -32,7 +32,7 @@ from . import wording
 from .accuracy.ladder import is_saturated
 from .accuracy.sample import Sample, Tails
 from .formulas.formulas import Formulas
-from .formulas.stage import Reading, Stage
+from .formulas.stage import ARRAYS, Reading, Stage
 from .question import Asked, Question
 from .running import Rounds
 
@@ -139,8 +139,8 @@ class Plan(Shown):
         plain = {name: part for name, part in spec["job"].items() if name not in _OF_A_STAGE}
         job = Job.from_spec(plain | {"quantities": stage.pop("quantities"), "method": GILLESPIE.name, "dt": None})
         formulas = Formulas(job, **stage.pop("formulas"))
-        offsets, slopes, grids = (np.array(stage.pop(name), float) for name in ("offsets", "slopes", "grids"))
-        return dataclasses.replace(plan, _stage=Stage(formulas, offsets, slopes, grids, **stage))
+        offsets, slopes, grids, allowed = (np.array(stage.pop(name), float) for name in ARRAYS)
+        return dataclasses.replace(plan, _stage=Stage(formulas, offsets, slopes, grids, allowed, **stage))
 
     def save(self, path: PathLike) -> None:
         """Write the plan, with its model, as JSON to `path`."""

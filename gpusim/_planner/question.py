@@ -104,14 +104,15 @@ class Asked:
 
     @property
     def is_relative(self) -> np.ndarray:
-        return np.asarray(self.tolerances[1] > 0)
+        """Whether the target is relative alone, so that the mean has to be told from 0."""
+        return np.asarray(self.tolerances[0] == 0)
 
     @property
     def z(self) -> float:
         return 1.0 if self.confidence is None else statistics.NormalDist().inv_cdf((1 + self.confidence) / 2)
 
     def target(self, value: np.ndarray) -> np.ndarray:
-        return np.asarray(np.fmax(self.tolerances[0], self.tolerances[1] * np.abs(value)))
+        return np.asarray(np.fmax(self.tolerances[0], self.tolerances[1] * np.minimum(np.abs(value), ANY_ERROR)))
 
     @property
     def entries(self) -> int:

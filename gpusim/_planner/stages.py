@@ -68,7 +68,8 @@ class Stages:
         stalls = 0 if is_nearer or not stage.number else stage.stalls + 1
         if stalls >= _MOST_STALLS or stage.number >= _MOST_STAGES:
             return None
-        stage, question = next_stage(stage, found._reading, stalls)
+        stage, question = next_stage(stage, found._reading)
+        stage = dataclasses.replace(stage, stalls=stalls)
         if max_time and found.plan.predicted_time > _OF_THE_TIME / 2 * self.supervisor.time_left:
             stage = dataclasses.replace(stage, is_last=True)
         return self._plan(question, stage)

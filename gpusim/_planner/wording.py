@@ -9,7 +9,7 @@ from .._ensemble.populations.long_run import LongRun
 from .._ensemble.populations.splitting import Splitting
 from .._program.methods import GILLESPIE, METHODS
 from .accuracy.mixing import DEPTH
-from .accuracy.sample import Sample
+from .accuracy.sample import FEWEST_REPLICATES, Sample
 
 SPLITTING = "splitting"
 
@@ -135,12 +135,13 @@ def estimate_lines(estimate: Any) -> list[str]:
 
 def doubts_of_replicates(plan: Any, sample: Sample) -> list[str]:
     """Poor splitting gives replicates that are mostly too low, and now and then huge."""
-    is_lopsided = sample.kurtosis > sample.n / 2  # one replicate then has over two thirds of the variance
+    # One replicate then has over two thirds of the variance, or they are too few to show that.
+    is_lopsided = (sample.kurtosis > sample.n / 2) | (sample.n < FEWEST_REPLICATES / 2)
     if not isinstance(plan._question.job.scheme, Splitting) or not (is_lopsided & (sample.sigma > 0)).any():
         return []
     return [
-        "Splitting cannot vouch for this answer: one replicate carries most of the scatter, so the value may be too "
-        "low and its error too small. Ask for a smaller error, which runs more of them."
+        "Splitting cannot vouch for this answer: a few replicates carry all of the scatter, so the value may be too "
+        "low and its error too small. Run more of them, by a smaller error or a longer max_time."
     ]
 
 

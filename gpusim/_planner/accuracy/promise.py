@@ -105,15 +105,21 @@ def _edges(values: np.ndarray, bins: int) -> np.ndarray:
     return np.asarray(edges + 1e-6 * (ordered[-1] - ordered[0]))  # so that rounding cannot part equal values
 
 
-def _cell_means(cells: np.ndarray, weights: np.ndarray, later: np.ndarray) -> np.ndarray:
-    """The mean along the whole second axis counts as one more particle in each cell."""
-    counts, mass, sums = (
-        np.bincount(cells, x, BINS[0] * BINS[1]).reshape(BINS) for x in (None, weights, weights * later)
-    )
-    filled = np.flatnonzero(counts.any(axis=1))
-    along = np.log(sums[filled].sum(axis=1) / mass[filled].sum(axis=1).clip(1e-300) + 1e-300)
-    along = np.exp(np.interp(np.arange(BINS[0]), filled, along))[:, None]
-    return np.asarray(((counts * sums / mass.clip(1e-300) + along * (along > 1e-299)) / (counts + 1)).ravel())
+def _cell_means(cells: np.ndarray, weights: np.ndarray, later: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return each cell's promise, and for each particle that of its cell without it.
+
+    The mean along the whole second axis counts as one more particle in each cell.
+    """
+    counts, mass, sums = (np.bincount(cells, x, BINS[0] * BINS[1]) for x in (None, weights, weights * later))
+    row_mass, row_sums = mass.reshape(BINS).sum(axis=1), sums.reshape(BINS).sum(axis=1)
+    filled = np.flatnonzero(row_mass)
+    if not row_sums.any():
+        return sums, later
+    along = np.exp(np.interp(np.arange(BINS[0]), filled, np.log(row_sums[filled] / row_mass[filled] + 1e-300)))
+    along = (along * (along > 1e-299)).repeat(BINS[1])
+    others = (sums[cells] - weights * later).clip(0) / np.maximum(mass[cells] - weights, 1e-9 * mass[cells] + 1e-300)
+    without = ((counts[cells] - 1) * others + along[cells]) / counts[cells]
+    return (counts * sums / mass.clip(1e-300) + along) / (counts + 1), without
 
 
 def _better_pauses(times: np.ndarray, spreads: np.ndarray, may_settle: bool) -> np.ndarray:
@@ -140,11 +146,11 @@ def _learn_a_point(pauses: Sequence[Pause], worths: Sequence[np.ndarray], point:
         edges = [_edges(along, bins) for along, bins in zip(directions @ scores[:, ancestors], BINS, strict=True)]
         grids.edges[point, index] = np.concatenate(edges)
         cells = grids.cells(point, index, scores)
-        promises = _cell_means(cells[ancestors], weights, later)
+        promises, without = _cell_means(cells[ancestors], weights, later)
         if promises.any():
             levels = 255 + LEVELS_A_DOUBLING * np.log2(promises / promises.max() + 1e-300)
             grids.levels[point, index] = levels.round().clip(0)
-            expected = promises[cells[ancestors]].clip(1e-300)
+            expected = np.maximum(without, promises[cells[ancestors]] / 8).clip(1e-300)
             found[index + 1] = weights @ (expected * (later / expected - 1) ** 2) / max(weights @ expected, 1e-300)
         later = np.where(pause.is_settled[point], worths[index][point], promises[cells])
     # After the last outcome that the pilot saw, states keep the promise that they had.
@@ -155,21 +161,26 @@ def _learn_a_point(pauses: Sequence[Pause], worths: Sequence[np.ndarray], point:
     return found
 
 
-def learn(pauses: Sequence[Pause], times: np.ndarray, scores: tuple[int, ...], usual: np.ndarray) -> Learned:
-    """`times` are the start, each pause's, and the end. The last of `pauses` is the end."""
+def learn(
+    pauses: Sequence[Pause], times: np.ndarray, scores: tuple[int, ...], usual: np.ndarray, units: np.ndarray
+) -> Learned:
+    """`times` are the start, each pause's, and the end. The last of `pauses` is the end.
+
+    Each column counts in its own `units`, which like `usual` are (column, point).
+    """
     (points, n), at_stake = pauses[0].weights.shape, stakes(pauses, usual)
-    # All columns count alike.
     worths = [
-        (_handed_in(pause, usual) / at_stake.clip(1e-300)[:, :, None]).mean(axis=0)
-        if pause.is_settled.any()
-        else np.zeros((points, 1))
+        (_handed_in(pause, usual) / units[:, :, None]).mean(axis=0) if pause.is_settled.any() else np.zeros((points, 1))
         for pause in pauses
     ]
     grids = Grids.empty(points, len(pauses) - 1, len(scores))
     variances = np.array([_learn_a_point(pauses, worths, point, grids) for point in range(points)])
     given = np.array([(worth * pause.weights).sum(axis=1) for worth, pause in zip(worths, pauses, strict=True)]).T
     in_play = normalised(given)[:, ::-1].cumsum(axis=1)[:, ::-1]  # the share of the answer that is yet to be handed in
-    depth, may_settle = float(at_stake[at_stake > 0].min() / 100), any(x.is_settled.any() for x in pauses[:-1])
+    depth, may_settle = (
+        float(np.maximum(at_stake, units)[at_stake > 0].min().clip(max=1) / 100),
+        any(x.is_settled.any() for x in pauses[:-1]),
+    )
     scheme = Splitting(n, times[1:-1], scores, grids, usual, depth, may_settle)
     better = _better_pauses(times, (in_play * np.log1p(variances)).max(axis=0), may_settle)
     return Learned(scheme, float((in_play**2 * variances).sum(axis=1).max()), better)

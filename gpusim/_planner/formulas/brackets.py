@@ -68,7 +68,7 @@ def bracket(
         low, high = ends(margin)
         return np.asarray(np.maximum(value - low, high - value))
 
-    crossing = np.abs(excess).argmin(axis=0)[None]
+    crossing = (np.abs(excess) - sure - bias).argmin(axis=0)[None]
     own_noise, own_sure, own_bias = (np.take_along_axis(x, crossing, axis=0)[0] for x in (noise, sure, bias))
     with np.errstate(invalid="ignore"):
         error = np.fmax(reach(noise + bias), reach(sure + bias) * own_noise / own_sure)

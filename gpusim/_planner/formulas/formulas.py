@@ -17,17 +17,25 @@ _MOST_CORNERS = 8  # variables whose corners are all tried; of more, as many cor
 
 
 class Moment(NamedTuple):
-    """The mean of `if(condition, (quantity − offset) ^ power, 0)`. Only a square has an offset."""
+    """The mean of `if(condition, (quantity − offset) ^ power, 0)`.
+
+    The offset is near the quantity's mean. So a variance is no small difference of large numbers, and a mean given a
+    condition hardly depends on the condition's chance.
+    """
 
     quantity: str
     condition: str | None
     power: int
 
+    @property
+    def offset(self) -> Node:
+        return node(Op.NAME, value=("offset", self.quantity, self.condition))
+
     def text(self, offset: int) -> str:
         """`offset` is the number of the constant that holds it."""
         if not self.power:
             return f"({self.condition}) != 0"
-        value = self.quantity if self.power == 1 else f"(({self.quantity}) - {CONSTANT}{offset})^2"
+        value = f"(({self.quantity}) - {CONSTANT}{offset})" + "^2" * (self.power == 2)
         return value if self.condition is None else f"if({self.condition}, {value}, 0)"
 
 
@@ -38,11 +46,6 @@ def leaf(variable: Variable) -> Node:
     return node(Op.NAME, value=variable)
 
 
-def offset_of(square: Moment) -> Node:
-    """A variance is taken about a number near the mean, so that it is no small difference of large ones."""
-    return node(Op.NAME, value=("offset", square))
-
-
 def given(moment: Moment) -> Node:
     """The mean among the paths that meet the condition."""
     return leaf(moment) / leaf(Moment("", moment.condition, 0)) if moment.condition else leaf(moment)
@@ -51,8 +54,10 @@ def given(moment: Moment) -> Node:
 def as_moments(term: Term) -> Node:
     if term.kind == "quantile":
         return leaf(term)
-    mean, square = given(Moment(term.quantity, term.condition, 1)), Moment(term.quantity, term.condition, 2)
-    return mean if term.kind == "expected" else given(square) - node(Op.POW, mean - offset_of(square), 2)
+    first = Moment(term.quantity, term.condition, 1)
+    if term.kind == "expected":
+        return first.offset + given(first)
+    return given(first._replace(power=2)) - node(Op.POW, given(first), 2)
 
 
 def variables_in(*roots: Node) -> list[Variable]:

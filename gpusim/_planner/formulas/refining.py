@@ -7,12 +7,13 @@ import numpy as np
 from ..._expressions import Node, Op, walk
 from ..question import ANY_ERROR, Question
 from . import brackets
-from .formulas import Moment, Values, as_moments, given, leaf, offset_of, variables_in
+from .formulas import Moment, Values, as_moments, given, leaf, variables_in
 from .stage import Reading, Stage, finite_part
 
 _LEAP = 3.0  # times that a stage lowers an error which it cannot yet aim at. All earlier ones then cost an eighth.
 _FOR_THE_REMAINDER = 0.1  # of the target
 _ROUGH_GUESS = 4.0  # times that the remainder needs a mean to be sharper; for less, another stage saves nothing
+_FURTHEST = 10  # standard deviations, for the first thresholds. A later stage reaches further if it has to.
 _TOLD_FROM_ZERO = 0.1  # the relative error of a divisor that might be 0
 _OUT_OF_REACH = 1e-4  # of the first error: the target where there is none, so that `max_time` decides
 
@@ -25,15 +26,20 @@ def shortfall(stage: Stage, reading: Reading) -> np.ndarray:
     return np.asarray(np.nan_to_num(ratios, nan=np.inf, posinf=np.inf))
 
 
-def _with_offsets(stage: Stage, reading: Reading) -> tuple[Values, Values]:
-    """After the first stage, take each square about the mean that it found."""
-    values, errors = dict(reading.values), dict(reading.errors)
-    for square in (moment for moment in stage.moments if moment.power == 2 and not stage.number):
-        plain = square._replace(power=1)
-        values[offset_of(square)] = np.nan_to_num(stage.formulas.evaluate(given(plain), values), posinf=0, neginf=0)
-        values[leaf(square)] = (values[leaf(square)] - values[offset_of(square)] * values[leaf(plain)]).clip(0)
-        errors[leaf(square)] = np.minimum(errors[leaf(square)], _TOLD_FROM_ZERO * values[leaf(square)] + 1e-100)
-    return values, errors
+def _recentred(stage: Stage, reading: Reading) -> tuple[Values, Values, bool]:
+    """Move each offset to the mean that was found. Also say whether that leaves some errors far overstated."""
+    values, errors, has_moved = dict(reading.values), dict(reading.errors), False
+    for first in (moment for moment in stage.moments if moment.power == 1):
+        shift = np.nan_to_num(stage.formulas.evaluate(given(first), values), posinf=0, neginf=0)
+        square, chance = leaf(first._replace(power=2)), leaf(Moment("", first.condition, 0))
+        if square not in values and chance not in values:  # it gains nothing, and may need a relative error
+            continue
+        if square in values:
+            values[square] = (values[square] - shift * values[leaf(first)]).clip(0)
+            errors[square] = np.minimum(errors[square], _TOLD_FROM_ZERO * values[square] + 1e-100)
+        values[first.offset], values[leaf(first)] = values[first.offset] + shift, 0 * shift
+        has_moved |= chance in errors and bool((np.abs(shift) * errors[chance] > errors[leaf(first)] / 2).any())
+    return values, errors, has_moved
 
 
 def _first_grids(stage: Stage, reading: Reading) -> list[np.ndarray]:
@@ -46,18 +52,18 @@ def _first_grids(stage: Stage, reading: Reading) -> list[np.ndarray]:
             for kind in ("expected", "var")
         )
         spread = np.sqrt(np.where(variance > 1e-12 * mean**2, variance, mean**2 + 1))
-        odds = np.sqrt(term.level / (1 - term.level))
-        grids.append(brackets.grid_over(mean - spread / odds, mean + spread * odds))
+        below, above = np.minimum(np.sqrt([1 / term.level - 1, term.level / (1 - term.level)]), _FURTHEST)
+        grids.append(brackets.grid_over(mean - spread * below, mean + spread * above))
     return grids
 
 
 class _Next:
     def __init__(self, stage: Stage, reading: Reading) -> None:
         self.formulas, self.before, self.reading = stage.formulas, stage, reading
-        self.values, self.errors = _with_offsets(stage, reading)
+        self.values, self.errors, self.has_moved = _recentred(stage, reading)
         grids = [brackets.grid_over(x.low, x.high) for x in reading.brackets.values()] or _first_grids(stage, reading)
         blank, zeros = dataclasses.replace(stage, number=stage.number + 1), np.zeros(self.formulas.job.points)
-        offsets = [self.values.get(offset_of(moment), zeros) for moment in blank.moments]
+        offsets = [self.values[moment.offset] for moment in blank.moments]
         slopes = [
             [self._slope(index, leaf(x), self.values) for x in blank.moments]
             for index in range(len(self.formulas.roots))
@@ -105,42 +111,59 @@ class _Next:
                 needed[part] = np.minimum(needed[part], allowed / np.abs(slopes).max(axis=0).clip(1e-150))
         return linear, needed
 
-    def tolerances(self) -> tuple[np.ndarray, bool]:
-        """As `Stage.question` takes them, and whether they should meet the target."""
-        (goals, is_known), formulas = self.goals(), self.formulas
+    def _for_moments(self, needed: Values, is_known: np.ndarray) -> list[list[np.ndarray]]:
+        divisors, rows = variables_in(*(x.args[1] for x in walk(*self.formulas.roots) if x.op == Op.DIV)), []
+        for moment in self.stage.moments:
+            value, error = self.values[leaf(moment)], self.errors[leaf(moment)]
+            allowed = np.minimum(needed[leaf(moment)], error * np.where(is_known.all(axis=0), 2, 1)).clip(
+                1e-300, ANY_ERROR
+            )
+            if moment.condition and moment.power:  # it means nothing until its condition has been seen to hold
+                allowed = np.where(self.values[leaf(Moment("", moment.condition, 0))] > 0, allowed, ANY_ERROR)
+            is_centred = moment.power and (moment.condition or moment._replace(power=2) in self.stage.moments)
+            size = np.abs(value + self.values[moment.offset]) if moment.power == 1 else np.abs(value)
+            may_vanish = (size <= _LEAP * error) & (moment in divisors)
+            if is_centred:
+                rows.append([np.where(may_vanish, allowed / _LEAP, allowed), 0 * allowed])
+            else:
+                rows.append([np.where(may_vanish, 0, allowed), may_vanish * _TOLD_FROM_ZERO])
+        return rows
+
+    def _for_thresholds(self, index: int, needed: np.ndarray) -> tuple[np.ndarray, bool]:
+        """The error of the chances near a quantile, and whether that should give the one that is needed."""
+        term = self.stage.quantiles[index]
+        if term not in self.reading.brackets:
+            chance = leaf(Moment("", term.condition, 0))
+            scale = np.maximum(self.values[chance], self.errors[chance] / _LEAP) if term.condition else 1
+            return np.ones(len(needed)) * scale * min(term.level, 1 - term.level) / 8, False
+        found, before = self.reading.brackets[term], self.before.allowed[index]
+        # The thresholds' spacing takes a fifth of the error.
+        wanted = 0.8 * np.nan_to_num(needed / (found.noise + found.bias), nan=0)
+        sharper = np.minimum(found.chance_error, before) * np.clip(wanted, 1 / _LEAP, 1)
+        return np.where(found.is_sharp, before, sharper).clip(1e-300), bool((wanted >= 1 / _LEAP).all())
+
+    def planned(self) -> tuple[Stage, Question]:
+        (goals, is_known), formulas, moments = self.goals(), self.formulas, list(map(leaf, self.stage.moments))
         linear, needed = self._needed(goals)
         is_last = bool(is_known.all())
         # A better guess flattens the remainder. With means that are √r times sharper, it asks for √r and not for r.
-        excess = max([float((self.errors[x] / needed[x]).max()) for x in map(leaf, self.stage.moments)], default=0)
+        excess = max([float((self.errors[part] / needed[part]).max()) for part in moments], default=0)
         if _ROUGH_GUESS < excess < np.inf and formulas.has_a_target:
-            sharper = min(np.sqrt(excess), _LEAP**2)
-            needed |= {x: np.maximum(needed[x], self.errors[x] / sharper) for x in map(leaf, self.stage.moments)}
-            linear, is_last = np.full(linear.shape, ANY_ERROR), False
-        rows = [[row, 0 * row] for row in linear]
-        divisors = [part.args[1] for part in walk(*formulas.roots) if part.op == Op.DIV]
-        for moment in self.stage.moments:
-            value, error = self.values[leaf(moment)], self.errors[leaf(moment)]
-            may_vanish = (np.abs(value) <= _LEAP * error) & (moment in variables_in(*divisors))
-            allowed = np.minimum(needed[leaf(moment)], error * np.where(is_known.all(axis=0), 2, 1))
-            rows.append([np.where(may_vanish, 0, allowed.clip(1e-300, ANY_ERROR)), may_vanish * _TOLD_FROM_ZERO])
-        for term in self.stage.quantiles:
-            if found := self.reading.brackets.get(term):
-                wanted = np.nan_to_num(needed[leaf(term)] / (found.noise + found.bias), nan=0)
-                # The thresholds' spacing takes a part of the error, which is left for it.
-                allowed = found.chance_error * np.where(found.is_sharp, 1, np.clip(0.8 * wanted, 1 / _LEAP, 1))
-                is_last &= bool((0.8 * wanted >= 1 / _LEAP).all())
-            else:
-                chance = Moment("", term.condition, 0)
-                allowed = np.ones(goals.shape[1]) * min(term.level, 1 - term.level) / 8
-                if term.condition:
-                    allowed *= np.maximum(self.values[leaf(chance)], self.errors[leaf(chance)] / _LEAP)
-            rows += [[allowed.clip(1e-300, ANY_ERROR), 0 * allowed]] * (brackets.CELLS + 1)
-        return np.swapaxes(rows, 0, 1), is_last
+            sharper = 1 if self.has_moved else min(np.sqrt(excess), _LEAP**2)
+            needed |= {part: np.maximum(needed[part], self.errors[part] / sharper) for part in moments}
+            if not self.has_moved:
+                linear, is_last = np.full(linear.shape, ANY_ERROR), False
+        rows, allowed = [*([row, 0 * row] for row in linear), *self._for_moments(needed, is_known.all(axis=0))], []
+        for index, term in enumerate(self.stage.quantiles):
+            near, is_enough = self._for_thresholds(index, needed[leaf(term)])
+            # Of a threshold that lies further off, only the sign matters.
+            rows += [[near, np.full(len(near), min(formulas.z / brackets.SURE, 1) / 2)]] * (brackets.CELLS + 1)
+            allowed.append(near)
+            is_last &= is_enough
+        stage = dataclasses.replace(self.stage, allowed=np.array(allowed), is_last=is_last)
+        return stage, stage.question(np.swapaxes(rows, 0, 1))
 
 
 @np.errstate(all="ignore")  # a formula can have no value yet
-def next_stage(stage: Stage, reading: Reading, stalls: int) -> tuple[Stage, Question]:
-    following = _Next(stage, reading)
-    tolerances, is_last = following.tolerances()
-    stage = dataclasses.replace(following.stage, is_last=is_last, stalls=stalls)
-    return stage, stage.question(tolerances)
+def next_stage(stage: Stage, reading: Reading) -> tuple[Stage, Question]:
+    return _Next(stage, reading).planned()

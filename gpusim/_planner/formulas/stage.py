@@ -23,8 +23,9 @@ from ..accuracy.sample import Sample
 from ..question import ANY_ERROR, Question
 from . import brackets
 from .brackets import Bracket
-from .formulas import Formulas, Moment, Values, as_moments, leaf, offset_of, variables_in
+from .formulas import Formulas, Moment, Values, as_moments, leaf, variables_in
 
+ARRAYS = "offsets", "slopes", "grids", "allowed"  # of a stage
 _CAP = 1024  # with an infinite time, so that a path need not be followed to the end of a heavy tail
 
 
@@ -52,13 +53,14 @@ class Stage:
     offsets: np.ndarray  # (moment, point)
     slopes: np.ndarray  # (observable, moment, point)
     grids: np.ndarray  # (quantile, 2, point)
+    allowed: np.ndarray  # (quantile, point): the error of the chances at its thresholds
     number: int = 0
     is_last: bool = False  # whether it should meet the target
     stalls: int = 0  # the stages in a row before it that came no nearer to the target
 
     @classmethod
     def first(cls, formulas: Formulas) -> "Stage":
-        stage = cls(formulas, np.empty(0), np.empty(0), np.empty(0))
+        stage = cls(formulas, np.empty(0), np.empty(0), np.empty(0), np.empty(0))
         return dataclasses.replace(stage, offsets=np.zeros((len(stage.moments), formulas.job.points)))
 
     @cached_property
@@ -143,7 +145,7 @@ class Stage:
         linear, own = zip(*map(self._by_point, found), strict=True)
         leaves: list[Node] = list(map(leaf, self.moments))
         values, noises, sures, biases, starts = (dict(zip(leaves, rows[:count], strict=True)) for rows in own)
-        values |= {offset_of(moment): row for moment, row in zip(self.moments, self.offsets, strict=True)}
+        values |= {moment.offset: row for moment, row in zip(self.moments, self.offsets, strict=True)}
         bracketed, nothing = {}, np.zeros(formulas.job.points)
         for index, term in enumerate(self.quantiles):
             part, rows = (
@@ -185,6 +187,6 @@ class Stage:
         )
 
     def to_spec(self) -> dict[str, object]:
-        arrays = {name: getattr(self, name).tolist() for name in ("offsets", "slopes", "grids")}
+        arrays = {name: getattr(self, name).tolist() for name in ARRAYS}
         facts = {name: getattr(self, name) for name in ("number", "is_last", "stalls")}
         return {"formulas": self.formulas.to_spec(), "quantities": self.formulas.job.quantities, **arrays, **facts}

@@ -139,7 +139,7 @@ class Pilot:
     def _best_in_the_time_left(self) -> tuple[Option, Choice]:
         """Where the time allows neither a whole ladder nor some exact paths, steps on what evidence there is."""
         best, left = self._best(), self.supervisor.time_left
-        if best and (best[0].trials or (best[0].cost and best[0].cost.seconds(_FEWEST_EXACT) < left)):
+        if best and (best[0].trials or best[0].head or (best[0].cost and best[0].cost.seconds(_FEWEST_EXACT) < left)):
             return best
         ladders = [option for option in self.options if isinstance(option, Stepped)]
         begun = [option for option in ladders if option.trials] or ladders * (self.exact not in self.options)
@@ -236,7 +236,7 @@ class Pilot:
         if self.rare in self.options and self.rare.can_serve and self.exact.cost:
             seconds = self.rare.pilot_seconds(self.exact.path_work(0))
             if seconds < min(_SPLITTING_SEARCH, self.supervisor.time_left):
-                self.rare.probe()
+                self.rare.probe(_SPLITTING_SEARCH)
         return self.rare.head is not None
 
     def _give_up_on(self, vague: np.ndarray, sample: Sample) -> None:

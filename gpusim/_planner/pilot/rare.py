@@ -4,6 +4,7 @@ Its pilot first pushes paths into all tails, with ever more pauses, until some r
 first scheme, and runs that to learn a better one. The run is then independent replicates, whose scatter is the error.
 """
 
+import contextlib
 import dataclasses
 import functools
 import itertools
@@ -12,6 +13,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
+from ..._ensemble.host import OutOfTimeError
 from ..._ensemble.job import Job
 from ..._ensemble.populations.population import Population
 from ..._ensemble.populations.scores import score_values
@@ -24,7 +26,7 @@ from ..accuracy.sample import FEWEST_REPLICATES, Sample
 from ..cost import work
 from ..cost.optimum import Choice
 from ..wording import SPLITTING
-from .choosing import Measurement
+from .choosing import ODDS_AGAINST, Measurement
 from .exact import Exact
 from .option import Goal
 from .trials import Trial
@@ -38,6 +40,9 @@ _DEPTH = 1e-30  # the rarest chance that is looked for
 _MOST_CANDIDATES = 12  # scores whose values the first search notes
 _LESSONS = 2  # runs that improve the scheme. The first is guided by only a few paths that got there.
 _PILOT_WORK = (1 + _LESSONS) * _PARTICLES * 128 * work.A_RESAMPLING  # for a small model
+_RUN_OVER_PILOT = 3  # at the least: the fewest replicates have five times its particles, and are quicker
+_AN_EVENT = 2  # units of work, for a small model
+_FINEST = 0.02  # of its own size: a column with a finer target counts no more than that, so that none is starved
 _MOST_FORCED = 0.05  # of the answer. A rare firing that has no part in it is in up to 64 / `_PARTICLES` of the paths.
 _MOST_NOTED = 2**27  # values that the pilot keeps in memory: a gigabyte
 
@@ -50,7 +55,7 @@ def looks_rare(sample: Sample) -> np.ndarray:
 class Rare(Exact):
     def __post_init__(self) -> None:
         super().__post_init__()
-        self.is_tried, self.note = False, ""
+        self.is_tried, self.note, self._most_events = False, "", math.inf
         self.particles = min(_PARTICLES, _MOST_LANES // self.job.points)
         self.candidates = possible_scores(self.job.network, self.job.roots)[:_MOST_CANDIDATES]
         self._seeds = (int(digest(self.job.seed, "splitting", k)[:16], 16) for k in itertools.count())
@@ -77,23 +82,32 @@ class Rare(Exact):
     def measurements(self, goal: Goal | None, offer: Choice | None, best_seconds: float) -> Iterator[Measurement]:
         if goal and goal.exact_work and self.can_serve:
             hardest = int(np.argmax(goal.sample.noise(1) / goal.target))
-            if looks_rare(goal.sample)[hardest]:
-                seconds = self.pilot_seconds(goal.exact_work)
-                yield Measurement(seconds, 2 * seconds, self.probe)
+            seconds, paths = self.pilot_seconds(goal.exact_work), goal.sample.paths_for(goal.target, self.question.z)
+            if looks_rare(goal.sample)[hardest] and paths.mean() * goal.exact_work * work.SECONDS_A_UNIT > seconds:
+                yield Measurement(seconds, _RUN_OVER_PILOT * seconds, functools.partial(self.probe, best_seconds))
 
-    def probe(self) -> None:
-        self.is_tried = True
+    def probe(self, allowed: float = math.inf) -> None:
+        """Pushed paths can be far dearer than plain ones, so it gives up after a part of the `allowed` seconds."""
+        self.is_tried, a_second = True, 1 / (work.SECONDS_A_UNIT * _AN_EVENT)
+        self._most_events = allowed * a_second / (ODDS_AGAINST * (1 + _LESSONS))
         try:
-            scheme = self._learned_scheme()
-            self.job = self.job.but(scheme=scheme)
-            head = Trial(self.runner, self.job).extend(FEWEST_REPLICATES)
+            self.job = self.job.but(scheme=self._learned_scheme())
+            self._run_first_replicates()
         except SimulationError as error:  # its own, or that of paths that were pushed to where the model fails
             self.note = str(error)
-            return
+
+    def _run_first_replicates(self) -> None:
+        """If the time runs out, a few still say more than plain paths could."""
+        head = Trial(self.runner, self.job)
+        with contextlib.suppress(OutOfTimeError):
+            head.extend(FEWEST_REPLICATES)
+        if head.n < 2:
+            raise OutOfTimeError
+        assert isinstance(self.job.scheme, Splitting)
         self._price(head, head.events)
         # Where no pushed path got anywhere, no chance is left but one below the depth to which they were pushed.
         sample, nothing = head.sample(self.searched.tails), self.searched.tails
-        self.searched.tails = nothing._replace(unseen=(sample.sigma == 0) * sample.unseen * scheme.depth * head.n)
+        self.searched.tails = nothing._replace(unseen=sample.unseen * self.job.scheme.depth * head.n)
         self.head = head
 
     def _explore(self, count: int) -> tuple[list[Pause], np.ndarray, np.ndarray]:
@@ -115,6 +129,8 @@ class Rare(Exact):
                 pushing.weights = weights * ~is_settled
                 pauses.append(Pause(scores.reshape(-1, *shape), weights, is_settled, outputs, pushing.push(gap)))
                 population.halt(pushing.weights.ravel() == 0)
+                if population.events > self._most_events:
+                    raise SimulationError("the paths that it pushed took too many events")
             outputs = population.finish(pushing.weights.ravel() > 0).reshape(-1, *shape).copy()
             forced.append(pushing.luck < 0)
             pauses.append(
@@ -153,34 +169,38 @@ class Rare(Exact):
 
     def _learned_scheme(self) -> Splitting:
         pauses, times, usual = self._first_hits()
-        is_reached = promise.stakes(pauses, usual) > 0
-        scores = promise.choose_scores(pauses)
-        learned = promise.learn([x._replace(scores=x.scores[list(scores)]) for x in pauses], times, scores, usual)
-        points = np.arange(self.job.points)
-        for _ in range(_LESSONS):
-            if not self._fits_in_memory(len(learned.better_pauses)):
+        at_stake, scores = promise.stakes(pauses, usual), promise.choose_scores(pauses)
+        targets = self.question.target((np.abs(usual) + at_stake).ravel()).reshape(usual.shape)
+        units = np.maximum(targets, _FINEST * at_stake).clip(1e-300)
+        pauses = [pause._replace(scores=pause.scores[list(scores)]) for pause in pauses]
+        lessons = [promise.learn(pauses, times, scores, usual, units)]
+        while len(lessons) <= _LESSONS and self._fits_in_memory(len(lessons[-1].better_pauses)):
+            scheme = promise.at_other_pauses(lessons[-1].scheme, lessons[-1].better_pauses)
+            pauses = self._noted_run(scheme)
+            if ((promise.stakes(pauses, usual) == 0) & (at_stake > units)).any():  # it has lost its way
                 break
-            scheme, pauses = promise.at_other_pauses(learned.scheme, learned.better_pauses), []
-            offsets = np.random.default_rng(next(self._seeds)).random((len(points), len(scheme.pauses)))
-            run = functools.partial(scheme.run, points=points, offsets=offsets, note=pauses.append)
-            self._with_particles(self.job.but(scheme=scheme), run)
-            if ((promise.stakes(pauses, usual) > 0) < is_reached).any():
-                break
-            learned = promise.learn(pauses, np.array([times[0], *scheme.pauses, times[-1]]), scores, usual)
-        # A replicate whose own error is half of its mean is not far from normal.
-        particles = 2 ** math.ceil(math.log2(np.clip(4 * learned.variance, _FEWEST_PARTICLES, _MOST_PARTICLES)))
-        return dataclasses.replace(learned.scheme, particles=particles)
+            lessons.append(promise.learn(pauses, np.array([times[0], *scheme.pauses, times[-1]]), scores, usual, units))
+        # A replicate whose own error is half of its mean is not far from normal. One far path can inflate a variance.
+        wanted = np.clip(4 * min(lesson.variance for lesson in lessons), _FEWEST_PARTICLES, _MOST_PARTICLES)
+        return dataclasses.replace(lessons[-1].scheme, particles=2 ** math.ceil(math.log2(wanted)))
+
+    def _noted_run(self, scheme: Splitting) -> list[Pause]:
+        points, pauses = np.arange(self.job.points), list[Pause]()
+        offsets = np.random.default_rng(next(self._seeds)).random((len(points), len(scheme.pauses)))
+        run = functools.partial(scheme.run, points=points, offsets=offsets, note=pauses.append)
+        self._with_particles(self.job.but(scheme=scheme), run)
+        return pauses
 
     def sample_for(self, goal: Goal) -> Sample:
         assert self.head is not None
-        return self.head.sample(self.searched.tails)
+        return self.head.sample(self.searched.tails)._replace(fewest=min(self.head.n, FEWEST_REPLICATES))
 
     def offer(self, goal: Goal) -> Choice | None:
         """Its first replicates can be a good part of the run, and they have been paid for."""
         offer = super().offer(goal)
         if offer is None or self.head is None:
             return None
-        return offer._replace(seconds=offer.seconds * max(1 - self.head.n / offer.paths.mean(), 0))
+        return offer._replace(seconds=offer.seconds * max(1 - self.head.n / offer.paths.mean(), 0.01))
 
     def confirm(self, goal: Goal, offer: Choice) -> bool:
         assert self.head is not None and self.cost is not None
