@@ -179,3 +179,23 @@ def script(text, folder, **environment):
     return subprocess.run(
         command, cwd=folder, env=os.environ | environment, capture_output=True, text=True, timeout=240
     )
+
+
+def sis(size, beta, infected):
+    reactions, numbers = ["S -> I; beta * S * I / N", "I -> S; I"], {"N": size, "beta": beta}
+    return gpusim.Model(reactions, {"S": size - infected, "I": infected}, numbers)
+
+
+def outbreak():
+    return gpusim.Model(["infection: S + I -> 2 I; 0.02 * S * I", "I -> R; I"], {"S": 99, "I": 1})
+
+
+def pool(rate=10):
+    """Its count is Poisson, with the mean rate × (1 − e^−t)."""
+    return gpusim.Model(["-> X; k", "X -> ; X"], {"X": 0}, {"k": rate})
+
+
+def assert_holds(found, truth):
+    """An estimate met its target, and its bar holds."""
+    value, noise, bias = (np.ravel(x) for x in (found.value, found.statistical_error, found.bias))
+    assert found.complete and (np.abs(value - np.ravel(truth)) <= Z * noise + bias).all(), f"{found}\nis not {truth}"

@@ -42,6 +42,17 @@ def test_an_estimate_is_told_in_words(call):
     assert text.startswith("I / N = 0.61") and all(word in text for word in ("±", "method", "Δt", "paths", "why"))
 
 
+@pytest.mark.slow
+def test_other_kinds_of_question(call):
+    asked = ["--observe", "expected(I | I > 0) / 1000", "--error", 1e-3, "--seed", 1]
+    steady = json.loads(call("estimate", SIS, *asked, "--time", "steady", "--json").out)
+    assert steady["complete"] and abs(steady["value"] - 0.7496652) < steady["bias"] + Z * steady["statistical_error"]
+    assert "Average " in call("plan", SIS, *asked, "--time", "steady").out
+    first = ["--observe", "first_time(I >= 500)", "--only-observed", "--seed", 1]
+    assert "first_time(I >= 500)" in call("run", SIS, *first, "--time", "inf").out
+    assert "Only `gpusim estimate`" in call("run", SIS, "--time", "steady", status=2).err
+
+
 def test_a_saved_plan_runs(call, tmp_path):
     call(
         "plan", *ESTIMATE[1:], "--method", "binomial", "--save-plan", tmp_path / "p.json", "--plot", tmp_path / "p.png"

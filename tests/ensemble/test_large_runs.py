@@ -172,6 +172,8 @@ def test_threads_gpus_and_a_cluster_give_the_same_paths_and_statistics(client, e
         assert all(call(seed=1, **place).equals(alone) for place in places)
     result = gpusim.estimate(example("sis"), "I / N", 2, 2e-3, seed=1, client=client)
     assert "Dask, 2 x" in result.plan.pilot["hardware"] and result.plan.run(backend="cpu").value == result.value
+    steady = gpusim.estimate(example("sis"), "var(I)", "steady", 5, seed=1, client=client)
+    assert steady.plan.run(backend="cpu").value == steady.value
     arguments = ["run", "examples/sis.toml", "--time", 1, "--seed", 1]
     assert start(*arguments, "--scheduler", client.scheduler.address).communicate() == start(*arguments).communicate()
 

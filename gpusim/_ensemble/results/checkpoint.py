@@ -16,7 +16,7 @@ from ..._version import __version__
 from ..job import Job
 from ..options import Setup
 
-FORMAT = 4
+FORMAT = 5
 Saved = dict[str, np.ndarray]
 
 

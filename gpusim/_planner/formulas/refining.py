@@ -122,7 +122,9 @@ class _Next:
                 allowed = np.where(self.values[leaf(Moment("", moment.condition, 0))] > 0, allowed, ANY_ERROR)
             is_centred = moment.power and (moment.condition or moment._replace(power=2) in self.stage.moments)
             size = np.abs(value + self.values[moment.offset]) if moment.power == 1 else np.abs(value)
-            may_vanish = (size <= _LEAP * error) & (moment in divisors)
+            # A divisor has to be told from 0, and so has a chance that a relative error hangs on.
+            is_missed = (size == 0) & (error > 0) & ~is_known.all(axis=0) & (self.formulas.relative_error is not None)
+            may_vanish = ((size <= _LEAP * error) & (moment in divisors)) | is_missed
             if is_centred:
                 rows.append([np.where(may_vanish, allowed / _LEAP, allowed), 0 * allowed])
             else:
@@ -153,7 +155,7 @@ class _Next:
             needed |= {part: np.maximum(needed[part], self.errors[part] / sharper) for part in moments}
             if not self.has_moved:
                 linear, is_last = np.full(linear.shape, ANY_ERROR), False
-        rows, allowed = [*([row, 0 * row] for row in linear), *self._for_moments(needed, is_known.all(axis=0))], []
+        rows, allowed = [*([row, 0 * row] for row in linear), *self._for_moments(needed, is_known)], []
         for index, term in enumerate(self.stage.quantiles):
             near, is_enough = self._for_thresholds(index, needed[leaf(term)])
             # Of a threshold that lies further off, only the sign matters.

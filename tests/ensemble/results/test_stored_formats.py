@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from support import ROOT, Z, example, master_equation, spec_of
+from support import ROOT, Z, example, master_equation, pool, spec_of
 
 import gpusim
 from gpusim import Model, ModelError
@@ -146,3 +146,17 @@ def test_a_name_that_looks_like_a_formula_stays_text_in_csv(tmp_path):
     gpusim.simulate(model, [1], observe="-X", out=tmp_path / "out.csv")
     table = pd.read_csv(tmp_path / "out.csv")
     assert table["patch"].tolist() == ["'=1+1", "'@home", "a,b"] and table["'-X"].tolist() == [-2] * 3
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("name", "truth"), [("rare", 2.1852e-7), ("steady", 1), ("quantile", 14), ("settled", 0.21)])
+def test_plans_of_format_5(name, truth):
+    """Each is about "-> X; 10" and "X -> ; X"."""
+    found = gpusim.Plan.load(ROOT / "tests" / "stored" / "format-5" / f"{name}.json").run()
+    assert abs(found.value - truth) < Z * found.error
+
+
+def test_a_checkpoint_of_format_5(tmp_path):
+    path = shutil.copy(ROOT / "tests" / "stored" / "format-5" / "estimate.ckpt", tmp_path)
+    found = gpusim.estimate(pool(), "var(X) / expected(X)", 5, 0.02, checkpoint=path)
+    assert found.plan.seed == 5 and abs(found.value - 1) < Z * found.error
