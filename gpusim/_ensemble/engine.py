@@ -21,6 +21,7 @@ from .results import quantiles
 
 PATHS, MOMENTS, QUANTILES = "paths", "moments", "quantiles"
 _LANES_A_PAUSE = 2**13  # resampling so many takes some times longer than the NumPy calls that do it, and stays in cache
+_LANES_A_LOOK = 64  # likewise where they are only read
 
 Result = TypeVar("Result")
 Task = Callable[[Backend, Job, int, Cancel], Result]  # what a worker, of that number, is given to do
@@ -193,7 +194,7 @@ def lane_range(backend: Backend, job: Job, worker: int) -> tuple[int, int]:
     fewest, most = backend.lane_range(job.program(backend), worker)
     if job.scheme is None:
         return fewest, most
-    fewest = max(fewest, _LANES_A_PAUSE if job.particles > 1 else 0)
+    fewest = max(fewest, _LANES_A_PAUSE if job.particles > 1 else _LANES_A_LOOK)
     return -(-fewest // job.particles), -(-max(min(most, 4 * _LANES_A_PAUSE), fewest) // job.particles)
 
 

@@ -22,6 +22,7 @@ from .trials import Runner, Trial
 
 # Seconds for a method's first program and its limit, with a warm cache. Compiling comes only once, and does not count.
 OPENING = 0.04
+_A_GLANCE = 8  # times less than the least work, for the first stage of a formula, which only guides the next
 DECIDING = 0.005  # seconds of arithmetic after each measurement
 
 
@@ -95,7 +96,8 @@ class Option(ABC):
 
     def with_least_work(self, choice: Choice, sample: Sample) -> Choice:
         assert self.cost is not None
-        paths = sample.whole(np.maximum(choice.paths, work.least_paths(self.path_work(choice.steps))))
+        least = work.least_paths(self.path_work(choice.steps)) // (1 if self.question.is_wanted.any() else _A_GLANCE)
+        paths = sample.whole(np.maximum(choice.paths, least))
         return choice._replace(paths=paths, seconds=self.cost.seconds(paths.mean(), choice.steps))
 
     def search(self, job: Job, path_work: float, paths: float = 0) -> bool:
