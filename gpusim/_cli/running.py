@@ -10,10 +10,10 @@ import numpy as np
 
 from .._display import Block, Grid, as_text
 from .._ensemble.api import ensemble_job, run_ensemble
-from .._ensemble.job import MAX_TIMES, STEADY
 from .._ensemble.options import Output, Setup, check_levels
 from .._ensemble.results.labels import Results
 from .._ensemble.supervisor import Supervisor
+from .._ensemble.times import MAX_TIMES, STEADY
 from .._errors import ModelError, check_choice, check_number, check_whole
 from .._model.model import Model, resolve_run
 from .._model.sweep import Sweep

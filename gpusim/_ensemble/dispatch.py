@@ -64,6 +64,8 @@ def run_paths(
     job, points = job.but(paths=end), job.points
     with supervisor.compiling():
         ranges = [(-(-busy // points), max(1, most // points)) for busy, most in engine.lane_ranges(job)]
+    # At each pause NumPy goes through the channels, however few the paths. Longer chunks keep that a small part.
+    chunk_seconds = engine.chunk_seconds * (1 + job.network.channels / 4 * job.is_open_ended)
     started = time.perf_counter()
     wanted = [float(unit) for unit, _ in ranges]
     cancel, bar = Cancel(), Bar(supervisor.progress, end, label or job.method)
@@ -89,7 +91,7 @@ def run_paths(
                     finished[first], failed = future, failed or future.exception() is not None
                     # By the worker's own time, since this thread may have been busy writing when it finished.
                     seconds = 0.0 if failed else sum(piece.wall for piece in future.result())
-                    wanted[slot] = count * min(64, engine.chunk_seconds / max(seconds, 1e-6))
+                    wanted[slot] = count * min(64, chunk_seconds / max(seconds, 1e-6))
                     idle.append(slot)
                 issue()
                 while done in finished:  # errors come in order too, so the one raised is the lowest path's

@@ -4,14 +4,14 @@ import dataclasses
 import functools
 import json
 import math
-from collections.abc import Callable, Hashable, Mapping, Sized
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from .._backend import Backend
-from .._errors import ModelError, SimulationError, brief, check_choice, check_number, check_whole
+from .._errors import ModelError, SimulationError, brief, check_choice, check_number
 from .._expressions import BOOLEAN, COUNTED, TRACKERS, Node, Op, contains, walk
 from .._expressions.distributions import with_means
 from .._files import digest
@@ -36,9 +36,8 @@ from .populations.long_run import LongRun
 from .populations.outlook import Outlook
 from .populations.population import Population, Scheme
 from .populations.splitting import Splitting
+from .times import check_times
 
-STEADY = "steady"
-MAX_TIMES = 10**7
 MAX_PATHS = 2**53
 _MOST_KEPT_FIRINGS = 64
 LOG_WEIGHT, PART = "filter.log_weight", "filter.part"
@@ -328,36 +327,6 @@ class Job:
         return self._shared.key
 
 
-def _without_infinity(times: object) -> object:
-    """The times before a last one that is infinite, or None if there is no such."""
-    if isinstance(times, str) and times.strip().lower() == STEADY:
-        raise ModelError('Only `estimate` and `plan` take the time "steady". Here, give times that are late enough.')
-    if isinstance(times, float):
-        return [] if times == math.inf else None
-    if isinstance(times, list | tuple) or (isinstance(times, np.ndarray) and times.ndim == 1):
-        return times[:-1] if len(times) and isinstance(times[-1], float) and times[-1] == math.inf else None
-    return None
-
-
-def _check_times(times: object, network: Network, sweep: Sweep) -> np.ndarray:
-    if isinstance(times, Sized) and not isinstance(times, str) and getattr(times, "shape", None) != ():
-        check_whole("The number of output times", len(times), 1, MAX_TIMES)
-    calendar, earliest = network.calendar, sweep.start.latest if sweep.start else 0
-    finite = _without_infinity(times)
-    values = np.atleast_1d(calendar.times(times if finite is None else finite, "`times`"))
-    if finite is not None:
-        values = np.append(values, math.inf)
-    if values.ndim != 1 or (np.diff(values) <= 0).any():
-        raise ModelError(f"`times` must rise, with none repeated; found {brief(times)}.")
-    if values[0] < earliest:
-        remedy = " Times count from 0, and not from `start`." if earliest else ""
-        raise ModelError(
-            f"`times` must start at {calendar.describe(earliest).removeprefix('t = ')} or later, where the run does, "
-            f"and the first is {calendar.describe(values[0])}.{remedy}"
-        )
-    return values
-
-
 def make_job(
     model: Model, quantities: Mapping[str, str], times: object, method: str, dt: float | None, setup: Setup
 ) -> Job:
@@ -392,7 +361,7 @@ def job_for(
         network=network,
         sweep=sweep,
         quantities=dict(quantities),
-        times=_check_times(times, network, sweep),
+        times=check_times(times, network, sweep),
         method=method,
         dt=None if dt is None else check_number("`dt`", dt, positive=True),
         seed=setup.drawn_seed(),

@@ -6,7 +6,7 @@ import gc
 import operator
 import threading
 import weakref
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, MutableMapping
 from typing import Any, TypeVar
 
 import numpy as np
@@ -133,7 +133,7 @@ def combine(op: Op, terms: Iterable[Node], empty: Node = ZERO) -> Node:
     return functools.reduce(lambda left, right: node(op, left, right), terms) if terms else empty
 
 
-def fold(root: Node, visit: Callable[[Node, list[T]], T], results: dict[Node, T] | None = None) -> T:
+def fold(root: Node, visit: Callable[[Node, list[T]], T], results: MutableMapping[Node, T] | None = None) -> T:
     """Call `visit(node, results of its arguments)` once a node, from the leaves up."""
     results = {} if results is None else results
     stack = [root]
@@ -189,7 +189,9 @@ NUMPY: dict[Op, Callable[..., np.ndarray]] = {
 }
 
 
-def evaluate(root: Node, other: Callable[[Node, list[Any]], Any], results: dict[Node, Any] | None = None) -> Any:
+def evaluate(
+    root: Node, other: Callable[[Node, list[Any]], Any], results: MutableMapping[Node, Any] | None = None
+) -> Any:
     """Compute an expression with NumPy. `other` gives the leaves and the operations across cells."""
 
     def visit(part: Node, args: list[Any]) -> Any:

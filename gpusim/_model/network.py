@@ -1,9 +1,10 @@
 """A resolved model: what was written, with a run's parameters, over cells."""
 
+import collections
 import dataclasses
 import functools
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, MutableMapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -186,8 +187,8 @@ class Network:
         return np.asarray(evaluate(with_means(root), self._leaf, dict(known or {})))
 
     def evaluate_all(self, roots: Iterable[Node], known: Known) -> list[np.ndarray]:
-        """As `evaluate`. What the expressions share is worked out once."""
-        results = dict(known)
+        """As `evaluate`. What the expressions share is worked out once, and `known` is not copied."""
+        results: MutableMapping[Node, np.ndarray | float] = collections.ChainMap({}, known)  # type: ignore[arg-type]
         return [np.asarray(evaluate(with_means(root), self._leaf, results)) for root in roots]
 
     def _leaf(self, part: Node, args: list[np.ndarray]) -> np.ndarray:

@@ -62,6 +62,8 @@ class StartReader:
                 "`start` must be one time of a result, as in paths.isel(time=-1), or counts and a time, as in "
                 f"{{'time': 30, 'S': 900, 'I': 100}}; found {brief(start)}."
             )
+        if np.isinf(times.array).any():
+            raise ModelError("A run cannot go on from an infinite time. Choose a finite one, as in paths.isel(time=0).")
         if np.ptp(times.array):
             values[OWN_TIME] = times
         earlier = getattr(start, "attrs", {})

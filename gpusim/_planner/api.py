@@ -9,10 +9,11 @@ import numpy as np
 from .._ensemble.backends import may_use_a_gpu
 from .._ensemble.cautions import warn_of_quantities
 from .._ensemble.engines import SMALL_SECONDS, choose_engine
-from .._ensemble.job import STEADY, Job, make_job
+from .._ensemble.job import Job, make_job
 from .._ensemble.options import MAX_EVENTS, Hardware, Observables, Setup, named_expressions
 from .._ensemble.results.checkpoint import Checkpoint
 from .._ensemble.supervisor import Supervisor, library_call
+from .._ensemble.times import STEADY
 from .._errors import ModelError, brief
 from .._expressions import HISTORY, contains, walk
 from .._expressions.averages import read_formula

@@ -61,7 +61,8 @@ class Stages:
         is_late = max_time is not None and self.supervisor.time_left < _WORTH_A_STAGE * max_time
         if stage.number and (excess <= 1 or is_late):  # the first stage has not searched the tails
             return None
-        if np.isinf(found.plan._bias).any() and (stage.number or not stage.quantiles):  # no more paths would help
+        is_unbounded = np.isinf(found.plan._bias).any()
+        if is_unbounded and found.plan.pilot["doubts"] and (stage.number or not stage.quantiles):  # a second basin
             return None
         earlier = float(shortfall(stage, before._reading).max()) if before else math.inf
         is_nearer = excess < _NEARER * earlier or any(x.is_sharp.any() for x in found._reading.brackets.values())
@@ -70,7 +71,7 @@ class Stages:
             return None
         stage, question = next_stage(stage, found._reading)
         stage = dataclasses.replace(stage, stalls=stalls)
-        if max_time and found.plan.predicted_time > _OF_THE_TIME / 2 * self.supervisor.time_left:
+        if max_time and (is_unbounded or found.plan.predicted_time > _OF_THE_TIME / 2 * self.supervisor.time_left):
             stage = dataclasses.replace(stage, is_last=True)
         return self._plan(question, stage)
 

@@ -7,7 +7,7 @@ that a path goes on when it does not, but never the reverse.
 """
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property
 from typing import NamedTuple
 
@@ -122,6 +122,10 @@ class _Intervals:
             elif part.op in TRACKERS:
                 self._spans[part] = self._future_of(part)
         self._changes = [*self._firings(), *self._hops(), *self._events()]
+        self._readers: dict[Node, list[int]] = {}  # the changes that an end can rule out
+        for index, change in enumerate(self._changes):
+            for end in (part for part in walk(change.is_ruled_out) if part.op == Op.NAME):
+                self._readers.setdefault(end, []).append(index)
         self.are_still = self._is_still(*roots)
         self.are_single = [_all(map(self._is_single, _without_draws(root))) for root in roots]
 
@@ -188,36 +192,30 @@ class _Intervals:
             ends |= {_end("low", leaf): ahead.min(axis=0), _end("high", leaf): ahead.max(axis=0)}
         return ends
 
-    def _ends_of_totals(self, known: Known, reacts: Known) -> Known:
-        ends: Known = {}
-        for total in self._totals:
-            terms = [reacts[leaf] for leaf in walk(total) if leaf.op == Op.SPECIES]
-            changes, now = np.any(np.broadcast_arrays(*terms), axis=0), self.network.evaluate(total, known)
-            ends |= {_end("low", total): np.where(changes, 0, now), _end("high", total): np.where(changes, _FAR, now)}
-        return ends
+    def _widen(self, ends: Known, change: _Change, can_happen: np.ndarray) -> Iterator[Node]:
+        """Yield each end that moves. A hop can take individuals to any cell, and a total changes with any cell."""
+        anywhere = can_happen.any(axis=1, keepdims=True)
+        moves = [(_end("high", leaf), _FAR) for leaf in change.raises]
+        moves += [(_end("low", leaf), 0 if leaf.op in COUNTED else -_FAR) for leaf in change.lowers]
+        wanted = [(end, limit, anywhere if change.is_a_hop else can_happen) for end, limit in moves]
+        for total in self._totals if not change.is_a_hop else ():
+            if {*change.raises, *change.lowers}.intersection(walk(total)):
+                wanted += [(_end("high", total), _FAR, anywhere), (_end("low", total), 0, anywhere)]
+        for end, limit, places in wanted:
+            if (places & (ends[end] != limit)).any():
+                ends[end] = np.where(places, limit, ends[end])
+                yield end
 
     def ends(self, known: Known, time: float) -> tuple[Known, int]:
         """Return all that the conditions read, once nothing widens any more, and the number of lanes."""
-        now, nowhere = known | self._in_time(time), np.zeros((1, 1), bool)
-        rises, falls, reacts = (dict.fromkeys(self._counts, nowhere) for _ in range(3))
-        lanes, possible = len(now[self._counts[0]]), -1.0
-        values = now | {_end(side, leaf): now[leaf] for leaf in self._counts for side in ("low", "high")}
-        values |= self._ends_of_totals(now, reacts)
-        while True:
-            ruled_out = self.network.evaluate_all([change.is_ruled_out for change in self._changes], values)
-            can_happen = [np.atleast_2d(flags == 0) for flags in ruled_out]
-            shares = float(sum(np.count_nonzero(flags) / max(flags.size, 1) for flags in can_happen))
-            if shares == possible:
-                return values, lanes
-            possible = shares
-            for change, where_ in zip(self._changes, can_happen, strict=True):
-                anywhere = where_.any(axis=1, keepdims=True)
-                reach = anywhere if change.is_a_hop else where_
-                rises |= {leaf: rises[leaf] | reach for leaf in change.raises}
-                falls |= {leaf: falls[leaf] | reach for leaf in change.lowers}
-                if not change.is_a_hop:
-                    reacts |= {leaf: reacts[leaf] | anywhere for leaf in (*change.raises, *change.lowers)}
-            for leaf in self._counts:
-                values[_end("low", leaf)] = np.where(falls[leaf], 0 if leaf.op in COUNTED else -_FAR, now[leaf])
-                values[_end("high", leaf)] = np.where(rises[leaf], _FAR, now[leaf])
-            values |= self._ends_of_totals(now, reacts)
+        ends, leaves = known | self._in_time(time), [*self._counts, *self._totals]
+        for leaf, now in zip(leaves, self.network.evaluate_all(leaves, known), strict=True):
+            ends[_end("low", leaf)] = ends[_end("high", leaf)] = now
+        waiting = dict.fromkeys(range(len(self._changes)))  # a queue that holds each only once
+        while waiting:
+            del waiting[index := next(iter(waiting))]
+            (is_ruled_out,) = self.network.evaluate_all([self._changes[index].is_ruled_out], ends)
+            if (can_happen := np.atleast_2d(is_ruled_out == 0)).any():
+                for end in self._widen(ends, self._changes[index], can_happen):
+                    waiting |= dict.fromkeys(self._readers.get(end, ()))
+        return ends, len(known[self._counts[0]])

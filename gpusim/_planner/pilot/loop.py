@@ -146,7 +146,8 @@ class Pilot:
         if begun:
             return begun[0], self.offers().get(begun[0]) or begun[0].unchecked()
         paths = np.full(self.question.job.points, FEWEST_PATHS)
-        return best or (self.exact, Choice(0, paths, 0.0, np.zeros(self.question.entries), math.nan, 0.0))
+        bias = np.full(self.question.entries, np.inf if self.question.job.is_steady else 0)  # no burn-in is known
+        return best or (self.exact, Choice(0, paths, 0.0, bias, math.nan, 0.0))
 
     def _measure_something(self) -> bool:
         """Return False when the leading offer can stand, or nothing more fits in the time."""

@@ -46,41 +46,39 @@ class Steady(Exact):
         assert isinstance(self.job.scheme, LongRun)
         return self.job.scheme
 
-    def _lay_out(self, further_burn_in: float, particles: int, window: float = math.inf) -> None:
-        """The gap grows where the burn-in is long beside the relaxation, unless the dead have to be replaced."""
+    def _try(self, further_burn_in: float, particles: int, window: float = math.inf) -> Sample:
+        """Run the first replicates of a scheme, which becomes this option's only once they are done.
+
+        The gap grows where the burn-in is long beside the relaxation, unless the dead have to be replaced.
+        """
         mixing, sweep = self.mixing, self.job.sweep
         burn_in, gap = mixing.settles_by + further_burn_in, mixing.relaxation / _READINGS_A_RELAXATION
         gap = gap / 2 if particles > 1 else max(gap, _WINDOW * burn_in / _MOST_READINGS)
         first, begin = math.ceil(burn_in / gap), sweep.start.latest if sweep.start else 0.0
-        scheme = LongRun(
-            particles, gap, first, math.ceil(min(_WINDOW * first, window / gap)), begin, self.question.survival
-        )
-        self.job = self.job.but(scheme=scheme)
+        readings = math.ceil(min(_WINDOW * first, window / gap))
+        job = self.job.but(scheme=LongRun(particles, gap, first, readings, begin, self.question.survival))
+        self.head, self.job = Trial(self.runner, job).extend(FEWEST_PATHS), job
+        self._price(self.head, self.head.events)
+        return self.head.sample(Tails.none(self.question.entries))
 
     @property
     def _stretches(self) -> float:
         """The independent values that one replicate is worth."""
         return max(self.scheme.particles * self.scheme.readings * self.scheme.gap / (2 * self.mixing.relaxation), 1)
 
-    def _run_first_replicates(self) -> Sample:
-        self.head = Trial(self.runner, self.job).extend(FEWEST_PATHS)
-        self._price(self.head, self.head.events)
-        return self.head.sample(Tails.none(self.question.entries))
-
     def measurements(self, goal: Goal | None, offer: Choice | None, best_seconds: float) -> Iterator[Measurement]:
         if self.cost is None:
             yield Measurement(0, 0, self.probe)
 
     def probe(self) -> None:
-        mixing = self.mixing
-        self._lay_out(4 * _SLOWER * mixing.relaxation, mixing.particles)
-        sample = self._run_first_replicates()
-        self.transient = _LEFT_WHEN_SETTLED * self.question.either(sample.spread) * math.sqrt(self._stretches)
-        self.transient = self.transient * (1 + self.job.sweep.paired)
+        mixing, entries = self.mixing, self.question.entries
+        further = 4 * _SLOWER * mixing.relaxation
+        self.crowding = np.full(entries, np.inf if mixing.particles > 1 else 0)  # in case the time runs out
+        few = self._try(further, mixing.particles)
+        spread = self.question.either(few.spread) * math.sqrt(self._stretches)  # of a single reading
+        self.transient = _LEFT_WHEN_SETTLED * spread * (1 + self.job.sweep.paired)
         if mixing.particles > 1:
-            few = sample
-            self._lay_out(4 * _SLOWER * mixing.relaxation, 4 * mixing.particles)
-            many = self._run_first_replicates()
+            many = self._try(further, 4 * mixing.particles)
             gap = np.abs(few.value - many.value) + 2 * np.hypot(few.sigma, many.sigma) / math.sqrt(FEWEST_PATHS)
             self.crowding = gap / (1 / mixing.particles - 1 / self.scheme.particles)
         if self.question.is_wanted.any():
@@ -117,6 +115,8 @@ class Steady(Exact):
 
     def offer(self, goal: Goal) -> Choice | None:
         """Until `confirm` has made the biases small, they count as if it had."""
+        if self.head is None:
+            return None
         if self.mixing.strays:  # no number of paths would help
             goal = goal._replace(target=np.full(self.question.entries, ANY_ERROR))
         offer = super().offer(goal._replace(target=goal.target - np.minimum(self.bias, goal.target / 2)))
@@ -136,14 +136,13 @@ class Steady(Exact):
         # With many particles, the fewest replicates may need less than the usual window.
         excess_noise = (self.sample_for(goal).noise(self.question.z, FEWEST_PATHS) / goal.target).max()
         window = 2 * excess_noise**2 * scheme.readings * scheme.gap * scheme.particles / particles
-        self._lay_out(further, particles, max(window, 8 * self.mixing.relaxation))
-        self._run_first_replicates()
+        self._try(further, particles, max(window, 8 * self.mixing.relaxation))
         self._scale_the_tails()
         return False
 
     @property
     def doubts(self) -> list[str]:
-        if not self.mixing.strays:
+        if not (self.head and self.mixing.strays):
             return []
         return [
             f"The model seems to have a second basin: paths that were pushed to {self.mixing.strays} did not come "

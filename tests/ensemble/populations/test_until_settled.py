@@ -65,6 +65,13 @@ def test_what_is_still_to_come_keeps_a_path_going():
         assert (gpusim.simulate(model, math.inf, 20, seed=1)["Y"] == 3).all()
 
 
+@pytest.mark.slow
+def test_a_long_chain_that_is_run_from_tables():
+    chain = Model([f"X{k} -> X{k + 1}; X{k}" for k in reversed(range(80))], {"X0": 1})
+    paths = gpusim.simulate(chain, math.inf, 300, observe={"end": "first_time(X80 == 1)"}, only_observed=True, seed=1)
+    assert_mean(paths["end"], 80)
+
+
 def test_a_total_is_settled_while_individuals_still_move():
     model = Model(["X -> Y; X", "X -> ; 3 * X"], {"X": [40, 0]}, patches=2, mobility=[[0, 1], [1, 0]])
     paths = gpusim.simulate(model, math.inf, 2000, observe="sum(Y)", only_observed=True, seed=1)
@@ -110,6 +117,8 @@ def test_what_cannot_go_with_an_infinite_time():
         gpusim.estimate(outbreak(), "R", math.inf, 1, method="binomial")
     with pytest.raises(ModelError, match="finite numbers"):
         gpusim.simulate(outbreak(), [math.inf, 5])
+    with pytest.raises(ModelError, match="cannot go on from an infinite time"):
+        gpusim.simulate(outbreak(), [5], start=gpusim.simulate(outbreak(), math.inf, 2).isel(time=-1))
     with pytest.raises(ModelError, match="Only `estimate` and `plan`"):
         gpusim.summarize(outbreak(), "steady", 10)
 

@@ -8,6 +8,7 @@ from support import assert_holds, pool, sis
 import gpusim
 from benchmarks import questions
 from gpusim import Model, ModelError, SimulationError
+from gpusim._ensemble.host import OutOfTimeError
 
 GENE = Model(["Off -> On; 0.1 * Off", "On -> Off; 0.4 * On", "-> M; 50 * On", "M -> ; M"], {"Off": 1})
 
@@ -82,3 +83,13 @@ def test_what_has_no_long_run_is_refused():
         gpusim.estimate(Model(["-> X; 2 + sin(t)", "X -> ; X"], {"X": 0}), "X", "steady", 1)
     with pytest.raises(ModelError, match="have no long run"):
         gpusim.estimate(pool(), "peak(X)", "steady", 1)
+
+
+def test_if_the_time_ends_before_the_burn_in_is_known_the_bias_has_no_bound(monkeypatch):
+    def too_slow(*_):
+        raise OutOfTimeError
+
+    monkeypatch.setattr("gpusim._planner.pilot.steady.study_mixing", too_slow)
+    with pytest.warns(UserWarning, match="The time ran out"):
+        found = gpusim.estimate(pool(), "X", "steady", max_time=1, seed=1)
+    assert found.error == np.inf and not found.complete
