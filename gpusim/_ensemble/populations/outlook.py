@@ -76,6 +76,8 @@ class Outlook:
 
     def __init__(self, network: Network, roots: Sequence[Node]) -> None:
         self.network, self.roots = network, list(roots)
+        # A quantile has dozens of quantities. Those that lately kept paths going are tried first, to save time.
+        self._telling = [len(roots) - 1]
 
     @cached_property
     def _intervals(self) -> "_Intervals":
@@ -84,12 +86,17 @@ class Outlook:
     def settled(self, known: Known, time: float) -> np.ndarray:
         """By lane: whether all of the quantities are."""
         ends, lanes = self._intervals.ends(known, time)
-        is_still, is_single = self._flags([self._intervals.are_still, self._intervals.are_single[-1]], ends, lanes)
-        # Those two decide most lanes, and a quantile has dozens of quantities.
+        are_single = self._intervals.are_single
+        is_still, *flags = self._flags(
+            [self._intervals.are_still, *(are_single[k] for k in self._telling)], ends, lanes
+        )
+        is_single = np.asarray(np.all(flags, axis=0))
         undecided = np.flatnonzero(is_single & ~is_still)
-        if len(self.roots) > 1 and len(undecided):
-            others = self._flags(self._intervals.are_single[:-1], of_lanes(ends, undecided, lanes), len(undecided))
-            is_single[undecided] = others.all(axis=0)
+        if len(undecided) and len(are_single) > 1:
+            everything = self._flags(are_single, of_lanes(ends, undecided, lanes), len(undecided))
+            is_single[undecided] = everything.all(axis=0)
+            if not everything.all():  # of equals, the last: the highest of a row of thresholds
+                self._telling = [*self._telling[-3:], len(are_single) - 1 - int(everything.sum(axis=1)[::-1].argmin())]
         return np.asarray(is_still | is_single)
 
     def first_unsettled(self, known: Known, time: float) -> int:
