@@ -336,6 +336,7 @@ def _judged(found: Estimate, supervisor: Supervisor, saturated: bool) -> Estimat
     missed = ~(parts["error"] <= asked.target(parts["value"]))
     if not asked.has_a_target:
         missed = np.isinf(parts["bias"] if plan._stage is None else parts["error"]) | signalled
+    missed |= plan._stage is not None and not plan._stage.number  # that stage has not searched the tails
     near_zero = np.zeros(asked.entries, bool) if plan._stage else (plan._floors > 0) & (missed | (parts["value"] == 0))
     doubts = [*plan.pilot.get("doubts", ()), *wording.doubts_of_replicates(plan, found._sample)]
     cause = "Stopped early" if signalled else "The time ran out" if supervisor.deadline < math.inf else ""

@@ -11,7 +11,6 @@ import numpy as np
 
 from ..._expressions import BOOLEAN, COUNTED, Node, Op, walk
 from ..._expressions.averages import Term
-from ..._model.sweep import CONSTANT
 
 CELLS = 48  # between the thresholds. The next stage's error, a third of the last, then spans two of them.
 SURE = 3.0  # standard errors. At a jump, a quantile that is off by one of them is off by the whole jump.
@@ -26,9 +25,8 @@ def is_whole(root: Node) -> bool:
     )
 
 
-def texts(term: Term, first: int) -> list[str]:
-    """The constant of the number `first` holds the lowest threshold, and the next one their spacing."""
-    below = [f"(({term.quantity}) <= {CONSTANT}{first} + {k} * {CONSTANT}{first + 1})" for k in range(CELLS + 1)]
+def texts(term: Term, lowest: str, spacing: str) -> list[str]:
+    below = [f"(({term.quantity}) <= {lowest} + {k} * {spacing})" for k in range(CELLS + 1)]
     excesses = [f"{text} - {term.level!r}" for text in below]
     return excesses if term.condition is None else [f"if({term.condition}, {text}, 0)" for text in excesses]
 

@@ -10,7 +10,7 @@ import numpy as np
 from ..._errors import ModelError, brief
 from ..._expressions import COUNTED, TRACKERS, Node, Op, contains, intervals, node, parameter, walk
 from ..._expressions.averages import PLACEHOLDER, Term, read_formula
-from ..._model.sweep import CONSTANT, DRAWS
+from ..._model.sweep import DRAWS
 from ..question import Asked
 
 _MOST_CORNERS = 8  # variables whose corners are all tried; of more, as many corners are drawn
@@ -31,11 +31,14 @@ class Moment(NamedTuple):
     def offset(self) -> Node:
         return node(Op.NAME, value=("offset", self.quantity, self.condition))
 
-    def text(self, offset: int) -> str:
-        """`offset` is the number of the constant that holds it."""
+    @property
+    def name(self) -> str:
+        return (str(self.condition), self.quantity, f"({self.quantity})^2")[self.power]
+
+    def text(self, offset: str) -> str:
         if not self.power:
             return f"({self.condition}) != 0"
-        value = f"(({self.quantity}) - {CONSTANT}{offset})" + "^2" * (self.power == 2)
+        value = f"(({self.quantity}) - {offset})" + "^2" * (self.power == 2)
         return value if self.condition is None else f"if({self.condition}, {value}, 0)"
 
 

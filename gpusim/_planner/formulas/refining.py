@@ -89,9 +89,8 @@ class _Next:
         target = formulas.target(size - error) if formulas.has_a_target else _OUT_OF_REACH * error
         is_known = np.isfinite(error) & ~(formulas.is_relative & (size < _LEAP * error))
         goal = np.where(is_known, target, error / _LEAP).clip(1e-300, ANY_ERROR)
-        return np.nan_to_num(goal, nan=ANY_ERROR).reshape(len(formulas.roots), -1), is_known.reshape(
-            len(formulas.roots), -1
-        )
+        shape = len(formulas.roots), -1
+        return np.nan_to_num(goal, nan=ANY_ERROR).reshape(shape), is_known.reshape(shape)
 
     def _needed(self, goals: np.ndarray) -> tuple[np.ndarray, Values]:
         """The errors that the linear parts, and each variable, may have."""
@@ -115,9 +114,9 @@ class _Next:
         divisors, rows = variables_in(*(x.args[1] for x in walk(*self.formulas.roots) if x.op == Op.DIV)), []
         for moment in self.stage.moments:
             value, error = self.values[leaf(moment)], self.errors[leaf(moment)]
-            allowed = np.minimum(needed[leaf(moment)], error * np.where(is_known.all(axis=0), 2, 1)).clip(
-                1e-300, ANY_ERROR
-            )
+            # The next guess should be about as good as this one, whatever the remainder needs.
+            as_before = error * np.where(is_known.all(axis=0), 2, 1)
+            allowed = np.minimum(needed[leaf(moment)], as_before).clip(1e-300, ANY_ERROR)
             if moment.condition and moment.power:  # it means nothing until its condition has been seen to hold
                 allowed = np.where(self.values[leaf(Moment("", moment.condition, 0))] > 0, allowed, ANY_ERROR)
             is_centred = moment.power and (moment.condition or moment._replace(power=2) in self.stage.moments)

@@ -11,12 +11,11 @@ With a baseline the planner gives only differences. So one arm's own mean is tha
 import dataclasses
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 
 from ..._ensemble.job import Job
-from ..._expressions import Node
 from ..._expressions.averages import Term
 from ..._model.sweep import CONSTANT
 from ..accuracy.sample import Sample
@@ -25,6 +24,7 @@ from . import brackets
 from .brackets import Bracket
 from .formulas import Formulas, Moment, Values, as_moments, leaf, variables_in
 
+Part = TypeVar("Part")
 ARRAYS = "offsets", "slopes", "grids", "allowed"  # of a stage
 _CAP = 1024  # with an infinite time, so that a path need not be followed to the end of a heavy tail
 
@@ -34,6 +34,18 @@ def finite_part(quantile: Term, job: Job) -> Term:
     x = quantile.quantity
     text = f"max(min({x}, {_CAP}), -{_CAP})" if job.is_open_ended else f"if(abs({x}) < 1e100, {x}, 0)"
     return Term("var", text, quantile.condition, 0)
+
+
+class _Found(NamedTuple, Generic[Part]):
+    value: Part
+    noise: Part
+    sure: Part  # the noise at `brackets.SURE` standard errors
+    bias: Part
+    start: Part  # the error that comes of having only so many draws
+
+
+def _added(errors: Values, others: Values) -> Values:
+    return {part: errors[part] + others[part] for part in errors}
 
 
 class Reading(NamedTuple):
@@ -78,44 +90,45 @@ class Stage:
     def arms(self) -> int:
         return 1 + self.formulas.job.sweep.paired
 
+    def _quantities(self) -> tuple[list[tuple[str, str]], list[np.ndarray]]:
+        """Return the name and the text of each mean, and the constants that the texts read, by their numbers."""
+        constants, points = list[np.ndarray](), self.formulas.job.points
+
+        def constant(values: np.ndarray) -> str:
+            constants.append(values)
+            return f"{CONSTANT}{len(constants) - 1}"
+
+        texts = {x: x.text(constant(offset)) for x, offset in zip(self.moments, self.offsets, strict=True)}
+        own, linear = [(moment.name, text) for moment, text in texts.items()], []
+        for quantile, grid in zip(self.quantiles, self.grids, strict=False):
+            thresholds = brackets.texts(quantile, *map(constant, grid))
+            own += [(f"{quantile.quantity} <= threshold {k}", text) for k, text in enumerate(thresholds)]
+        for name, root, slopes in zip(self.formulas.observables, self.formulas.roots, self.slopes, strict=False):
+            used = [pair for pair in zip(self.moments, slopes, strict=True) if pair[0] in variables_in(root)]
+            linear.append((name, " + ".join(f"{constant(slope)} * ({texts[x]})" for x, slope in used) or "0"))
+        if self.arms == 2:
+            signs = [constant(np.repeat(by_arm, points // 2)) for by_arm in ([1.0, 0], [0, -1.0])]
+            own = [(name, f"{sign} * ({text})") for sign in signs for name, text in own]
+        return linear + own, constants
+
     def question(self, tolerances: np.ndarray | None = None) -> Question:
-        """Its observables are the linear parts, and for each arm the moments and each quantile's thresholds.
+        """Its observables are the linear parts, and then for each arm the moments and each quantile's thresholds.
 
-        `tolerances` is (absolute or relative, those but for the arms, point).
+        `tolerances` is (absolute or relative, mean, point), where the arms of a mean are its points.
         """
-        formulas, job, points = self.formulas, self.formulas.job, self.formulas.job.points
-        in_arm = np.kron([[1, 0], [0, -1]], np.ones(points // 2)) if self.arms == 2 else np.empty((0, points))
-        constants = [*in_arm, *self.offsets, *self.grids.reshape(-1, points), *self.slopes.reshape(-1, points)]
-        own = [moment.text(len(in_arm) + index) for index, moment in enumerate(self.moments)]
-        first_grid, linear = len(in_arm) + len(own), []
-        for index, root in enumerate(formulas.roots if self.number else ()):
-            first = first_grid + 2 * len(self.quantiles) + index * len(own)
-            used = [k for k, moment in enumerate(self.moments) if moment in variables_in(root)]
-            linear.append(" + ".join(f"{CONSTANT}{first + k} * ({own[k]})" for k in used) or "0")
-        names = [*list(formulas.observables)[: len(linear)], *self._names() * self.arms]
-        for index, quantile in enumerate(self.quantiles if self.number else ()):
-            own += brackets.texts(quantile, first_grid + 2 * index)
-        texts = linear + ([f"{CONSTANT}{arm} * ({x})" for arm in range(2) for x in own] if self.arms == 2 else own)
-        by_entry = np.outer([ANY_ERROR, 0], np.ones(len(texts) * points))
+        formulas, (means, constants), count = self.formulas, self._quantities(), len(self.slopes)
+        by_entry = np.outer([ANY_ERROR, 0], np.ones(len(means) * formulas.job.points))
         if tolerances is not None:
-            by_arm = tolerances[:, len(linear) :].reshape(2, len(own), self.arms, -1).swapaxes(1, 2)
-            by_arm = np.tile(by_arm.reshape(2, self.arms * len(own), -1), self.arms)
-            by_entry = np.concatenate([tolerances[:, : len(linear)], by_arm], axis=1).reshape(2, -1)
-        # A message shows a name, and the spaces keep equal ones apart.
-        observables = {
-            name + " " * names[:k].count(name): text for k, (name, text) in enumerate(zip(names, texts, strict=True))
-        }
+            by_arm = np.concatenate(np.split(tolerances[:, count:], self.arms, axis=2), axis=1)
+            by_entry = np.concatenate([tolerances[:, :count], np.tile(by_arm, self.arms)], axis=1).reshape(2, -1)
+        observables: dict[str, str] = {}
+        for name, text in means:
+            while name in observables:  # a message shows the name, so only a space tells it from another
+                name += " "
+            observables[name] = text
         quantities = {f"z{index}:{name}": text for index, (name, text) in enumerate(observables.items())}
-        job = job.with_constants(np.array(constants)).but(quantities=quantities)
+        job = formulas.job.with_constants(np.array(constants)).but(quantities=quantities)
         return Question(job, observables, False, ANY_ERROR, None, formulas.confidence, by_entry, formulas.survival)
-
-    def _names(self) -> list[str]:
-        names = [
-            x.quantity if x.power == 1 else f"({x.quantity})^2" if x.power else str(x.condition) for x in self.moments
-        ]
-        for quantile in self.quantiles if self.number else ():
-            names += [f"{quantile.quantity} <= threshold {k}" for k in range(brackets.CELLS + 1)]
-        return names
 
     def _by_point(self, by_entry: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """From the question's entries to the linear parts, and to the others with each arm at its own points."""
@@ -138,53 +151,53 @@ class Stage:
         by_arm = np.nan_to_num(moves, nan=np.inf, posinf=np.inf).max(axis=0).reshape(self.arms, -1)
         return np.tile(by_arm.sum(axis=0), self.arms)
 
+    def _variables(self, own: _Found[np.ndarray]) -> tuple[_Found[Values], dict[Term, Bracket]]:
+        """From the rows of the means to each moment and each quantile."""
+        count, job, bracketed = len(self.moments), self.formulas.job, {}
+        found = _Found(*(dict(zip(map(leaf, self.moments), rows[:count], strict=True)) for rows in own))
+        found.value.update({moment.offset: row for moment, row in zip(self.moments, self.offsets, strict=True)})
+        for index, term in enumerate(self.quantiles):
+            value, noise, bias, start = np.full((job.points, 4), [np.nan, np.inf, 0, 0]).T
+            if self.number:
+                rows = _Found(*(np.split(x[count:], len(self.quantiles))[index] for x in own))
+                is_whole = brackets.is_whole(job.network.quantity(term.quantity, "a quantile").root)
+                bracketed[term] = brackets.bracket(
+                    self.grids[index], rows.value, rows.noise, rows.sure, rows.bias, is_whole
+                )
+                value, noise, bias = bracketed[term][:3]
+                if rows.start.any():  # it is to the noise as the chances' is to theirs
+                    start = noise * rows.start.max(axis=0) / rows.noise.max(axis=0)
+            sure = noise * max(brackets.SURE / self.formulas.z, 1)
+            for values, row in zip(found, (value, noise, sure, bias, start), strict=True):
+                values[leaf(term)] = row
+        return found, bracketed
+
+    def _of_the_remainder(self, index: int, found: _Found[Values]) -> np.ndarray:
+        """Return its value, noise, bias and start's error, with any baseline's value taken off."""
+        values, root = found.value, self.formulas.roots[index]
+        by_arm = self.remainder(index, values).reshape(self.arms, -1)
+        value = np.tile(by_arm[0] - by_arm[1:].sum(axis=0), self.arms)
+        noise, bias, start, both = (
+            self._remainder_error(index, values, errors)
+            if any(x.any() for x in errors.values())
+            else np.zeros(len(value))
+            for errors in (found.noise, found.bias, found.start, _added(found.noise, found.bias))
+        )
+        is_bounded = self.formulas.is_bounded(root, values, _added(found.sure, found.bias))
+        is_bounded = np.tile(is_bounded.reshape(self.arms, -1).all(axis=0), self.arms)
+        noise = np.where(is_bounded, np.where(np.isinf(bias), noise, both - bias), np.inf)
+        return np.array([value, noise, bias, start])
+
     @np.errstate(all="ignore")
     def read(self, sample: Sample, bias: np.ndarray, start_error: np.ndarray) -> Reading:
-        formulas, z, count = self.formulas, self.formulas.z, len(self.moments)
-        found = sample.value, sample.noise(z), sample.noise(max(z, brackets.SURE)), bias, start_error
-        linear, own = zip(*map(self._by_point, found), strict=True)
-        leaves: list[Node] = list(map(leaf, self.moments))
-        values, noises, sures, biases, starts = (dict(zip(leaves, rows[:count], strict=True)) for rows in own)
-        values |= {moment.offset: row for moment, row in zip(self.moments, self.offsets, strict=True)}
-        bracketed, nothing = {}, np.zeros(formulas.job.points)
-        for index, term in enumerate(self.quantiles):
-            part, rows = (
-                leaf(term),
-                slice(count + index * (brackets.CELLS + 1), count + (index + 1) * (brackets.CELLS + 1)),
-            )
-            values[part], noises[part], biases[part], starts[part] = (
-                nothing + np.nan,
-                nothing + np.inf,
-                nothing,
-                nothing,
-            )
-            if self.number:
-                whole = brackets.is_whole(formulas.job.network.quantity(term.quantity, "a quantile").root)
-                excess, noise, sure, own_bias, start = (x[rows] for x in own)
-                bracketed[term] = brackets.bracket(self.grids[index], excess, noise, sure, own_bias, whole)
-                values[part], noises[part], biases[part] = bracketed[term][:3]
-                if start.any():  # it is to the noise as the chance's is to its own
-                    starts[part] = noises[part] * start.max(axis=0) / noise.max(axis=0)
-            sures[part] = noises[part] * max(brackets.SURE / z, 1)
-
-        errors = {part: noises[part] + biases[part] for part in noises}
-        parts = []
-        for index, root in enumerate(formulas.roots):
-            by_arm = self.remainder(index, values).reshape(self.arms, -1)
-            value = linear[0][index] + np.tile(by_arm[0] - by_arm[1:].sum(axis=0), self.arms)
-            is_bounded = formulas.is_bounded(root, values, {part: sures[part] + biases[part] for part in sures})
-            is_bounded = np.tile(is_bounded.reshape(self.arms, -1).all(axis=0), self.arms)
-            error = np.where(is_bounded, self._remainder_error(index, values, errors), np.inf)
-            of_bias = self._remainder_error(index, values, biases) if bias.any() else nothing
-            noise = np.where(
-                np.isinf(of_bias), self._remainder_error(index, values, noises), error - of_bias.clip(max=1e300)
-            )
-            of_start = self._remainder_error(index, values, starts) if start_error.any() else nothing
-            parts.append([value, linear[1][index] + noise, linear[3][index] + of_bias, linear[4][index] + of_start])
-        names = "value", "statistical_error", "bias", "start_error"
-        return Reading(
-            values, errors, bracketed, dict(zip(names, np.swapaxes(parts, 0, 1).reshape(4, -1), strict=True))
-        )
+        z = self.formulas.z
+        by_entry = sample.value, sample.noise(z), sample.noise(max(z, brackets.SURE)), bias, start_error
+        linear, own = (_Found(*part) for part in zip(*map(self._by_point, by_entry), strict=True))
+        found, bracketed = self._variables(own)
+        remainders = np.stack([self._of_the_remainder(k, found) for k in range(len(self.formulas.roots))], axis=1)
+        totals = (remainders + [linear.value, linear.noise, linear.bias, linear.start]).reshape(4, -1)
+        parts = dict(zip(("value", "statistical_error", "bias", "start_error"), totals, strict=True))
+        return Reading(found.value, _added(found.noise, found.bias), bracketed, parts)
 
     def to_spec(self) -> dict[str, object]:
         arrays = {name: getattr(self, name).tolist() for name in ARRAYS}

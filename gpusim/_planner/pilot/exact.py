@@ -52,7 +52,7 @@ class Exact(Option):
 
     def probe(self) -> None:
         """Run the first paths and the search, unless a path needs more events than the cap. Then raise the cap."""
-        if self.job.is_open_ended and not self.runner.findings.settles_within:
+        if self.job.is_open_ended:
             self.runner.findings.settles_within = time_to_settle(self.question, self.job, self.runner.host)
         is_capped = not self.job.is_open_ended and self.job.dt is None and self.cap < self.job.max_events
         job = self.job.but(max_events=self.cap) if is_capped else self.job

@@ -31,11 +31,11 @@ from .exact import Exact
 from .option import Goal
 from .trials import Trial
 
-RARE = 100  # the kurtosis, about 1 / the chance, below which plain paths are as good: a pause costs what 100 events do
+_RARE = 100  # the kurtosis, about 1 / the chance, below which plain paths do as well: a pause costs 100 events
 _PARTICLES, _MOST_LANES = 4096, 2**16  # of the pilot, at each point and at all together
-_FEWEST_IN_A_PILOT = 512
+_FEWEST_IN_A_PILOT = 512  # at each point; fewer would leave half of a grid empty
 _FEWEST_PARTICLES, _MOST_PARTICLES = 2048, 2**14  # of a replicate; fewer leave gaps in the tails that it explores
-_EXPLORING_PAUSES = (128, 512)
+_EXPLORING_PAUSES = (128, 512)  # the second is tried if the first reaches nothing
 _DEPTH = 1e-30  # the rarest chance that is looked for
 _MOST_CANDIDATES = 12  # scores whose values the first search notes
 _LESSONS = 2  # runs that improve the scheme. The first is guided by only a few paths that got there.
@@ -49,7 +49,7 @@ _MOST_NOTED = 2**27  # values that the pilot keeps in memory: a gigabyte
 
 def looks_rare(sample: Sample) -> np.ndarray:
     """By entry: whether a few of the paths carry the variance, or none does."""
-    return np.asarray((sample.kurtosis > np.minimum(RARE, sample.n / 4)) | (sample.sigma == 0))
+    return np.asarray((sample.kurtosis > np.minimum(_RARE, sample.n / 4)) | (sample.sigma == 0))
 
 
 class Rare(Exact):
@@ -133,10 +133,10 @@ class Rare(Exact):
                     raise SimulationError("the paths that it pushed took too many events")
             outputs = population.finish(pushing.weights.ravel() > 0).reshape(-1, *shape).copy()
             forced.append(pushing.luck < 0)
-            pauses.append(
-                pauses[-1]._replace(weights=pushing.weights, is_settled=np.ones(shape, bool), outputs=outputs)
-            )
+            everyone = np.ones(shape, bool)
+            pauses.append(pauses[-1]._replace(weights=pushing.weights, is_settled=everyone, outputs=outputs))
 
+        # This scheme is never run. It gives the program its pauses.
         looking = job.but(scheme=Splitting(1, times[1:-1], (), Grids.empty(0, 0, 0), np.empty(0), 0, True))
         self._with_particles(looking, run)
         return pauses, times, np.array(forced)
@@ -161,9 +161,7 @@ class Rare(Exact):
                 continue
             lucky = [pause._replace(weights=pause.weights * own) for pause, own in zip(pauses, is_forced, strict=True)]
             if (promise.stakes(lucky, usual) > _MOST_FORCED * at_stake).any():
-                raise SimulationError(
-                    "the outcome can come of one very rare firing, which splitting cannot bring about"
-                )
+                raise SimulationError("the outcome can come of one very rare firing, which it cannot bring about")
             return pauses, times, usual
         raise SimulationError(f"no path that was pushed toward chances of {_DEPTH:g} reached the outcome")
 

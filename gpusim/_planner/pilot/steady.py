@@ -33,6 +33,7 @@ class Steady(Exact):
     def __post_init__(self) -> None:
         super().__post_init__()
         self.transient = self.crowding = np.zeros(self.question.entries)  # the biases, at no burn-in and one particle
+        self._single_readings = Tails.none(self.question.entries)
 
     @property
     def mixing(self) -> Mixing:
@@ -91,11 +92,8 @@ class Steady(Exact):
         particles = tails.particles_for(job, self.runner.host.program(job), 4 * path_work)
         found = tails.Searched(Tails.none(self.question.entries))
         tails.search(self.question, job, self.runner.host, particles, found, job.duration)
-        self._single_readings, self.searched.particles, self.searched.work = (
-            found.tails,
-            found.particles,
-            work.LEAST_WORK,
-        )
+        self._single_readings = found.tails
+        self.searched.particles, self.searched.work = found.particles, work.LEAST_WORK
         self._scale_the_tails()
 
     def _scale_the_tails(self) -> None:

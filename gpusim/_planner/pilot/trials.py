@@ -68,7 +68,7 @@ class Trial:
 
 @dataclass
 class Findings:
-    """What a pilot has found of the model's own times. It serves the later stages of a formula too."""
+    """What a pilot has found of the model's own times. The later stages of a formula take over its `mixing`."""
 
     settles_within: float = 0  # with an infinite time: how long it took until all of some paths were settled
     mixing: Mixing | None = None

@@ -87,7 +87,8 @@ def test_a_total_is_settled_while_individuals_still_move():
         (GROWING, "X == 0", "can still change|explodes"),
         (CRITICAL, "first_time(X == 0)", "can still change|seems to lack"),
         (outbreak(), "first_time(I >= 10)", "infinite"),
-        (Model(["-> X; 1", "X -> ; X"], {"X": 0}), "exp(first_time(X >= 1))", "seems to lack a mean"),
+        (pool(1), "exp(first_time(X >= 1))", "seems to lack a mean"),
+        (pool(1), "expected(exp(first_time(X >= 1)) | first_time(X >= 1) > 0.1)", "seems to lack a mean"),
     ],
 )
 def test_an_answer_that_does_not_exist_is_refused(model, observable, message):
