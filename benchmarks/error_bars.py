@@ -60,7 +60,8 @@ def run(case: Case, method: str | None, seed: int, max_time: float | None, cut_o
         try:
             result = run_estimate(question, target, Hardware("cpu", 1), Checkpoint(None), supervisor)
         except gpusim.Error as refusal:
-            click.echo(refusal, err=True)
+            if method is None:
+                click.echo(refusal, err=True)
             return Run([False], np.inf, True, False, allowed - supervisor.time_left)
     off, error = np.abs(np.ravel(result.value) - case.truth), np.ravel(result.error)
     held, miss = ((off <= error) & np.isfinite(error)).tolist(), float(np.max(off / error))

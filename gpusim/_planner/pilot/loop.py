@@ -37,7 +37,7 @@ _MOST_REACTIONS_AS_CODE = 200  # for a method that the user did not ask for; mor
 _FEWEST_EXACT = 16  # exact paths; fewer could not tell their own σ to a factor of 2
 _CHECK_SHARE, _CHECK_SECONDS = 0.15, 1.0  # of the run, or else of one worker: what a user would hardly notice
 _ZERO_SEARCH = 8.0  # seconds of one worker to tell a mean from 0; a user who would wait longer gives `max_time`
-_SPLITTING_SEARCH = 120.0  # seconds likewise, for an outcome that is plainly rare, where nothing else would answer
+_SPLITTING_SEARCH = 600.0  # seconds likewise, for an outcome that is plainly rare, where nothing else would answer
 _FITTING_SHARE, _FITTING_SECONDS = 0.003, 0.03  # of the plain run, or else of one worker: controls gain up to 300-fold
 _MAKING_CONTROLS = 0.15  # seconds that the adjoint and a fit take for SIS and SIR
 
@@ -236,7 +236,7 @@ class Pilot:
         """A mean that plain paths cannot tell from 0 has no plain plan to set splitting against."""
         if self.rare in self.options and self.rare.can_serve and self.exact.cost:
             seconds = self.rare.pilot_seconds(self.exact.path_work(0))
-            if seconds < min(_SPLITTING_SEARCH, self.supervisor.time_left):
+            if seconds < min(_SPLITTING_SEARCH, 2 * self.supervisor.time_left):  # it can do with fewer replicates
                 self.rare.probe(_SPLITTING_SEARCH)
         return self.rare.head is not None
 

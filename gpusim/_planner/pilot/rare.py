@@ -39,8 +39,7 @@ _EXPLORING_PAUSES = (128, 512)  # the second is tried if the first reaches nothi
 _DEPTH = 1e-30  # the rarest chance that is looked for
 _MOST_CANDIDATES = 12  # scores whose values the first search notes
 _LESSONS = 2  # runs that improve the scheme. The first is guided by only a few paths that got there.
-_PILOT_WORK = (1 + _LESSONS) * _PARTICLES * 128 * work.A_RESAMPLING  # for a small model
-_RUN_OVER_PILOT = 3  # at the least: the fewest replicates have five times its particles, and are quicker
+_USUAL_PAUSES = 128  # of a learned scheme, on the families of benchmarks/questions.py
 _AN_EVENT = 2  # units of work, for a small model
 _FINEST = 0.02  # of its own size: a column with a finer target counts no more than that, so that none is starved
 _MOST_FORCED = 0.05  # of the answer. A rare firing that has no part in it is in up to 64 / `_PARTICLES` of the paths.
@@ -75,16 +74,16 @@ class Rare(Exact):
         return bool(is_sound and self.particles >= _FEWEST_IN_A_PILOT and not self.is_tried)
 
     def pilot_seconds(self, plain_work: float) -> float:
-        """`plain_work` is that of an exact path at every point."""
-        pushing = self.job.points * self.particles / _PARTICLES * _PILOT_WORK
-        return (pushing + (1 + _LESSONS) * self.particles * plain_work) * work.SECONDS_A_UNIT
+        """With the first replicates, which are mostly the whole run. `plain_work` is of a path at every point."""
+        particles = (1 + _LESSONS) * self.particles + FEWEST_REPLICATES * _FEWEST_PARTICLES
+        return particles * (self.job.points * _USUAL_PAUSES * work.A_RESAMPLING + plain_work) * work.SECONDS_A_UNIT
 
     def measurements(self, goal: Goal | None, offer: Choice | None, best_seconds: float) -> Iterator[Measurement]:
         if goal and goal.exact_work and self.can_serve:
             hardest = int(np.argmax(goal.sample.noise(1) / goal.target))
             seconds, paths = self.pilot_seconds(goal.exact_work), goal.sample.paths_for(goal.target, self.question.z)
             if looks_rare(goal.sample)[hardest] and paths.mean() * goal.exact_work * work.SECONDS_A_UNIT > seconds:
-                yield Measurement(seconds, _RUN_OVER_PILOT * seconds, functools.partial(self.probe, best_seconds))
+                yield Measurement(seconds, 0, functools.partial(self.probe, best_seconds))
 
     def probe(self, allowed: float = math.inf) -> None:
         """Pushed paths can be far dearer than plain ones, so it gives up after a part of the `allowed` seconds."""
