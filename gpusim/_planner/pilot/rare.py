@@ -19,6 +19,7 @@ from ..._ensemble.populations.population import Population
 from ..._ensemble.populations.scores import score_values
 from ..._ensemble.populations.splitting import Grids, Pause, Splitting, possible_scores
 from ..._errors import SimulationError
+from ..._expressions import Op, contains
 from ..._files import digest
 from ..accuracy import promise
 from ..accuracy.pushes import Pushing
@@ -206,9 +207,11 @@ class Rare(Exact):
 
     @property
     def doubts(self) -> list[str]:
-        if not self.job.network.draws:
+        network = self.job.network
+        if not (network.draws or network.bursts or any(contains(wait.duration, Op.DRAW) for wait in network.waits)):
             return []
         return [
-            "Splitting cannot vouch for this answer: it pushes the reactions, and not the model's own draws, whose far "
-            "tails may add to it. Put the drawn values in a table of `parameters`, or sweep them."
+            "Splitting cannot vouch for this answer: it pushes the reactions, and not the model's own draws, bursts or "
+            "random waits. If one far draw can bring the outcome about, the value is too low. To check it, write those "
+            "as reactions or stages, or sweep the drawn values."
         ]
