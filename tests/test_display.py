@@ -51,6 +51,7 @@ def test_each_commands_help_has_an_example_that_parses(name, capsys):
     assert own == name and commands.commands[name].make_context(name, arguments).params is not None
 
 
+@pytest.mark.slow
 def test_a_piped_command_writes_no_progress_bar():
     done = command(
         "estimate", "examples/sis.toml", "--observe", "I", "--time", 20, "--max-time", 4, "--method", "gillespie"

@@ -93,6 +93,7 @@ def test_calibrate_measures_psi(call, tmp_path, backend):
     assert "saturates at" in call(*arguments, "--method", "binomial").out
 
 
+@pytest.mark.slow
 def test_devices_selftest_and_the_hint_for_a_weak_gpu(call, emulate, monkeypatch):
     emulate()
     monkeypatch.setattr("gpusim._cli.hardware.FULL", SHORT[:2])

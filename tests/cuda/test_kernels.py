@@ -123,6 +123,7 @@ def test_the_kernels_are_clean_under_sanitizers_in_both_lane_orders(emulate):
         ("shared_memory + seat *", "shared_memory - 1 + seat *", "Gillespie, a warp"),
     ],
 )
+@pytest.mark.slow
 def test_the_emulator_catches_an_overrun(emulate, old, new, case):
     done = sanitized(old, new, case)
     assert done.returncode and "heap-buffer-overflow" in done.stderr

@@ -173,7 +173,7 @@ def test_a_bad_model_names_its_cause(arguments, message):
     [
         ({"times": [2, 1]}, "rise"),
         ({"times": []}, "output times"),
-        ({"times": [math.inf]}, "finite"),
+        ({"times": [math.inf, math.inf]}, "finite"),
         ({"n": 0}, "`n`"),
         ({"n": 2.5}, "`n`"),
         ({"method": "binomal", "dt": 1}, "Did you mean 'binomial'"),

@@ -196,6 +196,7 @@ def test_each_named_quantity_can_have_its_error_by_name():
 
 
 @pytest.mark.parametrize("baseline", [None, {"k": 0}])
+@pytest.mark.slow
 def test_each_point_of_a_sweep_gets_the_paths_that_it_needs(backend, machine, tmp_path, baseline):
     model, rates = Model(["-> X; k", "X -> ; X * X / 1e12"], parameters={"k": 1}), np.array([1, 100, 16])
     options = {"parameters": {"k": rates}, "baseline": baseline, "variance_reduction": False, "backend": backend}

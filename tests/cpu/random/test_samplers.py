@@ -64,6 +64,7 @@ def test_poisson_of_a_hundred_million_has_that_variance(backend):
 
 @pytest.mark.parametrize("links", [[1, 1], [1, 1, 1, 1], [1, 2, 3], [1e-3, 1, 1, 5, 1]])
 @pytest.mark.parametrize("movers", [1, 64, 65, 512, 513, 1024, 1025])
+@pytest.mark.slow
 def test_movers_split_multinomially(backend, links, movers):
     mobility = {"links": [[0, end, 1e3 * weight] for end, weight in enumerate(links, 1)]}
     model = gpusim.Model([], {"X": {0: movers}}, species=["X"], patches=6, mobility=mobility)

@@ -140,6 +140,7 @@ def test_an_infinite_parameter(tmp_path):
     assert_mean(gpusim.simulate(gpusim.load(tmp_path / "model.ant"), [2], 4000, seed=1)["A"], 10)
 
 
+@pytest.mark.slow
 def test_an_event_with_a_delay_acts_that_much_later_each_time(tmp_path, method):
     text = "at 2 after (F > 0), fromTrigger=false: X = 2 * X; at time >= 1: F = 1; at time >= 1.5: F = 0;"
     model = with_x_and_f(tmp_path, text + "at time >= 2: F = 1; at 0.25 after time >= 4: X = 7")

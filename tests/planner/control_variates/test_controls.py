@@ -115,6 +115,7 @@ def test_controls_that_the_plain_mean_contradicts_are_set_aside(eager):
     assert abs(result.value - 11 / 1.98339) <= Z * result.error and result.error <= 0.0015
 
 
+@pytest.mark.slow
 def test_a_plain_mean_that_missed_the_tail_does_not_overrule_the_controls(monkeypatch):
     """They cancel a switch that one path in 1,000 makes. A run with no such path has a tight, low plain mean."""
     monkeypatch.setattr("gpusim._planner.cost.work.least_paths", lambda _: 0)
