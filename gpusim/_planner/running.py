@@ -40,6 +40,10 @@ class Rounds:
         """By point: the paths to run in all, or 0 where the target is met. Only the points that are `due` matter."""
         question, points = self.question, len(due)
         target = np.maximum(question.target(sample.value), self.floors)
+        # A quantile's threshold has both kinds of error. If it lies nearer than the step was planned for, it only
+        # widens the bracket.
+        has_both = (question.tolerances > 0).all(axis=0)
+        target = np.where(has_both, np.maximum(target, self.bias + question.tolerances[0] / 4), target)
         is_short = (~(sample.noise(question.z) + self.bias <= target)).reshape(-1, points) & due
         # A mean that is still uncertain may yet turn out large enough.
         at_best = np.maximum(question.target(np.abs(sample.value) + sample.noise(2)), target)

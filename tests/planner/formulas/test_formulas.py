@@ -88,7 +88,7 @@ def test_several_observables_along_a_sweep_and_against_a_baseline():
 def test_a_step_has_a_bias_and_the_bound_covers_it(text):
     law, counts = scipy.stats.poisson(1e6 * FULL), np.arange(632_001, 640_000)
     truth = {"s": law.std(), "q": law.ppf(0.9), "e": law.pmf(counts) @ counts / law.sf(632_000)}[text[0]]
-    found = gpusim.estimate(pool(1e6), text, 1, 25, seed=1)
+    found = gpusim.estimate(pool(1e6), text, 1, 25, method="binomial2", seed=1)
     assert_holds(found, truth)
     assert found.plan.dt is not None and found.bias > 0
 
