@@ -312,7 +312,7 @@ def carry_out(plan: Plan, engine: Engine, supervisor: Supervisor, saved: Checkpo
         engine.lane_ranges(job.but(paths=plan.n))
     collector.begin(saved.state or plan._head)
     if supervisor.progress and plan.predicted_time > _ANNOUNCE_ABOVE:
-        print(f"Running {wording.runs(plan)}: about {wording.duration(plan.predicted_time)}.", file=sys.stderr)
+        print(f"Running {wording.runs(job, plan.n)}: about {wording.duration(plan.predicted_time)}.", file=sys.stderr)
     rounds = Rounds(question, plan._bias, plan._tails, plan._floors, engine, supervisor, saved)
     with supervisor.catching_signals():
         sample = rounds.run(collector, plan._paths, may_add=not (plan._final or np.isinf(plan._bias).all()))
@@ -338,7 +338,7 @@ def _judged(found: Estimate, supervisor: Supervisor, saturated: bool) -> Estimat
         missed = np.isinf(parts["bias"] if plan._stage is None else parts["error"]) | signalled
     missed |= plan._stage is not None and not plan._stage.number  # that stage has not searched the tails
     near_zero = np.zeros(asked.entries, bool) if plan._stage else (plan._floors > 0) & (missed | (parts["value"] == 0))
-    doubts = [*plan.pilot.get("doubts", ()), *wording.doubts_of_replicates(plan, found._sample)]
+    doubts = [*plan.pilot.get("doubts", ()), *wording.doubts_of_replicates(plan._question.job, found._sample)]
     cause = "Stopped early" if signalled else "The time ran out" if supervisor.deadline < math.inf else ""
     texts = doubts + wording.warnings_of(plan, missed & (not doubts), near_zero, cause=cause, saturated=saturated)
     start = asked.job.sweep.start

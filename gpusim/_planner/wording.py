@@ -5,11 +5,13 @@ from typing import Any
 
 import numpy as np
 
+from .._ensemble.job import Job
 from .._ensemble.populations.long_run import LongRun
 from .._ensemble.populations.splitting import Splitting
 from .._program.methods import GILLESPIE, METHODS
 from .accuracy.mixing import DEPTH
 from .accuracy.sample import FEWEST_REPLICATES, Sample
+from .formulas.stage import Stage
 
 SPLITTING = "splitting"
 
@@ -35,37 +37,35 @@ def _times(factor: float) -> str:
     return f"{float(f'{factor:.2g}'):,g}" if factor < 1e6 else "over a million"
 
 
-def runs(plan: Any) -> str:
-    particles = plan._question.job.particles
-    return (
-        f"{plan.n:,} {plan.method} paths" if particles == 1 else f"{plan.n:,} replicates of {particles:,} exact paths"
-    )
+def runs(job: Job, n: int) -> str:
+    return f"{n:,} {job.method} paths" if job.particles == 1 else f"{n:,} replicates of {job.particles:,} exact paths"
 
 
-def sentence(plan: Any) -> str:
-    """What the plan will do."""
-    job = plan._question.job
-    scheme, until = job.scheme, f"to {job.network.calendar.describe(job.times[-1])}"
-    until = "until each is settled" if job.is_open_ended else until
+def sentence(job: Job, n: int, stage: Stage | None) -> str:
+    """What a plan will do."""
+    scheme, what = job.scheme, runs(job, n)
+    until = "until each is settled" if job.is_open_ended else f"to {job.network.calendar.describe(job.times[-1])}"
     if isinstance(scheme, LongRun):
         burn_in, window = scheme.first * scheme.gap, scheme.readings * scheme.gap
-        survival = ", copying the living in place of the dead" * (scheme.particles > 1)
-        text = f"Average {runs(plan)} over a time of {window:.3g}, after a burn-in of {burn_in:.3g}{survival}"
+        text = f"Average {what} over a time of {window:.3g}, after a burn-in of {burn_in:.3g}"
+        if scheme.particles > 1:
+            text += ", copying the living in place of the dead"
     elif isinstance(scheme, Splitting):
-        text = f"Run {runs(plan)} {until}, splitting those that near the outcome at {len(scheme.pauses):,} pauses"
+        text = f"Run {what} {until}, splitting those that near the outcome at {len(scheme.pauses):,} pauses"
     else:
-        text = f"Run {runs(plan)} {until}"
-    if plan._stage is None:
-        return f"{text}."
-    found = ["count those below a row of thresholds for each quantile"] * bool(plan._stage.quantiles)
-    found += ["put their averages into the formula"] * (
-        bool(plan._stage.moments) and plan._stage.number > 0 or not found
-    )
-    return f"{text}, and {' and '.join(found)}."
+        text = f"Run {what} {until}"
+    if stage and stage.quantiles:
+        text += ", and count those below a row of thresholds for each quantile"
+    if stage and stage.moments:
+        text += ", and put their averages into the formula"
+    return f"{text}."
 
 
 def plan_rows(plan: Any) -> dict[str, str]:
-    rows = {"plan": sentence(plan), "method": f"{plan.method} ({METHODS[plan.method].description})"}
+    rows = {
+        "plan": sentence(plan._question.job, plan.n, plan._stage),
+        "method": f"{plan.method} ({METHODS[plan.method].description})",
+    }
     if plan.dt is not None:
         rows["step"] = f"Δt = {plan.dt:.4g}"
     rows |= {
@@ -133,11 +133,11 @@ def estimate_lines(estimate: Any) -> list[str]:
     return lines
 
 
-def doubts_of_replicates(plan: Any, sample: Sample) -> list[str]:
+def doubts_of_replicates(job: Job, sample: Sample) -> list[str]:
     """Poor splitting gives replicates that are mostly too low, and now and then huge."""
     # One replicate then has over two thirds of the variance, or they are too few to show that.
     is_lopsided = (sample.kurtosis > sample.n / 2) | (sample.n < FEWEST_REPLICATES / 2)
-    if not isinstance(plan._question.job.scheme, Splitting) or not (is_lopsided & (sample.sigma > 0)).any():
+    if not isinstance(job.scheme, Splitting) or not (is_lopsided & (sample.sigma > 0)).any():
         return []
     return [
         "Splitting cannot vouch for this answer: a few replicates carry all of the scatter, so the value may be too "
