@@ -8,7 +8,7 @@ from ._version import __version__
 if typing.TYPE_CHECKING:
     from . import rule
     from ._ensemble.api import simulate, summarize
-    from ._errors import BackendError, Error, ModelError, SimulationError
+    from ._errors import BackendError, Error, GpusimWarning, ModelError, SimulationError
     from ._inference.api import likelihood
     from ._inference.fit import Fit
     from ._inference.fitting.api import maximize, posterior
@@ -25,6 +25,7 @@ __all__ = [
     "Error",
     "Estimate",
     "Fit",
+    "GpusimWarning",
     "Maximum",
     "Model",
     "ModelError",

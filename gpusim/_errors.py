@@ -1,10 +1,13 @@
-"""The errors that gpusim raises, and helpers that word them."""
+"""The errors and the warning that gpusim raises, and helpers that word them."""
 
 import difflib
 import importlib
 import math
 import numbers
 import re
+import sys
+import traceback
+import warnings
 from collections.abc import Iterable
 from types import ModuleType
 from typing import Any
@@ -26,6 +29,20 @@ class SimulationError(Error):
 
 class BackendError(Error):
     """The hardware or the optional package that was asked for cannot be used."""
+
+
+class GpusimWarning(UserWarning):
+    """The class of every warning that gpusim gives. `docs/api.md` lists them."""
+
+
+def warn(message: str) -> None:
+    """Give a warning, at the line of the user's program that called gpusim."""
+    level = 1
+    for frame, _ in traceback.walk_stack(sys._getframe()):
+        if frame.f_globals.get("__name__", "").partition(".")[0] not in ("gpusim", "contextlib"):
+            break
+        level += 1
+    warnings.warn(message, GpusimWarning, stacklevel=level)
 
 
 def suggestion(name: object, known: Iterable[object]) -> str:

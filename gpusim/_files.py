@@ -8,14 +8,13 @@ import shutil
 import tempfile
 import time
 import uuid
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import platformdirs
 
-from ._errors import ModelError, SimulationError
+from ._errors import ModelError, SimulationError, warn
 from ._version import __version__
 
 PathLike = str | os.PathLike[str]
@@ -54,7 +53,7 @@ def _usable(chosen: str | None, kind: str) -> Path:
         folder.mkdir(parents=True, exist_ok=True)
         tempfile.TemporaryFile(dir=folder).close()
     except OSError as error:
-        warnings.warn(f"Cannot write the cache ({error}). Set GPUSIM_CACHE_DIR to a writable folder.", stacklevel=2)
+        warn(f"Cannot write the cache ({error}). Set GPUSIM_CACHE_DIR to a writable folder.")
         folder = Path(tempfile.mkdtemp(prefix="gpusim-"))
         atexit.register(shutil.rmtree, folder, ignore_errors=True)
     return folder

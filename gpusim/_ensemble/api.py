@@ -1,11 +1,10 @@
 """`simulate` and `summarize`."""
 
-import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from .._errors import ModelError, SimulationError, check_whole
+from .._errors import ModelError, SimulationError, check_whole, warn
 from .._files import PathLike, check_writable
 from .._model.model import Model, resolve_run
 from .._program.instruments import STEP_CHECK
@@ -119,7 +118,7 @@ def run_ensemble(
         results = _finish(collector, labels(job, engine.name, collector.done, n), path)
     cautions.warn_of_a_long_step(job, program, collector.last_means)
     if collector.done < n:
-        warnings.warn(f"Stopped early: the result holds {collector.done:,} of {n:,} paths.", stacklevel=3)
+        warn(f"Stopped early: the result holds {collector.done:,} of {n:,} paths.")
     return results
 
 

@@ -1,13 +1,12 @@
 """Chooses this machine's back end."""
 
 import os
-import warnings
 
 from .._backend import Backend
 from .._cpu.backend import CpuBackend
 from .._cuda import devices
 from .._cuda.backend import CudaBackend
-from .._errors import BackendError
+from .._errors import BackendError, warn
 from .._resources import usable_cores
 from .selftest import SelfTestingBackend, first_use_problem
 
@@ -25,7 +24,7 @@ def _cuda(team_width: int | None) -> CudaBackend:
     if len(messages) == len(found):
         raise BackendError(" ".join(messages))
     for message in messages:
-        warnings.warn(message, stacklevel=2)
+        warn(message)
     return SelfTestingBackend(cupy, [device for device in found if not problems[device]], team_width)
 
 
@@ -42,5 +41,5 @@ def choose_backend(name: str, threads: int | None, team_width: int | None) -> Ba
             return _cuda(team_width)
         except BackendError as error:
             _unusable.append(str(error))
-            warnings.warn(f"This machine has an NVIDIA GPU, but gpusim is using the CPU. {error}", stacklevel=2)
+            warn(f"This machine has an NVIDIA GPU, but gpusim is using the CPU. {error}")
     return CpuBackend(threads or usable_cores())

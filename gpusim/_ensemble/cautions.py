@@ -1,11 +1,10 @@
 """Warnings of results that are computed as asked, and are unlikely to be what was meant."""
 
 import math
-import warnings
 
 import numpy as np
 
-from .._errors import brief
+from .._errors import brief, warn
 from .._expressions import TRACKERS, Op, contains, walk
 from .._model.sweep import STATE
 from .._program.instruments import STEP_CHECK
@@ -27,10 +26,9 @@ def warn_of_quantities(job: Job) -> None:
         if not text.isidentifier() and contains(
             scope.expression(text, "an observable", is_observable=True), Op.MEAN_OVER, Op.MIN_OVER, Op.MAX_OVER
         ):
-            warnings.warn(
+            warn(
                 f"In {brief(text)}, mean, min and max of one argument are over cells and not over paths or time, and "
-                "this model has one cell. For those, estimate var(X), use peak(X), or reduce the results of simulate.",
-                stacklevel=5,
+                "this model has one cell. For those, estimate var(X), use peak(X), or reduce the results of simulate."
             )
     start = job.sweep.start
     if start is None or not start.has_a_past:
@@ -38,10 +36,9 @@ def warn_of_quantities(job: Job) -> None:
     for part in walk(*job.roots, *(root for event in network.events for root in event.roots)):
         name = f"firings.{part.value}" if part.op == Op.FIRINGS else stored_name(part) if part.op in TRACKERS else None
         if name and STATE + name not in start.values:
-            warnings.warn(
+            warn(
                 f"The run that `start` comes from did not follow this {part.op.value}(...), so here it covers only the "
-                "time since then. To cover the whole path, add it to `observe` in that run too.",
-                stacklevel=5,
+                "time since then. To cover the whole path, add it to `observe` in that run too."
             )
 
 
@@ -51,11 +48,10 @@ def warn_of_a_long_first_interval(job: Job) -> None:
     is_regular = bool(later) and max(later) < _UNEVEN * min(later)
     if is_regular and first > _UNEVEN * max(later) and any(contains(root, Op.INCIDENCE) for root in job.roots):
         describe = job.network.calendar.describe
-        warnings.warn(
+        warn(
             f"Incidence counts from the output before, so the one at {describe(job.times[0])} covers the {first:g} "
             f"since the start, and the others {later[0]:g}. For equal periods, add an output at "
-            f"{describe(job.times[0] - later[0])} and leave that one out of the series.",
-            stacklevel=5,
+            f"{describe(job.times[0] - later[0])} and leave that one out of the series."
         )
 
 
@@ -83,8 +79,7 @@ def warn_of_a_long_step(job: Job, program: Program, means: np.ndarray) -> None:
     else:
         cause = f"{clipped[point]:.3g} firings a path found their reactants used up"
     where = f" at {values}" if (values := job.sweep.describe(point)) else ""
-    warnings.warn(
+    warn(
         f"The step dt = {job.dt:g} is too long for this model{where}. {cause}, and the result is biased. "
-        f"Use dt = {unit * math.floor(sound / unit):.1g} or less, or method='gillespie'.",
-        stacklevel=5,
+        f"Use dt = {unit * math.floor(sound / unit):.1g} or less, or method='gillespie'."
     )

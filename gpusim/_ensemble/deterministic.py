@@ -1,11 +1,11 @@
 """`method="deterministic"`: second-order steps with each draw replaced by its mean, shortened until nothing changes."""
 
 import dataclasses
-import warnings
 from collections.abc import Callable
 
 import numpy as np
 
+from .._errors import warn
 from .._model.sweep import DETERMINISTIC
 from .._program.program import Program
 from .._program.time.timeline import count_steps
@@ -60,10 +60,9 @@ def with_a_fine_step(job: Job, supervisor: Supervisor, prepare: Callable[[Progra
         if gaps[-1] <= TOLERANCE / (1 + 3 * job.is_rough) and gaps[-2] <= TOLERANCE * (8 - 6 * job.is_rough):
             return job
         if 2 * count_steps(program.stops, base / refinement, refinement).sum() > _MOST_STEPS:
-            warnings.warn(
+            warn(
                 f"The deterministic solution still changes by {gaps[-1]:.1g} of itself when its step of {job.dt:.2g} "
-                "is halved. The model may be stiff or chaotic, or blow up. Shorten the time, or give a smaller `dt`.",
-                stacklevel=4,
+                "is halved. The model may be stiff or chaotic, or blow up. Shorten the time, or give a smaller `dt`."
             )
             return job
         refinement = 2 * refinement + 1  # on nested meshes a threshold would often be noticed at the very same time

@@ -1,6 +1,5 @@
 """`likelihood`."""
 
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -13,7 +12,7 @@ from .._ensemble.engines import choose_engine, rough_seconds
 from .._ensemble.job import Job, job_for
 from .._ensemble.options import MAX_EVENTS, Hardware, Observables, Output, Setup, check_levels
 from .._ensemble.supervisor import Supervisor, library_call
-from .._errors import check_whole
+from .._errors import check_whole, warn
 from .._files import digest
 from .._model.model import Model, resolve_run
 from .._model.network import Network
@@ -53,20 +52,18 @@ def _warn_of_failures(job: Job, found: Filtered, blocks: Blocks, n: int) -> None
     if failed.any():
         everywhere = (failed.sum(axis=1) > 0).all(axis=0).any()
         outcome = "The log-likelihood is -infinity" if everywhere else "That leaves out some of the replicates"
-        warnings.warn(
+        warn(
             f"No particle can explain the report at {where(anywhere)}. {outcome}. Check the report and the "
-            "parameters; then try more particles, a law with wider tails, or a `floor`.",
-            stacklevel=4,
+            "parameters; then try more particles, a law with wider tails, or a `floor`."
         )
     if (collapsed := ~anywhere & (ess < fewest)).any():
         axes = [axis.name for axis in job.network.axes if len(axis) > 1 and axis.name not in blocks.axes]
         helping = [name for name in axes if not obstacle(job, (name,))]
         remedy = f" With many cells, blocks={helping[0]!r} is far steadier, though approximate." if helping else ""
-        warnings.warn(
+        warn(
             f"The sample collapsed at {where(collapsed)}: the effective sample size fell to {ess[collapsed].min():.1f} "
             f"of {n:,}. The log-likelihood is then noisy, and tends to be too low. Use more particles, and several "
-            f"replicates to see the noise.{remedy}",
-            stacklevel=4,
+            f"replicates to see the noise.{remedy}"
         )
 
 

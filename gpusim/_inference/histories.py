@@ -6,13 +6,13 @@ particles (Andrieu, Doucet and Holenstein 2010). Filters are added until few his
 """
 
 import dataclasses
-import warnings
 
 import numpy as np
 
 from .._ensemble.engine import Engine
 from .._ensemble.job import Job
 from .._ensemble.supervisor import Supervisor
+from .._errors import warn
 from .._resampling import systematic
 from .bootstrap import Filtered, FilterRun, Wanted
 from .columns import Columns
@@ -69,10 +69,9 @@ def draw_histories(engine: Engine, job: Job, like: FilterRun, count: int, superv
         if distinct >= _DISTINCT * count or done >= _MOST_FILTERS * count:
             break
     if distinct < count / 2:
-        warnings.warn(
+        warn(
             f"Only about {distinct:.0f} of the {count:,} histories differ, since the likelihood is noisy. "
-            "Use more particles.",
-            stacklevel=4,
+            "Use more particles."
         )
     chosen = random.permuted(systematic(weights, random.random(), count).reshape(-1, count) % done, axis=1)
     columns = Columns(job, engine.program(job), like.blocks)

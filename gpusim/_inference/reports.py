@@ -2,14 +2,13 @@
 
 import os
 import re
-import warnings
 from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple, cast
 
 import numpy as np
 
-from .._errors import ModelError, brief, check_choice, suggestion
+from .._errors import ModelError, brief, check_choice, suggestion, warn
 from .._expressions import Op, contains
 from .._model.cells.axes import Names
 from .._model.checks import Spec, as_mapping, check_keys
@@ -222,27 +221,24 @@ def _warn_of_uneven_intervals(reports: Reports, network: Network, begin: float) 
         if not contains(observation.log_density, Op.INCIDENCE):
             continue
         if same_time(reports.times[0], begin) and np.nan_to_num(reports.series[name][0]).any():
-            warnings.warn(
+            warn(
                 f"The first report of {name!r} is at the start, {network.calendar.describe(begin)}, where no time has "
-                "passed, so its incidence is 0. Start one interval sooner, or leave that cell empty.",
-                stacklevel=5,
+                "passed, so its incidence is 0. Start one interval sooner, or leave that cell empty."
             )
         if len(filled) < 3:
             continue
         usual = np.median(lengths[1:])
         for row in filled[lengths[filled] > _UNEVEN * usual][:1]:
-            warnings.warn(
+            warn(
                 f"The report of {name!r} at {network.calendar.describe(reports.times[row])} is taken for all incidence "
                 f"in the {lengths[row]:g} before it, and most cover {usual:g}. If it covers less, add a row with an "
-                "empty cell at the time from which it counts.",
-                stacklevel=5,
+                "empty cell at the time from which it counts."
             )
         if np.diff(filled).min() > 1:
-            warnings.warn(
+            warn(
                 f"{name!r} is reported less often than the table has rows, and its incidence counts only from the row "
                 "before. If a report covers all the time since the last one, see 'Series at different intervals' in "
-                "docs/fitting.md.",
-                stacklevel=5,
+                "docs/fitting.md."
             )
 
 
@@ -259,6 +255,6 @@ def read_reports(source: object, network: Network, begin: float) -> Reports:
             f"{calendar.describe(begin)}. Drop the earlier reports with `since` (--since), or start sooner."
         )
     if all(np.isnan(series).all() for series in reports.series.values()):
-        warnings.warn("Every report is a gap, so the log-likelihood is 0. Check the table's columns.", stacklevel=4)
+        warn("Every report is a gap, so the log-likelihood is 0. Check the table's columns.")
     _warn_of_uneven_intervals(reports, network, begin)
     return reports

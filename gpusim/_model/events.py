@@ -2,14 +2,13 @@
 
 import json
 import math
-import warnings
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from .._errors import ModelError, brief, check_choice
+from .._errors import ModelError, brief, check_choice, warn
 from .._expressions import HISTORY, TIME, Node, Op, combine, contains, fold, node, number, truth, walk, where
 from .._expressions.distributions import labelled
 from .._expressions.parser import parse_expression
@@ -143,10 +142,9 @@ def _warn_of_unshared_draws(values: Collection[Node], what: str) -> None:
         for draw in (part for part in walk(value) if part.op == Op.DRAW):
             (taken if draw in negated else given).add(draw)
     for draw in taken & given:
-        warnings.warn(
+        warn(
             f"In {what}, {draw.value}(...) is drawn once to take and once more to give, so the two differ. To move "
-            f'one amount, name it: let = {{moved = "{draw.value}(...)"}}, and use `moved` in both values.',
-            stacklevel=7,
+            f'one amount, name it: let = {{moved = "{draw.value}(...)"}}, and use `moved` in both values.'
         )
 
 

@@ -3,14 +3,13 @@
 import collections
 import dataclasses
 import functools
-import warnings
 from collections.abc import Iterable, Mapping, MutableMapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from .._errors import ModelError, brief
+from .._errors import ModelError, brief, warn
 from .._expressions import (
     HISTORY,
     REDUCTIONS,
@@ -331,10 +330,9 @@ def _check_timing(network: Network, event: Event, sweep: Sweep) -> None:
         raise ModelError(f"The `every` of {event.text} is {shortest:g}. It must be above 0.")
     earliest = min((network.evaluate(time, known).min() for time in event.timing.times), default=0)
     if earliest < 0 and sweep.begin == 0:
-        warnings.warn(
+        warn(
             f"A time of {event.text} is {earliest:g}, before the start, so it counts as due at t = 0, "
-            "unless a run's `start` is earlier. If t = 0 is meant, write time = 0.",
-            stacklevel=4,
+            "unless a run's `start` is earlier. If t = 0 is meant, write time = 0."
         )
 
 

@@ -1,13 +1,12 @@
 """Reads where a run starts: one time of an earlier result, or counts and a time that are written by hand."""
 
 import json
-import warnings
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
-from .._errors import ModelError, brief, check_choice
+from .._errors import ModelError, brief, check_choice, warn
 from .._expressions import HISTORY, TIME, Op, contains, parameter
 from .checks import number_array, whole_counts
 from .events import Event, event_key
@@ -141,10 +140,9 @@ class StartReader:
         for name, value in self.written.parameters.items():
             now = value.to_spec(self.written.axes)
             if name not in decided and earlier.get(name, now) != now:
-                warnings.warn(
+                warn(
                     f"The run that `start` comes from had {name} = {brief(earlier[name])}, and this one has "
-                    f"the model's {brief(now)}. Give {name!r} in `parameters` to say which you mean.",
-                    stacklevel=8,
+                    f"the model's {brief(now)}. Give {name!r} in `parameters` to say which you mean."
                 )
 
     def _is_repeated(self, name: str, dataset: "xarray.Dataset", earlier: Mapping[str, object]) -> bool:
@@ -192,7 +190,7 @@ class StartReader:
         for name in [name for name in written.species if name not in values]:
             usual = written.initial[name]
             if isinstance(usual, str) or np.any(np.asarray(usual.content)):
-                warnings.warn(f"`start` has no count of {name!r}, so it starts at 0. To say so, add it.", stacklevel=6)
+                warn(f"`start` has no count of {name!r}, so it starts at 0. To say so, add it.")
             values[name] = Varied((), (), np.zeros(()))
         return Varied((), (), time), values, ()
 

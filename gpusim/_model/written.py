@@ -4,14 +4,13 @@ import dataclasses
 import functools
 import json
 import re
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
-from .._errors import ModelError, brief, check_choice, near_misses, suggestion
+from .._errors import ModelError, brief, check_choice, near_misses, suggestion, warn
 from .._expressions import Node, Op, node, walk
 from .._expressions.parser import parse_expression
 from .._expressions.reactions import Reaction, parse_reaction
@@ -238,10 +237,9 @@ def _find_species(reactions: Sequence[Reaction], initial: Spec, declared: list[s
     meant = {*initial, *declared, *read}
     for name in [name for name in species if name not in meant][:200]:
         for other in near_misses(name, [other for other in species if other in meant])[:1]:
-            warnings.warn(
+            warn(
                 f"The species {name!r} is in no rate and has no initial count. Did you mean {other!r}? "
-                f"If {name!r} is right, list it under `species`.",
-                stacklevel=4,
+                f"If {name!r} is right, list it under `species`."
             )
     return species
 

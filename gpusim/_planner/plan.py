@@ -4,7 +4,6 @@ import dataclasses
 import json
 import math
 import sys
-import warnings
 import zlib
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -22,7 +21,7 @@ from .._ensemble.results.checkpoint import Checkpoint, Saved
 from .._ensemble.results.collectors import RoundsCollector
 from .._ensemble.results.labels import sweep_coordinates
 from .._ensemble.supervisor import Supervisor, library_call
-from .._errors import ModelError
+from .._errors import ModelError, warn
 from .._files import PathLike, replacing
 from .._model.inputs.text_files import read_text
 from .._program.instruments import AUDIT
@@ -354,5 +353,5 @@ def _judged(found: Estimate, supervisor: Supervisor, saturated: bool) -> Estimat
 def with_warnings(found: Estimate) -> Estimate:
     """Only the stage that is returned gives its own."""
     for text in found._warnings:
-        warnings.warn(text, stacklevel=4)
+        warn(text)
     return found

@@ -1,6 +1,5 @@
 """What `gpusim.maximize` found."""
 
-import warnings
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
@@ -10,6 +9,7 @@ import scipy.interpolate
 from ..._display import Block, Grid, Shown
 from ..._ensemble.job import Job
 from ..._ensemble.results.labels import along_the_sweep, sweep_coordinates
+from ..._errors import warn
 from .climbing import AGREEING, Summit, agreeing
 from .iterating import Bounds, place_of
 from .likelihoods import Likelihoods
@@ -170,4 +170,4 @@ class Maximum(Shown):
 
 def warn_of_doubts(best: Maximum) -> None:
     for text in best._doubts():
-        warnings.warn(text, stacklevel=4)
+        warn(text)

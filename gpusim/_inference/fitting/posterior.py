@@ -2,7 +2,6 @@
 
 import functools
 import math
-import warnings
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -12,6 +11,7 @@ from ..._display import Block, Grid, Shown
 from ..._ensemble.job import Job
 from ..._ensemble.results.clocks import joined
 from ..._ensemble.results.labels import Results, draw_coordinates, labels
+from ..._errors import warn
 from ..._model.parts import schedule_of
 from ..._model.sweep import DRAWS
 from ..fit import as_paths, as_reports, as_state
@@ -183,13 +183,9 @@ def warn_of_doubts(post: Posterior, sampler: Sampler, *, was_late: bool) -> None
         cause = "The time ran out. Raise max_time, or resume from a checkpoint."
         if not was_late:
             cause = "Narrow the priors, fit fewer numbers, or give the observations wider laws."
-        warnings.warn(
+        warn(
             f"The posterior has not converged: its draws are worth {post.ess:.0f} of the {sampler.ess:,} asked for"
-            f"{'' if sampler.power == 1 else ', and may lie far from it'}. {cause}",
-            stacklevel=4,
+            f"{'' if sampler.power == 1 else ', and may lie far from it'}. {cause}"
         )
     elif post.uninformed:
-        warnings.warn(
-            f"The reports say little about {', '.join(post.uninformed)}: the posterior is no narrower than the prior.",
-            stacklevel=4,
-        )
+        warn(f"The reports say little about {', '.join(post.uninformed)}: the posterior is no narrower than the prior.")

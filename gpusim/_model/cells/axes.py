@@ -1,13 +1,12 @@
 """Named axes, such as patch and age. A cell is one position on each; a well-mixed model has no axes, and one cell."""
 
 import math
-import warnings
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
 
-from ..._errors import ModelError, brief, check_choice, check_whole, suggestion
+from ..._errors import ModelError, brief, check_choice, check_whole, suggestion, warn
 from ..checks import Spec, as_list, as_mapping, check_flag, check_keys, is_list
 from ..inputs.axis_tables import read_labels
 from ..inputs.labels import as_r_heading, has_numbers_out_of_order, loose, natural
@@ -110,7 +109,7 @@ class Axis:
                 f"{what} has no {self.noun} names, and the table of {self.plural} is not in sorted order ({order}), so "
                 f"its order is ambiguous. {remedy}"
             )
-        warnings.warn(f"{what} has no {self.noun} names, and is taken in the order {order}. {remedy}", stacklevel=8)
+        warn(f"{what} has no {self.noun} names, and is taken in the order {order}. {remedy}")
 
     def to_spec(self) -> object:
         if self.lattice:

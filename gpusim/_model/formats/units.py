@@ -1,11 +1,10 @@
 """How a published model's amounts become counts."""
 
 import math
-import warnings
 from collections.abc import Mapping
 from typing import NamedTuple
 
-from ..._errors import ModelError, brief
+from ..._errors import ModelError, brief, warn
 from ..checks import COUNT_ROUNDING
 
 AVOGADRO = 6.02214076e23
@@ -38,10 +37,9 @@ def scaled(scale: float, amounts: Mapping[str, float], unit: str = "one unit of 
     blurred = [name for name, count in counts.items() if abs(math.floor(count + 0.5) - count) > _ROUNDED_OFF * count]
     if blurred:
         more = f" and {len(blurred) - 1:,} more" if len(blurred) > 1 else ""
-        warnings.warn(
+        warn(
             f"Rounding to whole molecules changes {brief(blurred[0])} ({counts[blurred[0]]:.3g}){more} by over "
-            f"{_ROUNDED_OFF:.0%}. If that is not meant, give a larger `scale` (--scale).",
-            stacklevel=5,
+            f"{_ROUNDED_OFF:.0%}. If that is not meant, give a larger `scale` (--scale)."
         )
     return Reading(scale, f"{scale:.6g} molecules for {unit}")
 
@@ -64,9 +62,8 @@ def read_moles(moles: float, amounts: Mapping[str, float], largest: float) -> Re
     if (largest or 1) * scale <= _MOST_MOLECULES:
         return scaled(scale, amounts, f"{unit}, the file's unit")
     reading = read_counts(amounts, f"counts, though the file's unit is {unit}")
-    warnings.warn(
+    warn(
         f"The file's unit is {unit}, which would make too many molecules to count, so its amounts were read as "
-        "molecules. Give `scale` (--scale) to say how many molecules one unit stands for; scale=1 keeps this reading.",
-        stacklevel=5,
+        "molecules. Give `scale` (--scale) to say how many molecules one unit stands for; scale=1 keeps this reading."
     )
     return reading

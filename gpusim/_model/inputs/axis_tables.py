@@ -1,12 +1,11 @@
 """The labels of an axis, from a table: down one of its columns, or along its header."""
 
-import warnings
 from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 
-from ..._errors import ModelError, brief
+from ..._errors import ModelError, brief, warn
 from ..checks import Spec
 from .labels import loose
 from .table_reader import PATCH, TableReader, listed
@@ -90,9 +89,8 @@ def read_labels(spec: Spec, folder: Path, name: str, noun: str, others: Sequence
     kept, names_of_sums = set(map(loose, listed(spec, "keep"))), ("total", "totals", "sum", *["all"] * (name != PATCH))
     for label, row, is_sum in zip(labels, rows, is_a_sum.tolist(), strict=True):
         if (is_sum or label.casefold() in names_of_sums) and loose(label) not in kept:
-            warnings.warn(
+            warn(
                 f"{reader.table.place(row)}: {brief(label)} looks like the sum of the others, and is read as one more "
-                f"{noun}. To drop it, give the table ignore = [{label!r}]; to keep it, keep = [{label!r}].",
-                stacklevel=9,
+                f"{noun}. To drop it, give the table ignore = [{label!r}]; to keep it, keep = [{label!r}]."
             )
     return labels

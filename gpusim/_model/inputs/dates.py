@@ -2,7 +2,6 @@
 
 import datetime as dt
 import re
-import warnings
 from calendar import monthrange
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -10,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._errors import ModelError, brief
+from ..._errors import ModelError, brief, warn
 from ..checks import is_list, number_array
 
 _CLOCK = (
@@ -137,11 +136,10 @@ def _from_text(text: str, where: str, day_first: bool | None, weeks: Weeks) -> d
             Weeks().date(year, week) + dt.timedelta(int(found["day"]) - 1) if found["day"] else weeks.date(year, week)
         )
         if not (found["day"] or weeks.is_chosen):
-            warnings.warn(
+            warn(
                 f"{where}: {text.upper()} is read by the ISO calendar, as its {weeks.day} day, {date:%Y-%m-%d}. To say "
                 'which you mean, write a date, or give a table weeks = "iso" or "mmwr" and week_day = "first" or '
-                '"last".',
-                stacklevel=6,
+                '"last".'
             )
         return dt.datetime.combine(date, dt.time())
     day, found = _day_of(text, day_first)

@@ -4,14 +4,13 @@ Values, schedules, axes, matrices and reports all use it, and so take the same k
 so that none is dropped without a word.
 """
 
-import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Protocol, cast
 
 import numpy as np
 
-from ..._errors import ModelError, brief, check_choice, check_number, suggestion
+from ..._errors import ModelError, brief, check_choice, check_number, suggestion, warn
 from ..checks import Spec, as_list, check_flag, is_list
 from .dates import Calendar, Weeks, looks_like_date, same_time
 from .labels import loose
@@ -175,10 +174,9 @@ class TableReader:
     def warn_of_unread_columns(self) -> None:
         if names := [self.table.headings[index] for index in self.unread]:
             shown = ", ".join(map(brief, names[:5])) + ", ..." * bool(names[5:])
-            warnings.warn(
+            warn(
                 f"{self.table.place()}: nothing reads the column{'s' * (len(names) > 1)} {shown}. If that is meant, "
-                f"give the table ignore = [{shown}], or name the `column` to read.",
-                stacklevel=7,
+                f"give the table ignore = [{shown}], or name the `column` to read."
             )
 
     def time_columns(self) -> list[int]:
@@ -227,10 +225,9 @@ class TableReader:
             others = table.numbers(columns[:1])[0]
             for row in np.flatnonzero(np.abs(others - times) > 1 / 86400)[:1].tolist():  # dates are good to a second
                 name = table.headings[columns[0]]
-                warnings.warn(
+                warn(
                     f"{table.place(row)}: the date is t = {times[row]:g}, and {brief(name)} disagrees, with "
-                    f"{others[row]:g}. The dates are used. To choose, give the table time = 'date' or time = {name!r}.",
-                    stacklevel=7,
+                    f"{others[row]:g}. The dates are used. To choose, give the table time = 'date' or time = {name!r}."
                 )
         since, until = (
             calendar.times(self.spec[key], f"`{key}`") if key in self.spec else usual

@@ -4,11 +4,10 @@ import codecs
 import gzip
 import io
 import unicodedata
-import warnings
 import zlib
 from pathlib import Path
 
-from ..._errors import ModelError
+from ..._errors import ModelError, warn
 
 _MOST_GROWTH = 150
 MAX_BYTES = 256 * 2**20
@@ -53,10 +52,9 @@ def read_text(path: Path, encoding: str | None = None, limit: int = MAX_BYTES, *
     except (UnicodeError, LookupError, TypeError, ValueError) as error:
         if encoding:
             raise ModelError(f"Cannot decode {path} as {encoding}: {error}. Save it as UTF-8.") from None
-        warnings.warn(
+        warn(
             f"{path} is not UTF-8, and was read as Windows-1252. If names look wrong, save it as UTF-8 "
-            "or give the table's `encoding`.",
-            stacklevel=2,
+            "or give the table's `encoding`."
         )
         text = data.decode("cp1252", errors="replace")
     text = unicodedata.normalize("NFC", text.lstrip("\ufeff").rstrip("\x1a"))

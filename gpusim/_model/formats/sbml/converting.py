@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from types import ModuleType
 from typing import TYPE_CHECKING
 
-from ...._errors import ModelError
+from ...._errors import ModelError, warn
 from ...._expressions.parser import NAME
 from ...checks import as_mapping
 from ...model import Model, Origin, from_spec
@@ -304,18 +304,17 @@ class Converter:
         self._give_reasons()
 
         for warning in about_units:
-            warnings.warn(warning.message, stacklevel=4)
+            warn(warning.message)
         if self.unsplit:
-            warnings.warn(
+            warn(
                 f"The reversible law of {', '.join(map(repr, self.unsplit[:5]))} does not split into two rates. Its "
-                "positive and negative parts give the right mean drift, and too little noise. Write each direction.",
-                stacklevel=4,
+                "positive and negative parts give the right mean drift, and too little noise. Write each direction."
             )
         if symbols.without_amount:
             names = ", ".join(map(repr, list(symbols.without_amount)[:5]))
-            warnings.warn(f"The file gives no initial amount of {names}, so it is 0. To say so, add it.", stacklevel=4)
+            warn(f"The file gives no initial amount of {names}, so it is 0. To say so, add it.")
         if model.getNumConstraints():
-            warnings.warn("The file's constraints are not checked. Observe first_time(...) of a failure.", stacklevel=4)
+            warn("The file's constraints are not checked. Observe first_time(...) of a failure.")
         spec = {
             "reactions": reactions,
             "initial": initial,
