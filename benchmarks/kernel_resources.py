@@ -9,9 +9,8 @@ import sys
 import tempfile
 from pathlib import Path
 
-import numpy as np
-
 import gpusim
+from gpusim._cli.workloads import model_named
 from gpusim._cuda.backend import CudaBackend
 from gpusim._cuda.devices import Device, resident_threads
 from gpusim._cuda.layout import BLOCK, Layout
@@ -24,17 +23,6 @@ ROOT = Path(__file__).resolve().parents[1]
 EXAMPLES = sorted(path.stem for path in (ROOT / "examples").glob("*.toml"))
 ARCHITECTURES = (75, 80, 90, 120)
 A100 = Device(0, "A100", (8, 0), 0, 108, 2048, 65536, 164 * 1024, 163 * 1024, 2, False, "", 0)
-
-
-def model_named(name: str) -> gpusim.Model:
-    if name in EXAMPLES:
-        return gpusim.load(ROOT / "examples" / f"{name}.toml")
-    assert name == "300 reactions"
-    picks = np.random.default_rng(1).integers(40, size=(300, 3))
-    reactions = [
-        f"X{a} + X{b} -> X{c}; X{a} * X{b} / 99" if a < b else f"X{a} -> X{b} + X{c}; X{a}" for a, b, c in picks
-    ]
-    return gpusim.Model(reactions, {f"X{k}": 99 for k in range(40)})
 
 
 def kernel_of(model: gpusim.Model, method: str, precision: str = "double", paths: int = 10**6) -> tuple[str, Layout]:

@@ -35,13 +35,22 @@ mobility = { file = FLOWS, kind = "counts", balance = true, species = ["E", "I"]
 QUIET = {"seed": 2, "progress": False, "only_observed": True}
 
 
-def estimate(path: Path, observable: str, time: float, relative_error: float) -> dict[str, float]:
+def write_model(folder: Path, more: str, scratch: Path) -> Path:
+    text = MODEL + more
+    for mark, name in (("POPULATION", "population.csv"), ("FLOWS", "flows.csv")):
+        text = text.replace(mark, json.dumps(str(folder / name)))
+    path = scratch / "new_york.toml"
+    path.write_text(text)
+    return path
+
+
+def estimate(path: Path, observable: str, time: float, relative_error: float, *more_flags: str) -> dict[str, float]:
     flags = ["--observe", observable, "--time", str(time), "--relative-error", str(relative_error)]
-    flags += ["--confidence", "0.95", "--seed", "1", "--json", "--quiet"]
+    flags += ["--confidence", "0.95", "--seed", "1", "--json", "--quiet", *more_flags]
     seconds, printed = timed(subprocess.check_output, [sys.executable, "-m", "gpusim", "estimate", str(path), *flags])
     found = json.loads(printed)
     print(f"{observable}: {found['value']:.5g} ± {found['error']:.2g} in {seconds:.0f} s", end=", ")
-    print(f"by {found['n']:,} {found['method']} paths at Δt = {found['dt']}", flush=True)
+    print(f"by {found['n']:,} {found['method']} paths at Δt = {found['dt']}, on {found['backend']}", flush=True)
     return found
 
 
@@ -82,13 +91,8 @@ def main(folder: Path, names: tuple[str, ...]) -> None:
     print_machine()
     verdicts = []
     for more, check in (QUESTIONS[name] for name in names or QUESTIONS):
-        text = MODEL + more
-        for mark, name in (("POPULATION", "population.csv"), ("FLOWS", "flows.csv")):
-            text = text.replace(mark, json.dumps(str(folder / name)))
         with tempfile.TemporaryDirectory() as scratch:
-            path = Path(scratch) / "new_york.toml"
-            path.write_text(text)
-            verdicts.append(check(path))
+            verdicts.append(check(write_model(folder, more, Path(scratch))))
     raise SystemExit(not all(verdicts))
 
 

@@ -7,7 +7,7 @@ import plain_loops
 from problems import EXAMPLES
 
 import gpusim
-from gpusim._cli import reporting
+from gpusim._cli.workloads import PATHS
 
 
 class Workload(NamedTuple):
@@ -37,4 +37,7 @@ _PLAIN = {
     "vilar-exact": plain_loops.vilar_exact,
     "lattice-exact": plain_loops.lattice_exact,
 }
-WORKLOADS = {name: Workload(*reporting.WORKLOADS[name][:4], plain) for name, plain in _PLAIN.items()}
+WORKLOADS = {
+    name: Workload(PATHS[name].example, PATHS[name].observable, PATHS[name].time, PATHS[name].dt, plain)
+    for name, plain in _PLAIN.items()
+}

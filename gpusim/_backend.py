@@ -20,6 +20,7 @@ class Outcome(NamedTuple):
     events: float = 0
     seconds: float = 0
     clocks: Mapping[str, np.ndarray] = {}  # see `Piece`
+    queued_seconds: float = 0  # likewise
 
 
 class Backend(Protocol):
@@ -42,6 +43,9 @@ class Backend(Protocol):
 
     def lane_range(self, program: Program, worker: int) -> tuple[int, int]:
         """The lanes that keep one worker busy, and the most that its memory holds."""
+
+    def slowdown_when_full(self, program: Program, full: Batch, worker: int) -> float:
+        """How many times as long a path takes among those of `full`, which keep the worker busy, as it takes alone."""
 
     def run(self, program: Program, batch: Batch, worker: int) -> Outcome:
         """Raises MemoryError if a smaller batch might fit."""

@@ -32,6 +32,8 @@ class Resampling(NamedTuple):
     shown: np.ndarray  # the columns to take statistics of
     block_of_shown: np.ndarray
     slots: int  # the latest reports whose outputs and ancestors are kept. Report r has slot r % slots.
+    block_of_column: np.ndarray
+    traced: np.ndarray  # for each filter, the final particle whose history is wanted; or empty. It needs all slots.
 
     @property
     def blocks(self) -> int:
@@ -78,8 +80,9 @@ class Weighed(NamedTuple):
     """All is on the host, and may be overwritten by the next reports."""
 
     records: np.ndarray  # (report, filter, part of its particles, record)
-    outputs: np.ndarray  # (slot, column, filter, particle), before resampling
-    ancestors: np.ndarray  # (slot, block, filter, particle)
+    outputs: np.ndarray | None  # (slot, column, filter, particle), before resampling, if they were asked for
+    ancestors: np.ndarray | None  # (slot, block, filter, particle), likewise
+    histories: np.ndarray  # (slot, column, filter): the outputs of the ancestors of each `Resampling.traced`
     faults: dict[int, Fault]  # by filter. The other numbers of such a filter mean nothing.
 
 
@@ -87,12 +90,12 @@ class Filters(ABC):
     done: int  # reports, summed over the filters, as far as the host knows
 
     @abstractmethod
-    def run(self, reports: range) -> Weighed:
+    def run(self, reports: range, *, with_particles: bool) -> Weighed:
         """Take all filters through the next reports. Return early if the batch is cancelled.
 
         Raises `NoRoomError`, for `with_enough_room`.
         """
 
     @abstractmethod
-    def clocks(self, key: str) -> np.ndarray:
-        """As `State.clocks`."""
+    def clocks(self, key: str, particles: np.ndarray) -> np.ndarray:
+        """As `State.clocks`, for some particles of each filter: (filter, particle, cell, entry)."""

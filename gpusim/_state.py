@@ -105,6 +105,9 @@ class State(ABC):
     def to_host(self, array: np.ndarray) -> np.ndarray: ...
 
     @abstractmethod
+    def to_device(self, array: np.ndarray) -> np.ndarray: ...
+
+    @abstractmethod
     def _rows(self, space: str, by_cell: bool) -> np.ndarray:
         """A view as (row, cell, lane) of the wide rows, or of the counts among the real ones."""
 
@@ -112,11 +115,16 @@ class State(ABC):
     def _arrays(self) -> np.ndarray:
         """A view as (array, cell, element, lane)."""
 
-    def clocks(self, key: str) -> np.ndarray:
+    def clocks(self, key: str, lanes: np.ndarray | None = None) -> np.ndarray:
         """Of one wait, on the host, as (lane, cell, entry): times that are padded with NaN, or a calendar's counts."""
         array, first, size = self.program.clocks[key]
-        starts, sizes = (self.to_host(self._view(row)).T.astype(np.int64)[:, :, None] for row in (first, size))
-        ring, entries = self.to_host(self._arrays()[array]).transpose(2, 0, 1), np.arange(max(sizes.max(), 1))
+        views = [self._view(first), self._view(size), self._arrays()[array]]
+        if lanes is not None:
+            chosen = self.to_device(lanes)
+            views = [view.take(chosen, axis=-1) for view in views]
+        starts, sizes = (self.to_host(view).T.astype(np.int64)[:, :, None] for view in views[:2])
+        ring = self.to_host(views[2]).transpose(2, 0, 1)
+        entries = np.arange(max(sizes.max(), 1))
         found = np.take_along_axis(ring, (starts + entries) % ring.shape[2], axis=2)
         return found if self.program.mesh else np.sort(np.where(entries < sizes, found, np.nan), axis=2)
 

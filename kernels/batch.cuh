@@ -109,5 +109,6 @@ struct TeamFields : ExactFields {
 
 enum Position { SEGMENT, STEP, STAGE, RESUME };
 
-// UNFINISHED has the number of the last launch that left work to do.
-enum Status { UNFINISHED, FIRST_FAULT, FIRST_LIMIT, EVENTS_MADE };
+// All start at 0. UNFINISHED has the number of the last launch that left work to do, and UNFINISHED_THREADS counts the
+// threads that did so, in all launches. The lowest lane with a fault, or at a limit, is kept as its complement.
+enum Status { UNFINISHED, FIRST_FAULT, FIRST_LIMIT, EVENTS_MADE, UNFINISHED_THREADS };

@@ -5,8 +5,28 @@
 // unless every path has arrived. So the host can queue them for many reports, and need not wait in between.
 #pragma once
 
-enum Phase { WHOLE_FILTERS, ADVANCE, WEIGH, GATHER, SETTLE };
+enum Phase { WHOLE_FILTERS, ADVANCE, WEIGH, GATHER, SETTLE, TRACE };
 constexpr int BLOCK_RECORD = 3, COLUMN_RECORD = 5;
+constexpr int WARPS = BLOCK / WARP;
+constexpr int WEIGHING_BUDGET = 8;  // to weigh and resample a particle takes about as many instructions as so many steps
+
+// Each lane gets the result. The order is fixed, so no sum depends on the launch.
+template <class Join> DEVICE double across_warp(double value) {
+    for (int distance = WARP / 2; distance > 0; distance /= 2)
+        value = Join::of(__shfl_sync(WHOLE_WARP, value, threadIdx.x % WARP ^ distance), value);
+    return value;
+}
+
+// The sum of `total` and the values up to this lane's. `total` then includes them all.
+DEVICE double running_sum(double value, double& total) {
+    for (int distance = 1; distance < WARP; distance *= 2) {
+        const double earlier = __shfl_up_sync(WHOLE_WARP, value, distance);
+        if (threadIdx.x % WARP >= distance) value += earlier;
+    }
+    value += total;
+    total = __shfl_sync(WHOLE_WARP, value, WARP - 1);
+    return value;
+}
 
 __shared__ double tiles_before[MOST_TILES + 1];  // the weight of the earlier tiles
 
@@ -33,7 +53,7 @@ struct Tile {
         return TEAM ? seat * rows + row : (long long)row * batch.stride + seat;
     }
 
-    // Every sum is one thread's, in the order of the particles, so none depends on the launch.
+    // Each maximum and each sum is one warp's, whose lanes read neighbouring particles.
     DEVICE void weigh() const {
         const int size = end() - first();
         for (int task = threadIdx.x; task < batch.blocks * size; task += BLOCK) {
@@ -44,11 +64,7 @@ struct Tile {
             batch.running[at(block, particle)] = total;
         }
         __syncthreads();
-        for (int block = threadIdx.x; block < batch.blocks; block += BLOCK) {
-            double top = -infinity();
-            for (int particle = first(); particle < end(); ++particle) top = Most::of(batch.running[at(block, particle)], top);
-            record(number)[BLOCK_RECORD * block] = top;
-        }
+        for (int block = threadIdx.x / WARP; block < batch.blocks; block += WARPS) find_top(block);
         __syncthreads();
         for (int task = threadIdx.x; task < batch.blocks * size; task += BLOCK) {
             const int block = task / size, particle = first() + task % size;
@@ -56,41 +72,78 @@ struct Tile {
             batch.relative[at(block, particle)] = fabs(top) < infinity() ? exp(batch.running[at(block, particle)] - top) : 1;
         }
         __syncthreads();
-        for (int task = threadIdx.x; task < batch.blocks + batch.shown_count; task += BLOCK)
+        for (int task = threadIdx.x / WARP; task < batch.blocks + batch.shown_count; task += WARPS)
             task < batch.blocks ? add_up(task) : summarise(task - batch.blocks);
     }
 
+    DEVICE void find_top(int block) const {
+        const int rank = threadIdx.x % WARP;
+        double top = -infinity();
+        for (int particle = first() + rank; particle < end(); particle += WARP)
+            top = Most::of(batch.running[at(block, particle)], top);
+        top = across_warp<Most>(top);
+        if (rank == 0) record(number)[BLOCK_RECORD * block] = top;
+    }
+
     DEVICE void add_up(int block) const {
+        const int rank = threadIdx.x % WARP;
         double total = 0, squares = 0;
-        for (int particle = first(); particle < end(); ++particle) {
-            const double weight = batch.relative[at(block, particle)];
-            batch.running[at(block, particle)] = total += weight;
+        for (int base = first(); base < end(); base += WARP) {
+            const int particle = base + rank;
+            const double weight = particle < end() ? batch.relative[at(block, particle)] : 0;
+            const double running = running_sum(weight, total);
+            if (particle < end()) batch.running[at(block, particle)] = running;
             squares += weight * weight;
         }
+        squares = across_warp<Sum>(squares);
+        if (rank > 0) return;
         double* own = record(number) + BLOCK_RECORD * block;
-        own[1] = total, own[2] = squares;
+        own[1] = total;
+        own[2] = squares;
     }
 
     DEVICE void summarise(int index) const {
+        const int rank = threadIdx.x % WARP;
         const int column = batch.shown[index], block = batch.shown_blocks[index];
         const double origin = output(column, first());
         double sum = 0, squares = 0, lowest = origin, highest = origin;
-        for (int particle = first(); particle < end(); ++particle) {
-            const double value = output(column, particle), weighted = batch.relative[at(block, particle)] * (value - origin);
-            sum += weighted, squares += weighted * (value - origin);
-            lowest = smaller(value, lowest), highest = larger(value, highest);
+        for (int particle = first() + rank; particle < end(); particle += WARP) {
+            const double value = output(column, particle);
+            const double weighted = batch.relative[at(block, particle)] * (value - origin);
+            sum += weighted;
+            squares += weighted * (value - origin);
+            lowest = smaller(value, lowest);
+            highest = larger(value, highest);
         }
+        sum = across_warp<Sum>(sum);
+        squares = across_warp<Sum>(squares);
+        lowest = across_warp<Least>(lowest);
+        highest = across_warp<Most>(highest);
+        if (rank > 0) return;
         double* own = record(number) + BLOCK_RECORD * batch.blocks + COLUMN_RECORD * index;
-        own[0] = origin, own[1] = sum, own[2] = squares, own[3] = lowest, own[4] = highest;
+        own[0] = origin;
+        own[1] = sum;
+        own[2] = squares;
+        own[3] = lowest;
+        own[4] = highest;
     }
 
+    // By the first warp.
     DEVICE void add_up_tiles(int block) const {
         double top = -infinity();
-        for (int tile = 0; tile < batch.tiles; ++tile) top = Most::of(record(tile)[BLOCK_RECORD * block], top);
-        tiles_before[0] = 0;
-        for (int tile = 0; tile < batch.tiles; ++tile) {
-            const double* own = record(tile) + BLOCK_RECORD * block;
-            tiles_before[tile + 1] = tiles_before[tile] + own[1] * (fabs(top) < infinity() ? exp(own[0] - top) : 1);
+        for (int tile = threadIdx.x; tile < batch.tiles; tile += WARP) top = Most::of(record(tile)[BLOCK_RECORD * block], top);
+        top = across_warp<Most>(top);
+        if (threadIdx.x == 0) tiles_before[0] = 0;
+        double total = 0;
+        for (int base = 0; base < batch.tiles; base += WARP) {
+            const int tile = base + threadIdx.x;
+            double weight = 0;
+            if (tile < batch.tiles) {
+                const double* own = record(tile) + BLOCK_RECORD * block;
+                weight = own[1] * (fabs(top) < infinity() ? exp(own[0] - top) : 1);
+            }
+            const double running = running_sum(weight, total);
+            if (tile < batch.tiles) tiles_before[tile + 1] = running;
         }
     }
 
@@ -112,7 +165,7 @@ struct Tile {
         const word key = mix(mix(~batch.seed) + (batch.start + lane(0) % batch.count) * GOLDEN_GAMMA);
         for (int block = 0; block < batch.blocks; ++block) {
             __syncthreads();
-            if (threadIdx.x == 0) add_up_tiles(block);
+            if (threadIdx.x < WARP) add_up_tiles(block);
             __syncthreads();
             const double offset = wide_uniform(mix(key + word(report * batch.blocks + block) * GOLDEN_GAMMA));
             for (int particle = first() + threadIdx.x; particle < end(); particle += BLOCK) {
@@ -153,10 +206,26 @@ DEVICE void run_whole_filter(const Batch& batch, int filter) {
         tile.settle();
         if (threadIdx.x == 0) batch.cursors[filter] = report + 1;
         __syncthreads();
+        budget -= WEIGHING_BUDGET * ((batch.seats + BLOCK - 1) / BLOCK);
+    }
+}
+
+// A thread follows one column of one filter's history, from the last report back.
+DEVICE void trace(const Batch& batch) {
+    const int filters = batch.lanes / batch.particles;
+    const long long thread = (long long)blockIdx.x * BLOCK + threadIdx.x;
+    if (thread >= (long long)batch.columns * filters) return;
+    const int column = thread / filters, filter = thread % filters;
+    int particle = batch.traced[filter];
+    for (int report = batch.kept_slots - 1; report >= 0; --report) {
+        const Tile tile{batch, filter, 0, report};
+        particle = batch.ancestors[tile.at(report * batch.blocks + batch.column_blocks[column], particle)];
+        batch.histories[(long long)report * batch.columns * filters + thread] = tile.output(column, particle);
     }
 }
 
 DEVICE void run_kernel(const Batch& batch) {
+    if (batch.phase == TRACE) return trace(batch);
     if (batch.phase == ADVANCE) return run_all_lanes(batch);
     if (!TEAM && batch.phase == WHOLE_FILTERS) return run_whole_filter(batch, blockIdx.x);
     if (batch.status[UNFINISHED] == word(batch.launch)) return;

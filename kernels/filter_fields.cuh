@@ -7,6 +7,9 @@ struct FilterFields {
     const int* moved;
     const int* shown;  // the columns to take statistics of, and their blocks
     const int* shown_blocks;
+    const int* traced;         // by filter: the final particle whose history is wanted
+    const int* column_blocks;  // of all the outputs
+    double* histories;         // [slot][column][filter]
     int* cursors;      // by filter: the report that it is heading for
     int* ancestors;    // [slot][block][lane]
     double* records;   // [report - first_report][filter][tile][record]

@@ -122,7 +122,7 @@ struct Path {
         double* record = batch.faults + 4LL * lane;
         if (fault && !is_spare() && record[0] == 0) {
             record[0] = fault, record[1] = fault_cell, record[2] = fault_value, record[3] = time;
-            atomicMin(batch.status + (fault < 0 ? FIRST_LIMIT : FIRST_FAULT), word(own_lane()));
+            atomicMax(batch.status + (fault < 0 ? FIRST_LIMIT : FIRST_FAULT), ~word(own_lane()));
         }
     }
 
@@ -139,6 +139,8 @@ struct Path {
         if (EXACT) words[saved(0)] = stream.a, words[saved(1)] = stream.b, words[saved(2)] = stream.c, words[saved(3)] = stream.d;
         batch.positions[saved(SEGMENT)] = segment;
         batch.positions[saved(STEP)] = step;
-        if (!finished()) batch.status[UNFINISHED] = batch.launch;
+        if (finished()) return;
+        batch.status[UNFINISHED] = batch.launch;
+        atomicAdd(batch.status + UNFINISHED_THREADS, word(1));
     }
 };

@@ -96,6 +96,34 @@ def tabled(monkeypatch):
     monkeypatch.setattr("gpusim._program.mass_action.TABLES_ABOVE", 0)
 
 
+OPTIONAL = {"antimony", "dask", "distributed", "libsbml", "netCDF4", "openpyxl", "pyarrow", "zarr"}
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_setup():
+    with skipping_what_lacks_a_package():
+        return (yield)
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_call():
+    with skipping_what_lacks_a_package():
+        return (yield)
+
+
+@contextlib.contextmanager
+def skipping_what_lacks_a_package():
+    """A GPU machine seldom has them all."""
+    try:
+        yield
+    except Exception as error:
+        cause = error
+        while cause and not (isinstance(cause, ModuleNotFoundError) and cause.name in OPTIONAL):
+            cause = cause.__context__
+        need(cause is None, str(cause))
+        raise
+
+
 TAKE_TURNS = ("method", "precision", "steps")
 
 

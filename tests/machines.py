@@ -46,4 +46,4 @@ _TAKE = StatisticsCollector.take
 
 def scale_measured_costs():
     measured = costs._measured_pace
-    costs._measured_pace = lambda trial: COST_FACTOR * measured(trial)
+    costs._measured_pace = lambda *args: COST_FACTOR * measured(*args)

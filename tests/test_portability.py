@@ -3,14 +3,18 @@
 import math
 import multiprocessing
 import os
+import platform
 import subprocess
 import sys
 import time
+import types
 
+import llvmlite.binding
 import pytest
 from support import ROOT, example
 
 import gpusim
+from gpusim._cpu import processor
 
 
 def test_a_file_that_another_program_has_open(tmp_path, monkeypatch):
@@ -60,3 +64,11 @@ def final_count(model):
 def test_a_spawned_process_takes_a_model_and_gives_the_same_path():
     with multiprocessing.get_context("spawn").Pool(1) as pool:
         assert pool.apply(final_count, [example("sis")]) == final_count(example("sis"))
+
+
+def test_machine_code_for_windows_is_in_the_format_that_loads_safely(monkeypatch):
+    monkeypatch.setattr(processor, "JITLINK", False)
+    monkeypatch.setattr(llvmlite.binding, "get_process_triple", lambda: f"{platform.machine()}-pc-windows-msvc")
+    monkeypatch.setattr(llvmlite.binding.targets, "os", types.SimpleNamespace(name="nt"))
+    machine = processor.target_machine.__wrapped__()
+    assert machine.emit_object(llvmlite.binding.parse_assembly("define void @f() { ret void }"))[:4] == b"\x7fELF"

@@ -14,7 +14,7 @@ from .._cuda.backend import CudaBackend
 from .._cuda.devices import find_devices, telemetry
 from .._ensemble.engines import choose_engine
 from .._ensemble.options import Setup
-from .._ensemble.selftest import FULL, run_cases
+from .._ensemble.selftest import FULL, SHORT, run_cases
 from .._errors import BackendError, check_number
 from .._planner.cost import calibration
 from .._program.methods import METHODS
@@ -112,18 +112,19 @@ def devices(as_json: bool) -> None:
         click.echo("\n".join(_survey_lines(_survey())))
 
 
-def run_selftest(say: Callable[[str], None]) -> tuple[int, bool]:
-    """Return the number of failures, and whether there is a GPU."""
+def run_selftest(say: Callable[[str], None], *, is_brief: bool = False) -> int:
+    """Return the number of failures."""
+    cases = SHORT if is_brief else FULL
     say(f"gpusim {__version__}, Python {platform.python_version()}, {platform.platform()}")
     ours = ("numpy", "numba", "llvmlite", "cupy", "nvidia")
     found = importlib.metadata.distributions()
     say(", ".join(sorted({f"{p.name} {p.version}" for p in found if (p.name or "").startswith(ours)})))
     for line in _survey_lines(survey := _survey()):
         say(line)
-    suites = {"cpu": run_cases(None, [case for case in FULL if case.mean is not None and not case.team])}
+    suites = {"cpu": run_cases(None, [case for case in cases if case.mean is not None and not case.team])}
     if survey["gpus"]:
         cupy, gpus = find_devices()
-        suites |= {f"cuda:{device.index}": run_cases(CudaBackend(cupy, [device]), FULL) for device in gpus}
+        suites |= {f"cuda:{device.index}": run_cases(CudaBackend(cupy, [device]), cases) for device in gpus}
     failures = 0
     for place, results in suites.items():
         for name, problem in results:
@@ -131,10 +132,10 @@ def run_selftest(say: Callable[[str], None]) -> tuple[int, bool]:
             failures += bool(problem)
     passed = "All passed." if survey["gpus"] else "The CPU passed. No CUDA kernel was run."
     say(f"{failures} failed." if failures else passed)
-    return failures, bool(survey["gpus"])
+    return failures
 
 
 @click.command(epilog=options.example("selftest"))
 def selftest() -> None:
     """Check each back end against known answers, and each GPU against the CPU."""
-    raise SystemExit(bool(run_selftest(click.echo)[0]))
+    raise SystemExit(bool(run_selftest(click.echo)))

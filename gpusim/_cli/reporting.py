@@ -1,161 +1,164 @@
-"""`gpusim report`: all that a first run on a machine can tell, in one file."""
+"""`gpusim report`: all that a first run on a machine can tell, in one file that is written as it grows."""
 
-import functools
 import math
+import os
+import subprocess
+import sys
+import tempfile
 import time
-from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
 
 import click
 
-from .._display import Grid, as_text
-from .._ensemble.api import summarize
+from .._cuda.backend import CudaBackend
+from .._cuda.devices import find_devices
 from .._ensemble.engines import choose_engine
 from .._ensemble.options import Hardware, Setup
-from .._errors import Error, check_number
+from .._errors import BackendError, Error, check_number
 from .._files import check_writable, replacing, shipped_folder
-from .._inference.api import likelihood
-from .._model.formats.loading import load
-from .._model.model import Model
 from .._planner.cost import calibration
-from .._program.methods import BINOMIAL, GILLESPIE, METHODS
+from .._program.code import PRECISIONS
+from .._program.methods import METHODS
 from . import options
 from .hardware import calibration_table, run_selftest
+from .workloads import WORKLOADS, Answer, Trial, Workload, model_named
 
-
-class Workload(NamedTuple):
-    example: str
-    observable: str
-    time: float
-    dt: float | None
-    most_paths: int = 2**40
-
-
-WORKLOADS = {
-    "sis-exact": Workload("sis", "I / N", 20, None),
-    "sis-binomial": Workload("sis", "I / N", 20, 0.01),
-    "sir-binomial": Workload("sir", "S / N", 200, 0.25),
-    "lattice-binomial": Workload("seir_lattice", "sum(I) / 100000", 7.5, 0.01),
-    "vilar-exact": Workload("vilar", "R", 200, None),
-    "lattice-exact": Workload("seir_lattice", "sum(I) / 100000", 7.5, None),
-    "lattice-few-paths": Workload("seir_lattice", "sum(I) / 100000", 7.5, 0.01, most_paths=64),
-}
-_PSI_TIME = 20  # the length of the SIS paths on which ψ is measured
+_ROW = "{:<18} {:<5} {:<7} {:>11} {:>8} {:>9} {:>22} {:>9}  {}"
+_MOST_GROWTH = 16  # of a size from one timed run to the next, since a short run's time is mostly overhead
 
 
 class Speed(NamedTuple):
-    paths_a_second: float
-    mean: float
-    error: float
+    size: int
+    seconds: float
+    kernel_seconds: float
+    units_per_second: float
+    answer: Answer
 
 
-def _example(name: str) -> Model:
-    return load(shipped_folder("examples") / f"{name}.toml")
-
-
-def _measure(workload: Workload, backend: str, precision: str, seconds: float) -> Speed:
-    """Take four times the paths until a run lasts `seconds`. A size's first run may compile, and is not timed."""
-    method = GILLESPIE if workload.dt is None else BINOMIAL
-    run = functools.partial(
-        summarize,
-        _example(workload.example),
-        [workload.time],
-        method=method.name,
-        dt=workload.dt,
-        observe={"z": workload.observable},
-        only_observed=True,
-        seed=1,
-        backend=backend,
-        precision=precision,
-        progress=False,
-    )
-    n = 16
-    while True:
-        took = math.inf
-        for _ in range(2):
-            began, found = time.perf_counter(), run(n)["z"]
-            took = min(took, time.perf_counter() - began)
-        if took >= seconds or n >= workload.most_paths:
-            return Speed(n / took, found.sel(statistic="mean").item(), found.sel(statistic="sem").item())
-        n *= 4
-
-
-def _workloads(backends: list[str], seconds: float, say: Callable[[str], None]) -> int:
-    """Return the number of failures. One failure does not keep the others from being tried."""
-    rows, failures = [], 0
-    for name, workload in WORKLOADS.items():
-        on_cpu = _measure(workload, "cpu", "double", seconds)
-        rows.append(
-            [name, "cpu", "double", f"{on_cpu.paths_a_second:.3g}", "1", f"{on_cpu.mean:.6g} ± {on_cpu.error:.2g}"]
-        )
-        for backend, precision in [
-            (backend, precision) for backend in backends[1:] for precision in ("double", "single")
-        ]:
-            try:
-                found = _measure(workload, backend, precision, seconds)
-            except Error as error:
-                say(f"FAILED  {name} on {backend} in {precision} precision: {error}")
-                failures += 1
-                continue
-            agrees = abs(found.mean - on_cpu.mean) <= 5 * math.hypot(found.error, on_cpu.error)
-            mean = f"{found.mean:.6g} ± {found.error:.2g}" + "  FAILED: it differs from the CPU's" * (not agrees)
-            gain = f"{found.paths_a_second / on_cpu.paths_a_second:.3g}"
-            rows.append([name, backend, precision, f"{found.paths_a_second:.3g}", gain, mean])
-            failures += not agrees
-    say(as_text([Grid(rows, ["workload", "on", "precision", "paths a second", "times the CPU", "mean"])]))
-    return failures
-
-
-def _filter_on_gpu(say: Callable[[str], None]) -> int:
-    """Resampling on a GPU is CuPy's work, which no kernel's self-test covers. Return the number of failures."""
-    reports, fits = shipped_folder("examples") / "data" / "outbreak.csv", []
-    for backend in ("cpu", "cuda"):
+class Report:
+    def __init__(self, path: Path, seconds: float, *, is_brief: bool) -> None:
+        self.path = path
+        self.seconds = seconds
+        self.is_brief = is_brief
+        self.failures = 0
+        self._lines: list[str] = []
         try:
-            fit = likelihood(
-                _example("outbreak"), reports, 500, replicates=8, method=BINOMIAL.name, dt=1, seed=1, backend=backend
-            )
-        except Exception as error:  # CuPy's errors derive from nothing narrower
-            say(f"FAILED  on {backend}: {error!r}")
-            return 1
-        fits.append((float(fit.log_likelihood), float(fit.standard_error)))
-        say(f"{backend:<4}  log-likelihood {fits[-1][0]:.4f} ± {fits[-1][1]:.4f}")
-    (first, error_1), (second, error_2) = fits
-    agrees = abs(first - second) <= 5 * math.hypot(error_1, error_2)
-    say("They agree." if agrees else "FAILED: they differ.")
-    return int(not agrees)
+            self._gpu: CudaBackend | None = CudaBackend(*find_devices())
+        except BackendError:  # the self-test says why
+            self._gpu = None
+        self.backends = ["cpu", "cuda"] if self._gpu else ["cpu"]
+
+    def say(self, text: str) -> None:
+        """Even a crash in the driver leaves all that came before."""
+        click.echo(text)
+        self._lines.append(text)
+        with replacing(self.path) as scratch:
+            scratch.write_text("\n".join(self._lines) + "\n", encoding="utf-8")
+
+    def fail(self, text: str) -> None:
+        self.failures += 1
+        self.say(f"FAILED  {text}")
+
+    def selftest(self) -> None:
+        self.say("== Self-test")
+        self.failures += run_selftest(self.say, is_brief=self.is_brief)
+
+    def _kernel_seconds(self) -> float:
+        return self._gpu.busy_seconds() if self._gpu else 0.0
+
+    def _measure(self, workload: Workload, trial: Trial) -> Speed:
+        """From the size that fills the hardware, grow until a run lasts long enough."""
+        size, largest = workload.sizes(choose_engine(Hardware(trial.backend)), trial)
+        if not trial.is_brief:
+            workload.run(size, trial)  # it compiles, and learns how long a launch may be
+        while True:
+            kernels_before = self._kernel_seconds()
+            began = time.perf_counter()
+            answer = workload.run(size, trial)
+            seconds = time.perf_counter() - began
+            if seconds >= self.seconds or size >= largest or trial.is_brief:
+                kernel_seconds = self._kernel_seconds() - kernels_before
+                return Speed(size, seconds, kernel_seconds, workload.units(size, trial) / seconds, answer)
+            size = min(largest, size * min(_MOST_GROWTH, math.ceil(1.2 * self.seconds / seconds)))
+
+    def _time_workload(self, name: str, workload: Workload) -> None:
+        on_cpu: dict[str, Speed] = {}
+        for backend in self.backends:
+            for precision in PRECISIONS:
+                try:
+                    found = self._measure(workload, Trial(backend, precision, self.is_brief))
+                except Error as error:
+                    self.fail(f"{name} on {backend} in {precision} precision: {error}")
+                    continue
+                baseline = on_cpu.setdefault(precision, found)
+                self.say(
+                    _ROW.format(
+                        name,
+                        backend,
+                        precision,
+                        f"{found.size:,}",
+                        f"{found.seconds:.3f}",
+                        f"{found.kernel_seconds:.3f}" if backend == "cuda" else "",
+                        f"{found.units_per_second:.3g} {workload.unit}",
+                        f"{found.units_per_second / baseline.units_per_second:.3g}",
+                        f"{found.answer.value:.6g} ± {found.answer.error:.2g}",
+                    )
+                )
+                if not found.answer.agrees_with(baseline.answer):
+                    self.fail("That answer differs from the CPU's.")
+
+    def speed(self) -> None:
+        self.say(f"== Speed, beside {choose_engine(Hardware('cpu')).describe()}")
+        headings = "workload", "on", "", "size", "wall, s", "kernel, s", "a second", "times CPU", "answer"
+        self.say(_ROW.format(*headings))
+        for name, workload in WORKLOADS.items():
+            self._time_workload(name, workload)
+
+    def start(self) -> None:
+        self.say("== A whole process that runs 1,000 short paths")
+        command = [sys.executable, "-m", "gpusim", "run", str(shipped_folder("examples") / "sis.toml")]
+        command += ["--time", "0.1", "-n", "1000", "--backend"]
+        for backend in self.backends:
+            with tempfile.TemporaryDirectory() as folder:
+                caches = dict.fromkeys(["GPUSIM_CACHE_DIR", "CUPY_CACHE_DIR", "CUDA_CACHE_PATH"], folder)
+                environment = os.environ if self.is_brief else os.environ | caches
+                for state in ("usual caches",) if self.is_brief else ("empty caches", "filled caches"):
+                    began = time.perf_counter()
+                    done = subprocess.run([*command, backend], env=environment, capture_output=True, encoding="utf-8")
+                    if done.returncode:
+                        self.fail(f"{backend}, {state}: {done.stderr.strip()}")
+                    else:
+                        self.say(f"{backend:<5} {state:<14} {time.perf_counter() - began:.2f} s")
+
+    def psi(self) -> None:
+        horizon = 0.02 if self.is_brief else 20
+        jobs = calibration.calibration_jobs(model_named("sis"), horizon, 0.01, METHODS, Setup())
+        for backend in reversed(self.backends):
+            self.say(f"== ψ for SIS on {backend}")
+            for job in jobs:
+                try:
+                    found = calibration.measure(choose_engine(Hardware(backend)), [job], self.seconds)
+                except Error as error:
+                    self.fail(str(error))
+                else:
+                    self.say(calibration_table(found) + "\n")
+
+
+PARTS = {"selftest": Report.selftest, "speed": Report.speed, "start": Report.start, "psi": Report.psi}
 
 
 @click.command(epilog=options.example("report --out gpusim-report.txt"))
 @click.option("--out", type=options.FILE, default="gpusim-report.txt", show_default=True, help="The file to write.")
 @click.option("--seconds", type=float, default=0.5, show_default=True, help="The least length of each timed run.")
-def report(out: Path, seconds: float) -> None:
-    """Run the self-test, the workloads on each back end, and ψ, and write one report to send us."""
+@click.option("--only", type=click.Choice(list(PARTS)), multiple=True, help="Run this part. [default: all]")
+@click.option("--brief", is_flag=True, help="Run each thing at a tiny size. Its times then mean nothing.")
+def report(out: Path, seconds: float, only: tuple[str, ...], brief: bool) -> None:
+    """Test each back end, time it on each kind of work, and write one report to send us."""
     check_writable(out)
-    seconds, lines = check_number("--seconds", seconds, positive=True), []
-
-    def say(text: str) -> None:
-        """The file is written as it grows, so that even a crash in the driver leaves all that came before."""
-        click.echo(text)
-        lines.append(text)
-        with replacing(out) as scratch:
-            scratch.write_text("\n".join(lines) + "\n", encoding="utf-8")
-
-    say("== Self-test")
-    failures, has_gpu = run_selftest(say)
-    backends = ["cpu", "cuda"] if has_gpu else ["cpu"]
-    say("\n== Workloads")
-    failures += _workloads(backends, seconds, say)
-    if has_gpu:
-        say("\n== Particle filter")
-        failures += _filter_on_gpu(say)
-    jobs = calibration.calibration_jobs(_example("sis"), _PSI_TIME, 0.01, METHODS, Setup())
-    for backend in backends:
-        say(f"\n== ψ for SIS on {backend}")
-        try:
-            say(calibration_table(calibration.calibrate(choose_engine(Hardware(backend)), jobs, seconds)))
-        except Error as error:
-            say(f"FAILED  {error}")
-            failures += 1
-    click.echo(f"\nThe report is in {out}.")
-    raise SystemExit(bool(failures))
+    written = Report(out, check_number("--seconds", seconds, positive=True), is_brief=brief)
+    for name in only or PARTS:
+        PARTS[name](written)
+        written.say("")
+    click.echo(f"The report is in {out}.")
+    raise SystemExit(bool(written.failures))

@@ -68,6 +68,9 @@ class CpuBackend:
         a_path = 8 * (program.values_a_path + program.varied_a_path + program.array_rows // 8)
         return width, max(width, min(2**17, _BATCH_BYTES // a_path))
 
+    def slowdown_when_full(self, program: Program, full: Batch, worker: int) -> float:
+        return 1.0  # a vector's instructions take as long however many of its lanes are in use
+
     def run(self, program: Program, batch: Batch, worker: int) -> Outcome:
         if program.code.split:
             outputs, events = np.empty((program.settings["outputs"], program.width, batch.lanes)), 0.0

@@ -236,7 +236,7 @@ class CpuFilters(Filters):
     def done(self) -> int:  # type: ignore[override]
         return int(self._done[0])
 
-    def run(self, reports: range) -> Weighed:
+    def run(self, reports: range, *, with_particles: bool) -> Weighed:
         records = np.zeros((len(reports), self.count, 1, self.resampling.record_size))
         more = {"records": records, "first_report": reports.start, "end_report": reports.stop}
         frame = filled_record(_FIELDS, self._values | more, "double")
@@ -255,7 +255,21 @@ class CpuFilters(Filters):
         for fault in faults.values():
             check_room(self.paths.program, fault)
         outputs = self.paths.outputs.reshape(*self.paths.outputs.shape[:2], self.count, -1)
-        return Weighed(records, outputs, self.ancestors, faults)
+        return Weighed(records, outputs, self.ancestors, self._histories(outputs), faults)
 
-    def clocks(self, key: str) -> np.ndarray:
-        return self.paths.clocks(key)
+    def _histories(self, outputs: np.ndarray) -> np.ndarray:
+        resampling = self.resampling
+        if not len(resampling.traced):
+            return np.empty((*outputs.shape[:2], 0))
+        filters = np.arange(self.count)
+        blocks = np.arange(resampling.blocks)[:, None]
+        lines = [resampling.traced]
+        for ancestors in self.ancestors[::-1]:
+            lines.append(ancestors[blocks, filters, lines[-1]])
+        chosen = np.array(lines[:0:-1])[:, resampling.block_of_column, :, None]
+        return np.take_along_axis(outputs, chosen, axis=3)[..., 0]
+
+    def clocks(self, key: str, particles: np.ndarray) -> np.ndarray:
+        lanes = np.arange(self.count)[:, None] * self.resampling.particles + particles
+        found = self.paths.clocks(key, lanes.ravel())
+        return found.reshape(*particles.shape, *found.shape[1:])

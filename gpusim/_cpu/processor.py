@@ -41,5 +41,7 @@ def target_machine() -> llvm.TargetMachine:
     llvm.initialize_native_asmparser()
     name, features = target()
     machine = llvm.Target.from_triple(llvm.get_process_triple())
-    model = "small" if JITLINK else "large"
+    # "jitdefault" is the large model too. Only under that name does llvmlite make ELF objects on Windows, and LLVM's
+    # loader of Windows' own objects can abort the process at random (llvm-project#55386).
+    model = "small" if JITLINK else "jitdefault"
     return machine.create_target_machine(name, features, opt=3, reloc="pic", codemodel=model, jit=True)

@@ -65,6 +65,9 @@ class CpuState(State):
         check_room(self.program, fault)
         return fault
 
+    def to_device(self, array: np.ndarray) -> np.ndarray:
+        return array
+
     def to_host(self, array: np.ndarray) -> np.ndarray:
         return array
 

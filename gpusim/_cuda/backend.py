@@ -3,7 +3,6 @@
 import contextlib
 import dataclasses
 import threading
-import time
 from collections.abc import Hashable, Iterator
 from types import ModuleType
 
@@ -17,17 +16,19 @@ from .._moments import reduce_paths
 from .._program.exact.algorithm import ExactAlgorithm
 from .._program.program import Program
 from .._state import Batch, State
-from .devices import Device, current, resident_threads, telemetry
+from .devices import Device, current, telemetry
 from .exact import EXACT_KERNELS
 from .filtering import CudaFilters
 from .kernel import Kernel
-from .layout import BLOCK, ENDLESS_STEP, Layout, a_thread_a_cell, a_thread_a_path, fitted, serial_work, should_split
+from .layout import LONG_STEP, WARP, Layout, a_thread_a_cell, a_thread_a_path, fitted, serial_work, should_split
 from .memory import Tables, Turns
 from .moments import Moments
 from .source import kernel_source, moments_source
 from .state import CudaState
+from .streams import streams_of
 
 _WAVES = 4  # a batch fills the device at most this many times over
+_TELLING_SECONDS = 0.005  # of launches, against about 10 microseconds that any launch takes
 
 
 class CudaBackend:
@@ -82,6 +83,15 @@ class CudaBackend:
                 f"{device.name} failed: {error}. Run `gpusim selftest`, or use backend='cpu'."
             ) from error
 
+    @contextlib.contextmanager
+    def _on_own_stream(self, device: Device) -> Iterator[None]:
+        with self._using(device), streams_of(self.cupy, device).own_stream():
+            yield
+
+    def busy_seconds(self) -> float:
+        """The time that kernels have run in this process, as a mean over the devices."""
+        return sum(streams_of(self.cupy, device).busy_seconds for device in self.devices) / len(self.devices)
+
     def _kernel(self, program: Program | None, device: Device) -> Kernel:
         """With no program, the one that reduces to moments."""
         layout = program and self.layout(program, device)
@@ -93,6 +103,7 @@ class CudaBackend:
                 with _notices.compiling():
                     _kernels[key] = Kernel(
                         self.cupy,
+                        device,
                         _tables.setdefault((self.cupy, device), Tables(self.cupy)),
                         source,
                         layout.kernel if layout else "moments",
@@ -101,11 +112,6 @@ class CudaBackend:
 
     def prepare(self, program: Program) -> None:
         for device in self.devices:
-            if device.watchdog and serial_work(program) > ENDLESS_STEP:
-                raise BackendError(
-                    f"{device.name} drives a display, whose watchdog might end one step of so large a model. "
-                    "Use a GPU that has no display, or backend='cpu'."
-                )
             self._kernel(program, device)
             if not program.code.is_weighed:
                 self._kernel(None, device)
@@ -114,13 +120,32 @@ class CudaBackend:
         device = self.devices[worker]
         layout, kernel = self.layout(program, device), self._kernel(program, device)
         with self._using(device):
-            registers = kernel.function.num_regs
             free = self.cupy.cuda.runtime.memGetInfo()[0] + self.cupy.get_default_memory_pool().free_bytes()
-        busy = -(-device.multiprocessors * resident_threads(device, registers, BLOCK, layout.shared) // layout.team)
+        busy = kernel.resident_paths(layout)
+        waves = max(1, min(_WAVES, LONG_STEP // max(serial_work(program), 1)))  # no budget can cut a step short
         rows = layout.pitch * (layout.real_rows + layout.wide_rows + 12 + 2 * program.code.exchanged_rows)
         # The moments take 3 times the room of the values, and as much again for any differences.
         size = 8 * (rows + program.varied_a_path + 7 * program.values_a_path) * self.batches_at_once
-        return busy, max(1, min(_WAVES * busy, int(0.7 * free / size)))
+        return busy, max(1, min(waves * busy, int(0.7 * free / size)))
+
+    def slowdown_when_full(self, program: Program, full: Batch, worker: int) -> float:
+        """Take a full batch some way, and then its first warp as far."""
+        device = self.devices[worker]
+        lanes = min(max(1, WARP // self.layout(program, device).team), full.lanes)
+        varied = full.varied.reshape(len(full.varied), 1, full.lanes)[:, :, :lanes]
+        lone = dataclasses.replace(full, count=lanes, varied=varied)
+        with self._turns[worker].taking(self.batches_at_once), self._on_own_stream(device):
+            crowded = self._state(program, full, device)
+            alone = self._state(program, lone, device)
+            for state in (crowded, alone):
+                state.head_for(len(program.stops) - 1)
+            is_unfinished = True
+            while is_unfinished and crowded.seconds < _TELLING_SECONDS:
+                alone.budget.steps = crowded.budget.steps
+                is_unfinished = alone.run_one_budget(lanes)[1]
+                crowded.run_one_budget(full.lanes)
+        # Time grows with the paths, and at most in proportion to them.
+        return float(np.clip(crowded.seconds / max(alone.seconds, 1e-9), 1, full.lanes / lanes))
 
     def _state(self, program: Program, batch: Batch, device: Device) -> CudaState:
         return CudaState(self._kernel(program, device), self.layout(program, device), program, batch)
@@ -129,7 +154,7 @@ class CudaBackend:
         device = self.devices[worker]
         # The other batch may have the memory that this one lacks, so there is a second try, alone on the device.
         for places in (1, self.batches_at_once):
-            with self._turns[worker].taking(places), self._using(device):
+            with self._turns[worker].taking(places), self._on_own_stream(device):
                 try:
                     return self._run(program, batch, device)
                 except MemoryError:
@@ -145,7 +170,7 @@ class CudaBackend:
         # One device has all of these paths, so the layout is chosen as if each had that many.
         program, device = self.laid_out(program, batch.lanes * self.workers, 1), self.devices[worker]
         self.prepare(program)
-        with self._using(device):
+        with self._on_own_stream(device):
             yield self._state(program, batch, device)
 
     @contextlib.contextmanager
@@ -154,18 +179,20 @@ class CudaBackend:
     ) -> Iterator[Filters]:
         device = self.devices[worker]
         kernel, layout = self._kernel(program, device), self.layout(program, device)
-        with self._using(device):
+        with self._on_own_stream(device):
             yield CudaFilters(kernel, layout, program, batch, resampling, most_reports)
 
     def _run(self, program: Program, batch: Batch, device: Device) -> Outcome:
-        state, began = self._state(program, batch, device), time.perf_counter()
+        state = self._state(program, batch, device)
         moments = batch.reduction and Moments(self._kernel(None, device), state, batch.reduction)
-        fault = state.advance(program.settings["stops"] - 1, moments.reduce if moments else None)
-        if batch.cancel.is_set() or fault:
-            return Outcome(None, None if batch.cancel.is_set() else fault)
-        seconds, shape = time.perf_counter() - began, (*state.outputs.shape[:2], *batch.varied.shape[1:])
+        fault = state.advance(program.settings["stops"] - 1, moments)
+        if batch.cancel.is_set():
+            return Outcome(None, None)
+        if fault:
+            return Outcome(None, fault)
+        shape = (*state.outputs.shape[:2], *batch.varied.shape[1:])
         values = moments.nodes if moments else state.to_host(state.outputs).reshape(shape)
-        return Outcome(values, None, state.events, seconds)
+        return Outcome(values, None, state.events, state.seconds, queued_seconds=state.queued_seconds)
 
 
 _kernels: dict[Hashable, Kernel] = {}

@@ -159,6 +159,6 @@ def telemetry(device: Device) -> dict[str, Any]:
             facts["driver"] = nvml.nvmlSystemGetDriverVersion()
             facts["clock_mhz"] = nvml.nvmlDeviceGetClockInfo(handle, nvml.NVML_CLOCK_SM)
             facts["utilisation"] = nvml.nvmlDeviceGetUtilizationRates(handle).gpu
-            reasons = nvml.nvmlDeviceGetCurrentClocksThrottleReasons(handle)
+            reasons = nvml.nvmlDeviceGetCurrentClocksEventReasons(handle)
             facts["throttled_by"] = sorted({name for bit, name in _CLOCK_LIMITS.items() if reasons & bit})
     return facts

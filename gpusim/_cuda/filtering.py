@@ -1,20 +1,21 @@
 """Filters on a GPU: the host's side of `kernels/filter.cuh`."""
 
-import time
+import functools
 
 import numpy as np
 
 from .._filtering import Filters, Resampling, Weighed
-from .._program.program import Program, check_room
+from .._program.program import Fault, Program, check_room, table
 from .._program.variants import in_slots
 from .._state import Batch
+from .budget import next_budget
 from .kernel import Kernel
-from .layout import MOST_TILES, WARP, Layout
-from .state import CudaState, Extension, next_budget
+from .layout import BLOCK, MOST_TILES, WARP, Layout
+from .state import CudaState, Extension, Status
 
-WHOLE_FILTERS, ADVANCE, WEIGH, GATHER, SETTLE = range(5)
+WHOLE_FILTERS, ADVANCE, WEIGH, GATHER, SETTLE, TRACE = range(6)
 _LARGEST_SMALL = 1024  # particles: eight for each thread of a block
-_SMALLEST_TILE = 256  # particles, which one thread adds up in a few microseconds
+_SMALLEST_TILE = 256  # particles: two for each thread
 _FIRST_QUEUED = 16  # reports. Later the clock decides, so that Ctrl-C is soon seen.
 
 
@@ -24,64 +25,107 @@ class CudaFilters(Filters):
     def __init__(
         self, kernel: Kernel, layout: Layout, program: Program, batch: Batch, resampling: Resampling, most_reports: int
     ) -> None:
-        n, lanes, self.resampling, self.done = resampling.particles, batch.lanes, resampling, 0
-        self.count, self.seats = lanes // n, WARP * -(-n // WARP) if layout.kernel == "steps" else n
-        self.is_small = n <= _LARGEST_SMALL and not layout.has_teams
-        tile = n if self.is_small else max(_SMALLEST_TILE, -(-n // MOST_TILES))
-        self.tiles, data = -(-n // tile), resampling.data(program, program.output_stops)
-        moved = int(np.asarray(data["moved_starts"])[resampling.blocks])
-        # The first three go to the host together with the outputs, which lie before them.
-        arrays = {
-            "ancestors": (resampling.slots * resampling.blocks * lanes, np.int32),
-            "records": (most_reports * self.count * self.tiles * resampling.record_size, np.float64),
-            "cursors": (self.count, np.int32),
-            **dict.fromkeys(["running", "relative"], (resampling.blocks * lanes, np.float64)),
-            "spare": (moved * lanes, np.float64),
-        }
+        particles = resampling.particles
+        self.resampling = resampling
+        self.done = 0
+        self.count = batch.lanes // particles
+        self.seats = WARP * -(-particles // WARP) if layout.kernel == "steps" else particles
+        self.is_small = particles <= _LARGEST_SMALL and not layout.has_teams
+        tile = particles if self.is_small else max(_SMALLEST_TILE, -(-particles // MOST_TILES))
+        self.tiles = -(-particles // tile)
+
+        data = resampling.data(program, program.output_stops)
         data |= {"seats": self.seats, "tile": tile, "tiles": self.tiles}
         data |= dict.fromkeys(["first_report", "end_report", "phase"], 0)
-        extension = Extension(data, arrays, self.count * self.seats)
+        data["traced"] = table(resampling.traced, np.int32)
+        data["column_blocks"] = table(resampling.block_of_column, np.int32)
+        moved_rows = int(np.asarray(data["moved_starts"])[resampling.blocks])
+        # These lie between the outputs and the status, in an order that lets one copy bring what is wanted.
+        arrays = {
+            "ancestors": (resampling.slots * resampling.blocks * batch.lanes, np.int32),
+            "histories": (resampling.slots * program.width * len(resampling.traced), np.float64),
+            "records": (most_reports * self.count * self.tiles * resampling.record_size, np.float64),
+            "cursors": (self.count, np.int32),
+        }
+        scratch = {
+            "running": (resampling.blocks * batch.lanes, np.float64),
+            "relative": (resampling.blocks * batch.lanes, np.float64),
+            "spare": (moved_rows * batch.lanes, np.float64),
+        }
+        extension = Extension(data, arrays, scratch, self.count * self.seats)
         self.paths = CudaState(kernel, layout, in_slots(program, resampling.slots), batch, extension)
 
+    def _launch(self, phase: int, blocks: int) -> None:
+        self.paths.argument["phase"] = phase
+        self.paths.kernel.launch(blocks, self.paths.argument)
+
     def _queue(self, cycles: int) -> None:
-        paths, argument = self.paths, self.paths.argument
+        paths = self.paths
+        if self.is_small:
+            paths.argument["phase"] = WHOLE_FILTERS
+            paths.launch(paths.stride, self.count)
+            return
         for _ in range(cycles):
-            argument["phase"] = WHOLE_FILTERS if self.is_small else ADVANCE
-            paths.launch(paths.stride, self.count if self.is_small else None)
-            for argument["phase"] in () if self.is_small else (WEIGH, GATHER, SETTLE):
-                paths.kernel.launch(self.count * self.tiles, argument)
+            paths.argument["phase"] = ADVANCE
+            paths.launch(paths.stride)
+            for phase in (WEIGH, GATHER, SETTLE):
+                self._launch(phase, self.count * self.tiles)
 
-    def run(self, reports: range) -> Weighed:
-        paths, cursors = self.paths, np.array([reports.start])
-        paths.argument["first_report"], paths.argument["end_report"] = reports.start, reports.stop
-        while (reached := int(cursors.min())) < reports.stop and not paths.batch.cancel.is_set():
-            queued = paths.kernel.budgets.get(("queued", paths.pace), _FIRST_QUEUED)
-            cycles, started = 1 if self.is_small else min(queued, reports.stop - reached), time.perf_counter()
-            self._queue(cycles)
-            (cursors,) = paths.arena.to_host("cursors")  # waits for the kernels
-            seconds, self.done = time.perf_counter() - started, int(cursors.sum())
-            # A launch that spent its budget took no longer than its share of the time.
-            spent = cursors.min() < reports.stop if self.is_small else cycles - (cursors.min() - reached)
-            if spent:
-                paths.note_a_spent_budget(seconds / spent)
-            if cycles == queued:
-                paths.kernel.budgets["queued", paths.pace] = next_budget(queued, seconds)
-        faults, outputs, ancestors, records = paths.arena.to_host("faults", "results", "ancestors", "records")
-        n, slots = self.resampling.particles, self.resampling.slots
-        failed = np.flatnonzero(faults[::4])[::-1].tolist()
-        found = {
-            seat // self.seats: paths.fault_of(seat // self.seats * n + seat % self.seats, faults[4 * seat :][:4])
-            for seat in failed
-        }
-        for fault in found.values():
-            check_room(paths.program, fault)
-        records = records.reshape(-1, self.count, self.tiles, self.resampling.record_size)[: len(reports)]
-        return Weighed(
-            records, outputs.reshape(slots, -1, self.count, n), ancestors.reshape(slots, -1, self.count, n), found
-        )
+    def _go_through(self, reports: range) -> Status | None:
+        """Return the last status, or None if the batch was cancelled first."""
+        paths = self.paths
+        paths.argument["first_report"] = reports.start
+        paths.argument["end_report"] = reports.stop
+        queue_key = "queued", paths.pace
+        reached = reports.start
+        status = None
+        while reached < reports.stop and not paths.batch.cancel.is_set():
+            paths.budget.begin()  # resampling can bring all particles back to life
+            most_cycles = paths.kernel.budgets.get(queue_key, _FIRST_QUEUED)
+            cycles = 1 if self.is_small else min(most_cycles, reports.stop - reached)
+            (cursors, words), timing = paths.kernel.streams.timed(
+                functools.partial(self._queue, cycles), lambda: paths.arena.to_host("cursors", "status")
+            )
+            status = Status.of(words)
+            self.done = int(cursors.sum())
+            passed = int(cursors.min()) - reached
+            reached += passed
+            # The launches that spent their budget took no longer than the whole.
+            spent = int(reached < reports.stop) if self.is_small else cycles - passed
+            paths.learn_budget(status, timing.elapsed, spent)
+            if cycles == most_cycles:
+                paths.kernel.budgets[queue_key] = next_budget(most_cycles, timing.elapsed)
+        return status
 
-    def clocks(self, key: str) -> np.ndarray:
-        found = self.paths.clocks(key)
-        return found.reshape(self.count, self.seats, *found.shape[1:])[:, : self.resampling.particles].reshape(
-            -1, *found.shape[1:]
-        )
+    def _faults(self) -> dict[int, Fault]:
+        """Of each filter that has one, that of its lowest particle."""
+        records = self.paths.arena.arrays["faults"].get().reshape(-1, 4)
+        faults: dict[int, Fault] = {}
+        for seat in np.flatnonzero(records[:, 0]).tolist():
+            which, particle = divmod(seat, self.seats)
+            if which not in faults:
+                faults[which] = self.paths.fault_of(which * self.resampling.particles + particle, records[seat])
+                check_room(self.paths.program, faults[which])
+        return faults
+
+    def run(self, reports: range, *, with_particles: bool) -> Weighed:
+        status = self._go_through(reports)
+        faults = self._faults() if status and status.faulty_lane is not None else {}
+        resampling = self.resampling
+        columns = self.paths.program.width
+        traced = len(resampling.traced)
+        if traced:
+            self._launch(TRACE, -(-columns * traced // BLOCK))
+
+        names = ["results", "ancestors", "histories", "records"] if with_particles else ["histories", "records"]
+        *particles, histories, records = self.paths.arena.to_host(*names)
+        shape = resampling.slots, -1, self.count, resampling.particles
+        outputs, ancestors = (array.reshape(shape) for array in particles) if particles else (None, None)
+        records = records.reshape(-1, self.count, self.tiles, resampling.record_size)[: len(reports)]
+        histories = histories[: resampling.slots * columns * traced].reshape(resampling.slots, columns, traced)
+        return Weighed(records, outputs, ancestors, histories, faults)
+
+    def clocks(self, key: str, particles: np.ndarray) -> np.ndarray:
+        seats = np.arange(self.count)[:, None] * self.seats + particles
+        found = self.paths.clocks(key, seats.ravel())
+        return found.reshape(*particles.shape, *found.shape[1:])

@@ -8,9 +8,11 @@ from typing import Any
 import numpy as np
 
 from .._errors import BackendError
-from .layout import BLOCK, PLAIN_SHARED
+from .devices import Device, resident_threads
+from .layout import BLOCK, Layout
 from .memory import Tables
 from .source import OPTIONS
+from .streams import streams_of
 
 _TYPES = {"double": np.float64, "float": np.float32, "int": np.int32, "long long": np.int64, "word": np.uint64}
 
@@ -71,8 +73,12 @@ class Signature:
 class Kernel:
     """Build and call this with its device current."""
 
-    def __init__(self, cupy: ModuleType, tables: Tables, source: str, name: str) -> None:
-        self.cupy, self.tables, self.signature = cupy, tables, Signature(source, name)
+    def __init__(self, cupy: ModuleType, device: Device, tables: Tables, source: str, name: str) -> None:
+        self.cupy = cupy
+        self.device = device
+        self.tables = tables
+        self.streams = streams_of(cupy, device)
+        self.signature = Signature(source, name)
         self.budgets: dict[Hashable, int] = {}  # that earlier launches have shown to be short enough
         try:
             self.function = cupy.RawModule(code=source, options=OPTIONS).get_function(name)
@@ -83,11 +89,17 @@ class Kernel:
                 f"The CUDA kernel did not compile: {error}\n"
                 "Install the extra that fits your driver (cuda12 or cuda13), or use backend='cpu'."
             ) from error
+        self._registers = self.function.num_regs
+        # Once, and to the most: threads share the function, and their launches need different amounts.
+        self.function.max_dynamic_shared_size_bytes = device.shared_per_block - self.function.shared_size_bytes
+
+    def resident_paths(self, layout: Layout) -> int:
+        """The paths that the device runs at once."""
+        threads = self.device.multiprocessors * resident_threads(self.device, self._registers, BLOCK, layout.shared)
+        return -(-threads // layout.team)
 
     def launch(self, blocks: int, argument: np.ndarray, shared: int = 0) -> None:
         """`argument` comes from `Signature.pack`. It is copied at once, so it may be changed for the next launch."""
         if blocks < 1:
             raise ValueError("CuPy would launch a block for an empty grid.")
-        if shared > PLAIN_SHARED:
-            self.function.max_dynamic_shared_size_bytes = shared
         self.function((blocks,), (BLOCK,), (argument,), shared_mem=shared)

@@ -14,9 +14,10 @@ PLAIN_SHARED = 48 * 1024  # bytes a block; a kernel must ask for more
 MOST_TILES = 1024  # of one filter; each takes a double of a block's shared memory
 _ROWS_IN_REGISTERS = 64
 _LEAST_OCCUPANCY = 1 / 8  # below this, shared memory leaves too few warps to hide each other's waits
-# Rows and links that one thread goes through in a step. At some microseconds each on a full device, the first is a
-# fair part of a launch, and the second would set off a display's watchdog.
-_LONG_STEP, ENDLESS_STEP = 2**16, 2**20
+# Rows and links that one thread goes through in a step. At about 2 microseconds each on a full device, the first
+# is a whole launch, and the second a quarter of what a display's watchdog allows.
+LONG_STEP = 2**16
+ENDLESS_STEP = 2**18
 
 
 class Layout(NamedTuple):
@@ -64,7 +65,7 @@ def should_split(program: Program, lanes: int, device: Device) -> bool:
     if not program.code.can_split or program.settings["cells"] < WARP:
         return False
     half_full = device.multiprocessors * device.threads_per_multiprocessor // 8  # such kernels reach 25 % occupancy
-    return lanes < half_full or serial_work(program) > _LONG_STEP
+    return lanes < half_full or serial_work(program) > LONG_STEP
 
 
 def a_thread_a_path(program: Program, team: int | None = None) -> Layout:

@@ -21,7 +21,7 @@ class Tables:
     def of(self, table: np.ndarray) -> np.ndarray:
         with self._lock:
             if id(table) not in self._copies:
-                self._copies[id(table)] = self._cupy.asarray(table)
+                self._copies[id(table)] = self._cupy.asarray(table, blocking=True)  # any stream may read it next
                 weakref.finalize(table, self._copies.pop, id(table), None)
             return self._copies[id(table)]
 

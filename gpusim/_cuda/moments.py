@@ -7,42 +7,54 @@ import numpy as np
 from .._moments import aligned_ranges
 from .._state import Reduction
 from .kernel import Kernel
-from .layout import BLOCK
+from .layout import BLOCK, WARP
 from .state import CudaState
 
-# The paths in a thread's share, in each launch but the last. A million paths then leave the last 256 nodes to merge.
-_SHARES = (64, 4096)
+_FAN_IN = 4 * WARP  # the nodes that a warp merges into one; three launches then serve two million paths
+_MOMENTS = 6
 
 
 class Moments:
     def __init__(self, kernel: Kernel, paths: CudaState, reduction: Reduction) -> None:
-        self.kernel, self.reduction, cupy = kernel, reduction, kernel.cupy
-        start, end, self.rows = reduction.paths.start, reduction.paths.stop, math.prod(reduction.shape)
-        places, self._status_words = (end + 1) // 2 - start // 2, paths.status.size
-        size = self._status_words + 6 * self.rows * len(aligned_ranges(start, end - start))
-        self._result = cupy.empty(size, np.uint64)
-        self._arguments = {
+        self._kernel = kernel
+        self._reduction = reduction
+        self._status_words = paths.status.size
+        self.nodes = np.empty(0)  # as `reduce_paths` gives them
+
+        start = reduction.paths.start
+        end = reduction.paths.stop
+        rows = math.prod(reduction.shape)
+        result_size = self._status_words + _MOMENTS * rows * len(aligned_ranges(start, end - start))
+        self._result = kernel.cupy.empty(result_size, np.uint64)
+        common = {
             "values": paths.outputs,
             "sources": kernel.tables.of(reduction.sources),
             "status": paths.status,
-            "nodes": cupy.empty(6 * self.rows * places, np.float64),
             "result": self._result,
             "first": paths.batch.start,
             "start": start,
             "end": end,
-            "rows": self.rows,
+            "rows": rows,
             "lanes": paths.batch.count,
-            "places": places,
         }
-        self.nodes = np.empty(0)  # as `reduce_paths` gives them
+        self._levels = [paths.outputs]  # the kernel's arguments hold only their addresses
+        self._launches: list[tuple[int, np.ndarray]] = []
+        size = 1
+        while -(-start // size) < end // size:  # some node of that size lies wholly among the paths
+            parent_size = size * _FAN_IN
+            parents = (end - 1) // parent_size - start // parent_size + 1
+            self._levels.append(kernel.cupy.empty(_MOMENTS * rows * parents, np.float64))
+            level = {"nodes": self._levels[-2], "merged": self._levels[-1], "size": size, "parents": parents}
+            blocks = -(-rows * parents * WARP // BLOCK)
+            self._launches.append((blocks, kernel.signature.pack(common | level)))
+            size = parent_size
 
-    def reduce(self) -> np.ndarray:
+    def launch(self) -> None:
+        for blocks, argument in self._launches:
+            self._kernel.launch(blocks, argument)
+
+    def read_status(self) -> np.ndarray:
         """One copy brings the moments to the host, with the status of the paths' kernel, which this returns."""
-        paths = self.reduction.paths
-        for low, high in zip((1, *_SHARES), (*_SHARES, 0), strict=True):
-            shares = (paths.stop - 1) // high - paths.start // high + 1 if high else 1
-            argument = self.kernel.signature.pack(self._arguments | {"low": low, "high": high, "shares": shares})
-            self.kernel.launch(-(-self.rows * shares // BLOCK), argument)
         found = self._result.get()
-        self.nodes = found[self._status_words :].view(np.float64).reshape(-1, 6, *self.reduction.shape)
+        self.nodes = found[self._status_words :].view(np.float64).reshape(-1, _MOMENTS, *self._reduction.shape)
         return np.asarray(found[: self._status_words])

@@ -1,39 +1,55 @@
 """Paths on a GPU: their arrays, and the launches that take them from stop to stop."""
 
-import time
-from collections.abc import Callable, Mapping
-from typing import NamedTuple
+from collections.abc import Mapping
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import DTypeLike
 
+from .._errors import BackendError
 from .._program.code import FIXED_ROWS, PRECISIONS
 from .._program.program import Fault, Program, check_room
 from .._state import Batch, State
+from .budget import Budget
 from .kernel import Kernel
-from .layout import WARP, Layout, pauses_in_steps, serial_work
+from .layout import ENDLESS_STEP, WARP, Layout, pauses_in_steps, serial_work
 from .memory import Arena
 
-LAUNCH_SECONDS = 0.1  # far below any display's watchdog, which fires after about 2 s
 _MOST_IN_A_ROW = 256  # launches between two looks at the status; those past the end of the run are wasted
-_NO_LANE = 2**63
-_UNFINISHED, _FIRST_FAULT, _FIRST_LIMIT, _EVENTS_MADE = range(4)
+_STATUS_WORDS = 5
+_ALL_BITS = 2**64 - 1
 
 
-def first_budget(work: int) -> int:
-    """A first launch that is short for any model. Later ones go by the clock."""
-    return max(1, 1024 // max(work, 1))
+class Status(NamedTuple):
+    """What the kernels have told the host: `Status` in `kernels/batch.cuh`."""
+
+    last_unfinished_launch: int
+    faulty_lane: int | None  # the lowest
+    has_hit_a_limit: bool
+    events: int
+    unfinished_threads: int  # summed over all launches
+
+    @classmethod
+    def of(cls, words: np.ndarray) -> "Status":
+        launch, fault, limit, events, unfinished_threads = words.tolist()
+        lane = _ALL_BITS - max(fault, limit) if fault or limit else None
+        return cls(launch, lane, limit > 0, events, unfinished_threads)
 
 
-def next_budget(budget: int, seconds: float) -> int:
-    return int(np.clip(budget * LAUNCH_SECONDS / max(seconds, 1e-9), 1, min(4 * budget, 2**20)))
+class Sequel(Protocol):
+    """Work that is queued behind each launch, in the hope that the paths are done, and that brings their status."""
+
+    def launch(self) -> None: ...
+
+    def read_status(self) -> np.ndarray: ...
 
 
 class Extension(NamedTuple):
-    """What a kernel's argument has beyond its paths."""
+    """What a kernel's argument has beyond its paths. Its arrays start as zeros."""
 
     data: Mapping[str, np.ndarray | int] = {}
-    arrays: Mapping[str, tuple[int, DTypeLike]] = {}  # of zeros
+    arrays: Mapping[str, tuple[int, DTypeLike]] = {}  # that the host reads
+    scratch: Mapping[str, tuple[int, DTypeLike]] = {}  # that it does not
     seats: int = 0  # the lanes in memory, with any spare ones
 
 
@@ -47,13 +63,42 @@ class CudaState(State):
         self, kernel: Kernel, layout: Layout, program: Program, batch: Batch, extension: Extension = _PATHS_ALONE
     ) -> None:
         super().__init__(program, batch)
-        self.arrays, self.kernel, self.layout = kernel.cupy, kernel, layout
-        code, settings, real = program.code, program.settings, PRECISIONS[program.code.precision]
+        self.arrays = kernel.cupy
+        self.kernel = kernel
+        self.layout = layout
+        self.events = 0.0
+        self.seconds = 0.0  # that its launches kept the device busy
+        self.queued_seconds = 0.0  # that they spent behind those of other batches
         self._lanes = extension.seats or batch.lanes
         self.stride = WARP * -(-self._lanes // WARP) if layout.kernel == "steps" else self._lanes * layout.pitch
+        self._pauses = pauses_in_steps(program.code)
+        self._unfinished_threads = 0
+        self.pace = serial_work(program), batch.lanes.bit_length()  # launches that share this take about as long
+        self.budget = self._first_budget()
+        self.arena = self._allocate(extension)
+        self.outputs = self.arena.arrays["results"].reshape(program.settings["outputs"], program.width, batch.lanes)
+        self.status = self.arena.arrays["status"]
+        self.argument = self._pack_argument(extension)
+
+    def _first_budget(self) -> Budget:
+        device = self.kernel.device
+        waves = -(-self._lanes // self.kernel.resident_paths(self.layout))
+        work = serial_work(self.program) * waves
+        if device.watchdog and work > ENDLESS_STEP:
+            raise BackendError(
+                f"{device.name} drives a display, whose watchdog might end one step of so large a run. "
+                "Use a GPU that has no display, or backend='cpu'."
+            )
+        if self._pauses:
+            return Budget(self.kernel.budgets, self.pace, work, _MOST_IN_A_ROW)
+        return Budget(self.kernel.budgets, self.pace, work)
+
+    def _allocate(self, extension: Extension) -> Arena:
+        code = self.program.code
+        real = PRECISIONS[code.precision]
         rows: dict[str, tuple[int, type]] = {
-            "reals": (layout.real_rows, real),
-            "wides": (layout.wide_rows, np.float64),
+            "reals": (self.layout.real_rows, real),
+            "wides": (self.layout.wide_rows, np.float64),
             "streams": (4, np.uint64),
             "positions": (4, np.int32),
             "boards": (2 * code.exchanged_rows * code.split, np.float64),
@@ -63,63 +108,97 @@ class CudaState(State):
         shapes: dict[str, tuple[int, DTypeLike]] = {
             name: (size * self.stride, kind) for name, (size, kind) in rows.items()
         }
-        shapes["results"] = program.values_a_path * batch.lanes, np.float64
-        self.arena = Arena(kernel.cupy, shapes | dict(extension.arrays))
-        self.outputs = self.arena.arrays["results"].reshape(settings["outputs"], program.width, batch.lanes)
-        status = np.array([0, _NO_LANE, _NO_LANE, 0], np.uint64)
-        uploaded = kernel.cupy.asarray(np.concatenate([status.view(np.float64), batch.varied.ravel(), [0]]))
-        self.status = uploaded[: len(status)].view(np.uint64)
+        shapes |= extension.scratch
+        shapes["results"] = self.program.values_a_path * self.batch.lanes, np.float64
+        shapes |= extension.arrays
+        shapes["status"] = _STATUS_WORDS, np.uint64
+        return Arena(self.kernel.cupy, shapes)
 
-        declared, given = kernel.signature.fields, {**program.tables, **layout.tables, **extension.data}
-        self._values = {
-            name: kernel.tables.of(x) if isinstance(x, np.ndarray) else x
-            for name, x in given.items()
+    def _pack_argument(self, extension: Extension) -> np.ndarray:
+        kernel, layout, program, batch = self.kernel, self.layout, self.program, self.batch
+        declared = kernel.signature.fields
+        # The device's copies of tables last only as long as their originals, and the argument holds only addresses.
+        self._given = {**program.tables, **layout.tables, **extension.data}
+        self._varied = kernel.cupy.asarray(np.append(batch.varied, 0.0))  # an empty array has no address
+        values = program.settings | {
+            name: kernel.tables.of(value) if isinstance(value, np.ndarray) else value
+            for name, value in self._given.items()
             if name in declared
         }
-        self._values |= self.arena.arrays | {"status": self.status, "varied": uploaded[len(status) :]}
-        self._given = given  # the device's copies last only as long as these
-        sizes = {"seed": batch.seed, "start": batch.start, "count": batch.count, "lanes": batch.lanes}
-        sizes |= {"stride": self.stride, "pitch": layout.pitch, "columns": program.width}
-        sizes |= {"real_rows": layout.real_rows, "wide_rows": layout.wide_rows}
-        sizes |= {"tree_row": code.size("wide", settings["cells"]) + program.array_rows}
-        values = settings | self._values | sizes | dict.fromkeys(["launch", "budget", "live", "since", "until"], 0)
-        self.argument = kernel.signature.pack({name: values[name] for name in values.keys() & declared.keys()})
-        self.pace = serial_work(program), batch.lanes.bit_length()  # launches that share this take about as long
-        self._pauses, self.events = pauses_in_steps(code), 0.0
+        values |= self.arena.arrays
+        values |= dict.fromkeys(["launch", "budget", "live", "since", "until"], 0)
+        values |= {
+            "varied": self._varied,
+            "seed": batch.seed,
+            "start": batch.start,
+            "count": batch.count,
+            "lanes": batch.lanes,
+            "stride": self.stride,
+            "pitch": layout.pitch,
+            "columns": program.width,
+            "real_rows": layout.real_rows,
+            "wide_rows": layout.wide_rows,
+            "tree_row": program.code.size("wide", program.settings["cells"]) + program.array_rows,
+        }
+        return kernel.signature.pack({name: values[name] for name in values.keys() & declared.keys()})
 
     @property
-    def _budget(self) -> int:
-        budget = self.kernel.budgets.get(self.pace, first_budget(self.pace[0]))
-        return min(budget, _MOST_IN_A_ROW) if self._pauses else budget
-
-    def note_a_spent_budget(self, seconds: float) -> None:
-        """The time of a launch that ended sooner says nothing."""
-        self.kernel.budgets[self.pace] = next_budget(self._budget, seconds)
+    def _launches_a_budget(self) -> int:
+        """Where the threads of a path wait for each other in every step, a budget counts launches."""
+        return self.budget.steps if self._pauses else 1
 
     def launch(self, live: int, blocks: int | None = None) -> None:
-        """Spend the budget in one launch or, where every step needs launches of its own, in as many."""
-        argument, budget = self.argument, self._budget
-        argument["live"], argument["budget"] = live, 2 if self._pauses else budget
-        for _ in range(budget if self._pauses else 1):
+        """Spend the budget on the lanes below `live`."""
+        argument = self.argument
+        argument["live"] = live
+        argument["budget"] = 2 if self._pauses else self.budget.steps
+        for _ in range(self._launches_a_budget):
             # Only 1 and the parity have a meaning, so the count may go round before it overflows.
             argument["launch"] = 2 if argument["launch"] == 2**30 + 1 else argument["launch"] + 1
             self.kernel.launch(blocks or self.layout.blocks(live), argument, self.layout.shared)
 
-    def advance(self, stop: int, wait: Callable[[], np.ndarray] | None = None) -> Fault | None:
-        """After each launch, `wait` gives the status. It may first queue work, in the hope that all is done."""
-        self.argument["since"], self.argument["until"] = self.argument["until"].item(), stop
-        live, faulty = self.batch.lanes, _NO_LANE
-        while live and not self.batch.cancel.is_set():
-            started = time.perf_counter()
+    def learn_budget(self, status: Status, seconds: float, spent: int) -> None:
+        """Since the last status the budget was `spent` so many times. A launch that ended sooner says nothing."""
+        unfinished = status.unfinished_threads - self._unfinished_threads
+        self._unfinished_threads = status.unfinished_threads
+        if spent:
+            running = unfinished / (spent * self._launches_a_budget * self.stride)
+            self.budget.learn(seconds / spent, running)
+
+    def run_one_budget(self, live: int, sequel: Sequel | None = None) -> tuple[Status, bool]:
+        """Also return whether some path has further to go."""
+
+        def launch() -> None:
             self.launch(live)
-            status = wait() if wait else self.status.get()
-            is_unfinished = status[_UNFINISHED] == self.argument["launch"].item()
-            if is_unfinished:
-                self.note_a_spent_budget(time.perf_counter() - started)
-            faulty, self.events = int(min(status[_FIRST_FAULT], status[_FIRST_LIMIT])), float(status[_EVENTS_MADE])
-            # A lower lane may yet fail, and its fault is the one to report. A limit would take each of them as long.
-            live = min(live, faulty) if is_unfinished and status[_FIRST_LIMIT] == _NO_LANE else 0
-        if faulty == _NO_LANE:
+            if sequel:
+                sequel.launch()
+
+        words, timing = self.kernel.streams.timed(launch, sequel.read_status if sequel else self.status.get)
+        status = Status.of(words)
+        is_unfinished = status.last_unfinished_launch == self.argument["launch"].item()
+        self.learn_budget(status, timing.elapsed, spent=int(is_unfinished))
+        self.events = float(status.events)
+        self.seconds += timing.charged
+        self.queued_seconds += timing.elapsed - timing.charged
+        return status, is_unfinished
+
+    def head_for(self, stop: int) -> None:
+        self.argument["since"] = self.argument["until"]
+        self.argument["until"] = stop
+        self.budget.begin()
+
+    def advance(self, stop: int, sequel: Sequel | None = None) -> Fault | None:
+        self.head_for(stop)
+        live = self.batch.lanes
+        faulty = None
+        while live and not self.batch.cancel.is_set():
+            status, is_unfinished = self.run_one_budget(live, sequel)
+            faulty = status.faulty_lane
+            if not is_unfinished or status.has_hit_a_limit:  # each lower lane would take as long to reach that limit
+                break
+            if faulty is not None:  # a lower lane may yet fail, and its fault is the one to report
+                live = faulty
+        if faulty is None:
             return None
         size = 4 * self.layout.pitch
         fault = self.fault_of(faulty, self.arena.arrays["faults"][size * faulty : size * (faulty + 1)].get())
@@ -134,6 +213,9 @@ class CudaState(State):
 
     def to_host(self, array: np.ndarray) -> np.ndarray:
         return np.asarray(self.arrays.asnumpy(array))
+
+    def to_device(self, array: np.ndarray) -> np.ndarray:
+        return self.arrays.asarray(array)  # type: ignore[no-any-return]
 
     def _all_rows(self, space: str) -> np.ndarray:
         layout, lanes, memory = self.layout, self._lanes, self.arena.arrays[f"{space}s"]

@@ -12,7 +12,7 @@ from . import cautions
 from .deterministic import on_the_cpu, with_a_fine_step
 from .dispatch import run_paths
 from .engine import Engine, Piece
-from .engines import choose_engine, rough_seconds
+from .engines import EngineChoice
 from .job import MAX_PATHS, Job, make_job
 from .options import MAX_EVENTS, Hardware, Observables, Output, Setup, check_levels, named_expressions
 from .results import storage
@@ -97,7 +97,8 @@ def run_ensemble(
     streamed = levels is None and path is not None and storage.is_zarr(path)
     kind = "summarize" if levels is not None else "simulate to Zarr" if streamed else "simulate"
     saved.claim(job, {"call": kind, "n": n, "quantiles": None if levels is None else levels.tolist()})
-    engine, job = choose_engine(hardware, lambda: rough_seconds(job, n)), job.but(paths=n)
+    engine = EngineChoice(hardware, supervisor).for_paths(job, n)
+    job = job.but(paths=n)
     program = engine.program(job)
     collector: Collector
     if levels is not None:
@@ -174,7 +175,7 @@ def simulate(
         parameters: Overrides. A list sweeps a parameter, and a DataFrame gives each path one of its rows.
         start: One time of an earlier result, a fit's `state`, or counts and a time.
         seed: Repeats a run within one version. The default is random, and the result records it.
-        backend: "cpu", "cuda", or "auto" for a GPU if there is one.
+        backend: "cpu", "cuda", or "auto" for a GPU where that would be quicker.
         threads: Of the CPU. The default is all cores.
         precision: "double", or "single", which is faster and counts exactly up to 2^24.
         max_events: The most events of one exact path.

@@ -35,6 +35,7 @@ class Piece(NamedTuple):
     seconds: float  # inside the engine
     wall: float  # with the set-up and the reduction
     clocks: Mapping[str, np.ndarray] = {}  # at the last output, by the wait's key, as (point, path, cell, entry)
+    queued_seconds: float = 0  # the part of `wall` in which the worker ran another slot's batch
 
 
 class Engine(Protocol):
@@ -151,7 +152,8 @@ def _run_batch(
         values = reduction.applied(values.reshape(-1, batch.count), first)
     if mode == QUANTILES:
         values, binned = backend.reduce(values, start), quantiles.Distributions.of(values)
-    return Piece(count, values, binned, outcome.events, outcome.seconds, time.perf_counter() - began, outcome.clocks)
+    wall = time.perf_counter() - began
+    return Piece(count, values, binned, outcome.events, outcome.seconds, wall, outcome.clocks, outcome.queued_seconds)
 
 
 def run_range(
@@ -196,6 +198,15 @@ def lane_range(backend: Backend, job: Job, worker: int) -> tuple[int, int]:
         return fewest, most
     fewest = max(fewest, _LANES_A_PAUSE if job.particles > 1 else _LANES_A_LOOK)
     return -(-fewest // job.particles), -(-max(min(most, 4 * _LANES_A_PAUSE), fewest) // job.particles)
+
+
+def slowdown_when_full(backend: Backend, job: Job, worker: int, cancel: Cancel) -> float:
+    """A `Task`: see `Backend.slowdown_when_full`."""
+    program = job.program(backend)
+    lanes = min(backend.lane_range(program, worker))
+    paths = 2 * -(-lanes // (2 * job.points))  # an even number, as a stratified job needs
+    varied = job.varied(0, paths)[:, : -(-lanes // paths)]
+    return backend.slowdown_when_full(program, Batch(job.stream_seed, 0, paths, varied, None, cancel), worker)
 
 
 class LocalEngine:

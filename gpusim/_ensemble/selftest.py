@@ -17,7 +17,7 @@ from .._cuda.layout import Layout
 from .._cuda.source import KERNELS
 from .._errors import BackendError, Error, SimulationError
 from .._files import cache_folder, digest, replacing
-from .._filtering import Resampling
+from .._filtering import Resampling, Weighed
 from .._model.model import Model
 from .._moments import reduce_paths
 from .._program.methods import METHODS
@@ -171,16 +171,33 @@ def job_and_backend(case: Case, gpu: CudaBackend | None) -> tuple[Job, Backend]:
 def _filter_problem(case: Case, job: Job, tested: Backend) -> str | None:
     job = job.but(weighed=True)
 
-    def ancestors(backend: Backend) -> np.ndarray:
-        program = with_reports(job.program(backend), np.full((len(job.times), 1, 1), 6.0))
-        weights, zero = np.array([program.columns[LOG_WEIGHT].column]), np.zeros(1, int)
+    def filtered(backend: Backend) -> Weighed:
+        reports = len(job.times)
+        program = with_reports(job.program(backend), np.full((reports, 1, 1), 6.0))
         batch = Batch(1, 0, 2 * case.paths, job.varied(0, 2 * case.paths), None, Cancel())
-        resampling = Resampling(case.paths, zero, weights, zero, zero, 1)
-        with backend.filters(program, batch, resampling, len(job.times), 0, 1) as filters:
-            return filters.run(range(len(job.times))).ancestors
+        zero = np.zeros(1, int)
+        resampling = Resampling(
+            particles=case.paths,
+            block_of_cell=zero,
+            weight_columns=program.columns_of(LOG_WEIGHT),
+            shown=zero,
+            block_of_shown=zero,
+            slots=reports,
+            block_of_column=np.zeros(program.width, int),
+            traced=np.array([1, case.paths - 1]),
+        )
+        with backend.filters(program, batch, resampling, reports, 0, 1) as filters:
+            return filters.run(range(reports), with_particles=True)
 
-    if case.precision == "double" and not np.array_equal(ancestors(tested), ancestors(CpuBackend(1))):
+    found = filtered(tested)
+    if case.precision == "single":  # one draw that rounds otherwise changes all that follows
+        return None if np.isfinite(found.records).all() else "its weights are not finite."
+    expected = filtered(CpuBackend(1))
+    assert found.ancestors is not None and expected.ancestors is not None
+    if not np.array_equal(found.ancestors, expected.ancestors):
         return "its particles have other ancestors than the CPU's."
+    if not np.allclose(found.histories, expected.histories, rtol=1e-9):
+        return "its histories differ from the CPU's."
     return None
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from .._ensemble import cautions
 from .._ensemble.api import check_paths, quantities_of
 from .._ensemble.deterministic import on_the_cpu, with_a_fine_step
-from .._ensemble.engines import choose_engine, rough_seconds
+from .._ensemble.engines import EngineChoice
 from .._ensemble.job import Job, job_for
 from .._ensemble.options import MAX_EVENTS, Hardware, Observables, Output, Setup, check_levels
 from .._ensemble.supervisor import Supervisor, library_call
@@ -123,7 +123,7 @@ def run_likelihood(
     paths = 0 if asked.paths is None else check_whole("`paths`", asked.paths, 1, 10**6)
     blocks = find_blocks(job, asked.blocks)
     job = job.but(keeps_parts=True) if spanning_quantities(job, blocks) else job
-    engine = choose_engine(hardware, lambda: rough_seconds(job, n * (replicates + paths)))
+    engine = EngineChoice(hardware, supervisor).for_paths(job, n * (replicates + paths))
 
     table = job.sweep.table(0, n if job.sweep.draws else 1)[:, :, None]
     varied = np.broadcast_to(table, (*table.shape[:2], replicates, table.shape[3]))

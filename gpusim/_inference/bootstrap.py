@@ -13,7 +13,7 @@ from .._backend import Backend
 from .._ensemble.job import Job
 from .._ensemble.results.clocks import Clocks
 from .._errors import SimulationError
-from .._filtering import Filters, Resampling, Weighed
+from .._filtering import Filters, Weighed
 from .._program.program import Fault, Program
 from .._program.variants import with_reports
 from .._state import Batch, Cancel
@@ -43,6 +43,12 @@ class Filtered(NamedTuple):
     history: np.ndarray  # (report, column)
     clocks: Clocks  # of the final particles
     faults: dict[int, Fault]  # by filter
+
+
+def _resampled(columns: Columns, weighed: Weighed, slot: int, time: float, particles: int) -> np.ndarray:
+    """The first particles after a report, as (column, filter, particle)."""
+    assert weighed.outputs is not None and weighed.ancestors is not None
+    return columns.picked(weighed.outputs[slot], weighed.ancestors[slot][:, :, :particles], time)
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,37 +83,51 @@ class FilterRun:
             self.progress.clear()
 
     def _run(self, backend: Backend, job: Job, program: Program, batch: Batch, worker: int) -> Filtered | None:
-        columns, wanted, times = Columns(job, program, self.blocks), self.wanted, job.times
+        columns = Columns(job, program, self.blocks)
+        wanted = self.wanted
+        times = job.times
         needs_particles = wanted.statistics and bool(wanted.levels or columns.spanning)
         slots = len(times) if wanted.history else 1
+        at_once = len(times)
         if needs_particles:
-            slots = int(np.clip(_KEPT_BYTES // (8 * program.width * batch.lanes), 1, len(times)))
-        resampling = columns.resampling(self.n, slots, with_statistics=wanted.statistics)
-        at_once, parts = slots if needs_particles else len(times), []
+            slots = at_once = int(np.clip(_KEPT_BYTES // (8 * program.width * batch.lanes), 1, len(times)))
+        # A history's particle is the one final particle too, so that a state goes with its past.
+        traced = self._drawn_particles() if wanted.history else np.empty(0, int)
+        kept = traced[:, None] if wanted.history else np.tile(np.arange(wanted.final), (self.filters, 1))
+        resampling = columns.resampling(self.n, slots, traced, with_statistics=wanted.statistics)
+
+        parts = []
         program = with_reports(program, self.reports)
         with backend.filters(program, batch, resampling, at_once, worker, self.threads) as filters:
             self.progress[:] = [filters]
             for first in range(0, len(times), at_once):
                 reports = range(first, min(first + at_once, len(times)))
-                weighed = filters.run(reports)
+                weighed = filters.run(reports, with_particles=needs_particles or wanted.final > 0)
                 if batch.cancel.is_set():
                     return None
                 shares, ess, statistics = read_records(weighed.records, resampling)
                 if needs_particles:
                     statistics = self._from_particles(columns, weighed, times[reports], statistics)
                 parts.append((shares, ess, statistics))
-            kept = {key: filters.clocks(key) for key in program.clocks if wanted.final or wanted.history}
-        clocks: Clocks = {
-            key: x.reshape(self.filters, self.n, *x.shape[1:])[:, : wanted.final] for key, x in kept.items()
-        }
+            clocks: Clocks = {key: filters.clocks(key, kept) for key in program.clocks if kept.size}
         shares, ess, statistics = (np.concatenate(arrays).swapaxes(0, 1) for arrays in zip(*parts, strict=True))
-        last = (len(times) - 1) % slots
-        chosen = weighed.ancestors[last][:, :, : wanted.final]
-        final = columns.picked(weighed.outputs[last], chosen, times[-1]).swapaxes(0, 1)
+
         history = np.empty((self.filters, 0, 0))
+        final = np.empty((self.filters, program.width, 0))
         if wanted.history:
-            history, final, clocks = self._history(columns, weighed, resampling, kept)
+            for values, time in zip(weighed.histories, times, strict=True):
+                columns.with_spanning(values, time)
+            history = weighed.histories.transpose(2, 0, 1)
+            final = history[:, -1, :, None]
+        elif wanted.final:
+            final = _resampled(columns, weighed, (len(times) - 1) % slots, times[-1], wanted.final).swapaxes(0, 1)
         return Filtered(shares, ess, statistics, final, history, clocks, weighed.faults)
+
+    def _drawn_particles(self) -> np.ndarray:
+        """One of each filter, by the filter's number. All points have the same."""
+        points, count = self.varied.shape[1:3]
+        drawn = np.random.default_rng(self.seed).integers(self.n, size=self.start // self.n + count)
+        return np.tile(drawn[-count:], points)
 
     def _from_particles(self, columns: Columns, weighed: Weighed, times: np.ndarray, found: np.ndarray) -> np.ndarray:
         """Add the quantiles, and the statistics of what spans blocks."""
@@ -115,32 +135,12 @@ class FilterRun:
         ranks = [round(level * (self.n - 1)) for level in self.wanted.levels]
         found = np.pad(found, [(0, 0), (0, 0), (0, len(ranks)), (0, 0)])
         for slot, time in enumerate(times):
-            values = columns.picked(weighed.outputs[slot], weighed.ancestors[slot], time)[columns.shown].swapaxes(0, 1)
+            values = _resampled(columns, weighed, slot, time, self.n)[columns.shown].swapaxes(0, 1)
             own = values[:, spanning]
             found[slot][:, : len(STATISTICS), spanning] = np.stack([own.mean(2), own.std(2), own.min(2), own.max(2)], 1)
             if ranks:
                 found[slot, :, len(STATISTICS) :] = np.sort(values, axis=2)[:, :, ranks].swapaxes(1, 2)
         return found
-
-    def _history(
-        self, columns: Columns, weighed: Weighed, resampling: Resampling, kept: Clocks
-    ) -> tuple[np.ndarray, np.ndarray, Clocks]:
-        """Follow a particle's ancestors back. It is the one final particle too, so that a state goes with its past."""
-        points, count = self.varied.shape[1:3]
-        drawn = np.tile(
-            np.random.default_rng(self.seed).integers(self.n, size=self.start // self.n + count), (points, 1)
-        )
-        drawn, filters = drawn[:, -count:].ravel(), np.arange(self.filters)
-        blocks, lines = np.arange(resampling.blocks)[:, None], [drawn]
-        for ancestors in weighed.ancestors[::-1]:
-            lines.append(ancestors[blocks, filters, lines[-1]])
-        chosen = np.array(lines[:0:-1])[:, columns.block, :, None]
-        history = np.take_along_axis(weighed.outputs, chosen, axis=3)[..., 0]
-        for values, time in zip(history, columns.job.times, strict=True) if columns.spanning else ():
-            columns.with_spanning(values, time)
-        own = filters * self.n + drawn
-        clocks = {key: x[own, None] for key, x in kept.items()}
-        return history.transpose(2, 0, 1), history[-1].T[:, :, None], clocks
 
     def part(self, points: range, filters: range, threads: int) -> "FilterRun":
         varied = self.varied[:, points.start : points.stop, filters.start : filters.stop]

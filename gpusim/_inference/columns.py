@@ -29,9 +29,10 @@ class Columns:
     def of(self, name: str) -> np.ndarray:
         return self.program.columns_of(name)
 
-    def resampling(self, particles: int, slots: int, *, with_statistics: bool) -> Resampling:
+    def resampling(self, particles: int, slots: int, traced: np.ndarray, *, with_statistics: bool) -> Resampling:
         shown = self.shown if with_statistics else self.shown[:0]
-        return Resampling(particles, self.blocks.of_cell, self.of(LOG_WEIGHT), shown, self.block[shown], slots)
+        weights = self.of(LOG_WEIGHT)
+        return Resampling(particles, self.blocks.of_cell, weights, shown, self.block[shown], slots, self.block, traced)
 
     def picked(self, outputs: np.ndarray, particles: np.ndarray, time: float) -> np.ndarray:
         """From (column, filter, particle), the `particles` that each (block, filter) has chosen."""

@@ -1,14 +1,12 @@
 """`plan` and `estimate`."""
 
-import dataclasses
 import math
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from .._ensemble.backends import may_use_a_gpu
 from .._ensemble.cautions import warn_of_quantities
-from .._ensemble.engines import SMALL_SECONDS, choose_engine
+from .._ensemble.engines import EngineChoice
 from .._ensemble.job import Job, make_job
 from .._ensemble.options import MAX_EVENTS, Hardware, Observables, Setup, named_expressions
 from .._ensemble.results.checkpoint import Checkpoint
@@ -81,25 +79,9 @@ def ask(
     return kind(job, observables, isinstance(observable, str), error, relative_error, target.confidence)
 
 
-def _first_plan(asked: Asked, target: Target, hardware: Hardware, supervisor: Supervisor) -> tuple[Plan, Stages]:
-    """Where "auto" could take a GPU, the CPU gets as long as its start would take, to show that the job is small."""
-    is_free = hardware.backend == "auto" and hardware.client is None and target.max_time is None
-    if is_free and isinstance(asked, Question) and may_use_a_gpu():
-        stages = Stages(asked, target, choose_engine(dataclasses.replace(hardware, backend="cpu")), supervisor)
-        deadline, supervisor.deadline = supervisor.deadline, supervisor.clock() + SMALL_SECONDS
-        try:
-            found = stages.first_plan()
-            if not supervisor.stopped and found.predicted_time < SMALL_SECONDS and np.isfinite(found._bias).all():
-                return found, stages
-        finally:
-            supervisor.deadline = deadline
-    stages = Stages(asked, target, choose_engine(hardware), supervisor)
-    return stages.first_plan(), stages
-
-
 def plan_anywhere(asked: Asked, target: Target, hardware: Hardware, supervisor: Supervisor) -> Plan:
-    first, stages = _first_plan(asked, target, hardware, supervisor)
-    return stages.last_plan(first)
+    stages = Stages(asked, target, EngineChoice(hardware, supervisor), supervisor)
+    return stages.last_plan(stages.first_plan())
 
 
 def run_estimate(
@@ -108,13 +90,8 @@ def run_estimate(
     call = {"call": "estimate", "method": target.method, "max_time": target.max_time, **asked.to_spec()}
     job = asked.job.but(stratified=False)  # the saved plan says how it samples, and those of format 2 did not
     saved.claim(job, call if target.variance_reduction else call | {"variance_reduction": False})
-    if "plan" in saved.header:
-        first, stages = (
-            Plan._from_spec(saved.header["plan"]),
-            Stages(asked, target, choose_engine(hardware), supervisor),
-        )
-    else:
-        first, stages = _first_plan(asked, target, hardware, supervisor)
+    stages = Stages(asked, target, EngineChoice(hardware, supervisor), supervisor)
+    first = Plan._from_spec(saved.header["plan"]) if "plan" in saved.header else stages.first_plan()
     return with_warnings(stages.estimate(first, saved))
 
 

@@ -14,7 +14,7 @@ import numpy as np
 
 from .._display import Block, Grid, Shown
 from .._ensemble.engine import Engine
-from .._ensemble.engines import choose_engine
+from .._ensemble.engines import EngineChoice
 from .._ensemble.job import Job
 from .._ensemble.options import Hardware
 from .._ensemble.results.checkpoint import Checkpoint, Saved
@@ -187,8 +187,8 @@ class Plan(Shown):
         saved = Checkpoint(checkpoint)
         saved.claim(self._question.job, {"call": "Plan.run", **self._question.to_spec(), "n": self.n})
         supervisor.deadline = supervisor.clock() + (math.inf if self._budget is None else self._budget)
-        on_the_cpu = self.predicted_time if self.backend == "cpu" else math.inf
-        return with_warnings(carry_out(self, choose_engine(hardware, lambda: on_the_cpu), supervisor, saved))
+        engine = EngineChoice(hardware, supervisor).for_paths(self._question.job, self.n)
+        return with_warnings(carry_out(self, engine, supervisor, saved))
 
 
 @dataclass(frozen=True, eq=False, repr=False)

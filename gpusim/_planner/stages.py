@@ -5,7 +5,8 @@ import math
 
 import numpy as np
 
-from .._ensemble.engine import Engine
+from .._ensemble.engines import EngineChoice
+from .._ensemble.job import Job
 from .._ensemble.results.checkpoint import Checkpoint
 from .._ensemble.supervisor import Supervisor
 from .cost.costs import MeasuredCosts
@@ -24,9 +25,16 @@ _OF_THE_TIME = 1 / 4  # that is left: the most for a stage before the last
 _WORTH_A_STAGE = 0.2  # of `max_time`, that must be left for another
 
 
+class _GpuIsQuickerError(Exception):
+    """A pilot on the CPU has come to work that is worth a GPU."""
+
+
 class Stages:
-    def __init__(self, asked: Asked, target: Target, engine: Engine, supervisor: Supervisor) -> None:
-        self.asked, self.target, self.engine, self.supervisor = asked, target, engine, supervisor
+    def __init__(self, asked: Asked, target: Target, engines: EngineChoice, supervisor: Supervisor) -> None:
+        self.asked = asked
+        self.target = target
+        self.engines = engines
+        self.supervisor = supervisor
         self.findings, self._held_back = Findings(), 0.0
 
     def _plan(self, question: Question, stage: Stage | None) -> Plan:
@@ -35,8 +43,23 @@ class Stages:
             self._held_back = 0 if stage.is_last else (1 - _OF_THE_TIME) * max(supervisor.time_left, 0)
             supervisor.deadline -= self._held_back
             target = dataclasses.replace(target, max_time=max(supervisor.time_left, 1e-3))
-        runner = Runner(question, self.engine, supervisor, self.findings)
-        return dataclasses.replace(make_plan(runner, MeasuredCosts(self.engine, question.job), target), _stage=stage)
+        try:
+            plan = self._pilot(question, target)
+            self._expect(plan._question.job, plan.n)
+        except _GpuIsQuickerError:  # a GPU has other costs, which may favour another method or step
+            plan = self._pilot(question, target)
+        return dataclasses.replace(plan, _stage=stage)
+
+    def _pilot(self, question: Question, target: Target) -> Plan:
+        engine = self.engines.engine
+        runner = Runner(question, engine, self.supervisor, self.findings, self._expect)
+        return make_plan(runner, MeasuredCosts(engine, question.job), target)
+
+    def _expect(self, job: Job, paths: int) -> None:
+        """A pilot's timings must all be of one engine, so one that has moved to a GPU stays there."""
+        before = self.engines.engine
+        if before.name == "cpu" and self.engines.for_paths(job, paths) is not before:
+            raise _GpuIsQuickerError
 
     def first_plan(self) -> Plan:
         if isinstance(self.asked, Formulas):
@@ -49,7 +72,8 @@ class Stages:
         if saved.path and "plan" not in saved.header:
             saved.header["plan"] = plan._to_spec()
             saved.save(lambda: plan._head)
-        found = carry_out(plan, self.engine, self.supervisor, saved)
+        engine = self.engines.for_paths(plan._question.job, plan.n)
+        found = carry_out(plan, engine, self.supervisor, saved)
         self.supervisor.deadline, self._held_back = self.supervisor.deadline + self._held_back, 0
         return found
 

@@ -9,7 +9,6 @@ import xarray as xr
 from support import ROOT, Z, command
 
 from gpusim._cli import main
-from gpusim._cli.reporting import Workload
 from gpusim._ensemble.selftest import SHORT
 
 SIS = ROOT / "examples" / "sis.toml"
@@ -157,20 +156,3 @@ def test_a_fit_is_saved_and_a_forecast_goes_on_from_it(call, tmp_path):
     )
     assert "R0 = 1.4" in call(*fit, "--set", "R0=1.4,1.6", "--plot", tmp_path / "profile.png").out
     assert "no column 'London'" in call(*fit, "--column", "cases=London", status=2).err
-
-
-@pytest.mark.slow
-def test_one_report_has_the_selftest_the_workloads_and_psi(call, emulate, monkeypatch, tmp_path):
-    emulate()
-    monkeypatch.setattr("gpusim._cli.hardware.FULL", SHORT[:1])
-    monkeypatch.setattr("gpusim._cli.reporting.WORKLOADS", {"brief": Workload("sis", "I / N", 1, 0.1)})
-    monkeypatch.setattr("gpusim._cli.reporting.METHODS", ["binomial"])
-    monkeypatch.setattr("gpusim._cli.reporting._PSI_TIME", 0.05)
-    call("report", "--out", tmp_path / "report.txt", "--seconds", 0.005)
-    text = (tmp_path / "report.txt").read_text(encoding="utf-8")
-    assert (
-        "All passed." in text
-        and "They agree." in text
-        and text.count("brief ") == 3
-        and text.count("saturates at") == 2
-    )

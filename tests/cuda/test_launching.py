@@ -19,13 +19,11 @@ from gpusim import BackendError
 from gpusim._cpu.backend import CpuBackend
 from gpusim._cuda import devices
 from gpusim._cuda.backend import CudaBackend
+from gpusim._cuda.budget import next_budget
 from gpusim._cuda.kernel import Signature
 from gpusim._cuda.source import moments_source
-from gpusim._cuda.state import next_budget
 from gpusim._ensemble import backends
 from gpusim._ensemble.engine import MOMENTS, LocalEngine, run_range
-from gpusim._ensemble.engines import choose_engine, rough_seconds
-from gpusim._ensemble.options import Hardware
 from gpusim._ensemble.selftest import FULL, cases_for, job_and_backend, run_cases
 from gpusim._state import Cancel
 
@@ -38,7 +36,8 @@ def summary(n=3000, **options):
 def gpu_present(monkeypatch, tmp_path):
     monkeypatch.setattr(devices, "gpu_is_present", lambda: True)
     monkeypatch.setattr(backends, "_unusable", [])
-    monkeypatch.setattr("gpusim._ensemble.engines.SMALL_SECONDS", 0)
+    monkeypatch.setattr("gpusim._ensemble.engines.GPU_START_SECONDS", 0)
+    monkeypatch.setattr("gpusim._ensemble.engines._THREAD_SLOWDOWN", 0.01)
     monkeypatch.setattr("gpusim._ensemble.selftest.cache_folder", lambda _: tmp_path)
     monkeypatch.delenv("CUDA_VISIBLE_DEVICES", raising=False)
 
@@ -78,7 +77,8 @@ def test_batches_shrink_when_memory_runs_out(emulate):
     cupy = emulate()
     whole = summary(backend="cuda")
     cupy.memory, cupy.launches = 20_000, []
-    assert summary(backend="cuda").equals(whole) and max(launch.threads for launch in cupy.launches) <= 128
+    assert summary(backend="cuda").equals(whole)
+    assert max(launch.threads for launch in cupy.launches if launch.name == "steps") <= 128
     cupy.memory = 100
     with pytest.raises(gpusim.SimulationError, match="does not fit"):
         summary(backend="cuda")
@@ -132,7 +132,7 @@ def test_an_old_gpu_is_told_what_it_needs(emulate, major, message):
 def test_a_step_that_could_set_off_a_watchdog_is_refused(emulate, monkeypatch):
     emulate()
     summary(1, backend="cuda")
-    monkeypatch.setattr("gpusim._cuda.backend.ENDLESS_STEP", 1)
+    monkeypatch.setattr("gpusim._cuda.state.ENDLESS_STEP", 1)
     with pytest.raises(BackendError, match="drives a display"):
         summary(backend="cuda")
 
@@ -156,9 +156,9 @@ def test_arguments_are_checked_against_the_kernel(emulate):
     with cupy.cuda.Device(0):
         doubles, floats = cupy.zeros(4, np.float64), cupy.zeros(4, np.float32)
         strided, whole, words = doubles[::2], cupy.zeros(3, np.int32), cupy.zeros(4, np.uint64)
-    good = {"values": doubles, "sources": whole, "status": words, "nodes": doubles, "result": words}
-    good |= dict.fromkeys(["first", "start", "end", "low", "high", "rows", "lanes", "places", "shares"], 1)
-    assert signature.pack(good).nbytes == 112
+    good = {"values": doubles, "sources": whole, "status": words, "nodes": doubles, "merged": doubles, "result": words}
+    good |= dict.fromkeys(["first", "start", "end", "size", "rows", "lanes", "parents"], 1)
+    assert signature.pack(good).nbytes == 104
     for wrong in ({"values": floats}, {"values": np.zeros(4)}, {"values": strided}, {"rows": 1.5}, {"extra": 1}):
         with pytest.raises(TypeError, match="argument"):
             signature.pack(good | wrong)
@@ -169,7 +169,7 @@ def test_each_cupy_and_nvml_name_that_we_call_exists():
     import cupy
     import pynvml
 
-    text = "".join(path.read_text() for path in (ROOT / "gpusim").rglob("*.py"))
+    text = "".join(path.read_text() for path in [*(ROOT / "gpusim").rglob("*.py"), ROOT / "benchmarks/plain_cupy.py"])
     owners = {"cupy": cupy, "runtime": cupy.cuda.runtime, "nvml": pynvml, "function": cupy.RawKernel}
     owners |= {r"get_default_memory_pool\(\)": cupy.cuda.MemoryPool, r"RawModule\(.*?\)": cupy.RawModule}
     for pattern, owner in owners.items():
@@ -180,6 +180,7 @@ def test_each_cupy_and_nvml_name_that_we_call_exists():
             for part in name.split("."):
                 found = getattr(found, part)
     assert all(hasattr(cupy.ndarray, name) for name in ("get", "set", "data", "flags", "size", *emulator.ARRAY_METHODS))
+    assert all(hasattr(cupy.random.Generator, name) for name in emulator.DRAWS) and hasattr(cupy.cuda.Event, "record")
     assert hasattr(cupy.cuda.MemoryPointer, "ptr") and "gpu" in dict(pynvml.c_nvmlUtilization_t._fields_)
     assert issubclass(cupy.cuda.memory.OutOfMemoryError, MemoryError)
     assert issubclass(cupy.cuda.runtime.CUDARuntimeError, RuntimeError)
@@ -196,7 +197,7 @@ def test_nvml_is_matched_by_bus_and_names_the_throttling(emulate, monkeypatch):
     nvml = mock.Mock(NVMLError=OSError)
     nvml.nvmlDeviceGetHandleByPciBusId = {"0000:01:00.0": "second"}.__getitem__
     nvml.nvmlDeviceGetClockInfo = lambda handle, _: {"second": 1410}[handle]
-    nvml.nvmlDeviceGetCurrentClocksThrottleReasons.return_value = 0x1 | 0x4 | 0x40
+    nvml.nvmlDeviceGetCurrentClocksEventReasons.return_value = 0x1 | 0x4 | 0x40
     monkeypatch.setitem(sys.modules, "pynvml", nvml)
     found = devices.telemetry(devices.find_devices()[1][1])
     assert found["clock_mhz"] == 1410 and found["throttled_by"] == ["power cap", "thermal"]
@@ -207,7 +208,7 @@ def test_nvml_is_matched_by_bus_and_names_the_throttling(emulate, monkeypatch):
 
 def counted(cupy, monkeypatch, call):
     """The launches, copies and waits of a call, once the device is known to be quick enough for it."""
-    monkeypatch.setattr("gpusim._cuda.state.LAUNCH_SECONDS", 1e9)
+    monkeypatch.setattr("gpusim._cuda.budget.LAUNCH_SECONDS", 1e9)
     for _ in range(3):
         cupy.launches, cupy.calls = [], collections.Counter()
         call()
@@ -239,22 +240,12 @@ def test_a_large_filter_does_not_wait_between_reports(emulate, monkeypatch, opti
 
 
 @pytest.mark.parametrize("setup", [{}, {"baseline": {"k": 2}}, {"parameters": pd.DataFrame({"k": [1, 2, 3]})}])
-def test_a_batch_of_an_estimate_takes_five_launches_two_copies_and_one_wait(emulate, monkeypatch, setup):
+def test_a_batch_of_an_estimate_takes_four_launches_two_copies_and_one_wait(emulate, monkeypatch, setup):
     cupy, job = emulate(), job_of(OBSERVED, {"z": "k * X"}, [2], "binomial", 0.1, **setup)
     job, gpu = job.but(stratified=bool(job.sweep.draws)), CudaBackend(*devices.find_devices())
 
     def batch(backend=gpu):
         return run_range(backend, job, 4099, 4500, MOMENTS, 0, Cancel())[0].values
 
-    assert counted(cupy, monkeypatch, batch) == (5, 2, 1) and np.array_equal(batch(), batch(CpuBackend(1)))
+    assert counted(cupy, monkeypatch, batch) == (4, 2, 1) and np.array_equal(batch(), batch(CpuBackend(1)))
     assert LocalEngine(gpu).slots == 2
-
-
-def test_auto_keeps_a_small_job_on_the_cpu(gpu_present, emulate, monkeypatch):
-    cupy = emulate()
-    monkeypatch.setattr("gpusim._ensemble.engines.SMALL_SECONDS", 1)
-    fit = gpusim.likelihood(OBSERVED, {"time": [1], "y": [6]})
-    assert summary().attrs["backend"] == fit.backend == gpusim.estimate(OBSERVED, "X", 1, 0.1).backend == "cpu"
-    assert not cupy.functions
-    job = job_of(example("sis"), {"I": "I"}, [20])
-    assert choose_engine(Hardware(threads=2), lambda: rough_seconds(job, 10**6)).name == "cuda"

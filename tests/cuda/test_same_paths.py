@@ -61,8 +61,8 @@ def test_all_of_that_in_coupled_patches(cuda, method):
 
 @pytest.mark.parametrize("width", [None, 8])
 def test_a_launch_resumes_in_mid_path(cuda, method, width, monkeypatch):
-    monkeypatch.setattr("gpusim._cuda.state.first_budget", lambda *_: 1)
-    monkeypatch.setattr("gpusim._cuda.state.next_budget", lambda *_: 7)
+    monkeypatch.setattr("gpusim._cuda.budget.first_budget", lambda *_: 1)
+    monkeypatch.setattr("gpusim._cuda.budget.next_budget", lambda *_: 7)
     options = {"observe": OBSERVED, "parameters": {"mu": [0.5, 1]}, **how(method, 0.1)}
     assert_same(cuda, gpusim.Model(**EVERYTHING), [1, 2], 3, team_width=width, **options)
 

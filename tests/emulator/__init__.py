@@ -24,6 +24,7 @@ HEADER, PTX_HEADER = (Path(__file__).with_name(name) for name in ("cuda.h", "ptx
 WITHOUT_RUNTIME = ["-fno-exceptions", "-fno-threadsafe-statics", "-nostdlib", "-Wl,-u,__popcountdi2", "-lgcc"]
 SANITIZERS = ["-Og", "-g1", "-fsanitize=address,undefined,float-cast-overflow", "-fno-sanitize-recover=all"]
 ARRAY_METHODS = ("astype", "clip", "cumsum", "max", "min", "ravel", "reshape", "sum", "take", "transpose", "view")
+DRAWS = ("binomial", "random", "standard_exponential")
 _one_launch = threading.Lock()
 
 
@@ -56,6 +57,7 @@ class DeviceArray(np.lib.mixins.NDArrayOperatorsMixin):
     def get(self):
         self._cupy.bytes_to_host += self._host.nbytes
         self._cupy.calls["downloads"] += 1  # each is a wait too
+        self._cupy.note("download", self._host.nbytes)
         return self._host.copy()
 
     def set(self, values):
@@ -72,11 +74,51 @@ def marshal(argument):
     return np.asarray(argument).tobytes()  # so a Python int goes as int64, and a float as float64
 
 
+class Stream:
+    def __init__(self, cupy, non_blocking=False):
+        self.cupy, self.is_non_blocking = cupy, non_blocking
+        self.waits = 0
+
+    def __enter__(self):
+        self.before = self.cupy.stream
+        self.cupy.current.stream = self
+
+    def __exit__(self, *_):
+        self.cupy.current.stream = self.before
+
+
+class Event:
+    def __init__(self, cupy):
+        self.cupy = cupy
+
+    def record(self):
+        self.time, self.stream = self.cupy.clock(), self.cupy.stream
+        self.waits = self.stream.waits
+
+
+def get_elapsed_time(start, end):
+    """In milliseconds. As on a device, the host must have waited for both."""
+    if any(event.stream.waits == event.waits for event in (start, end)):
+        raise RuntimeError("cudaErrorNotReady")
+    return 1000 * (end.time - start.time)
+
+
 class Function:
-    num_regs = 64
+    num_regs, shared_size_bytes = 64, 0
+
+    @property
+    def max_dynamic_shared_size_bytes(self):
+        return self.shared_limits[-1]
+
+    @max_dynamic_shared_size_bytes.setter
+    def max_dynamic_shared_size_bytes(self, size):
+        if size + self.shared_size_bytes > self.cupy.shared:
+            raise RuntimeError("CUDA_ERROR_INVALID_VALUE: more shared memory than a block has")
+        self.shared_limits.append(size)
 
     def __init__(self, cupy, source, name, options):
-        self.cupy, self.name, self.max_dynamic_shared_size_bytes = cupy, name, 48 * 1024
+        self.cupy, self.name, self.shared_limits = cupy, name, [48 * 1024]
+        self.shared_size_bytes = 8200 * ("tiles_before" in source)
         source = cupy.tamper(source)
         if cupy.ptx:
             self.translation = Translation(compile_to_ptx(source, options), cupy.counting)
@@ -116,7 +158,10 @@ class Function:
             raise RuntimeError("CUDA_ERROR_INVALID_VALUE: too much dynamic shared memory")
         data, device = b"".join(map(marshal, args)), self.cupy.current.index
         with _one_launch:
-            self.cupy.launches.append(SimpleNamespace(device=device, threads=grid[0] * block[0], shared=shared_mem))
+            self.cupy.launches.append(
+                SimpleNamespace(name=self.name, device=device, threads=grid[0] * block[0], shared=shared_mem)
+            )
+            self.cupy.note("launch", 0)
             problem = self.library.launch(max(grid[0], 1), block[0], shared_mem, data, len(data), self.cupy.falling)
         time.sleep(self.cupy.delays.get(device, 0))
         if problem:
@@ -124,7 +169,10 @@ class Function:
 
 
 class Cupy(ModuleType):
-    """The names of CuPy that gpusim uses. `tamper` edits the source, to plant a bug."""
+    """The names of CuPy that gpusim uses. `tamper` edits the source, to plant a bug.
+
+    `log` has each launch and copy with its stream. A test may replace `clock`, which events read.
+    """
 
     __version__, ndarray = "14.0.0+emulated", DeviceArray  # xarray looks at both
 
@@ -138,6 +186,7 @@ class Cupy(ModuleType):
         sanitize=False,
         memory=2**30,
         shared=64 * 1024,
+        double_slowdown=64,
         tamper=str,
         **facts,
     ):
@@ -145,7 +194,8 @@ class Cupy(ModuleType):
         self.ptx, self.counting, self.busy = (ptx or counting) and load_nvrtc(), counting, set()
         self.falling, self.sanitize, self.tamper, self.memory = falling, sanitize, tamper, memory
         self.claimed_memory, self.used, self.bytes_to_host = memory, 0, 0
-        self.calls = collections.Counter()
+        self.calls, self.log, self.shared = collections.Counter(), collections.deque(maxlen=10_000), shared
+        self.clock, self.null_stream = time.perf_counter, Stream(self)
         self.launches, self.functions, self.delays, self.current = [], [], {}, threading.local()
         facts = {
             **{"name": b"Emulated GPU", "major": 8, "minor": 6, "totalGlobalMem": memory, "multiProcessorCount": 1},
@@ -158,7 +208,7 @@ class Cupy(ModuleType):
             cudaDevAttrKernelExecTimeout=17,
             getDeviceCount=lambda: devices,
             getDeviceProperties=lambda index: facts,
-            deviceGetAttribute=lambda attribute, index: {87: 64, 17: 1}[attribute],
+            deviceGetAttribute=lambda attribute, index: {87: double_slowdown, 17: 1}[attribute],
             deviceGetPCIBusId=lambda index: f"0000:0{index}:00.0",
             driverGetVersion=lambda: 13000,
             runtimeGetVersion=lambda: 13000,
@@ -166,7 +216,21 @@ class Cupy(ModuleType):
             getDevice=lambda: getattr(self.current, "index", None) or 0,
             setDevice=self._set_device,
         )
-        self.cuda = SimpleNamespace(runtime=runtime, Device=self._device)
+        self.cuda = SimpleNamespace(
+            runtime=runtime,
+            Device=self._device,
+            Stream=functools.partial(Stream, self),
+            Event=functools.partial(Event, self),
+            get_elapsed_time=get_elapsed_time,
+        )
+
+    @property
+    def stream(self):
+        return getattr(self.current, "stream", self.null_stream)
+
+    def note(self, action, size):
+        self.stream.waits += action in ("download", "blocking upload")
+        self.log.append(SimpleNamespace(action=action, size=size, stream=self.stream))
 
     def _set_device(self, index):
         if index in self.busy:
@@ -217,12 +281,32 @@ class Cupy(ModuleType):
         weakref.finalize(array, self._release, array.nbytes)  # views keep it
         return DeviceArray(self, array)
 
-    def asarray(self, array):
+    def asarray(self, array, blocking=False):
         self.calls["uploads"] += 1
+        self.note("blocking upload" if blocking else "upload", array.nbytes)
         return self._allocated(array.copy())
 
     def asnumpy(self, array):
         return array.get()
+
+    # For `benchmarks/plain_cupy.py`.
+
+    def full(self, size, value):
+        return self._allocated(np.full(size, value))
+
+    def expm1(self, values):
+        return self.on_device(np.expm1, values)
+
+    def where(self, condition, then, otherwise):
+        return self.on_device(np.where, condition, then, otherwise)
+
+    @property
+    def random(self):
+        def default_rng(seed):
+            generator = np.random.default_rng(seed)
+            return SimpleNamespace(**{x: functools.partial(self.on_device, getattr(generator, x)) for x in DRAWS})
+
+        return SimpleNamespace(default_rng=default_rng)
 
     def zeros(self, size, dtype):
         self.calls["fills"] += 1

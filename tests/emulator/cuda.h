@@ -194,7 +194,7 @@ inline int __popcll(unsigned long long bits) { return __builtin_popcountll(bits)
 inline double __longlong_as_double(long long bits) { return __builtin_bit_cast(double, bits); }
 inline long long __double_as_longlong(double value) { return __builtin_bit_cast(long long, value); }
 template <class T> void atomicAdd(T* place, T value) { *place += value; }
-template <class T> void atomicMin(T* place, T value) { if (value < *place) *place = value; }
+template <class T> void atomicMax(T* place, T value) { if (value > *place) *place = value; }
 
 #define EXPORT(kernel) \
     extern "C" const char* launch(int grid, int block, int shared, const void* bytes, int size, int falling) { \

@@ -7,7 +7,6 @@ import subprocess
 import sys
 import time
 
-import distributed
 import numpy as np
 import pytest
 from support import ROOT, Z, example, how
@@ -157,6 +156,8 @@ def test_a_full_disk_damages_nothing_and_the_result_survives(tmp_path, monkeypat
 
 @pytest.fixture
 def client():
+    import distributed
+
     options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
     with distributed.LocalCluster(**options) as cluster, distributed.Client(cluster) as client:
         yield client

@@ -139,7 +139,7 @@ class StatisticsCollector:
     def take(self, piece: Piece) -> None:
         self.moments.add(piece.paths, piece.values)
         self.events, self.seconds = self.events + piece.events, self.seconds + piece.seconds
-        self.wall += piece.wall
+        self.wall += piece.wall - piece.queued_seconds
         if piece.distributions:
             self.distributions.add(piece.distributions)
 

@@ -4,6 +4,7 @@ What a fit does next depends on its seed and on these results alone. So its chec
 resumed fit goes through its steps again, at no cost until the list ends.
 """
 
+import collections
 import dataclasses
 import hashlib
 from collections.abc import Callable, Sequence
@@ -13,7 +14,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._ensemble.api import quantities_of
-from ..._ensemble.engines import choose_engine
+from ..._ensemble.engine import Engine
+from ..._ensemble.engines import EngineChoice
 from ..._ensemble.job import Job
 from ..._ensemble.options import Hardware, Output, Setup
 from ..._ensemble.results.checkpoint import Checkpoint, Saved
@@ -107,8 +109,19 @@ class Likelihoods:
         self.sweeps = Sweeps(problem, unknowns, quantities_of(problem.model, problem.output))
         self.problem, self.saved, self.plain = problem, saved, self.sweeps.plain
         self.table, self.seed = self.sweeps.reports.table(self.plain.network), filter_seed(self.plain)
-        self.engine = choose_engine(problem.hardware)
+        self._engines = EngineChoice(problem.hardware, problem.supervisor)
+        self._paths_by_backend = collections.Counter[str]()
         self._calls, self.filters, self.failures, self.first_failure = 0, 0, 0, ""
+
+    @property
+    def engine(self) -> Engine:
+        """Of the last filters."""
+        return self._engines.engine
+
+    @property
+    def backend(self) -> str:
+        """The one that ran most particles."""
+        return max(self._paths_by_backend, key=self._paths_by_backend.__getitem__, default=self.engine.name)
 
     def job(self, values: np.ndarray, setting: Setting) -> Job:
         job = self.sweeps.job(values, setting)
@@ -138,7 +151,9 @@ class Likelihoods:
 
     def filtered(self, job: Job, run: FilterRun) -> tuple[Filtered, np.ndarray]:
         """Also return the log-likelihoods, which are NaN where the model failed."""
-        found = run_filters(self.engine, job, run, self.problem.supervisor)
+        engine = self._engines.for_lanes(job, run.filters * run.n)
+        found = run_filters(engine, job, run, self.problem.supervisor)
+        self._paths_by_backend[engine.name] += run.filters * run.n
         totals = found.shares.sum(axis=(1, 2))
         totals[list(found.faults)] = np.nan
         for which, fault in list(found.faults.items())[: not self.first_failure]:

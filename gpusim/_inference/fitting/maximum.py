@@ -68,7 +68,7 @@ class Maximum(Shown):
         self._best = int(self._heights.argmax())
         likelihoods, best = found[self._best]
         self.method, self.dt, _, self.n = best.setting
-        self.seed, self.backend = job.seed, likelihoods.engine.name
+        self.seed, self.backend = job.seed, likelihoods.backend
         self.filters, self.failures = np.sum([(one.filters, one.failures) for one, _ in found], axis=0).tolist()
         self.complete = all(x.has_levelled and agreeing(x.heights, x.errors).sum() > 1 for x in self._summits)
         near = bounds.values(place_of(np.outer([_AT_A_BOUND, 1 - _AT_A_BOUND], np.ones(len(bounds.unknowns)))))

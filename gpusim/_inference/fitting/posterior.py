@@ -75,7 +75,7 @@ class Posterior(Shown):
         job = likelihoods.job(self._values, pool[-1].setting)
         self.seed, self.backend, self.is_approximate = (
             job.seed,
-            likelihoods.engine.name,
+            likelihoods.backend,
             not likelihoods.blocks.is_exact,
         )
         self._program, self._job = (

@@ -28,10 +28,16 @@ def calibration_jobs(
     return [job.but(method=name, dt=None if METHODS[name].is_exact else step) for name in methods]
 
 
-def calibrate(engine: Engine, jobs: list[Job], seconds: float) -> dict[str, Any]:
-    """Time the jobs, which differ in method, and store the shape of each curve for the planner."""
+def measure(engine: Engine, jobs: list[Job], seconds: float) -> dict[str, Any]:
+    """Time the jobs, which differ in method."""
     methods = {job.method: time_method(engine, job, seconds) for job in jobs}
-    shapes = {name: (found["saturation"], found["sharpness"]) for name, found in methods.items()}
-    MeasuredCosts(engine, jobs[0]).calibrate(shapes)
     facts = {"format": FORMAT, "gpusim": __version__, "backend": engine.name, "hardware": engine.describe()}
     return {**facts, "precision": jobs[0].precision, "time": float(jobs[0].times[-1]), "methods": methods}
+
+
+def calibrate(engine: Engine, jobs: list[Job], seconds: float) -> dict[str, Any]:
+    """Also store the shape of each curve for the planner."""
+    found = measure(engine, jobs, seconds)
+    shapes = {name: (curve["saturation"], curve["sharpness"]) for name, curve in found["methods"].items()}
+    MeasuredCosts(engine, jobs[0]).calibrate(shapes)
+    return found

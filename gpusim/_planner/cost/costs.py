@@ -12,10 +12,11 @@ import math
 from pathlib import Path
 from typing import Protocol
 
-from ..._ensemble.engine import Engine
+from ..._ensemble.engine import Engine, slowdown_when_full
 from ..._ensemble.job import Job
 from ..._errors import SimulationError
 from ..._files import cache_folder, digest, replacing
+from ..._state import Cancel
 from ..._version import __version__
 from ..pilot.trials import Trial
 from .optimum import CostCurve
@@ -47,17 +48,19 @@ def cost_curve(costs: Costs, trial: Trial, a_path: float, a_step: float = 0) -> 
     return CostCurve(a_path / workers, a_step / workers, *shape)
 
 
-def _measured_pace(trial: Trial) -> float:
-    lanes_filled = min(trial.n / trial.runner.unit(trial.job, trial.n), 1)
-    return max(trial.collector.seconds * lanes_filled / (trial.n * trial.path_work), 1e-14)
+def _measured_pace(trial: Trial, slowdown: float) -> float:
+    """A worker's time is flat up to some number of paths. That is `slowdown` times fewer than it can hold."""
+    flat_up_to = trial.runner.unit(trial.job, trial.n) / slowdown
+    seconds_per_path = trial.collector.seconds / max(trial.n, flat_up_to)
+    return max(seconds_per_path / trial.path_work, 1e-14)
 
 
-def _time_afresh(trial: Trial) -> float:
+def _time_afresh(trial: Trial, slowdown: float) -> float:
     while trial.collector.seconds < _LONG_ENOUGH and trial.n < 2**20:
         # A coarse clock may have read 0, so grow by no more than a factor at a time.
         factor = min(2 * _LONG_ENOUGH / max(trial.collector.seconds, 1e-9), 8)
         trial = Trial(trial.runner, trial.job).extend(TIMED_TOGETHER * math.ceil(factor * trial.n / TIMED_TOGETHER))
-    return _measured_pace(trial)
+    return _measured_pace(trial, slowdown)
 
 
 class MeasuredCosts:
@@ -84,17 +87,32 @@ class MeasuredCosts:
         with contextlib.suppress(SimulationError), replacing(self._read()) as scratch:
             scratch.write_text(json.dumps({"paces": self.paces, "shapes": self.shapes}), encoding="utf-8")
 
+    def _slowdown(self, trial: Trial) -> float:
+        """On a GPU a few paths are each quicker than many, up to 20 times where double precision is scarce."""
+        job = trial.job.but(paths=trial.n)
+        if self.engine.name == "cpu" or job.looks.size:  # paths that pause spend their time on the host
+            return 1.0
+        key = f"slowdown of {self.engine.program(job).code.key}"
+        if key not in self.paces:
+            with trial.runner.supervisor.compiling():
+                self.engine.lane_ranges(job)
+            self.paces[key] = self.engine.submit(job, slowdown_when_full, 0, Cancel()).result()
+            self._fresh.add(key)
+            self._write()
+        return self.paces[key]
+
     def pace(self, trial: Trial) -> float:
         self._read()
+        slowdown = self._slowdown(trial)
         job = trial.job
         windows = job.controls and len(job.controls.edges)
         key = digest(job.method, job.dt, job.audited, job.times.tolist(), job.quantities, windows)
         key += f" {job.particles} {len(job.looks)}" if job.scheme else ""
         can_tell = key in self.paces and key not in self._fresh and trial.collector.seconds > _TELLING
-        if can_tell and not 1 / _FAR_OFF < _measured_pace(trial) / self.paces[key] < _FAR_OFF:
+        if can_tell and not 1 / _FAR_OFF < _measured_pace(trial, slowdown) / self.paces[key] < _FAR_OFF:
             self.paces = {name: self.paces[name] for name in self._fresh}
         if key not in self.paces:
-            self.paces[key] = _time_afresh(trial)
+            self.paces[key] = _time_afresh(trial, slowdown)
             self._fresh.add(key)
             self._write()
         return self.paces[key]
@@ -110,7 +128,9 @@ class MeasuredCosts:
             found = time_method(self.engine, trial.job, 0.2)
             self.shapes[key] = found["saturation"], found["sharpness"]
             self._write()
-        return self.shapes.get(key)
+        if key in self.shapes:
+            return self.shapes[key]
+        return trial.runner.unit(trial.job) * self.engine.workers / self._slowdown(trial), math.inf
 
     def seconds_taken(self, trial: Trial) -> float:
         return trial.collector.wall / self.engine.workers

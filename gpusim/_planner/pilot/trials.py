@@ -1,6 +1,7 @@
 """Runs the pilot's ensembles. It neither prices them (`costs.py`) nor decides anything (`choosing.py`)."""
 
 import functools
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -39,6 +40,7 @@ class Trial:
     def extend(self, n: int) -> "Trial":
         """The paths that were finished are kept, also if the time runs out."""
         engine, supervisor, collector = self.runner.engine, self.runner.supervisor, self.collector
+        self.runner.expect(self.job, n - self.n)
         if run_paths(engine, self.job, self.n, n, collector.mode, collector.take, supervisor, "pilot") < n:
             raise OutOfTimeError
         return self
@@ -75,7 +77,17 @@ class Findings:
 
 
 class Runner:
-    def __init__(self, question: Question, engine: Engine, supervisor: Supervisor, findings: Findings) -> None:
+    """`expect` is told of each job, and of its number of paths, before they run."""
+
+    def __init__(
+        self,
+        question: Question,
+        engine: Engine,
+        supervisor: Supervisor,
+        findings: Findings,
+        expect: Callable[[Job, int], None] = lambda job, paths: None,
+    ) -> None:
+        self.expect = expect
         self.question, self.engine, self.supervisor, self.findings = question, engine, supervisor, findings
         self.host = Host(supervisor, min(engine.workers, usable_cores()))
         self.limit = functools.cache(functools.partial(Limit, question.job, self.host))  # of each method
