@@ -98,7 +98,7 @@ def test_a_budget_that_was_learned_on_a_tail_is_not_used_for_a_full_batch(geforc
     backend = gpu()
     run_range(backend, job_of(model, {"Y": "Y"}, [1], parameters={"p": 0.01}), 0, 1024, MOMENTS, 0, Cancel())
     assert len(geforce) < 12 and max(geforce) > LAUNCH_SECONDS / 2  # the tail's own launches did grow
-    run_range(backend, job_of(model, {"Y": "Y"}, [0.2], parameters={"p": 1}), 0, 1024, MOMENTS, 0, Cancel())
+    run_range(backend, job_of(model, {"Y": "Y"}, [0.6], parameters={"p": 1}), 0, 1024, MOMENTS, 0, Cancel())
     assert max(geforce) <= 1.1 * LAUNCH_SECONDS
 
 

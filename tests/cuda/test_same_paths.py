@@ -7,6 +7,7 @@ from support import EVERYTHING, OBSERVED, assert_same, example, how, random_netw
 import gpusim
 
 
+@pytest.mark.filterwarnings("ignore:The step dt")  # long steps try the samplers hardest
 @pytest.mark.parametrize("steps", ["binomial", "binomial2"])
 @pytest.mark.parametrize(
     ("name", "time", "dt", "m"),
