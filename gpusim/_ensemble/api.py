@@ -8,12 +8,13 @@ from .._errors import ModelError, SimulationError, check_whole, warn
 from .._files import PathLike, check_writable
 from .._model.model import Model, resolve_run
 from .._program.instruments import STEP_CHECK
-from . import cautions
 from .deterministic import on_the_cpu, with_a_fine_step
 from .dispatch import run_paths
 from .engine import Engine, Piece
 from .engines import EngineChoice
 from .job import MAX_PATHS, Job, make_job
+from .long_steps import warn_of_a_long_step
+from .meanings import check_first_interval, check_meanings
 from .options import MAX_EVENTS, Hardware, Observables, Output, Setup, check_levels, named_expressions
 from .results import storage
 from .results.checkpoint import Checkpoint
@@ -71,8 +72,8 @@ def ensemble_job(
         keeps_firings=can_go_on and job.can_keep_firings and saved.allows("keeps_firings"),
         instruments=(STEP_CHECK,) if job.dt is not None and not job.is_limit and saved.allows(STEP_CHECK) else (),
     )
-    cautions.warn_of_quantities(job)
-    cautions.warn_of_a_long_first_interval(job)
+    check_meanings(job, implicit=job.quantities.keys() - named_expressions(output.observe).keys())
+    check_first_interval(job)
     return job, saved
 
 
@@ -117,7 +118,7 @@ def run_ensemble(
         if not collector.done or supervisor.abandoned:
             raise supervisor.exit()
         results = _finish(collector, labels(job, engine.name, collector.done, n), path)
-    cautions.warn_of_a_long_step(job, program, collector.last_means)
+    warn_of_a_long_step(job, program, collector.last_means, collector.done, supervisor)
     if collector.done < n:
         warn(f"Stopped early: the result holds {collector.done:,} of {n:,} paths.")
     return results

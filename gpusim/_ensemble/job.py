@@ -12,15 +12,17 @@ import numpy as np
 
 from .._backend import Backend
 from .._errors import ModelError, SimulationError, brief, check_choice, check_number
-from .._expressions import BOOLEAN, COUNTED, TRACKERS, Node, Op, contains, walk
+from .._expressions import BOOLEAN, COUNTED, TIME, TRACKERS, Node, Op, contains, node, number, walk, where
 from .._expressions.distributions import with_means
 from .._files import digest
 from .._model.cells.axes import DIMENSIONS
 from .._model.model import Model, from_spec, resolve_run
 from .._model.network import Network, Parameter
+from .._model.observations import timed_windows
 from .._model.scope import Quantity
 from .._model.sweep import CONSTANT, DETERMINISTIC, STATE, Start, Sweep, Varied
-from .._program.instruments import AUDIT, INSTRUMENTS, MARTINGALE
+from .._model.windows import Openings, Window, find_openings
+from .._program.instruments import AUDIT, INSTRUMENTS, MARTINGALE, STEP_CHECK
 from .._program.instruments.control_weights import Controls
 from .._program.mass_action import suits_tables
 from .._program.methods import METHODS
@@ -41,6 +43,7 @@ from .times import check_times
 MAX_PATHS = 2**53
 _MOST_KEPT_FIRINGS = 64
 LOG_WEIGHT, PART = "filter.log_weight", "filter.part"
+ON_FLOOR = "filter.on_floor."
 # What differs among runs of one problem.
 VARIANTS = (
     "method",
@@ -56,13 +59,22 @@ VARIANTS = (
     "scheme",
 )
 # These are stored if they are true.
-_FLAGS = ("keeps_state", "weighed", "stratified", "keeps_firings", "keeps_parts", "is_limit", "is_steady")
+_FLAGS = (
+    "keeps_state",
+    "weighed",
+    "stratified",
+    "keeps_firings",
+    "keeps_parts",
+    "checks_floors",
+    "is_limit",
+    "is_steady",
+)
 _SCHEMES = {"long run": LongRun.from_spec, "splitting": Splitting.from_spec}
 
 
 def leaves_of(roots: list[Node]) -> list[Node]:
     """All that expressions read of a path at an output."""
-    return [part for part in walk(*roots) if part.op in (Op.PARAMETER, *COUNTED, *TRACKERS)]
+    return [part for part in walk(*roots) if part.op in (Op.PARAMETER, Op.WINDOWED, *COUNTED, *TRACKERS)]
 
 
 @dataclass
@@ -95,6 +107,8 @@ class Job:
     keeps_firings: bool = False  # likewise
     weighed: bool = False  # whether a filter runs it: it gives `LOG_WEIGHT`, and an observation's mean for its draw
     keeps_parts: bool = False  # whether it also gives each of `leaves_of` the quantities, as `PART` and its number
+    checks_floors: bool = False  # whether it also gives `ON_FLOOR` for each observation that has a floor
+    implied_windows: Mapping[str, Window] = field(default_factory=dict)  # by a filter's reports, for its state to carry
     is_limit: bool = False  # whether each draw is replaced by its mean
     controls: Controls | None = None
     stratified: bool = False  # whether paths 2k and 2k + 1 share row k of the draws, and their difference is kept too
@@ -127,8 +141,39 @@ class Job:
                 leaves = leaves_of([root for root, _ in placed.values()]) if self.keeps_parts else []
                 placed |= {f"{PART}{k}": Quantity(leaf, network.axes.names) for k, leaf in enumerate(leaves)}
                 placed[LOG_WEIGHT] = Quantity(network.log_weight, network.axes.names)
+                for name, observation in network.written.observations.items():
+                    if self.checks_floors and observation.is_on_floor:
+                        root = observation.in_cells(observation.is_on_floor, network.placing)
+                        placed[ON_FLOOR + name] = Quantity(root, network.axes.names)
+            for name in self.quantities:
+                placed[name] = self._with_gaps(placed[name])
             self._shared.placed = placed
         return self._shared.placed
+
+    def openings(self, *roots: Node) -> dict[tuple[str, Window], Openings]:
+        """Of the windows that these read, by counter and window, for the finite times."""
+        times = self.times[np.isfinite(self.times)]
+        windows = timed_windows(*roots) if len(times) else []
+        return {key: find_openings(*key, times, self.sweep, self.network.calendar) for key in windows}
+
+    def _uncountable(self, root: Node) -> np.ndarray:
+        """The times at which a window opens before a start that does not carry its count, or never ends."""
+        if not timed_windows(root):
+            return np.empty(0)
+        is_unknown = np.isinf(self.times)
+        for openings in self.openings(root).values():
+            is_unknown[: len(openings.of_output)] |= ~openings.are_known[openings.of_output]
+        return self.times[is_unknown]
+
+    def uncountable_times(self, name: str) -> np.ndarray:
+        return self._uncountable(self.placed[name].root)
+
+    def _with_gaps(self, quantity: Quantity) -> Quantity:
+        root = quantity.root
+        for time in self._uncountable(root).tolist():
+            is_gap = node(Op.EQ, TIME, time) if time < math.inf else self.times[:-1].max(initial=-1e300) < TIME
+            root = where(is_gap, number(0) * math.inf, root)
+        return quantity._replace(root=root)
 
     @property
     def roots(self) -> list[Node]:
@@ -235,7 +280,7 @@ class Job:
             max_events=self.max_events,
             instruments=self.instruments if self.controls is None else (*self.instruments, MARTINGALE),
             for_estimate=self.audited,
-            has_limit=self.audited or self.is_limit,
+            has_limit=self.audited or self.is_limit or STEP_CHECK in self.instruments,
             keeps_state=self.keeps_state,
             keeps_firings=self.keeps_firings,
             tilted=self.tilted,

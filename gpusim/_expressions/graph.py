@@ -186,6 +186,7 @@ NUMPY: dict[Op, Callable[..., np.ndarray]] = {
     Op.OR: np.logical_or,
     Op.NOT: np.logical_not,
     Op.WHERE: np.where,
+    Op.WINDOWED: np.positive,  # where only the present is known, as for a gradient, all firings stand in
 }
 
 

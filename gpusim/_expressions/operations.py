@@ -57,6 +57,7 @@ class Op(Enum):
     INDEX = "index"
     MEAN_OVER = "mean_over"
     VAR = "var"
+    SINCE_START = "since_start"
 
     # The values of a model. Each but time holds a name.
     TIME = "time"
@@ -65,6 +66,7 @@ class Op(Enum):
     GIVEN = "given"  # an initial count that is a number or a table
     FIRINGS = "firings"
     INCIDENCE = "incidence"
+    WINDOWED = "windowed"  # the part of its argument, `FIRINGS`, that falls in a window: (window, its series or None)
 
     # Chance: `distributions.py` explains them.
     DRAW = "draw"
@@ -78,7 +80,7 @@ class Op(Enum):
     COUPLE = "couple"
     MASK = "mask"  # 1 in the cells at some positions of the axes, else 0
 
-    # Along a path.
+    # Along a path. With the value `SINCE_START`, one begins afresh where a run does.
     PEAK = "peak"
     TIME_OF_PEAK = "time_of_peak"
     INTEGRAL = "integral"

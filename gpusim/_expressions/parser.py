@@ -29,7 +29,7 @@ _COMPARISON, _SUM, _SIGN = 4, 5, 7
 _BINDING = {"or": 1, "and": 2, "+": _SUM, "-": _SUM, "*": 6, "/": 6, "%": 6, "@": 6, "^": 8}
 _BINDING |= dict.fromkeys(["<", "<=", ">", ">=", "==", "!="], _COMPARISON)
 _ARITY = {
-    **{op.value: 1 for op in (*FUNCTIONS, *TRACKERS, Op.FIRINGS, Op.INCIDENCE, Op.VAR)},
+    **{op.value: 1 for op in (*FUNCTIONS, *TRACKERS, Op.FIRINGS, Op.INCIDENCE, Op.VAR, Op.SINCE_START)},
     "ln": 1,
     "round": 1,
     "asinh": 1,

@@ -5,11 +5,12 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from .._ensemble import cautions
 from .._ensemble.api import check_paths, quantities_of
 from .._ensemble.deterministic import on_the_cpu, with_a_fine_step
 from .._ensemble.engines import EngineChoice
 from .._ensemble.job import Job, job_for
+from .._ensemble.long_steps import warn_of_a_long_step
+from .._ensemble.meanings import check_meanings
 from .._ensemble.options import MAX_EVENTS, Hardware, Observables, Output, Setup, check_levels
 from .._ensemble.supervisor import Supervisor, library_call
 from .._errors import check_whole, warn
@@ -19,9 +20,10 @@ from .._model.network import Network
 from .._model.sweep import DRAWS, Sweep
 from .._program.instruments import STEP_CHECK
 from .._program.variants import with_reports
-from .blocks import Blocks, find_blocks, obstacle
-from .bootstrap import Filtered, FilterRun, Wanted
-from .columns import spanning_quantities
+from . import diagnostics
+from .blocks import find_blocks
+from .bootstrap import FilterRun, Wanted
+from .columns import Columns, spanning_quantities
 from .fit import Fit
 from .histories import draw_histories
 from .reports import Reports, read_reports
@@ -32,39 +34,6 @@ if TYPE_CHECKING:
 
 PARTICLES = 1000
 MOST_PARTICLES = 2**28  # beyond this, rounding could lose a lane in resampling
-_COLLAPSED_BELOW = 10  # effective particles, or a tenth of all if that is fewer
-
-
-def _warn_of_failures(job: Job, found: Filtered, blocks: Blocks, n: int) -> None:
-    def where(flagged: np.ndarray) -> str:
-        report, point = np.argwhere(flagged)[0]
-        others, values = int(flagged.any(axis=1).sum()) - 1, job.sweep.describe(point)
-        place = job.network.calendar.describe(job.times[report]) + (f", for {values}" if values else "")
-        return place + (f", and at {others} other time{'s' * (others > 1)}" if others else "")
-
-    fewest = 0.5 if job.is_limit and n == 1 else min(_COLLAPSED_BELOW, max(n / 10, 1.5))
-    if found.ess.min() >= fewest:
-        return
-    # As (replicate, report, point), in the worst block.
-    shares, ess = (np.moveaxis(x.reshape(job.points, -1, *x.shape[1:]), 0, 2) for x in (found.shares, found.ess))
-    failed, ess = np.asarray(np.isneginf(shares).any(axis=3)), ess.mean(axis=0).min(axis=2)
-    anywhere = np.asarray(failed.any(axis=0))
-    if failed.any():
-        everywhere = (failed.sum(axis=1) > 0).all(axis=0).any()
-        outcome = "The log-likelihood is -infinity" if everywhere else "That leaves out some of the replicates"
-        warn(
-            f"No particle can explain the report at {where(anywhere)}. {outcome}. Check the report and the "
-            "parameters; then try more particles, a law with wider tails, or a `floor`."
-        )
-    if (collapsed := ~anywhere & (ess < fewest)).any():
-        axes = [axis.name for axis in job.network.axes if len(axis) > 1 and axis.name not in blocks.axes]
-        helping = [name for name in axes if not obstacle(job, (name,))]
-        remedy = f" With many cells, blocks={helping[0]!r} is far steadier, though approximate." if helping else ""
-        warn(
-            f"The sample collapsed at {where(collapsed)}: the effective sample size fell to {ess[collapsed].min():.1f} "
-            f"of {n:,}. The log-likelihood is then noisy, and tends to be too low. Use more particles, and several "
-            f"replicates to see the noise.{remedy}"
-        )
 
 
 class Asked(NamedTuple):
@@ -81,7 +50,7 @@ class Asked(NamedTuple):
 def reports_for(source: object, network: Network, sweep: Sweep) -> Reports:
     if isinstance(source, Reports):
         return source
-    return read_reports(source, network, sweep.start.latest if sweep.start else 0)
+    return read_reports(source, network, sweep)
 
 
 def filter_job(
@@ -98,6 +67,7 @@ def filter_job(
     quantities = quantities | {name: name for name in (*network.written.species, *drawn)}
     job = job_for(network, sweep, quantities, reports.times, method, dt, setup)
     job = job.but(keeps_state=True, keeps_firings=job.can_keep_firings, weighed=True)
+    job = job.but(implied_windows=reports.windows)
     return job.but(instruments=() if dt is None or job.is_limit else (STEP_CHECK,))
 
 
@@ -111,10 +81,13 @@ def run_likelihood(
 ) -> Fit:
     network, sweep = resolve_run(model, setup.parameters, setup.start)
     reports = reports_for(source, network, sweep)
-    job = filter_job(
-        network, sweep, quantities_of(model, output), reports, asked.method or "gillespie", asked.dt, setup
-    )
-    cautions.warn_of_quantities(job)
+    quantities = quantities_of(model, output)
+    if not output.only_observed:  # what events set is a hidden state too
+        own = [name for name in network.set_by_events if name not in sweep.parameters and "." not in name]
+        quantities = {**quantities, **{name: name for name in own if name not in quantities}}
+    job = filter_job(network, sweep, quantities, reports, asked.method or "gillespie", asked.dt, setup)
+    job = job.but(checks_floors=not job.is_limit)
+    check_meanings(job, implicit=network.written.observations)
     usual = sweep.draws or (1 if job.is_limit else PARTICLES)
     n = check_paths(job, usual if asked.particles is None else asked.particles, MOST_PARTICLES)
     job = with_a_fine_step(job, supervisor, lambda program: with_reports(program, reports.table(network)))
@@ -131,11 +104,25 @@ def run_likelihood(
     run = FilterRun(reports.table(job.network), blocks, n, filter_seed(job), 0, varied, wanted)
     found = run_filters(engine, job, run, supervisor, "filter")
     raise_any_failure(engine, job, run, found)
-    _warn_of_failures(job, found, blocks, n)
+    program = engine.program(job)
     means = found.final.mean(axis=2).reshape(job.points, replicates, -1).mean(axis=1).T
-    cautions.warn_of_a_long_step(job, engine.program(job), means)
-    histories = draw_histories(engine, job, run, paths, supervisor) if paths else None
-    return Fit(job, engine.program(job), reports, blocks, found, levels, engine.name, histories)
+    warn_of_a_long_step(job, program, means, n * replicates, supervisor, run.reports)
+
+    doubts = diagnostics.unexplained(job, found)
+    if job.is_limit and n == 1:  # its likelihood is exact, also where that is 0
+        for doubt in doubts:
+            warn(doubt.message)
+        doubts = []
+    else:
+        doubts += diagnostics.collapses(job, found, blocks, n)
+        doubts += diagnostics.floors(job, diagnostics.floor_shares(job, Columns(job, program, blocks), found))
+    histories = None
+    if paths:
+        histories, messages = draw_histories(engine, job, run, paths, supervisor)
+        doubts += [diagnostics.Diagnostic(message, np.zeros(job.points, bool)) for message in messages]
+    for doubt in doubts:
+        warn(doubt.message)
+    return Fit(job, program, reports, blocks, found, levels, engine.name, histories, doubts)
 
 
 def likelihood(

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._ensemble.job import LOG_WEIGHT, PART, Job, leaves_of
+from .._ensemble.job import LOG_WEIGHT, ON_FLOOR, PART, Job, leaves_of
 from .._filtering import BLOCK_RECORD, COLUMN_RECORD, Resampling
 from .._program.program import Program
 from .blocks import Blocks, crossed_axes
@@ -23,7 +23,8 @@ class Columns:
         self.block = np.zeros(program.width, int)
         for name, (_, axes) in program.columns.items():
             self.block[self.of(name)] = blocks.of_cell if axes else 0
-        self.shown = np.concatenate([self.of(name) for name in job.quantities])
+        floors = [name for name in job.placed if name.startswith(ON_FLOOR)]
+        self.shown = np.concatenate([self.of(name) for name in (*job.quantities, *floors)])
         self.spanning = spanning_quantities(job, blocks) if job.keeps_parts else []
 
     def of(self, name: str) -> np.ndarray:

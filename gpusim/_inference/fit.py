@@ -22,6 +22,7 @@ from .._program.program import Program
 from .blocks import GROUPS, Blocks
 from .bootstrap import Filtered
 from .columns import STATISTICS, Columns
+from .diagnostics import Diagnostic
 from .reports import Reports
 
 if TYPE_CHECKING:
@@ -82,6 +83,8 @@ class Fit(Shown):
     Attributes:
         log_likelihood: The logarithm of an unbiased estimate of the reports' probability.
         standard_error: Of `log_likelihood`, by the jackknife over the replicates; NaN if there is only one.
+            It is infinite where the particles did not explain a report.
+        complete: False if too few particles explained some report, or too few histories differ.
         shares: The part of `log_likelihood` that each time adds.
         ess: The effective sample size at each time, out of `n`; the lowest of any block's.
         filtered: Statistics of each quantity at each time, given the reports until then. An observation stands for
@@ -109,8 +112,11 @@ class Fit(Shown):
         found: Filtered,
         levels: np.ndarray,
         backend: str,
-        histories: np.ndarray | None = None,
+        histories: np.ndarray | None,
+        doubts: list[Diagnostic],
     ) -> None:
+        self._doubts = doubts
+        self.complete = not doubts
         self._job, self._program, self._reports, self._found, self._levels = job, program, reports, found, levels
         self._cell_blocks, self._histories = blocks, histories
         self.n, self.replicates = found.final.shape[2], len(found.shares) // job.sweep.points
@@ -138,6 +144,12 @@ class Fit(Shown):
 
     @functools.cached_property
     def _errors(self) -> np.ndarray:
+        errors = self._jackknife()
+        for doubt in self._doubts:
+            errors[doubt.points] = np.inf
+        return errors
+
+    def _jackknife(self) -> np.ndarray:
         totals, count = self._so_far[:, -1], self.replicates
         if count < 2:
             return np.full(totals.shape[1], np.nan)
@@ -173,7 +185,11 @@ class Fit(Shown):
         return self._by_replicate(self._found.ess).mean(axis=0).min(axis=2)
 
     def _labels(self) -> Results:
-        return labels(self._job, self.backend, self.n, self.n)
+        return self._marked(labels(self._job, self.backend, self.n, self.n))
+
+    def _marked(self, results: Results) -> Results:
+        results.attributes["complete"] = int(self.complete)
+        return results
 
     def _by_time(self, values: np.ndarray) -> Variable:
         grid = self._job.sweep.grid
@@ -204,7 +220,7 @@ class Fit(Shown):
         return (
             None
             if self._histories is None
-            else as_paths(self._job, self._program, self._histories, self.backend).to_xarray()
+            else self._marked(as_paths(self._job, self._program, self._histories, self.backend)).to_xarray()
         )
 
     def _filtered(self) -> Results:
@@ -244,7 +260,7 @@ class Fit(Shown):
         clocks = {key: kept[by_cell, order[:, None], cells] for key, kept in found.clocks.items()}
         # The worst report leaves the fewest ancestors. Later noise makes up for some of that, so this is cautious.
         effective = 0.0 if job.is_limit else min(self.n, self.replicates * float(self._ess.min()))
-        return as_state(job, self._program, values.swapaxes(0, 1), clocks, self.backend, effective)
+        return self._marked(as_state(job, self._program, values.swapaxes(0, 1), clocks, self.backend, effective))
 
     @functools.cached_property
     def state(self) -> "xarray.Dataset":
@@ -258,7 +274,7 @@ class Fit(Shown):
         if self._histories is None:
             results = self._filtered()
         else:
-            results = as_paths(self._job, self._program, self._histories, self.backend)
+            results = self._marked(as_paths(self._job, self._program, self._histories, self.backend))
         results.variables |= {"filter.share": self._by_time(self._shares), "filter.ess": self._by_time(self._ess)}
         return results
 
@@ -271,6 +287,7 @@ class Fit(Shown):
             **{name: values.reshape(shape).tolist() for name, values in by_point.items()},
             **{name: self._by_time(values)[1].tolist() for name, values in by_time.items()},
             "by_cell": self._parts.reshape(*shape, -1).tolist(),
+            "complete": self.complete,
             "is_approximate": self.is_approximate,
             "times": job.times.tolist(),
             "sweep": {name: values.tolist() for name, (_, values) in sweep_coordinates(job).items()},
@@ -299,5 +316,6 @@ class Fit(Shown):
             notes.append(f"{count:,} blocks of cells were resampled, each on its own. They {verdict}.")
         if self.replicates == 1 and not job.is_limit:
             notes.append("For a standard error, ask for several replicates.")
+        notes += [f"Not complete. {doubt.message}" for doubt in self._doubts]
         header, skipped = ["", "log-likelihood", "lowest effective sample size"], 0 if job.sweep.grid else 1
         return [Grid([row[skipped:] for row in rows], header[skipped:]), *notes]

@@ -12,7 +12,6 @@ import numpy as np
 from .._ensemble.engine import Engine
 from .._ensemble.job import Job
 from .._ensemble.supervisor import Supervisor
-from .._errors import warn
 from .._resampling import systematic
 from .bootstrap import Filtered, FilterRun, Wanted
 from .columns import Columns
@@ -52,8 +51,10 @@ def _particles(engine: Engine, job: Job, like: FilterRun, supervisor: Supervisor
     return n
 
 
-def draw_histories(engine: Engine, job: Job, like: FilterRun, count: int, supervisor: Supervisor) -> np.ndarray:
-    """Return (report, column, point, history). `like` is the fit's run."""
+def draw_histories(
+    engine: Engine, job: Job, like: FilterRun, count: int, supervisor: Supervisor
+) -> tuple[np.ndarray, list[str]]:
+    """Return (report, column, point, history), and any reason to doubt them. `like` is the fit's run."""
     like = dataclasses.replace(like, seed=like.seed ^ 1)
     like = dataclasses.replace(like, n=_particles(engine, job, like, supervisor), wanted=Wanted(history=True))
     points, random, rounds, done = job.points, np.random.default_rng(like.seed), list[Filtered](), 0
@@ -68,8 +69,9 @@ def draw_histories(engine: Engine, job: Job, like: FilterRun, count: int, superv
         distinct = np.minimum(count * weights / weights.sum(axis=1, keepdims=True), 1).sum(axis=1).min()
         if distinct >= _DISTINCT * count or done >= _MOST_FILTERS * count:
             break
+    doubts = []
     if distinct < count / 2:
-        warn(
+        doubts.append(
             f"Only about {distinct:.0f} of the {count:,} histories differ, since the likelihood is noisy. "
             "Use more particles."
         )
@@ -78,4 +80,4 @@ def draw_histories(engine: Engine, job: Job, like: FilterRun, count: int, superv
     histories = np.concatenate([x.history.reshape(points, -1, *x.history.shape[1:]) for x in rounds], axis=1)
     by_column = chosen.reshape(points, -1, count)[:, columns.block].transpose(0, 2, 1)[:, :, None]
     values = np.take_along_axis(histories, by_column, axis=1).transpose(2, 3, 0, 1).copy()
-    return np.stack([columns.with_spanning(own, time) for own, time in zip(values, job.times, strict=True)])
+    return np.stack([columns.with_spanning(own, time) for own, time in zip(values, job.times, strict=True)]), doubts

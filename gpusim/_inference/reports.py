@@ -9,26 +9,26 @@ from typing import TYPE_CHECKING, NamedTuple, cast
 import numpy as np
 
 from .._errors import ModelError, brief, check_choice, suggestion, warn
-from .._expressions import Op, contains
 from .._model.cells.axes import Names
 from .._model.checks import Spec, as_mapping, check_keys
-from .._model.inputs.dates import same_time
 from .._model.inputs.table_reader import FILE_KEYS, TIME_KEYS, TableReader, adds_up_repeats, ignores_unknown
 from .._model.inputs.tables import DATE_COLUMNS, TIME_COLUMNS, heading
 from .._model.network import Network
 from .._model.observations import Observation
+from .._model.sweep import Sweep
+from .._model.windows import Window
+from .report_windows import implied_windows
 
 if TYPE_CHECKING:
     import pandas
     import xarray
-
-_UNEVEN = 1.5  # times the usual interval; months differ by less
 
 
 class Reports(NamedTuple):
     times: np.ndarray
     series: dict[str, np.ndarray]  # of each observation, as (time, *its axes), with NaN in the gaps
     axes: dict[str, Names]
+    windows: Mapping[str, Window] = {}  # that the rows imply, for the series that have none of their own
 
     def table(self, network: Network) -> np.ndarray:
         """As `with_reports` takes it."""
@@ -213,42 +213,14 @@ class _Reader:
         return Reports(times, series, self.axes)
 
 
-def _warn_of_uneven_intervals(reports: Reports, network: Network, begin: float) -> None:
-    """Incidence counts from one row to the next, which is wrong if a report covers another span than that."""
-    lengths = np.diff(reports.times, prepend=begin)
-    for name, observation in network.written.observations.items():
-        filled = np.flatnonzero(~np.isnan(reports.series[name].reshape(len(lengths), -1)).all(axis=1))
-        if not contains(observation.log_density, Op.INCIDENCE):
-            continue
-        if same_time(reports.times[0], begin) and np.nan_to_num(reports.series[name][0]).any():
-            warn(
-                f"The first report of {name!r} is at the start, {network.calendar.describe(begin)}, where no time has "
-                "passed, so its incidence is 0. Start one interval sooner, or leave that cell empty."
-            )
-        if len(filled) < 3:
-            continue
-        usual = np.median(lengths[1:])
-        for row in filled[lengths[filled] > _UNEVEN * usual][:1]:
-            warn(
-                f"The report of {name!r} at {network.calendar.describe(reports.times[row])} is taken for all incidence "
-                f"in the {lengths[row]:g} before it, and most cover {usual:g}. If it covers less, add a row with an "
-                "empty cell at the time from which it counts."
-            )
-        if np.diff(filled).min() > 1:
-            warn(
-                f"{name!r} is reported less often than the table has rows, and its incidence counts only from the row "
-                "before. If a report covers all the time since the last one, see 'Series at different intervals' in "
-                "docs/fitting.md."
-            )
-
-
-def read_reports(source: object, network: Network, begin: float) -> Reports:
+def read_reports(source: object, network: Network, sweep: Sweep) -> Reports:
     if not network.written.observations:
         raise ModelError(
             "The model has no `observations`. Give each series its law, as in "
             "observations={'cases': 'Poisson(0.3 * incidence(onset))'}."
         )
     reports, calendar = _Reader(source, network).read(), network.calendar
+    begin = sweep.start.latest if sweep.start else 0
     if reports.times[0] < begin:
         raise ModelError(
             f"The first report is at {calendar.describe(reports.times[0])}, and the run starts at "
@@ -256,5 +228,6 @@ def read_reports(source: object, network: Network, begin: float) -> Reports:
         )
     if all(np.isnan(series).all() for series in reports.series.values()):
         warn("Every report is a gap, so the log-likelihood is 0. Check the table's columns.")
-    _warn_of_uneven_intervals(reports, network, begin)
-    return reports
+    is_synthetic = "gpusim_version" in getattr(source, "attrs", {})
+    windows = implied_windows(reports.times, reports.series, network, sweep, is_synthetic=is_synthetic)
+    return reports._replace(windows=windows)

@@ -1,6 +1,7 @@
 """The model that a user writes, and the one door from it to a resolved `Network`."""
 
 import copy
+import dataclasses
 import datetime
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -16,8 +17,9 @@ from .checks import Spec, check_keys
 from .describing import describe
 from .inputs.table_reader import PATCH
 from .network import Network, resolve
+from .observations import with_window
 from .overrides import MAX_POINTS, read_overrides
-from .start import StartReader, check_earlier_events
+from .start import StartReader, carried_parameters, carried_windows, check_earlier_events
 from .sweep import IN_BASELINE, Start, Sweep, Varied
 from .written import KEYS, read_model
 
@@ -142,16 +144,32 @@ def from_spec(spec: Spec, folder: Path = Path(), origin: Origin | None = None) -
     return model
 
 
+def _read_again(model: Model, tables: Mapping[str, object], windows: Mapping[str, float | str]) -> Model:
+    """A table's length and an observation's window decide the form of a model."""
+    written = model._written
+    observations = dict(written.observation_specs)
+    for name, window in windows.items():
+        observations[name] = with_window(name, observations[name], window)
+    changes = {"parameters": model.parameters | dict(tables), "observations": observations}
+    model = from_spec(written.spec | changes, written.context.folder, model._origin)
+    model._written = dataclasses.replace(model._written, overridden=tuple(tables))
+    model._network = dataclasses.replace(model._network, written=model._written)
+    return model
+
+
 def resolve_run(
     model: Model, overrides: object = None, start: object = None, baseline: object = None
 ) -> tuple[Network, Sweep]:
     if not isinstance(model, Model):
         raise ModelError(f"Expected a gpusim.Model, not {brief(model)}. Read a file with gpusim.load(path).")
-    if isinstance(overrides, Mapping) and (tables := overrides.keys() & model._written.scope.tables.keys()):
-        # A table's length decides the form of the model, so that is read again.
-        parameters = model.parameters | {name: overrides[name] for name in tables}
-        model = from_spec(model._written.spec | {"parameters": parameters}, model._written.context.folder)
-        overrides = {name: value for name, value in overrides.items() if name not in tables}
+    table_names = model._written.scope.tables
+    tables = {name: value for name, value in carried_parameters(model._written, start).items() if name in table_names}
+    if isinstance(overrides, Mapping):
+        tables |= {name: value for name, value in overrides.items() if name in table_names}
+        overrides = {name: value for name, value in overrides.items() if name not in table_names}
+    windows = carried_windows(model._written, start)
+    if tables or windows:
+        model = _read_again(model, tables, windows)
     written = model._written
     fixed, swept = read_overrides(written, overrides)
     if not (fixed or swept) and start is None and baseline is None:
@@ -161,7 +179,7 @@ def resolve_run(
         if network := model._network.with_values(written):
             return network, Sweep(written.axes)
     if start is not None and not isinstance(start, Start):
-        start = StartReader(written, fixed, swept).read(start)
+        start = dataclasses.replace(StartReader(written, fixed, swept).read(start), windows=windows)
     if baseline is not None:
         written = written.with_baseline(baseline)
         swept = {IN_BASELINE: Varied((IN_BASELINE,), (), np.arange(2.0)), **swept}

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._errors import ModelError, brief, warn
+from .._errors import ModelError, brief
 from .._expressions import (
     HISTORY,
     REDUCTIONS,
@@ -328,12 +328,6 @@ def _check_timing(network: Network, event: Event, sweep: Sweep) -> None:
     known, every = sweep.known(*event.timing.roots), event.timing.every
     if every is not None and not (shortest := network.evaluate(every, known).min()) > 0:
         raise ModelError(f"The `every` of {event.text} is {shortest:g}. It must be above 0.")
-    earliest = min((network.evaluate(time, known).min() for time in event.timing.times), default=0)
-    if earliest < 0 and sweep.begin == 0:
-        warn(
-            f"A time of {event.text} is {earliest:g}, before the start, so it counts as due at t = 0, "
-            "unless a run's `start` is earlier. If t = 0 is meant, write time = 0."
-        )
 
 
 def _check_chances_and_waits(network: Network, sweep: Sweep) -> None:

@@ -10,6 +10,7 @@ from .._expressions.parser import parse_expression
 from .cells.axes import DIMENSIONS, Names
 from .checks import Spec, as_text, check_keys
 from .scope import Placing, Scope, at_positions
+from .windows import PREVIOUS, SINCE_START, Window, needs_dates, read_window
 
 
 @dataclass(frozen=True)
@@ -17,6 +18,12 @@ class Observation:
     name: str
     draw: Node | None  # a synthetic report, if there is a law to draw it from
     log_density: Node
+    window: Window | None = None
+    is_on_floor: Node | None = None  # whether its `floor` is most of the density
+
+    @property
+    def timed_windows(self) -> list[tuple[str, Window]]:
+        return timed_windows(self.log_density)
 
     @property
     def distribution(self) -> Distribution | None:
@@ -26,33 +33,53 @@ class Observation:
         return placing.place(self.log_density).axes
 
     def log_weight(self, placing: Placing) -> Node:
-        """In each cell. A report that several cells share stands in the first of them, and a gap weighs nothing."""
+        return self.in_cells(self.log_density, placing)
+
+    def in_cells(self, root: Node, placing: Placing) -> Node:
+        """A function of the report. One that several cells share stands in the first of them, and a gap gives 0."""
         axes = self.axes(placing)
         report = node(Op.REPORT, value=(self.name, axes))
-        density = fold(self.log_density, lambda part, args: report if part.op == Op.REPORT else part.with_args(args))
-        weight = where(node(Op.EQ, report, report), density, 0)
+        value = fold(root, lambda part, args: report if part.op == Op.REPORT else part.with_args(args))
+        value = where(node(Op.EQ, report, report), value, 0)
         others = tuple((name, 0) for name in placing.axes.without(axes))
-        return placing.place(where(at_positions(others), weight, 0) if others else weight).root
+        return placing.place(where(at_positions(others), value, 0) if others else value).root
+
+
+def timed_windows(*roots: Node) -> list[tuple[str, Window]]:
+    """The counters and windows whose openings are known before a run."""
+    parts = walk(*(root for root in roots if contains(root, Op.WINDOWED)))
+    found = [(part.args[0].value, part.value[0]) for part in parts if part.op == Op.WINDOWED]
+    return [(counter, window) for counter, window in found if window not in (PREVIOUS, SINCE_START)]
 
 
 def plain_observation(name: str, spec: object) -> str | dict[str, object]:
     what = f"the observation {name!r}"
     if not isinstance(spec, Mapping):
         return as_text(spec, what)
-    check_keys(what, spec, ("law", "log_density", "floor"))
+    check_keys(what, spec, ("law", "log_density", "floor", "window"))
     if "law" not in spec and "log_density" not in spec:
         raise ModelError(f'The observation {name!r} needs a `law`, as in "Poisson(0.3 * I)", or a `log_density`.')
-    return {
-        key: check_number(f"The `floor` of {what}", value, positive=True) if key == "floor" else as_text(value, what)
-        for key, value in spec.items()
-    }
+    plain: dict[str, object] = {}
+    for key, value in spec.items():
+        if key == "floor":
+            plain[key] = check_number(f"The `floor` of {what}", value, positive=True)
+        elif key == "window":
+            plain[key] = read_window(value, what)
+        else:
+            plain[key] = as_text(value, what)
+    return plain
+
+
+def with_window(name: str, spec: str | Spec, window: Window) -> dict[str, object]:
+    keys = dict.fromkeys(parsed_parts(name, spec), spec) if isinstance(spec, str) else spec
+    return {**keys, "window": window}
 
 
 def parsed_parts(name: str, spec: str | Spec) -> dict[str, Node]:
     """A bare text is a log-density if it reads the report, by the observation's own name; otherwise it is a law."""
     what = f"the observation {name!r}"
     if not isinstance(spec, str):
-        return {key: parse_expression(text, what) for key, text in spec.items() if key != "floor"}
+        return {key: parse_expression(text, what) for key, text in spec.items() if key in ("law", "log_density")}
     root = parse_expression(spec, what)
     return {"log_density" if root.op != Op.DRAW and node(Op.NAME, value=name) in walk(root) else "law": root}
 
@@ -74,6 +101,16 @@ def _zero_log_zero(part: Node, args: list[Node]) -> Node:
     return result
 
 
+def _windowed(root: Node, window: Window, name: str) -> Node:
+    def visit(part: Node, args: list[Node]) -> Node:
+        if part.op != Op.INCIDENCE:
+            return part.with_args(args)
+        series = name if window == PREVIOUS else None  # otherwise all series can share one count
+        return node(Op.WINDOWED, node(Op.FIRINGS, value=part.value), value=(window, series))
+
+    return fold(root, visit)
+
+
 def bind_observation(name: str, spec: str | Spec, scope: Scope) -> Observation:
     what, parts, report = f"the observation {name!r}", parsed_parts(name, spec), node(Op.REPORT, value=(name, ()))
     if scope.has(name) or name in (*DIMENSIONS, "date", "t"):
@@ -92,6 +129,20 @@ def bind_observation(name: str, spec: str | Spec, scope: Scope) -> Observation:
             raise ModelError(f"The log-density of {name!r} does not read the report. Write {name} for its value.")
         log_density = fold(scope.bind(parts["log_density"], what, {node(Op.NAME, value=name): report}), _zero_log_zero)
     assert log_density is not None
-    if not isinstance(spec, str) and "floor" in spec:
-        log_density = _with_floor(log_density, check_number("`floor`", spec["floor"]))
-    return Observation(name, draw, log_density)
+    keys = {} if isinstance(spec, str) else spec
+    window = read_window(keys["window"], what) if "window" in keys else None
+    if window is not None:
+        if not contains(log_density, Op.INCIDENCE):
+            raise ModelError(
+                f"The observation {name!r} has a `window`, and its law reads no incidence(...) to count over it. "
+                "Drop the `window` if it reports the state at a moment."
+            )
+        if needs_dates(window) and not scope.calendar.start:
+            raise ModelError(f"The `window` of {what} is in months. Give the model a `start_date`.")
+        draw = draw and _windowed(draw, window, name)
+        log_density = _windowed(log_density, window, name)
+    if "floor" not in keys:
+        return Observation(name, draw, log_density, window)
+    floor = check_number("`floor`", keys["floor"])
+    is_on_floor = where(log_density < node(Op.LOG, floor), 1, 0)
+    return Observation(name, draw, _with_floor(log_density, floor), window, is_on_floor)

@@ -32,6 +32,7 @@ from .cells.axes import Axes, Names
 from .cells.coupling import Coupling, Positions
 from .inputs.dates import Calendar, read_date
 from .sweep import IN_BASELINE
+from .windows import SINCE_START
 
 _CONSTANTS = {
     "t": TIME,
@@ -64,6 +65,14 @@ def in_baseline(name: str) -> Node:
 
 def at_positions(positions: Positions) -> Node:
     return truth(node(Op.MASK, value=positions))
+
+
+def _since_start(part: Node, args: list[Node]) -> Node:
+    if part.op == Op.FIRINGS:
+        return node(Op.WINDOWED, part, value=(SINCE_START, None))
+    if part.op in TRACKERS:
+        return node(part.op, *args, value=Op.SINCE_START)
+    return part if part.op == Op.WINDOWED else part.with_args(args)
 
 
 class Scope:
@@ -168,6 +177,8 @@ class Scope:
                 f"In {what}, {part.op.value}(...) follows the path, so it cannot hold a draw or a report. "
                 "Let an event draw into a parameter, and follow that."
             )
+        if part.op == Op.SINCE_START:
+            return fold(args[0], _since_start)
         if part.op == Op.VAR:
             raise ModelError(f"In {what}: var(...) is over paths, so it can only stand in a quantity to estimate.")
         return part.with_args(args)

@@ -6,20 +6,42 @@ from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
-from .._errors import ModelError, brief, check_choice, warn
+from .._errors import ModelError, brief, check_choice
 from .._expressions import HISTORY, TIME, Op, contains, parameter
 from .checks import number_array, whole_counts
 from .events import Event, event_key
 from .network import Network
-from .parts import schedule_place
+from .parts import INITIAL, schedule_place
 from .stored_clocks import is_of_clocks, read_clocks
 from .sweep import DETERMINISTIC, DRAWS, EFFECTIVE, OWN_TIME, STATE, Start, Sweep, Varied
 from .value import Schedule
 from .values import align, is_labelled, read_parameter
+from .windows import OPENINGS, WINDOWS, Window, by_opening
 from .written import Written, read_counts
 
 if TYPE_CHECKING:
     import xarray
+
+
+GIVEN = "given_parameters"  # an attribute of a result: the names that its run's `parameters` gave one value
+
+
+def carried_parameters(written: Written, start: object) -> dict[str, object]:
+    """Those that the run of `start` was given, as far as this model has them."""
+    attributes = getattr(start, "attrs", {})
+    names = json.loads(attributes.get(GIVEN, "[]")) if "model" in attributes else []
+    if not names:
+        return {}
+    earlier = json.loads(attributes["model"])
+    values = earlier["parameters"] | {f"{name}.{INITIAL}": count for name, count in earlier["initial"].items()}
+    return {name: values[name] for name in names if name in written.scope.tables or written.value_of(name)}
+
+
+def carried_windows(written: Written, start: object) -> dict[str, Window]:
+    """For the observations that count from the output before, since they have no window of their own."""
+    windows = start.windows if isinstance(start, Start) else json.loads(getattr(start, "attrs", {}).get(WINDOWS, "{}"))
+    lacking = [name for name, one in written.observations.items() if contains(one.log_density, Op.INCIDENCE)]
+    return {name: windows[name] for name in lacking if name in windows}
 
 
 def _settable(written: Written) -> set[str]:
@@ -52,6 +74,7 @@ class StartReader:
         self.written, self.fixed, self.swept = written, fixed, swept
 
     def read(self, start: object) -> Start:
+        given = self.fixed.keys() | self.swept.keys()
         if hasattr(start, "data_vars"):
             times, values, past = self._from_result(_one_time(cast("xarray.Dataset", start)))
         elif isinstance(start, Mapping):
@@ -71,7 +94,9 @@ class StartReader:
         has_a_past = "model" in earlier and bool(
             (times.array != earlier.get("start_time", 0)).any() or times.array.any()
         )
-        return Start(float(times.array.min()), values, past, has_a_past, float(earlier.get(EFFECTIVE, 0)))
+        effective = float(earlier.get(EFFECTIVE, 0))
+        inherited = frozenset((self.fixed.keys() | self.swept.keys()) - given)
+        return Start(float(times.array.min()), values, past, has_a_past, effective, inherited=inherited)
 
     def _from_result(self, dataset: "xarray.Dataset") -> tuple[Varied, dict[str, Varied], tuple[str, ...]]:
         written = self.written
@@ -86,6 +111,7 @@ class StartReader:
                 raise ModelError(f"`start` holds one {written.axes[axis].noun} alone. A run needs all of them.")
         names = [*written.species, *(str(name) for name in dataset.variables if str(name).startswith(STATE))]
         values = {name: _varied(name, dataset[name], written) for name in names if not is_of_clocks(name)}
+        values = by_opening(values, dataset.attrs.get(OPENINGS, "{}"), dataset["time"].values)
         values |= read_clocks(dataset, written, values)
         values |= {
             STATE + name: _varied(name, dataset[name], written)
@@ -115,15 +141,19 @@ class StartReader:
                 self.swept[name] = found
             else:
                 self.fixed[name] = dataset[name]
+        decided = self.fixed.keys() | self.swept.keys()
         for name in {
             leaf for event in earlier["events"] for leaf in event["set"]
         } & written.parameters.keys() - _settable(written):
-            if STATE + name in values and name not in self.fixed.keys() | self.swept.keys():
+            if STATE + name in values and name not in decided:
                 raise ModelError(
                     f"Events set {name!r} in the run that `start` comes from, and in this model none does. "
                     "Keep the events, or give its value in `parameters`."
                 )
-        self._compare_parameters(earlier.get("parameters", {}))
+        if GIVEN in dataset.attrs:
+            self._inherit(carried_parameters(written, dataset))
+        else:
+            self._refuse_other_parameters(earlier.get("parameters", {}))
         past = tuple(map(event_key, earlier["events"]))
         for event in written.events:
             for name in [leaf.value for leaf in event.assignments if leaf.op == Op.PARAMETER and event.key in past]:
@@ -134,13 +164,24 @@ class StartReader:
                     )
         return _varied("time", dataset["time"], written), values, past
 
-    def _compare_parameters(self, earlier: Mapping[str, object]) -> None:
-        """An override that the earlier run had is easily forgotten."""
+    def _inherit(self, carried: Mapping[str, object]) -> None:
+        """They come first, so that one value of a schedule can be given on top of the whole."""
+        given = dict(self.fixed)
+        self.fixed.clear()
+        self.fixed |= {
+            name: value
+            for name, value in carried.items()
+            if name not in self.swept and name not in self.written.scope.tables
+        }
+        self.fixed |= given
+
+    def _refuse_other_parameters(self, earlier: Mapping[str, object]) -> None:
+        """A result of format 3 or before does not say whether its run was given a value, or its model had it."""
         decided = {*self.fixed, *self.swept, *_settable(self.written)}
         for name, value in self.written.parameters.items():
             now = value.to_spec(self.written.axes)
             if name not in decided and earlier.get(name, now) != now:
-                warn(
+                raise ModelError(
                     f"The run that `start` comes from had {name} = {brief(earlier[name])}, and this one has "
                     f"the model's {brief(now)}. Give {name!r} in `parameters` to say which you mean."
                 )
@@ -190,7 +231,9 @@ class StartReader:
         for name in [name for name in written.species if name not in values]:
             usual = written.initial[name]
             if isinstance(usual, str) or np.any(np.asarray(usual.content)):
-                warn(f"`start` has no count of {name!r}, so it starts at 0. To say so, add it.")
+                raise ModelError(
+                    f"`start` has no count of {name!r}, and the model's own is not 0. Add it, as in {{{name!r}: 0}}."
+                )
             values[name] = Varied((), (), np.zeros(()))
         return Varied((), (), time), values, ()
 

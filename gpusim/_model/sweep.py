@@ -50,11 +50,14 @@ class Start:
     past_events: tuple[str, ...]  # the keys of the events that have acted, if they were due at that very time
     has_a_past: bool = False  # whether it comes from a run that has taken some time
     effective: float = 0  # the independent draws that its paths are worth, if they are a sample from a posterior
+    windows: Mapping[str, float | str] = field(default_factory=dict)  # of the observations that have none of their own
+    inherited: frozenset[str] = frozenset()  # the parameters that it carries, and that the new run does not give
 
     def to_spec(self) -> dict[str, object]:
         values = {name: varied.to_spec() for name, varied in self.values.items()}
         sampled = {"effective": self.effective} if self.effective else {}
-        return {"time": self.time, "values": values, "past_events": list(self.past_events), **sampled}
+        past = {"past_events": list(self.past_events), "has_a_past": self.has_a_past}
+        return {"time": self.time, "values": values, **past, **sampled}
 
     @functools.cached_property
     def key(self) -> str:
@@ -80,7 +83,9 @@ class Start:
             name: Varied(tuple(part["along"]), tuple(part["axes"]), np.array(part["values"], float))
             for name, part in spec["values"].items()
         }
-        return cls(spec["time"], values, tuple(spec["past_events"]), effective=spec.get("effective", 0))
+        return cls(
+            spec["time"], values, tuple(spec["past_events"]), spec.get("has_a_past", False), spec.get("effective", 0)
+        )
 
 
 @dataclass(frozen=True, eq=False)

@@ -56,6 +56,7 @@ class Written:
     observation_specs: dict[str, str | dict[str, object]]
     priors: dict[str, str]
     baseline: dict[str, Value] = dataclasses.field(default_factory=dict)  # where it differs from `parameters`
+    overridden: tuple[str, ...] = ()  # the parameters and initial counts that a run was given
     _texts: dict[str, str] = dataclasses.field(default_factory=dict)  # shared by copies with other parameters
 
     @property
@@ -89,7 +90,9 @@ class Written:
             else:
                 parameters[name] = read_parameter(name, spec, self.context)
         texts = {} if any(name.endswith(f".{INITIAL}") for name in values) else self._texts
-        return dataclasses.replace(self, parameters=parameters, initial=initial, _texts=texts)
+        wholes = [name if name.endswith(f".{INITIAL}") else name.partition(".")[0] for name in values]
+        overridden = tuple(dict.fromkeys([*self.overridden, *wholes]))
+        return dataclasses.replace(self, parameters=parameters, initial=initial, overridden=overridden, _texts=texts)
 
     def with_baseline(self, values: object) -> "Written":
         if not isinstance(values, Mapping) or not values:

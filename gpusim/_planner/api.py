@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from .._ensemble.cautions import warn_of_quantities
 from .._ensemble.engines import EngineChoice
 from .._ensemble.job import Job, make_job
+from .._ensemble.meanings import check_meanings
 from .._ensemble.options import MAX_EVENTS, Hardware, Observables, Setup, named_expressions
 from .._ensemble.results.checkpoint import Checkpoint
 from .._ensemble.supervisor import Supervisor, library_call
@@ -65,7 +65,7 @@ def ask(
     if is_steady:
         job = job.but(is_steady=True, times=np.array([1 + (job.sweep.start.latest if job.sweep.start else 0)]))
         _check_steady(job)
-    warn_of_quantities(job)
+    check_meanings(job)
     if job.sweep.draws:  # shuffled, so that a run which the time cuts short has a fair sample of even a sorted table
         job = job.but(sweep=job.sweep.shuffled(job.seed), stratified=job.sweep.draws > 1)
     error = in_order("`error`", target.error, observables)

@@ -55,7 +55,7 @@ def build_program(
         for name, instrument in instruments.items()
         for index, root in enumerate(instrument.columns)
     }
-    watcher = Watcher(rates, {**quantities, **measured})
+    watcher = Watcher(rates, {**quantities, **measured}, times)
     machinery = method.build(rates, watcher, algorithms)
     code = _code(lowering, watcher, machinery)
 

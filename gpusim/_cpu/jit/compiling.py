@@ -1,10 +1,13 @@
 """The machine code of a part: an object file that needs nothing but the C library, from a cache on disk."""
 
+import collections
 import contextlib
 import functools
 import hashlib
 import importlib.metadata
+import itertools
 import threading
+import weakref
 from collections.abc import Hashable
 from pathlib import Path
 
@@ -23,8 +26,20 @@ from .frame import FrameKind, new_function
 from .parts import Part, sources_of
 
 ENTRY = "gpusim_entry"
-_loaded: dict[Hashable, llvm.ResourceTracker] = {}
+_MOST_RECENT = 64  # parts of models that stay loaded when no program needs them: those of some twenty models
 _lock = threading.Lock()
+_libraries = itertools.count()  # the linker needs a new name for each
+
+
+class Address(int):
+    """Of machine code that stays loaded as long as this object lives."""
+
+    library: llvm.ResourceTracker
+
+
+_loaded: weakref.WeakValueDictionary[Hashable, llvm.ResourceTracker] = weakref.WeakValueDictionary()
+_recent: collections.deque[llvm.ResourceTracker] = collections.deque(maxlen=_MOST_RECENT)
+_common: list[llvm.ResourceTracker] = []  # what serves every model stays for good
 
 
 @functools.cache
@@ -78,13 +93,14 @@ def _read(path: Path) -> bytes | None:
     return data[:-32] if hashlib.sha256(data[:-32]).digest() == data[-32:] else None
 
 
-def address_of(part: Part, precision: str, width: int, code: Code | None = None) -> int:
+def address_of(part: Part, precision: str, width: int, code: Code | None = None) -> Address:
     """`code` is needed if the part prints any of it."""
     kind = FrameKind(precision, part.width or width, tuple(part.fields.items()))
     code = code if part.prints else None
     key = part.function, part.prints, kind, code and code.key_of(part.prints)
     with _lock:
-        if key not in _loaded:
+        library = _loaded.get(key)
+        if library is None:
             name = digest(part.function.__qualname__, sources_of(part), key[1:], _compiler(code is None))
             path = cache_folder("cpu") / f"{name}.o"
             image = _read(path)
@@ -92,13 +108,16 @@ def address_of(part: Part, precision: str, width: int, code: Code | None = None)
                 image = _compiled(part, kind, code)
                 with contextlib.suppress(SimulationError), replacing(path) as scratch:
                     scratch.write_bytes(image + hashlib.sha256(image).digest())
-            library = llvm.JITLibraryBuilder().add_object_img(image).add_current_process().export_symbol(ENTRY)
+            builder = llvm.JITLibraryBuilder().add_object_img(image).add_current_process().export_symbol(ENTRY)
             try:
-                _loaded[key] = library.link(_linker(), name)
+                library = _loaded[key] = builder.link(_linker(), f"{name}{next(_libraries)}")
             except RuntimeError as error:
                 raise BackendError(
                     f"This system would not load gpusim's machine code ({error}). It needs leave to make memory "
                     "executable, as numba does: on macOS use a Python from python.org, Homebrew or conda, and under "
                     "SELinux allow execmem."
                 ) from None
-        return int(_loaded[key][ENTRY])
+            (_common if code is None else _recent).append(library)
+    address = Address(library[ENTRY])
+    address.library = library
+    return address

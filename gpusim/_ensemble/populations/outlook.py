@@ -123,8 +123,9 @@ class _Intervals:
         leaves = TIME, *self._schedules, *self._counts, *self._totals
         self._spans = {leaf: (_end("low", leaf), _end("high", leaf)) for leaf in leaves}
         for part in walk(*read):
-            if part.op == Op.INCIDENCE:  # it stands still when its firings do
-                is_still = node(Op.EQ, *self._spans[node(Op.FIRINGS, value=part.value)])
+            if part.op in (Op.INCIDENCE, Op.WINDOWED):  # it stands still when its firings do
+                firings = part.args[0] if part.args else node(Op.FIRINGS, value=part.value)
+                is_still = node(Op.EQ, *self._spans[firings])
                 self._spans[part] = where(is_still, part, 0), where(is_still, part, _FAR)
             elif part.op in TRACKERS:
                 self._spans[part] = self._future_of(part)

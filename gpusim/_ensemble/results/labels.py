@@ -8,7 +8,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ..._model.cells.axes import Axis, Names
+from ..._model.start import GIVEN
 from ..._model.sweep import DRAWS
+from ..._model.windows import OPENINGS, WINDOWS, stored_openings
 from ..._program.program import Program
 from ..._version import __version__
 from ..job import Job
@@ -16,7 +18,7 @@ from ..job import Job
 if TYPE_CHECKING:
     import xarray
 
-FORMAT = 3
+FORMAT = 4
 Variable = tuple[Names, np.ndarray]
 
 
@@ -81,7 +83,13 @@ def labels(job: Job, backend: str, done: int, n: int) -> Results:
         "precision": job.precision,
         "n": done,
         "complete": int(done == n),
+        GIVEN: json.dumps(network.written.overridden),
     }
+    declared = {name: one.window for name, one in network.written.observations.items() if one.window is not None}
+    if windows := declared | dict(job.implied_windows):
+        attributes[WINDOWS] = json.dumps(windows)
+    if job.keeps_state and (openings := job.openings(*job.roots)):
+        attributes[OPENINGS] = stored_openings(openings)
     if job.sweep.start:
         attributes |= {"start_time": job.sweep.begin, "start": job.sweep.start.key}
     return Results({}, coordinates, attributes)

@@ -37,6 +37,7 @@ if TYPE_CHECKING:
     import distributed
 
 ESS = 400
+_EXAMINED = 8  # draws of a posterior
 BlockNames = str | Sequence[str] | Mapping[str, Sequence[object]]
 
 
@@ -90,7 +91,9 @@ def run_posterior(problem: Problem, given: object, asked: Asked, ess: int, max_t
     sampler = Sampler(likelihoods, priors, tuner, ess)
     with _saving(saved, problem.supervisor):
         was_late = sampler.run(deadline)
-    post = Posterior(sampler)
+    typical = sampler.values[:: len(sampler.values) // _EXAMINED]
+    doubts = likelihoods.examine(typical, sampler.pool[-1].setting, is_users_step=asked.dt is not None)
+    post = Posterior(sampler, doubts)
     posteriors.warn_of_doubts(post, sampler, was_late=was_late)
     return post
 
@@ -126,7 +129,9 @@ def run_maximize(problem: Problem, given: object, asked: Asked) -> Maximum:
         )
         with _saving(saved, problem.supervisor):
             found.append((likelihoods, climb(likelihoods, bounds, tuner, sweep.describe(point) or "maximize")))
-    best = Maximum(job, bounds, found)
+    likelihoods, summit = max(found, key=lambda pair: pair[1].log_likelihood)
+    doubts = likelihoods.examine(summit.values[:1], summit.setting, is_users_step=asked.dt is not None)
+    best = Maximum(job, bounds, found, doubts)
     maximum.warn_of_doubts(best)
     return best
 

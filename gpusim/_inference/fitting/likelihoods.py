@@ -7,6 +7,7 @@ resumed fit goes through its steps again, at no cost until the list ends.
 import collections
 import dataclasses
 import hashlib
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -17,6 +18,8 @@ from ..._ensemble.api import quantities_of
 from ..._ensemble.engine import Engine
 from ..._ensemble.engines import EngineChoice
 from ..._ensemble.job import Job
+from ..._ensemble.long_steps import warn_of_a_long_step
+from ..._ensemble.meanings import check_meanings
 from ..._ensemble.options import Hardware, Output, Setup
 from ..._ensemble.results.checkpoint import Checkpoint, Saved
 from ..._ensemble.supervisor import Supervisor
@@ -28,10 +31,11 @@ from ..._model.sweep import STATE, Sweep, Varied
 from ..._program.hooks import Tally
 from ..._program.instruments import AUDIT
 from ..._program.methods import GILLESPIE
+from .. import diagnostics
 from ..api import filter_job, filter_seed, reports_for
 from ..blocks import find_blocks
 from ..bootstrap import Filtered, FilterRun, Wanted
-from ..columns import spanning_quantities
+from ..columns import Columns, spanning_quantities
 from ..sharing import run_filters
 from .unknowns import Unknown, usual_values, varied
 
@@ -64,6 +68,18 @@ class Problem:
     supervisor: Supervisor
 
 
+def _refuse_what_the_start_carries(unknowns: Sequence[Unknown], sweep: Sweep) -> None:
+    """A state from a fit, or with a value for each path, stands for earlier reports. A new fit would forget those."""
+    start = sweep.start
+    for unknown in unknowns:
+        for name in {unknown.name, unknown.whole} & (start.inherited if start else set()):
+            if name in sweep.parameters or (start and start.effective):
+                raise ModelError(
+                    f"`start` carries {name!r}, and to fit it from there would forget all that came before. Fit all "
+                    "the reports together, with no `start`. For a value that changes, give it a schedule."
+                )
+
+
 class Sweeps:
     """Jobs that have a point of their grid for each row of values."""
 
@@ -74,6 +90,7 @@ class Sweeps:
             raise ModelError(f"The fit is for one value of each other parameter, and {name!r} has several. Choose one.")
         for unknown in (one for one in unknowns if one.is_count and sweep.start):
             raise ModelError(f"The counts come from `start`, so the initial {unknown.whole!r} cannot be fitted.")
+        _refuse_what_the_start_carries(unknowns, sweep)
         self.written, self._others = network.written, sweep
         self.reports = reports_for(problem.source, network, sweep)
         self.plain = filter_job(network, sweep, quantities, self.reports, GILLESPIE.name, None, setup)
@@ -108,6 +125,7 @@ class Likelihoods:
     def __init__(self, problem: Problem, unknowns: Sequence[Unknown], saved: Checkpoint) -> None:
         self.sweeps = Sweeps(problem, unknowns, quantities_of(problem.model, problem.output))
         self.problem, self.saved, self.plain = problem, saved, self.sweeps.plain
+        check_meanings(self.plain, implicit=self.plain.network.written.observations)
         self.table, self.seed = self.sweeps.reports.table(self.plain.network), filter_seed(self.plain)
         self._engines = EngineChoice(problem.hardware, problem.supervisor)
         self._paths_by_backend = collections.Counter[str]()
@@ -190,6 +208,32 @@ class Likelihoods:
     def run(self, values: np.ndarray, setting: Setting, wanted: str = "") -> Saved:
         """`wanted` may be "tallies" or "histories"."""
         return self.remembered(values, [*setting, wanted], lambda seed: self._run(values, setting, seed, wanted))
+
+    def examine(self, values: np.ndarray, setting: Setting, *, is_users_step: bool) -> list[str]:
+        """Filter at some points of the answer. Warn of a long step, and return any reasons to doubt the answer."""
+        job = self.job(values, setting)
+        job = job.but(
+            checks_floors=not job.is_limit and any(x.is_on_floor for x in self.sweeps.written.observations.values())
+        )
+        if not (job.checks_floors or (is_users_step and not job.is_limit)):
+            return []
+        supervisor = self.problem.supervisor
+        supervisor.deadline = math.inf  # a few filters more, so that a late answer has its cautions too
+        table = job.sweep.table(0, setting.particles if job.sweep.draws else 1)[:, :, None]
+        wanted = Wanted(statistics=True, final=setting.particles)
+        found = run_filters(
+            self.engine,
+            job,
+            FilterRun(self.table, self.blocks, setting.particles, self.seed, 0, table, wanted),
+            supervisor,
+        )
+        program = self.engine.program(job)
+        if is_users_step:
+            means = found.final.mean(axis=2).T
+            warn_of_a_long_step(job, program, means, self.filters * setting.particles, supervisor, self.table)
+        shares = diagnostics.floor_shares(job, Columns(job, program, self.blocks), found)
+        overall = {name: share.mean(axis=1, keepdims=True) for name, share in shares.items()}
+        return [doubt.message for doubt in diagnostics.floors(self.plain, overall)]
 
     def log_likelihoods(self, values: np.ndarray, setting: Setting, replicates: int = 1) -> np.ndarray:
         """As (point, replicate), with −∞ where the model failed."""

@@ -51,7 +51,8 @@ class Maximum(Shown):
         interval: For one swept parameter, its 95 % interval from the profile. An end beyond the sweep is infinite.
         starts: A DataFrame of the starts that lasted, with their values and log-likelihoods.
         at_bounds: The names whose best value is at a bound.
-        complete: False if the climb had not levelled off, or no second start reached the top.
+        complete: False if the climb had not levelled off, no second start reached the top, or only a `floor`
+            explains some report.
         filters, failures: How many filters ran, and at how many of them the model failed.
         n, method, dt, seed, backend: How it was run, at the best point.
 
@@ -62,15 +63,21 @@ class Maximum(Shown):
         1
     """
 
-    def __init__(self, job: Job, bounds: Bounds, found: Sequence[tuple[Likelihoods, Summit]]) -> None:
+    def __init__(
+        self, job: Job, bounds: Bounds, found: Sequence[tuple[Likelihoods, Summit]], doubts: list[str]
+    ) -> None:
+        self._of_reports = doubts
         self._job, self._bounds, self._summits = job, bounds, [summit for _, summit in found]
         self._heights, self._errors = np.array([(x.log_likelihood, x.standard_error) for x in self._summits]).T
+        if doubts:
+            self._errors[:] = np.inf
         self._best = int(self._heights.argmax())
         likelihoods, best = found[self._best]
         self.method, self.dt, _, self.n = best.setting
         self.seed, self.backend = job.seed, likelihoods.backend
         self.filters, self.failures = np.sum([(one.filters, one.failures) for one, _ in found], axis=0).tolist()
-        self.complete = all(x.has_levelled and agreeing(x.heights, x.errors).sum() > 1 for x in self._summits)
+        has_converged = all(x.has_levelled and agreeing(x.heights, x.errors).sum() > 1 for x in self._summits)
+        self.complete = has_converged and not doubts
         near = bounds.values(place_of(np.outer([_AT_A_BOUND, 1 - _AT_A_BOUND], np.ones(len(bounds.unknowns)))))
         is_at_a_bound = (best.values[0] < near[0]) | (best.values[0] > near[1])
         self.at_bounds = [one.label for one, flag in zip(bounds.unknowns, is_at_a_bound, strict=True) if flag]
@@ -99,6 +106,8 @@ class Maximum(Shown):
         swept = [values for dimensions, values in sweep_coordinates(self._job).values() if len(dimensions) == 1]
         if len(self._job.sweep.grid) != 1 or not swept:
             return None
+        if self._of_reports:
+            return -np.inf, np.inf
         # How far the second start falls short of the first shows how far the first may fall short of the top.
         shortfalls = np.array([min(x.heights[0] - x.heights[1], AGREEING) for x in self._summits])
         noise = float(np.median(np.hypot(self._errors, shortfalls / 2)))
@@ -151,7 +160,7 @@ class Maximum(Shown):
             doubts.append(f"The best {', '.join(self.at_bounds)} is at a bound. Widen it, if values beyond make sense.")
         if self.interval and not np.isfinite(self.interval).all():
             doubts.append("The profile does not fall far enough at an end of the sweep. Widen the sweep.")
-        return doubts[:3] + doubts[3:][-2:]
+        return self._of_reports + doubts[:3] + doubts[3:][-2:]
 
     def _blocks(self) -> list[Block]:
         sweep, labels = self._job.sweep, [one.label for one in self._bounds.unknowns]

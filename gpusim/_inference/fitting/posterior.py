@@ -37,7 +37,7 @@ class Posterior(Shown):
         log_evidence, evidence_error: The log-probability of the reports under the priors, and its standard error.
         paths: A history for each draw, given all reports.
         state: Each history's end with its parameters, for ``simulate(start=...)``.
-        complete: False if it has not converged.
+        complete: False if it has not converged, or if only a `floor` explains some report.
         uninformed: The names that are no better known than their priors.
         bias: A bound on what the step does to the log evidence, and to each mean in posterior deviations. It is NaN
             if you chose the step.
@@ -53,20 +53,23 @@ class Posterior(Shown):
         ('chain', 'draw')
     """
 
-    def __init__(self, sampler: Sampler) -> None:
+    def __init__(self, sampler: Sampler, doubts: list[str]) -> None:
+        self._doubts = doubts
         likelihoods, pool, chosen = sampler.likelihoods, sampler.pool, sampler.chosen
         self._priors, self._unknowns, self._reports = (
             sampler.priors,
             sampler.priors.unknowns,
             likelihoods.sweeps.reports,
         )
-        normals = np.concatenate([one.normals for one in pool])[chosen]
+        normals = sampler.normals
         log_weights = np.concatenate([one.log_weights for one in pool])
         self._values = self._priors.values(normals)
         self.method, self.dt, _, self.n = pool[-1].setting
-        self.ess, self.complete = sampler.achieved, sampler.is_complete
+        self.ess, self.complete = sampler.achieved, sampler.is_complete and not doubts
         self.log_evidence = float(log_sum(log_weights)) - math.log(len(log_weights))
         self.evidence_error = math.sqrt(max(1 / float(effective(log_weights)) - 1 / len(log_weights), 0))
+        if not self.complete:  # weights that have not converged say nothing of their own error
+            self.evidence_error = math.inf
         is_as_before = (normals.std(axis=0) > _AS_WIDE) & (np.abs(normals.mean(axis=0)) < _AS_CENTRAL)
         self.uninformed = [one.label for one, flag in zip(self._unknowns, is_as_before, strict=True) if flag]
         self.bias = sampler.tuner.bias if pool[-1].setting.law == sampler.tuner.setting.law else math.nan
@@ -172,14 +175,16 @@ class Posterior(Shown):
             f"The model failed in {self.failures:,} filters, whose likelihood counts as 0.": self.failures,
             f"No better known than the prior: {', '.join(self.uninformed)}.": self.uninformed,
             "Coupled cells were resampled apart, so this is an approximation.": self.is_approximate,
-            "It has not converged.": not self.complete,
+            "It has not converged.": not self.complete and not self._doubts,
         }
         table = Grid(rows[:_MOST_ROWS], ["", "mean", "sd", "2.5 %", "97.5 %"])
-        return [table, *notes, *(text for text, applies in remarks.items() if applies)]
+        return [table, *notes, *(text for text, applies in remarks.items() if applies), *self._doubts]
 
 
 def warn_of_doubts(post: Posterior, sampler: Sampler, *, was_late: bool) -> None:
-    if not post.complete:
+    for text in post._doubts:
+        warn(text)
+    if not sampler.is_complete:
         cause = "The time ran out. Raise max_time, or resume from a checkpoint."
         if not was_late:
             cause = "Narrow the priors, fit fewer numbers, or give the observations wider laws."
@@ -187,5 +192,5 @@ def warn_of_doubts(post: Posterior, sampler: Sampler, *, was_late: bool) -> None
             f"The posterior has not converged: its draws are worth {post.ess:.0f} of the {sampler.ess:,} asked for"
             f"{'' if sampler.power == 1 else ', and may lie far from it'}. {cause}"
         )
-    elif post.uninformed:
+    elif post.complete and post.uninformed:
         warn(f"The reports say little about {', '.join(post.uninformed)}: the posterior is no narrower than the prior.")

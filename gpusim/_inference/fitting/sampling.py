@@ -72,6 +72,15 @@ class Sampler:
         self.pool: list[Round] = []  # the rounds that the answer comes from
         self.achieved, self.chosen, self.is_complete = 0.0, np.zeros(0, int), False
 
+    @property
+    def normals(self) -> np.ndarray:
+        """Of the answer's draws."""
+        return np.asarray(np.concatenate([one.normals for one in self.pool])[self.chosen])
+
+    @property
+    def values(self) -> np.ndarray:
+        return self.priors.values(self.normals)
+
     def _run_a_round(self, size: int) -> None:
         normals = self._proposal.draw(size, self.random)
         # Far out in a proposal's tails a rate can be vast, and one exact path would take longer than all the others.

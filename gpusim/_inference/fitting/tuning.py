@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from ..._ensemble.cautions import step_excess
+from ..._ensemble.long_steps import step_excess
 from ..._errors import ModelError
 from ..._model.sweep import DETERMINISTIC
 from ..._program.hooks import Tally

@@ -2,6 +2,8 @@
 
 from collections.abc import Mapping, Sequence
 
+import numpy as np
+
 from ..._expressions import ONE, Node, Op, contains, node, walk
 from ..._model.scope import Quantity
 from ..code import NEXT_SWITCH, NOW, Routine, assign
@@ -10,6 +12,7 @@ from ..lowering import Lowering
 from ..rates import Rates
 from ..settling import Settling
 from ..sums import find_sums, list_sums
+from .incidence import Incidences
 from .switch_times import SwitchTimes
 from .trackers import Trackers
 from .triggers import fire_events, is_scheduled
@@ -18,11 +21,13 @@ from .triggers import fire_events, is_scheduled
 class Watcher:
     """`watch` ends waits, follows the path quantities and fires events. To run it twice does no more."""
 
-    def __init__(self, rates: Rates, quantities: Mapping[str, Quantity]) -> None:
+    def __init__(self, rates: Rates, quantities: Mapping[str, Quantity], outputs: np.ndarray) -> None:
         lowering = rates.lowering
         self.switch_times = switch_times = SwitchTimes(lowering)
         of_events = [root for event in lowering.network.events for root in event.roots]
-        trackers = Trackers(lowering, switch_times, [*(quantity.root for quantity in quantities.values()), *of_events])
+        roots = [quantity.root for quantity in quantities.values()]
+        incidences = Incidences(lowering, outputs)
+        trackers = Trackers(lowering, switch_times, incidences, [*roots, *of_events])
         self.settling = settling = Settling(rates)
         track = [*settling.statements, *trackers.update]
         look = (*track, *fire_events(lowering, switch_times, track))
@@ -33,17 +38,19 @@ class Watcher:
         scheduled = all(is_scheduled(lowering, event) for event in lowering.network.events)
         self.acts_between_stops = bool(trackers.update or next_switch or settling.checking) or not scheduled
         self.watch: Routine = (*switch_times.twice_at_an_instant(look), *next_switch)
-        self.arrive: Routine = (assign((NOW, node(Op.BEGIN))), *self.watch)
+        self.arrive: Routine = (assign((NOW, node(Op.BEGIN))), *self.watch, *incidences.at_a_stop)
         self.depart: Routine = (assign((switch_times.passed, NOW.value)), *self.watch) if switch_times.passed else ()
 
         if lowering.request.weighed and lowering.has_axes and next_switch:
             # A particle may be made of several others' blocks, so it has to look again before it goes on.
             self.depart += (assign((NEXT_SWITCH, NOW.value)),)
 
-        roots, occasion = [quantity.root for quantity in quantities.values()], Occasion("an observation")
+        occasion = Occasion("an observation")
         if any(contains(root, Op.DRAW) for root in roots):
             occasion = repeated_occasion(lowering, occasion.what, "outputs", ONE)
         next_report = _read_reports(lowering, switch_times, roots)
+        reports = {part.value[0]: entry for part, entry in switch_times.stand_ins.items() if part.op == Op.REPORT}
+        new_periods = incidences.after_output(reports)
         self.shown = {**quantities, **(lowering.carried if lowering.request.keeps_state else {})}
         self.rows = {name: lowering.allocate("out", bool(quantity.axes)) for name, quantity in self.shown.items()}
         sums = find_sums(lowering, self.shown) if lowering.request.tabled else {}
@@ -54,7 +61,7 @@ class Watcher:
                 lowering, [switch_times.expand(self.shown[name].root) for name in rows], occasion
             )
             output += checking + lowering.compute(*zip(rows.values(), values, strict=True)) if rows else []
-        self.output: Routine = (*output, *trackers.after_output, *next_report)
+        self.output: Routine = (*output, *new_periods, *next_report)
 
 
 def _read_reports(lowering: Lowering, switch_times: SwitchTimes, roots: Sequence[Node]) -> Routine:

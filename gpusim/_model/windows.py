@@ -1,0 +1,160 @@
+"""Windows: the time over which one report counts its incidence.
+
+A window ends at its report. So a run notes each counter's firings at the *opening* of every window, and a report is the
+firings since then. Windows may overlap, so several openings are held at once, each in a slot that is used in turn.
+A state carries the firings since each held opening, and a run that goes on from it takes those up.
+"""
+
+import json
+import math
+import re
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from .._errors import ModelError, brief, check_number
+from .inputs.dates import TIME_ROUNDING, Calendar
+from .sweep import STATE, Start, Sweep, Varied
+
+Window = float | str  # a length, `PREVIOUS`, or text as `_MONTHS` and `_ABOUT` read it
+PREVIOUS = "previous"  # since the series' last report
+SINCE_START = math.inf  # the window of `since_start(firings(...))`
+WINDOWS, OPENINGS = "windows", "window_openings"  # attributes of a result
+EVEN_WITHIN = 0.11  # of the longest interval; months of 28 and 31 days differ by a tenth
+MOST_SLOTS = 1024  # each is a row of every path, for each counter
+MOST_CARRIED = 32  # slots. Each adds a column to every output, and a month of daily reports needs so many.
+_MONTHS = re.compile(r"(?:([1-9]\d{0,2}) )?months?")
+_ABOUT = re.compile(r"about (\d[\d.]*(?:e[-+]?\d+)?)")  # the time since the output before, if that is near this length
+_CARRIED = STATE + "window."
+_ROUNDING = 8 * TIME_ROUNDING  # of a time; an opening is a difference of two numbers that were both rounded
+
+
+def read_window(value: object, what: str) -> Window:
+    if not isinstance(value, str):
+        return check_number(f"The `window` of {what}", value, positive=True)
+    if value == PREVIOUS or _MONTHS.fullmatch(value) or _ABOUT.fullmatch(value):
+        return value
+    raise ModelError(
+        f'The `window` of {what} is {brief(value)}. Give a length of time, as in 7, or "month", "3 months" or '
+        f'"{PREVIOUS}" for the time since the last report.'
+    )
+
+
+def needs_dates(window: Window) -> bool:
+    return isinstance(window, str) and bool(_MONTHS.fullmatch(window))
+
+
+def _months_before(times: np.ndarray, months: int, calendar: Calendar) -> np.ndarray:
+    """The last day of a month goes back to the last day of another."""
+    import pandas
+
+    dates = pandas.DatetimeIndex(calendar.dates(times))
+    same_day = dates - pandas.DateOffset(months=months)
+    earlier = same_day.where(~dates.is_month_end, dates - pandas.offsets.MonthEnd(months))
+    return np.asarray(times - (dates - earlier) / pandas.Timedelta(days=1))
+
+
+def opening_times(window: Window, times: np.ndarray, begin: float, calendar: Calendar) -> np.ndarray:
+    """Of the windows that end at `times`, in a run that starts at `begin`."""
+    if not isinstance(window, str):
+        return times - window
+    if months := _MONTHS.fullmatch(window):
+        return _months_before(times, int(months[1] or 1), calendar)
+    about = _ABOUT.fullmatch(window)
+    assert about, window
+    length = float(about[1])
+    previous = np.append(begin, times[:-1])
+    return np.where(np.abs(times - previous - length) <= EVEN_WITHIN * length, previous, times - length)
+
+
+def are_even(lengths: np.ndarray) -> bool:
+    return bool(np.ptp(lengths) <= EVEN_WITHIN * lengths.max())
+
+
+def window_of(openings: np.ndarray, times: np.ndarray, calendar: Calendar) -> Window:
+    """The one that even intervals imply."""
+    lengths = times - openings
+    months = round(lengths.mean() / 30.4)
+    is_exact = np.ptp(lengths) <= _ROUNDING * np.abs(times).max()
+    could_be_weeks = is_exact and lengths[0] % 7 == 0
+    could_be_months = calendar.start and months and not could_be_weeks
+    if could_be_months and np.allclose(_months_before(times, months, calendar), openings, rtol=0, atol=1e-6):
+        return "month" if months == 1 else f"{months} months"
+    return float(f"{lengths.mean():.12g}") if is_exact else f"about {lengths.mean():.6g}"
+
+
+def _snapped(times: np.ndarray, targets: np.ndarray, tolerance: float) -> np.ndarray:
+    targets = np.unique(targets)
+    nearest = targets[np.searchsorted(targets, times - tolerance).clip(max=len(targets) - 1)]
+    return np.where(np.abs(nearest - times) <= tolerance, nearest, times)
+
+
+def slot_name(counter: str, window: Window, slot: object) -> str:
+    """In a state, of the firings since the opening that a slot holds."""
+    return f"{_CARRIED}{counter}@{window}@{slot}"
+
+
+def carried_openings(start: Start | None, counter: str, window: Window) -> dict[float, str]:
+    """Those whose firings a start has, each with its name there."""
+    prefix = slot_name(counter, window, "since ")
+    return {float(name.removeprefix(prefix)): name for name in (start.values if start else ()) if prefix in name}
+
+
+class Openings(NamedTuple):
+    """Of one counter's windows in one run. Opening i is held in slot i % `slots`."""
+
+    times: np.ndarray  # rising
+    of_output: np.ndarray  # the number of the opening that each output counts from
+    slots: int
+    are_known: np.ndarray  # by opening: whether the run can count from there
+
+
+def find_openings(counter: str, window: Window, outputs: np.ndarray, sweep: Sweep, calendar: Calendar) -> Openings:
+    start = sweep.start
+    latest = start.latest if start else 0.0
+    own = opening_times(window, outputs, latest, calendar)
+    # A run that goes on at the same pace will need the openings of its first outputs.
+    later = np.empty(0)
+    if len(outputs) > 1 and outputs[-1] - own[-1] < MOST_CARRIED * (pace := outputs[-1] - outputs[-2]):
+        later = opening_times(window, outputs[-1] + pace * np.arange(1, MOST_CARRIED), outputs[-1], calendar)
+
+    carried = list(carried_openings(start, counter, window))
+    tolerance = _ROUNDING * max(np.abs(outputs).max(), np.abs(own).max())
+    own = _snapped(own, np.array([latest, *outputs, *carried]), tolerance)
+    later = _snapped(later, np.array([latest, *outputs, *carried, *own]), tolerance)
+    times = np.union1d(own, later[later < outputs[-1]])
+    of_output = np.searchsorted(times, own)
+    slots = int((np.searchsorted(times, outputs, side="right") - of_output).max())
+    if slots > MOST_SLOTS:
+        raise ModelError(
+            f"A window of {window} holds {slots:,} output times, over the limit of {MOST_SLOTS:,}. Ask for fewer times."
+        )
+    has_no_past = start is None or not start.has_a_past  # nothing happened before it began
+    return Openings(times, of_output, slots, has_no_past | (times >= latest) | np.isin(times, carried))
+
+
+def stored_openings(found: Mapping[tuple[str, Window], Openings]) -> str:
+    """For the attribute `OPENINGS`. One that the run could not count from is null."""
+    return json.dumps(
+        {
+            slot_name(counter, window, ""): np.where(openings.are_known, openings.times, None).tolist()  # type: ignore[call-overload]
+            for (counter, window), openings in found.items()
+            if openings.slots <= MOST_CARRIED
+        }
+    )
+
+
+def by_opening(values: dict[str, Varied], stored: str, times: np.ndarray) -> dict[str, Varied]:
+    """Name a state's slots by the openings that they hold at its time. If paths have times of their own, none do."""
+    slotted = {name for name in values if name.startswith(_CARRIED) and name.rpartition("@")[2].isdigit()}
+    found = {name: varied for name, varied in values.items() if name not in slotted}
+    if np.ptp(times):
+        return found
+    for prefix, openings in json.loads(stored).items():
+        slots = sum(name.startswith(prefix) for name in slotted)
+        passed = [index for index, time in enumerate(openings) if time is None or time <= times.max()]
+        for index in passed[-slots:] if slots else ():
+            if openings[index] is not None:
+                found[f"{prefix}since {openings[index]!r}"] = values[f"{prefix}{index % slots}"]
+    return found
