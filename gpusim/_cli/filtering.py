@@ -21,6 +21,17 @@ def pairs(flag: str, texts: tuple[str, ...], example: str) -> list[tuple[str, st
     return [(name.strip(), value.strip()) for name, _, value in parts]
 
 
+def _default(texts: tuple[str, ...]) -> object:
+    """One for all series, or one for each that is named."""
+
+    def value(text: str) -> object:
+        return text if text.isalpha() else options.numbers(text, "--default")
+
+    if len(texts) == 1 and "=" not in texts[0]:
+        return value(texts[0])
+    return {name: value(text) for name, text in pairs("--default", texts, "cases=0")} or None
+
+
 def _source(
     reports: Path,
     columns: tuple[str, ...],
@@ -34,6 +45,15 @@ def _source(
     weeks: str | None,
     decimal: str | None,
     encoding: str | None,
+    sheet: str | None,
+    keep: tuple[str, ...],
+    gaps: tuple[str, ...],
+    default: tuple[str, ...],
+    every: str | None,
+    week_day: str | None,
+    year: str | None,
+    time_origin: float | None,
+    time_unit: float | None,
 ) -> dict[str, object]:
     values: dict[str, list[str]] = {}
     for name, value in pairs("--rows", rows, "location=06"):
@@ -52,6 +72,15 @@ def _source(
         "weeks": weeks,
         "decimal": decimal,
         "encoding": encoding,
+        "sheet": sheet,
+        "keep": list(keep) or None,
+        "gaps": list(gaps) or None,
+        "default": _default(default),
+        "every": every if every is None or " " in every else options.numbers(every, "--every"),
+        "week_day": week_day,
+        "year": year,
+        "time_origin": time_origin,
+        "time_unit": time_unit,
     }
     return {key: value for key, value in given.items() if value is not None}
 
@@ -83,6 +112,7 @@ report_options = options.gathered(
     "source",
     _source,
     click.argument("reports", type=options.FILE),
+    click.option("--sheet", metavar="NAME", help="Of a workbook that has several."),
     click.option(
         "--column",
         "columns",
@@ -94,10 +124,20 @@ report_options = options.gathered(
     click.option("--ignore", multiple=True, metavar="NAME", help="Leave out this column, or the rows with this label."),
     click.option("--unknown", type=click.Choice(["refuse", "ignore"]), help="For places that the model lacks."),
     click.option("--repeats", type=click.Choice(["refuse", "sum"]), help="For several reports of one time and place."),
+    click.option("--keep", multiple=True, metavar="LABEL", help="Add these rows too, though they look like a total."),
+    click.option("--gaps", multiple=True, metavar="MARKER", help="A cell that has this is a gap, as X or -999."),
+    click.option("--default", multiple=True, metavar="[NAME=]VALUE", help="What an absent row holds: 0, or `gap`."),
+    click.option("--every", metavar="INTERVAL", help='The time between rows, for --default, as 7 or "1 month".'),
     click.option("--since", type=options.TIME, help="Leave out the reports before this time or date."),
     click.option("--until", type=options.TIME, help="Leave out the reports after it."),
     click.option("--weeks", type=click.Choice(["iso", "mmwr"]), help="The calendar of a week such as 2020-W10."),
-    click.option("--encoding", help="Of the table, if it is not Unicode."),
+    click.option(
+        "--week-day", type=click.Choice(["first", "last"]), help="The day of a week's report. [default: last]"
+    ),
+    click.option("--year", metavar="COLUMN | YEAR", help="For weeks that are bare numbers."),
+    click.option("--time-origin", type=float, help="The model's time is (the table's - origin) * unit."),
+    click.option("--time-unit", type=float, help="See --time-origin."),
+    click.option("--encoding", help="Of a text file that is not UTF-8 and has no byte-order mark."),
     click.option("--day-first/--month-first", default=None, help="How to read a date such as 03/04/2020."),
     click.option("--decimal", type=click.Choice([".", ","]), help="The table's decimal mark, if it is in doubt."),
 )

@@ -11,12 +11,15 @@ import numpy as np
 from .._errors import ModelError, brief, check_choice, suggestion, warn
 from .._expressions import Op, contains
 from .._model.cells.axes import Names
-from .._model.checks import Spec, as_mapping, check_keys
+from .._model.checks import Spec, as_mapping, check_keys, refuse_keys
 from .._model.inputs.dates import same_time
-from .._model.inputs.table_reader import FILE_KEYS, TIME_KEYS, TableReader, adds_up_repeats, ignores_unknown
-from .._model.inputs.tables import DATE_COLUMNS, TIME_COLUMNS, heading
+from .._model.inputs.table_reader import FILE_KEYS, TableReader, ignores_unknown, listed
+from .._model.inputs.table_times import TIME_KEYS, TableTimes
+from .._model.inputs.tables import DATE_COLUMNS, TIME_COLUMNS, WEEK_COLUMNS, heading
 from .._model.network import Network
 from .._model.observations import Observation
+from .absent_rows import GAP, all_times, lacks_rows_of_zeros, read_defaults
+from .report_series import ReportColumn, Series
 
 if TYPE_CHECKING:
     import pandas
@@ -80,8 +83,9 @@ def _as_spec(source: object, observations: Collection[str]) -> Spec:
 
 
 class _Reader:
-    def __init__(self, source: object, network: Network) -> None:
+    def __init__(self, source: object, network: Network, begin: float = 0.0) -> None:
         self.network, self.observations = network, network.written.observations
+        self.begin = begin
         self.axes = {name: found.axes(network.placing) for name, found in self.observations.items()}
         spec = _as_spec(source, self.observations)
         if columns := as_mapping("columns", spec.get("columns")):  # it may also name those of time and of the axes
@@ -92,11 +96,15 @@ class _Reader:
                 | ({"columns": columns} if columns else {})
             )
         self.spec = spec
-        check_keys("the reports", spec, (*FILE_KEYS, *TIME_KEYS, "columns", *network.axes.names))
-        headings = [str(spec["time"])] if "time" in spec else [*TIME_COLUMNS, *DATE_COLUMNS, *self.observations]
+        own_keys = ("columns", "gaps", "default", "every")
+        check_keys("the reports", spec, (*FILE_KEYS, *TIME_KEYS, *own_keys, *network.axes.names))
+        usual = [*TIME_COLUMNS, *DATE_COLUMNS, *WEEK_COLUMNS, *self.observations]
+        headings = [str(spec["time"])] if "time" in spec else usual
         self.reader = TableReader(spec, Path(), headings, "The reports")
         self.reader.check_header()
         self.table = table = self.reader.table
+        table.mark_gaps(listed(spec, "gaps"))
+        self.when = TableTimes(self.reader, network.calendar, "last", {*self.observations, *network.axes.names})
         if table.is_spaced and len(table.columns) > 2:
             for row in np.flatnonzero(~table.columns[-1].is_filled)[:1].tolist():
                 raise table.fail(row, "a cell is missing, and spaces cannot show which. Write NA for a gap.")
@@ -122,8 +130,9 @@ class _Reader:
                 targets[reader.claim(column)] = _Target(text if text in alike else alike[0], {})
         return targets
 
-    def _wide_target(self, text: str, long_axes: Collection[str]) -> _Target | None:
-        """Return None for a place that the user has said to leave out."""
+    def _wide_target(self, column: int, long_axes: Collection[str], amounts: Collection[int]) -> _Target | None:
+        """Return None for remarks, and for a place that the user has said to leave out."""
+        text = self.table.headings[column]
         fits, is_left_out = [], False
         for name, axes in self.axes.items():
             wide = [self.network.axes[axis] for axis in axes if axis not in long_axes]
@@ -138,7 +147,7 @@ class _Reader:
                 f"the column {brief(text)} could hold {fits[0].observation} or {fits[1].observation}. "
                 f"Head it as in {brief(f'{fits[0].observation}[{text}]')}.",
             )
-        if fits or is_left_out or ignores_unknown(self.spec):
+        if fits or is_left_out or ignores_unknown(self.spec) or column not in amounts:
             return fits[0] if fits else None
         keys = [
             f"column = {text!r}" if len(self.observations) == 1 else f"columns = {{{next(iter(self.axes))} = {text!r}}}"
@@ -179,38 +188,72 @@ class _Reader:
                 )
         return places
 
-    def read(self) -> Reports:
-        reader, table, axes, calendar = self.reader, self.table, self.network.axes, self.network.calendar
-        reader.read.update(reader.time_columns())
+    def _targets(self) -> tuple[dict[int, _Target], dict[str, int]]:
+        """By column, and the columns of the axes."""
+        reader = self.reader
+        self.when.claim()
         targets = self._named_targets()
-        long_axes = reader.axis_columns(list(axes), needs_one=False)
-        reader.leave_out_unknown((column, axes[name]) for name, column in long_axes.items())
-        times, at_time = np.unique(reader.times(calendar, "last"), return_inverse=True)
+        long_axes = reader.axis_columns(list(self.network.axes), needs_one=False)
+        amounts = reader.unread_amounts
         for column in () if self.spec.keys() & {"column", "columns"} else reader.unread:
-            if target := self._wide_target(table.headings[column], long_axes):
-                targets[column] = target
+            if target := self._wide_target(column, long_axes, amounts):
+                targets[reader.claim(column)] = target
         if not targets:
-            raise table.fail(None, f"no column holds reports. Head one {next(iter(self.observations))!r}.")
+            raise self.table.fail(None, f"no column holds reports. Head one {next(iter(self.observations))!r}.")
+        return targets, long_axes
+
+    def _times(self, row_times: np.ndarray, defaults: Mapping[str, float]) -> np.ndarray:
+        if np.isnan(list(defaults.values())).all():
+            refuse_keys(self.table.source, self.spec, ["every"], "no `default` fills the absent times")
+            return np.unique(row_times)
+        return all_times(np.unique(row_times), self.when, self.begin)
+
+    def _column(
+        self, target: _Target, values: np.ndarray, at_time: np.ndarray, long_axes: Mapping[str, int]
+    ) -> ReportColumn:
+        self._check_values(self.observations[target.observation], values)
+        indices = np.array([at_time, *self._places(target, long_axes, ~np.isnan(values))])
+        return ReportColumn(target.position, indices, values)
+
+    def _refuse_absent_zeros(self, series: Series, columns: Collection[int]) -> None:
+        absent = series.describe_an_absent_row()
+        if absent and lacks_rows_of_zeros(self.reader, [self.table.headings[column] for column in columns]):
+            raise ModelError(
+                f"{self.table.source} has no row for {absent}, and no row of zeros, so it may leave those out. If it "
+                f'does, give the table default = 0 (--default 0); if absent rows are gaps, default = "{GAP}".'
+            )
+
+    def read(self) -> Reports:
+        reader = self.reader
+        self.when.check_has_columns()
+        targets, long_axes = self._targets()
+        reader.leave_out_unknown((column, self.network.axes[name]) for name, column in long_axes.items())
+        defaults = read_defaults(self.spec.get("default", GAP), self.observations)
+        row_times = self.when.read()
+        times = self._times(row_times, defaults)
+        at_time = np.searchsorted(times, row_times)
+
         laws = [self.observations[target.observation].distribution for target in targets.values()]
-        numbers = table.numbers(list(targets), gaps=True, counts=all(law and law.is_whole for law in laws))
-        series = {name: np.full((len(times), *axes.shape_of(own)), np.nan) for name, own in self.axes.items()}
-        adds_up = adds_up_repeats(self.spec)
+        numbers = reader.amounts(list(targets), gaps=True, counts=all(law and law.is_whole for law in laws))
+        labels = [self.table.columns[column].codes for column in long_axes.values()]
+        reader.check_sums(np.column_stack([at_time, *labels]), list(numbers))
+        columns: dict[str, list[ReportColumn]] = {}
         for target, values in zip(targets.values(), numbers, strict=True):
-            name, filled = target.observation, ~np.isnan(values)
-            self._check_values(self.observations[name], values)
-            indices = [index[filled].tolist() for index in (at_time, *self._places(target, long_axes, filled))]
-            # A total may stand beside each of the rows that it sums.
-            may_repeat = bool(long_axes.keys() - set(self.axes[name]))
-            for row, index in zip(np.flatnonzero(filled).tolist(), zip(*indices, strict=True), strict=True):
-                earlier = series[name][index]
-                if not (np.isnan(earlier) or adds_up or (may_repeat and earlier == values[row])):
-                    raise table.fail(
-                        row,
-                        f"{name!r} has a second report at {calendar.describe(times[index[0]])}. Keep one, choose some "
-                        'with `rows` (--rows), or add them up with repeats = "sum".',
-                    )
-                series[name][index] = values[row] + (earlier if adds_up and not np.isnan(earlier) else 0)
-        return Reports(times, series, self.axes)
+            columns.setdefault(target.observation, []).append(self._column(target, values, at_time, long_axes))
+
+        found = {
+            name: np.full((len(times), *self.network.axes.shape_of(own)), np.nan) for name, own in self.axes.items()
+        }
+        for name, own in columns.items():
+            axes = [self.network.axes[axis] for axis in self.axes[name]]
+            series = Series(self.observations[name], own, times, axes, long_axes, self.when)
+            are_counts = not (series.values < 0).any() and not (series.values % 1 > 0).any()
+            if "default" in self.spec:
+                series.fill_absent_rows(defaults[name])
+            elif are_counts:
+                self._refuse_absent_zeros(series, targets)
+            found[name] = series.values
+        return Reports(times, found, self.axes)
 
 
 def _warn_of_uneven_intervals(reports: Reports, network: Network, begin: float) -> None:

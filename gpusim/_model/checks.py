@@ -21,6 +21,13 @@ def check_keys(what: str, spec: Spec, allowed: Sequence[str], required: Sequence
             raise ModelError(f"The key `{key}` is missing from {what[0].lower()}{what[1:]}. Add it.")
 
 
+def refuse_keys(what: str, spec: Spec, keys: Iterable[str], reason: str) -> None:
+    """Whoever gives a key expects it to change something. If it cannot, the input is not read as they think."""
+    for key in keys:
+        if key in spec:
+            raise ModelError(f"{what}: the key `{key}` does nothing here, since {reason}. Remove it.")
+
+
 def check_flag(name: str, value: object) -> bool:
     if not isinstance(value, bool):
         raise ModelError(f"`{name}` must be true or false, not {brief(value)}.")

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._errors import ModelError, brief, warn
+from .._errors import ModelError, brief
 from .._expressions import (
     HISTORY,
     REDUCTIONS,
@@ -75,6 +75,15 @@ class Network:
     mobility: tuple[Mobility, ...]
     placing: Placing
     consulted: set[str] = dataclasses.field(default_factory=set)  # the parameters that `evaluate` has read
+    early_event: str | None = None  # describes one from before t = 0, whose effect on a run from 0 is in doubt
+
+    def check_can_run(self) -> None:
+        """A model may have such an event, for runs whose `start` is earlier still."""
+        if self.early_event is not None:
+            raise ModelError(
+                f"{self.early_event}, before the start, and the initial state may already show its effect. Give the "
+                "event at_start = false if it does, or at_start = true to let it act once at t = 0."
+            )
 
     @property
     def axes(self) -> Axes:
@@ -257,10 +266,13 @@ def resolve(written: Written, sweep: Sweep) -> Network:
         root = network.initial[stages.of(name)[0]]
         if not contains(root, Op.DRAW):  # a drawn count is checked in each path
             whole_counts(name, network.evaluate(root, sweep.known(root)))
-    for event in network.events:
-        _check_timing(network, event, sweep)
+    earliest = [_earliest_time(network, event, sweep) for event in network.events]
     _check_chances_and_waits(network, sweep)
-    return dataclasses.replace(network, mobility=tuple(_mobility(network, flows, sweep) for flows in written.mobility))
+    return dataclasses.replace(
+        network,
+        mobility=tuple(_mobility(network, flows, sweep) for flows in written.mobility),
+        early_event=_early_event(network, earliest) if sweep.begin == 0 else None,
+    )
 
 
 def _placing(written: Written, sweep: Sweep, hidden: dict[str, Value], schedules: dict[Node, Node]) -> Placing:
@@ -322,18 +334,35 @@ def _initial(written: Written, placing: Placing, swept: list[str]) -> dict[str, 
     return roots
 
 
-def _check_timing(network: Network, event: Event, sweep: Sweep) -> None:
+def _earliest_time(network: Network, event: Event, sweep: Sweep) -> float:
+    """It is 0 for an event whose times are not known beforehand. This also checks its `every`."""
     if event.timing is None or any(contains(root, Op.TIME, Op.SPECIES, *HISTORY) for root in event.timing.roots):
-        return
+        return 0.0
     known, every = sweep.known(*event.timing.roots), event.timing.every
     if every is not None and not (shortest := network.evaluate(every, known).min()) > 0:
         raise ModelError(f"The `every` of {event.text} is {shortest:g}. It must be above 0.")
-    earliest = min((network.evaluate(time, known).min() for time in event.timing.times), default=0)
-    if earliest < 0 and sweep.begin == 0:
-        warn(
-            f"A time of {event.text} is {earliest:g}, before the start, so it counts as due at t = 0, "
-            "unless a run's `start` is earlier. If t = 0 is meant, write time = 0."
+    return float(min((network.evaluate(time, known).min() for time in event.timing.times), default=0))
+
+
+def _early_event(network: Network, earliest: list[float]) -> str | None:
+    """All that was due before t = 0 acts once, at 0, in the order of the list.
+
+    That gives the right state where an event only sets parameters, to values that do not depend on when it acted.
+    """
+    early = [number for number, time in enumerate(earliest) if time < 0 and network.events[number].at_start]
+    setters = collections.Counter(leaf for number in early for leaf in network.events[number].assignments)
+    for number in early:
+        event = network.events[number]
+        is_harmless = all(
+            leaf.op == Op.PARAMETER
+            and setters[leaf] == 1
+            and network.is_settled_at_the_start(value)
+            and not contains(value, *HISTORY)
+            for leaf, value in event.assignments.items()
         )
+        if not is_harmless and "at_start" not in network.written.event_specs[number]:
+            return f"A time of {event.text} is {earliest[number]:g}"
+    return None
 
 
 def _check_chances_and_waits(network: Network, sweep: Sweep) -> None:

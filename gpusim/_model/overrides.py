@@ -8,7 +8,7 @@ import numpy as np
 from .._errors import ModelError, brief, check_choice
 from .cells.axes import DIMENSIONS
 from .checks import as_list, is_list, number_array
-from .inputs.dates import looks_like_date
+from .inputs.date_texts import looks_like_date
 from .sweep import DRAWS, Varied
 from .value import Value
 from .values import align, is_labelled, read_value

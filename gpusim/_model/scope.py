@@ -30,7 +30,8 @@ from .._expressions.parser import parse_expression
 from .._expressions.reactions import Reaction
 from .cells.axes import Axes, Names
 from .cells.coupling import Coupling, Positions
-from .inputs.dates import Calendar, read_date
+from .inputs.date_texts import read_date
+from .inputs.dates import Calendar
 from .sweep import IN_BASELINE
 
 _CONSTANTS = {

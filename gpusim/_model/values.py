@@ -9,6 +9,7 @@ import numpy as np
 from .._errors import ModelError, check_number
 from .cells.axes import Axis, Names
 from .checks import Spec, as_list, check_keys, is_list, number_array
+from .inputs.date_texts import looks_like_date, looks_packed, read_date
 from .inputs.value_tables import from_table
 from .value import Context, Schedule, Value, make_schedule
 
@@ -61,9 +62,10 @@ class _Reader:
         if isinstance(spec, Mapping) and ("times" in spec or spec.keys() == {"axes", "values"}):
             return self._explicit(what, spec, free)
         if not np.iterable(spec) or isinstance(spec, str):
-            number = self.context.calendar.time(spec[()] if isinstance(spec, np.ndarray) else spec, what)
-            # A large whole number stays one, even if its digits could be a date's.
-            return Value((), np.array(check_number(what, spec if isinstance(spec, int | np.integer) else number)))
+            number = spec[()] if isinstance(spec, np.ndarray) else spec
+            if looks_like_date(number):
+                number = self.context.calendar.time(number, what)
+            return Value((), np.array(check_number(what, number)))
         if not free:
             cause = "no axis is left for them" if self.axes else "the model has no `patches`"
             raise ModelError(
@@ -191,10 +193,24 @@ def read_value(name: str, what: str, spec: object, context: Context, default: fl
     return _Reader(name, context, default).read(what, spec, context.axes.names)
 
 
+def _refuse_packed_date(what: str, text: str) -> None:
+    """Digits in quotation marks are a number. But whoever quotes "20200301" may well mean the date."""
+    try:
+        date = read_date(text, what)
+    except ModelError:
+        return
+    raise ModelError(
+        f'{what} is {text!r}, a date or a number. Write "{date:%Y-%m-%d}", or {text} with no quotation marks.'
+    )
+
+
 def read_parameter(name: str, spec: object, context: Context) -> Value:
-    if isinstance(text := spec, str) and not context.calendar.is_date(text):
+    what = f"The parameter {name!r}"
+    if isinstance(text := spec, str) and not looks_like_date(text):
+        if context.calendar.start is not None and looks_packed(text):
+            _refuse_packed_date(what, text)
         try:
             spec = float(text)
         except ValueError:
-            raise ModelError(f"The parameter {name!r} is {text[:80]!r}. Put an expression under `derived`.") from None
-    return read_value(name, f"The parameter {name!r}", spec, context)
+            raise ModelError(f"{what} is {text[:80]!r}. Put an expression under `derived`.") from None
+    return read_value(name, what, spec, context)

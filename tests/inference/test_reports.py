@@ -32,7 +32,9 @@ def read(tmp_path):
         "time,cases,load\n7,,0.5\n14,1200,-1.25\n21,7,\n",
         "\ufeffDate , Cases , LOAD\r\n2020-03-22,7,NA\r\n2020-03-08,n/a,0.5\r\n\r\n2020-03-15,1200.0,-1.25\r\n",
         "Weekly reports;;\n\ndate;cases;load\n08.03.2020;-;0,5\n15.03.2020;1.200;-1,25\n22.03.2020;7;\n",
-        ',date,time,load,cases\n0,3/8/2020,9,0.5,\n1,3/15/2020,9,-1.25,"1,200"\n2,3/22/2020,9,,7\n',
+        ',date,time,load,cases\n0,3/8/2020,7,0.5,\n1,3/15/2020,14,-1.25,"1,200"\n2,3/22/2020,21,,7\n',
+        "date,year,week,cases,load,Remarks,final\n2020-03-08,2020,10,,0.5,lab closed,TRUE\n"
+        "2020-03-15,2020,11,1200,-1.25,,TRUE\n2020-03-22,2020,12,7,,2 late,FALSE\n",
         "day cases load\n7 NA 0.5\n14 1200 -1.25\n21 7 NA\n",
     ],
 )
@@ -63,8 +65,8 @@ def test_frames_series_and_synthetic_paths(read):
     [
         "time,Rye,Ayr,deaths\n1,2,1,9\n2,,3,\n",
         "time,cases[Ayr],cases_rye,deaths\n1,1,2,9\n2,3,,\n",
-        "time,town,cases,deaths\n1,Ayr,1,9\n1,Rye,2,9\n2,Ayr,3,\n",
-        "time,patch,cases,deaths\n2,Ayr,3,\n1,Rye,2,\n1,Ayr,1,\n1,,,9\n",
+        "time,town,cases,deaths\n1,Ayr,1,9\n1,Rye,2,9\n2,Ayr,3,\n2,Rye,,\n",
+        "time,patch,cases,deaths\n2,Ayr,3,\n1,Rye,2,\n1,Ayr,1,\n1,,,9\n2,Rye,NA,\n",
     ],
 )
 def test_wide_and_long_tables_by_patch(read, text):
@@ -101,6 +103,25 @@ def test_columns_and_rows_can_be_chosen(read):
 def test_what_is_refused(read, source, message):
     with pytest.raises(ModelError, match=message):
         read(source)
+
+
+@pytest.mark.parametrize(
+    ("marker", "gaps"), [("X", "x"), ("-999.0", -999), ("k. A.", ["*", "k. A."]), ("9999", [9999])]
+)
+def test_a_key_names_the_markers_of_gaps(read, marker, gaps):
+    text = f"time,cases\n1,{marker}\n2,NA\n3,7\n4,8\n"
+    np.testing.assert_array_equal(read(text, gaps=gaps).series["cases"], [np.nan, np.nan, 7, 8])
+    with pytest.raises(ModelError, match=r"line 2: expected a number, found '\?\?'.*gaps = \['\?\?'\]"):
+        read(text.replace(marker, "??"), gaps=gaps)
+
+
+def test_a_sum_with_a_gap_among_its_parts_is_a_gap(read):
+    text = "time,sex,load\n1,f,2\n1,m,3\n2,f,X\n2,m,4\n"
+    np.testing.assert_array_equal(read(text, repeats="sum", gaps="X").series["load"], [5, np.nan])
+    with pytest.raises(ModelError, match="every sum of 'load' has a gap"):
+        read(text.replace("3", ""), repeats="sum", gaps="X")
+    with pytest.raises(ModelError, match="line 4: '00\\+' looks like the sum"):
+        read("time,group,cases\n1,f,2\n1,m,3\n1,00+,5\n2,f,1\n2,m,4\n2,00+,5\n", repeats="sum")
 
 
 def test_a_total_cannot_stand_for_reports_by_patch(read):

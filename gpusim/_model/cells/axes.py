@@ -6,10 +6,10 @@ from pathlib import Path
 
 import numpy as np
 
-from ..._errors import ModelError, brief, check_choice, check_whole, suggestion, warn
+from ..._errors import ModelError, brief, check_choice, check_whole, suggestion
 from ..checks import Spec, as_list, as_mapping, check_flag, check_keys, is_list
 from ..inputs.axis_tables import read_labels
-from ..inputs.labels import as_r_heading, has_numbers_out_of_order, loose, natural
+from ..inputs.labels import as_r_heading, has_ranges_out_of_order, loose, natural
 from ..inputs.table_reader import FILE_KEYS, PATCH, listed
 
 MAX_CELLS = 1_000_000
@@ -26,7 +26,7 @@ class Axis:
         self.noun, self.plural = (PATCH, "patches") if name == PATCH else (f"{name} stratum", f"{name} strata")
         self.lattice: tuple[int, ...] | None = None
         self.periodic = True
-        self.reordered = self.is_out_of_order = False
+        self._doubt = ""  # why entries with no labels cannot be matched to this axis
         self.ignored: set[str] = set()
         self.labels: Sequence[Label]
         if isinstance(spec, Mapping) and "lattice" in spec:
@@ -59,10 +59,13 @@ class Axis:
         self.labels = range(check_whole(f"The number of {self.plural}", math.prod(self.lattice), 1, MAX_CELLS))
 
     def _read_table(self, spec: Spec, folder: Path, others: Sequence[str]) -> None:
-        check_keys(f"the {self.plural}", spec, (*FILE_KEYS, "keep", "lattice"), ("file",))
+        check_keys(f"the {self.plural}", spec, (*FILE_KEYS, "lattice"), ("file",))
         found = read_labels(spec, folder, self.name, self.noun, others)
         self.labels = labels = sorted(found, key=natural)  # so that the order of the rows cannot change a result
-        self.reordered, self.is_out_of_order = labels != found, has_numbers_out_of_order(labels)
+        if labels != found:
+            self._doubt = f"the table of {self.plural} is not in sorted order"
+        elif has_ranges_out_of_order(labels):
+            self._doubt = f"the {self.plural} are sorted by name, and not by their numbers"
         self.ignored = set(map(loose, listed(spec, "ignore")))
 
     def __len__(self) -> int:
@@ -100,16 +103,13 @@ class Axis:
 
     def check_positional(self, what: str) -> None:
         """For entries with no labels, which are taken in the axis's order."""
-        if not (self.reordered or self.is_out_of_order):
-            return
-        order = ", ".join(map(brief, self.labels[:12])) + ", ..." * (len(self) > 12)
-        remedy = f"Label its entries, or list the {self.plural} in order in the model."
-        if self.reordered:
+        if self._doubt:
+            order = ", ".join(map(brief, self.labels[:12])) + (", ..." if len(self) > 12 else "")
+            key = "patches" if self.name == PATCH else "strata"
             raise ModelError(
-                f"{what} has no {self.noun} names, and the table of {self.plural} is not in sorted order ({order}), so "
-                f"its order is ambiguous. {remedy}"
+                f"{what} has no {self.noun} names, and {self._doubt} ({order}), so its order is ambiguous. Label its "
+                f"entries, or list the {self.plural} in their order under `{key}`."
             )
-        warn(f"{what} has no {self.noun} names, and is taken in the order {order}. {remedy}")
 
     def to_spec(self) -> object:
         if self.lattice:

@@ -14,20 +14,44 @@ _DAYS = ("day", "days", "delay", "wait", "lag", "time", "t", "x")
 _CHANCES = ("probability", "chance", "p", "prob", "pmf", "share", "fraction", "proportion", "value")
 
 
+def _without_days(reader: TableReader, column: int) -> np.ndarray:
+    """Row names from 1, as R writes them, cannot be told from days that had no heading."""
+    table = reader.table
+    for index in reader.row_numbers if "column" not in reader.spec else ():
+        if table.columns[index].texts != [str(row) for row in range(len(table))]:
+            raise table.fail(
+                None,
+                "the column with no heading may hold days, or only number the rows. Head it 'day', or give "
+                f"column = {table.headings[column]!r} to count the days from 0.",
+            )
+    return reader.amounts([column]).ravel()
+
+
 def _from_file(name: str, what: str, spec: Mapping[str, object], folder: Path) -> np.ndarray:
     """One column of chances, from 0 on. Or two, of which the first has the days; those that it leaves out have none."""
-    check_keys(what, spec, ("file", "column", "encoding", "rows", "ignore", "decimal"))
+    check_keys(what, spec, ("file", "sheet", "column", "encoding", "rows", "ignore", "decimal"))
     reader = TableReader(spec, folder, (*_DAYS, *_CHANCES, name), what)
-    table, unread = reader.table, reader.unread
-    if len(unread) == 1:
-        return table.numbers(unread).ravel()
+    table = reader.table
+    # Remarks are passed over. A column with a usual heading is read, so that any fault in it is named.
+    usual = (reader.find(_DAYS), reader.find((name, *_CHANCES)))
+    numeric = [index for index in reader.unread if table.columns[index].has_numbers or index in usual] or reader.unread
+    if len(numeric) == 1:
+        return _without_days(reader, reader.named(spec["column"], "column") if "column" in spec else numeric[0])
+    if table.header_line is None and table.columns[0].texts == [str(row + 1) for row in range(len(table))]:
+        raise table.fail(0, "the first column may hold days, or only number the rows. Head it 'day', or remove it.")
     by_day = reader.find(_DAYS)
-    is_plain = len(unread) == 2 and "column" not in spec
+    is_plain = len(numeric) == 2 and "column" not in spec
     if by_day is None and not is_plain:
         raise table.fail(None, "it needs a column of days. Head one 'day'.")
-    by_day = reader.claim(unread[0] if by_day is None else by_day)
-    column = reader.unread[0] if is_plain else reader.column("column", (name, *_CHANCES), numeric=True)
-    days, chances = table.numbers([by_day]).ravel(), table.numbers([column]).ravel()
+    by_day = reader.claim(numeric[0] if by_day is None else by_day)
+    if is_plain:
+        column = next(index for index in numeric if index != by_day)
+    else:
+        if reader.find([name]) is None:
+            reader.refuse_rivals(_CHANCES)
+        column = reader.column("column", (name, *_CHANCES), numeric=True)
+    days = table.numbers([by_day]).ravel()
+    chances = reader.amounts([column]).ravel()
     for row in np.flatnonzero((days < 0) | (days % 1 != 0) | (days >= MAX_TABLE)).tolist():
         raise table.fail(row, f"{days[row]:g} is no whole number of days from 0 to {MAX_TABLE - 1}.")
     if len(set(days.tolist())) < len(days):

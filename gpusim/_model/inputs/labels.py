@@ -3,6 +3,11 @@
 import re
 from collections.abc import Sequence
 
+_BELOW = re.compile(r"<|≤|under|less|below|up to", re.IGNORECASE)
+_RANGE = re.compile(
+    rf"({_BELOW.pattern}|>|≥|over|above)\D*[0-9]|[0-9]( ?\+|\D+[0-9]|\D*(plus|over|older))", re.IGNORECASE
+)
+
 
 def loose(name: object) -> str:
     """What is left of a name after a spreadsheet has dropped its leading zeros or changed its case."""
@@ -23,13 +28,14 @@ def natural(name: str) -> list[tuple[int, str]]:
     ]
 
 
-def has_numbers_out_of_order(labels: Sequence[str]) -> bool:
+def has_ranges_out_of_order(labels: Sequence[str]) -> bool:
     """Whether sorting has put ranges such as "<1", "[1,5)" and "65+" in an order that nobody would list them in."""
-    found = [re.search(r"[0-9]+(\.[0-9]+)?", label) for label in labels]
-    if not all(found):
+    if not any(_RANGE.search(label) for label in labels):  # the numbers in codes such as W06 and S12 have no order
         return False
-    is_below = [bool(re.match(r"<|≤|under|less|up to", label.casefold())) for label in labels]
-    keys = [(float(number[0]), not below) for number, below in zip(filter(None, found), is_below, strict=True)]
+    keys = []
+    for label in labels:
+        if number := re.search(r"[0-9]+(\.[0-9]+)?", label):
+            keys.append((float(number[0]), not _BELOW.match(label)))
     return keys != sorted(keys)
 
 

@@ -9,10 +9,10 @@ import numpy as np
 from ..._errors import ModelError, brief, check_choice
 from ..cells.axes import Axes, Axis
 from ..cells.matrices import Matrix
-from ..checks import Spec, check_flag, check_keys, number_array
+from ..checks import Spec, check_flag, check_keys, number_array, refuse_keys
 from .labels import are_positions
 from .table_reader import FILE_KEYS, PATCH, TableReader, adds_up_repeats, ignores_unknown
-from .tables import DESTINATIONS, ORIGINS, Column, is_number
+from .tables import DESTINATIONS, ORIGINS, Table, is_number
 
 SOURCE_KEYS = (*FILE_KEYS, "matrix", "links", "origin", "destination", "transpose", "balance", "over")
 _AMOUNTS = ("flow", "rate", "count", "amount", "commuters", "value", "weight")
@@ -77,12 +77,14 @@ def _from_graph(what: str, graph: Any, axis: Axis, spec: Spec) -> Matrix:
 def _from_long_table(reader: TableReader, axis: Axis) -> Matrix:
     spec = reader.spec
     ends = [reader.column("origin", ORIGINS), reader.column("destination", DESTINATIONS)]
+    reader.refuse_rivals(_AMOUNTS)
     amounts = reader.column("column", _AMOUNTS, numeric=True)
     reader.leave_out_unknown((end, axis) for end in ends)
-    (values,) = reader.table.numbers([amounts], counts=spec.get("kind") == "counts")
+    (values,) = reader.amounts([amounts], counts=spec.get("kind") == "counts")
     rows, columns = (reader.positions(end, axis) for end in ends)
     if "column" not in spec:
-        reader.warn_of_unread_columns()
+        reader.warn_of_unread_amounts()
+    reader.check_sums(rows.astype(np.int64) * len(axis) + columns, [values])
     return _from_entries(rows, columns, values, axis, spec, reader.table.place)
 
 
@@ -90,8 +92,13 @@ def _names_positions(labels: Sequence[object], axis: Axis) -> bool:
     return len({axis.find(label) for label in labels} - {None}) >= max(len(axis) - 1, 1)
 
 
-def _are_labels(column: Column, axis: Axis) -> bool:
-    return axis.find(column.heading) is None and _names_positions(column.texts, axis) and not is_number(column.texts[0])
+def _follows_row_numbers(table: Table, axis: Axis) -> bool:
+    """Whether the second column has the names of a square table's rows, and the first only numbers them."""
+    first, second, *_ = table.columns
+    if first.heading or not first.numbers_its_rows or axis.find(second.heading) is not None:
+        return False
+    are_entries = is_number(second.texts[0]) and not _names_positions(table.headings[2:], axis)
+    return _names_positions(second.texts, axis) and not are_entries
 
 
 def _order_of(labels: Sequence[tuple[object, str]], axis: Axis, source: str) -> list[int] | None:
@@ -113,14 +120,15 @@ def _leave_out_of_square(reader: TableReader, axis: Axis) -> None:
 
 def _from_square_table(reader: TableReader, axis: Axis) -> Matrix:
     table, size = reader.table, len(axis)
+    long_keys = ("column", "destination", "repeats", "keep")
+    refuse_keys(table.source, reader.spec, long_keys, "the table is read as square. A long one needs its `origin`")
     top = [cell for cell in table.row(0) if cell]
     has_a_corner = not table.columns[0].cell(0) and len(table.columns) > 1
     is_a_header = len(table) == size + 1 and (_names_positions(top, axis) or are_positions(top))
     if len(table) > 1 and (is_a_header or (has_a_corner and table.header_line is None)):  # of numeric names
         table.take_header(0)
-    first, *others = table.columns
-    if others and not first.heading and first.numbers_its_rows and _are_labels(others[0], axis):
-        table.columns = others  # row numbers, before the names
+    if len(table.columns) > 1 and _follows_row_numbers(table, axis):
+        del table.columns[0]
     _leave_out_of_square(reader, axis)
     widths = np.max([(index + 1) * column.is_filled for index, column in enumerate(table.columns)], axis=0)
     labelled = bool((widths > size).mean() > 0.5)
@@ -148,7 +156,7 @@ def _from_square_table(reader: TableReader, axis: Axis) -> Matrix:
     if rows is None and columns is None:
         axis.check_positional(table.source)
     rows = rows or columns or list(range(size))
-    values = table.numbers(numeric, counts=reader.spec.get("kind") == "counts").T
+    values = reader.amounts(numeric, counts=reader.spec.get("kind") == "counts").T
     for row, _ in np.argwhere(values < 0):
         raise table.fail(row, f"the entry {values[row].min():g} is negative. Flows and contacts are 0 or more.")
     return Matrix.of(size, np.repeat(rows, size), np.tile(columns or rows, size), values.ravel())
@@ -179,12 +187,25 @@ def as_options(spec: object) -> Mapping[str, Any]:
     return spec if isinstance(spec, Mapping) else {"file" if isinstance(spec, str | Path) else "matrix": spec}
 
 
+def _refuse_keys_of_tables(what: str, spec: Spec) -> None:
+    """For a matrix with no `file`. Links and graphs share a few keys with long tables."""
+    shared: tuple[str, ...] = ()
+    if "links" in spec:
+        shared = ("unknown", "repeats")
+    elif hasattr(spec.get("matrix"), "is_multigraph"):
+        shared = ("unknown", "repeats", "column")
+    keys = [key for key in (*FILE_KEYS, "origin", "destination") if key not in shared]
+    refuse_keys(what, spec, keys, "it is for a table, given as `file`")
+
+
 def read_matrix(what: str, spec: Mapping[str, Any], axis: Axis, folder: Path) -> Matrix:
     sources = [key for key in ("file", "matrix", "links") if key in spec]
     if len(sources) > 1 or not (sources or axis.lattice):
         raise ModelError(f"{what} needs one of `file`, `matrix` and `links`, or patches that form a lattice.")
+    if "file" not in spec:
+        _refuse_keys_of_tables(what, spec)
     if "file" in spec:
-        reader = TableReader(spec, folder, what=what)
+        reader = TableReader(spec, folder, what=what, axes=[axis])
         is_long = "origin" in spec or (reader.find(ORIGINS) is not None and reader.find(DESTINATIONS) is not None)
         matrix = _from_long_table(reader, axis) if is_long else _from_square_table(reader, axis)
     elif "links" in spec:

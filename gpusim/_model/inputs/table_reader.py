@@ -4,33 +4,23 @@ Values, schedules, axes, matrices and reports all use it, and so take the same k
 so that none is dropped without a word.
 """
 
+import re
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Protocol, cast
+from typing import Protocol
 
 import numpy as np
 
-from ..._errors import ModelError, brief, check_choice, check_number, suggestion, warn
-from ..checks import Spec, as_list, check_flag, is_list
-from .dates import Calendar, Weeks, looks_like_date, same_time
-from .labels import loose
-from .tables import (
-    DATE_COLUMNS,
-    NAME_COLUMNS,
-    TIME_COLUMNS,
-    Table,
-    heading,
-    is_gap,
-    is_number,
-    table_from_file,
-    table_from_frame,
-)
+from ..._errors import ModelError, brief, check_choice, suggestion, warn
+from ..checks import Spec, as_list, is_list, refuse_keys
+from .headers import Hints
+from .labels import are_positions, loose
+from .table_files import open_table
+from .tables import DATE_COLUMNS, NAME_COLUMNS, TIME_COLUMNS, WEEK_COLUMNS, YEAR_COLUMNS, Column, heading, is_number
+from .totals import find_totals
 
-if TYPE_CHECKING:
-    import pandas
-
-FILE_KEYS = ("file", "encoding", "decimal", "rows", "column", "ignore", "unknown", "repeats")
-TIME_KEYS = ("time", "day_first", "weeks", "week_day", "time_origin", "time_unit", "since", "until")
+FILE_KEYS = ("file", "sheet", "encoding", "decimal", "rows", "column", "ignore", "keep", "unknown", "repeats")
+_WHEN_AND_WHERE = (*TIME_COLUMNS, *DATE_COLUMNS, *WEEK_COLUMNS, *YEAR_COLUMNS, "month", *NAME_COLUMNS)
 PATCH = "patch"
 
 
@@ -63,21 +53,26 @@ def ignores_unknown(spec: Spec) -> bool:
     return check_choice("`unknown`", spec.get("unknown", "refuse"), ("refuse", "ignore")) == "ignore"
 
 
-def _open(spec: Spec, folder: Path, headings: Sequence[str], what: str) -> Table:
-    source = spec["file"]
-    if hasattr(source, "columns") and hasattr(source, "iloc"):
-        return table_from_frame(cast("pandas.DataFrame", source), what)
-    if not isinstance(source, str | Path):
-        raise ModelError(f"`file` must be a path or a DataFrame, not {brief(source)}.")
-    table = table_from_file(folder / source, cast("str | None", spec.get("encoding")), headings)
-    if spec.get("decimal"):
-        table.decimal = check_choice("decimal mark", spec["decimal"], ".,")
-    return table
+def says_when_or_where(column: Column) -> bool:
+    """Whether its heading shows that any numbers in it are codes or times, and no amounts."""
+    return heading(column.heading) in _WHEN_AND_WHERE
 
 
 class TableReader:
-    def __init__(self, spec: Spec, folder: Path, headings: Sequence[str] = (), what: str = "The table") -> None:
-        self.spec, self.table = spec, _open(spec, folder, headings, what)
+    def __init__(
+        self,
+        spec: Spec,
+        folder: Path,
+        headings: Sequence[str] = (),
+        what: str = "The table",
+        axes: Iterable[Labelled] = (),
+    ) -> None:
+        """The header may have some of `headings`, and the labels of `axes`."""
+        self.spec = spec
+        known = list(axes)
+        hints = Hints(headings, lambda text: any(axis.find(text) is not None for axis in known))
+        self.table = open_table(spec, folder, hints, what)
+        self.all_rows = list(self.table.columns)  # as they were before any row was left out
         self.read: set[int] = set()
         self._keep_rows(spec.get("rows", {}))
         self._leave_out(listed(spec, "ignore"))
@@ -88,7 +83,7 @@ class TableReader:
             raise ModelError(f"`rows` must map columns to values, as in {{town = 'London'}}; found {brief(wanted)}.")
         table = self.table
         for name in wanted:
-            index, values = self._named(name, "rows"), listed(wanted, name)
+            index, values = self.named(name, "rows"), listed(wanted, name)
             column = table.columns[index]
             spell = str.casefold if {*map(str.casefold, values)} <= {*map(str.casefold, column.texts)} else loose
             for value in [value for value in values if spell(value) not in map(spell, column.texts)]:
@@ -96,7 +91,7 @@ class TableReader:
                 raise table.fail(None, f"no row has {brief(value)} in the column {brief(name)}.{hint}")
             kept = set(map(spell, values))
             table.keep(np.array([spell(text) in kept for text in column.texts])[column.codes])
-            if not is_list(wanted[name]) and len(table.columns) > 1:
+            if not is_list(wanted[name]) and len(self.unread) > 1:
                 del table.columns[index]
 
     def _leave_out(self, names: list[str]) -> None:
@@ -134,25 +129,41 @@ class TableReader:
         table = self.table
         if table.header_line is None:
             raise table.fail(0, "expected a header that names the columns above this line.")
-        for column in (column for column in table.columns[1:] if not column.heading and any(column.texts)):
-            if not (column.numbers_its_rows and table.header_line == 0):
+        for column in table.columns[1:] if table.is_text else ():
+            if not column.heading and any(column.texts):
                 problem = "the row has more cells than the header. Quote any cell that holds the separator."
                 raise table.fail(int(column.is_filled.argmax()), problem)
 
-    def _named(self, name: object, key: str) -> int:
+    def named(self, name: object, key: str) -> int:
         self.check_header()
         if (found := self.find([name])) is None:
             hint = suggestion(name, filter(None, self.table.headings))
             raise self.table.fail(None, f"there is no column {brief(name)}. Name the right one with `{key}`.{hint}")
         return found
 
+    def _is_of_row_numbers(self, index: int) -> bool:
+        """pandas and R write them with no heading. The first column may repeat them, if tables were joined."""
+        column = self.table.columns[index]
+        if column.heading or self.table.header_line is None:
+            return False
+        return column.numbers_its_rows or (index == 0 and all(text.isdigit() for text in column.texts))
+
+    @property
+    def row_numbers(self) -> list[int]:
+        return [index for index in range(len(self.table.columns)) if self._is_of_row_numbers(index)]
+
     @property
     def unread(self) -> list[int]:
-        """Without the row numbers that have no heading."""
+        """Without any row numbers."""
+        passed = {*self.read, *self.row_numbers}
         columns = enumerate(self.table.columns)
-        return [
-            k for k, x in columns if k not in self.read and (x.heading or not (x.numbers_its_rows or x.texts == [""]))
-        ]
+        return [index for index, column in columns if index not in passed and (column.heading or any(column.texts))]
+
+    @property
+    def unread_amounts(self) -> list[int]:
+        """The unread columns that may hold data. Remarks, other dates and codes do not."""
+        columns = self.table.columns
+        return [index for index in self.unread if columns[index].has_numbers and not says_when_or_where(columns[index])]
 
     def claim(self, column: int) -> int:
         self.read.add(column)
@@ -162,83 +173,78 @@ class TableReader:
         """Claim the column that the user named with `key`; else one with a usual name; else the only one left."""
         self.check_header()
         if key in self.spec:
-            return self.claim(self._named(self.spec[key], key))
+            return self.claim(self.named(self.spec[key], key))
         found = self.find([name for name in usual if self.find([name]) not in self.read])
+        if found is not None:
+            return self.claim(found)
         left = self.unread
         if numeric:
-            left = [index for index in left if any(map(is_number, self.table.columns[index].texts))] or left
-        return self.claim(
-            left[0] if found is None and len(left) == 1 else self._named(usual[0], key) if found is None else found
-        )
+            left = [index for index in left if self.table.columns[index].has_numbers] or left
+        return self.claim(left[0] if len(left) == 1 else self.named(usual[0], key))
 
-    def warn_of_unread_columns(self) -> None:
-        if names := [self.table.headings[index] for index in self.unread]:
-            shown = ", ".join(map(brief, names[:5])) + ", ..." * bool(names[5:])
-            warn(
-                f"{self.table.place()}: nothing reads the column{'s' * (len(names) > 1)} {shown}. If that is meant, "
-                f"give the table ignore = [{shown}], or name the `column` to read."
-            )
+    def refuse_rivals(self, usual: Sequence[str]) -> None:
+        """For usual names of the `column` among which none has the better claim."""
+        rivals = [index for index in self.unread_amounts if heading(self.table.headings[index]) in usual]
+        if len(rivals) > 1 and "column" not in self.spec:
+            first, second = (self.table.headings[index] for index in rivals[:2])
+            problem = f"the numbers may be those of {first!r} or of {second!r}. Choose, as in column = {first!r}."
+            raise self.table.fail(None, problem)
 
-    def time_columns(self) -> list[int]:
-        """The one that the user named, or else those of times and of dates."""
-        if "time" in self.spec:
-            return [self._named(self.spec["time"], "time")]
-        found = [index for index in (self.find(TIME_COLUMNS), self.find(DATE_COLUMNS)) if index is not None]
-        first = self.table.columns[0]  # an index of dates that had no name
-        return found or ([0] if not first.heading and all(map(looks_like_date, first.texts)) else [])
-
-    def _times_in(self, index: int, calendar: Calendar, week_day: str) -> np.ndarray:
-        table, spec, column = self.table, self.spec, self.table.columns[index]
-        for code in (code for code, text in enumerate(column.texts) if is_gap(text)):
-            raise table.fail(column.first_row(code), "the row has no time. Add it, or remove the row.")
-        is_dated = self.find(DATE_COLUMNS) == index or any(map(looks_like_date, column.texts))
-        if not is_dated and not all(map(calendar.is_date, column.texts)):
-            origin = check_number("`time_origin`", spec.get("time_origin", 0))
-            unit = check_number("`time_unit`", spec.get("time_unit", 1), positive=True)
-            return np.asarray((table.numbers([index])[0] - origin) * unit)
-        if spec.keys() & {"time_origin", "time_unit"}:
-            raise ModelError(
-                f"{table.source} has dates, which `start_date` places. Drop `time_origin` and `time_unit`."
-            )
-        day_first = check_flag("day_first", spec["day_first"]) if "day_first" in spec else None
-        weeks = Weeks(
-            check_choice("calendar of `weeks`", spec.get("weeks", "iso"), ("iso", "mmwr")),
-            check_choice("`week_day`", spec.get("week_day", week_day), ("first", "last")),
-            is_chosen="weeks" in spec,
-        )
-        firsts = np.unique(column.codes, return_index=True)[1].tolist()
-        cells = [(text, table.place(row)) for text, row in zip(column.texts, firsts, strict=True)]
-        return np.asarray(calendar.column(cells, day_first, weeks)[column.codes])
-
-    def times(self, calendar: Calendar, week_day: str) -> np.ndarray:
-        """Of each row from `since` to `until`; the others are dropped. Beside a column of times, one of dates counts
-        if the model has a calendar."""
-        table, columns = self.table, self.time_columns()
-        if not columns:
-            dated = [column.heading for column in table.columns if all(map(looks_like_date, column.texts))]
-            example = f", as in time = {brief(dated[0])}" if dated else ""
-            raise table.fail(None, f"no column says when. Head one 'time' or 'date', or name it with `time`{example}.")
-        self.read.update(columns)
-        uses_dates = calendar.start is not None and not self.spec.keys() & {"time_origin", "time_unit"}
-        times = self._times_in(columns[-1 if uses_dates else 0], calendar, week_day)
-        if uses_dates and len(columns) > 1 and all(map(is_number, table.columns[columns[0]].texts)):
-            others = table.numbers(columns[:1])[0]
-            for row in np.flatnonzero(np.abs(others - times) > 1 / 86400)[:1].tolist():  # dates are good to a second
-                name = table.headings[columns[0]]
-                warn(
-                    f"{table.place(row)}: the date is t = {times[row]:g}, and {brief(name)} disagrees, with "
-                    f"{others[row]:g}. The dates are used. To choose, give the table time = 'date' or time = {name!r}."
+    def amounts(self, columns: Sequence[int], *, gaps: bool = False, counts: bool = False) -> np.ndarray:
+        """As `Table.numbers`, for the numbers that the table is about."""
+        for column in (self.table.columns[index] for index in columns):
+            if column.merged_line is not None and column.merged_line >= self.table.line(0):
+                raise ModelError(
+                    f"{self.table.source}, line {column.merged_line}: a cell of {brief(column.heading)} is merged over "
+                    "several rows, and may be the value of each or their sum. Give each row its own."
                 )
-        since, until = (
-            calendar.times(self.spec[key], f"`{key}`") if key in self.spec else usual
-            for key, usual in (("since", -np.inf), ("until", np.inf))
-        )
-        kept = ((times >= since) & (times <= until)) | same_time(times, since) | same_time(times, until)
-        if not kept.any():
-            raise table.fail(None, "no row lies between `since` and `until`. Check them against the table's times.")
-        if not kept.all():
-            table.keep(kept)
-        return np.asarray(times[kept])
+        return self.table.numbers(columns, gaps=gaps, counts=counts)
+
+    def warn_of_unread_amounts(self) -> None:
+        """For a table in which each value has been found under its own heading, so that the others change nothing."""
+        if names := [self.table.headings[index] for index in self.unread_amounts]:
+            shown = ", ".join(map(brief, names[:5])) + (", ..." if len(names) > 5 else "")
+            warn(
+                f"{self.table.place()}: nothing reads the column{'s' if len(names) > 1 else ''} {shown}. If that is "
+                f"meant, give the table ignore = [{shown}], or name the `column` to read."
+            )
+
+    def refuse_totals(self, totals: Sequence[tuple[str, int | None]], outcome: str) -> None:
+        """Each total has its label and its row, or None in the header. The user may `keep` any."""
+        kept = set(map(loose, listed(self.spec, "keep")))
+        for label, row in totals:
+            if loose(label) not in kept:
+                raise self.table.fail(
+                    row,
+                    f"{brief(label)} looks like the sum of the others, and would be {outcome}. To drop it, give the "
+                    f"table ignore = [{label!r}]; if it is no total, keep = [{label!r}].",
+                )
+
+    def check_sums(self, cells: np.ndarray, amounts: Sequence[np.ndarray]) -> None:
+        """Rows that are added up may be parts, by sex say, beside their total. `cells` has each row's key or keys."""
+        if not adds_up_repeats(self.spec):
+            refuse_keys(self.table.source, self.spec, ["keep"], "no rows are added up, and the table names no axis")
+            return
+        cells = np.unique(cells, axis=0, return_inverse=True)[1].ravel()
+        is_added = np.bincount(cells)[cells] > 1
+        for column in (self.table.columns[index] for index in self.unread):
+            totals = find_totals(column.texts, column.codes, cells, amounts)
+            added = [code for code in totals if is_added[column.codes == code].any()]
+            self.refuse_totals([(column.texts[code], column.first_row(code)) for code in added], "added to them")
+
+    def refuse_unread_axes(self, axes: Iterable[Labelled]) -> None:
+        """For axes that have no column. A value that was meant for some of their strata would go to all of them."""
+        for axis in axes:
+            for column in (self.table.columns[index] for index in self.unread):
+                words = re.findall(r"[A-Z]?[^\W\d_A-Z]+|[A-Z]+", column.heading)
+                is_headed_so = axis.name.casefold() in map(str.casefold, words)
+                labels = [text for text in column.texts if text and not is_number(text)]
+                if labels and (is_headed_so or any(axis.find(text) is not None for text in labels)):
+                    raise self.table.fail(
+                        None,
+                        f"the column {brief(column.heading)} may say which {axis.noun} a row is for. If so, give "
+                        f"{axis.name} = {column.heading!r}; if not, ignore = [{column.heading!r}].",
+                    )
 
     def _holding_labels(self, axis: Labelled) -> int | None:
         """A column of words that are mostly this axis's labels, whatever its heading."""
@@ -257,6 +263,10 @@ class TableReader:
             words = [index for index, texts in columns.items() if not any(map(is_number, texts))]
             if len(fits) == 1:
                 return self.claim(fits[0])
+            for index in self.row_numbers if axis and not fits else ():  # an index of codes that had no name
+                texts = self.table.columns[index].texts
+                if not are_positions(texts) and all(axis and axis.find(text) is not None for text in texts):
+                    return self.claim(index)
             if len(words) == 1 and self._usual_patch_column() is None:
                 return self.claim(words[0])
         return self.column(key, NAME_COLUMNS)

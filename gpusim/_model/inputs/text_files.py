@@ -1,4 +1,4 @@
-"""Text files as people save them: in any common encoding, with any line ends, and perhaps gzipped."""
+"""Opens the files that a user gives, and turns their bytes into text."""
 
 import codecs
 import gzip
@@ -7,32 +7,15 @@ import unicodedata
 import zlib
 from pathlib import Path
 
-from ..._errors import ModelError, warn
+from ..._errors import ModelError, brief
 
-_MOST_GROWTH = 150
 MAX_BYTES = 256 * 2**20
-_BYTE_ORDER_MARKS = [
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-]
+_MOST_GROWTH = 150  # of a gzipped model. Real ones shrink about 30-fold.
+_ANY_FILE_MAY_GROW_TO = 4 * 2**20
 
 
-def _unzipped(path: Path, data: bytes, limit: int) -> bytes:
-    """Real models shrink about 30-fold. One that grows far more is refused before it has filled the memory."""
-    most = min(limit, max(_MOST_GROWTH * len(data), 2**22))
-    try:
-        text = gzip.GzipFile(fileobj=io.BytesIO(data)).read(most + 1)
-    except (OSError, EOFError, zlib.error) as error:
-        raise ModelError(f"{path} is a damaged gzip file: {error}. Download or compress it again.") from None
-    if len(text) > most:
-        raise ModelError(f"{path} unpacks to over {most // 2**20} MB, the limit for a file of its size. Check it.")
-    return text
-
-
-def read_text(path: Path, encoding: str | None = None, limit: int = MAX_BYTES, *, unzip: bool = False) -> str:
-    """Decode a file by its byte-order mark, else as UTF-8, else, with a warning, as Windows-1252."""
+def read_bytes(path: Path, limit: int = MAX_BYTES) -> bytes:
+    """Every model, table and plan is read from the disk here, and nowhere else."""
     try:
         with open(path, "rb") as file:
             data = file.read(limit + 1)
@@ -40,22 +23,46 @@ def read_text(path: Path, encoding: str | None = None, limit: int = MAX_BYTES, *
         raise ModelError(f"Cannot read {path}: {getattr(error, 'strerror', error)}. Check the path.") from None
     if len(data) > limit:
         raise ModelError(f"{path} is over the limit of {limit // 2**20} MB. Keep large data in table files.")
-    if unzip and data.startswith(b"\x1f\x8b"):
-        data = _unzipped(path, data, limit)
-    if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")):
-        raise ModelError(f"{path} is a workbook or an archive. Save it as plain text (CSV for a table).")
-    encoding = encoding or next((name for mark, name in _BYTE_ORDER_MARKS if data.startswith(mark)), None)
-    if not encoding and data[:200].count(0) > len(data[:200]) // 4:
-        encoding = "utf-16-le" if data[1:200:2].count(0) > data[0:200:2].count(0) else "utf-16-be"
+    return data
+
+
+def unzipped(path: Path, data: bytes, limit: int = MAX_BYTES) -> bytes:
+    """Data that is not gzipped stays as it is: a browser may unpack a download and keep its name."""
+    if not data.startswith(b"\x1f\x8b"):
+        return data
     try:
-        text = data.decode(encoding or "utf-8")
-    except (UnicodeError, LookupError, TypeError, ValueError) as error:
-        if encoding:
-            raise ModelError(f"Cannot decode {path} as {encoding}: {error}. Save it as UTF-8.") from None
-        warn(
-            f"{path} is not UTF-8, and was read as Windows-1252. If names look wrong, save it as UTF-8 "
-            "or give the table's `encoding`."
-        )
-        text = data.decode("cp1252", errors="replace")
-    text = unicodedata.normalize("NFC", text.lstrip("\ufeff").rstrip("\x1a"))
+        unpacked = gzip.GzipFile(fileobj=io.BytesIO(data)).read(limit + 1)
+    except (OSError, EOFError, zlib.error) as error:
+        raise ModelError(f"{path} is a damaged gzip file: {error}. Download or compress it again.") from None
+    if len(unpacked) > limit:
+        raise ModelError(f"{path} unpacks to over {limit // 2**20} MB, the limit for a file of its size. Check it.")
+    return unpacked
+
+
+def decoded(path: Path, data: bytes, encoding: str | None) -> str:
+    """By the byte-order mark if there is one, and else by `encoding`, which is UTF-8 unless it is given."""
+    import webencodings
+
+    try:
+        codec = codecs.lookup(encoding or "utf-8")  # Python knows more names than the web does, such as cp850
+    except (LookupError, TypeError, ValueError):
+        raise ModelError(f'Unknown `encoding` {brief(encoding)}. Give a name such as "windows-1252".') from None
+    remedy = 'Save it as UTF-8 text, or give a table its `encoding` (--encoding), such as "windows-1252" or "utf-16le".'
+    try:
+        text, _ = webencodings.decode(data, webencodings.Encoding(codec.name, codec), errors="strict")
+    except UnicodeDecodeError as error:
+        line = error.object.count(b"\n", 0, error.start) + 1
+        raise ModelError(f"{path}, line {line}: this is not {codec.name} text. {remedy}") from None
+    except (TypeError, ValueError, zlib.error):  # some of Python's codecs are not for text
+        text = None
+    if not isinstance(text, str) or "\0" in text:
+        raise ModelError(f"{path} is not {codec.name} text. {remedy}")
+    text = unicodedata.normalize("NFC", text.rstrip("\x1a"))  # DOS ends a file with that character
     return text.replace("\r\n", "\n").replace("\r", "\n")
+
+
+def read_text(path: Path, encoding: str | None = None, limit: int = MAX_BYTES, *, unzip: bool = False) -> str:
+    data = read_bytes(path, limit)
+    if unzip:
+        data = unzipped(path, data, min(limit, max(_MOST_GROWTH * len(data), _ANY_FILE_MAY_GROW_TO)))
+    return decoded(path, data, encoding)

@@ -6,10 +6,11 @@ import numpy as np
 
 from ..._errors import ModelError, brief, check_number
 from ..cells.axes import Axis
-from ..checks import Spec, check_keys
+from ..checks import Spec, check_keys, refuse_keys
 from ..value import Context, Value, make_schedule
-from .table_reader import FILE_KEYS, PATCH, TIME_KEYS, TableReader, adds_up_repeats
-from .tables import DATE_COLUMNS, is_number
+from .table_reader import FILE_KEYS, PATCH, TableReader, adds_up_repeats
+from .table_times import TIME_KEYS, TableTimes
+from .tables import is_number
 
 _TIME = "time"
 _FILL = "or give the table a `default` for what it lacks"
@@ -39,12 +40,11 @@ def _wide_columns(reader: TableReader, axis: Axis) -> dict[int, int]:
     return found
 
 
-def _is_timed(reader: TableReader, context: Context) -> bool:
+def _is_timed(when: TableTimes, context: Context) -> bool:
     """Without a calendar, dates beside values by place cannot be times, and only say when those were taken."""
-    if not context.axes or reader.spec.keys() & {*TIME_KEYS, "interpolation"}:
+    if not context.axes or when.spec.keys() & {*TIME_KEYS, "interpolation"} - set(context.axes.names):
         return True
-    columns = reader.time_columns()
-    return bool(columns) and (context.calendar.start is not None or columns != [reader.find(DATE_COLUMNS)])
+    return bool(when.columns) and (context.calendar.start is not None or not when.needs_a_calendar)
 
 
 def _fill(
@@ -58,6 +58,7 @@ def _fill(
         return " and ".join(names[index] for names, index in zip(labels.values(), indices, strict=True))
 
     flats = np.ravel_multi_index(tuple(positions.values()), shape) if shape else np.zeros(1, int)
+    reader.check_sums(flats, list(numbers.T))
     order = np.argsort(flats, kind="stable")
     for row in [] if adds_up_repeats(reader.spec) else order[1:][np.diff(flats[order]) == 0]:
         raise table.fail(row, f'{describe(flats[row])} is repeated. Keep one row for it, or add repeats = "sum".')
@@ -88,22 +89,40 @@ def _labels_of(axis: Axis) -> list[str]:
     return [f"the {axis.noun} {brief(label)}" for label in axis.labels]
 
 
+def _read_wide(reader: TableReader, axis: Axis, counts: bool) -> np.ndarray:
+    columns = _wide_columns(reader, axis)
+    if "default" not in reader.spec:
+        _refuse_missing(reader, [label for k, label in enumerate(_labels_of(axis)) if k not in columns])
+    found = reader.amounts(list(columns.values()), counts=counts)
+    for index in reader.unread_amounts:
+        if reader.table.columns[index].by_row(str).tolist() == [f"{total:.15g}" for total in found.sum(axis=0)]:
+            reader.claim(index)  # their total, of which nothing is lost
+    numbers = np.full((len(reader.table), len(axis)), _default(reader.spec))
+    numbers[:, list(columns)] = found.T
+    return numbers
+
+
 def _read_numbers(reader: TableReader, name: str, free: list[Axis], counts: bool) -> tuple[np.ndarray, Axis | None]:
     """As (row, column), with the axis that the columns lie along. A column that has the value's name is its own."""
+    table = reader.table
     is_named = "column" in reader.spec or reader.find([name]) in reader.unread
-    wide = None if is_named or reader.find(["value"]) is not None else _wide_axis(reader, free)
-    if wide is None:
-        numbers = reader.table.numbers([reader.column("column", (name, "value"), numeric=True)], counts=counts).T
+    wide = _wide_axis(reader, free)
+    if wide is not None and not is_named and reader.find(["value"]) is None:
+        numbers = _read_wide(reader, wide, counts)
     else:
-        columns = _wide_columns(reader, wide)
-        if "default" not in reader.spec:
-            _refuse_missing(reader, [label for k, label in enumerate(_labels_of(wide)) if k not in columns])
-        numbers = np.full((len(reader.table), len(wide)), _default(reader.spec))
-        numbers[:, list(columns)] = reader.table.numbers(list(columns.values()), counts=counts).T
-    for axis in free if is_named and "column" not in reader.spec else ():  # a total beside its parts is in doubt
-        is_named &= _wide_axis(reader, [axis]) is None
+        column = reader.column("column", (name, "value"), numeric=True)
+        if wide is not None and "column" not in reader.spec:
+            text = table.headings[column]
+            raise table.fail(
+                None,
+                f"there is a column {brief(text)} beside those for the {wide.plural}, and either may hold the values. "
+                f"Give ignore = [{text!r}] to read theirs, or column = {text!r} for the same value in each.",
+            )
+        numbers = reader.amounts([column], counts=counts).T
+        wide = None
+    reader.refuse_unread_axes(axis for axis in free if axis is not wide)
     if not is_named:
-        reader.warn_of_unread_columns()
+        reader.warn_of_unread_amounts()
     return numbers, wide
 
 
@@ -114,18 +133,20 @@ def from_table(name: str, what: str, spec: Spec, context: Context, *, counts: bo
         raise ModelError(
             f"{what} is given by patch, but the model has no `patches`. Add them, or drop the key `patch`."
         )
-    reader = TableReader(spec, context.folder, [str(spec[_TIME])] if _TIME in spec else [], what)
+    reader = TableReader(spec, context.folder, [str(spec[_TIME])] if _TIME in spec else [], what, axes)
     table = reader.table
     is_one_row = "rows" in spec and len(table) == 1 and not spec.keys() & {*TIME_KEYS, "interpolation", *axes.names}
     if is_one_row and ("column" in spec or reader.find([name, "value"]) is not None or not axes):
-        return Value((), table.numbers([reader.column("column", (name, "value"))], counts=counts)[0, 0, ...])
+        refuse_keys(table.source, spec, ("default", "unknown", "keep"), "its one row gives a plain number")
+        return Value((), reader.amounts([reader.column("column", (name, "value"))], counts=counts)[0, 0, ...])
 
-    is_timed = _is_timed(reader, context)
-    time_columns = reader.time_columns()
-    reader.read.update(time_columns)
+    when = TableTimes(reader, calendar, "first", {str(spec.get("column", name)), *axes.names})
+    is_timed = _is_timed(when, context)
+    time_columns = when.columns
+    when.claim()
     if spec.get("column") is not None and (own := reader.find([spec["column"]])) is not None:
         reader.claim(own)  # so that no axis takes it
-    repeats_times = bool(time_columns) and len(table.columns[time_columns[-1]].texts) < len(table)
+    repeats_times = bool(time_columns) and len(table.columns[time_columns[0]].texts) < len(table)
     needs_one = (repeats_times or not time_columns) and (len(table) > 1 or _wide_axis(reader, list(axes)) is None)
     has_spare_column = "column" in spec or len(reader.unread) > 1 or not time_columns
     keys = reader.axis_columns(list(axes), needs_one=needs_one and has_spare_column)
@@ -133,10 +154,12 @@ def from_table(name: str, what: str, spec: Spec, context: Context, *, counts: bo
         is_timed = not keys or len(table) > math.prod(axes.shape_of(tuple(keys)))
         reader.read.difference_update(time_columns)
     reader.leave_out_unknown((column, axes[key]) for key, column in keys.items())
-    times = reader.times(calendar, "first") if is_timed else None
+    times = when.read() if is_timed else None
     positions = {key: reader.positions(column, axes[key]) for key, column in keys.items()}
     labels = {key: _labels_of(axes[key]) for key in keys}
     numbers, wide = _read_numbers(reader, name, [axes[other] for other in axes.without(keys)], counts)
+    if not keys and wide is None:
+        refuse_keys(table.source, spec, ("default", "unknown"), "the table names no patch or stratum")
     # One row for each cell, all from before the start, gives values that never change.
     is_once = len(set(zip(*positions.values(), strict=True))) == len(table) or (wide and len(table) == 1)
     if times is not None and is_once and (times <= 0).all() and _TIME not in spec:

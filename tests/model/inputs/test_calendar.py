@@ -106,6 +106,40 @@ def test_a_date_needs_a_start_date():
         gpusim.simulate(Model(["-> X; 1"], **START), ["2020-01-01"])
 
 
+@pytest.mark.parametrize("people", [19_498_514, 20_200_301])  # the digits of no date, and of one
+def test_a_population_is_no_date(people):
+    def found(initial, value, **options):
+        model = Model(["X -> ; 0"], {"X": initial}, {"N": value}, **START)
+        return gpusim.simulate(model, [0], **options)["X"].values.ravel()[-1]
+
+    for number in (people, np.int64(people), np.array(people), float(people)):
+        assert found("N", number) == found(number, 1) == people
+        assert found("N", 1, parameters={"N": number}) == found("N", 1, parameters={"N": [1, number]}) == people
+        assert found(1, 1, parameters={"X.initial": number}) == found(1, 1, start={"time": 0, "X": number}) == people
+    assert found("N", {"times": [0], "values": [people]}) == found(str(people), 1) == people
+    by_patch = Model(["X -> ; 0"], {"X": {"a": people}}, {"N": {"default": people}}, patches=["a"], **START)
+    assert by_patch.parameters["N"] == [people]
+
+
+def test_digits_in_quotation_marks_are_a_number_unless_they_may_be_a_date():
+    assert Model(["-> X; N"], parameters={"N": "19498514"}, **START).parameters["N"] == 19_498_514
+    with pytest.raises(ModelError, match='a date or a number. Write "2020-03-01"'):
+        Model(["-> X; N"], parameters={"N": "20200301"}, **START)
+
+
+def test_two_digits_of_a_year_do_not_depend_on_today():
+    assert Model(["-> X; 1"], parameters={"a": "1-Jan-69", "b": "1-Jan-68"}, start_date="1969-01-01").parameters == {
+        "a": 0,
+        "b": (datetime.date(2068, 1, 1) - datetime.date(1969, 1, 1)).days,
+    }
+
+
+def test_a_monthly_event_goes_on_until_its_end_however_late():
+    every_ten_years = {"time": "2020-02-29", "every": "10 years", "until": "2320-03-01", "set": {"X": "X + 1"}}
+    model = Model(["X -> ; 0"], events=[every_ten_years], **START)
+    assert gpusim.simulate(model, ["2400-01-01"])["X"].item() == 31
+
+
 @pytest.mark.slow
 def test_dates_in_flags_and_files(tmp_path):
     (model := tmp_path / "model.toml").write_text(

@@ -40,7 +40,8 @@ def cells(rows, change):
 VARIANTS = {
     "byte-order mark": lambda rows: joined(rows, encoding="utf-8-sig"),
     "UTF-16": lambda rows: joined(rows, "\t", "\r\n", "utf-16"),
-    "UTF-16 with no mark": lambda rows: joined(rows, encoding="utf-16-be"),
+    "UTF-16, big end first": lambda rows: b"\xfe\xff" + joined(rows, encoding="utf-16-be"),
+    "footnotes": lambda rows: joined([*rows, [], ["Source: the census"], ["* provisional"]]),
     "old Mac line ends": lambda rows: joined(rows, end="\r"),
     "semicolons and decimal commas": lambda rows: joined(cells(rows, lambda cell: cell.replace(".", ",")), ";"),
     "spaces": lambda rows: joined(cells(rows, lambda cell: f'"{cell}"' if " " in cell else cell), "   "),
@@ -69,9 +70,25 @@ def test_a_variant_gives_the_clean_model(tmp_path, table, variant):
     assert spec_of(load(tmp_path, **{table: VARIANTS[variant](TABLES[table])})) == spec_of(load(tmp_path))
 
 
-def test_a_windows_code_page_is_read_with_a_warning(tmp_path):
-    with pytest.warns(UserWarning, match="Windows-1252"):
-        assert spec_of(load(tmp_path, people=joined(TABLES["people"], encoding="cp1252"))) == spec_of(load(tmp_path))
+@pytest.mark.parametrize(
+    ("saved_in", "name"),
+    [("cp1250", "windows-1250"), ("cp852", "cp852"), ("iso8859_2", "latin2"), ("utf-16-le", "utf-16le")],
+)
+def test_text_that_is_not_utf_8_and_has_no_mark_needs_its_encoding(tmp_path, saved_in, name):
+    (tmp_path / "t.csv").write_bytes("town,people\nKraków,8\nŁódź,7\n".encode(saved_in))
+    with pytest.raises(ModelError, match="t.csv.*`encoding`"):
+        Model(["X -> ; X"], patches="t.csv", folder=tmp_path)
+    assert Model(["X -> ; X"], patches={"file": "t.csv", "encoding": name}, folder=tmp_path).patches == (
+        "Kraków",
+        "Łódź",
+    )
+
+
+def test_bytes_that_decode_to_no_text_and_an_unknown_encoding_are_refused(tmp_path):
+    (tmp_path / "t.csv").write_bytes("town,people\nAyr,8\n".encode("utf-16-be"))  # which is valid UTF-8 too
+    for keys in ({}, {"encoding": "ansi-ish"}, {"encoding": 1252}, {"encoding": "base64"}):
+        with pytest.raises(ModelError, match="`encoding`"):
+            Model(["X -> ; X"], patches={"file": "t.csv", **keys}, folder=tmp_path)
 
 
 @pytest.mark.parametrize(
@@ -121,6 +138,11 @@ def test_a_bad_first_row_is_not_taken_for_the_header(tmp_path, top, cell):
     (tmp_path / "t.csv").write_text(f"{top}Ashby,{cell}\nBrook,20\nCald,30\n")
     with pytest.raises(ModelError, match=r"t.csv, line \d: expected a number"):
         Model(["X -> ; X"], {"X": {"file": "t.csv"}}, patches="t.csv", folder=tmp_path)
+
+
+def test_a_label_with_no_numbers_is_no_footnote(tmp_path):
+    with pytest.raises(ModelError, match="line 5: .*empty"):
+        load(tmp_path, people=joined([*TABLES["people"][:3], [], ["New York"]]))
 
 
 def test_a_column_of_notes_is_passed_over(tmp_path):
