@@ -54,6 +54,10 @@ class Matrix:
         parts = [(matrix.rows, matrix.columns, matrix.values) for matrix in (self, other)]
         return Matrix.of(self.size, *map(np.concatenate, zip(*parts, strict=True)))
 
+    def balanced(self) -> "Matrix":
+        """Each entry averaged with its reverse."""
+        return self.plus(self.transposed()).scaled(0.5)
+
     def times(self, vectors: np.ndarray) -> np.ndarray:
         """Multiply each vector along the last axis."""
         vectors = np.broadcast_to(vectors, (*np.shape(vectors)[:-1], self.size))

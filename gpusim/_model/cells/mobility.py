@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..._errors import ModelError, check_choice
-from ..checks import as_list, as_text, check_keys
+from ..checks import as_list, as_text, check_flag, check_keys
 from ..inputs.matrix_sources import SOURCE_KEYS, as_options, axis_of, read_matrix
 from ..inputs.table_reader import PATCH
 from ..value import Context
@@ -43,10 +43,12 @@ def _read_flows(written: object, context: Context, species: Sequence[str]) -> Fl
     spec = as_options(written)
     check_keys("`mobility`", spec, (*SOURCE_KEYS, "rate", "species", "kind"))
     axis = axis_of("`mobility`", spec, context.axes)
-    links = read_matrix("`mobility`", spec, axis, context.folder)
+    links = read_matrix("`mobility`", {**spec, "balance": False}, axis, context.folder)
     links = links.scaled(links.rows != links.columns)
     if "file" in spec and "kind" not in spec and links.values.max(initial=0) > 1 and not (links.values % 1).any():
-        raise ModelError(f'{spec["file"]} holds whole numbers. Give `mobility` kind = "counts" or kind = "rates".')
+        raise ModelError('The table of `mobility` holds whole numbers. Give it kind = "counts" or kind = "rates".')
+    if check_flag("balance", spec.get("balance", False)):  # only now, since it makes halves of head counts
+        links = links.balanced()
     rate = spec.get("rate", 1)
     if isinstance(rate, Mapping) and "species" in spec:
         raise ModelError("`mobility` takes `species`, or a `rate` for each species, but not both.")

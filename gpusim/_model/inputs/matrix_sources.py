@@ -221,7 +221,7 @@ def read_matrix(what: str, spec: Mapping[str, Any], axis: Axis, folder: Path) ->
     if check_flag("transpose", spec.get("transpose", False)):
         matrix = matrix.transposed()
     if check_flag("balance", spec.get("balance", False)):
-        matrix = matrix.plus(matrix.transposed()).scaled(0.5)
+        matrix = matrix.balanced()
     return matrix
 
 

@@ -144,10 +144,11 @@ class TableTimes:
         column = self.table.columns[index]
         if "weeks" not in self.spec:
             plain = ", or time_unit = 1 if they are days" if _says_weeks(column) and is_number(column.cell(0)) else ""
+            months = "" if is_marked_week(column.cell(0)) or not _says_weeks(column) else " Write months as dates."
             raise self.table.fail(
                 0,
                 f"{brief(column.cell(0))} looks like a week, and the ISO and MMWR calendars number weeks differently. "
-                f"To say which it is, {_ASK_FOR_WEEKS}{plain}.",
+                f"To say which it is, {_ASK_FOR_WEEKS}{plain}.{months}",
             )
         are_bare = week_number(column.cell(0)) is not None
         read = week_number if are_bare else year_and_week

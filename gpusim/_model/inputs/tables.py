@@ -62,7 +62,7 @@ class Column(NamedTuple):
     heading: str
     texts: list[str]  # each once
     codes: np.ndarray  # of each row's text
-    merged_line: int | None = None  # of a workbook's first cell that spans several rows, each of which now has its text
+    merged_line: int | None = None  # of a workbook's last cell that spans several rows, each of which now has its text
 
     @classmethod
     def of(cls, name: str, cells: np.ndarray) -> "Column":

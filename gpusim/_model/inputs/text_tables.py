@@ -62,10 +62,13 @@ def _split(text: str, separator: str, path: Path) -> Table:
 def _has_row_names(table: Table, text: str) -> bool:
     """R's write.table gives its row names no heading, so its header is one cell short. It quotes them."""
     first, last = table.columns[0], table.columns[-1]
-    if last.heading or not first.heading or not last.is_filled.all() or len(first.texts) < len(table):
+    if last.heading or not first.heading or len(first.texts) < len(table):
         return False
     is_quoted = text.split("\n", table.line(0))[table.line(0) - 1].startswith('"')
-    return is_quoted or (table.is_spaced and first.texts == [str(row + 1) for row in range(len(table))])
+    are_numbers = first.texts == [str(row + 1) for row in range(len(table))]
+    if is_quoted and are_numbers:
+        return True
+    return bool(last.is_filled.all()) and (is_quoted or (table.is_spaced and are_numbers))
 
 
 def table_from_text(text: str, path: Path, hints: Hints) -> Table:

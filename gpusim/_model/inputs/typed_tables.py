@@ -6,6 +6,7 @@ Each cell becomes the text that a CSV file would have for it, so that one reader
 import datetime as dt
 import decimal
 import io
+import re
 import unicodedata
 import warnings
 from collections.abc import Iterable, Sequence
@@ -20,7 +21,7 @@ from .tables import Column, Table
 
 if TYPE_CHECKING:
     import pandas
-    from openpyxl.worksheet.worksheet import Worksheet
+    from openpyxl.worksheet._read_only import ReadOnlyWorksheet as Worksheet
 
 
 def _as_text(cell: object, typed: set[str]) -> str:
@@ -80,26 +81,45 @@ def _choose_sheet(sheets: "Sequence[Worksheet]", name: object, path: Path) -> "W
                 return sheet
         raise ModelError(f"{path} has no sheet {brief(name)}.{suggestion(name, [sheet.title for sheet in sheets])}")
     visible = [sheet for sheet in sheets if sheet.sheet_state == "visible"]
+    for sheet in visible:
+        sheet.reset_dimensions()  # some programs declare every sheet to have a single cell
     filled = [sheet for sheet in visible if any(cell is not None for row in sheet.values for cell in row)]
     if not filled:
         raise ModelError(f"{path} is empty. Give it a header and rows.")
     if len(filled) > 1:
         names = ", ".join(repr(sheet.title) for sheet in filled)
-        raise ModelError(f"{path} has the sheets {names}. Choose one, as in sheet = {filled[0].title!r} (--sheet).")
+        raise ModelError(f"{path} has the sheets {names}. Name one with `sheet` (--sheet).")
     return filled[0]
 
 
+def _merged_down(sheet: "Worksheet") -> list[tuple[int, int, int]]:
+    """The column, first row and last row of each cell that spans rows of one column, all counted from 1.
+
+    openpyxl lists them only if it loads a workbook for editing, which is slow, and fails on those of R's openxlsx.
+    """
+    from openpyxl.utils import range_boundaries
+
+    with sheet._get_source() as source:
+        references = re.findall(rb"""mergeCell\s+ref=["']([A-Z]+[0-9]+:[A-Z]+[0-9]+)""", source.read())
+    spans = (range_boundaries(reference.decode()) for reference in references)
+    return [(left, top, bottom) for left, top, right, bottom in spans if left == right]
+
+
 def _columns_of_sheet(frame: "pandas.DataFrame", sheet: "Worksheet", typed: set[str]) -> list[Column]:
-    """The frame has the sheet's cells from A1 on, where the sheet counts from 1."""
+    """The frame has the sheet's cells from A1 on."""
     cells = frame.to_numpy(object, copy=True)
-    for row, column in np.argwhere(frame.isna().to_numpy()).tolist():  # pandas makes a gap of an error such as #REF!
-        cells[row, column] = sheet.cell(row + 1, column + 1).value or ""
+    errors = np.argwhere(frame.isna().to_numpy()).tolist()  # pandas makes a gap of an error such as #REF!
+    if errors:
+        sheet.reset_dimensions()
+        rows = list(sheet.values)
+        for row, column in errors:
+            cells[row, column] = rows[row][column]
     merged_lines = {}
-    for span in sheet.merged_cells.ranges:
+    for column, top, bottom in _merged_down(sheet):
         # A label that several rows share is often written once, as pandas does with an index of several levels.
-        if span.min_col == span.max_col <= cells.shape[1] and span.min_row < min(span.max_row, len(cells)):
-            cells[span.min_row : span.max_row, span.min_col - 1] = cells[span.min_row - 1, span.min_col - 1]
-            merged_lines[span.min_col - 1] = span.min_row
+        if column <= cells.shape[1] and top < min(bottom, len(cells)):
+            cells[top:bottom, column - 1] = cells[top - 1, column - 1]
+            merged_lines[column - 1] = max(top, merged_lines.get(column - 1, 0))
     none_missing = np.zeros(len(cells), bool)
     columns = [_column("", own, none_missing, typed) for own in cells.T]
     return [column._replace(merged_line=merged_lines.get(index)) for index, column in enumerate(columns)]
@@ -109,19 +129,19 @@ def table_from_workbook(data: bytes, path: Path, sheet_name: object, hints: Hint
     import pandas
 
     import_extra("openpyxl", "excel", f"Reading {path}")
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", module="openpyxl")  # of styles and extensions that it could not save again
-        try:
-            # Only a workbook that is read whole knows its merged cells.
-            workbook = pandas.ExcelFile(io.BytesIO(data), engine="openpyxl", engine_kwargs={"read_only": False})
-        except Exception as error:  # a damaged workbook fails in zipfile, in the XML parser, or anywhere in openpyxl
-            raise ModelError(f"Cannot read {path} as an Excel workbook: {error}. Download or save it again.") from None
-    with workbook:
-        sheet = _choose_sheet(workbook.book.worksheets, sheet_name, path)
-        frame = pandas.read_excel(workbook, sheet.title, header=None, dtype=object, na_filter=False)
-    source = str(path) if sheet_name is None else f"{path}, sheet {sheet.title!r}"
     typed: set[str] = set()
-    table = table_of_lines(source, _columns_of_sheet(frame, sheet, typed))
+    try:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", module="openpyxl")  # of styles that it could not save again
+            with pandas.ExcelFile(io.BytesIO(data), engine="openpyxl") as workbook:
+                sheet = _choose_sheet(workbook.book.worksheets, sheet_name, path)
+                frame = pandas.read_excel(workbook, sheet.title, header=None, dtype=object, na_filter=False)
+                columns = _columns_of_sheet(frame, sheet, typed)
+    except ModelError:
+        raise
+    except Exception as error:  # a damaged workbook fails in zipfile, in the XML parser, or anywhere in openpyxl
+        raise ModelError(f"Cannot read {path} as an Excel workbook: {error}. Download or save it again.") from None
+    table = table_of_lines(str(path) if sheet_name is None else f"{path}, sheet {sheet.title!r}", columns)
     table.typed = typed
     table.separator = "\t"  # as in a sheet's text, a number that was kept as text may be in any country's form
     keep_the_data(table, hints)

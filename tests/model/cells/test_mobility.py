@@ -82,6 +82,12 @@ def test_balanced_head_counts_keep_populations_in_place():
     assert_mean(means[False], 5000)
 
 
+def test_head_counts_are_not_taken_for_rates_once_they_are_balanced():
+    flows = pd.DataFrame({"origin": ["a", "b"], "destination": ["b", "a"], "flow": [900, 101]})
+    with pytest.raises(ModelError, match='kind = "counts"'):
+        Model(["X -> ; 0"], {"X": 5000}, patches=["a", "b"], mobility={"file": flows, "balance": True})
+
+
 @pytest.mark.slow
 def test_new_york_loads_as_it_is_and_keeps_its_people():
     model = new_york(shared("new-york"))

@@ -3,7 +3,9 @@
 import datetime
 import gzip
 import io
+import re
 import sys
+import zipfile
 
 import numpy as np
 import pandas as pd
@@ -114,6 +116,20 @@ def as_published(frame, path):
     workbook.save(path)
 
 
+def as_openxlsx_saves(frame, path):
+    """R's package declares the size A1 for any sheet, and links it to a drawing that is not there."""
+    with_row_names(frame).to_excel(plain := io.BytesIO(), na_rep="#N/A")
+    schemas = "http://schemas.openxmlformats.org"
+    with zipfile.ZipFile(plain) as source, zipfile.ZipFile(path, "w") as target:
+        for name in source.namelist():
+            target.writestr(name, re.sub(rb'<dimension ref="[^"]*"', b'<dimension ref="A1"', source.read(name)))
+        target.writestr(
+            "xl/worksheets/_rels/sheet1.xml.rels",
+            f'<Relationships xmlns="{schemas}/package/2006/relationships"><Relationship Id="rId1" Target='
+            f'"../drawings/drawing1.xml" Type="{schemas}/officeDocument/2006/relationships/drawing"/></Relationships>',
+        )
+
+
 def as_arrow_types(frame):
     """As R's arrow writes them: factors are dictionaries, and dates have no time of day."""
     kinds = {name: "category" for name in ("town", "age", "origin", "destination", "note") if name in frame}
@@ -124,7 +140,7 @@ def as_arrow_types(frame):
 BINARIES = {
     "pandas.xlsx": lambda frame, path: frame.to_excel(path),
     "pandas, with merged cells in its index.xlsx": lambda frame, path: with_an_index(frame).to_excel(path),
-    "R, with row names and NA.xlsx": lambda frame, path: with_row_names(frame).to_excel(path, na_rep="#N/A"),
+    "R, with row names and NA.xlsx": as_openxlsx_saves,
     "a spreadsheet.XLSX": as_published,
     "pandas.parquet": lambda frame, path: frame.to_parquet(path),
     "pandas with an index.parquet": lambda frame, path: with_an_index(frame).to_parquet(path),
@@ -211,7 +227,7 @@ def test_one_of_several_sheets_is_named_also_in_a_model_file(tmp_path):
         return gpusim.load(tmp_path / "m.toml").parameters["k"]["values"]
 
     assert load(", sheet = 2024") == [2024]
-    with pytest.raises(ModelError, match="the sheets '2023', '2024'.*sheet = '2023'"):
+    with pytest.raises(ModelError, match="the sheets '2023', '2024'.*`sheet`"):
         load("")
     with pytest.raises(ModelError, match="no sheet '2025'"):
         load(', sheet = "2025"')
