@@ -114,7 +114,7 @@ def _columns_of_sheet(frame: "pandas.DataFrame", sheet: "Worksheet", typed: set[
         rows = list(sheet.values)
         for row, column in errors:
             cells[row, column] = rows[row][column]
-    merged_lines = {}
+    merged_lines: dict[int, int] = {}
     for column, top, bottom in _merged_down(sheet):
         # A label that several rows share is often written once, as pandas does with an index of several levels.
         if column <= cells.shape[1] and top < min(bottom, len(cells)):
