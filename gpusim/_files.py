@@ -1,15 +1,18 @@
-"""The cache folder, and writes that never leave half a file."""
+"""The cache folder, and writes that never leave half a file, nor replace a file that the same call reads."""
 
 import atexit
+import contextvars
 import functools
 import hashlib
+import itertools
 import os
 import shutil
 import tempfile
 import time
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import platformdirs
@@ -59,9 +62,69 @@ def _usable(chosen: str | None, kind: str) -> Path:
     return folder
 
 
+@dataclass
+class _FilesOfACall:
+    inputs: list[Path] = field(default_factory=list)
+    outputs: list[Path] = field(default_factory=list)
+
+
+_files_of_the_call = contextvars.ContextVar[_FilesOfACall | None]("files_of_the_call", default=None)
+
+
+@contextmanager
+def guarding_inputs() -> Iterator[list[Path]]:
+    """Within this, no output may be an input, whichever is named first. At its end the list has the block's inputs."""
+    files = _files_of_the_call.get() or _FilesOfACall()
+    earlier = len(files.inputs)
+    own: list[Path] = []
+    token = _files_of_the_call.set(files)
+    try:
+        yield own
+    finally:
+        own += files.inputs[earlier:]
+        _files_of_the_call.reset(token)
+
+
+def inputs_so_far() -> tuple[Path, ...]:
+    files = _files_of_the_call.get()
+    return tuple(files.inputs) if files else ()
+
+
+def _lies_in(path: Path, other: Path) -> bool:
+    """Whether it is the other, by any spelling or link, or lies in it, as a file does in a Zarr store."""
+    for place in (path, *path.parents):
+        with suppress(OSError):
+            if place.samefile(other):
+                return True
+    return False
+
+
+def _refuse_overlaps(inputs: Iterable[Path], outputs: Iterable[Path]) -> None:
+    for read, written in itertools.product(inputs, outputs):
+        if _lies_in(read, written) or _lies_in(written, read):
+            raise ModelError(f"The output {written} would replace the input {read}. It was kept: choose another name.")
+
+
+def note_inputs(*paths: PathLike) -> None:
+    if files := _files_of_the_call.get():
+        whole = [Path(os.path.realpath(path)) for path in paths]  # the working folder may change before a later call
+        _refuse_overlaps(whole, files.outputs)
+        files.inputs += whole
+
+
+def note_source_of(data: object) -> None:
+    """xarray remembers the file that it opened."""
+    encoding = getattr(data, "encoding", None)
+    if isinstance(encoding, dict) and isinstance(encoding.get("source"), str):
+        note_inputs(encoding["source"])
+
+
 def check_writable(path: PathLike, size: float = 0) -> None:
-    """Fail now, before any long work, if `size` bytes could not be written to `path`."""
+    """Fail now, before any long work, if `size` bytes could not be written to `path`, or it is one of the inputs."""
     path = Path(path)
+    if files := _files_of_the_call.get():
+        files.outputs.append(Path(os.path.realpath(path)))
+        _refuse_overlaps(files.inputs, files.outputs[-1:])
     try:
         tempfile.TemporaryFile(dir=path.parent).close()
         free = shutil.disk_usage(path.parent).free

@@ -9,6 +9,7 @@ import warnings
 import click
 
 from .._errors import BackendError, Error, ModelError
+from .._files import guarding_inputs
 from .._version import __version__
 from .estimating import estimate, plan
 from .filtering import likelihood
@@ -22,7 +23,8 @@ from .running import run
 class _Commands(click.Group):
     def invoke(self, context: click.Context) -> object:
         try:
-            return super().invoke(context)
+            with guarding_inputs():
+                return super().invoke(context)
         except KeyboardInterrupt:  # click would exit with 1, as for a run that failed
             click.echo("Stopped.", err=True)
             sys.exit(128 + signal.SIGINT)

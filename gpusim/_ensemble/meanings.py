@@ -60,23 +60,6 @@ def _check_the_past(job: Job) -> None:
             )
 
 
-def _check_early_events(job: Job) -> None:
-    """One that sets only parameters has the same effect whenever it was due. One that changes counts has not."""
-    network = job.network
-    if job.sweep.start:
-        return
-    for event in network.events:
-        if event.timing is None or all(leaf.op == Op.PARAMETER for leaf in event.assignments):
-            continue
-        times = [time for time in event.timing.times if not contains(time, Op.TIME, Op.SPECIES, *HISTORY)]
-        earliest = min((network.evaluate(time, job.sweep.known(time)).min() for time in times), default=0)
-        if earliest < 0:
-            raise ModelError(
-                f"A time of {event.text} is {earliest:g}, before the run starts. If the initial counts include what "
-                "it did, leave that time out. If it is to act at once, write time = 0. Or give an earlier `start`."
-            )
-
-
 def _check_windows(job: Job, implicit: Collection[str]) -> None:
     for name in job.quantities.keys() - set(implicit):
         if len(unknown := job.uncountable_times(name)):
@@ -93,7 +76,7 @@ def check_meanings(job: Job, implicit: Collection[str] = ()) -> None:
     """The `implicit` quantities are kept though nobody asked for them, so they are NaN where they cannot be known."""
     _check_reductions(job)
     _check_the_past(job)
-    _check_early_events(job)
+    job.network.check_can_run()
     _check_windows(job, implicit)
 
 

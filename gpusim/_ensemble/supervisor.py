@@ -10,6 +10,7 @@ from dataclasses import dataclass, field
 from types import FrameType
 
 from .. import _notices
+from .._files import guarding_inputs
 
 LONG_RUN = 2.0  # seconds; a run that takes longer shows its progress, and gives back what it has on Ctrl-C
 _SAME_LOOP = 5.0  # seconds between two calls, below which the second is taken for the next turn of a loop
@@ -96,7 +97,8 @@ def library_call(progress: bool, *, resumable: bool) -> Iterator[Supervisor]:
     supervisor = Supervisor(progress, keeps_partial=resumable, _follows_ctrl_c=follows)
     _last_interrupted_call = -math.inf
     try:
-        yield supervisor
+        with guarding_inputs():
+            yield supervisor
     finally:
         if signal.SIGTERM in supervisor.signals:
             signal.raise_signal(signal.SIGTERM)

@@ -34,7 +34,7 @@ def _refuse_unknown_window(name: str, times: np.ndarray, is_filled: np.ndarray, 
     raise ModelError(
         f"Over what time does each report of {name!r} count? {cause}. Give the observation a `window`, as in "
         f'{name} = {{law = "...", window = {lengths[lengths > 0].min():g}}}, or window = "previous" if each counts all '
-        "since the last report."
+        "since the last report. If absent rows are zeros, give the table default = 0."
     )
 
 

@@ -12,6 +12,7 @@ import numpy as np
 from .._display import Block, Shown
 from .._errors import ModelError, brief
 from .._expressions import few_collections
+from .._files import guarding_inputs, note_inputs, note_source_of
 from .cells.axes import Label
 from .checks import Spec, check_keys
 from .describing import describe
@@ -96,7 +97,7 @@ class Model(Shown):
 
     def _read(self, spec: Spec, folder: Path) -> None:
         self._origin = Origin()
-        with few_collections():
+        with few_collections(), guarding_inputs() as self._files:
             self._written = read_model(spec, folder)
             self._network = resolve(self._written, Sweep(self._written.axes))
         self._checked = frozenset(self._network.consulted)  # the parameters whose values resolving looks at
@@ -162,6 +163,9 @@ def resolve_run(
 ) -> tuple[Network, Sweep]:
     if not isinstance(model, Model):
         raise ModelError(f"Expected a gpusim.Model, not {brief(model)}. Read a file with gpusim.load(path).")
+    note_inputs(*model._files)
+    for given in (start, overrides, *(overrides.values() if isinstance(overrides, Mapping) else ())):
+        note_source_of(given)
     table_names = model._written.scope.tables
     tables = {name: value for name, value in carried_parameters(model._written, start).items() if name in table_names}
     if isinstance(overrides, Mapping):

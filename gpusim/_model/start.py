@@ -37,6 +37,19 @@ def carried_parameters(written: Written, start: object) -> dict[str, object]:
     return {name: values[name] for name in names if name in written.scope.tables or written.value_of(name)}
 
 
+def _with_axes(name: str, stored: object, written: Written, earlier: Mapping[str, object]) -> object:
+    """A stored value lies in the order of its own model's cells, and names no axis if that had only patches."""
+    keys = dict(stored) if isinstance(stored, Mapping) else {"values": stored}
+    if "axes" not in keys and np.ndim(keys["values"]) <= ("times" in keys):
+        return stored
+    if any(earlier.get(key) != written.spec.get(key) for key in ("patches", "strata")):
+        raise ModelError(
+            f"The run that `start` comes from was given {name!r} by cell, in a model whose cells differ from this "
+            f"one's. Give {name!r} in `parameters`."
+        )
+    return {"axes": list(written.axes.names), **keys}
+
+
 def carried_windows(written: Written, start: object) -> dict[str, Window]:
     """For the observations that count from the output before, since they have no window of their own."""
     windows = start.windows if isinstance(start, Start) else json.loads(getattr(start, "attrs", {}).get(WINDOWS, "{}"))
@@ -151,7 +164,7 @@ class StartReader:
                     "Keep the events, or give its value in `parameters`."
                 )
         if GIVEN in dataset.attrs:
-            self._inherit(carried_parameters(written, dataset))
+            self._inherit(carried_parameters(written, dataset), earlier)
         else:
             self._refuse_other_parameters(earlier.get("parameters", {}))
         past = tuple(map(event_key, earlier["events"]))
@@ -164,15 +177,13 @@ class StartReader:
                     )
         return _varied("time", dataset["time"], written), values, past
 
-    def _inherit(self, carried: Mapping[str, object]) -> None:
+    def _inherit(self, carried: Mapping[str, object], earlier: Mapping[str, object]) -> None:
         """They come first, so that one value of a schedule can be given on top of the whole."""
         given = dict(self.fixed)
         self.fixed.clear()
-        self.fixed |= {
-            name: value
-            for name, value in carried.items()
-            if name not in self.swept and name not in self.written.scope.tables
-        }
+        for name, value in carried.items():
+            if name not in given and name not in self.swept and name not in self.written.scope.tables:
+                self.fixed[name] = _with_axes(name, value, self.written, earlier)
         self.fixed |= given
 
     def _refuse_other_parameters(self, earlier: Mapping[str, object]) -> None:

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..._errors import ModelError, SimulationError, brief, import_extra
-from ..._files import check_writable, move_into_place, remedy_for, replacing
+from ..._files import check_writable, move_into_place, note_inputs, remedy_for, replacing
 from ..._model.stored_clocks import is_of_clocks
 from ..._model.sweep import DRAWS, STATE
 from ..._program.program import Program
@@ -58,6 +58,7 @@ def _last_time(path: Path) -> "xarray.Dataset":
         raise ModelError(f"Cannot go on from {path}. Only .nc and .zarr results hold a whole state.")
     if is_zarr(path):
         import_extra("zarr", "zarr", "Reading Zarr")
+    note_inputs(path)
     try:
         stored = (
             xarray.open_dataset(path, engine="zarr", consolidated=False) if is_zarr(path) else xarray.open_dataset(path)

@@ -38,12 +38,21 @@ def test_events_that_differ_only_in_numbers_are_data(backend, method, kind):
     assert (paths["X"] == sum(k % 7 + 1 for k in range(1, 301))).all()
 
 
-def test_an_event_before_the_start_is_warned_of():
-    with pytest.warns(UserWarning, match="-5, before the start"):
-        Model(["X -> ; X"], events=[{"time": -5, "set": {"X": 1}}])
-    model = Model(["X -> ; X"], parameters={"when": 1}, events=[{"time": "when", "set": {"X": 1}}])
-    with pytest.warns(UserWarning, match="-2, before the start"):
-        gpusim.simulate(model, [1], parameters={"when": [-2, 0.5]})
+def test_an_event_before_the_start_says_whether_it_has_acted():
+    def count(*events, **options):
+        model = Model(["X -> ; 0"], parameters={"when": 1, "k": 0}, events=list(events))
+        return gpusim.simulate(model, [1], observe="X + k", **options)["X + k"].item()
+
+    early = {"time": -5, "set": {"X": 1}}
+    with pytest.raises(gpusim.ModelError, match="-5, before the start.*at_start"):
+        count(early)
+    with pytest.raises(gpusim.ModelError, match="-2, before the start"):
+        count(early | {"time": "when"}, parameters={"when": [-2, 0.5]})
+    with pytest.raises(gpusim.ModelError, match="at_start"):  # the list's order is not that of their times
+        count({"time": -1, "set": {"k": 2}}, {"time": -5, "set": {"k": 3}})
+    assert count(early | {"at_start": True}) == 1
+    assert count(early | {"at_start": False}) == 0
+    assert count({"time": -5, "set": {"k": 3}}) == 3
 
 
 def test_timed_events_act_in_order_and_show_at_their_time(run_on_cpu):
