@@ -14,7 +14,8 @@ from support import ROOT, how, need
 import gpusim
 
 os.environ.setdefault("GPUSIM_CACHE_DIR", str(ROOT / ".pytest_cache" / "gpusim"))
-os.environ["PYTHONPATH"] = os.pathsep.join([str(ROOT), str(ROOT / "tests")])  # for the processes that tests start
+# For the processes that tests start.
+os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, [str(ROOT), str(ROOT / "tests"), os.environ.get("PYTHONPATH")]))
 signal.signal(signal.SIGINT, signal.default_int_handler)  # a shell starts a background job with Ctrl-C ignored
 hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 hypothesis.settings.load_profile("seeded")
@@ -96,7 +97,7 @@ def tabled(monkeypatch):
     monkeypatch.setattr("gpusim._program.mass_action.TABLES_ABOVE", 0)
 
 
-OPTIONAL = {"antimony", "dask", "distributed", "libsbml", "netCDF4", "openpyxl", "pyarrow", "zarr"}
+OPTIONAL = {"antimony", "dask", "distributed", "libsbml", "netCDF4", "openpyxl", "pyarrow", "zarr", "epiweeks"}
 
 
 @pytest.hookimpl(wrapper=True)

@@ -92,12 +92,10 @@ def read_blocks(texts: tuple[str, ...]) -> object:
     return {name: [label.strip() for label in labels.split(",")] for name, labels in groups}
 
 
-def check_outputs(source: dict[str, object], outputs: list[Path | None], state: Path | None) -> None:
+def check_outputs(outputs: list[Path | None], state: Path | None) -> None:
     paths = [storage.check_output(path).resolve() for path in filter(None, (*outputs, state))]
     if state and (state.suffix.lower() == ".csv" or paths.count(state.resolve()) > 1):
         raise ModelError("--save-state needs a .nc or .zarr file of its own.")
-    if (reports := Path(str(source["file"]))).resolve() in paths:
-        raise ModelError(f"--out would replace the reports in {reports}. Choose another name.")
     if len(set(paths)) < len(paths):
         raise ModelError("Two outputs have one name. Give each its own.")
 
@@ -179,7 +177,7 @@ def likelihood(
 ) -> None:
     """Find the log-likelihood of a table of REPORTS, by a particle filter."""
     options.check_plot(plot)
-    check_outputs(source, [out], save_state)
+    check_outputs([out], save_state)
     output = Output(list(observe), levels=check_levels(quantiles and options.numbers(quantiles, "--quantiles")))
     supervisor = Supervisor(not quiet)
     with options.connected(place) as hardware:

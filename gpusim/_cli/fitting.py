@@ -81,7 +81,7 @@ def posterior(
     from .._inference.fitting.likelihoods import Problem
 
     options.check_plot(plot)
-    check_outputs(source, [out, save_paths], save_state)
+    check_outputs([out, save_paths], save_state)
     given = _named("--prior", priors, '"beta=LogNormal(0, 0.5)"', str) or None
     output, supervisor = Output(list(observe), checkpoint=checkpoint), Supervisor(not quiet)
     with options.connected(place) as hardware:

@@ -88,10 +88,12 @@ class Report:
             for precision in PRECISIONS:
                 try:
                     found = self._measure(workload, Trial(backend, precision, self.is_brief))
-                except Error as error:
-                    self.fail(f"{name} on {backend} in {precision} precision: {error}")
+                except Exception as error:  # whatever it is, the other rows are worth having
+                    self.fail(f"{name} on {backend} in {precision} precision: {error!r}")
                     continue
-                baseline = on_cpu.setdefault(precision, found)
+                if backend == "cpu":
+                    on_cpu[precision] = found
+                baseline = on_cpu.get(precision)
                 self.say(
                     _ROW.format(
                         name,
@@ -101,11 +103,11 @@ class Report:
                         f"{found.seconds:.3f}",
                         f"{found.kernel_seconds:.3f}" if backend == "cuda" else "",
                         f"{found.units_per_second:.3g} {workload.unit}",
-                        f"{found.units_per_second / baseline.units_per_second:.3g}",
+                        f"{found.units_per_second / baseline.units_per_second:.3g}" if baseline else "",
                         f"{found.answer.value:.6g} ± {found.answer.error:.2g}",
                     )
                 )
-                if not found.answer.agrees_with(baseline.answer):
+                if baseline and not found.answer.agrees_with(baseline.answer):
                     self.fail("That answer differs from the CPU's.")
 
     def speed(self) -> None:

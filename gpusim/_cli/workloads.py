@@ -22,7 +22,6 @@ from .._program.methods import BINOMIAL, GILLESPIE
 
 LARGE_NETWORK = "300 reactions"
 _BRIEF = 1 / 200  # of a path's length
-_PARTICLES = 512
 
 
 class Trial(NamedTuple):
@@ -125,14 +124,16 @@ class Paths:
         return Answer(found.sel(statistic="mean").item(), found.sel(statistic="sem").item())
 
 
+@dataclass(frozen=True)
 class Filters:
-    """Many small filters side by side, as a fit runs them."""
+    """Side by side, as a fit runs them."""
 
+    particles: int
     unit = "filters"
 
     def sizes(self, engine: Engine, trial: Trial) -> tuple[int, int]:
         particles = Paths("outbreak", "I", 84, 0.25).sizes(engine, trial)[0]
-        return max(8, particles // _PARTICLES), 2**14
+        return max(8, particles // self.particles), 2**14
 
     def units(self, size: int, trial: Trial) -> float:
         return size
@@ -141,7 +142,7 @@ class Filters:
         fit = likelihood(
             model_named("outbreak"),
             _reports(trial),
-            _PARTICLES,
+            self.particles,
             replicates=size,
             method=BINOMIAL.name,
             dt=1 if trial.is_brief else 0.25,
@@ -234,10 +235,14 @@ PATHS = {
     "network-exact": Paths(LARGE_NETWORK, "X0", 1, None),
     "simulate": Paths("sis", "I / N", 20, 0.1, outputs=100, most_paths=2**20),  # the most is 0.8 GB
 }
+# One of each kind comes early, in case the time runs out.
 WORKLOADS: dict[str, Workload] = {
-    **PATHS,
+    **{name: PATHS[name] for name in ("sis-binomial", "sis-exact", "vilar-exact")},
     "estimate": Estimating(),
-    "filters": Filters(),
+    "small-filters": Filters(512),
     "posterior": Fitting(),
+    **{name: PATHS[name] for name in ("simulate", "waits-exact", "network-exact")},
     "splitting": Splitting(),
+    "large-filters": Filters(5000),
+    **PATHS,
 }

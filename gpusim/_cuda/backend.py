@@ -124,8 +124,8 @@ class CudaBackend:
         busy = kernel.resident_paths(layout)
         waves = max(1, min(_WAVES, LONG_STEP // max(serial_work(program), 1)))  # no budget can cut a step short
         rows = layout.pitch * (layout.real_rows + layout.wide_rows + 12 + 2 * program.code.exchanged_rows)
-        # The moments take 3 times the room of the values, and as much again for any differences.
-        size = 8 * (rows + program.varied_a_path + 7 * program.values_a_path) * self.batches_at_once
+        # A sweep of few paths a point has 12 moments for each value, with any differences.
+        size = 8 * (rows + program.varied_a_path + 13 * program.values_a_path) * self.batches_at_once
         return busy, max(1, min(waves * busy, int(0.7 * free / size)))
 
     def slowdown_when_full(self, program: Program, full: Batch, worker: int) -> float:

@@ -10,13 +10,11 @@ from .._program.variants import in_slots
 from .._state import Batch
 from .budget import next_budget
 from .kernel import Kernel
-from .layout import BLOCK, MOST_TILES, WARP, Layout
+from .layout import BLOCK, LARGEST_SMALL_FILTER, MOST_TILES, WARP, Layout
 from .state import CudaState, Extension, Status
 
 WHOLE_FILTERS, ADVANCE, WEIGH, GATHER, SETTLE, TRACE = range(6)
-_LARGEST_SMALL = 1024  # particles: eight for each thread of a block
 _SMALLEST_TILE = 256  # particles: two for each thread
-_FIRST_QUEUED = 16  # reports. Later the clock decides, so that Ctrl-C is soon seen.
 
 
 class CudaFilters(Filters):
@@ -30,7 +28,7 @@ class CudaFilters(Filters):
         self.done = 0
         self.count = batch.lanes // particles
         self.seats = WARP * -(-particles // WARP) if layout.kernel == "steps" else particles
-        self.is_small = particles <= _LARGEST_SMALL and not layout.has_teams
+        self.is_small = particles <= LARGEST_SMALL_FILTER and not layout.has_teams
         tile = particles if self.is_small else max(_SMALLEST_TILE, -(-particles // MOST_TILES))
         self.tiles = -(-particles // tile)
 
@@ -76,12 +74,12 @@ class CudaFilters(Filters):
         paths = self.paths
         paths.argument["first_report"] = reports.start
         paths.argument["end_report"] = reports.stop
-        queue_key = "queued", paths.pace
+        learned = paths.budget.learned
         reached = reports.start
         status = None
         while reached < reports.stop and not paths.batch.cancel.is_set():
             paths.budget.begin()  # resampling can bring all particles back to life
-            most_cycles = paths.kernel.budgets.get(queue_key, _FIRST_QUEUED)
+            most_cycles = learned.queued_reports
             cycles = 1 if self.is_small else min(most_cycles, reports.stop - reached)
             (cursors, words), timing = paths.kernel.streams.timed(
                 functools.partial(self._queue, cycles), lambda: paths.arena.to_host("cursors", "status")
@@ -92,16 +90,17 @@ class CudaFilters(Filters):
             reached += passed
             # The launches that spent their budget took no longer than the whole.
             spent = int(reached < reports.stop) if self.is_small else cycles - passed
-            paths.learn_budget(status, timing.elapsed, spent)
+            paths.learn_budget(status, timing.elapsed if spent else timing.elapsed / cycles, spent)
             if cycles == most_cycles:
-                paths.kernel.budgets[queue_key] = next_budget(most_cycles, timing.elapsed)
+                learned.queued_reports = next_budget(most_cycles, timing.elapsed, paths.budget.wanted_seconds)
         return status
 
     def _faults(self) -> dict[int, Fault]:
-        """Of each filter that has one, that of its lowest particle."""
+        """The earliest of each filter that has any. A later one may be that of a copy of the particle that failed."""
         records = self.paths.arena.arrays["faults"].get().reshape(-1, 4)
         faults: dict[int, Fault] = {}
-        for seat in np.flatnonzero(records[:, 0]).tolist():
+        failed = np.flatnonzero(records[:, 0])
+        for seat in failed[np.argsort(records[failed, 3], kind="stable")].tolist():
             which, particle = divmod(seat, self.seats)
             if which not in faults:
                 faults[which] = self.paths.fault_of(which * self.resampling.particles + particle, records[seat])

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._errors import BackendError
+from .budget import Learned
 from .devices import Device, resident_threads
 from .layout import BLOCK, Layout
 from .memory import Tables
@@ -79,7 +80,7 @@ class Kernel:
         self.tables = tables
         self.streams = streams_of(cupy, device)
         self.signature = Signature(source, name)
-        self.budgets: dict[Hashable, int] = {}  # that earlier launches have shown to be short enough
+        self.learned: dict[Hashable, Learned] = {}  # by the work of a step and the size of a batch
         try:
             self.function = cupy.RawModule(code=source, options=OPTIONS).get_function(name)
         except MemoryError:

@@ -12,6 +12,7 @@ from .devices import Device, resident_threads
 BLOCK, WARP = 128, 32
 PLAIN_SHARED = 48 * 1024  # bytes a block; a kernel must ask for more
 MOST_TILES = 1024  # of one filter; each takes a double of a block's shared memory
+LARGEST_SMALL_FILTER = 1024  # particles: eight for each thread of a block
 _ROWS_IN_REGISTERS = 64
 _LEAST_OCCUPANCY = 1 / 8  # below this, shared memory leaves too few warps to hide each other's waits
 # Rows and links that one thread goes through in a step. At about 2 microseconds each on a full device, the first

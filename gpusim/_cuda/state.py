@@ -10,7 +10,8 @@ from .._errors import BackendError
 from .._program.code import FIXED_ROWS, PRECISIONS
 from .._program.program import Fault, Program, check_room
 from .._state import Batch, State
-from .budget import Budget
+from . import budget
+from .budget import Budget, Learned
 from .kernel import Kernel
 from .layout import ENDLESS_STEP, WARP, Layout, pauses_in_steps, serial_work
 from .memory import Arena
@@ -73,7 +74,6 @@ class CudaState(State):
         self.stride = WARP * -(-self._lanes // WARP) if layout.kernel == "steps" else self._lanes * layout.pitch
         self._pauses = pauses_in_steps(program.code)
         self._unfinished_threads = 0
-        self.pace = serial_work(program), batch.lanes.bit_length()  # launches that share this take about as long
         self.budget = self._first_budget()
         self.arena = self._allocate(extension)
         self.outputs = self.arena.arrays["results"].reshape(program.settings["outputs"], program.width, batch.lanes)
@@ -89,9 +89,10 @@ class CudaState(State):
                 f"{device.name} drives a display, whose watchdog might end one step of so large a run. "
                 "Use a GPU that has no display, or backend='cpu'."
             )
-        if self._pauses:
-            return Budget(self.kernel.budgets, self.pace, work, _MOST_IN_A_ROW)
-        return Budget(self.kernel.budgets, self.pace, work)
+        key = serial_work(self.program), self.batch.lanes.bit_length()
+        learned = self.kernel.learned.setdefault(key, Learned(budget.first_budget(work)))
+        threads = self._lanes * self.layout.team
+        return Budget(learned, device, threads, _MOST_IN_A_ROW) if self._pauses else Budget(learned, device, threads)
 
     def _allocate(self, extension: Extension) -> Arena:
         code = self.program.code
@@ -158,12 +159,11 @@ class CudaState(State):
             self.kernel.launch(blocks or self.layout.blocks(live), argument, self.layout.shared)
 
     def learn_budget(self, status: Status, seconds: float, spent: int) -> None:
-        """Since the last status the budget was `spent` so many times. A launch that ended sooner says nothing."""
+        """Since the last status the budget was `spent` so many times."""
         unfinished = status.unfinished_threads - self._unfinished_threads
         self._unfinished_threads = status.unfinished_threads
-        if spent:
-            running = unfinished / (spent * self._launches_a_budget * self.stride)
-            self.budget.learn(seconds / spent, running)
+        running = unfinished / (spent * self._launches_a_budget * self.stride) if spent else 0.0
+        self.budget.learn(seconds / max(spent, 1), running)
 
     def run_one_budget(self, live: int, sequel: Sequel | None = None) -> tuple[Status, bool]:
         """Also return whether some path has further to go."""

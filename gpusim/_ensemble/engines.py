@@ -11,9 +11,10 @@ from typing import NamedTuple
 from .._cpu.backend import CpuBackend
 from .._cuda.backend import CudaBackend
 from .._cuda.devices import Device
-from .._cuda.layout import WARP
+from .._cuda.layout import BLOCK, LARGEST_SMALL_FILTER, WARP
 from .._errors import SimulationError
 from .._program.methods import METHODS
+from .._program.program import EventLimitError
 from .._resources import usable_cores
 from .backends import choose_backend, may_use_a_gpu
 from .cluster import ClusterEngine
@@ -26,7 +27,8 @@ from .supervisor import Supervisor
 GPU_START_SECONDS = 1.0  # to import CuPy, start a context and load a kernel
 _SECONDS_PER_DRAW = 5e-9  # of one core, between the small and the large models of docs/performance.md
 _SECONDS_PER_EVENT = 5e-9  # likewise
-_STEPS_UNTIL_ABSORBED = 1000  # as for an outbreak; the horizon says nothing then
+_STEPS_UNTIL_ABSORBED = 100  # few, since the horizon says nothing then, and to guess high would start a GPU in vain
+_MOST_UNFILTERED_EVENTS = 2.0**20  # some milliseconds
 _SAMPLED_PATHS = 16  # one vector, which takes no longer than one path
 # The rest is on paper. A binomial step of two draws is 689 instructions, a third of them in double precision, and
 # each waits about 4 cycles for the one before.
@@ -61,8 +63,14 @@ def choose_engine(hardware: Hardware) -> Engine:
 
 def events_per_path(job: Job, supervisor: Supervisor) -> float:
     """Of an exact job, from a few paths on the CPU at points that are spread over its sweep."""
+    if job.weighed:
+        plain = job.but(weighed=False, keeps_parts=False)
+        try:
+            return events_per_path(plain.but(max_events=min(job.max_events, _MOST_UNFILTERED_EVENTS)), supervisor)
+        except EventLimitError:  # paths may explode where particles do not, but up to the first report they are alike
+            return len(job.times) * events_per_path(plain.but(times=job.times[:1]), supervisor)
     points = tuple(range(0, job.sweep.points, -(-job.sweep.points // _SAMPLED_PATHS)))
-    sample = job.but(weighed=False, keeps_parts=False).but(only=points)
+    sample = job.but(only=points)
     pieces: list[Piece] = []
     run_paths(LocalEngine(CpuBackend(1)), sample, 0, _SAMPLED_PATHS // len(points), MOMENTS, pieces.append, supervisor)
     paths = len(points) * sum(piece.paths for piece in pieces)
@@ -70,7 +78,10 @@ def events_per_path(job: Job, supervisor: Supervisor) -> float:
 
 
 class EngineChoice:
-    """The engines of one call. `engine` is the one that was chosen last."""
+    """The engines of one call. Each question to it stands for a run, and counts toward starting a GPU.
+
+    `engine` is the one that was chosen last.
+    """
 
     def __init__(self, hardware: Hardware, supervisor: Supervisor) -> None:
         self._hardware = hardware
@@ -83,24 +94,30 @@ class EngineChoice:
         self.engine: Engine = self._cpu if self._is_free else choose_engine(hardware)
 
     def for_paths(self, job: Job, paths: float) -> Engine:
-        """For so many paths at each point."""
-        return self.for_lanes(job, paths * job.points)
+        """For a run of so many paths at each point."""
+        lanes = paths * job.points
+        threads = lanes
+        if self._is_free and job.dt is not None and job.network.cells >= WARP and self._cpu.program(job).code.can_split:
+            threads *= job.network.cells
+        return self._choose(job, lanes, threads)
 
-    def for_lanes(self, job: Job, lanes: float) -> Engine:
-        """For so many paths in all."""
+    def for_filters(self, job: Job, filters: int, particles: int) -> Engine:
+        """For a run of so many filters in all. One block of threads takes a small one."""
+        threads = min(particles, BLOCK) if particles <= LARGEST_SMALL_FILTER else particles
+        return self._choose(job, filters * particles, filters * threads)
+
+    def _choose(self, job: Job, lanes: float, threads: float) -> Engine:
         if self._is_free:
-            gpu = self._quicker_gpu(job, lanes)
+            gpu = self._quicker_gpu(job, lanes, threads)
             if gpu is None:
                 self.engine = self._cpu
             elif self.engine is self._cpu:
                 self.engine = LocalEngine(gpu)
         return self.engine
 
-    def _quicker_gpu(self, job: Job, lanes: float) -> CudaBackend | None:
+    def _quicker_gpu(self, job: Job, lanes: float, threads: float) -> CudaBackend | None:
         if job.scheme:  # it resamples on the host, which takes most of its time
             return None
-        cells = job.network.cells
-        threads = lanes * cells if job.dt is not None and cells >= WARP else lanes  # a thread may take one cell
         if threads <= _THREAD_SLOWDOWN * self._cpu.workers:
             return None
         work = Work(lanes * self._seconds_per_path(job), threads, job.precision)

@@ -6,6 +6,7 @@ import json
 import math
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,7 @@ from .._backend import Backend
 from .._errors import ModelError, SimulationError, brief, check_choice, check_number
 from .._expressions import BOOLEAN, COUNTED, TIME, TRACKERS, Node, Op, contains, node, number, walk, where
 from .._expressions.distributions import with_means
-from .._files import digest
+from .._files import digest, inputs_so_far
 from .._model.cells.axes import DIMENSIONS
 from .._model.model import Model, from_spec, resolve_run
 from .._model.network import Network, Parameter
@@ -119,6 +120,7 @@ class Job:
     scheme: Scheme | None = None  # makes each of the ensemble's paths a replicate, out of many real ones
     only: tuple[int, ...] | None = None  # the points of the sweep to run, if not all
     paths: int | None = None  # how many a back end is about to run, which decides its layout and nothing else
+    inputs: tuple[Path, ...] = field(default_factory=inputs_so_far)  # the files that it was read from
     _shared: _Shared = field(default_factory=_Shared, repr=False)
 
     def but(self, **changes: Any) -> "Job":

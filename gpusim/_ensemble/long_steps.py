@@ -84,8 +84,8 @@ def _by_halving(job: Job, reports: np.ndarray | None, supervisor: Supervisor) ->
         shares = np.nan_to_num(bias / (largest + 3 * np.sqrt(largest + 1)))  # noise blurs a few individuals
     species, lane = np.unravel_index(shares.argmax(), shares.shape)
     cause = (
-        f"With no noise, halving it moves {job.network.species[species].partition('.')[0]} by "
-        f"{np.abs(coarse - fine)[:, species, lane].max():.3g} of at most {largest[species, lane]:.3g}"
+        f"With no noise it misses {job.network.species[species].partition('.')[0]} by about "
+        f"{bias[species, lane]:,.0f}, where that reaches {largest[species, lane]:,.0f}"
     )
     return _Finding(float(shares.max() / _PLAIN_BIAS) ** (1 / order), int(points[lane]), cause)
 

@@ -96,7 +96,7 @@ def run_likelihood(
     paths = 0 if asked.paths is None else check_whole("`paths`", asked.paths, 1, 10**6)
     blocks = find_blocks(job, asked.blocks)
     job = job.but(keeps_parts=True) if spanning_quantities(job, blocks) else job
-    engine = EngineChoice(hardware, supervisor).for_paths(job, n * (replicates + paths))
+    engine = EngineChoice(hardware, supervisor).for_filters(job, job.points * (replicates + paths), n)
 
     table = job.sweep.table(0, n if job.sweep.draws else 1)[:, :, None]
     varied = np.broadcast_to(table, (*table.shape[:2], replicates, table.shape[3]))

@@ -40,7 +40,7 @@ def carried_parameters(written: Written, start: object) -> dict[str, object]:
 def _with_axes(name: str, stored: object, written: Written, earlier: Mapping[str, object]) -> object:
     """A stored value lies in the order of its own model's cells, and names no axis if that had only patches."""
     keys = dict(stored) if isinstance(stored, Mapping) else {"values": stored}
-    if "axes" not in keys and np.ndim(keys["values"]) <= ("times" in keys):
+    if "axes" not in keys and np.array(keys["values"]).ndim <= ("times" in keys):
         return stored
     if any(earlier.get(key) != written.spec.get(key) for key in ("patches", "strata")):
         raise ModelError(

@@ -22,7 +22,7 @@ from .._ensemble.results.collectors import RoundsCollector
 from .._ensemble.results.labels import sweep_coordinates
 from .._ensemble.supervisor import Supervisor, library_call
 from .._errors import ModelError, warn
-from .._files import PathLike, replacing
+from .._files import PathLike, check_writable, guarding_inputs, note_inputs, replacing
 from .._model.inputs.text_files import read_text
 from .._program.instruments import AUDIT
 from .._program.methods import GILLESPIE
@@ -143,6 +143,9 @@ class Plan(Shown):
 
     def save(self, path: PathLike) -> None:
         """Write the plan, with its model, as JSON to `path`."""
+        with guarding_inputs():
+            note_inputs(*self._question.job.inputs)
+            check_writable(path)
         with replacing(path) as scratch:
             scratch.write_text(json.dumps(self._to_spec(), indent=1) + "\n", encoding="utf-8")
 

@@ -72,8 +72,7 @@ class Stages:
         if saved.path and "plan" not in saved.header:
             saved.header["plan"] = plan._to_spec()
             saved.save(lambda: plan._head)
-        engine = self.engines.for_paths(plan._question.job, plan.n)
-        found = carry_out(plan, engine, self.supervisor, saved)
+        found = carry_out(plan, self.engines.engine, self.supervisor, saved)
         self.supervisor.deadline, self._held_back = self.supervisor.deadline + self._held_back, 0
         return found
 
@@ -111,6 +110,8 @@ class Stages:
         return plan
 
     def estimate(self, plan: Plan, saved: Checkpoint) -> Estimate:
+        if "plan" in saved.header:  # no pilot has chosen an engine
+            self.engines.for_paths(plan._question.job, plan.n)
         before = None
         while True:
             found = self._run(plan, saved)

@@ -1,14 +1,17 @@
+import itertools
 import json
 import os
 import shlex
 import subprocess
 import sys
+import types
 
 import pytest
 import xarray as xr
 from support import ROOT, Z, command
 
 from gpusim._cli import main
+from gpusim._cli.workloads import Paths
 from gpusim._ensemble.selftest import SHORT
 
 SIS = ROOT / "examples" / "sis.toml"
@@ -93,6 +96,19 @@ def test_calibrate_measures_psi(call, tmp_path, backend):
 
 
 @pytest.mark.slow
+def test_the_report_grows_a_run_from_the_size_that_fills_the_device(call, emulate, monkeypatch, tmp_path):
+    emulate()
+    ticks = itertools.count()
+    monkeypatch.setattr("gpusim._cli.reporting.time", types.SimpleNamespace(perf_counter=lambda: next(ticks) / 8))
+    monkeypatch.setattr("gpusim._cli.reporting.WORKLOADS", {"few": Paths("sis", "I", 0.2, 0.1, most_paths=1000)})
+    call("report", "--out", tmp_path / "report.txt", "--only", "speed")
+    rows = [
+        line.split() for line in (tmp_path / "report.txt").read_text("utf-8").splitlines() if line.startswith("few")
+    ]
+    assert [row[1:4] for row in rows] == [[x, y, "1,000"] for x in ("cpu", "cuda") for y in ("double", "single")]
+    assert float(rows[2][6]) == 1000 * 2 * 8 and rows[2][7] == "path-steps"
+
+
 def test_devices_selftest_and_the_hint_for_a_weak_gpu(call, emulate, monkeypatch):
     emulate()
     monkeypatch.setattr("gpusim._cli.hardware.FULL", SHORT[:2])

@@ -5,6 +5,7 @@ import importlib.util
 import threading
 
 import numpy as np
+import pandas as pd
 import pytest
 from support import example, how, job_of, need
 
@@ -12,7 +13,7 @@ import gpusim
 from gpusim._cpu.backend import CpuBackend
 from gpusim._cuda import devices
 from gpusim._cuda.backend import CudaBackend
-from gpusim._cuda.budget import LAUNCH_SECONDS
+from gpusim._cuda.budget import Budget, Learned
 from gpusim._cuda.state import CudaState, Status
 from gpusim._cuda.streams import Streams
 from gpusim._ensemble import backends, engines
@@ -27,7 +28,8 @@ from gpusim._state import Cancel
 
 POOL = gpusim.Model(["-> X; k", "X -> ; X"], {"X": 5}, {"k": 5}, observations={"y": "Poisson(1 + X)"})
 REPORTS = {"time": np.arange(1, 21) / 4, "y": 6}
-SECONDS_A_FULL_STEP = 1e-3
+SECONDS_A_FULL_STEP = 2e-4
+LAUNCH_SECONDS = 0.02  # on a device that drives a display
 
 
 def gpu():
@@ -76,7 +78,7 @@ def test_overlapping_launches_are_charged_the_time_that_the_device_was_busy(emul
 @pytest.fixture
 def geforce(emulate, monkeypatch):
     """A stated device, on which a launch's time follows the paths that spend their budget, down to a twentieth."""
-    cupy, launch, launches = emulate(multiProcessorCount=4), CudaState.launch, []
+    cupy, launch, launches = emulate(maxThreadsPerMultiProcessor=1024), CudaState.launch, []
     cupy.clock = lambda: sum(launches)
 
     def timed_launch(state, *args):
@@ -100,6 +102,12 @@ def test_a_budget_that_was_learned_on_a_tail_is_not_used_for_a_full_batch(geforc
     assert len(geforce) < 12 and max(geforce) > LAUNCH_SECONDS / 2  # the tail's own launches did grow
     run_range(backend, job_of(model, {"Y": "Y"}, [0.6], parameters={"p": 1}), 0, 1024, MOMENTS, 0, Cancel())
     assert max(geforce) <= 1.1 * LAUNCH_SECONDS
+
+
+def test_a_long_launch_lowers_the_budget_even_if_it_finishes(emulate):
+    learned = Learned(10_000)
+    Budget(learned, emulate() and gpu().devices[0], 1024).learn(40 * LAUNCH_SECONDS, running=0)
+    assert learned.steps == pytest.approx(250, abs=1)
 
 
 def test_the_first_launch_is_shorter_where_the_paths_come_in_many_waves(emulate):
@@ -229,6 +237,11 @@ def test_auto_takes_a_gpu_only_for_work_that_is_quicker_there(with_a_gpu):
     assert chosen(stepped, 10**7) == chosen(exact, 10**6) == "cuda"
     lattice = job_of(example("seir_lattice"), {"I": "I"}, [7.5], "binomial", 1e-4)
     assert chosen(lattice, 200) == "cuda"  # a thread a cell
+    seen = gpusim.Model(["-> X; 5"], patches=100, observations={"y": "Poisson(sum(X))"})
+    filtered = job_of(seen, {"X": "X"}, [1], "binomial", 1e-6).but(weighed=True)
+    choice = EngineChoice(Hardware(threads=8), Supervisor())
+    assert choice.for_filters(filtered, 4, 1000).name == "cpu"  # four blocks, whose threads cannot share a path
+    assert choice.for_filters(filtered, 400, 1000).name == "cuda"
 
 
 def test_auto_knows_that_a_small_card_loses_to_many_cores_in_double_precision(with_a_gpu):
@@ -244,6 +257,18 @@ def test_many_runs_together_pay_for_starting_a_gpu(with_a_gpu):
     names = [choice.for_paths(job, 10**5).name for _ in range(8)]
     assert names == sorted(names) and set(names) == {"cpu", "cuda"}
     assert choice.for_paths(job, 100).name == "cpu"
+
+
+def test_paths_that_would_explode_with_no_reports_do_not_hold_up_the_choice(with_a_gpu, monkeypatch):
+    with_a_gpu()
+    job = job_of(gpusim.Model(["I -> 2 I; I"], {"I": 20}, observations={"y": "Poisson(I)"}), {"I": "I"}, range(1, 41))
+    assert 40 * 20 < engines.events_per_path(job.but(weighed=True), Supervisor()) < 40 * 60
+
+
+def test_a_filter_blames_the_particle_that_failed_first(cuda):
+    rows = pd.DataFrame({"k": [1, 2, 3, 4, 5, 6, 7, -1]})
+    with pytest.raises(gpusim.SimulationError, match=r"t = 0 in path 7 \(k = -1\)"):
+        gpusim.likelihood(POOL, REPORTS, parameters=rows, backend=cuda, seed=1)
 
 
 CALLS = {

@@ -83,13 +83,11 @@ SANITIZED = """
 import sys, emulator
 from gpusim._cuda.backend import CudaBackend
 from gpusim._cuda.devices import find_devices
-from gpusim._cuda.memory import Arena
 from gpusim._ensemble import selftest
 
-def apart(self, cupy, shapes):  # in one allocation, an overrun from one array into the next would pass unseen
-    self.arrays = {name: cupy.zeros(max(size, 1), kind) for name, (size, kind) in shapes.items()}
-
-Arena.__init__, Arena.to_host = apart, lambda self, *names: [self.arrays[name].get() for name in names]
+sys.path.append("tests/cuda")
+from for_sanitizers import keep_arrays_apart
+keep_arrays_apart()
 old, new, *names = sys.argv[1:]
 for falling in (False, True):
     cupy = emulator.Cupy(falling=falling, sanitize=True, tamper=lambda text: text.replace(old, new))

@@ -109,7 +109,7 @@ def test_state_is_in_shared_memory_where_it_fits(emulate, limit, in_shared):
 
 
 def test_a_launch_is_bounded_by_the_clock():
-    assert next_budget(1000, 1.0) == 100 and next_budget(1000, 0) == 4000
+    assert next_budget(1000, 1.0, 0.1) == 100 and next_budget(1000, 0, 0.1) == 4000
 
 
 def test_a_busy_gpu_is_passed_over(gpu_present, emulate):

@@ -221,6 +221,7 @@ class Cupy(ModuleType):
             Device=self._device,
             Stream=functools.partial(Stream, self),
             Event=functools.partial(Event, self),
+            set_allocator=lambda allocator: None,
             get_elapsed_time=get_elapsed_time,
         )
 

@@ -25,7 +25,7 @@ from . import maximum
 from . import posterior as posteriors
 from .climbing import climb
 from .iterating import Bounds
-from .likelihoods import Likelihoods, Problem
+from .likelihoods import Likelihoods, Problem, refuse_what_the_start_carries
 from .maximum import Maximum
 from .posterior import Posterior
 from .priors import Priors
@@ -112,6 +112,7 @@ def run_maximize(problem: Problem, given: object, asked: Asked) -> Maximum:
     problem = _seeded(problem, bounds.unknowns, saved, "bounds")
     setup = problem.setup
     network, sweep = resolve_run(problem.model, setup.parameters, setup.start)
+    refuse_what_the_start_carries(bounds.unknowns, sweep)
     reports = reports_for(problem.source, network, sweep)
     job = filter_job(network, sweep, {}, reports, GILLESPIE.name, None, setup)
     call = {"call": "maximize", "bounds": bounds.ends.tolist()}

@@ -68,7 +68,7 @@ class Problem:
     supervisor: Supervisor
 
 
-def _refuse_what_the_start_carries(unknowns: Sequence[Unknown], sweep: Sweep) -> None:
+def refuse_what_the_start_carries(unknowns: Sequence[Unknown], sweep: Sweep) -> None:
     """A state from a fit, or with a value for each path, stands for earlier reports. A new fit would forget those."""
     start = sweep.start
     for unknown in unknowns:
@@ -90,7 +90,7 @@ class Sweeps:
             raise ModelError(f"The fit is for one value of each other parameter, and {name!r} has several. Choose one.")
         for unknown in (one for one in unknowns if one.is_count and sweep.start):
             raise ModelError(f"The counts come from `start`, so the initial {unknown.whole!r} cannot be fitted.")
-        _refuse_what_the_start_carries(unknowns, sweep)
+        refuse_what_the_start_carries(unknowns, sweep)
         self.written, self._others = network.written, sweep
         self.reports = reports_for(problem.source, network, sweep)
         self.plain = filter_job(network, sweep, quantities, self.reports, GILLESPIE.name, None, setup)
@@ -169,7 +169,7 @@ class Likelihoods:
 
     def filtered(self, job: Job, run: FilterRun) -> tuple[Filtered, np.ndarray]:
         """Also return the log-likelihoods, which are NaN where the model failed."""
-        engine = self._engines.for_lanes(job, run.filters * run.n)
+        engine = self._engines.for_filters(job, run.filters, run.n)
         found = run_filters(engine, job, run, self.problem.supervisor)
         self._paths_by_backend[engine.name] += run.filters * run.n
         totals = found.shares.sum(axis=(1, 2))

@@ -128,9 +128,9 @@ class MeasuredCosts:
             found = time_method(self.engine, trial.job, 0.2)
             self.shapes[key] = found["saturation"], found["sharpness"]
             self._write()
-        if key in self.shapes:
-            return self.shapes[key]
-        return trial.runner.unit(trial.job) * self.engine.workers / self._slowdown(trial), math.inf
+        if key in self.shapes or (slowdown := self._slowdown(trial)) == 1:
+            return self.shapes.get(key)
+        return trial.runner.unit(trial.job) * self.engine.workers / slowdown, math.inf
 
     def seconds_taken(self, trial: Trial) -> float:
         return trial.collector.wall / self.engine.workers

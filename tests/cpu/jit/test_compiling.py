@@ -1,5 +1,7 @@
 """What is compiled, when, and where it is cached."""
 
+import collections
+import gc
 import threading
 
 import numpy as np
@@ -123,3 +125,15 @@ def test_a_key_covers_only_what_its_code_depends_on():
 
     assert covers(StepLoop.draw, "_cpu.random.rejection") and covers(StepLoop.draw, "_program.sampling")
     assert not covers(StepLoop.draw, "_cpu.exact.direct") and not covers(DRIVER, "_program.time.triggers")
+
+
+def test_the_machine_code_of_models_that_are_gone_is_unloaded(monkeypatch):
+    monkeypatch.setattr(compiling, "_recent", collections.deque(maxlen=2))
+    kept = gpusim.Model(["X -> ; X * 0.5 / (1 + cos(X))"], {"X": 9})
+    expected, loaded = gpusim.simulate(kept, [1], 4, seed=1), []
+    for power in range(2, 7):
+        gpusim.simulate(gpusim.Model([f"X -> ; X / (7 + sin(X)^{power})"], {"X": 9}), [1])
+        gc.collect()
+        loaded.append(len(compiling._loaded))
+    assert loaded[-1] <= loaded[1]
+    assert gpusim.simulate(kept, [1], 4, seed=1).equals(expected)

@@ -1,4 +1,4 @@
-"""With this folder on PYTHONPATH, each Python process has an emulated GPU, and none of gpusim's optional packages."""
+"""With this folder on PYTHONPATH, each Python process has an emulated GPU, and lacks what GPU images lack."""
 
 import importlib.abc
 import importlib.machinery
@@ -7,7 +7,7 @@ import sys
 from pathlib import Path
 from unittest import mock
 
-HIDDEN = ("antimony", "dask", "distributed", "libsbml", "netCDF4", "openpyxl", "zarr")
+HIDDEN = ("antimony", "dask", "distributed", "epiweeks", "libsbml", "netCDF4", "openpyxl", "zarr")
 
 
 class BarePathFinder(importlib.machinery.PathFinder):
