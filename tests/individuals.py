@@ -328,6 +328,10 @@ class Path:
                         is_true = bool(self.value(event.condition, cell))
                     if is_true and not self.was_true.get((event, cell), False):
                         cells.append(cell)
+                    if not is_true and not event.spec.get("persistent", True):
+                        for due_in, _ in self.due[event]:
+                            due_in[:] = [other for other in due_in if other != cell]
+                        self.due[event] = [firing for firing in self.due[event] if firing[0]]
                     self.was_true[event, cell] = is_true
             elif is_a_stop and (times := self.times_of(event, self.time)) != self.times_done[event]:
                 cells, self.times_done[event] = self.model.cells, times
@@ -394,15 +398,27 @@ class Path:
     def next_end_of_a_wait(self):
         return min((one.due for people in self.people.values() for one in people if one.due), default=math.inf)
 
+    def next_event(self):
+        """The first that is due and has no priority; or else any of those with the highest."""
+        due = [event for event in self.model.events if self.due[event]]
+        for event in due:
+            if "priority" not in event.spec:
+                return event
+        priorities = [self.value(parsed(event.spec["priority"]), ()) for event in due]
+        highest = [event for event, own in zip(due, priorities, strict=True) if own == max(priorities)]
+        return highest[self.random.integers(len(highest))] if highest else None
+
     def settle(self, is_a_stop):
-        """Of the due events the first in the list acts, and then all are looked at again."""
+        """One of the due events acts, and then all are looked at again."""
         while True:
             self.end_waits()
             self.follow()
             self.notice_events(is_a_stop)
-            event = next((event for event in self.model.events if self.due[event]), None)
+            event = self.next_event()
             if event is None:
                 return
+            if "error" in event.spec:
+                raise RuntimeError(event.spec["error"])
             cells, values = self.due[event].pop(0)
             self.set_values(self.new_values(event, cells) if values is None else values)
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from .._errors import ModelError, brief
 from .distributions import DISTRIBUTIONS
-from .graph import Node, contains
+from .graph import ZERO, Node, contains, fold
 from .operations import Op
 from .parser import NAME, check_text, parse_expression
 
@@ -19,6 +19,8 @@ _TERM = re.compile(rf"(?:([0-9]{{1,9}})\s*(?:\*\s*)?)?({NAME})")
 _BURST = re.compile(rf"({NAME}\s*\(_*\))\s*(?:\*\s*)?({NAME})")
 _ARROW = re.compile("->|=>|→")
 _AFTER = re.compile(r"after\b\s*(.+)", re.DOTALL)
+# These are 0 where their first argument is.
+_KEEP_ZERO = (Op.NEG, Op.DIV, Op.RATIO, Op.POW, Op.SQRT, Op.ABS, Op.TANH, Op.LOG1P, Op.EXPM1)
 
 
 class Burst(NamedTuple):
@@ -81,6 +83,26 @@ class Reaction:
     def roots(self) -> list[Node]:
         chances = [arm.chance for arm in self.arms if arm.chance is not None]
         return [self.rate, *chances, *(burst.size for arm in self.arms for burst in arm.bursts)]
+
+
+def vanishes_with(rate: Node, count: Node) -> bool:
+    """Whether the form of a rate shows it to be 0 when a count is, as that of mass action or of saturation does."""
+
+    def is_zero(part: Node, args: list[bool]) -> bool:
+        if part.op == Op.MUL:
+            return any(args)
+        if part.op in (Op.ADD, Op.MIN, Op.MAX):
+            return all(args)
+        if part.op == Op.WHERE:
+            return all(args[1:])
+        return part.op in _KEEP_ZERO and args[0]
+
+    factors = rate
+    while factors.op == Op.MUL:  # mass action, which large networks have tens of thousands of, needs no full walk
+        if count in factors.args:
+            return True
+        factors = factors.args[0]
+    return fold(rate, is_zero, {count: True, ZERO: True})
 
 
 def _outline(text: str) -> str:

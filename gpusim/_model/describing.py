@@ -51,8 +51,11 @@ def _events(written: Written) -> list[str]:
         when += f", every {spec['every']}" if "every" in spec else ""
         when += f", until {_time(written, spec['until'])}" if "until" in spec else ""
         parts = [part for key in ("let", "set") if isinstance(part := spec.get(key), dict)]
-        actions = ", ".join(f"{name} = {value}" for part in parts for name, value in part.items())
-        lines.append(f"{when}: {actions}")
+        when += f", with priority {spec['priority']}" if "priority" in spec else ""
+        actions = [f"{name} = {value}" for part in parts for name, value in part.items()]
+        if "error" in spec:
+            actions.append("stop with an error")
+        lines.append(f"{when}: {', '.join(actions)}")
     return lines
 
 
@@ -83,6 +86,7 @@ def describe(written: Written, units: str) -> list[Block]:
         "mobility": [f"{', '.join(flows.rates)} along {flows.axis.name}" for flows in written.mobility],
         "events": _events(written),
         "observations": [f"{name}: {_law(spec)}" for name, spec in written.observation_specs.items()],
+        "priors": [f"{name}: {law}" for name, law in written.priors.items()],
         "time": [f"in days from {start_date}"] if start_date else [],
         "units": [units],
     }

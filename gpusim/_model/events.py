@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._errors import ModelError, brief, check_choice, warn
+from .._errors import ModelError, brief, check_choice
 from .._expressions import HISTORY, TIME, Node, Op, combine, contains, fold, node, number, truth, walk, where
 from .._expressions.distributions import labelled
 from .._expressions.parser import parse_expression
@@ -19,6 +19,7 @@ from .inputs.dates import Calendar, read_interval, same_time
 from .scope import Scope, at_positions, in_order
 
 _MOST_TIMES = 10**6
+_KEYS = ("time", "every", "until", "when", "let", "set", "error", "at_start", "snapshot", "persistent", "priority")
 
 
 class Timing(NamedTuple):
@@ -54,6 +55,9 @@ class Event:
     assignments: dict[Node, Node]  # the same on average, with a species' stages in its place
     at_start: bool  # whether it fires if it is due at t = 0
     snapshot: bool  # whether values are taken before any event of the same moment acts
+    persistent: bool  # whether it stays due when its condition turns false before its turn
+    priority: Node | None  # None if it acts before all that have one
+    error: str | None  # the message with which it ends the run
 
     @property
     def level(self) -> Node:
@@ -64,25 +68,27 @@ class Event:
 
     @property
     def roots(self) -> list[Node]:
-        return [self.level, *self.assignments.values()]
+        return [self.level, *self.assignments.values(), *filter(None, [self.priority])]
 
 
 def plain_event(spec: object, calendar: Calendar) -> dict[str, object]:
     """Check an event's form, and write its numbers and dates as text."""
     if not isinstance(spec, Mapping) or ("time" in spec) == ("when" in spec):
         raise ModelError(f"An event needs `set`, and either `time` or `when`; found {brief(spec)}.")
-    check_keys("an event", spec, ("time", "every", "until", "when", "let", "set", "at_start", "snapshot"), ("set",))
-    if not isinstance(spec["set"], Mapping):
-        raise ModelError(f"`set` must map names to values, as in {{'X': 1}}; found {brief(spec['set'])}.")
+    check_keys("an event", spec, _KEYS, () if "error" in spec else ("set",))
+    settings = spec.get("set", {})
+    if not isinstance(settings, Mapping):
+        raise ModelError(f"`set` must map names to values, as in {{'X': 1}}; found {brief(settings)}.")
+    if "persistent" in spec and "when" not in spec:
+        raise ModelError(f"`persistent` is about a condition, so it needs `when`; found {brief(spec)}.")
     if ("every" in spec and ("when" in spec or is_list(spec["time"]))) or ("until" in spec and "every" not in spec):
         raise ModelError(f"An event repeats from one `time`, with `every` and perhaps `until`; found {brief(spec)}.")
 
     def as_time(value: object) -> str:
         return as_text(calendar.time(value, "An event's time"), "an event's time")
 
-    plain = dict(spec) | {
-        "set": {name: as_text(value, f"the value of {brief(name)}") for name, value in spec["set"].items()}
-    }
+    plain = dict(spec)
+    plain["set"] = {name: as_text(value, f"the value of {brief(name)}") for name, value in settings.items()}
     if "let" in spec:
         plain["let"] = {name: as_text(value, brief(name)) for name, value in as_mapping("let", spec["let"]).items()}
     for key in ("time", "until"):
@@ -91,13 +97,15 @@ def plain_event(spec: object, calendar: Calendar) -> dict[str, object]:
             plain[key] = (
                 [as_time(time) for time in as_list("time", spec[key], _MOST_TIMES)] if many else as_time(spec[key])
             )
-    if "every" in spec:
-        plain["every"] = as_text(spec["every"], "an event's `every`")
+    for key in ("every", "priority", "error"):
+        if key in spec:
+            plain[key] = as_text(spec[key], f"an event's `{key}`")
     return plain
 
 
 def event_key(spec: Spec) -> str:
-    return digest(json.dumps(spec, sort_keys=True))[:10]
+    """An event stays the same one when its priority changes, as it does when it moves in the list."""
+    return digest(json.dumps({key: spec[key] for key in spec if key != "priority"}, sort_keys=True))[:10]
 
 
 def mentioned_in(spec: Spec) -> list[Node]:
@@ -105,6 +113,7 @@ def mentioned_in(spec: Spec) -> list[Node]:
     assignments = spec["set"]
     assert isinstance(assignments, Mapping)
     texts = [spec.get("when", "0"), *assignments, *assignments.values(), *as_mapping("let", spec.get("let")).values()]
+    texts.append(spec.get("priority", "0"))
     return [parse_expression(text, "an event") for text in texts]
 
 
@@ -130,22 +139,43 @@ def _local_names(spec: Spec, scope: Scope, what: str, position: int) -> dict[str
     return local
 
 
-def _warn_of_unshared_draws(values: Collection[Node], what: str) -> None:
-    """`S - Binomial(S, p)` beside `V + Binomial(S, p)` looks like a transfer, and is two independent draws."""
+def _signed_draws(value: Node) -> set[tuple[Node, bool]]:
+    """Each draw, without the label that tells it from its like, and whether the value subtracts it."""
 
     def unlabelled(part: Node, args: list[Node]) -> Node:
         return node(Op.DRAW, *args, value=part.value.law) if part.op == Op.DRAW else part.with_args(args)
 
-    taken, given = set[Node](), set[Node]()
-    for value in (fold(value, unlabelled) for value in values if contains(value, Op.DRAW)):
-        negated = {part.args[0] for part in walk(value) if part.op == Op.NEG}
-        for draw in (part for part in walk(value) if part.op == Op.DRAW):
-            (taken if draw in negated else given).add(draw)
-    for draw in taken & given:
-        warn(
-            f"In {what}, {draw.value}(...) is drawn once to take and once more to give, so the two differ. To move "
-            f'one amount, name it: let = {{moved = "{draw.value}(...)"}}, and use `moved` in both values.'
+    def signed(part: Node, args: list[set[tuple[Node, bool]]]) -> set[tuple[Node, bool]]:
+        inner = set[tuple[Node, bool]]().union(*args)
+        if part.op == Op.NEG:
+            return {(draw, not is_subtracted) for draw, is_subtracted in inner}
+        return inner | {(part, False)} if part.op == Op.DRAW else inner
+
+    return fold(fold(value, unlabelled), signed)
+
+
+def _refuse_unshared_draws(values: Collection[Node], what: str) -> None:
+    """`S - Binomial(S, p)` beside `V + Binomial(S, p)` looks like a transfer, and is two independent draws."""
+    earlier: set[tuple[Node, bool]] = set()
+    for draws in (_signed_draws(value) for value in values if contains(value, Op.DRAW)):
+        for draw, is_subtracted in draws:
+            if (draw, not is_subtracted) in earlier:
+                raise ModelError(
+                    f"In {what}, {draw.value}(...) is drawn once to take and once more to give, so the two would "
+                    f'differ. To move one amount, name it: let = {{moved = "{draw.value}(...)"}}, and use `moved` in '
+                    "both values. For two draws, give each a name of its own under `let`."
+                )
+        earlier |= draws
+
+
+def _priority(spec: Spec, scope: Scope, what: str) -> Node | None:
+    if "priority" not in spec:
+        return None
+    if scope.axes:
+        raise ModelError(
+            f"With patches or strata, {what} cannot have a `priority`. Put the events in the order in which they act."
         )
+    return scope.expression(spec["priority"], f"the priority of {what}")
 
 
 def _timing(spec: Spec, times: list[str], scope: Scope, what: str) -> Timing:
@@ -181,15 +211,24 @@ def bind_event(spec: Spec, scope: Scope, settable: Collection[str], position: in
     assignments: dict[Node, Node] = {}
     assert isinstance(spec["set"], Mapping)
     local, values = _local_names(spec, scope, what, position), [parse_expression(x, what) for x in spec["set"].values()]
-    _warn_of_unshared_draws(values, what)
+    _refuse_unshared_draws(values, what)
     targets = [(*_target(text, scope, settable, what), value) for text, value in zip(spec["set"], values, strict=True)]
     for leaf, positions, value in sorted(targets, key=lambda target: len(target[1])):  # the narrower one wins
         value = scope.bind_random(labelled(value, f"event {position} sets {leaf.value} {positions}", leaf), what, local)
         assignments[leaf] = where(at_positions(positions), value, assignments.get(leaf, leaf)) if positions else value
-    at_start, snapshot = (
-        check_flag(key, spec.get(key, usual)) for key, usual in (("at_start", True), ("snapshot", False))
+    event = Event(
+        text=what,
+        key=event_key(spec),
+        condition=condition,
+        timing=timing,
+        settings=assignments,
+        assignments=assignments,
+        at_start=check_flag("at_start", spec.get("at_start", True)),
+        snapshot=check_flag("snapshot", spec.get("snapshot", False)),
+        persistent=check_flag("persistent", spec.get("persistent", True)),
+        priority=_priority(spec, scope, what),
+        error=str(spec["error"]) if "error" in spec else None,
     )
-    event = Event(what, event_key(spec), condition, timing, assignments, assignments, at_start, snapshot)
     if any(contains(root, Op.INCIDENCE) for root in event.roots):
         raise ModelError(f"In {what}, incidence(...) would depend on the output times. Use firings(...).")
     return event

@@ -10,15 +10,15 @@ from pathlib import Path
 
 import numpy as np
 
-from .._errors import ModelError, brief, check_choice, near_misses, suggestion, warn
-from .._expressions import Node, Op, node, walk
+from .._errors import ModelError, brief, check_choice, near_misses, suggestion
+from .._expressions import Node, Op, node, number, walk
 from .._expressions.parser import parse_expression
 from .._expressions.reactions import Reaction, parse_reaction
 from .branches import bind_reaction
 from .cells.axes import DIMENSIONS, Axes, Axis, read_axes
 from .cells.matrices import Matrix
 from .cells.mobility import Flows, read_mobility
-from .checks import Spec, as_list, as_mapping, as_names, as_text, is_list, whole_counts
+from .checks import Spec, as_list, as_mapping, as_names, as_text, check_keys, is_list, whole_counts
 from .events import Event, bind_event, mentioned_in, plain_event
 from .inputs.chance_tables import read_chances
 from .inputs.dates import Calendar, read_date
@@ -34,8 +34,9 @@ from .values import read_parameter, read_value
 MAX_SIZE = 50_000_000  # (species + reactions) × cells
 KEYS = (
     *("reactions", "initial", "parameters", "derived", "events", "species", "stages"),
-    *("patches", "strata", "mobility", "matrices", "start_date", "observations", "priors"),
+    *("patches", "strata", "mobility", "matrices", "start_date", "observations", "priors", "imported"),
 )
+_MOST_SUSPECTS = 200  # species that are compared with all others for a slip; a model with more was not typed by hand
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,12 +56,30 @@ class Written:
     observations: dict[str, Observation]
     observation_specs: dict[str, str | dict[str, object]]
     priors: dict[str, str]
+    # Whether it came from SBML, Antimony or BioNetGen. Such a file also states an ODE, which knows nothing of whole
+    # molecules, and in which a reaction does not stop for lack of a reactant.
+    is_imported: bool
+    why_no_paths: str  # the message for the stochastic methods, if only the file's ODE can be run; or else empty
     baseline: dict[str, Value] = dataclasses.field(default_factory=dict)  # where it differs from `parameters`
     _texts: dict[str, str] = dataclasses.field(default_factory=dict)  # shared by copies with other parameters
 
     @property
     def axes(self) -> Axes:
         return self.context.axes
+
+    @property
+    def shown_parameters(self) -> list[str]:
+        """Those that events set, and so are part of a path. A leading _ marks one as mere bookkeeping."""
+        leaves = dict.fromkeys(leaf for event in self.events for leaf in event.assignments)
+        return [leaf.value for leaf in leaves if leaf.op == Op.PARAMETER and not leaf.value.startswith("_")]
+
+    def unrounded(self, count: Node) -> Node:
+        """An initial count or an event's, as the ODE of an imported file has it: without its round(...)."""
+        if self.is_imported and count.op == Op.FLOOR and count.args[0].op == Op.ADD:
+            amount, *others = count.args[0].args
+            if others == [number(0.5)]:
+                return amount
+        return count
 
     def value_of(self, name: str) -> Value | None:
         """Of a parameter, or of a part as `parts.py` names it. A count that is an expression counts as 0."""
@@ -152,6 +171,7 @@ class Written:
             "start_date": self.context.calendar.to_spec(),
             "observations": self.observation_specs,
             "priors": self.priors,
+            "imported": {"why_no_paths": self.why_no_paths} if self.is_imported else None,
         }
         return spec | {key: value for key, value in optional.items() if value}
 
@@ -162,7 +182,9 @@ def read_model(spec: Spec, folder: Path) -> Written:
         as_mapping(key, spec.get(key)) for key in ("initial", "parameters", "derived", "matrices")
     )
     declared = as_names("species", spec.get("species"))
-    reactions = _parse_reactions(as_list("reactions", spec["reactions"]), {*initial, *parameters, *derived, *declared})
+    reactions = _parse_reactions(
+        as_list("reactions", spec.get("reactions")), {*initial, *parameters, *derived, *declared}
+    )
     start_date = spec.get("start_date")
     calendar = Calendar(None if start_date is None else read_date(start_date, "`start_date`"))
     context = Context(read_axes(spec.get("patches"), spec.get("strata"), folder), calendar, folder)
@@ -181,12 +203,18 @@ def read_model(spec: Spec, folder: Path) -> Written:
     parts = list(walk(*roots))
     read = {part.value for part in parts if part.op == Op.NAME}
     drawn = [
-        parse_expression(text, f"the initial count of {x!r}") for x, text in initial.items() if isinstance(text, str)
+        parse_expression(text, f"the initial count of {name!r}")
+        for name, text in initial.items()
+        if isinstance(text, str) and "Table" in text
     ]
     tabled = _table_names([*parts, *walk(*drawn)])
     tables = {name: read_chances(name, value, folder) for name, value in parameters.items() if name in tabled}
     values = {name: read_parameter(name, value, context) for name, value in parameters.items() if name not in tabled}
     species = _find_species(reactions, initial, declared, read)
+    if not (species or event_specs or derived):
+        raise ModelError("The model has no species. Add `reactions`, such as 'S -> I; beta * S * I / N', or `events`.")
+    imported = as_mapping("imported", spec.get("imported"))
+    check_keys("`imported`", imported, ["why_no_paths"])
     stages = Stages(spec.get("stages"), reactions)
     if (len(species) + len(reactions) + 2 * sum(stages.counts.values())) * context.axes.cells > MAX_SIZE:
         raise ModelError(
@@ -207,7 +235,7 @@ def read_model(spec: Spec, folder: Path) -> Written:
         context=context,
         scope=scope,
         species=tuple(species),
-        reactions=tuple(bind_reaction(reaction, scope, number) for number, reaction in enumerate(reactions)),
+        reactions=tuple(bind_reaction(reaction, scope, k) for k, reaction in enumerate(reactions)),
         stages=stages,
         initial=counts,
         parameters=values,
@@ -222,26 +250,33 @@ def read_model(spec: Spec, folder: Path) -> Written:
             name: as_text(law, f"the prior of {brief(name)}")
             for name, law in as_mapping("priors", spec.get("priors")).items()
         },
+        is_imported=bool(imported),
+        why_no_paths=str(imported.get("why_no_paths", "")),
     )
 
 
 def _find_species(reactions: Sequence[Reaction], initial: Spec, declared: list[str], read: set[str]) -> list[str]:
     reacting = dict.fromkeys(name for reaction in reactions for name in (*reaction.reactants, *reaction.made))
     for name in initial:
-        if name not in reacting and name not in read and name not in declared:
+        if reactions and name not in reacting and name not in read and name not in declared:
             raise ModelError(f"`initial` sets {name!r}, which no reaction uses.{suggestion(name, reacting)}")
     species = as_names("species", list(dict.fromkeys([*declared, *reacting, *initial])))
-    if not species:
-        raise ModelError("The model has no species. Add a reaction, such as 'S -> I; beta * S * I / N'.")
     # A mistyped name in a reaction makes a new species, which nothing else mentions.
     meant = {*initial, *declared, *read}
-    for name in [name for name in species if name not in meant][:200]:
-        for other in near_misses(name, [other for other in species if other in meant])[:1]:
-            warn(
-                f"The species {name!r} is in no rate and has no initial count. Did you mean {other!r}? "
-                f"If {name!r} is right, list it under `species`."
-            )
+    for name in [name for name in species if name not in meant][:_MOST_SUSPECTS]:
+        for other in near_misses(name, [other for other in species if other in meant]):
+            if not _are_a_series(name, other):
+                raise ModelError(
+                    f"The species {name!r} is in no rate and has no initial count. Did you mean {other!r}? "
+                    f"If {name!r} is right, list it under `species`."
+                )
     return species
+
+
+def _are_a_series(name: str, other: str) -> bool:
+    """Whether two names differ by a letter that labels them, as ProteinA and ProteinB do, or dead_m and dead_f."""
+    stems = {re.sub(r"(?<=[a-z])[A-Z]$|_\w$", "", one) for one in (name, other)}
+    return len(stems) == 1 and name.casefold() != other.casefold()
 
 
 def _kinds(context: Context, groups: Mapping[Op, Sequence[str]], derived: Sequence[str]) -> dict[str, Op]:

@@ -1,11 +1,13 @@
 """Names, slips and limits in a model."""
 
-import warnings
+import tomllib
 
 import numpy as np
 import pytest
-from support import how, job_of
+import scipy.stats
+from support import assert_mean, how, job_of, shared
 
+import gpusim
 from gpusim import Model, ModelError
 
 
@@ -66,13 +68,61 @@ def test_no_text_of_the_user_reaches_generated_code(method):
     assert "zq" not in print_model(code)
 
 
-def test_a_near_miss_is_named():
+def test_a_near_miss_is_refused_unless_it_is_listed():
     reactions = ["S -> E; S * I / 100", "E -> i; E / 3", "I -> R; I"]
-    with pytest.warns(UserWarning, match="'i'.*Did you mean 'I'"):
+    with pytest.raises(ModelError, match="'i'.*Did you mean 'I'.*`species`"):
         Model(reactions, {"S": 99, "I": 1})
-    with pytest.warns(UserWarning, match="'Infectd'.*Did you mean 'Infected'"):
+    with pytest.raises(ModelError, match="'Infectd'.*Did you mean 'Infected'"):
         Model(["S -> Infectd; S * Infected", "Infected -> R; Infected"], {"S": 99})
-    with warnings.catch_warnings():
-        warnings.simplefilter("error")
-        Model(reactions, {"S": 99, "I": 1}, species=["i"])
-        Model(["Stage1 -> Stage2; Stage1", "Stage1 -> R; Stage1"], {"Stage1": 5})
+    assert "i" in Model(reactions, {"S": 99, "I": 1}, species=["i"]).species
+
+
+@pytest.mark.parametrize("names", ["Stage1 Stage2", "ProteinA ProteinB", "Protein ProteinP", "infected_m infected_f"])
+def test_names_of_a_series_are_no_slip(names):
+    first, second = names.split()
+    assert Model([f"{first} -> {second}; {first}"], {first: 5}).species == (first, second)
+
+
+WALK = {
+    "parameters": {"x": 0},
+    "events": [{"time": 1, "every": 1, "set": {"x": "x + Normal(0, 1)"}}],
+    "observations": {"seen": "Normal(x, 1)"},
+}
+
+
+def test_a_model_of_events_alone_runs_and_shows_what_they_set(run):
+    paths = run(Model(**WALK), [4, 9], dt=0.5)
+    assert_mean(paths["x"][:, 1] ** 2, 9)
+    later = run(Model(**WALK), [12], dt=0.5, start=paths.isel(time=0))
+    assert_mean((later["x"][:, 0] - paths["x"][:, 0].values) ** 2, 8)
+
+
+def test_a_filter_shows_what_events_set(backend, method):
+    """By Kalman's filter, the mean after the reports 2 and 3 is 1 + 0.6 (3 − 1)."""
+    reports = {"time": [1, 2], "seen": [2, 3]}
+    fit = gpusim.likelihood(Model(**WALK), reports, 20_000, seed=1, backend=backend, **how(method, 0.5))
+    assert fit.filtered["x"].sel(statistic="mean").values == pytest.approx([1, 2.2], abs=0.05)
+    exact = scipy.stats.norm.logpdf([2, 3], [0, 1], np.sqrt([2, 2.5])).sum()
+    assert fit.log_likelihood == pytest.approx(exact, abs=0.08)
+
+
+def test_the_limit_of_events_alone():
+    model = Model(parameters={"x": 1}, events=[{"time": 1, "every": 1, "set": {"x": "x * Gamma(4, 0.5)"}}])
+    assert gpusim.simulate(model, [3], method="deterministic")["x"].item() == 8
+
+
+@pytest.mark.slow
+def test_polio_needs_no_dummy_reaction(method):
+    """The log-likelihood is that of King and Ionides' course."""
+    trial = shared("../trials/polio.toml")
+    keys = tomllib.loads(trial.read_text())
+    del keys["reactions"], keys["initial"]
+    model = Model(**keys, folder=trial.parent)
+    fit = gpusim.likelihood(model, shared("polio/cases.csv"), 5000, seed=1, **how(method, 1))
+    assert fit.log_likelihood == pytest.approx(-794.7, abs=2)
+    assert {"SO", "IO", "IB"} <= set(fit.filtered)
+
+
+def test_an_empty_model_is_refused():
+    with pytest.raises(ModelError, match="`reactions`.*`events`"):
+        Model(parameters={"k": 1})

@@ -1,7 +1,8 @@
 """Fires a model's events.
 
 Each path holds an event's level, and the event is due when the level rises above that. It stays due until it has
-acted. Of the due events the first in the model's list acts, and then all are looked at again, as SBML prescribes.
+acted, unless it is not persistent. Of the due events the first in the model's list acts, and then all are looked at
+again, as SBML prescribes. Events with a priority wait for those without: see `priorities.py`.
 """
 
 import collections
@@ -13,13 +14,15 @@ import numpy as np
 from ..._errors import brief
 from ..._expressions import HISTORY, ONE, TIME, ZERO, Node, Op, algebra, combine, contains, node, truth, where
 from ..._model.events import Event, fixed_times
-from ..._model.inputs.dates import same_time
+from ..._model.inputs.dates import TIME_ROUNDING, same_time
 from ..._model.value import Schedule
-from ..code import CHANGED, Branch, Each, Reduce, Row, Statement, assign
+from ..code import CHANGED, NOW, Branch, Each, Reduce, Row, Statement, assign
 from ..hooks import EventActed
+from ..imported import file_amount
 from ..lowering import Lowering
 from .actions import Action
 from .families import looked_up, merged, shapes_of
+from .priorities import Lottery
 from .switch_times import NEVER, SwitchTimes
 
 MAX_CASCADE = 100  # times that each event can act at one moment, on average
@@ -40,6 +43,7 @@ class Trigger(NamedTuple):
     look: list[Statement]
     first_due: Node  # an event's number, or NEVER
     act: Branch
+    priority: Node | None = None  # expanded
 
 
 def is_scheduled(lowering: Lowering, event: Event) -> bool:
@@ -116,7 +120,8 @@ def _single(switch_times: SwitchTimes, member: Member, chosen: Row) -> Trigger:
         return truth(flag.value)
 
     risen = lowering.allocate("wide", by_cell)
-    look = lowering.compute((held, level), (due, due.value + rise), *[(risen, rise)] * event.snapshot)
+    now_due = due.value + rise if event.persistent else where(truth(level), due.value + rise, 0)
+    look = lowering.compute((held, level), (due, now_due), *[(risen, rise)] * event.snapshot)
     is_due, its_turn = in_any_cell(due), node(Op.EQ, chosen.value, lowering.table(member.number, wide=True))
     here, act = its_turn & truth(due.value), list[Statement]()
     if event.snapshot:
@@ -125,10 +130,14 @@ def _single(switch_times: SwitchTimes, member: Member, chosen: Row) -> Trigger:
     else:
         act += action.work_out(member.values, here, its_turn)
     act += action.carry_out(here, its_turn)
+    if event.error is not None:
+        failure = lowering.check(here, ZERO, f"The run was stopped <place>. {event.error}")
+        act.append(assign(checks=(failure,), by_cell=by_cell))
     if measured := lowering.observe(EventActed(event.key, here)):
         act.append(assign(*measured))
     act.append(assign((due, due.value - where(here, 1, 0))))
-    return Trigger(look, where(is_due, its_turn.args[1], NEVER), Branch(its_turn, tuple(act)))
+    priority = event.priority and switch_times.expand(event.priority)
+    return Trigger(look, where(is_due, its_turn.args[1], NEVER), Branch(its_turn, tuple(act)), priority)
 
 
 def _times_to_come(lowering: Lowering, event: Event) -> np.ndarray:
@@ -200,6 +209,8 @@ def _conditional_family(switch_times: SwitchTimes, members: Sequence[Member], ch
 def _kinship(lowering: Lowering, member: Member) -> object:
     """What the members of a family have in common. An event that needs more than a family can hold is its own."""
     event, targets = member.event, tuple(member.event.settings)
+    if event.priority is not None or event.error is not None or not event.persistent:
+        return member.number
     if member.level is None:
         is_apart = event.snapshot or lowering.has_started is not None
     else:
@@ -217,7 +228,11 @@ def _triggers(switch_times: SwitchTimes, chosen: Row) -> list[Trigger]:
         level = None
         if not is_scheduled(lowering, event):
             level = algebra.zero_safe(switch_times.jumping(event.level, f"The condition of {brief(event.text)}"))
-        member = Member(number, event, [switch_times.expand(root) for root in event.settings.values()], level)
+        values = [
+            switch_times.expand(file_amount(lowering, root) if leaf.op == Op.SPECIES else root)
+            for leaf, root in event.settings.items()
+        ]
+        member = Member(number, event, values, level)
         families[_kinship(lowering, member)].append(member)
     triggers = []
     for members in families.values():
@@ -230,22 +245,39 @@ def _triggers(switch_times: SwitchTimes, chosen: Row) -> list[Trigger]:
     return triggers
 
 
+def _is_about_to_arrive() -> Node:
+    """Whether a path has reached the end of its segment, where the stop's own events have yet to fall due."""
+    end = node(Op.END)
+    return (node(Op.BEGIN) < NOW.value) & (end - node(Op.ABS, end) * TIME_ROUNDING <= NOW.value)
+
+
 def fire_events(lowering: Lowering, switch_times: SwitchTimes, track: list[Statement]) -> list[Statement]:
     """`track` brings the clocks and the path quantities up to date, for the conditions that follow an event."""
     events = lowering.network.events
     if not events:
         return []
-    chosen, turns = lowering.allocate("wide"), lowering.kept_row()
+    chosen = lowering.allocate("wide")
+    turns = lowering.kept_row()
     triggers = _triggers(switch_times, chosen)
+    any_due = chosen.value < NEVER
+
     look = [statement for trigger in triggers for statement in trigger.look]
-    look.append(assign((chosen, combine(Op.MIN, [trigger.first_due for trigger in triggers]))))
-    any_due, most = chosen.value < NEVER, lowering.table(MAX_CASCADE * len(events), wide=True)
+    in_order = [trigger.first_due for trigger in triggers if trigger.priority is None]
+    look.append(assign((chosen, combine(Op.MIN, in_order, NEVER))))
+    acts: list[Statement] = [trigger.act for trigger in triggers]
+    if ranked := [(trigger.first_due, trigger.priority) for trigger in triggers if trigger.priority is not None]:
+        lottery = Lottery(lowering)
+        look.append(lottery.choose(chosen, ranked))
+        acts += lottery.after(any_due)
+    if lowering.network.waits:  # what a wait sets off as it ends at a stop takes its turn among the events of that stop
+        look.append(assign((chosen, where(_is_about_to_arrive(), NEVER, chosen.value))))
+
+    most = lowering.table(MAX_CASCADE * len(events), wide=True)
     circle = lowering.check(
         any_due & (turns.value >= most),
         turns.value,
         "Events set each other off <value> times <place>, which is the limit. Break the circle of conditions.",
     )
     count = assign((turns, turns.value + 1), (CHANGED, ONE))
-    body = (*(trigger.act for trigger in triggers), *track, *look, count)
-    again = Branch(any_due & (turns.value < most), body, repeat=True)
+    again = Branch(any_due & (turns.value < most), (*acts, *track, *look, count), repeat=True)
     return [*look, Branch(any_due, (again, assign((turns, ZERO), checks=(circle,))))]

@@ -6,6 +6,7 @@ from ..._expressions import ONE, Node, Op, contains, node, walk
 from ..._model.scope import Quantity
 from ..code import NEXT_SWITCH, NOW, Routine, assign
 from ..drawing import Occasion, lower_random, repeated_occasion
+from ..imported import Shortages
 from ..lowering import Lowering
 from ..rates import Rates
 from ..settling import Settling
@@ -31,8 +32,15 @@ class Watcher:
         )
         self.has_switch_times = bool(next_switch)
         scheduled = all(is_scheduled(lowering, event) for event in lowering.network.events)
-        self.acts_between_stops = bool(trackers.update or next_switch or settling.checking) or not scheduled
-        self.watch: Routine = (*switch_times.twice_at_an_instant(look), *next_switch)
+        shortages = Shortages(lowering)
+        is_checked = settling.checking or shortages.after_events
+        self.acts_between_stops = bool(trackers.update or next_switch or is_checked) or not scheduled
+        self.watch: Routine = (
+            *shortages.before_events,
+            *switch_times.twice_at_an_instant(look),
+            *next_switch,
+            *shortages.after_events,
+        )
         self.arrive: Routine = (assign((NOW, node(Op.BEGIN))), *self.watch)
         self.depart: Routine = (assign((switch_times.passed, NOW.value)), *self.watch) if switch_times.passed else ()
 

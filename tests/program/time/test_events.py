@@ -1,5 +1,7 @@
 """When events fire, in what order, and what they do."""
 
+import individuals
+import numpy as np
 import pytest
 import scipy.integrate
 import scipy.linalg
@@ -76,6 +78,51 @@ def test_an_event_acts_patch_by_patch(run_on_cpu):
     assert_distribution(counts[:, 0], scipy.stats.poisson(5))
 
 
+def test_what_a_wait_sets_off_takes_its_turn_among_the_events_of_that_time(run):
+    events = [{"time": 2, "set": {"X": "2 * X + 2"}}, {"when": "D > 0", "set": {"X": "2 * X + 1"}}]
+    assert (run(Model(["P -> D; after 2"], {"P": 1, "X": 0}, events=events), [3], 4, dt=0.3)["X"] == 5).all()
+
+
+RANKED = {
+    "reactions": [],
+    "initial": {"X": 0, "Y": 0},
+    "events": [
+        {"time": 1, "every": 1, "priority": 1, "set": {"X": "3 * X"}},
+        {"time": 1, "every": 1, "priority": 1, "set": {"X": "3 * X + 1"}},
+        {"time": 1, "every": 1, "priority": "Y", "set": {"X": "3 * X + 2"}},
+        {"when": "t >= 2 and Y == 0", "persistent": False, "priority": 9, "set": {"X": 0}},
+        {"time": 2, "set": {"Y": 1}},
+    ],
+}
+
+
+def test_the_highest_priority_acts_first_and_equal_ones_by_lot(run):
+    """X spells the order in base 3: one of 2 orders at first, and then one of 6."""
+    orders = [27 * first + second for first in (5, 11) for second in (5, 7, 11, 15, 19, 21)]
+    for counts in (run(Model(**RANKED), [2], dt=0.4)["X"].values, individuals.simulate(RANKED, [2], 300, 1)["X"]):
+        assert np.unique(counts).tolist() == orders
+        assert_distribution(np.searchsorted(orders, counts), scipy.stats.randint(0, 12))
+
+
+@pytest.mark.parametrize(
+    ("taken", "given"),
+    [
+        ("S - Binomial(S, 0.4)", "V + Binomial(S, 0.4)"),
+        ("S - min(S, Poisson(5))", "V + min(S, Poisson(5))"),
+        ("round(S * (1 - Beta(2, 3)))", "V + round(S * Beta(2, 3))"),
+    ],
+)
+def test_a_transfer_that_draws_twice_is_refused(taken, given):
+    with pytest.raises(ModelError, match="drawn once to take.*let"):
+        Model([], {"S": 9, "V": 0}, events=[{"time": 1, "set": {"S": taken, "V": given}}])
+
+
+def test_like_draws_that_move_nothing_are_independent():
+    event = {"time": 1, "set": {"S": "S + Poisson(5)", "V": "V + Poisson(5)"}}
+    paths = gpusim.simulate(Model([], {"S": 0, "V": 0}, events=[event]), [1], 4000, seed=1)
+    assert_distribution(paths["S"] + paths["V"], scipy.stats.poisson(10))
+
+
 @pytest.mark.parametrize(
     ("events", "error", "message"),
     [
@@ -91,6 +138,8 @@ def test_an_event_acts_patch_by_patch(run_on_cpu):
         ),
         ([{"when": "sin(t) > 0.5", "set": {"X": 0}}], ModelError, "drifts between events"),
         ([{"when": "X > 1", "set": {"Z": 0}}], ModelError, "'Z'"),
+        ([{"when": "t >= 1 and X > 2", "error": "Too many."}], SimulationError, "at t = 1 .*Too many"),
+        ([{"time": 1, "priority": "sqrt(2 - X)", "set": {"X": 0}}], SimulationError, "priority .* not a number"),
     ],
 )
 def test_bad_events(run_on_cpu, events, error, message):
