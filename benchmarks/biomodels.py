@@ -76,10 +76,10 @@ def compare(path: Path) -> tuple[str, ...]:
         scale = min(MOLECULES / np.abs(amounts).max(), EVENTS / (turnover or 1e-300))
         if scale * np.abs(amounts).max() < MOLECULES / 10:
             continue
-        model = gpusim.load(path, scale=scale)
+        model = gpusim.load(path, scale=scale, net_rates=True)  # only means are compared
         try:
             found = gpusim.summarize(model, times, PATHS, seed=1, max_events=5 * EVENTS, progress=False)
-        except gpusim.SimulationError as error:
+        except (gpusim.SimulationError, gpusim.ModelError) as error:
             problem = str(error)[:110]
             if "max_events" in str(error):  # a reversible reaction turns over more than its net rate
                 continue

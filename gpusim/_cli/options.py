@@ -18,7 +18,9 @@ from .._ensemble.options import BACKENDS, MAX_EVENTS, Hardware, Setup
 from .._ensemble.results.storage import open_last_time
 from .._ensemble.supervisor import Supervisor
 from .._errors import BackendError, ModelError, check_whole, import_extra
-from .._model.formats.loading import load
+from .._model.formats.adding import with_added
+from .._model.formats.importing import MAX_PENDING, Options
+from .._model.formats.loading import read_file, read_toml
 from .._model.inputs.dates import looks_like_date
 from .._model.model import Model, Origin
 from .._model.sweep import DETERMINISTIC
@@ -127,9 +129,27 @@ class Place:
 class ModelFile:
     path: Path
     scale: float | None
+    net_rates: bool
+    ignore_constraints: bool
+    max_pending: int
+    added: Path | None  # a TOML file with more keys
+    observations: tuple[str, ...]
+
+    def _added_keys(self) -> dict[str, object]:
+        laws: dict[str, str] = {}
+        for text in self.observations:
+            name, equals, law = map(str.strip, text.partition("="))
+            if not equals or name in laws:
+                raise ModelError(
+                    f'Cannot use --observation {text}. Give each its own name, as in --observation "seen=Poisson(X)".'
+                )
+            laws[name] = law
+        keys = read_toml(self.added) if self.added else {}
+        return with_added(keys, {"observations": laws}) if laws else keys
 
     def load(self) -> Model:
-        model = load(self.path, scale=self.scale)
+        options = Options(self.scale, self.net_rates, self.ignore_constraints, self.max_pending)
+        model = read_file(self.path, options, self._added_keys(), self.added.parent if self.added else Path())
         if model.units != Origin().units:
             click.echo(as_text([f"Units: {model.units}"]), err=True)
         return model
@@ -141,6 +161,21 @@ model_options = group(
         ModelFile,
         click.argument("path", metavar="MODEL", type=FILE),
         click.option("--scale", type=float, help="Molecules for one unit of substance, in SBML or a .net file."),
+        click.option("--net-rates", is_flag=True, help="Accept too little noise from SBML laws that do not split."),
+        click.option("--ignore-constraints", is_flag=True, help="Go on where a constraint of an SBML file fails."),
+        click.option(
+            "--max-pending",
+            type=int,
+            default=MAX_PENDING,
+            show_default=True,
+            help="The most firings of one SBML event that wait for their delays.",
+        ),
+        click.option(
+            "--add", "added", type=FILE, help="Add the keys of this TOML file, such as observations and priors."
+        ),
+        click.option(
+            "--observation", "observations", multiple=True, metavar="NAME=LAW", help="Add the law of a reported series."
+        ),
     ),
     gathered(
         "setup",

@@ -7,20 +7,21 @@ become derived quantities. A reaction's constant already holds any factor for sy
 import collections
 import math
 import re
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from typing import NamedTuple
 
 from ..._errors import ModelError, brief, suggestion
 from ..._expressions import Op, evaluate, walk
 from ..._expressions.parser import NAME, parse_expression
 from ..checks import MAX_NAMES
-from ..model import Model, Origin, from_spec
-from .units import Reading, read_counts, scaled
+from .importing import Imported, Options, lost_for_good, never_made
+from .units import Reading, needs_a_scale, read_counts, scaled
 
 _BLOCKS = ("parameters", "species", "functions", "reactions", "groups")
 # They repeat the rules that the network came from.
 _SKIPPED = ("molecule types", "compartments", "observables", "reaction rules", "reactions_text", "energy patterns")
 _SPELLINGS = {"_pi": "3.141592653589793", "_e": "2.718281828459045", "rint": "round", "~=": "!="}
+_IN_CONCENTRATIONS = re.compile(r"""^[ \t]*substanceUnits\(\s*["']Conc""", re.MULTILINE | re.IGNORECASE)
 _SATURATING = {"Sat": 2, "MM": 2, "Hill": 3}  # laws by name, with the number of their constants
 
 
@@ -232,18 +233,29 @@ class _Reader:
             yield f"{left} -> {right}; {self.rate(line, reactants, reading)}"
 
 
-def from_net(text: str, scale: float | None) -> Model:
+def from_net(text: str, options: Options, counted: Collection[str]) -> Imported:
+    """`counted` are the species whose initial counts the user gives."""
     reader = _Reader(_blocks(text))
     reader.read_parameters()
     amounts = reader.read_species()
-    numbers = {reader.labels[name]: value for name, (_, value) in amounts.items()}
-    reading = read_counts(numbers) if scale is None else scaled(scale, numbers)
+    numbers = {name: value for name, (_, value) in amounts.items() if name not in counted}
+    by_pattern = {reader.labels[name]: value for name, value in numbers.items()}
+    if options.scale is not None:
+        reading = scaled(options.scale, by_pattern)
+    elif _IN_CONCENTRATIONS.search(text):
+        raise needs_a_scale("The file's amounts are concentrations.", by_pattern)
+    else:
+        reading = read_counts(by_pattern)
     reader.read_groups(reading)
-    spec = {
-        "reactions": list(reader.reactions(reading)),
+    reactions = list(reader.reactions(reading))
+    spec: dict[str, object] = {
+        "reactions": reactions,
         "initial": {name: reading.whole(text) for name, (text, _) in amounts.items() if text != "0"},
         "parameters": reader.parameters,
         "derived": reader.derived,
         "species": list(amounts),
     }
-    return from_spec(spec, origin=Origin(reading.description, reader.labels))
+    lost = set(reading.lost)
+    stuck = never_made([name for name in numbers if reader.labels[name] in lost], reactions)
+    reasons = [lost_for_good(name, reading.blurred[reader.labels[name]]) for name in stuck[:1]]
+    return Imported(spec, reading, reader.labels, reasons)

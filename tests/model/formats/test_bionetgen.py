@@ -35,3 +35,17 @@ def test_bionetgen_laws_with_a_factor_and_a_group_named_like_a_parameter(tmp_pat
     (tmp_path / "model.net").write_text(NET.format(law=law))
     model = gpusim.load(tmp_path / "model.net")
     assert_mean(gpusim.simulate(model, [10], 2000, seed=1)[model.species[2]], 10 * rate)
+
+
+def test_concentrations_need_a_scale(tmp_path):
+    (tmp_path / "model.net").write_text('substanceUnits("Concentration");\n' + NET.format(law="k"))
+    with pytest.raises(gpusim.ModelError, match="concentrations.*scale=1000 "):
+        gpusim.load(tmp_path / "model.net")
+
+
+def test_a_catalyst_that_rounds_to_nothing_is_refused(tmp_path):
+    (tmp_path / "model.net").write_text(NET.format(law="k"))
+    with pytest.warns(UserWarning, match="Rounding"):
+        model = gpusim.load(tmp_path / "model.net", scale=0.1)
+    with pytest.raises(gpusim.ModelError, match="'S2' starts with 0.2 molecules"):
+        gpusim.simulate(model, [1])

@@ -1,15 +1,19 @@
 """SBML as it is published: units, reversible laws, small faults, and damaged files."""
 
 import gzip
+import json
+import pickle
 import time
 
 import numpy as np
 import pytest
 import scipy.stats
-from support import assert_distribution, assert_mean, command
+from support import assert_distribution, assert_mean, command, how, job_of, pool, shared, spec_of
 
 import gpusim
-from gpusim import ModelError
+from gpusim import ModelError, SimulationError
+from gpusim._ensemble.job import Job
+from gpusim._errors import GpusimWarning
 
 MATH = '<math xmlns="http://www.w3.org/1998/Math/MathML">{}</math>'
 TEXTBOOK = f"""<?xml version="1.0" encoding="UTF-8"?>
@@ -60,10 +64,52 @@ def test_a_scale_multiplies_amounts_and_rates(load):
     assert_mean(final(model, "X", 2), 400 + 835 / np.e)
 
 
-def test_whole_numbers_of_moles_are_counts_with_a_warning(load):
-    with pytest.warns(UserWarning, match="scale"):
-        model = load(TEXTBOOK.replace('"item"', '"mole"'), "m.xml")
-    assert model.units.startswith("counts") and (final(model, "X", 0, 1) == 100).all()
+def test_moles_too_many_to_count_are_refused_with_a_scale_that_works(load):
+    text = "unit substance = 1e-3 mole; A + B => C; A * B; A = 1; B = 1; C = 0"
+    with pytest.raises(ModelError, match=r"0\.001 mol.*scale=10000 .*scale=1\."):
+        load(text)
+    assert final(load(text, scale=10000), "C", 5, 100).mean() / 10000 == pytest.approx(5 / 6, abs=0.002)
+
+
+def with_unit(kind, power=0):
+    unit = f'<unit kind="{kind}" exponent="1" scale="{power}" multiplier="1"/>'
+    definition = f'<unitDefinition id="u"><listOfUnits>{unit}</listOfUnits></unitDefinition>'
+    return TEXTBOOK.replace('"item">', f'"u"><listOfUnitDefinitions>{definition}</listOfUnitDefinitions>')
+
+
+def test_thousands_of_items(load):
+    assert final(load(with_unit("item", 3), "m.xml"), "X", 0, 1) == 100_000
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        (with_unit("gram"), "no number of molecules"),
+        (with_unit("mole", -21).replace('id="E"', 'id="E" substanceUnits="item"'), "different units"),
+    ],
+)
+def test_a_unit_that_gives_no_counts_needs_a_scale(load, text, cause):
+    with pytest.raises(ModelError, match=f"{cause}.*scale="):
+        load(text, "m.xml")
+
+
+def limit(model, name, when):
+    return gpusim.simulate(model, [when], method="deterministic")[name].item()
+
+
+def test_rounding_that_nobody_asked_for_is_refused(load):
+    model = load(with_unit("mole", -24), "m.xml")
+    with pytest.raises(ModelError, match=r"'E' \(1\.2\).*scale=0\.602"):
+        final(model, "X", 1)
+    assert limit(model, "X", 1) == pytest.approx(60.2214 / np.e, rel=1e-4)
+
+
+def test_a_seed_that_rounds_to_nothing_is_refused_and_the_limit_rounds_nothing(load):
+    with pytest.warns(GpusimWarning, match="Rounding.*'I'"):
+        model = load("S => I; S * I; S = 0.999; I = 0.001; at time >= 7: S = S / 1000", scale=100)
+    with pytest.raises(ModelError, match="'I' starts with 0.1 molecules.*larger `scale`"):
+        final(model, "I", 7)
+    assert limit(model, "S", 7) == pytest.approx(0.1 / (1 + np.exp(7) / 999), rel=1e-4)
 
 
 def test_fractions_are_refused_with_a_scale_that_works(load):
@@ -87,10 +133,66 @@ def test_each_spelling_of_a_reversible_law_has_the_noise_of_two_reactions(load, 
     assert_distribution(final(load(text), "B", 10), scipy.stats.binom(100, 0.5))
 
 
-def test_a_law_that_does_not_split_keeps_its_drift_and_warns(load):
-    with pytest.warns(UserWarning, match="too little noise"):
-        model = load("A -> B; ln(A / B); A = 20; B = 180")
-    assert (final(model, "A", 500, 10) == 100).all()
+NET_RATE = "A -> B; 50 * tanh((A - B) / 50); A = 60; B = 40"
+
+
+def test_paths_refuse_a_law_that_does_not_split(load, method):
+    with pytest.raises(ModelError, match="'_J0' does not split.*net_rates=True"):
+        gpusim.simulate(load(NET_RATE), [1], **how(method, 0.01))
+
+
+def test_the_limit_runs_a_law_that_does_not_split_and_so_do_paths_on_request(load):
+    exact = 50 + 25 * np.arcsinh(np.sinh(0.4) * np.exp(-2))
+    assert limit(load(NET_RATE), "A", 1) == pytest.approx(exact, rel=1e-4)
+    assert (final(load(NET_RATE, net_rates=True), "A", 20, 10) == 50).all()
+    with pytest.raises(ModelError, match="net_rates"):
+        gpusim.estimate(load(NET_RATE), "A", 1, 0.1)
+
+
+@pytest.mark.parametrize("law", ["ln(1 + E)", "tanh(E)", "2 + sin(time)"])
+def test_a_law_that_is_never_negative_needs_no_split(load, law):
+    assert spec_of(load(f"-> A; {law}; species E = 2"))["imported"] == {"why_no_paths": ""}
+
+
+def test_where_a_model_came_from_survives_a_copy_and_a_stored_job(load):
+    model = load(NET_RATE)
+    stored = json.loads(gpusim.simulate(model, [1], method="deterministic").attrs["model"])
+    job = Job.from_spec(json.loads(json.dumps(job_of(model, {}, [1], "deterministic").to_spec())))
+    assert job.network.written.is_imported and not job_of(pool(), {}, [1]).network.written.is_imported
+    for copy in (gpusim.Model(**stored), pickle.loads(pickle.dumps(model))):
+        with pytest.raises(ModelError, match="net_rates"):
+            final(copy, "A", 1)
+
+
+def test_a_checkpoint_from_before_models_noted_their_origin_goes_on(load, tmp_path):
+    model, options = load("X => ; X; X = 10"), {"seed": 1, "checkpoint": tmp_path / "run.ckpt"}
+    unmarked = gpusim.Model(**spec_of(model) | {"imported": None})
+    assert gpusim.simulate(unmarked, [1], 8, **options)["X"].equals(gpusim.simulate(model, [1], 8, **options)["X"])
+
+
+def test_the_clock_of_biomodel_465_does_not_freeze(method):
+    model = gpusim.load(shared("biomodels/BIOMD0000000465.xml.gz"), scale=1000)
+    with pytest.raises(SimulationError, match="'re68' goes on when 's21' is used up.*boundary species"):
+        gpusim.simulate(model, [100], **how(method, 0.01))
+
+
+DRAINED = "=> X; inflow; drain: X => Y; 1; X = 0.5; Y = 0; inflow = 0.9; dose = 0; at time >= 4: X = X + dose"
+
+
+def test_a_law_that_drains_more_than_there_is_stops_the_run(load, run):
+    with pytest.raises(SimulationError, match=r"'drain' goes on when 'X' is used up at t = [3-6]"):
+        run(load(DRAINED, scale=4000), [8], 2, dt=0.05)
+
+
+@pytest.mark.parametrize("parameters", [{"dose": 0.8}, {"inflow": 1.1, "X.initial": 0}])
+def test_such_a_law_runs_while_the_ode_stays_above_zero(load, run_on_cpu, parameters):
+    paths = run_on_cpu(load(DRAINED, scale=20_000), [8], 8, dt=0.002, parameters=parameters)
+    assert paths["Y"].mean() / 20_000 == pytest.approx(8, rel=0.02)
+
+
+def test_a_reaction_does_not_wait_for_a_catalyst_that_its_law_ignores(load):
+    model = load("S + E => P + E; S; S = 100; E = 0; P = 0")
+    assert_distribution(final(model, "S", 1), scipy.stats.binom(100, np.exp(-1)))
 
 
 def test_initial_assignments_follow_overrides(load):
@@ -134,14 +236,17 @@ def test_a_compartment_that_an_event_changes(load):
     assert_mean(final(model, "X", 2), 100 * np.exp(-1.5))
 
 
-def test_a_constraint_warns(load):
-    with pytest.warns(UserWarning, match="constraints"):
-        load("X => ; X; X = 10; constraint: X < 100")
+def test_a_constraint_is_checked(load, run_on_cpu):
+    text = "=> X; 100; X = 0; constraint: X < 200"
+    assert_distribution(run_on_cpu(load(text), [1])["X"], scipy.stats.poisson(100))
+    with pytest.raises(SimulationError, match="X < 200 fails.*ignore_constraints"):
+        run_on_cpu(load(text), [3])
+    assert_mean(run_on_cpu(load(text, ignore_constraints=True), [3])["X"], 300)
 
 
 def test_all_reasons_come_in_one_message(load):
     with pytest.raises(ModelError) as caught:
-        load("X => 0.5 Y; X; X = 10; Y = 0; z' = 1; z = 0; at 2 after (time > 1), persistent = false: X = 0")
+        load("X => 0.5 Y; X; X = 10; Y = 0; z' = 1; z = 0; => X; delay(X, 1)")
     assert all(reason in str(caught.value) for reason in ("rate rule", "stoichiometry", "delay"))
 
 

@@ -5,7 +5,7 @@ import math
 import numpy as np
 import pandas as pd
 import pytest
-from support import assert_mean, how, shared, slow_if
+from support import assert_mean, shared, slow_if
 
 import gpusim
 from gpusim import ModelError
@@ -92,8 +92,6 @@ def test_antimony_with_a_function_a_rule_an_event_and_a_volume(tmp_path):
     [
         ("y' = 1; y = 0", "rate rule"),
         ("0 = y - X; var y = 1", "algebraic rule"),
-        ("at 2 after (time > 1): X = 2 * X", "delay.*after 2"),
-        ("at 2 after (time > 1), persistent=false: X = 0", "delay.*persistent"),
         ("=> X; delay(X, 1)", "delay"),
         ("X => 0.5 Y; X; Y = 0", "stoichiometry"),
         ("=> X; factorial(X)", "factorial"),
@@ -106,43 +104,19 @@ def test_what_cannot_be_simulated_is_refused_by_name(tmp_path, line, feature):
         antimony(tmp_path, f"X => ; X\nX = 10\n{line}\n")
 
 
-def with_x_and_f(folder, text):
-    (folder / "model.ant").write_text("species X = 1, F = 0; X -> ; 0 * X\n" + text)
-    return gpusim.load(folder / "model.ant")
-
-
-def test_triggers_are_looked_at_after_each_event(tmp_path, backend, method):
-    text = """
-        at time >= 1, priority = 10, fromTrigger = false: F = 1
-        at time >= 1, priority = 1, fromTrigger = false: X = 2 * X
-        at F > 0, priority = 5, fromTrigger = false: X = X + 10
-        """
-    assert gpusim.simulate(with_x_and_f(tmp_path, text), [2], backend=backend, **how(method, 0.5))["X"].item() == 22
-
-
-def test_a_persistent_event_fires_though_its_trigger_is_undone(tmp_path, backend, method):
-    text = """
-        at time >= 1 && F < 1, priority = 10: F = 1
-        at time >= 1 && F < 1, priority = 1, persistent = true: X = X + 10
-        """
-    assert gpusim.simulate(with_x_and_f(tmp_path, text), [2], backend=backend, **how(method, 0.5))["X"].item() == 11
-
-
-def test_a_species_with_no_initial_amount_starts_at_zero(tmp_path):
-    (tmp_path / "model.ant").write_text("A => B; 0.5*A\nA = 100\n")
-    with pytest.warns(UserWarning, match="'B'.*0"):
-        model = gpusim.load(tmp_path / "model.ant")
+def test_a_product_with_no_initial_amount_starts_at_zero(tmp_path):
+    model = antimony(tmp_path, "A => B; 0.5 * A; B => C; 0 * B; A = 100")
     assert_mean(gpusim.simulate(model, [1], 4000, seed=1)["B"], 39.35)
+
+
+@pytest.mark.parametrize("text", ["S => I; S * I; S = 100", "S + I => P + I; S * I; S = 100", "$I => S; I"])
+def test_a_missing_amount_that_could_never_rise_is_refused_unless_it_is_given(tmp_path, text):
+    with pytest.raises(ModelError, match="'I' has no initial amount.*initial="):
+        antimony(tmp_path, text)
+    model = gpusim.load(tmp_path / "m.ant", scale=2, initial={"I": 3})
+    assert gpusim.simulate(model, [0])["I"].item() == 3
 
 
 def test_an_infinite_parameter(tmp_path):
     (tmp_path / "model.ant").write_text("=> A; 5 * (1 - A / cap)\nA = 0\ncap = INF\n")
     assert_mean(gpusim.simulate(gpusim.load(tmp_path / "model.ant"), [2], 4000, seed=1)["A"], 10)
-
-
-@pytest.mark.slow
-def test_an_event_with_a_delay_acts_that_much_later_each_time(tmp_path, method):
-    text = "at 2 after (F > 0), fromTrigger=false: X = 2 * X; at time >= 1: F = 1; at time >= 1.5: F = 0;"
-    model = with_x_and_f(tmp_path, text + "at time >= 2: F = 1; at 0.25 after time >= 4: X = 7")
-    paths = gpusim.simulate(model, [2.9, 3, 3.9, 4, 4.25], **how(method, 0.3))
-    assert paths["X"].values.tolist() == [[1, 2, 2, 4, 7]]

@@ -1,40 +1,62 @@
 """From an SBML model to ours."""
 
-import collections
 import contextlib
 import math
 import re
-import warnings
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from types import ModuleType
 from typing import TYPE_CHECKING
 
-from ...._errors import ModelError, warn
-from ...._expressions.parser import NAME
-from ...checks import as_mapping
-from ...model import Model, Origin, from_spec
-from ..units import Reading, read_counts, read_moles, scaled
+from ...._errors import ModelError
+from ..importing import Imported, Options, lost_for_good, needs, never_made
+from ..units import Reading, needs_a_scale, read_counts, read_unit, scaled
+from .events import Events
 from .formulas import UnsupportedError, refuse
 from .splitting import NoSplitError, split
+from .substance import unit_of
 from .symbols import Symbols
 
 if TYPE_CHECKING:
     import libsbml
 
-Event = dict[str, object]
+Side = list[tuple[str, int]]  # of a reaction: species and their stoichiometries
 
 _NO_DYNAMICS = ("layout", "render", "groups", "l3v2extendedmath")  # packages
 _MOST_REASONS = 12
 _SOLVERS_NOISE = 1e-18  # a steady state that was saved as the start may have amounts just below 0
 
 
+def _net(side: Side, other: Side, name: str) -> Side:
+    """A side without those of a species that the other side has too."""
+    amount = sum(own for x, own in side if x == name) - sum(own for x, own in other if x == name)
+    rest = [term for term in side if term[0] != name]
+    return [*rest, (name, amount)] if amount > 0 else rest
+
+
+def _reaction_text(name: str, left: Side, right: Side, rate: str) -> str:
+    """Our reactions wait for a catalyst. A file's do not, unless their law says so."""
+    for catalyst in sorted(dict(left).keys() & dict(right).keys()):
+        if not needs(rate, catalyst):
+            left, right = _net(left, right, catalyst), _net(right, left, catalyst)
+    reactants, products = (" + ".join(f"{amount} {x}" for x, amount in side) for side in (left, right))
+    return f"{name}: {reactants} -> {products}; {rate}"
+
+
 class Converter:
-    def __init__(self, sbml: ModuleType, document: "libsbml.SBMLDocument") -> None:
-        self.sbml, self.document, self.model = sbml, document, document.getModel()
+    """`counted` are the species whose initial counts the user gives, by our names."""
+
+    def __init__(
+        self, sbml: ModuleType, document: "libsbml.SBMLDocument", options: Options, counted: Collection[str]
+    ) -> None:
+        self.sbml = sbml
+        self.document = document
+        self.model = document.getModel()
+        self.options = options
         self.symbols = Symbols(sbml, self.model)
+        self.counted = {name for name in self.symbols.species if self.symbols.name(name) in counted}
         self.derived: dict[str, str] = {}
         self.reasons: dict[str, None] = {}  # why the model cannot be read
-        self.unsplit: list[str] = []
+        self.unsplit: list[str] = []  # the reactions whose laws are net rates
 
     @contextlib.contextmanager
     def reading(self, element: "libsbml.SBase") -> Iterator[None]:
@@ -81,58 +103,66 @@ class Converter:
         symbols = self.symbols
         for item in self.model.getListOfInitialAssignments():
             with self.reading(item):
+                value = symbols.assigned(item.getSymbol(), item.getMath(), symbols.at_start)
                 if item.getSymbol() not in symbols.species:
-                    self.derived[symbols.name(item.getSymbol())] = symbols.assigned(
-                        item.getSymbol(), item.getMath(), symbols.at_start
+                    self.derived[symbols.name(item.getSymbol())] = value
+        for name in sorted(self.counted):
+            with self.reading(symbols.species[name]):
+                if symbols.is_read(name, symbols.at_start):
+                    raise ModelError(
+                        f"An initial assignment reads the amount of {name!r}, and would not follow `initial`. "
+                        "Change the amount in the file."
                     )
         for symbol in sorted(symbols.set_by_events & symbols.values.keys() & {*symbols.read_at_start, *symbols.starts}):
             symbols.keep_first_value(symbol)
 
-    def _moles(self) -> float | None:
-        """In one unit of substance, or None if that is not a multiple of the mole."""
-        model = self.model
-        usual = model.getSubstanceUnits() if model.getLevel() > 2 else "substance"
-        units = collections.Counter(species.getSubstanceUnits() or usual for species in self.symbols.species.values())
-        name = units.most_common(1)[0][0] if units else ""
-        definition = model.getUnitDefinition(name)
-        if definition is None:
-            return 1.0 if name == "mole" or (name == "substance" and model.getLevel() < 3) else None
-        moles, power = 1.0, 0.0
-        for unit in definition.getListOfUnits():
-            exponent = unit.getExponentAsDouble() if math.isfinite(unit.getExponentAsDouble()) else 1
-            multiplier = unit.getMultiplier() if math.isfinite(unit.getMultiplier()) else 1
-            if not (unit.isMole() or unit.isDimensionless()) or multiplier <= 0 or abs(exponent) > 3:
-                return None
-            moles *= (multiplier * 10.0 ** (unit.getScale() if abs(unit.getScale()) < 40 else 0)) ** exponent
-            power += exponent * unit.isMole()
-        return moles if power == 1 else None
-
-    def _choose_reading(self, scale: float | None) -> Reading:
-        symbols, amounts, sizes = self.symbols, dict[str, float](), [0.0]
+    def _first_amounts(self) -> dict[str, float]:
+        """In the file's units. A species that a rule or the user settles has none."""
+        symbols = self.symbols
+        amounts: dict[str, float] = {}
         for name, species in symbols.species.items():
+            if name in symbols.rules or name in self.counted:
+                continue
             with self.reading(species):
                 amount = symbols.value(symbols.first_amount(name))
-                if name not in symbols.rules and not -_SOLVERS_NOISE <= amount < math.inf:
+                if not -_SOLVERS_NOISE <= amount < math.inf:
                     raise ModelError(
                         f"The initial amount of {name!r} is {amount:g}. It must be finite, and not negative."
                     )
-                if name not in symbols.rules:
-                    amounts[name] = max(amount, 0)
-        if scale is not None:
-            return scaled(scale, {name: amount for name, amount in amounts.items() if not self._is_held(name)})
-        if (moles := self._moles()) is None:
-            return read_counts(amounts)
+                amounts[name] = max(amount, 0)
+        return amounts
+
+    def _largest_size(self, amounts: Collection[float]) -> float:
+        """Of the amounts, those that events set, and the laws at the start."""
+        symbols = self.symbols
+        sizes = [0.0, *amounts]
         with contextlib.suppress(ModelError):  # it is reported where the reaction or the event is read
             sizes += [symbols.value(symbols.law(item, symbols.at_start).text) for item in symbols.reactions.values()]
             for item in (item for event in self.model.getListOfEvents() for item in event.getListOfEventAssignments()):
                 if item.getVariable() in symbols.species:
                     sizes.append(symbols.value(symbols.assigned(item.getVariable(), item.getMath(), symbols.at_start)))
-        return read_moles(moles, amounts, max(abs(size) for size in [*sizes, *amounts.values()] if math.isfinite(size)))
+        return max(abs(size) for size in sizes if math.isfinite(size))
+
+    def _choose_reading(self) -> Reading:
+        symbols = self.symbols
+        amounts = self._first_amounts()
+        changing = {name: amount for name, amount in amounts.items() if not self._is_held(name)}
+        if self.options.scale is not None:
+            return scaled(self.options.scale, changing)
+        units = {unit.text: unit for unit in (unit_of(self.model, species) for species in symbols.species.values())}
+        if len(units) > 1:
+            raise needs_a_scale(f"The file's species have different units: {', '.join(units)}.", amounts)
+        for unit in units.values():
+            if unit.molecules is None:
+                raise needs_a_scale(f"The file's unit is {unit.text}, which is no number of molecules.", amounts)
+            if unit.molecules != 1:
+                return read_unit(unit.text, unit.molecules, changing, self._largest_size(amounts.values()))
+        return read_counts(amounts)
 
     def _is_held(self, name: str) -> bool:
         species = self.symbols.species[name]
         is_fixed = species.getBoundaryCondition() or species.getConstant()
-        return is_fixed and name not in self.symbols.set_by_events
+        return is_fixed and name not in self.symbols.set_by_events and name not in self.counted
 
     def _initial(self, name: str) -> str | float:
         symbols, species = self.symbols, self.symbols.species[name]
@@ -153,13 +183,15 @@ class Converter:
             with self.reading(species):
                 if name in symbols.rules:
                     continue
-                if symbols.reading.scale is not None and self._is_held(name):
+                if name in self.counted:
+                    initial[symbols.name(name)] = 0  # keeps its place among the species
+                elif symbols.reading.scale is not None and self._is_held(name):
                     self.derived[symbols.name(name)] = symbols.reading.molecules(symbols.first_amount(name))
                 else:
                     initial[symbols.name(name)] = self._initial(name)
-        return initial or {symbols.fresh("nothing"): 0}  # a model needs a species, even if the file has only rules
+        return initial
 
-    def _side(self, references: "libsbml.ListOfSpeciesReferences", reaction: str) -> str:
+    def _side(self, references: "libsbml.ListOfSpeciesReferences", reaction: str) -> Side:
         symbols, terms = self.symbols, []
         for reference in references:
             name, amount = reference.getSpecies(), reference.getStoichiometry()
@@ -177,12 +209,13 @@ class Converter:
                 amount = formula.getValue() if formula is not None and formula.isNumber() else math.inf
             elif math.isnan(amount):
                 amount = 1
+            amount /= reference.getDenominator()  # Level 1 writes a fraction so
             if not (0 <= amount < math.inf and amount % 1 == 0) or own in symbols.rules or own in symbols.starts:
                 shown = f"the stoichiometry {amount:g}" if amount % 1 > 0 else "a variable stoichiometry"
                 raise refuse(f"{shown} in the reaction {reaction!r}", "Make it a fixed whole number.")
             if amount:
-                terms.append(f"{amount:.0f} {symbols.name(name)}")
-        return " + ".join(terms)
+                terms.append((symbols.name(name), int(amount)))
+        return terms
 
     def _directions(self, reaction: "libsbml.Reaction") -> list[str]:
         name, symbols = reaction.getId(), self.symbols
@@ -198,76 +231,66 @@ class Converter:
             rates = f"max({law.text}, 0)", f"max(-{law.text}, 0)"
             self.unsplit.append(name)
         if rates is None:
-            return [f"{name}: {left} -> {right}; {symbols.reading.molecules(law.text)}"]
+            return [_reaction_text(name, left, right, symbols.reading.molecules(law.text))]
         forward, backward = map(symbols.reading.molecules, rates)
         return [
-            f"{name}: {left} -> {right}; {forward}",
-            f"{symbols.fresh(name + '_reverse')}: {right} -> {left}; {backward}",
+            _reaction_text(name, left, right, forward),
+            _reaction_text(symbols.fresh(name + "_reverse"), right, left, backward),
         ]
 
-    def _priority(self, event: "libsbml.Event") -> float:
-        if not event.isSetPriority() or not event.getPriority().isSetMath() or self.model.getNumEvents() == 1:
-            return 0
-        text = self.symbols.running.formula(event.getPriority().getMath(), {}).text
-        if re.search(r"(?<![0-9.])[^\W\d]", text):
-            raise refuse(f"an event whose priority is not a number ({event.getId()})", "Give it a number.")
-        return self.symbols.value(text)
+    def _read_rules(self) -> None:
+        symbols = self.symbols
+        for rule in self.model.getListOfRules():
+            if not rule.isAssignment():
+                continue
+            with self.reading(rule):
+                symbol = rule.getVariable()
+                text = symbols.assigned(symbol, rule.getMath(), symbols.running)
+                is_species = symbol in symbols.species
+                self.derived[symbols.name(symbol)] = symbols.reading.molecules(text) if is_species else text
 
-    def _event(self, event: "libsbml.Event") -> Event:
-        symbols, name, trigger = self.symbols, event.getId() or "without a name", event.getTrigger()
-        if trigger is None or not trigger.isSetMath():
-            raise ModelError(f"The event {name} has no trigger. Give it one.")
-        condition = symbols.running.formula(trigger.getMath(), {})
-        read = set(re.findall(r"\w+", condition.text))
-        can_be_undone = condition.moves or read & set(map(symbols.name, {*symbols.set_by_events, *symbols.rules}))
-        if (
-            self.model.getNumEvents() > 1
-            and trigger.isSetPersistent()
-            and not trigger.getPersistent()
-            and can_be_undone
-        ):
-            raise refuse(f"a trigger that is not persistent ({name}) beside other events", "Make it persistent.")
-        targets = {item.getVariable(): item.getMath() for item in event.getListOfEventAssignments()}
-        assignments: dict[str, str] = {}
-        for symbol, formula in targets.items():
-            text = symbols.assigned(symbol, formula, symbols.running)
-            if symbol in symbols.species and symbols.species[symbol].getCompartment() in targets:
-                raise refuse(f"an event ({name}) that sets both a compartment and a species in it", "Split it in two.")
-            if symbol in symbols.stand_ins:
-                assignments |= dict(zip(symbols.stand_ins[symbol], ("1", text), strict=True))
-            else:
-                assignments[symbols.name(symbol)] = symbols.reading.whole(text) if symbol in symbols.species else text
-        return {
-            "when": condition.text,
-            "set": assignments,
-            "at_start": trigger.isSetInitialValue() and not trigger.getInitialValue(),
-            "snapshot": bool(event.getUseValuesFromTriggerTime()),
+    def _read_events(self) -> Events:
+        events = Events(self.sbml, self.symbols, self.options.max_pending)
+        for event in self.model.getListOfEvents():
+            with self.reading(event):
+                events.add(event)
+        if not self.options.ignore_constraints:
+            for constraint in self.model.getListOfConstraints():
+                with self.reading(constraint):
+                    events.add_constraint(constraint)
+        return events
+
+    def _stuck_at_zero(self, names: Collection[str], reactions: list[str]) -> list[str]:
+        """Those of some species that a formula reads, and that nothing could raise from 0."""
+        symbols = self.symbols
+        read = {
+            symbols.name(name): name
+            for name in names
+            if symbols.is_read(name, symbols.running) and name not in symbols.set_by_events
         }
+        return [read[name] for name in never_made(read, reactions)]
 
-    def _delayed(self, event: "libsbml.Event", spec: Event) -> tuple[list[str], dict[str, int], list[Event]]:
-        """The reactions, species and events for it. A delay is the wait of a token, which the trigger makes."""
-        delay = event.getDelay().getMath() if event.isSetDelay() else None
-        if delay is None or (delay.isNumber() and delay.getValue() == 0) or not spec["set"]:
-            return [], {}, [spec]
-        symbols, name, assignments = self.symbols, event.getId() or "event", as_mapping("set", spec["set"])
-        read = {word for text in assignments.values() for word in re.findall(NAME, str(text))}
-        changing = {"t", "time", *map(symbols.name, {*symbols.species, *symbols.set_by_events, *symbols.rules})}
-        is_persistent = event.getTrigger().getPersistent() or not event.getTrigger().isSetPersistent()
-        if not is_persistent or (spec["snapshot"] and read & changing):
-            raise refuse(
-                f"an event with a delay ({name}) that can be called off, or that uses values from before the delay",
-                "Make it persistent, and let it use the values at its execution (in Antimony: fromTrigger=false). "
-                "Or write it as a reaction with a wait, as in 'Pending -> X; after 2'.",
+    def _check_missing_amounts(self, reactions: list[str]) -> None:
+        """A product that has no initial amount starts at 0, as in any model. For others it has been forgotten."""
+        for name in self._stuck_at_zero([x for x in self.symbols.without_amount if x not in self.counted], reactions):
+            with self.reading(self.symbols.species[name]):
+                raise ModelError(
+                    f"{name!r} has no initial amount, and from 0 it could never rise. Give it one in the file, or a "
+                    f"count, as in initial={{{self.symbols.name(name)!r}: 0}}."
+                )
+
+    def _why_no_paths(self, reactions: list[str]) -> list[str]:
+        symbols = self.symbols
+        reading = symbols.reading
+        lost = self._stuck_at_zero(reading.lost, reactions)
+        reasons = [lost_for_good(symbols.name(name), reading.blurred[name]) for name in lost[:1]]
+        if self.unsplit and not self.options.net_rates:
+            reasons.append(
+                f"The reversible law of {', '.join(map(repr, self.unsplit[:5]))} does not split into two rates, so "
+                "its noise is unknown. Write each direction as a reaction. Or accept its net rate, which has the "
+                "right drift and too little noise: load it with net_rates=True (--net-rates)."
             )
-        pending, due, done = (symbols.fresh(f"{name}_{stage}") for stage in ("pending", "due", "done"))
-        wait = f"{pending} -> {due}; after {symbols.running.formula(delay, {}).text}"
-        # `done` makes the condition false for a moment, so that two tokens of one time both act.
-        events: list[Event] = [
-            spec | {"set": {pending: f"{pending} + 1"}, "snapshot": False},
-            {"when": f"{due} > 0 and {done} == 0", "set": assignments | {due: f"{due} - 1", done: "1"}},
-            {"when": f"{done} > 0", "set": {done: "0"}},
-        ]
-        return [wait], dict.fromkeys([pending, due, done], 0), events
+        return reasons
 
     def _give_reasons(self) -> None:
         reasons = list(self.reasons)
@@ -278,49 +301,29 @@ class Converter:
         if reasons:
             raise ModelError("\n".join(reasons))
 
-    def convert(self, scale: float | None) -> Model:
+    def convert(self) -> Imported:
         model, symbols = self.model, self.symbols
         self._check_features()
         self._read_starts()
-        with warnings.catch_warnings(record=True) as about_units, self.reading(model):
-            warnings.simplefilter("always")
-            symbols.reading = self._choose_reading(scale)
-        initial, reactions, events = self._read_species(), list[str](), []
-        for rule in (rule for rule in model.getListOfRules() if rule.isAssignment()):
-            with self.reading(rule):
-                symbol, text = rule.getVariable(), symbols.assigned(rule.getVariable(), rule.getMath(), symbols.running)
-                self.derived[symbols.name(symbol)] = (
-                    symbols.reading.molecules(text) if symbol in symbols.species else text
-                )
+        with self.reading(model):
+            symbols.reading = self._choose_reading()
+        initial = self._read_species()
+        self._read_rules()
+        reactions = []
         for reaction in model.getListOfReactions():
             with self.reading(reaction):
                 reactions += self._directions(reaction)
-        for event in model.getListOfEvents():
-            with self.reading(event):
-                waits, tokens, specs = self._delayed(event, self._event(event))
-                reactions += waits
-                initial |= tokens
-                events += [(self._priority(event), spec) for spec in specs]
+        events = self._read_events()
+        if not self.reasons:  # what could not be read may have made them
+            self._check_missing_amounts(reactions)
         self._give_reasons()
 
-        for warning in about_units:
-            warn(warning.message)
-        if self.unsplit:
-            warn(
-                f"The reversible law of {', '.join(map(repr, self.unsplit[:5]))} does not split into two rates. Its "
-                "positive and negative parts give the right mean drift, and too little noise. Write each direction."
-            )
-        if symbols.without_amount:
-            names = ", ".join(map(repr, list(symbols.without_amount)[:5]))
-            warn(f"The file gives no initial amount of {names}, so it is 0. To say so, add it.")
-        if model.getNumConstraints():
-            warn("The file's constraints are not checked. Observe first_time(...) of a failure.")
-        spec = {
+        spec: dict[str, object] = {
             "reactions": reactions,
             "initial": initial,
             "parameters": symbols.parameters,
             "derived": self.derived,
-            "events": [event for _, event in sorted(events, key=lambda pair: -pair[0]) if event["set"]],
+            "events": events.in_order(),
             "species": list(initial),
         }
         labels = {
@@ -328,4 +331,4 @@ class Converter:
             for name, item in symbols.species.items()
             if item.getName() not in ("", name)
         }
-        return from_spec(spec, origin=Origin(symbols.reading.description, labels))
+        return Imported(spec, symbols.reading, labels, self._why_no_paths(reactions))

@@ -28,6 +28,7 @@ def _plain_core(text: str) -> str:
     data, parser = text.encode(), expat.ParserCreate("utf-8")
     edits: list[tuple[int, int, bytes]] = []  # from, to, and the replacement
     open_elements: list[tuple[str, int, list[tuple[str, int]]]] = []  # name, start, and those of its children
+    ignored_depth = 0
 
     def refuse_entities(*_: object) -> None:
         raise ModelError(
@@ -37,16 +38,31 @@ def _plain_core(text: str) -> str:
     def start(name: str, _: object) -> None:
         if len(open_elements) > _DEEPEST:
             raise ModelError(f"line {parser.CurrentLineNumber}: It nests over {_DEEPEST:,} deep, the limit. Check it.")
+        here = parser.CurrentByteIndex
         if open_elements:
-            open_elements[-1][2].append((name, parser.CurrentByteIndex))
-        open_elements.append((name, parser.CurrentByteIndex, []))
+            open_elements[-1][2].append((name, here))
+        open_elements.append((name, here, []))
+        if name in _IGNORED_ELEMENTS:  # most of a curated file lies in these
+            parser.StartElementHandler = start_within_ignored
+            parser.EndElementHandler = end_within_ignored
+
+    def start_within_ignored(*_: object) -> None:
+        nonlocal ignored_depth
+        ignored_depth += 1
+
+    def end_within_ignored(name: str) -> None:
+        nonlocal ignored_depth
+        if ignored_depth:
+            ignored_depth -= 1
+            return
+        parser.StartElementHandler = start
+        parser.EndElementHandler = end
+        end(name)
 
     def end(_: str) -> None:
         name, begin, children = open_elements.pop()
         here = parser.CurrentByteIndex
         if name in _IGNORED_ELEMENTS and data.startswith(b"</" + name.encode(), here):
-            while edits and edits[-1][0] > begin:
-                edits.pop()
             after = data.index(b">", here) + 1
             edits.append((begin, after, b"\n" * data.count(b"\n", begin, after)))
         elif name == "apply" and len(children) > _WIDEST and children[0][0] == "plus":

@@ -71,6 +71,10 @@ def _made(text: str, op: str, args: Sequence[Formula]) -> Formula:
     return Formula(text, op, args, any(arg.moves for arg in args))
 
 
+def _joined(mark: str, args: Sequence[Formula], empty: str = "1") -> Formula:
+    return _made(f"({f' {mark} '.join([arg.text for arg in args]) or empty})", mark, args)
+
+
 def _children(node: "libsbml.ASTNode") -> list["libsbml.ASTNode"]:
     return [node.getChild(index) for index in range(node.getNumChildren())]
 
@@ -79,8 +83,18 @@ class Translator:
     """`symbol` gives the meaning of a name, and `time` the text for the time."""
 
     def __init__(self, sbml: ModuleType, model: "libsbml.Model", symbol: Callable[[str], Formula], time: str) -> None:
-        self.sbml, self.model, self.symbol, self.time = sbml, model, symbol, time
+        self.sbml = sbml
+        self.model = model
+        self.symbol = symbol
         self._calling: list[str] = []
+        self._leaves = {
+            sbml.AST_NAME_TIME: Formula(time),
+            sbml.AST_CONSTANT_TRUE: Formula("1"),
+            sbml.AST_CONSTANT_FALSE: Formula("0"),
+            sbml.AST_CONSTANT_PI: number(math.pi),
+            sbml.AST_CONSTANT_E: number(math.e),
+        }
+        self._numbers = {sbml.AST_INTEGER, sbml.AST_REAL, sbml.AST_REAL_E, sbml.AST_RATIONAL, sbml.AST_NAME_AVOGADRO}
         self._joins = {
             sbml.AST_PLUS: ("+", "0"),
             sbml.AST_TIMES: ("*", "1"),
@@ -92,15 +106,25 @@ class Translator:
             sbml.AST_FUNCTION_POWER: ("^", "1"),
         }
 
-    def _chain(self, node: "libsbml.ASTNode") -> list["libsbml.ASTNode"]:
-        """The terms of a long sum, which libSBML nests to the left; or else a node's own arguments."""
-        kind, later, first = node.getType(), list["libsbml.ASTNode"](), node
-        while (
-            kind in (self.sbml.AST_PLUS, self.sbml.AST_TIMES) and first.getType() == kind and first.getNumChildren() > 1
-        ):
-            first, *others = _children(first)
-            later += reversed(others)
-        return [first, *reversed(later)] if len(later) >= _LONG_CHAIN else _children(node)
+    def _arguments(self, node: "libsbml.ASTNode", kind: int, local: Mapping[str, Formula]) -> list[Formula]:
+        """A node's own, or all the terms of a long sum, which libSBML nests to the left."""
+        children = _children(node)
+        if not children:
+            return []
+        first, *others = children
+        nested = []  # the later terms of each sum within, from the outermost
+        while kind in (self.sbml.AST_PLUS, self.sbml.AST_TIMES) and first.getType() == kind:
+            if len(inner := _children(first)) < 2:
+                break
+            first = inner[0]
+            nested.append(inner[1:])
+        is_long = len(others) + sum(map(len, nested)) >= _LONG_CHAIN
+        args = [self.formula(first, local)]
+        for terms in reversed(nested):
+            args += [self.formula(term, local) for term in terms]
+            if not is_long:
+                args = [_joined(self._joins[kind][0], args)]
+        return args + [self.formula(other, local) for other in others]
 
     def _call(self, name: str, args: list[Formula]) -> Formula:
         definition = self.model.getFunctionDefinition(name)
@@ -118,22 +142,24 @@ class Translator:
 
     def formula(self, node: "libsbml.ASTNode", local: Mapping[str, Formula]) -> Formula:
         sbml, kind = self.sbml, node.getType()
-        if node.isNumber() or kind in (sbml.AST_CONSTANT_PI, sbml.AST_CONSTANT_E, sbml.AST_NAME_AVOGADRO):
-            return number({sbml.AST_CONSTANT_PI: math.pi, sbml.AST_CONSTANT_E: math.e}.get(kind) or node.getValue())
         if kind == sbml.AST_NAME:
-            return local.get(node.getName()) or self.symbol(node.getName())
-        fixed = {sbml.AST_NAME_TIME: self.time, sbml.AST_CONSTANT_TRUE: "1", sbml.AST_CONSTANT_FALSE: "0"}
-        if kind in fixed:
-            return Formula(fixed[kind])
-        args = [self.formula(child, local) for child in self._chain(node)]
+            name = node.getName()
+            return local.get(name) or self.symbol(name)
+        if kind in self._numbers:
+            return number(node.getValue())
+        if kind in self._leaves:
+            return self._leaves[kind]
+        args = self._arguments(node, kind, local)
         if kind == sbml.AST_FUNCTION:
             return self._call(node.getName(), args)
         if len(args) == 1 and kind == sbml.AST_MINUS:
             return _made(f"(-{args[0].text})", "neg", args)
+        if kind in self._joins:
+            mark, empty = self._joins[kind]
+            return _joined(mark, args, empty)
         name = "delay" if kind == sbml.AST_FUNCTION_DELAY else str(node.getName())
-        if kind in self._joins or node.isRelational():
-            mark, empty = self._joins.get(kind) or (_RELATIONS[name], "1")
-            return _made(f"({f' {mark} '.join(arg.text for arg in args) or empty})", mark, args)
+        if node.isRelational():
+            return _joined(_RELATIONS[name], args)
         return _made(self._function(node, name, [arg.text for arg in args]), name, args)
 
     def _function(self, node: "libsbml.ASTNode", name: str, args: list[str]) -> str:

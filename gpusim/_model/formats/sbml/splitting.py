@@ -12,6 +12,7 @@ from .formulas import Formula, piecewise
 
 _MOST_TERMS = 200
 _EITHER_SIGN = ("ln", "log", "sin", "cos", "tan", "sinh", "tanh", "arcsin", "arctan", "arcsinh", "arctanh")
+_KEEP_THE_SIGN = ("sinh", "tanh", "arcsin", "arctan", "arcsinh", "arctanh")  # of their argument
 
 
 class NoSplitError(Exception):
@@ -87,10 +88,20 @@ def _terms(formula: Formula, *, is_factor: bool) -> list[Term]:
             Term(sign, (piecewise([_rate(pieces[k], sign) if k in pieces else x.text for k, x in enumerate(args)]),))
             for sign in (1, -1)
         ]
-    is_odd_power = op == "^" and args[1].text not in ("(2)", "(2.0)", "(4)", "(4.0)")
-    if op in _EITHER_SIGN or (is_odd_power and not _is_positive(_terms(args[0], is_factor=True))):
+    if formula.moves and _can_be_negative(formula):
         raise NoSplitError
     return whole
+
+
+def _can_be_negative(function: Formula) -> bool:
+    op, args = function.op, function.args
+    is_odd_power = op == "^" and args[1].text not in ("(2)", "(2.0)", "(4)", "(4.0)")
+    if is_odd_power or op in _KEEP_THE_SIGN:
+        return not _is_positive(_terms(args[0], is_factor=True))
+    if op in ("ln", "log") and args[-1].op == "+":
+        has_one = any(term.text in ("(1)", "(1.0)") for term in args[-1].args)
+        return not (has_one and _is_positive(_terms(args[-1], is_factor=False)))
+    return op in _EITHER_SIGN
 
 
 def split(law: Formula) -> tuple[str, str] | None:

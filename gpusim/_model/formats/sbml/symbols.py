@@ -1,19 +1,22 @@
 """What the names in an SBML model's formulas mean: as a path runs, and at its start."""
 
 import math
+import re
 import sys
 from types import ModuleType
 from typing import TYPE_CHECKING
 
 from ...._errors import ModelError
 from ...._expressions import evaluate
-from ...._expressions.parser import parse_expression
+from ...._expressions.parser import NAME, parse_expression
 from ...cells.axes import DIMENSIONS
 from ..units import Reading
 from .formulas import Formula, Translator, number, refuse
 
 if TYPE_CHECKING:
     import libsbml
+
+_PLAIN_AMOUNT = re.compile(rf"\((?P<number>[0-9.]+(?:e[-+][0-9]+)?)\)(?: \* (?P<volume>{NAME}))?")  # as most are
 
 
 class Symbols:
@@ -39,7 +42,7 @@ class Symbols:
         }
         # For a parameter whose first value must stay at hand: whether an event has set it, and to what.
         self.stand_ins: dict[str, tuple[str, str]] = {}
-        self.without_amount: dict[str, None] = {}  # species, which start at 0
+        self.without_amount: dict[str, None] = {}  # species to which the file gives none
         self.read_at_start: set[str] = set()
         self.running = Translator(sbml, model, self._running, "time()")
         self.at_start = Translator(sbml, model, self._at_start, "0")
@@ -73,14 +76,25 @@ class Symbols:
             return None
         return translator.symbol(species.getCompartment()).text
 
-    def assigned(self, symbol: str, math_node: "libsbml.ASTNode | None", translator: Translator) -> str:
-        """The value that a rule or an assignment gives to `symbol`: for a species, its amount in the file's units."""
+    def assigned_value(self, symbol: str, math_node: "libsbml.ASTNode | None", translator: Translator) -> str:
+        """What a rule or an assignment gives to `symbol`, as the file has it: for a species, often a concentration."""
         if math_node is None:
             raise ModelError(f"The assignment to {symbol!r} has no formula. Give it one.")
         if symbol not in self.species and symbol not in self.values:
             raise refuse(f"an assignment to {symbol!r}, which is no species, parameter or compartment", "Remove it.")
-        text, volume = translator.formula(math_node, {}).text, self.volume(symbol, translator)
-        return f"{text} * {volume}" if volume else text
+        return translator.formula(math_node, {}).text
+
+    def as_amount(self, symbol: str, value: str, translator: Translator) -> str:
+        volume = self.volume(symbol, translator)
+        return f"{value} * {volume}" if volume else value
+
+    def assigned(self, symbol: str, math_node: "libsbml.ASTNode | None", translator: Translator) -> str:
+        """As `assigned_value`, but for a species its amount in the file's units."""
+        return self.as_amount(symbol, self.assigned_value(symbol, math_node, translator), translator)
+
+    def is_read(self, symbol: str, translator: Translator) -> bool:
+        """By any formula that has been translated so far."""
+        return (translator, symbol) in self._known
 
     def law(self, reaction: "libsbml.Reaction", translator: Translator) -> Formula:
         name, law = reaction.getId(), reaction.getKineticLaw()
@@ -114,6 +128,8 @@ class Symbols:
 
     def value(self, text: str) -> float:
         """Of text that reads constants alone."""
+        if plain := _PLAIN_AMOUNT.fullmatch(text):
+            return float(plain["number"]) * (self.parameters[plain["volume"]] if plain["volume"] else 1)
         return float(evaluate(parse_expression(text, "a formula"), lambda part, _: self.parameters[part.value]))
 
     def _remembered(self, translator: Translator, symbol: str) -> Formula:
