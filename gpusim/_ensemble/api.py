@@ -55,6 +55,8 @@ def collect(
 def quantities_of(model: Model, output: Output) -> dict[str, str]:
     written, extra = resolve_run(model)[0].written, named_expressions(output.observe)
     own = [*written.species, *written.derived, *written.scope.reports]
+    if not written.reactions:
+        own += written.shown_parameters
     for name in own:
         if extra.get(name, name) != name:
             raise ModelError(f"The model already has {name!r}. Give the observable another name.")

@@ -273,6 +273,8 @@ class Job:
 
     def program(self, backend: Backend) -> Program:
         network, method = self.network, METHODS[self.method]
+        if network.written.why_no_paths and not self.is_limit:
+            raise ModelError(network.written.why_no_paths)
         times = np.append(self.times[:-1], self.horizon)
         request = Request(
             horizon=self.horizon,
@@ -283,6 +285,7 @@ class Job:
             instruments=self.instruments if self.controls is None else (*self.instruments, MARTINGALE),
             for_estimate=self.audited,
             has_limit=self.audited or self.is_limit or STEP_CHECK in self.instruments,
+            is_deterministic=self.is_limit,
             keeps_state=self.keeps_state,
             keeps_firings=self.keeps_firings,
             tilted=self.tilted,

@@ -81,10 +81,8 @@ def run_likelihood(
 ) -> Fit:
     network, sweep = resolve_run(model, setup.parameters, setup.start)
     reports = reports_for(source, network, sweep)
-    quantities = quantities_of(model, output)
-    if not output.only_observed:  # what events set is a hidden state too
-        own = [name for name in network.set_by_events if name not in sweep.parameters and "." not in name]
-        quantities = {**quantities, **{name: name for name in own if name not in quantities}}
+    set_by_events = {name: name for name in network.written.shown_parameters if name not in sweep.parameters}
+    quantities = set_by_events | quantities_of(model, output)
     job = filter_job(network, sweep, quantities, reports, asked.method or "gillespie", asked.dt, setup)
     job = job.but(checks_floors=not job.is_limit)
     check_meanings(job, implicit=network.written.observations)

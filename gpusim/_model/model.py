@@ -51,6 +51,7 @@ class Model(Shown):
         observations: The law of each reported series: ``{"cases": "Poisson(0.3 * incidence(onset))"}``.
         priors: For `posterior`, the law of each number to fit: ``{"beta": "LogNormal(0, 0.5)"}``.
         species: Species to list first, including any that nothing else mentions.
+        imported: What `load` notes of a model from SBML or BioNetGen, as a result's `model` attribute holds it.
         folder: Where relative paths of tables start.
 
     Example:
@@ -60,7 +61,7 @@ class Model(Shown):
 
     def __init__(
         self,
-        reactions: Sequence[str],
+        reactions: Sequence[str] = (),
         initial: Mapping[str, object] | None = None,
         parameters: Mapping[str, object] | None = None,
         *,
@@ -75,6 +76,7 @@ class Model(Shown):
         observations: Mapping[str, object] | None = None,
         priors: Mapping[str, str] | None = None,
         species: Sequence[str] | None = None,
+        imported: Mapping[str, str] | None = None,
         folder: str | Path = ".",
     ) -> None:
         spec = {
@@ -92,6 +94,7 @@ class Model(Shown):
             "observations": observations,
             "priors": priors,
             "species": species,
+            "imported": imported,
         }
         self._read(spec, Path(folder))
 
@@ -138,10 +141,16 @@ class Model(Shown):
 
 
 def from_spec(spec: Spec, folder: Path = Path(), origin: Origin | None = None) -> Model:
-    check_keys("a model file", spec, KEYS, ("reactions",))
+    check_keys("a model file", spec, KEYS)
     model = object.__new__(Model)
     model._read(copy.copy(spec), folder)
     model._origin = origin or Origin()
+    return model
+
+
+def with_files(model: Model, files: list[Path]) -> Model:
+    """Note all that a new model was read from, so that no run of it writes there."""
+    model._files = files
     return model
 
 

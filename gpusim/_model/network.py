@@ -309,6 +309,7 @@ def _place_event(event: Event, placing: Placing, written: Written) -> Event:
         if parameter(name) in settings:
             settings[in_baseline(name)] = settings[parameter(name)]
     assignments, condition = written.stages.assign(settings), place(event.condition)
+    event = dataclasses.replace(event, priority=place(event.priority))
     return dataclasses.replace(event, condition=condition, timing=timing, settings=settings, assignments=assignments)
 
 

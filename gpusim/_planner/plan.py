@@ -39,7 +39,7 @@ if TYPE_CHECKING:
     import distributed
     from matplotlib.figure import Figure
 
-FORMAT = 5
+FORMAT = 6
 _OF_A_STAGE = ("constants", "scheme", "controls", "refinement", AUDIT)  # in its job, and not in that of the formulas
 _ANNOUNCE_ABOVE = 5.0  # seconds; by then a user wonders whether it has hung
 

@@ -21,8 +21,7 @@ from .lowering import Lowering
 
 def file_amount(lowering: Lowering, count: Node) -> Node:
     """What to set a species to. The deterministic method has no need of whole molecules."""
-    is_deterministic = lowering.request.has_limit and not lowering.request.for_estimate
-    return lowering.network.written.unrounded(count) if is_deterministic else count
+    return lowering.network.written.unrounded(count) if lowering.request.is_deterministic else count
 
 
 def heedless_reactions(network: Network) -> dict[str, list[Reaction]]:

@@ -100,6 +100,9 @@ class Lowering:
         counted = list(dict.fromkeys([*counted, *self.kept_firings]))
         self.state = {leaf: self.allocate("real", self.has_axes) for leaf in counted}
         self.counts = list(self.state.values())
+        if not self.counts:  # a model of events alone; the back ends need a count, if only one that stays at 0
+            self.counts = [self.allocate("real", self.has_axes)]
+            self.start.append(assign((self.counts[0], ZERO)))
         self.kept_rows = self.single_rows["real"]
         self._place_parameters()
         self.own_rows: list[Row] = []  # see `Code`

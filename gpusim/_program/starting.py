@@ -4,6 +4,7 @@ from .._expressions import ZERO, Node, Op, contains, where
 from .._model.sweep import STATE
 from .code import Each, Row, Statement, assign
 from .drawing import Occasion, lower_random
+from .imported import file_amount
 from .lowering import Lowering, rounded
 
 
@@ -37,5 +38,7 @@ def first_counts(lowering: Lowering) -> list[Statement]:
         elif leaf.op == Op.SPECIES and contains(initial[leaf.value], Op.DRAW):
             drawn += _drawn(lowering, leaf.value, row)
         elif leaf.op == Op.SPECIES:
-            pairs.append((row, lowering.lower(lowering.expand(rounded(initial[leaf.value])), wide=True)))
+            amount = file_amount(lowering, initial[leaf.value])
+            count = rounded(amount) if amount is initial[leaf.value] else amount
+            pairs.append((row, lowering.lower(lowering.expand(count), wide=True)))
     return (_listed(lowering, pairs) if lowering.request.tabled else lowering.compute(*pairs)) + drawn

@@ -161,14 +161,15 @@ def test_quantiles_show_in_the_table(call):
 
 
 def test_a_fit_is_saved_and_a_forecast_goes_on_from_it(call, tmp_path):
-    model, steps = ROOT / "examples" / "outbreak.toml", ["--method", "binomial", "--dt", 1, "--seed", 1]
+    model, steps = ROOT / "examples" / "outbreak.toml", ["--method", "binomial2", "--dt", 1, "--seed", 1]
     fit = ["likelihood", model, ROOT / "examples" / "data" / "outbreak.csv", "-n", 300, *steps]
     files = ["--out", tmp_path / "fit.nc", "--save-state", tmp_path / "state.nc", "--plot", tmp_path / "fit.png"]
     found = json.loads(call(*fit, "--replicates", 3, "--json", *files).out)
     assert found["log_likelihood"] == pytest.approx(xr.load_dataset(tmp_path / "fit.nc")["filter.share"].sum())
     assert found["standard_error"] > 0 and (tmp_path / "fit.png").exists()
     assert (
-        "300 binomial paths" in call("run", model, "--start", tmp_path / "state.nc", "--time", "2024-05-01", *steps).out
+        "300 binomial2 paths"
+        in call("run", model, "--start", tmp_path / "state.nc", "--time", "2024-05-01", *steps).out
     )
     assert "R0 = 1.4" in call(*fit, "--set", "R0=1.4,1.6", "--plot", tmp_path / "profile.png").out
     assert "no column 'London'" in call(*fit, "--column", "cases=London", status=2).err

@@ -16,7 +16,7 @@ from ..._version import __version__
 from ..job import Job
 from ..options import Setup
 
-FORMAT = 5
+FORMAT = 6
 Saved = dict[str, np.ndarray]
 
 
@@ -68,6 +68,8 @@ class Checkpoint:
         expected, saved = dict(settings), self.header.get("settings", settings)
         if self.header.get("format") == 1:
             expected["model"] = json.loads(json.dumps(job.network.format_1_spec()))
+        if "imported" not in saved["model"]:  # 0.4.0 did not note where a model came from
+            expected["model"] = {key: value for key, value in expected["model"].items() if key != "imported"}
         if differing := [name for name in expected | saved if saved.get(name) != expected.get(name)]:
             raise ModelError(
                 f"The checkpoint {self.path} belongs to a run that differs in: {', '.join(differing)}. It was kept. "

@@ -67,8 +67,9 @@ class Tuner:
 
     def find_a_sound_step(self, points: np.ndarray) -> None:
         """One that is not plainly too long at most of these points."""
+        method = self._stepped if self.likelihoods.plain.network.written.why_no_paths else self._audited
         for _ in range(0 if self.is_settled else _MOST_HALVINGS):
-            probe = Setting(self._audited, self._step, 1, math.lcm(self._unit, _VECTOR))
+            probe = Setting(method, self._step, 1, math.lcm(self._unit, _VECTOR))
             try:
                 found = self.likelihoods.run(points[:_PROBES], probe, "tallies")
             except ModelError:

@@ -7,17 +7,17 @@ from pathlib import Path
 
 from ..._errors import ModelError, brief, check_number, check_whole, warn
 from ..._expressions import few_collections
-from ..._files import PathLike
+from ..._files import PathLike, guarding_inputs
 from ..checks import Spec, as_mapping, check_flag, check_keys
 from ..inputs.text_files import read_text
-from ..model import Model, Origin, from_spec
+from ..model import Model, Origin, from_spec, with_files
 from ..written import KEYS
 from .adding import with_added, with_whole_paths
 from .bionetgen import from_net
 from .importing import MAX_PENDING, Imported, Options
 from .sbml import from_antimony, from_sbml
 
-FORMAT = 3
+FORMAT = 4
 MAX_BYTES = 4 * 2**20
 MAX_NETWORK_BYTES = 128 * 2**20  # a million reactions take about 45 MB as a .net file
 _MOST_PENDING = 1000  # the largest `max_pending`. A choice: the code grows with it
@@ -91,7 +91,9 @@ def load(
         "species": species,
     }
     options = Options(scale, net_rates, ignore_constraints, max_pending)
-    return read_file(path, options, {key: value for key, value in added.items() if value is not None}, Path(folder))
+    with guarding_inputs() as files:
+        model = read_file(path, options, {key: x for key, x in added.items() if x is not None}, Path(folder))
+    return with_files(model, files)
 
 
 def read_file(path: PathLike, options: Options, added: Spec, folder: Path) -> Model:
