@@ -16,6 +16,9 @@ from .exact import EXACT_LOOPS
 from .filtering import CpuFilters, compiled_filters
 from .loop import Loop
 from .moments import compiled_reduction, reduced
+from .ode.filtering import OdeFilters
+from .ode.state import OdeState, stack_size
+from .ode.tasks import compiled_tasks
 from .processor import description
 from .state import CpuState
 from .steps.loop import StepLoop
@@ -56,6 +59,10 @@ class CpuBackend:
         return dataclasses.replace(program, code=code.as_split, threads=threads)
 
     def prepare(self, program: Program) -> None:
+        if program.equations:
+            compiled_tasks(program.code)
+            compiled_reduction()
+            return
         compiled_parts(loop_of(program.code), program)
         if program.code.is_weighed:
             compiled_filters()
@@ -64,15 +71,22 @@ class CpuBackend:
 
     def lane_range(self, program: Program, worker: int) -> tuple[int, int]:
         code = program.code
-        width = 1 if code.split else loop_of(code).width(code.precision)
         a_path = 8 * (program.values_a_path + program.varied_a_path + program.array_rows // 8)
+        if program.equations:  # lanes share a solver's steps, so a run repeats only if its batches do
+            lanes = max(1, min(stack_size(program.equations), _BATCH_BYTES // a_path))
+            return lanes, lanes
+        width = 1 if code.split else loop_of(code).width(code.precision)
         return width, max(width, min(2**17, _BATCH_BYTES // a_path))
 
     def slowdown_when_full(self, program: Program, full: Batch, worker: int) -> float:
         return 1.0  # a vector's instructions take as long however many of its lanes are in use
 
     def run(self, program: Program, batch: Batch, worker: int) -> Outcome:
-        if program.code.split:
+        if program.equations:
+            solution = OdeState(program, batch)
+            fault = solution.advance(len(program.stops) - 1)
+            outputs, events, seconds = solution.outputs, 0.0, 0.0
+        elif program.code.split:
             outputs, events = np.empty((program.settings["outputs"], program.width, batch.lanes)), 0.0
             fault, seconds = _SPLIT_LOOP.run(program, batch, outputs)
         else:
@@ -95,10 +109,16 @@ class CpuBackend:
 
     @contextlib.contextmanager
     def state(self, program: Program, batch: Batch, worker: int, threads: int) -> Iterator[State]:
-        yield CpuState(loop_of(program.code), program, batch, threads, rests=True)
+        if program.equations:
+            yield OdeState(program, batch)
+        else:
+            yield CpuState(loop_of(program.code), program, batch, threads, rests=True)
 
     @contextlib.contextmanager
     def filters(
         self, program: Program, batch: Batch, resampling: Resampling, most_reports: int, worker: int, threads: int
     ) -> Iterator[Filters]:
-        yield CpuFilters(loop_of(program.code), program, batch, resampling, threads)
+        if program.equations:
+            yield OdeFilters(program, batch, resampling)
+        else:
+            yield CpuFilters(loop_of(program.code), program, batch, resampling, threads)

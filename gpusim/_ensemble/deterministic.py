@@ -23,7 +23,7 @@ _MOST_DRAWS = 64  # rows of a table that the step is chosen on
 
 def on_the_cpu(method: str | None, hardware: Hardware) -> Hardware:
     """The kernels have no samplers that give means."""
-    return dataclasses.replace(hardware, backend="cpu") if method == DETERMINISTIC else hardware
+    return dataclasses.replace(hardware, backend="cpu", threads=1) if method == DETERMINISTIC else hardware
 
 
 def _outputs(state: State) -> np.ndarray:
@@ -42,7 +42,7 @@ def _gap(coarse: np.ndarray, fine: np.ndarray) -> float:
 
 def with_a_fine_step(job: Job, supervisor: Supervisor, prepare: Callable[[Program], Program] = lambda x: x) -> Job:
     """Any job but a deterministic one with no step is left as it is."""
-    if not job.is_limit or job.dt is not None:
+    if not job.is_limit or job.is_ode or job.dt is not None:
         return job
     host, base = Host(supervisor), job.duration / _FEWEST_STEPS or 1.0
     varied = job.sweep.table(0, min(job.sweep.draws, _MOST_DRAWS) or 1)

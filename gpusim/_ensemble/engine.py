@@ -15,6 +15,7 @@ from .._errors import SimulationError
 from .._program.program import Program
 from .._state import Batch, Cancel, Reduction
 from .._threads import thread_pool
+from . import ends_of_odes
 from .job import Job
 from .populations.population import CancelledError
 from .results import quantiles
@@ -138,7 +139,9 @@ def _run_batch(
         cancel,
     )
     run: Callable[[Program, Batch, int], Outcome] = backend.run
-    if job.looks.size:
+    if job.is_ode and job.is_open_ended:
+        run = functools.partial(ends_of_odes.run, backend, job.quantities)
+    elif job.looks.size:
         run = functools.partial(_run_pausing, backend, job)
     elif job.keeps_clocks and mode == PATHS:
         run = functools.partial(_run_keeping_clocks, backend)

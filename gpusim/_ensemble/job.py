@@ -28,11 +28,13 @@ from .._program.instruments.control_weights import Controls
 from .._program.mass_action import suits_tables
 from .._program.methods import METHODS
 from .._program.methods.binomial2 import BINOMIAL2
+from .._program.ode.build import SOLVER
 from .._program.program import Fault, Program, explain
 from .._program.request import Request
 from .._program.reuse import program_for
 from .._program.variants import as_limit, with_controls, with_looks, with_step
 from .._state import Result, State, with_enough_room
+from . import ends_of_odes
 from .options import Setup
 from .populations import open_end
 from .populations.long_run import LongRun
@@ -190,6 +192,11 @@ class Job:
         return DETERMINISTIC if self.is_limit else self.method
 
     @property
+    def is_ode(self) -> bool:
+        """The limit of a model with waits is no ODE, and takes steps through their calendar."""
+        return self.is_limit and not self.network.waits
+
+    @property
     def is_rough(self) -> bool:
         """Whether an answer hangs on a moment between two steps, as a peak or a threshold does. Its bias may be √Δt."""
         conditions = [event.level for event in self.network.events]
@@ -211,7 +218,8 @@ class Job:
         known, key = self._shared.looks, (self.dt, self.max_events)
         if key not in known:
             last = float(self.times[:-1].max(initial=self.sweep.start.latest if self.sweep.start else 0))
-            known[key] = open_end.pauses_after(last, self.network, self.sweep, self.roots, self.dt, self.max_events)
+            pauses = open_end.pauses_after(last, self.network, self.sweep, self.roots, self.dt, self.max_events)
+            known[key] = ends_of_odes.looks_among(pauses) if self.is_ode else pauses
         return np.append(own, known[key][known[key] > own.max(initial=-np.inf) * 1.01])
 
     @property
@@ -272,7 +280,8 @@ class Job:
         return self.sweep.start.reseeded(self.seed) if self.sweep.start else self.seed
 
     def program(self, backend: Backend) -> Program:
-        network, method = self.network, METHODS[self.method]
+        network = self.network
+        method = SOLVER if self.is_ode else METHODS[self.method]
         if network.written.why_no_paths and not self.is_limit:
             raise ModelError(network.written.why_no_paths)
         times = np.append(self.times[:-1], self.horizon)
@@ -286,6 +295,7 @@ class Job:
             for_estimate=self.audited,
             has_limit=self.audited or self.is_limit or STEP_CHECK in self.instruments,
             is_deterministic=self.is_limit,
+            is_ode=self.is_ode,
             keeps_state=self.keeps_state,
             keeps_firings=self.keeps_firings,
             tilted=self.tilted,
@@ -300,7 +310,9 @@ class Job:
         variant, latest = (key, self.dt, self.refinement, self.controls, self.scheme, layout), self._shared.latest
         if latest is None or latest[0] != variant:
             program = with_looks(programs[key], self.looks) if self.looks.size else programs[key]
-            if self.dt is not None:
+            if self.is_ode:
+                program = program.with_data({"longest_step": self.dt or math.inf})
+            elif self.dt is not None:
                 program = with_step(program, self.dt, self.refinement)
             if self.controls is not None:
                 program = with_controls(program, network, self.controls, method.order)
@@ -419,8 +431,8 @@ def job_for(
         is_limit=is_limit,
         max_events=min(float(setup.max_events), 2.0**52),
     )
-    if is_limit and job.is_open_ended:
-        raise ModelError("The deterministic method only nears its end, and never settles. Give it a long, finite time.")
+    if is_limit and job.is_open_ended and not job.is_ode:
+        raise ModelError("The deterministic method follows waits through a calendar. Give it a long, finite time.")
     taken = {*sweep.parameters, *sweep.grid, *DIMENSIONS, *network.axes.names} - {"observable"}
     for name in job.placed:
         is_the_coordinate = name in sweep.parameters and quantities[name] == name

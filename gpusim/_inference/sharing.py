@@ -27,7 +27,7 @@ def _plan_runs(engine: Engine, job: Job, whole: FilterRun) -> list[FilterRun]:
     """Workers take runs of their own where there are enough, and otherwise a CPU's threads share one."""
     program, (points, count), wanted = engine.program(job), whole.varied.shape[1:3], whole.wanted
     rows = sum(program.code.size(space, job.network.cells) for space in ("real", "wide", "varied")) + program.array_rows
-    outputs = program.width * (len(job.times) if wanted.history else 2)
+    outputs = program.width * (len(job.times) if wanted.history or job.is_ode else 2)
     a_filter = 8 * whole.n * (2 * rows + program.settings["links"] + outputs)
     on_a_cpu = min(_CPU_BYTES // a_filter, _CPU_LANES // whole.n)
     at_once = max(1, on_a_cpu if engine.name == "cpu" else _RUN_BYTES // a_filter)

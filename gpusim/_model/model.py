@@ -76,7 +76,7 @@ class Model(Shown):
         observations: Mapping[str, object] | None = None,
         priors: Mapping[str, str] | None = None,
         species: Sequence[str] | None = None,
-        imported: Mapping[str, str] | None = None,
+        imported: Mapping[str, object] | None = None,
         folder: str | Path = ".",
     ) -> None:
         spec = {

@@ -59,6 +59,7 @@ class Written:
     # Whether it came from SBML, Antimony or BioNetGen. Such a file also states an ODE, which knows nothing of whole
     # molecules, and in which a reaction does not stop for lack of a reactant.
     is_imported: bool
+    counts_pairs: bool  # whether its A (A − 1) stands for the A² of the file's ODE
     why_no_paths: str  # the message for the stochastic methods, if only the file's ODE can be run; or else empty
     baseline: dict[str, Value] = dataclasses.field(default_factory=dict)  # where it differs from `parameters`
     overridden: tuple[str, ...] = ()  # the parameters and initial counts that a run was given
@@ -167,6 +168,7 @@ class Written:
                 for name, (axis, matrix) in self.matrices.items()
             }
         mobility = [flows.to_spec() for flows in self.mobility]
+        of_a_file = {"why_no_paths": self.why_no_paths, "counts_pairs": self.counts_pairs}
         optional = {
             "mobility": mobility[0] if len(mobility) == 1 else mobility,
             "strata": {axis.name: axis.to_spec() for axis in axes if axis.name != PATCH},
@@ -174,7 +176,7 @@ class Written:
             "start_date": self.context.calendar.to_spec(),
             "observations": self.observation_specs,
             "priors": self.priors,
-            "imported": {"why_no_paths": self.why_no_paths} if self.is_imported else None,
+            "imported": of_a_file if self.is_imported else None,
         }
         return spec | {key: value for key, value in optional.items() if value}
 
@@ -217,7 +219,7 @@ def read_model(spec: Spec, folder: Path) -> Written:
     if not (species or event_specs or derived):
         raise ModelError("The model has no species. Add `reactions`, such as 'S -> I; beta * S * I / N', or `events`.")
     imported = as_mapping("imported", spec.get("imported"))
-    check_keys("`imported`", imported, ["why_no_paths"])
+    check_keys("`imported`", imported, ["why_no_paths", "counts_pairs"])
     stages = Stages(spec.get("stages"), reactions)
     if (len(species) + len(reactions) + 2 * sum(stages.counts.values())) * context.axes.cells > MAX_SIZE:
         raise ModelError(
@@ -254,6 +256,7 @@ def read_model(spec: Spec, folder: Path) -> Written:
             for name, law in as_mapping("priors", spec.get("priors")).items()
         },
         is_imported=bool(imported),
+        counts_pairs=bool(imported.get("counts_pairs")),
         why_no_paths=str(imported.get("why_no_paths", "")),
     )
 

@@ -73,6 +73,7 @@ def build_program(
         rows=lowering.state | lowering.followed | {EVENTS.value: EVENTS},
         clocks=watcher.settling.clocks.stored if watcher.settling.clocks else {},
         mesh=watcher.settling.calendar.mesh if watcher.settling.calendar else None,
+        equations=machinery.equations() if machinery.equations else None,
         forcing_pace=lowering.forcing_pace() if request.for_estimate and times[-1] > sweep.begin else 0.0,
     )
     program = program.with_data(_common_data(lowering, program) | machinery.data())
@@ -107,7 +108,7 @@ def _code(lowering: Lowering, watcher: Watcher, machinery: Machinery) -> Code:
 def _timeline(lowering: Lowering, watcher: Watcher, machinery: Machinery) -> Timeline:
     begin, columns = lowering.sweep.begin, [*lowering.schedules[False], *lowering.schedules[True]]
     windows = np.linspace(begin, lowering.request.horizon, WINDOWS + 1) if machinery.thinned else np.empty(0)
-    changes = [windows, *watcher.switch_times.stops, *lowering.jumps.values()]
+    changes = [windows, machinery.stops, *watcher.switch_times.stops, *lowering.jumps.values()]
     changes += [column.schedule.times for column in columns]
     changes += [watcher.settling.calendar.mesh.landings] if watcher.settling.calendar else []
     return Timeline(begin, np.concatenate(changes), columns)

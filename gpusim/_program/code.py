@@ -248,7 +248,12 @@ class Steps(Algorithm):
     name = "steps"
 
 
+class Ode(Algorithm):
+    name = "ode"
+
+
 STEPS = Steps()
+ODE = Ode()
 
 
 @dataclass(frozen=True, eq=False)
@@ -257,7 +262,7 @@ class Code:
 
     Every algorithm has the routines `start`, `arrive` (at each stop), `output` and `depart` (just after each stop).
     Steps add `step`. The exact ones add `watch` (after each event), and routines or `cases` of their own: see `exact/`.
-    The last statement of a case runs in one given cell.
+    The ODE adds `watch`, `drift` and `gauge`: see `ode/`. The last statement of a case runs in one given cell.
     """
 
     algorithm: Algorithm
@@ -295,7 +300,7 @@ class Code:
 
     @property
     def is_exact(self) -> bool:
-        return self.algorithm is not STEPS
+        return self.algorithm not in (STEPS, ODE)
 
     @cached_property
     def key(self) -> str:

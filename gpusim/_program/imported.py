@@ -48,7 +48,7 @@ class Shortages:
         self.lowering = lowering
         self.before_events: list[Statement] = []
         self.after_events: list[Statement] = []
-        if lowering.network.written.is_imported:
+        if lowering.network.written.is_imported and not lowering.request.is_ode:  # its solver sees to that
             for name, reactions in heedless_reactions(lowering.network).items():
                 self._watch(name, reactions)
 

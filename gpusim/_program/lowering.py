@@ -83,6 +83,8 @@ class Lowering:
         self.carried: dict[str, Quantity] = {}  # what a path needs, beside its species, to go on from an output
         self.jumps: dict[Node, np.ndarray] = {}  # the times of each switch that is known in advance
         self.held: dict[switches.Switch, Row] = {}  # the rates' other switches, which the watcher keeps up to date
+        self.integrands: dict[Row, Node] = {}  # in an ODE: the slope of each integral, as `rate` gives it
+        self.recounts: dict[Row, Row] = {}  # in an ODE: rows that add up the same firings as a count does
         self._labels = collections.Counter[str]()
         self._rates: dict[Node, Node] = {}
         self.slots: dict[Node, int] = {}
@@ -233,6 +235,8 @@ class Lowering:
         part = part.with_args(args)
         if not switches.is_switch(part):
             return part
+        if self.request.is_ode and contains(part, *COUNTED):  # its moment moves on while the counts do
+            return part
         solved = switches.solve(part, past=truth(ONE))
         # Paths in step would all have to stop at every sweep point's times, so each wakes at its own instead.
         wakes = solved is not None and not self.request.exact
@@ -273,14 +277,21 @@ class Lowering:
         found = np.broadcast_arrays(*(self.network.evaluate(root, known) for root in roots))
         return np.reshape(found, (len(roots), -1))
 
+    def of_time_alone(self, roots: Sequence[Node]) -> list[Node]:
+        """The parts of expanded expressions that change with t, and need nothing from a path but its parameters."""
+        given: dict[Node, bool] = {}
+        for root in roots:
+            if contains(root, Op.TIME):
+                fold(root, lambda part, args: all(args) and part.op not in _OF_A_PATH, given)
+        return [part for part in given if given[part] and contains(part, Op.TIME)]
+
     def forcing_pace(self) -> float:
         """How fast the parts of rates that depend on t alone can vary. Coarse steps would alias them unnoticed."""
         whole = node(Op.ALL, *self.rates, *(scale for scales in self.hop_scales for scale in scales.values()))
-        given: dict[Node, bool] = {}  # whether a part needs nothing from a path but its parameters
-        fold(whole, lambda part, args: all(args) and part.op not in _OF_A_PATH, given)
-        outermost = {arg for part in given if not given[part] for arg in part.args if given[arg]}
-        timed = [part for part in outermost if contains(part, Op.TIME) and not forcing.spans_cells(part)]
-        return max((forcing.pace_of(part, self.values, self.stops_within(part)) for part in timed), default=0.0)
+        timed = set(self.of_time_alone([whole]))
+        outermost = {arg for part in walk(whole) if part not in timed for arg in part.args if arg in timed}
+        curves = [part for part in outermost if not forcing.spans_cells(part)]
+        return max((forcing.pace_of(part, self.values, self.stops_within(part)) for part in curves), default=0.0)
 
     def as_count(self, value: Node) -> tuple[Node, Node]:
         """Round what is all but whole. Also return whether the result is a count."""

@@ -3,7 +3,10 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
+import numpy as np
+
 from .code import Algorithm, Routine, Row
+from .ode.equations import Equations
 from .program import Data
 
 
@@ -16,3 +19,5 @@ class Machinery:
     exact_steps: bool = False  # whether a step of any length has no bias
     thinned: bool = False  # whether some propensity stands at a bound over the segment
     first_rate: Row | None = None  # where the propensities lie, if they are updated one at a time
+    stops: np.ndarray = field(default_factory=lambda: np.empty(0))  # of its own
+    equations: Callable[[], Equations] | None = None  # called last too

@@ -15,7 +15,8 @@ from numpy.typing import ArrayLike
 from .._errors import SimulationError
 from .._expressions import Node
 from .._model.cells.axes import Axes, Names
-from .code import EXPLOSION, GROUP, MAX_WAITING, NO_ROOM, Code, Row
+from .code import EXPLOSION, GROUP, MAX_WAITING, NO_ROOM, STEPS, Code, Row
+from .ode.equations import Equations
 from .time.timeline import Mesh, Timeline
 
 FIRST_ROOM = 64  # of a queue. Running out costs little, since the paths stop at once.
@@ -81,6 +82,7 @@ class Program:
     measured: dict[str, slice]  # the columns of each instrument that has any
     clocks: dict[str, Stored]  # by the wait's key
     mesh: Mesh | None  # if they lie in a calendar
+    equations: Equations | None  # if it is an ODE
     threads: int = 1  # of a CPU, that share each path, if the code is split
 
     def with_data(self, data: Mapping[str, np.ndarray | float]) -> "Program":
@@ -152,7 +154,7 @@ def explain(program: Program, fault: Fault, path: str, axes: Axes) -> Simulation
     place = f"at t = {fault.time:.6g} in {path}"
     if fault.code > 0:
         place += f", {axes.describe(fault.cell)}" if axes and fault.cell >= 0 else ""
-        place += " (the time is good to one step)" if not program.code.is_exact else ""
+        place += " (the time is good to one step)" if program.code.algorithm is STEPS else ""
         return SimulationError(
             program.faults[fault.code - 1].replace("<value>", f"{fault.value:.6g}").replace("<place>", place)
         )

@@ -13,6 +13,7 @@ class Request:
     for_estimate: bool  # whether steps slow down near a threshold
     has_limit: bool  # whether it can run as the deterministic limit
     is_deterministic: bool  # whether it runs only so
+    is_ode: bool  # whether a solver runs it then, and not steps
     keeps_state: bool  # whether each output has all that a path needs to go on from it
     keeps_firings: bool  # whether that includes the firings of each named reaction, also if nothing reads them
     tabled: bool  # whether reactions are rows of a table, and not code: see `mass_action.py`

@@ -43,9 +43,10 @@ class Tuner:
         longest_gap = float(np.diff(job.times, prepend=job.sweep.begin).max())
         self._longest = min(longest_gap, job.duration / _FEWEST_STEPS) or 1.0
         self._step, self._events = float(self._longest), 0.0
-        self.is_settled = method == GILLESPIE.name or dt is not None
+        is_exact = method == GILLESPIE.name or (self.is_limit and not job.network.waits)  # or all but
+        self.is_settled = is_exact or dt is not None
         self.setting = Setting(self._stepped, dt if self.is_settled else self._step, 1, particles or self._unit)
-        self.bias, self._needs = (0.0 if method == GILLESPIE.name else math.nan), list[float]()
+        self.bias, self._needs = (0.0 if is_exact else math.nan), list[float]()
 
     @property
     def _audited(self) -> str:

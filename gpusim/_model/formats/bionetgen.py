@@ -258,4 +258,4 @@ def from_net(text: str, options: Options, counted: Collection[str]) -> Imported:
     lost = set(reading.lost)
     stuck = never_made([name for name in numbers if reader.labels[name] in lost], reactions)
     reasons = [lost_for_good(name, reading.blurred[reader.labels[name]]) for name in stuck[:1]]
-    return Imported(spec, reading, reader.labels, reasons)
+    return Imported(spec, reading, reader.labels, reasons, counts_pairs=True)

@@ -26,6 +26,7 @@ class Imported(NamedTuple):
     reading: Reading
     labels: Mapping[str, str]
     why_no_paths: list[str]  # the reasons that leave only the deterministic method
+    counts_pairs: bool = False  # see `Written`
 
 
 def needs(rate: str, name: str) -> bool:

@@ -23,7 +23,7 @@ def _no_leaf(part: Node, _: list[np.ndarray]) -> np.ndarray:
     raise AssertionError(f"{part.op} has no value")
 
 
-class _Curve:
+class Curve:
     """An expression of time alone, in each of its cases: the distinct values of its other parts."""
 
     def __init__(self, root: Node, values: Values) -> None:
@@ -63,7 +63,7 @@ def find_jumps(switch: Node, values: Values, stops: np.ndarray) -> np.ndarray | 
 
     `stops` run from the start to the horizon, and hold the jumps of the switches inside this one.
     """
-    curve = _Curve(switch, values)
+    curve = Curve(switch, values)
     if len(stops) * curve.cases.shape[1] > _MOST_WINDOWS:
         return None
     starts, ends, cases = _windows(stops, np.arange(curve.cases.shape[1]))
@@ -83,7 +83,7 @@ def find_jumps(switch: Node, values: Values, stops: np.ndarray) -> np.ndarray | 
 
 def pace_of(root: Node, values: Values, stops: np.ndarray) -> float:
     """The largest rate of change of an expression of time, over half its range: ω for cos(ω t)."""
-    curve = _Curve(root, values)
+    curve = Curve(root, values)
     count = curve.cases.shape[1]
     chosen = np.unique(np.linspace(0, count - 1, min(count, _MOST_CASES)).astype(int))
     starts, ends, cases = _windows(np.union1d(stops, np.linspace(stops[0], stops[-1], _FIRST_WINDOWS + 1)), chosen)

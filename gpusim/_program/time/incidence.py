@@ -5,7 +5,7 @@
 
 import numpy as np
 
-from ..._expressions import ONE, ZERO, Node, Op, node, where
+from ..._expressions import ONE, ZERO, Node, Op, combine, node, where
 from ..._model.inputs.dates import TIME_ROUNDING
 from ..._model.scope import Quantity
 from ..._model.value import Schedule
@@ -14,12 +14,37 @@ from ..code import NOW, Row, Statement, assign
 from ..lowering import Lowering
 
 
+class _Mark:
+    """Counts firings since a moment, which can be moved up to the present.
+
+    A path notes its firings at that moment. An ODE counts them anew, since a difference would round a late trickle away.
+    """
+
+    def __init__(self, lowering: Lowering, firings: Node, carried: str | None) -> None:
+        """If the moment is past, the start has the firings since then under the name `carried`."""
+        so_far = lowering.state[firings]
+        earlier = lowering.first_value(carried, so_far.by_cell, ZERO) if carried else ZERO
+        if lowering.request.is_ode:
+            self.row = lowering.kept_row(so_far.by_cell, earlier)
+            lowering.recounts[self.row] = so_far
+            self.since = self.row.value
+            self._renewed = ZERO
+        else:
+            self.row = lowering.kept_row(so_far.by_cell, so_far.value if earlier is ZERO else so_far.value - earlier)
+            self.since = firings - self.row.value
+            self._renewed = so_far.value
+
+    def moved_up(self, when: list[Node]) -> tuple[Row, Node]:
+        """What to assign, so that it counts from now on if all these conditions hold."""
+        return self.row, where(combine(Op.AND, when), self._renewed, self.row.value) if when else self._renewed
+
+
 class Incidences:
     def __init__(self, lowering: Lowering, outputs: np.ndarray) -> None:
         self.lowering = lowering
         self.outputs = outputs
         self.at_a_stop: list[Statement] = []  # after its events, and before its output
-        self._periods: list[tuple[Node, Row, str | None]] = []  # firings, their value when it began, and its series
+        self._periods: list[tuple[str, _Mark, str | None]] = []  # each with its counter and its series
 
     def counting(self, part: Node) -> Node:
         """What stands for an `INCIDENCE` or a `WINDOWED`."""
@@ -30,22 +55,16 @@ class Incidences:
         if window == PREVIOUS:
             return self._since_the_last_report(firings, series)
         if window == SINCE_START:
-            return firings - self._noting(firings, None).value
+            return _Mark(self.lowering, firings, None).since
         return self._in_a_window(firings, window)
-
-    def _noting(self, firings: Node, carried: str | None) -> Row:
-        """A row for the firings at some moment. If that is past, the start has those since then under `carried`."""
-        so_far = self.lowering.state[firings]
-        since = self.lowering.first_value(carried, so_far.by_cell, ZERO) if carried else ZERO
-        return self.lowering.kept_row(so_far.by_cell, so_far.value if since is ZERO else so_far.value - since)
 
     def _carry(self, name: str, value: Node) -> None:
         self.lowering.carried[name] = Quantity(value, self.lowering.network.axes.names)
 
     def _since_the_last_report(self, firings: Node, series: str | None) -> Node:
-        noted = self._noting(firings, series and slot_name(firings.value, PREVIOUS, series))
-        self._periods.append((firings, noted, series))
-        return firings - noted.value
+        mark = _Mark(self.lowering, firings, series and slot_name(firings.value, PREVIOUS, series))
+        self._periods.append((firings.value, mark, series))
+        return mark.since
 
     def after_output(self, reports: dict[str, Node]) -> list[Statement]:
         """Begin new periods. `reports` has the present report of each series, if the paths are a filter's particles."""
@@ -54,15 +73,15 @@ class Incidences:
         if request.for_estimate:  # it has one output, and the limit's others are only probes
             return []
         statements: list[Statement] = []
-        for firings, noted, series in self._periods:
-            new = lowering.state[firings].value
+        for counter, mark, series in self._periods:
+            when = []
             if request.last_report is not None:
-                new = where(NOW.value <= lowering.table(np.array(request.last_report), wide=True), new, noted.value)
+                when.append(NOW.value <= lowering.table(np.array(request.last_report), wide=True))
             if series in reports:
                 is_reported = node(Op.EQ, reports[series], reports[series])  # a gap is NaN
-                new = where(is_reported, new, noted.value)
-                self._carry(slot_name(firings.value, PREVIOUS, series), where(is_reported, 0, firings - noted.value))
-            statements.append(assign((noted, new)))
+                when.append(is_reported)
+                self._carry(slot_name(counter, PREVIOUS, series), where(is_reported, 0, mark.since))
+            statements.append(assign(mark.moved_up(when)))
         return statements
 
     def _by_stop(self, times: np.ndarray, values: np.ndarray) -> Node:
@@ -80,23 +99,19 @@ class Incidences:
         carried = carried_openings(sweep.start, counter, window)
         is_past = openings.times < sweep.begin
         first = {slot: carried.get(time) for slot, time in zip(slots[is_past], openings.times[is_past], strict=True)}
-        rows = [self._noting(firings, first.get(slot)) for slot in range(openings.slots)]
+        marks = [_Mark(lowering, firings, first.get(slot)) for slot in range(openings.slots)]
 
         times = np.append(-np.inf, openings.times[~is_past])
         opening_slot = self._by_stop(times, np.append(-1, slots[~is_past]))
         is_opening = NOW.value <= self._by_stop(times, times + 2 * TIME_ROUNDING * np.abs(np.nan_to_num(times)))
-        so_far = lowering.state[firings].value
-        notes = [
-            (row, where(is_opening & node(Op.EQ, opening_slot, slot), so_far, row.value))
-            for slot, row in enumerate(rows)
-        ]
-        self.at_a_stop.append(assign(*notes))
+        moves = [mark.moved_up([is_opening, node(Op.EQ, opening_slot, slot)]) for slot, mark in enumerate(marks)]
+        self.at_a_stop.append(assign(*moves))
         if openings.slots <= MOST_CARRIED:
-            for slot, row in enumerate(rows):
-                self._carry(slot_name(counter, window, slot), firings - row.value)
+            for slot, mark in enumerate(marks):
+                self._carry(slot_name(counter, window, slot), mark.since)
 
         closing_slot = self._by_stop(self.outputs, slots[openings.of_output])
-        at_opening = rows[0].value
-        for slot, row in enumerate(rows[1:], 1):
-            at_opening = where(node(Op.EQ, closing_slot, ONE * slot), row.value, at_opening)
-        return firings - at_opening
+        counted = marks[0].since
+        for slot, mark in enumerate(marks[1:], 1):
+            counted = where(node(Op.EQ, closing_slot, ONE * slot), mark.since, counted)
+        return counted

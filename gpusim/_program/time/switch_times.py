@@ -9,13 +9,27 @@ import math
 import numpy as np
 
 from ..._errors import ModelError
-from ..._expressions import ONE, Node, Op, algebra, contains, fold, node, number, truth, where
+from ..._expressions import ONE, Node, Op, algebra, contains, fold, node, number, truth, walk, where
 from ..code import NEXT_SWITCH, NOW, Branch, Routine, Row, Statement, assign
 from ..lowering import Lowering
 from . import switches
 
 MAX_APPROACHES = 16  # thresholds whose crossing a step locates; each adds to the cost of every step
 NEVER = number(math.inf)
+_EQUAL_WITHIN = 1e-9  # of two real counts. A solver finds their crossing far more closely.
+
+
+def _compares_counts(part: Node) -> bool:
+    return part.op in switches.COMPARISONS and contains(part, Op.SPECIES, Op.FIRINGS, Op.ROW)
+
+
+def _equal_in_passing(part: Node, args: list[Node]) -> Node:
+    """A real count that goes from 40 to 60 is 50 on its way, as a whole one is."""
+    if part.op not in (Op.EQ, Op.NE) or not contains(part, Op.SPECIES, Op.FIRINGS):
+        return part.with_args(args)
+    left, right = args
+    is_equal = node(Op.EQ, left, right) | (node(Op.ABS, left - right) < node(Op.ABS, right) * _EQUAL_WITHIN)
+    return is_equal if part.op == Op.EQ else ~is_equal
 
 
 class SwitchTimes:
@@ -23,6 +37,8 @@ class SwitchTimes:
         self.lowering = lowering
         self.stops: list[np.ndarray] = []  # the times that conditions name, where all paths share them
         self.approaches: list[tuple[Node, Node]] = []  # the gap to each threshold, and whether it matters at present
+        self.thresholds: list[Node] = []  # for an ODE's solver: what changes sign where a condition can change
+        self.peaks: list[Node] = []  # likewise: what it is to find the maxima of
         self.passed: Row | None = None  # the last instant that has gone by
         self.stand_ins: dict[Node, Node] = {}  # for the quantities that are followed along the path
         self._moments: list[Node] = []
@@ -35,6 +51,8 @@ class SwitchTimes:
         """Expand a quantity that may change only at events and switch times, when `watch` looks at it."""
         drifting = contains(root, Op.INTEGRAL)
         root = fold(self.expand(root), self._solve_switch)
+        if self.lowering.request.is_ode:
+            root = fold(root, _equal_in_passing)
         if drifting or contains(root, Op.TIME):
             raise ModelError(
                 f"{what} drifts between events (it uses t, an integral or a linear schedule), so it cannot be followed "
@@ -79,7 +97,10 @@ class SwitchTimes:
         return assign((again, ONE)), Branch(truth(again.value), (*look, *let_pass), repeat=True)
 
     def locate(self, condition: Node, armed: Node) -> None:
-        """Have an estimate's steps slow down as the counts near a threshold."""
+        """Have an estimate's steps slow down as the counts near a threshold, and an ODE's solver find the crossing."""
+        if self.lowering.request.is_ode:
+            compared = [part for part in walk(self.expand(condition)) if _compares_counts(part)]
+            self.thresholds += [algebra.zero_safe(part.args[1] - part.args[0]) for part in compared]
         if self.lowering.request.for_estimate:
             gaps = algebra.crossings(condition)[: MAX_APPROACHES - len(self.approaches)]
             self.approaches += [(algebra.zero_safe(self.expand(gap)), armed) for gap in gaps]

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from ..._errors import ModelError
-from ..._expressions import TRACKERS, ZERO, Node, Op, contains, fold, node, walk, where
+from ..._expressions import ONE, TRACKERS, ZERO, Node, Op, algebra, contains, fold, node, walk, where
 from ..._files import digest
 from ..._model.scope import Quantity
 from ..._model.sweep import STATE
@@ -50,6 +50,10 @@ class Trackers:
 
     def _follow(self, tracker: Node) -> Node:
         lowering, now, name = self.lowering, NOW.value, stored_name(tracker)
+        if tracker.op == Op.INTEGRAL and contains(tracker, Op.INCIDENCE):
+            raise ModelError("The integral of an incidence would depend on the output times. Use firings(...).")
+        if tracker.op == Op.INTEGRAL and lowering.request.is_ode:
+            return self._integrated(tracker, name)
         root = self.switch_times.jumping(tracker.args[0], f"The argument of {tracker.op.value}")
         by_cell = lowering.by_cell(root)
         if tracker.op == Op.FIRST_TIME:
@@ -57,8 +61,6 @@ class Trackers:
             pairs = [(row, where(lowering.condition(root), node(Op.MIN, row.value, now), row.value))]
             self.switch_times.locate(tracker.args[0], armed=row.value > now)
         elif tracker.op == Op.INTEGRAL:
-            if contains(tracker, Op.INCIDENCE):
-                raise ModelError("The integral of an incidence would depend on the output times. Use firings(...).")
             value, row = lowering.lower(root, wide=True), self._row(tracker, name, by_cell, ZERO)
             before, since = lowering.kept_row(by_cell), lowering.kept_row(by_cell, lowering.start_time)
             height = before.value if lowering.request.exact else (before.value + value) * 0.5
@@ -76,6 +78,20 @@ class Trackers:
         if (started := self.switch_times.started()) is not None:
             pairs = [(target, where(lowering.condition(started), new, target.value)) for target, new in pairs]
         self.update += lowering.compute(*pairs)
+        lowering.followed[tracker] = row
+        if lowering.request.is_ode and tracker.op != Op.FIRST_TIME:
+            self.switch_times.peaks.append(root)
+            self.switch_times.locate(tracker.args[0], armed=ONE)
+            if tracker.op == Op.PEAK:  # it goes on rising between two looks
+                return where(root > row.value, root, row.value)
+        return row.value
+
+    def _integrated(self, tracker: Node, name: str) -> Node:
+        """It is one more unknown of the ODE."""
+        lowering = self.lowering
+        slope = lowering.rate(algebra.substitute(tracker.args[0], self.switch_times.stand_ins))
+        row = self._row(tracker, name, lowering.by_cell(slope), ZERO)
+        lowering.integrands[row] = slope
         lowering.followed[tracker] = row
         return row.value
 

@@ -1,0 +1,1 @@
+"""Solves a program's ODE with SciPy, on the program's own compiled routines."""

@@ -1,0 +1,58 @@
+"""What a solver has to know of a program's ODE, beside its routines.
+
+The routine `drift` sets a row for each flux. The slopes of the unknowns are then one sparse matrix times the rows,
+which holds the stoichiometry, the links of any mobility, and the integrals. A row in one cell is named by its place in
+the path's memory, where the spaces lie end to end in the order of `SPACES`.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from enum import IntEnum
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+if TYPE_CHECKING:
+    import scipy.sparse
+
+SPACES = ("real", "wide", "out", "varied")
+
+
+class Gauge(IntEnum):
+    """A number that the routine `gauge` works out, by what the solver is to find of it."""
+
+    PEAK = 0  # its maxima
+    CONDITION = 1  # where it changes sign
+    SWITCH = 2  # likewise, and the drift jumps there
+
+
+class StepLimits(NamedTuple):
+    times: np.ndarray  # rising, from −∞ on
+    longest: np.ndarray  # step, from each of them on
+
+    def between(self, begin: float, end: float) -> float:
+        """For two times that have none of `times` between them."""
+        return float(self.longest[np.searchsorted(self.times, (begin + end) / 2, side="right") - 1])
+
+
+@dataclass(frozen=True, eq=False)
+class Equations:
+    space_starts: Mapping[str, int]
+    size: int  # of a path's memory
+    places: np.ndarray  # of the unknowns
+    species: int  # so many of the unknowns come first, and are counts. The others only add up: firings and integrals.
+    empty_below: np.ndarray  # by unknown: a count is then 0. It is −∞ for the others.
+    terms: "scipy.sparse.csr_array"  # (unknown, place)
+    reads: "scipy.sparse.csr_array"  # (place, unknown): the counts of its own cell that each flux depends on
+    gauge_places: np.ndarray
+    gauge_kinds: np.ndarray
+    step_limits: StepLimits
+    stops_at_outputs: bool  # whether a path can change at any stop, and not only at those of the timeline
+    cells: int
+    flux_starts: np.ndarray  # the place of each flux in its first cell, rising
+    undefined_faults: list[int]  # by flux: the code of the fault that it is not finite
+    shortage_faults: Mapping[tuple[int, int], int]  # by flux and species: that the one takes the other below 0
+    blow_up_fault: int
+    failure_fault: int  # the solver can take no step
+    too_long_fault: int  # it has taken all that it may
+    most_steps: float

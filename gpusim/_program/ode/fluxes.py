@@ -1,0 +1,135 @@
+"""A reaction's rate as the ODE has it, where counts are real numbers.
+
+A negative rate runs backward. A reaction stops when it has used up a species that it draws on. And a rate that jumps
+at a threshold of the counts can hold the solution on that threshold, as a quota does. No solver can follow such
+jumps, so each becomes a ramp that is too narrow to see in the answer (Filippov's solution, by regularisation).
+"""
+
+from functools import cached_property
+
+from ..._expressions import ONE, ZERO, Node, Op, algebra, combine, contains, fold, node, species, truth, walk, where
+from ..._expressions.reactions import Reaction, vanishes_with
+from ..rates import Rates
+from ..time.switches import COMPARISONS
+
+EMPTY = 1e-9  # individuals. A rate that does not fall with its reactant is ramped down over so many.
+_WIDTH = 1e-6  # of a threshold's ramp, beside the terms that are compared. It is 100 times the solver's tolerance.
+# A crossing is noted this far up the ramp. It is no simple fraction, so that a solution does not come to rest there.
+_GAUGE_HEIGHT = 0.382
+
+
+def _size_of_terms(root: Node) -> Node:
+    if root.op in (Op.ADD, Op.NEG):
+        return combine(Op.ADD, map(_size_of_terms, root.args))
+    return node(Op.ABS, root)
+
+
+def _is_a_total(root: Node) -> bool:
+    return all(part.op in (Op.SPECIES, Op.ADD, Op.SUM_OVER) for part in walk(root))
+
+
+def _ramp(names: list[str]) -> Node:
+    """0 when one of the species is used up, and 1 when none nearly is."""
+    return combine(Op.MUL, [node(Op.MIN, species(name) * (1 / EMPTY), 1) for name in names], ONE)
+
+
+def _is_pair_count(factor: Node, factors: list[Node]) -> bool:
+    """Whether it is the A − 1 of A (A − 1)."""
+    return factor.op == Op.ADD and factor.args[0].op == Op.SPECIES and factor.args[0] in factors
+
+
+class Fluxes(Rates):
+    """Its propensities are those of the ODE."""
+
+    @cached_property
+    def _soft(self) -> dict[Node, Node]:
+        """For each condition that has become a ramp, the share to which it holds."""
+        return {}
+
+    @cached_property
+    def gaps(self) -> dict[Node, None]:
+        """What changes sign on each ramp of a threshold."""
+        return {}
+
+    def _heedless_of(self, reaction: Reaction) -> list[str]:
+        return [name for name in reaction.reactants if not vanishes_with(reaction.rate, species(name))]
+
+    @cached_property
+    def drained(self) -> set[str]:
+        """The species that can be used up in a finite time. A file's ODE goes below 0 there instead."""
+        if self.network.written.is_imported:
+            return set()
+        reactions = self.network.reactions
+        return {name for reaction in reactions for name in self._heedless_of(reaction) if name in reaction.consumed}
+
+    def _is_below(self, low: Node, high: Node) -> Node:
+        """The share to which low < high. It is 0 where they are equal, so whole counts keep their meaning."""
+        width = _size_of_terms(high - low) * _WIDTH
+        if low is ZERO and algebra.species_in(high) & self.drained and _is_a_total(high):
+            width = width + EMPTY
+        gap = high - low
+        self.gaps[gap - width * _GAUGE_HEIGHT] = None
+        is_finite = width < float("inf")
+        return where(is_finite, node(Op.MIN, node(Op.MAX, node(Op.RATIO, gap, width), 0), 1), where(low < high, 1, 0))
+
+    def _can_be_crossed(self, comparison: Node) -> bool:
+        """A guard such as N > 0 cannot, since a count that decays in proportion stays above 0."""
+        if not contains(comparison, Op.SPECIES, Op.FIRINGS, Op.TIME):
+            return False
+        others = [side for side in comparison.args if side is not ZERO]
+        is_a_guard = len(others) == 1 and _is_a_total(others[0])
+        return not is_a_guard or bool(algebra.species_in(comparison) & self.drained)
+
+    def _compared(self, op: Op, left: Node, right: Node) -> Node:
+        if op == Op.LT:
+            return self._is_below(left, right)
+        if op == Op.LE:
+            return 1 - self._is_below(right, left)
+        differs = self._is_below(left, right) + self._is_below(right, left)
+        return differs if op == Op.NE else 1 - differs
+
+    def _soften(self, part: Node, args: list[Node]) -> Node:
+        if part.op in COMPARISONS and self._can_be_crossed(part):
+            self._soft[part] = self._compared(part.op, *args)
+            return self._soft[part]
+        if part.op == Op.WHERE and part.args[0] in self._soft:
+            share, then, otherwise = args
+            mixed = share * then + (1 - share) * otherwise
+            # One branch may have no value on the ramp, as sqrt(5 − X) has none past 5.
+            on_the_ramp = where(node(Op.EQ, mixed, mixed), mixed, where(part.args[0], then, otherwise))
+            return where(share >= 1, then, where(share <= 0, otherwise, on_the_ramp))
+        if part.op in (Op.AND, Op.OR, Op.NOT) and any(arg in self._soft for arg in part.args):
+            shares = [self._soft.get(old) or where(truth(new), 1, 0) for old, new in zip(part.args, args, strict=True)]
+            if part.op == Op.NOT:
+                self._soft[part] = 1 - shares[0]
+            else:
+                self._soft[part] = node(Op.MIN if part.op == Op.AND else Op.MAX, *shares)
+            return self._soft[part]
+        return part.with_args(args)
+
+    def softened(self, root: Node) -> Node:
+        """An expanded expression, with ramps for its thresholds."""
+        root = algebra.zero_safe(root)
+        return fold(root, self._soften) if contains(root, *COMPARISONS) else root
+
+    def law_of(self, reaction: Reaction) -> Node:
+        """Expanded. BioNetGen counts the pairs of a species as A (A − 1) in its paths, and as A² in its ODE."""
+        rate = self.lowering.rate(reaction.rate)
+        if not self.network.written.counts_pairs:
+            return rate
+        above, below = algebra.factors(rate)
+        return algebra.product([part.args[0] if _is_pair_count(part, above) else part for part in above], below)
+
+    def propensity(self, reaction: Reaction, without: str | None = None) -> Node:
+        rate = self.softened(self.law_of(reaction))
+        heedless = self._heedless_of(reaction)
+        is_safe = self.is_safe(rate)
+        needed = [species(name) > 0 for name in reaction.reactants if name not in heedless]
+        if needed and not is_safe:  # X log(X) is 0 at 0
+            rate = where(combine(Op.AND, needed), rate, 0)
+        if self.network.written.is_imported or (is_safe and not heedless):
+            return rate
+        forward = where(_ramp(heedless) > 0, rate * _ramp(heedless), 0) if heedless else rate
+        made = [name for name, amount in reaction.change.items() if amount > 0]
+        made += [burst.species for burst in reaction.bursts]
+        return forward if is_safe else where(rate < 0, rate * _ramp(made), forward)
