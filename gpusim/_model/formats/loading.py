@@ -141,7 +141,9 @@ def _imported_model(found: Imported, options: Options, added: Spec, folder: Path
     if reading.rounding and options.scale is None:  # nobody has asked for it
         reasons.append(f"{reading.rounding} To accept that, give scale={reading.scale!r} (--scale); or a larger one.")
     why_no_paths = "\n".join([*reasons, 'The method "deterministic" runs the file as it is.']) if reasons else ""
-    spec = with_added(found.spec, added) | {"imported": {"why_no_paths": why_no_paths, "counts_pairs": found.counts_pairs}}
+    spec = with_added(found.spec, added) | {
+        "imported": {"why_no_paths": why_no_paths, "counts_pairs": found.counts_pairs}
+    }
     model = from_spec(spec, folder, Origin(reading.description, found.labels))
     if reading.rounding and options.scale is not None:
         warn(f"{reading.rounding} Stochastic paths start there. If that is not meant, give a larger `scale` (--scale).")
