@@ -26,7 +26,12 @@ def job() -> None:
 
 def extras() -> None:
     Path("model.ant").write_text("X => ; X\nX = 1\n")
+    for suffix in ("xlsx", "parquet"):  # the package is asked for before the file is read
+        Path(f"towns.{suffix}").write_text("not read")
+        Path(f"{suffix}.toml").write_text(f'reactions = ["-> X; 1"]\npatches = "towns.{suffix}"\n')
     needs = {
+        "excel": ["xlsx.toml"],
+        "parquet": ["parquet.toml"],
         "sbml": ["model.ant"],
         "zarr": [SIS, "--out", "paths.zarr"],
         "cluster": [SIS, "--scheduler", "tcp://127.0.0.1:8786"],

@@ -40,11 +40,13 @@ def compare(numbered: tuple[int, generated.Case]) -> tuple[str, str, bool]:
 @click.option("--seed", default=1)
 @click.option("--processes", default=2)
 @click.option("--waits", is_flag=True, help="Draw models with waits, branches and bursts.")
-def main(models: int, seed: int, processes: int, waits: bool) -> None:
+@click.option("--late", is_flag=True, help="Draw models that go on from late starts, with windows. Some have waits.")
+def main(models: int, seed: int, processes: int, waits: bool, late: bool) -> None:
     print_machine()
-    outcomes, cases = [], generated.draw_cases(models, seed, generated.cases_with_waits if waits else generated.cases)
-    # A process keeps all the machine code that it has loaded, so each gives way to a new one after a while.
-    with multiprocessing.get_context("spawn").Pool(processes, maxtasksperchild=250) as pool:
+    strategy = generated.cases_with_waits if waits else generated.cases
+    cases = generated.draw_cases(models, seed, generated.cases_from_late_starts if late else strategy)
+    outcomes = []
+    with multiprocessing.get_context("spawn").Pool(processes) as pool:
         for outcome in pool.imap(compare, enumerate(cases)):
             outcomes.append(outcome)
             if len(outcomes) % 25 == 0:

@@ -32,7 +32,13 @@ class BackendError(Error):
 
 
 class GpusimWarning(UserWarning):
-    """The class of every warning that gpusim gives. `docs/api.md` lists them."""
+    """The class of every warning that gpusim gives. `docs/api.md` lists them.
+
+    Example:
+        >>> import warnings
+        >>> with warnings.catch_warnings(action="error", category=gpusim.GpusimWarning):
+        ...     paths = gpusim.simulate(gpusim.Model(["-> X; 1"]), [1])
+    """
 
 
 def warn(message: str) -> None:

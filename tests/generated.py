@@ -1,6 +1,7 @@
 """Small models that mix the features of the language, and their comparison in law with `individuals.py`."""
 
 import json
+import re
 import warnings
 from typing import NamedTuple
 
@@ -19,7 +20,10 @@ class Case(NamedTuple):
     spec: dict
     times: list
     observe: dict
-    route: str  # "whole", or how the run is stopped at the first time and goes on: by a "state" or a "filter"
+    route: str  # "whole", or how the run is stopped and goes on: by a "state" or a "filter"
+    stop_after: int = 1  # outputs
+    start: dict | None = None  # written by hand
+    overridden: tuple = ()  # the model has other values for these parameters, and only the first run is given the right
 
 
 def some(draw, options, least=0, most=3):
@@ -108,6 +112,8 @@ def cases(draw):
     quantities = [text for text in some(draw, quantities, 0, 2) if layout != "mixed" or text != "max(C)"]
     observe = {f"q{k}": text for k, text in enumerate([*quantities, "z", "w"])} | {"infected": "firings(infection)"}
     steps = sorted(draw(st.sets(st.integers(2, round(1.1 / gap)), min_size=2, max_size=3)))
+    if "incidence" in spec["observations"]["seen"]:  # with no window, a long first interval is refused
+        steps = np.sort(np.diff(steps, prepend=0)).cumsum().tolist()
     route = draw(st.sampled_from(["whole", "filter", "whole", "state", "whole"]))
     return Case(spec, [k / round(1 / gap) for k in steps], observe, route)
 
@@ -115,7 +121,7 @@ def cases(draw):
 @st.composite
 def cases_with_waits(draw):
     """The onset is a wait or has a branch, and other waits and bursts may join it."""
-    spec, times, observe, route = draw(cases())
+    spec, times, observe, route, *_ = draw(cases())
     waits = ["0.45", "LogNormal(-1, 0.5)", "Gamma(2.5, 0.2 * w)", "Weibull(2, 0.5 / k)", "0.1 + Exponential(0.3)"]
     waits += [
         "0.25 * Table(0.1, 0.5, 0.4)",
@@ -140,6 +146,51 @@ def cases_with_waits(draw):
     return Case(spec, times, observe | {"arm": "firings(onset, C)"}, route)
 
 
+def later_by(spec, delay):
+    """The same model, with all that it does at set times put off."""
+    spec = json.loads(re.sub(r"\bt >= ([\d.]+)", lambda found: f"t >= {delay + float(found[1])}", json.dumps(spec)))
+    parameters = spec["parameters"]
+    parameters["due"] += delay
+    parameters["season"]["times"] = [0, *(delay + time for time in parameters["season"]["times"])]
+    parameters["season"]["values"].insert(0, 7)  # which no run may use
+    for event in spec["events"]:
+        for key in event.keys() & {"time", "until"}:
+            event[key] = f"{delay} + gap" if event[key] == "gap" else (delay + np.array(event[key])).tolist()
+    return spec
+
+
+@st.composite
+def cases_from_late_starts(draw):
+    """These have windows, path quantities since each start, overrides that a start carries, and ranked events."""
+    spec, _, observe, *_ = draw(st.one_of(cases(), cases(), cases_with_waits()))
+    begin = draw(st.sampled_from([100, 7.3, 2020]))
+    spec = later_by(spec, begin)
+    start = {"time": begin, "A": spec["initial"]["A"], "B": draw(st.integers(2, 3)), "C": draw(st.integers(0, 1))}
+
+    # A state carries the windows that a run at the same pace needs, so only a whole run may skip an output.
+    route = draw(st.sampled_from(["state", "filter", "whole", "state", "filter"]))
+    pace = draw(st.sampled_from([0.2, 0.25, 1 / 7]))
+    steps = [1, 4, 5] if route == "whole" else [1, 2, 3, 4]
+    windows = some(draw, [2.5 * pace, "previous", 0.5 * pace, 3 * pace, pace], 2, 2)
+    laws = ["Binomial(incidence(onset), 0.9)", "Poisson(3 * sum(incidence(onset) + incidence(infection)))"]
+    spec["observations"] = {
+        name: {"law": law, "window": window} for name, law, window in zip(["seen", "all"], laws, windows, strict=True)
+    }
+
+    followed = ["peak(sum(B))", "integral(B)", "min(first_time(sum(C) >= 2), t)", "time_of_peak(sum(B))"]
+    for number, text in enumerate(some(draw, followed, 1, 2)):
+        observe |= {f"whole{number}": text, f"recent{number}": f"since_start({text})"}
+    observe["recent_firings"] = "since_start(firings(onset))"
+
+    for event in spec["events"]:
+        if "when" in event and draw(st.booleans()):
+            event["persistent"] = False
+        if "matrices" not in spec and len(spec["events"]) < 10 and draw(st.booleans()):
+            event["priority"] = draw(st.sampled_from([1, 2, "B"]))
+    overridden = some(draw, ["k", "season", "w"], 1)
+    return Case(spec, [begin + pace * step for step in steps], observe, route, 2, start, tuple(overridden))
+
+
 def draw_cases(count, seed, strategy=cases):
     """All different. Hypothesis begins with its simplest, and varies each a little, so most are passed over."""
     found = {}
@@ -157,23 +208,33 @@ def draw_cases(count, seed, strategy=cases):
 
 def product_paths(case, n, seed, **options):
     """Each quantity as (path, time, cell), at the times after any stop."""
-    model, times, observe = gpusim.Model(**case.spec), case.times, case.observe
+    parameters = case.spec["parameters"]
+    model = gpusim.Model(**case.spec | {"parameters": parameters | dict.fromkeys(case.overridden, 5)})
+    times, observe = case.times, case.observe
     options |= {"seed": seed, "threads": 1, "progress": False}
+    beginning = {"start": case.start, "parameters": {name: parameters[name] for name in case.overridden}}
     if case.route != "whole":
+        earlier, times = times[: case.stop_after], times[case.stop_after :]
         if case.route == "state":
-            options["start"] = gpusim.simulate(model, times[:1], n, observe=observe, **options).isel(time=-1)
+            state = gpusim.simulate(model, earlier, n, observe=observe, **beginning, **options).isel(time=-1)
         else:  # a report that is a gap tells the filter nothing, and nobody has asked for the firings so far
             followed = {name: text for name, text in observe.items() if "firings" not in text}
             axes = individuals.Definition(case.spec).axes
-            blank = {"time": times[:1], "seen": [np.nan]} | {axis: labels[:1] for axis, labels in axes.items()}
-            options["start"] = gpusim.likelihood(model, blank, n, observe=followed, **options).state
-        times = times[1:]
-    paths = gpusim.simulate(model, times, n, observe=observe, **options)
+            blank = {"time": earlier, "seen": np.nan} | {axis: labels[0] for axis, labels in axes.items()}
+            state = gpusim.likelihood(model, blank, n, observe=followed, **beginning, **options).state
+        beginning = {"start": state}
+    paths = gpusim.simulate(model, times, n, observe=observe, **beginning, **options)
     return {
         name: paths[name].values.reshape(n, len(times), -1)
         for name in paths.variables
         if paths[name].ndim > 1 and "time" in paths[name].dims
     }
+
+
+def independent_paths(case, n, seed):
+    stop = 0 if case.route == "whole" else case.stop_after
+    gaps = stop if case.route == "filter" else 0
+    return individuals.simulate(case.spec, case.times, n, seed, case.observe, case.start, restart_after=stop, gaps=gaps)
 
 
 def distances(ours, theirs):
@@ -185,7 +246,8 @@ def distances(ours, theirs):
         centre = np.concatenate(samples).mean(axis=0)
         sides = [np.stack([x, np.abs(x - centre), x < centre * 0.97], axis=1) for x in samples]
         error = np.concatenate(sides).std(axis=0) * np.sqrt(sum(1 / len(x) for x in samples))
-        found[name] = np.max(np.abs(sides[0].mean(axis=0) - sides[1].mean(axis=0)) / (error + 1e-7))
+        gaps = np.abs(sides[0].mean(axis=0) - sides[1].mean(axis=0)) / (error + 1e-7)
+        found[name] = np.nan_to_num(gaps, nan=np.inf).max()  # a window that could not be counted gives NaN
     return found
 
 
@@ -198,7 +260,7 @@ def disagreements(case, method, backend="cpu", seed=0, paths=150):
             ours = product_paths(
                 case, (1000 if backend == "cpu" else 100) + n, 2 * seed + round_, method=method, dt=dt, backend=backend
             )
-        found = distances(ours, individuals.simulate(case.spec, case.times, n, 2 * seed + round_, case.observe))
+        found = distances(ours, independent_paths(case, n, 2 * seed + round_))
         suspects = {name: round(float(z), 1) for name, z in found.items() if z > limit and name in (suspects or found)}
         if not suspects:
             break

@@ -116,7 +116,11 @@ class Definition:
         self.species = list(dict.fromkeys([*spec.get("species", []), *in_reactions, *spec.get("initial", {})]))
         self.derived = {name: parsed(text) for name, text in spec.get("derived", {}).items()}
         self.events = [Event(event) for event in spec.get("events", [])]
-        self.laws = {name: parsed(text) for name, text in spec.get("observations", {}).items()}
+        observations = {
+            name: x if isinstance(x, dict) else {"law": x} for name, x in spec.get("observations", {}).items()
+        }
+        self.laws = {name: parsed(keys["law"]) for name, keys in observations.items()}
+        self.windows = {name: keys["window"] for name, keys in observations.items() if "window" in keys}
         self.quantities = {name: parsed(name) for name in (*self.species, *self.derived)} | self.laws
         self.quantities |= {name: parsed(text) for name, text in (observe or {}).items()}
         self.mobility = [(flows, parsed(flows.get("rate", 1))) for flows in spec.get("mobility", [])]
@@ -204,11 +208,17 @@ class Definition:
 
 
 class Path:
-    """`start` is a time and counts, as gpusim takes them by hand. To go on from an output, keep the path."""
+    """`start` is a time and counts, as gpusim takes them by hand. To go on from an output, call `restart`."""
 
     def __init__(self, model, random, start=None):
         self.model, self.random, self.time = model, random, (start or {}).get("time", 0)
-        self.set_parameters, self.firings, self.firings_at_output, self.history = {}, {}, {}, {}
+        self.set_parameters = {}
+        self.firings = {}  # the time of each, by reaction and cell
+        self.history = {}  # of the path quantities
+        self.recent_history = {}  # the same, since the last start
+        self.last_start = self.last_output = self.last_report = -math.inf
+        self.opening = -math.inf  # of the incidence that is being worked out
+        self.is_since_start = False  # whether the firings and path quantities are wanted since the last start
         self.named, self.drawn, self.like = {}, {}, (None, set())
         self.people = {(name, cell): [] for name in model.species for cell in model.cells}
         for name, count in (start or model.spec.get("initial", {})).items():
@@ -232,10 +242,17 @@ class Path:
         if kind == "where":
             return self.value(root.args[1 if self.value(root.args[0], cell) else 2], cell)
         if kind in ("firings", "incidence"):
-            earlier = self.firings_at_output.get((root.value, cell), 0) if kind == "incidence" else 0
-            return self.firings.get((root.value, cell), 0) - earlier
+            since = self.last_start if self.is_since_start else -math.inf
+            if kind == "incidence":
+                since = self.opening
+            return sum(time > since for time in self.firings.get((root.value, cell), ()))
         if kind in ALONG_THE_PATH:
-            return self.history[root, cell][kind]
+            return (self.recent_history if self.is_since_start else self.history)[root, cell][kind]
+        if kind == "since_start":
+            self.is_since_start = True
+            value = self.value(root.args[0], cell)
+            self.is_since_start = False
+            return value
         if kind == "index":
             return self.value(root.args[0], model.moved(cell, model.positions(root.value)))
         if kind in OVER_CELLS:
@@ -283,13 +300,20 @@ class Path:
         for root, cell in itertools.product(self.model.followed, self.model.cells):
             now = self.value(root.args[0], cell)
             first = {"peak": -math.inf, "integral": 0.0, "first_time": math.inf, "last": 0, "since": self.time}
-            record = self.history.setdefault((root, cell), first)
-            record["integral"] += record["last"] * (self.time - record["since"])
-            record["last"], record["since"] = now, self.time
-            if now > record["peak"]:
-                record["peak"], record["time_of_peak"] = now, self.time
-            if now:
-                record["first_time"] = min(record["first_time"], self.time)
+            for history in (self.history, self.recent_history):
+                record = history.setdefault((root, cell), dict(first))
+                record["integral"] += record["last"] * (self.time - record["since"])
+                record["last"], record["since"] = now, self.time
+                if now > record["peak"]:
+                    record["peak"], record["time_of_peak"] = now, self.time
+                if now:
+                    record["first_time"] = min(record["first_time"], self.time)
+
+    def restart(self):
+        """A new run goes on from here. Nothing changes but what `since_start` means."""
+        self.last_start = self.time
+        self.recent_history = {}
+        self.follow()
 
     def times_of(self, event, until, before=False):
         """Those of a timed event up to `until`."""
@@ -393,7 +417,7 @@ class Path:
         for name, size, _ in arm.bursts:
             self.people[name, cell] += [Individual() for _ in range(round(self.drawn_afresh(size, cell)))]
         for name in {reaction.name, *(f"{reaction.name}.{made}" for made in arm.made)}:
-            self.firings[name, cell] = self.firings.get((name, cell), 0) + 1
+            self.firings.setdefault((name, cell), []).append(moment(self.time))
 
     def next_end_of_a_wait(self):
         return min((one.due for people in self.people.values() for one in people if one.due), default=math.inf)
@@ -498,12 +522,20 @@ class Path:
                     return
         self.time = end
 
-    def output(self, time, reports=None):
+    def opening_of(self, name):
+        """The time after which a quantity's incidence counts."""
+        window = self.model.windows.get(name)
+        if window is None:
+            return self.last_output
+        return self.last_report if window == "previous" else moment(self.time - window)
+
+    def output(self, time, reports=None, is_a_gap=False):
         """Each quantity along its own axes, and the later stages. Also the density of any reports, given the state."""
         self.run_to(moment(time))
         model, found, self.drawn = self.model, {}, {}
         for name, root in model.quantities.items():
             self.like, cells = (name, set()), model.cells_along(model.cells[0], tuple(model.axes_of(root, {})))
+            self.opening = self.opening_of(name)
             found[name] = [self.value(root, cell) for cell in cells]
             if name in (reports or {}):
                 arguments = [[self.value(argument, cell) for argument in root.args] for cell in cells]
@@ -514,14 +546,24 @@ class Path:
                 (name,) = (x for x in reaction.reactants if reaction.reactants[x] > reaction.products.get(x, 0))
                 counts = [sum(one.stage == stage for one in self.people[name, cell]) for cell in model.cells]
                 found[f"state.{name}.stage{stage}"] = counts
-        self.firings_at_output = dict(self.firings)
+        self.last_output = self.time
+        if not is_a_gap:
+            self.last_report = self.time
         return found
 
 
-def simulate(spec, times, n, seed, observe=None, start=None, reports=None):
-    """Return each quantity as (path, time, cell). `reports` has the reports at each time, by observation."""
+def simulate(spec, times, n, seed, observe=None, start=None, reports=None, restart_after=0, gaps=0):
+    """Return each quantity as (path, time, cell). `reports` has the reports at each time, by observation.
+
+    A new run goes on from the first `restart_after` outputs, and the first `gaps` of them have no report.
+    """
     model, random, paths = Definition(spec, observe), np.random.default_rng(seed), []
     for _ in range(n):
         path = Path(model, random, start)
-        paths.append([path.output(time, reports and reports[index]) for index, time in enumerate(times)])
+        outputs = []
+        for index, time in enumerate(times):
+            outputs.append(path.output(time, reports and reports[index], is_a_gap=index < gaps))
+            if len(outputs) == restart_after:
+                path.restart()
+        paths.append(outputs)
     return {name: np.array([[output[name] for output in path] for path in paths], float) for name in paths[0][0]}

@@ -1,5 +1,6 @@
 """The statistical harness, exact answers, and helpers that the tests share."""
 
+import contextlib
 import os
 import subprocess
 import sys
@@ -51,6 +52,11 @@ def job_of(model, quantities, times, method="gillespie", dt=None, **setup):
 
 def how(method, dt):
     return {"method": method} if method == "gillespie" else {"method": method, "dt": dt}
+
+
+def long_step(is_long=True):
+    """Expects the warning of a step that is too long, or else none."""
+    return pytest.warns(gpusim.GpusimWarning, match="step dt = .* is too long") if is_long else contextlib.nullcontext()
 
 
 def command(*args, **options):

@@ -10,7 +10,7 @@ import sys
 import numpy as np
 import pytest
 import scipy.stats
-from support import ROOT, assert_distribution, job_of, small_seir
+from support import ROOT, assert_distribution, job_of, long_step, small_seir
 
 import gpusim
 from gpusim._cpu.exact import EXACT_LOOPS
@@ -118,7 +118,8 @@ def test_a_new_method_needs_one_object_and_one_list(monkeypatch, backend):
 
     monkeypatch.setitem(METHODS, "sequential", Method("sequential", "one group at a time", 1, build))
     model = gpusim.Model(["A -> B; A", "B -> ; B"], {"A": 1000})
-    found = gpusim.simulate(model, [1], 2000, method="sequential", dt=1, seed=1, backend=backend)["B"]
+    with long_step():
+        found = gpusim.simulate(model, [1], 2000, method="sequential", dt=1, seed=1, backend=backend)["B"]
     assert_distribution(found, scipy.stats.binom(1000, 0.6321206 * 0.3678794))
     result = gpusim.estimate(model, "B", 1, 2, confidence=0.99, method="sequential", seed=1)
     assert abs(result.value - 367.879) < result.error and "one group at a time" in str(result)
@@ -128,7 +129,7 @@ def test_the_public_names():
     assert {name for name in dir(gpusim) if not name.startswith("_")} == {
         *("Model", "load", "simulate", "summarize", "estimate", "plan", "Plan", "Estimate", "rule"),
         *("likelihood", "Fit", "posterior", "Posterior", "maximize", "Maximum", "plot"),
-        *("Error", "ModelError", "SimulationError", "BackendError"),
+        *("Error", "ModelError", "SimulationError", "BackendError", "GpusimWarning"),
     }
 
 

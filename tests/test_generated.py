@@ -56,6 +56,43 @@ def test_so_do_the_kernels_with_waits(cuda, index):
     assert not generated.disagreements(cases_with_waits()[index], METHODS[index % 3], cuda, seed=index)
 
 
+@functools.cache
+def late_cases():
+    return generated.draw_cases(12, seed=1, strategy=generated.cases_from_late_starts)
+
+
+@pytest.mark.parametrize("index", [slow_if(index >= 3, index) for index in range(12)])
+def test_a_model_that_goes_on_from_a_late_start_agrees_too(index):
+    assert not generated.disagreements(late_cases()[index], METHODS[index % 3], seed=index)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("index", [2, 9])
+def test_so_do_the_kernels_from_a_late_start(cuda, index):
+    assert not generated.disagreements(late_cases()[index], METHODS[index % 3], cuda, seed=index)
+
+
+def a_start_forgets_its_parameters(monkeypatch):
+    monkeypatch.setattr("gpusim._model.start.carried_parameters", lambda written, start: {})
+
+
+def a_start_forgets_its_open_windows(monkeypatch):
+    monkeypatch.setattr("gpusim._model.windows.carried_openings", lambda start, counter, window: {})
+
+
+def since_start_means_the_whole_path(monkeypatch):
+    monkeypatch.setattr("gpusim._model.scope._since_start", lambda part, args: part.with_args(args))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "fault", [a_start_forgets_its_parameters, a_start_forgets_its_open_windows, since_start_means_the_whole_path]
+)
+def test_the_late_starts_catch_a_planted_fault(monkeypatch, fault):
+    fault(monkeypatch)
+    assert generated.disagreements(late_cases()[2], METHODS[2], seed=2)
+
+
 def times_differ_by_rounding(monkeypatch):
     for module in ("_model.inputs.dates", "_program.time.timeline", "_program.time.switches"):
         monkeypatch.setattr(f"gpusim.{module}.TIME_ROUNDING", 0.0)
@@ -122,7 +159,7 @@ def test_stopping_or_an_empty_filter_changes_nothing(index):
 
 @pytest.mark.parametrize("index", SOME)
 def test_a_sweeps_point_is_its_own_run(index):
-    spec, times, observe, _ = cases()[index]
+    spec, times, observe, *_ = cases()[index]
     run = functools.partial(
         gpusim.simulate, gpusim.Model(**spec), times, 4000, observe=observe, **options_for(index + 1)
     )

@@ -18,6 +18,7 @@ from .._ensemble.options import BACKENDS, MAX_EVENTS, Hardware, Setup
 from .._ensemble.results.storage import open_last_time
 from .._ensemble.supervisor import Supervisor
 from .._errors import BackendError, ModelError, check_whole, import_extra
+from .._files import note_inputs
 from .._model.formats.adding import with_added
 from .._model.formats.importing import MAX_PENDING, Options
 from .._model.formats.loading import read_file, read_toml
@@ -222,10 +223,11 @@ def connected(place: Place) -> Iterator[Hardware]:
         yield hardware
         return
     distributed = import_extra("distributed", "cluster", "--scheduler")
+    is_a_file = Path(scheduler).is_file()
+    if is_a_file:
+        note_inputs(scheduler)
     try:
-        client = distributed.Client(
-            **{"scheduler_file" if Path(scheduler).is_file() else "address": scheduler}, timeout=10
-        )
+        client = distributed.Client(**{"scheduler_file" if is_a_file else "address": scheduler}, timeout=10)
     except (OSError, ValueError) as error:
         raise BackendError(
             f"Cannot reach the scheduler {scheduler}: {error}. Check the address, and that it is running."

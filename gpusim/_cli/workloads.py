@@ -14,7 +14,6 @@ from .._ensemble.options import Setup
 from .._ensemble.supervisor import Supervisor
 from .._files import shipped_folder
 from .._inference.api import likelihood
-from .._inference.fitting.api import posterior
 from .._model.formats.loading import load
 from .._model.model import Model
 from .._planner.api import estimate
@@ -204,6 +203,8 @@ class Splitting(_OneCall):
 
 class Fitting(_OneCall):
     def run(self, size: int, trial: Trial) -> Answer:
+        from .._inference.fitting.api import posterior  # it imports SciPy, which would slow the start of every command
+
         ess = 10 if trial.is_brief else 400
         found = posterior(
             model_named("outbreak"),

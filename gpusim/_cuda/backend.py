@@ -1,5 +1,6 @@
 """Chooses a layout and a kernel, and sizes the batches. Each GPU is one worker."""
 
+import collections
 import contextlib
 import dataclasses
 import threading
@@ -27,6 +28,7 @@ from .source import kernel_source, moments_source
 from .state import CudaState
 from .streams import streams_of
 
+_MOST_KERNELS = 128  # that stay loaded when no run holds them: a few variants of a few models on each of 8 devices
 _WAVES = 4  # a batch fills the device at most this many times over
 _TELLING_SECONDS = 0.005  # of launches, against about 10 microseconds that any launch takes
 
@@ -108,7 +110,10 @@ class CudaBackend:
                         source,
                         layout.kernel if layout else "moments",
                     )
-        return _kernels[key]
+            _kernels.move_to_end(key)
+            if len(_kernels) > _MOST_KERNELS:
+                _kernels.popitem(last=False)
+            return _kernels[key]
 
     def prepare(self, program: Program) -> None:
         for device in self.devices:
@@ -195,6 +200,6 @@ class CudaBackend:
         return Outcome(values, None, state.events, state.seconds, queued_seconds=state.queued_seconds)
 
 
-_kernels: dict[Hashable, Kernel] = {}
+_kernels = collections.OrderedDict[Hashable, Kernel]()  # the one that was used last comes last
 _tables: dict[Hashable, Tables] = {}
 _lock = threading.Lock()

@@ -1,6 +1,7 @@
 """Refuses a job whose words have two readings, or that asks for a past which its start does not carry.
 
-The public calls make these checks. A stored plan was checked when it was made, and opens without them.
+The public calls make these checks. A stored plan or checkpoint was checked by the release that made it, and goes on
+without them.
 """
 
 from collections.abc import Collection

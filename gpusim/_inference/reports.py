@@ -101,7 +101,7 @@ class _Reader:
         check_keys("the reports", spec, (*FILE_KEYS, *TIME_KEYS, *own_keys, *network.axes.names))
         usual = [*TIME_COLUMNS, *DATE_COLUMNS, *WEEK_COLUMNS, *self.observations]
         headings = [str(spec["time"])] if "time" in spec else usual
-        self.reader = TableReader(spec, Path(), headings, "The reports")
+        self.reader = TableReader(spec, Path(), headings, "The table of reports")
         self.reader.check_header()
         self.table = table = self.reader.table
         table.mark_gaps(listed(spec, "gaps"))
@@ -248,7 +248,8 @@ class _Reader:
         for name, own in columns.items():
             axes = [self.network.axes[axis] for axis in self.axes[name]]
             series = Series(self.observations[name], own, times, axes, long_axes, self.when)
-            are_counts = not (series.values < 0).any() and not (series.values % 1 > 0).any()
+            reported = series.values[~np.isnan(series.values)]
+            are_counts = len(reported) > 0 and (reported >= 0).all() and (reported % 1 == 0).all()
             if "default" in self.spec:
                 series.fill_absent_rows(defaults[name])
             elif are_counts:

@@ -58,6 +58,7 @@ class Event:
     persistent: bool  # whether it stays due when its condition turns false before its turn
     priority: Node | None  # None if it acts before all that have one
     error: str | None  # the message with which it ends the run
+    ambiguity: str | None  # see `Network.check_can_run`
 
     @property
     def level(self) -> Node:
@@ -154,18 +155,19 @@ def _signed_draws(value: Node) -> set[tuple[Node, bool]]:
     return fold(fold(value, unlabelled), signed)
 
 
-def _refuse_unshared_draws(values: Collection[Node], what: str) -> None:
+def _unshared_draws(values: Collection[Node], what: str) -> str | None:
     """`S - Binomial(S, p)` beside `V + Binomial(S, p)` looks like a transfer, and is two independent draws."""
     earlier: set[tuple[Node, bool]] = set()
     for draws in (_signed_draws(value) for value in values if contains(value, Op.DRAW)):
         for draw, is_subtracted in draws:
             if (draw, not is_subtracted) in earlier:
-                raise ModelError(
+                return (
                     f"In {what}, {draw.value}(...) is drawn once to take and once more to give, so the two would "
                     f'differ. To move one amount, name it: let = {{moved = "{draw.value}(...)"}}, and use `moved` in '
                     "both values. For two draws, give each a name of its own under `let`."
                 )
         earlier |= draws
+    return None
 
 
 def _priority(spec: Spec, scope: Scope, what: str) -> Node | None:
@@ -211,7 +213,6 @@ def bind_event(spec: Spec, scope: Scope, settable: Collection[str], position: in
     assignments: dict[Node, Node] = {}
     assert isinstance(spec["set"], Mapping)
     local, values = _local_names(spec, scope, what, position), [parse_expression(x, what) for x in spec["set"].values()]
-    _refuse_unshared_draws(values, what)
     targets = [(*_target(text, scope, settable, what), value) for text, value in zip(spec["set"], values, strict=True)]
     for leaf, positions, value in sorted(targets, key=lambda target: len(target[1])):  # the narrower one wins
         value = scope.bind_random(labelled(value, f"event {position} sets {leaf.value} {positions}", leaf), what, local)
@@ -228,6 +229,7 @@ def bind_event(spec: Spec, scope: Scope, settable: Collection[str], position: in
         persistent=check_flag("persistent", spec.get("persistent", True)),
         priority=_priority(spec, scope, what),
         error=str(spec["error"]) if "error" in spec else None,
+        ambiguity=_unshared_draws(values, what),
     )
     if any(contains(root, Op.INCIDENCE) for root in event.roots):
         raise ModelError(f"In {what}, incidence(...) would depend on the output times. Use firings(...).")

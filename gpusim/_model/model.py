@@ -162,7 +162,7 @@ def _read_again(model: Model, tables: Mapping[str, object], windows: Mapping[str
         observations[name] = with_window(name, observations[name], window)
     changes = {"parameters": model.parameters | dict(tables), "observations": observations}
     model = from_spec(written.spec | changes, written.context.folder, model._origin)
-    model._written = dataclasses.replace(model._written, overridden=tuple(tables))
+    model._written = dataclasses.replace(model._written, overridden=tuple(tables), ambiguity=written.ambiguity)
     model._network = dataclasses.replace(model._network, written=model._written)
     return model
 

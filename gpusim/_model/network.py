@@ -78,7 +78,13 @@ class Network:
     early_event: str | None = None  # describes one from before t = 0, whose effect on a run from 0 is in doubt
 
     def check_can_run(self) -> None:
-        """A model may have such an event, for runs whose `start` is earlier still."""
+        """Refuse words that have two readings.
+
+        A new run checks this, and `Model` does not: what an earlier release stored must open whatever it says.
+        """
+        for ambiguity in (self.written.ambiguity, *(event.ambiguity for event in self.events)):
+            if ambiguity is not None:
+                raise ModelError(ambiguity)
         if self.early_event is not None:
             raise ModelError(
                 f"{self.early_event}, before the start, and the initial state may already show its effect. Give the "

@@ -60,6 +60,7 @@ class Written:
     # molecules, and in which a reaction does not stop for lack of a reactant.
     is_imported: bool
     why_no_paths: str  # the message for the stochastic methods, if only the file's ODE can be run; or else empty
+    ambiguity: str | None  # see `Network.check_can_run`
     baseline: dict[str, Value] = dataclasses.field(default_factory=dict)  # where it differs from `parameters`
     overridden: tuple[str, ...] = ()  # the parameters and initial counts that a run was given
     _texts: dict[str, str] = dataclasses.field(default_factory=dict)  # shared by copies with other parameters
@@ -255,6 +256,7 @@ def read_model(spec: Spec, folder: Path) -> Written:
         },
         is_imported=bool(imported),
         why_no_paths=str(imported.get("why_no_paths", "")),
+        ambiguity=_mistyped_species(species, {*initial, *declared, *read}),
     )
 
 
@@ -263,17 +265,19 @@ def _find_species(reactions: Sequence[Reaction], initial: Spec, declared: list[s
     for name in initial:
         if reactions and name not in reacting and name not in read and name not in declared:
             raise ModelError(f"`initial` sets {name!r}, which no reaction uses.{suggestion(name, reacting)}")
-    species = as_names("species", list(dict.fromkeys([*declared, *reacting, *initial])))
-    # A mistyped name in a reaction makes a new species, which nothing else mentions.
-    meant = {*initial, *declared, *read}
+    return as_names("species", list(dict.fromkeys([*declared, *reacting, *initial])))
+
+
+def _mistyped_species(species: Sequence[str], meant: set[str]) -> str | None:
+    """A mistyped name in a reaction makes a new species, which nothing else mentions."""
     for name in [name for name in species if name not in meant][:_MOST_SUSPECTS]:
         for other in near_misses(name, [other for other in species if other in meant]):
             if not _are_a_series(name, other):
-                raise ModelError(
+                return (
                     f"The species {name!r} is in no rate and has no initial count. Did you mean {other!r}? "
                     f"If {name!r} is right, list it under `species`."
                 )
-    return species
+    return None
 
 
 def _are_a_series(name: str, other: str) -> bool:

@@ -171,5 +171,5 @@ def test_a_fit_is_saved_and_a_forecast_goes_on_from_it(call, tmp_path):
         "300 binomial2 paths"
         in call("run", model, "--start", tmp_path / "state.nc", "--time", "2024-05-01", *steps).out
     )
-    assert "R0 = 1.4" in call(*fit, "--set", "R0=1.4,1.6", "--plot", tmp_path / "profile.png").out
+    assert "R0 = 1.6" in call(*fit, "--set", "R0=1.6,1.7", "--plot", tmp_path / "profile.png").out
     assert "no column 'London'" in call(*fit, "--column", "cases=London", status=2).err

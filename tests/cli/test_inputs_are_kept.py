@@ -1,5 +1,6 @@
 """No output replaces a file that the same run has read, however its path is spelled."""
 
+import contextlib
 import os
 import shutil
 
@@ -23,6 +24,7 @@ def files(tmp_path, monkeypatch):
     os.link("data/commuting.csv", "hard.csv")
     os.symlink("sis.toml", "sis.png")
     gpusim.simulate(gpusim.load("sis.toml"), [0.1], 2, out="state.nc")
+    (tmp_path / "scheduler.json").write_text("{}")
     before = {path: path.read_bytes() for path in tmp_path.rglob("*") if path.is_file()}
     yield
     assert {path: path.read_bytes() for path in before} == before
@@ -44,6 +46,14 @@ def files(tmp_path, monkeypatch):
 def test_by_a_command(arguments, capsys):
     with pytest.raises(SystemExit) as caught:
         main(arguments)
+    assert caught.value.code == 2 and "would replace the input" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("flag", ["--save-plan", "--checkpoint"])
+def test_the_scheduler_file_is_an_input(flag, monkeypatch, capsys):
+    monkeypatch.setattr("distributed.Client", lambda **_: contextlib.nullcontext())
+    with pytest.raises(SystemExit) as caught:
+        main(["estimate", "sis.toml", *PLAN, "--scheduler", "scheduler.json", flag, "scheduler.json"])
     assert caught.value.code == 2 and "would replace the input" in capsys.readouterr().err
 
 

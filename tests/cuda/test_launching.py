@@ -249,3 +249,18 @@ def test_a_batch_of_an_estimate_takes_four_launches_two_copies_and_one_wait(emul
 
     assert counted(cupy, monkeypatch, batch) == (4, 2, 1) and np.array_equal(batch(), batch(CpuBackend(1)))
     assert LocalEngine(gpu).slots == 2
+
+
+def test_the_kernels_of_old_models_are_let_go(emulate, monkeypatch):
+    emulate()
+    kernels = collections.OrderedDict()
+    monkeypatch.setattr("gpusim._cuda.backend._kernels", kernels)
+    monkeypatch.setattr("gpusim._cuda.backend._MOST_KERNELS", 2)
+
+    def paths(method):
+        return gpusim.simulate(example("sis"), [0.1], 4, seed=1, backend="cuda", **how(method, 0.1))
+
+    first = paths("gillespie")
+    paths("binomial")
+    paths("binomial2")
+    assert len(kernels) == 2 and paths("gillespie").equals(first)

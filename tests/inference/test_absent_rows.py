@@ -24,7 +24,7 @@ PUBLISHED = WHOLE[WHOLE["cases"] > 0]
 
 
 def read(table, model=ONE, **keys):
-    return read_reports({"file": pd.DataFrame(table), **keys}, resolve_run(model)[0], 0)
+    return read_reports({"file": pd.DataFrame(table), **keys}, *resolve_run(model))
 
 
 def test_absent_rows_are_zeros_or_gaps_as_the_user_says():

@@ -211,7 +211,9 @@ def test_a_report_that_nothing_explains_gives_minus_infinity_and_names_its_time(
 
 def test_a_floor_a_written_density_and_a_collapse():
     observations = {"y": {"law": "Binomial(X, 0.5)", "floor": 1e-9}, "z": "-abs(z - 2) - log(2)"}
-    fit = gpusim.likelihood(gpusim.Model(**DECAY, observations=observations), {"time": [1], "y": [10], "z": [-1.5]})
+    with pytest.warns(gpusim.GpusimWarning, match="explained by its `floor`"):
+        fit = gpusim.likelihood(gpusim.Model(**DECAY, observations=observations), {"time": [1], "y": [10], "z": [-1.5]})
+    assert not fit.complete
     assert fit.log_likelihood == pytest.approx(np.log(1e-9) + st.laplace.logpdf(-1.5, 2))
     with pytest.warns(UserWarning, match="collapsed at t = 1"):
         gpusim.likelihood(gpusim.Model(**DECAY, observations={"y": "Normal(X, 0.2)"}), {"time": [1], "y": [12]}, seed=1)

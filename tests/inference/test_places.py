@@ -134,7 +134,7 @@ def test_a_collapse_suggests_blocks_only_where_they_can_be_used():
     with pytest.warns(UserWarning, match="collapsed.*blocks='patch'"):
         gpusim.likelihood(towns("sum(I) / 3", "Normal(I, 0.2)"), REPORTS, 100, seed=1)
     summed, reports = towns(seen="Normal(sum(I), 0.2)"), {"time": [0.5], "seen": [17]}
-    with pytest.warns(UserWarning, match="collapsed.*noise.$"):
+    with pytest.warns(UserWarning, match="collapsed.*wider tails.$"):
         gpusim.likelihood(summed, reports, 100, seed=1)
     with pytest.raises(ModelError, match="belongs to no one block"):
         gpusim.likelihood(summed, reports, 100, blocks="patch")

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import gpusim
-from gpusim import Model, ModelError
+from gpusim import ModelError
 from gpusim._inference.reports import read_reports
 from gpusim._model.model import resolve_run
 
@@ -21,7 +21,7 @@ def read(tmp_path):
         if isinstance(source, str):
             (path := tmp_path / "reports.csv").write_bytes(source.encode(encoding))
             source = {"file": path, **options} if options else path
-        return read_reports(source, resolve_run(model)[0], 0)
+        return read_reports(source, *resolve_run(model))
 
     return run
 
@@ -132,15 +132,20 @@ def test_a_total_cannot_stand_for_reports_by_patch(read):
 @pytest.mark.parametrize(
     ("times", "cases", "message"),
     [
-        ([7, 14, 28, 35], [1, 1, 1, 1], "at t = 28 .* in the 14 before it"),
-        ([1, 2], [None, None], "Every report is a gap"),
-        ([30, 37, 44], [1, 1, 1], "at t = 30"),
-        (range(1, 7), [None, 1, None, 1, None, 1], "less often than the table has rows"),
+        ([7, 14, 28, 35], [1, 1, 1, 1], "They come 7, 14 after"),
+        ([30, 37, 44], [1, 1, 1], "They come 7, 30 after"),
+        (range(1, 7), [None, 1, None, 1, None, 1], "rarer than the table's rows"),
     ],
 )
-def test_incidence_over_another_span_than_the_reports_is_warned_of(read, times, cases, message):
-    with pytest.warns(UserWarning, match=message):
+def test_incidence_over_a_span_that_is_in_doubt_is_refused(read, times, cases, message):
+    with pytest.raises(ModelError, match=f"{message}.*`window`"):
         read({"time": times, "cases": cases})
+
+
+def test_a_table_of_gaps_needs_no_default(read):
+    with pytest.warns(gpusim.GpusimWarning, match="Every report is a gap"):
+        found = read({"time": [1, 2], "patch": ["Ayr", "Rye"], "cases": [None, None]}, TOWNS)
+    assert np.isnan(found.series["cases"]).all()
 
 
 @pytest.mark.parametrize(
@@ -156,9 +161,3 @@ def test_incidence_over_another_span_than_the_reports_is_warned_of(read, times, 
 def test_an_observation_that_is_no_law_is_refused(observations, message):
     with pytest.raises(ModelError, match=message):
         gpusim.Model(**BASE, observations=observations)
-
-
-def test_a_report_of_incidence_at_the_start_is_told_that_no_time_has_passed():
-    model = Model(["onset: -> X; 5"], observations={"y": "Poisson(incidence(onset) + 0.1)"})
-    with pytest.warns(UserWarning, match="no time has passed"):
-        gpusim.likelihood(model, {"time": [0, 1], "y": [3, 5]}, 100, seed=1)

@@ -71,16 +71,16 @@ def test_no_text_of_the_user_reaches_generated_code(method):
 def test_a_near_miss_is_refused_unless_it_is_listed():
     reactions = ["S -> E; S * I / 100", "E -> i; E / 3", "I -> R; I"]
     with pytest.raises(ModelError, match="'i'.*Did you mean 'I'.*`species`"):
-        Model(reactions, {"S": 99, "I": 1})
+        gpusim.simulate(Model(reactions, {"S": 99, "I": 1}), [1])
     with pytest.raises(ModelError, match="'Infectd'.*Did you mean 'Infected'"):
-        Model(["S -> Infectd; S * Infected", "Infected -> R; Infected"], {"S": 99})
-    assert "i" in Model(reactions, {"S": 99, "I": 1}, species=["i"]).species
+        gpusim.plan(Model(["S -> Infectd; S * Infected", "Infected -> R; Infected"], {"S": 99}), "R", 1, 1)
+    assert "i" in gpusim.simulate(Model(reactions, {"S": 99, "I": 1}, species=["i"]), [1])
 
 
 @pytest.mark.parametrize("names", ["Stage1 Stage2", "ProteinA ProteinB", "Protein ProteinP", "infected_m infected_f"])
 def test_names_of_a_series_are_no_slip(names):
     first, second = names.split()
-    assert Model([f"{first} -> {second}; {first}"], {first: 5}).species == (first, second)
+    assert second in gpusim.simulate(Model([f"{first} -> {second}; {first}"], {first: 5}), [1])
 
 
 WALK = {

@@ -134,12 +134,6 @@ def test_a_checkpoint_knows_its_start(tmp_path):
         run(6)
 
 
-def test_a_forgotten_override_is_warned_of():
-    past = gpusim.simulate(BIRTH, [1], parameters={"k": 3})
-    with pytest.warns(UserWarning, match="had k = 3.0, and this one has the model's 10"):
-        gpusim.simulate(BIRTH, [2], start=past)
-
-
 @pytest.mark.parametrize(
     ("start", "message"),
     [

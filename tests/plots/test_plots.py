@@ -35,7 +35,7 @@ def test_no_band_leaves_the_range_of_its_data(kind):
 
 def test_panels_by_stratum_and_many_patches():
     model = gpusim.Model(["X -> Y; X"], {"X": {"patch": list(range(380))}}, patches=380, strata={"age": ["a$", "_b$"]})
-    paths = gpusim.simulate(model, [0, 1, 2], 9, seed=1, **how("binomial", 1))
+    paths = gpusim.simulate(model, [0, 1, 2], 9, seed=1, **how("binomial2", 1))
     figure = gpusim.plot(paths)
     assert [ax.get_title() for ax in figure.axes] == [r"X: a\$", r"X: _b\$", r"Y: a\$", r"Y: _b\$"]
     legend = [text.get_text() for text in figure.axes[0].get_legend().get_texts()]
@@ -69,8 +69,8 @@ def test_an_estimate_against_its_sweep():
 
 def test_reports_over_a_fit_and_its_forecast():
     model = example("outbreak")
-    fit = gpusim.likelihood(model, ROOT / "examples/data/outbreak.csv", 300, seed=1, **how("binomial", 1))
-    (ax,) = gpusim.plot(fit, forecast=gpusim.simulate(model, [91, 98], start=fit.state, **how("binomial", 1))).axes
+    fit = gpusim.likelihood(model, ROOT / "examples/data/outbreak.csv", 300, seed=1, **how("binomial2", 1))
+    (ax,) = gpusim.plot(fit, forecast=gpusim.simulate(model, [91, 98], start=fit.state, **how("binomial2", 1))).axes
     handles, labels = ax.get_legend_handles_labels()
     assert labels == ["fit", "forecast", "reports"] and np.array_equal(
         handles[2].get_ydata(), fit.reports["cases"], True

@@ -227,13 +227,6 @@ def test_a_draw_in_the_wrong_place_is_refused(spec, message):
         gpusim.Model(**{"reactions": ["X -> ; X"]} | spec)
 
 
-def test_a_transfer_written_as_two_draws_is_warned_of():
-    with pytest.warns(UserWarning, match="let = "):
-        gpusim.Model(
-            ["S -> V; S"], events=[{"time": 1, "set": {"S": "S - Binomial(S, 0.3)", "V": "V + Binomial(S, 0.3)"}}]
-        )
-
-
 def test_bad_arguments_are_named_only_where_the_draw_is_used(backend):
     model = gpusim.Model(
         [],

@@ -56,9 +56,14 @@ class Checkpoint:
             return setup
         return dataclasses.replace(setup, seed=self.header.get("settings", {}).get("seed"))
 
+    @property
+    def is_resumed(self) -> bool:
+        """Whether an earlier call began this run. `claim` refuses any call but that one."""
+        return "settings" in self.header
+
     def allows(self, flag: str) -> bool:
         """The finished paths of an older format lack the columns that this flag of a job adds, so the rest must too."""
-        return "settings" not in self.header or flag in self.header["settings"]
+        return not self.is_resumed or flag in self.header["settings"]
 
     def claim(self, job: Job, call: Mapping[str, object]) -> None:
         """Make the checkpoint this run's, or refuse if it is another's."""

@@ -68,7 +68,7 @@ def second(tmp_path):
 def test_a_run_goes_on_from_results_of_format_2(second, name):
     model, past = gpusim.load(second / "model.toml"), opened(second / name).isel(time=-1)
     assert past.attrs["format_version"] == 2 and spec_of(Model(**json.loads(past.attrs["model"]))) == spec_of(model)
-    again = gpusim.simulate(model, [2, 3], start=past, method="binomial", dt=0.5, seed=1).isel(time=0)
+    again = gpusim.simulate(model, [2, 3], start=past, method="binomial", dt=0.1, seed=1).isel(time=0)
     for key in ("S", "E", "I", "state.W", "state.E.stage2"):
         assert np.array_equal(again[key], past[key]), key
 

@@ -53,8 +53,8 @@ def result_of(kind, source):
         found = spec_of(Model(**model | {"patches": source, "initial": {"S": source}}))
         return [int(label) for label in found["patches"]], found["initial"]
     if kind in ("reports", "wide reports", "weeks"):
-        network = resolve_run(Model(**model, observations={"cases": "Poisson(sum(S, age))"}))[0]
-        found = read_reports(source | ({"weeks": "mmwr"} if kind == "weeks" else {}), network, 0)
+        network, sweep = resolve_run(Model(**model, observations={"cases": "Poisson(sum(S, age))"}))
+        found = read_reports(source | ({"weeks": "mmwr"} if kind == "weeks" else {}), network, sweep)
         return found.times.tolist(), np.nan_to_num(found.series["cases"], nan=-1).tolist()
     if kind in ("flows", "contacts", "distances"):
         over = "age" if kind == "contacts" else "patch"

@@ -14,7 +14,7 @@ MODEL = Model(["X -> ; 0"], observations={"k": "Poisson(X + 1)"}, **START)
 
 def report_times(columns, **keys):
     source = {"file": pd.DataFrame(columns).assign(k=3), **keys}
-    return read_reports(source, resolve_run(MODEL)[0], 0).times.tolist()
+    return read_reports(source, *resolve_run(MODEL)).times.tolist()
 
 
 def schedule_times(columns, **keys):

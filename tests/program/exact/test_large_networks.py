@@ -3,6 +3,7 @@
 import contextlib
 import re
 import warnings
+from pathlib import Path
 
 import hypothesis
 import hypothesis.strategies as st
@@ -18,6 +19,7 @@ from support import (
     assert_same,
     how,
     job_of,
+    long_step,
     master_equation,
     random_network,
     shared,
@@ -30,6 +32,8 @@ from gpusim import ModelError
 from gpusim._cpu.backend import CpuBackend
 from gpusim._cuda.printer import print_model
 from gpusim._model.formats.bionetgen import from_net
+from gpusim._model.formats.importing import Options
+from gpusim._model.formats.loading import _imported_model
 
 DIMERS = """# Created by BioNetGen
 begin parameters
@@ -55,6 +59,11 @@ end groups
 TABLE_METHODS = pytest.mark.parametrize("method", ["gillespie", "binomial"])
 
 
+def net_model(text):
+    """As `load` reads a file with this text."""
+    return _imported_model(from_net(text, Options(), ()), Options(), {}, Path())
+
+
 def dimers_law():
     states, law = master_equation((12, 0), lambda x: [((-2, 1), 0.1 * x[0] * (x[0] - 1)), ((2, -1), 2 * x[1])], 1)
     return np.bincount(states[:, 1], law)
@@ -64,7 +73,7 @@ def dimers_law():
 def test_a_net_file_follows_its_master_equation(backend, from_tables, request):
     if from_tables:
         request.getfixturevalue("tabled")
-    model = from_net(DIMERS, None)
+    model = net_model(DIMERS)
     paths = gpusim.simulate(model, [1], 3000, seed=1, backend=backend)
     assert (paths["Total"] == 12).all() and (paths["S3"] == 3).all() and model.labels["S2"] == "A(x!1).A(x!1)"
     assert_distribution(paths["Dimers"], dimers_law())
@@ -85,7 +94,7 @@ def test_a_net_file_follows_its_master_equation(backend, from_tables, request):
 )
 def test_a_damaged_net_names_its_line(old, new, line):
     with pytest.raises(ModelError, match=rf"line {line}:"):
-        from_net(DIMERS.replace(old, new), None)
+        net_model(DIMERS.replace(old, new))
 
 
 @hypothesis.given(st.integers(0, len(DIMERS)), st.integers(0, 6), st.text(" \n,*#$()-.019eAk_\\;\"'é", max_size=4))
@@ -93,12 +102,12 @@ def test_a_damaged_net_names_its_line(old, new, line):
 def test_any_edit_gives_a_model_or_a_model_error(place, cut, text):
     with contextlib.suppress(ModelError), warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        assert from_net(DIMERS[:place] + text + DIMERS[place + cut :], None).species
+        assert net_model(DIMERS[:place] + text + DIMERS[place + cut :]).species
 
 
 @hypothesis.given(st.sampled_from([" ", "\t", "   "]), st.sampled_from(["\n", "\r\n", " # note\n", "\n\n"]))
 def test_spacing_and_comments_change_nothing(gap, ending):
-    assert spec_of(from_net(DIMERS.replace(" ", gap).replace("\n", ending), None)) == spec_of(from_net(DIMERS, None))
+    assert spec_of(net_model(DIMERS.replace(" ", gap).replace("\n", ending))) == spec_of(net_model(DIMERS))
 
 
 @TABLE_METHODS
@@ -108,7 +117,7 @@ def test_no_name_reaches_generated_code(method, from_tables, request):
         request.getfixturevalue("tabled")
     hostile = DIMERS.replace("A(x) ", '");zqzq();// ').replace("kf", "zqzq_1").replace("Total", "zqzq_2")
     codes = [
-        job_of(from_net(text, None), {"z": name}, [1], **how(method, 0.1)).program(CpuBackend(1)).code
+        job_of(net_model(text), {"z": name}, [1], **how(method, 0.1)).program(CpuBackend(1)).code
         for text, name in ((hostile, "zqzq_2"), (DIMERS, "Total"))
     ]
     assert codes[0].key == codes[1].key and not re.search("zqzq", print_model(codes[0]))
@@ -125,9 +134,9 @@ def test_tables_follow_the_master_equation(tabled, precision):
 def test_a_tabled_step_splits_the_exits_of_a_species_exactly(tabled, backend):
     rates = [0.1, 0.9, 0.3, 0.02, 0.5]
     reactions = [f"X -> Y{k}; {rate} * X" for k, rate in enumerate(rates)] + ["-> Z; 7"]
-    paths = gpusim.simulate(
-        gpusim.Model(reactions, {"X": 200}), [1], 3000, seed=1, backend=backend, **how("binomial", 1)
-    )
+    model = gpusim.Model(reactions, {"X": 200})
+    with long_step():  # a table is not searched for the rare case in which any step is exact
+        paths = gpusim.simulate(model, [1], 3000, seed=1, backend=backend, **how("binomial", 1))
     for k, rate in enumerate(rates):
         assert_distribution(paths[f"Y{k}"], scipy.stats.binom(200, rate / sum(rates) * -np.expm1(-sum(rates))))
     assert_distribution(paths["Z"], scipy.stats.poisson(7))

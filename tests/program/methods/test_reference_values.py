@@ -13,6 +13,7 @@ from support import (
     assert_mean,
     example,
     how,
+    long_step,
     master_equation,
     slow_if,
     small_patches,
@@ -34,7 +35,9 @@ def final(model, observable, time, n, **options):
 def test_sis(backend, precision, dt, time, expected):
     n = (20_000 if backend == "cpu" else 4000) * 2 // time
     options = how("binomial" if dt else "gillespie", dt)
-    assert_mean(final(example("sis"), "I / N", time, n, backend=backend, precision=precision, **options), expected)
+    with long_step(dt == 0.5):
+        found = final(example("sis"), "I / N", time, n, backend=backend, precision=precision, **options)
+    assert_mean(found, expected)
 
 
 def test_sir(precision):
@@ -72,7 +75,9 @@ def test_decay_is_exact_at_any_step(backend, method, dt):
 @pytest.mark.parametrize(("dt", "expected"), [(1, 435.112), (0.5, 616.348), (None, 665.014)])
 def test_two_states(backend, dt, expected):
     model = gpusim.Model(["A -> B; 2 * A", "B -> A; B"], {"A": 1000})
-    assert_mean(final(model, "B", 2, 2000, backend=backend, **how("binomial" if dt else "gillespie", dt)), expected)
+    with long_step(dt is not None):
+        found = final(model, "B", 2, 2000, backend=backend, **how("binomial" if dt else "gillespie", dt))
+    assert_mean(found, expected)
 
 
 def test_the_whole_law_of_a_small_model(backend, method, precision):

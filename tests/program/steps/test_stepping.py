@@ -2,7 +2,7 @@
 
 import math
 
-from support import assert_mean
+from support import assert_mean, long_step
 
 from gpusim import Model
 
@@ -26,6 +26,7 @@ def test_a_pair_reaction_needs_a_pair(run):
     assert_mean(left[2] == 2, math.exp(-2))
 
 
-def test_large_steps_take_no_more_than_there_is(run):
-    paths = run(Model(["A + B -> C; A*B", "A -> ; A"], {"A": 30, "B": 20}), [5, 10], 1000, dt=5)
+def test_large_steps_take_no_more_than_there_is(run, method):
+    with long_step(method != "gillespie"):
+        paths = run(Model(["A + B -> C; A*B", "A -> ; A"], {"A": 30, "B": 20}), [5, 10], 1000, dt=5)
     assert paths.to_array().min() >= 0 and (paths["B"] + paths["C"] == 20).all() and paths["C"].max() > 0

@@ -122,8 +122,9 @@ def test_the_highest_priority_acts_first_and_equal_ones_by_lot(run):
     ],
 )
 def test_a_transfer_that_draws_twice_is_refused(taken, given):
+    model = Model([], {"S": 9, "V": 0}, events=[{"time": 1, "set": {"S": taken, "V": given}}])
     with pytest.raises(ModelError, match="drawn once to take.*let"):
-        Model([], {"S": 9, "V": 0}, events=[{"time": 1, "set": {"S": taken, "V": given}}])
+        gpusim.simulate(model, [1])
 
 
 def test_like_draws_that_move_nothing_are_independent():

@@ -93,8 +93,9 @@ def _terms(formula: Formula, *, is_factor: bool) -> list[Term]:
     return whole
 
 
-def _can_be_negative(function: Formula) -> bool:
-    op, args = function.op, function.args
+def _can_be_negative(formula: Formula) -> bool:
+    op = formula.op
+    args = formula.args
     is_odd_power = op == "^" and args[1].text not in ("(2)", "(2.0)", "(4)", "(4.0)")
     if is_odd_power or op in _KEEP_THE_SIGN:
         return not _is_positive(_terms(args[0], is_factor=True))
