@@ -74,14 +74,25 @@ def _by_halving(job: Job, reports: np.ndarray | None, supervisor: Supervisor) ->
         program = with_reports(program, reports)
     points = np.unique(np.linspace(0, job.sweep.points - 1, _POINTS).astype(int))
     varied = job.sweep.table(0, 1, points.tolist())
-    halved = with_steps(program, 2 * program.steps, 2 * job.refinement)
-    coarse, fine = (host.with_paths(one, varied, 0, lambda state: _totals(job, state)) for one in (program, halved))
-
     order = METHODS[job.method].order
-    largest = np.maximum(coarse, fine).max(axis=0)
+
+    def totals(parts: int) -> np.ndarray:
+        """With each step cut into so many parts."""
+        finer = with_steps(program, parts * program.steps, parts * job.refinement)
+        return host.with_paths(finer, varied, 0, lambda state: _totals(job, state))
+
+    whole = totals(1)
+    halved = totals(2)
+    largest = np.maximum(whole, halved).max(axis=0)
     with np.errstate(invalid="ignore"):
-        bias = np.abs(coarse - fine).max(axis=0) / (1 - 2.0**-order)
-        shares = np.nan_to_num(bias / (largest + 3 * np.sqrt(largest + 1)))  # noise blurs a few individuals
+        scale = largest + 3 * np.sqrt(largest + 1)  # noise blurs a few individuals
+        by_probe = np.abs(whole - halved) / (1 - 2.0**-order)
+        if (by_probe > _PLAIN_BIAS * scale).any():
+            # An event that has acted under one step and not under the other leaves a gap, which noise would smooth
+            # away. That shows between one pair of steps only, and a bias shows between the next pair too.
+            by_probe = np.minimum(by_probe, np.abs(halved - totals(4)) / (2.0**-order - 4.0**-order))
+        bias = by_probe.max(axis=0)
+        shares = np.nan_to_num(bias / scale)
     species, lane = np.unravel_index(shares.argmax(), shares.shape)
     cause = (
         f"With no noise it misses {job.network.species[species].partition('.')[0]} by about "

@@ -60,3 +60,11 @@ def test_growth_alone_can_make_a_step_too_long():
     dt = suggested_step(lambda: gpusim.simulate(model, [8], method="binomial", dt=0.5))
     assert gpusim.simulate(model, [8], 100, method="binomial", dt=dt, seed=1)["X"].mean() > 0.6 * 100 * math.exp(8)
     gpusim.simulate(example("outbreak"), [84], method="binomial2", dt=1)
+
+
+def test_an_event_that_a_step_only_delays_is_no_bias():
+    """With no noise X reaches 1,000 just before the output by the shorter steps, and just after by the longer."""
+    model = Model(["X -> 2 X; X"], {"X": 100}, events=[{"when": "X > 1000", "set": {"X": "floor(X / 2)"}}])
+    paths = gpusim.simulate(model, [2.32], 400, method="binomial", dt=0.02, seed=1)
+    exact = gpusim.simulate(model, [2.32], 400, seed=1)
+    assert paths["X"].mean().item() == pytest.approx(exact["X"].mean().item(), rel=0.1)

@@ -144,6 +144,7 @@ def test_a_tabled_step_splits_the_exits_of_a_species_exactly(tabled, backend):
 
 @TABLE_METHODS
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The step dt")
 def test_tables_and_code_have_one_law(method, monkeypatch):
     """With coarse steps, so that clipping counts too."""
     model, options = gpusim.Model(**EVERYTHING), {"observe": OBSERVED[:3], "parameters": {"mu": [0.5, 1]}}

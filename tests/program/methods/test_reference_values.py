@@ -55,7 +55,9 @@ def test_sir(precision):
 @pytest.mark.slow
 def test_lattice_binomial(precision, m, dt, expected, error):
     options = {"method": "binomial", "dt": dt, "parameters": {"m": m}, "precision": precision}
-    assert_mean(final(example("seir_lattice"), "sum(I) / 100000", 7.5, 1024, **options), expected, error)
+    with long_step(dt == 0.25 or m == 10):
+        found = final(example("seir_lattice"), "sum(I) / 100000", 7.5, 1024, **options)
+    assert_mean(found, expected, error)
 
 
 @pytest.mark.parametrize(("method", "n"), [("gillespie", 192), ("binomial2", 1024)])
@@ -184,7 +186,8 @@ def test_reactions_take_four_steps_for_each_of_mobility(backend):
         start = 10**6 // patches.get("patches", 1)
         model = gpusim.Model(["A -> B; A", "B -> C; 2 * B"], {"A": start}, **patches)
         options = {"observe": {"z": "sum(B)" if patches else "B"}, "method": "binomial2", "backend": backend}
-        return gpusim.simulate(model, [2], 64, dt=dt, seed=1, **options)["z"].values.ravel()
+        with long_step(dt == 1 and not patches):
+            return gpusim.simulate(model, [2], 64, dt=dt, seed=1, **options)["z"].values.ravel()
 
     # The rates are the same everywhere, so mobility adds no bias of its own.
     moving, fine, coarse = run(1, patches=2, mobility=[[0, 1], [1, 0]]), run(0.25), run(1)
