@@ -258,7 +258,8 @@ class _Reader:
         return Reports(times, found, self.axes)
 
 
-def read_reports(source: object, network: Network, sweep: Sweep) -> Reports:
+def read_reports(source: object, network: Network, sweep: Sweep, *, is_resumed: bool = False) -> Reports:
+    """A fit that `is_resumed` from a checkpoint reads its reports as it did when it began."""
     if not network.written.observations:
         raise ModelError(
             "The model has no `observations`. Give each series its law, as in "
@@ -276,5 +277,10 @@ def read_reports(source: object, network: Network, sweep: Sweep) -> Reports:
     if all(np.isnan(series).all() for series in reports.series.values()):
         warn("Every report is a gap, so the log-likelihood is 0. Check the table's columns.")
     is_synthetic = "gpusim_version" in getattr(source, "attrs", {})
-    windows = implied_windows(reports.times, reports.series, network, sweep, is_synthetic=is_synthetic)
+    try:
+        windows = implied_windows(reports.times, reports.series, network, sweep, is_synthetic=is_synthetic)
+    except ModelError:
+        if not is_resumed:
+            raise
+        windows = {}  # up to 0.4.0 each report counted from the row before, however the rows were spaced
     return reports._replace(windows=windows)

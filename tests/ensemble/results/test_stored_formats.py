@@ -3,6 +3,7 @@
 Never write those files again. A new format gets a new folder.
 """
 
+import contextlib
 import json
 import shutil
 
@@ -160,3 +161,35 @@ def test_a_checkpoint_of_format_5(tmp_path):
     path = shutil.copy(ROOT / "tests" / "stored" / "format-5" / "estimate.ckpt", tmp_path)
     found = gpusim.estimate(pool(), "var(X) / expected(X)", 5, 0.02, checkpoint=path)
     assert found.plan.seed == 5 and abs(found.value - 1) < Z * found.error
+
+
+TWO_DRAWS = {"time": 0.5, "set": {"S": "S - Binomial(S, 0.3)", "I": "I + Binomial(S, 0.3)"}}
+NOW_REFUSED = {
+    "drawn once to take": {"reactions": ["S -> I; S"], "events": [TWO_DRAWS]},
+    "Did you mean 'I'": {"reactions": ["S -> i; S", "I -> ; I"]},
+    "before the start": {"reactions": ["S -> I; S"], "events": [{"time": -1, "set": {"S": "S + 5"}}]},
+    "over cells": {"reactions": ["S -> I; S"], "derived": {"top": "max(I)"}},
+}
+
+
+@contextlib.contextmanager
+def as_release_0_4():
+    """It had none of these checks."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("gpusim._model.network.Network.check_can_run", lambda _: None)
+        patch.setattr("gpusim._ensemble.meanings._check_reductions", lambda _: None)
+        patch.setattr("gpusim._inference.reports.implied_windows", lambda *_, **__: {})
+        yield
+
+
+@pytest.mark.parametrize("refusal", NOW_REFUSED)
+def test_a_plan_and_a_result_open_though_a_new_run_of_their_model_is_refused(refusal, tmp_path):
+    model = Model(**NOW_REFUSED[refusal], initial={"S": 50})
+    with as_release_0_4():
+        plan = gpusim.plan(model, "S", 1, 1, method="gillespie", seed=1)
+        paths = gpusim.simulate(model, [1], 4, seed=1)
+    plan.save(tmp_path / "plan.json")
+    assert gpusim.Plan.load(tmp_path / "plan.json").run().value == plan.run().value
+    assert spec_of(Model(**json.loads(paths.attrs["model"]))) == spec_of(model)
+    with pytest.raises(ModelError, match=refusal):
+        gpusim.simulate(model, [1])
