@@ -119,6 +119,7 @@ def those_moved_start_again(monkeypatch):
 
 def a_state_forgets_its_firings(monkeypatch):
     monkeypatch.setattr("gpusim._ensemble.job.Job.can_keep_firings", False)
+    monkeypatch.setattr("gpusim._ensemble.meanings._check_the_past", lambda job: None)  # which would refuse it
 
 
 @pytest.mark.slow
@@ -211,6 +212,8 @@ def test_the_unit_of_time_changes_nothing(index):
 @pytest.mark.slow
 def test_a_likelihood_is_the_mean_density_over_paths_of_individuals(index):
     case = [case for case in cases() if "matrices" not in case.spec][index]
+    if "incidence" in (law := case.spec["observations"]["seen"]):  # its times are uneven
+        case = case._replace(spec=case.spec | {"observations": {"seen": {"law": law, "window": "previous"}}})
     one_path = individuals.simulate(case.spec, case.times, 1, index)["seen"][0, :, 0]
     paths = individuals.simulate(case.spec, case.times, 600, index + 1, reports=[{"seen": x} for x in one_path])
     densities = paths["density"].prod(axis=1)

@@ -187,6 +187,7 @@ def test_threads_change_neither_blocks_nor_histories():
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The step dt")  # the published model has daily steps
 def test_twenty_towns_in_one_call(monkeypatch):
     shared("measles-towns")
     monkeypatch.syspath_prepend(ROOT / "benchmarks")
