@@ -13,6 +13,7 @@ from support import (
     assert_mean,
     example,
     how,
+    long_step,
     master_equation,
     slow_if,
     small_patches,
@@ -34,7 +35,9 @@ def final(model, observable, time, n, **options):
 def test_sis(backend, precision, dt, time, expected):
     n = (20_000 if backend == "cpu" else 4000) * 2 // time
     options = how("binomial" if dt else "gillespie", dt)
-    assert_mean(final(example("sis"), "I / N", time, n, backend=backend, precision=precision, **options), expected)
+    with long_step(dt == 0.5):
+        found = final(example("sis"), "I / N", time, n, backend=backend, precision=precision, **options)
+    assert_mean(found, expected)
 
 
 def test_sir(precision):
@@ -52,7 +55,9 @@ def test_sir(precision):
 @pytest.mark.slow
 def test_lattice_binomial(precision, m, dt, expected, error):
     options = {"method": "binomial", "dt": dt, "parameters": {"m": m}, "precision": precision}
-    assert_mean(final(example("seir_lattice"), "sum(I) / 100000", 7.5, 1024, **options), expected, error)
+    with long_step(dt == 0.25 or m == 10):
+        found = final(example("seir_lattice"), "sum(I) / 100000", 7.5, 1024, **options)
+    assert_mean(found, expected, error)
 
 
 @pytest.mark.parametrize(("method", "n"), [("gillespie", 192), ("binomial2", 1024)])
@@ -72,7 +77,9 @@ def test_decay_is_exact_at_any_step(backend, method, dt):
 @pytest.mark.parametrize(("dt", "expected"), [(1, 435.112), (0.5, 616.348), (None, 665.014)])
 def test_two_states(backend, dt, expected):
     model = gpusim.Model(["A -> B; 2 * A", "B -> A; B"], {"A": 1000})
-    assert_mean(final(model, "B", 2, 2000, backend=backend, **how("binomial" if dt else "gillespie", dt)), expected)
+    with long_step(dt is not None):
+        found = final(model, "B", 2, 2000, backend=backend, **how("binomial" if dt else "gillespie", dt))
+    assert_mean(found, expected)
 
 
 def test_the_whole_law_of_a_small_model(backend, method, precision):
@@ -179,7 +186,8 @@ def test_reactions_take_four_steps_for_each_of_mobility(backend):
         start = 10**6 // patches.get("patches", 1)
         model = gpusim.Model(["A -> B; A", "B -> C; 2 * B"], {"A": start}, **patches)
         options = {"observe": {"z": "sum(B)" if patches else "B"}, "method": "binomial2", "backend": backend}
-        return gpusim.simulate(model, [2], 64, dt=dt, seed=1, **options)["z"].values.ravel()
+        with long_step(dt == 1 and not patches):
+            return gpusim.simulate(model, [2], 64, dt=dt, seed=1, **options)["z"].values.ravel()
 
     # The rates are the same everywhere, so mobility adds no bias of its own.
     moving, fine, coarse = run(1, patches=2, mobility=[[0, 1], [1, 0]]), run(0.25), run(1)
