@@ -42,7 +42,9 @@ class _Asked:
     method: str | None
     variance_reduction: bool
 
-    def question(self, file: options.ModelFile, setup: Setup, supervisor: Supervisor) -> tuple[Asked, Target]:
+    def question(
+        self, file: options.ModelFile, setup: Setup, supervisor: Supervisor, *, is_resumed: bool = False
+    ) -> tuple[Asked, Target]:
         model, observable = file.load(), self.observable
         if not observable or self.time is None:
             raise click.UsageError(f"Missing option '{'--time' if observable else '--observe'}'.")
@@ -53,7 +55,7 @@ class _Asked:
         )
         setup = dataclasses.replace(setup, baseline=options.overrides(self.baseline, "--baseline") or None)
         observed = observable[0] if len(observable) == 1 else observable
-        return ask(model, observed, self.time, target, setup, supervisor), target
+        return ask(model, observed, self.time, target, setup, supervisor, is_resumed=is_resumed), target
 
 
 _planning = options.group(
@@ -140,7 +142,7 @@ def estimate(
             result = _saved_plan(model.path)._run(hardware, checkpoint, supervisor)
         else:
             saved = Checkpoint(checkpoint)
-            question, target = asked.question(model, saved.seeded(setup), supervisor)
+            question, target = asked.question(model, saved.seeded(setup), supervisor, is_resumed=saved.is_resumed)
             result = run_estimate(question, target, hardware, saved, supervisor)
     _show(result, result.plan, as_json, plot, save_plan)
     options.finish(supervisor, result.backend, result.plan._question.job.precision)

@@ -74,8 +74,9 @@ def ensemble_job(
         keeps_firings=can_go_on and job.can_keep_firings and saved.allows("keeps_firings"),
         instruments=(STEP_CHECK,) if job.dt is not None and not job.is_limit and saved.allows(STEP_CHECK) else (),
     )
-    check_meanings(job, implicit=job.quantities.keys() - named_expressions(output.observe).keys())
-    check_first_interval(job)
+    if not saved.is_resumed:
+        check_meanings(job, implicit=job.quantities.keys() - named_expressions(output.observe).keys())
+        check_first_interval(job)
     return job, saved
 
 

@@ -45,7 +45,14 @@ def _check_steady(job: Job) -> None:
 
 
 def ask(
-    model: Model, observable: Observables, when: object, target: Target, setup: Setup, supervisor: Supervisor
+    model: Model,
+    observable: Observables,
+    when: object,
+    target: Target,
+    setup: Setup,
+    supervisor: Supervisor,
+    *,
+    is_resumed: bool = False,
 ) -> Asked:
     """This starts the clock of `max_time`."""
     supervisor.deadline = supervisor.clock() + (target.max_time or math.inf)
@@ -65,7 +72,8 @@ def ask(
     if is_steady:
         job = job.but(is_steady=True, times=np.array([1 + (job.sweep.start.latest if job.sweep.start else 0)]))
         _check_steady(job)
-    check_meanings(job)
+    if not is_resumed:
+        check_meanings(job)
     if job.sweep.draws:  # shuffled, so that a run which the time cuts short has a fair sample of even a sorted table
         job = job.but(sweep=job.sweep.shuffled(job.seed), stratified=job.sweep.draws > 1)
     error = in_order("`error`", target.error, observables)
@@ -189,5 +197,5 @@ def estimate(
     hardware = Hardware(backend, threads, team_width, client)
     with library_call(progress, resumable=checkpoint is not None) as supervisor:
         saved = Checkpoint(checkpoint)
-        question = ask(model, observable, time, target, saved.seeded(setup), supervisor)
+        question = ask(model, observable, time, target, saved.seeded(setup), supervisor, is_resumed=saved.is_resumed)
         return run_estimate(question, target, hardware, saved, supervisor)

@@ -63,6 +63,9 @@ def _printed(part: Part, kind: FrameKind, code: Code) -> llvm.ModuleRef:
         passes.add_instruction_combine_pass()
         passes.add_simplify_cfg_pass()
     passes.run(module, builder)
+    # llvmlite never frees a pass manager: its class inherits an empty `_dispose` ahead of this one.
+    llvm.newpassmanagers.NewPassManager._dispose(passes)
+    passes.detach()
     return module
 
 

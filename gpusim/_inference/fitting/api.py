@@ -21,6 +21,7 @@ from ..._model.sweep import DETERMINISTIC, DRAWS
 from ..._model.value import Value
 from ..._program.methods import GILLESPIE, METHODS
 from ..api import MOST_PARTICLES, Asked, filter_job, reports_for
+from ..reports import read_reports
 from . import maximum
 from . import posterior as posteriors
 from .climbing import climb
@@ -59,6 +60,9 @@ def _seeded(problem: Problem, unknowns: Sequence[Unknown], saved: Checkpoint, wh
     for unknown in unknowns:
         if unknown.label in (given.keys() if hasattr(given, "keys") else ()):
             raise ModelError(f"{unknown.label!r} is both in `parameters` and in `{what}`. Fix it or fit it.")
+    if saved.is_resumed:
+        network, sweep = resolve_run(problem.model, problem.setup.parameters, problem.setup.start)
+        problem = dataclasses.replace(problem, source=read_reports(problem.source, network, sweep, is_resumed=True))
     setup = saved.seeded(problem.setup)
     return dataclasses.replace(problem, setup=dataclasses.replace(setup, seed=setup.drawn_seed()))
 

@@ -125,7 +125,8 @@ class Likelihoods:
     def __init__(self, problem: Problem, unknowns: Sequence[Unknown], saved: Checkpoint) -> None:
         self.sweeps = Sweeps(problem, unknowns, quantities_of(problem.model, problem.output))
         self.problem, self.saved, self.plain = problem, saved, self.sweeps.plain
-        check_meanings(self.plain, implicit=self.plain.network.written.observations)
+        if not saved.is_resumed:
+            check_meanings(self.plain, implicit=self.plain.network.written.observations)
         self.table, self.seed = self.sweeps.reports.table(self.plain.network), filter_seed(self.plain)
         self._engines = EngineChoice(problem.hardware, problem.supervisor)
         self._paths_by_backend = collections.Counter[str]()

@@ -2,6 +2,7 @@
 
 import collections
 import gc
+import sys
 import threading
 
 import numpy as np
@@ -137,3 +138,19 @@ def test_the_machine_code_of_models_that_are_gone_is_unloaded(monkeypatch):
         loaded.append(len(compiling._loaded))
     assert loaded[-1] <= loaded[1]
     assert gpusim.simulate(kept, [1], 4, seed=1).equals(expected)
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(sys.platform != "linux", reason="it reads /proc")
+def test_compiling_many_models_keeps_no_memory(tmp_path):
+    """Each once kept 260 kB."""
+    text = """
+        import gc
+        for k in range(91):
+            gpusim.simulate(gpusim.Model([f"-> {k + 1} Y; 1 / ({k + 2} + Y)"]), [1], 2, threads=1)
+            if k in (60, 90):
+                gc.collect()
+                print(int(open("/proc/self/statm").read().split()[1]) * os.sysconf("SC_PAGE_SIZE"))
+    """
+    before, after = map(int, script(text, tmp_path, GPUSIM_CACHE_DIR=str(tmp_path)).stdout.split())
+    assert (after - before) / 30 < 80_000

@@ -193,3 +193,31 @@ def test_a_plan_and_a_result_open_though_a_new_run_of_their_model_is_refused(ref
     assert spec_of(Model(**json.loads(paths.attrs["model"]))) == spec_of(model)
     with pytest.raises(ModelError, match=refusal):
         gpusim.simulate(model, [1])
+
+
+@pytest.mark.parametrize("refusal", NOW_REFUSED)
+def test_so_does_a_checkpoint(refusal, tmp_path):
+    model = Model(**NOW_REFUSED[refusal], initial={"S": 50})
+
+    def run():
+        paths = gpusim.simulate(model, [1], 4, checkpoint=tmp_path / "paths.ckpt")
+        found = gpusim.estimate(model, "S", 1, 1, method="gillespie", checkpoint=tmp_path / "estimate.ckpt")
+        return paths["S"].values.tolist(), found.value
+
+    with as_release_0_4():
+        before = run()
+    assert run() == before
+
+
+def test_a_fit_to_uneven_reports_with_no_window_is_resumed(tmp_path):
+    model = Model(["arrival: -> X; rate"], parameters={"rate": 10}, observations={"y": "Poisson(incidence(arrival))"})
+
+    def fit(name):
+        reports = {"time": [1, 2, 4], "y": [10, 10, 20]}
+        return gpusim.posterior(model, reports, {"rate": "Gamma(2, 5)"}, ess=30, seed=1, checkpoint=tmp_path / name)
+
+    with as_release_0_4():
+        before = fit("old.ckpt")
+    assert fit("old.ckpt").log_evidence == before.log_evidence
+    with pytest.raises(ModelError, match="`window`"):
+        fit("new.ckpt")
