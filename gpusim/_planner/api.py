@@ -99,7 +99,7 @@ def _first_plan(asked: Asked, target: Target, hardware: Hardware, supervisor: Su
 
 def plan_anywhere(asked: Asked, target: Target, hardware: Hardware, supervisor: Supervisor) -> Plan:
     first, stages = _first_plan(asked, target, hardware, supervisor)
-    return stages.last_plan(first)
+    return with_warnings(stages.last_plan(first))
 
 
 def run_estimate(

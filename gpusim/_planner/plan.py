@@ -8,7 +8,7 @@ import zlib
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
@@ -27,9 +27,11 @@ from .._model.inputs.text_files import read_text
 from .._program.instruments import AUDIT
 from .._program.methods import GILLESPIE
 from .._version import __version__
-from . import wording
+from . import diagnostics, wording
 from .accuracy.ladder import is_saturated
 from .accuracy.sample import Sample, Tails
+from .diagnostics import Diagnostic
+from .formulas.brackets import SURE
 from .formulas.formulas import Formulas
 from .formulas.stage import ARRAYS, Reading, Stage
 from .question import Asked, Question
@@ -53,6 +55,7 @@ class Plan(Shown):
             larger than the pilot found.
         predicted_time: Seconds, on the hardware that the plan was made on.
         reason: Why this method, in words.
+        complete: False, with a warning, if it is known already that the run cannot give what was asked.
         pilot: What the pilot measured, as plain data. `docs/planning.md` lists the keys.
 
     Example:
@@ -94,6 +97,21 @@ class Plan(Shown):
     def seed(self) -> int:
         return self._question.job.seed
 
+    @property
+    def complete(self) -> bool:
+        return not self._diagnostics
+
+    @property
+    def _diagnostics(self) -> list[Diagnostic]:
+        found = diagnostics.of_the_pilot(self.pilot, self._bias)
+        is_cut_short = np.isinf(self._bias).any() and not self.pilot.get("doubts")
+        is_relaxed = self.pilot.get("relaxed", 1) > 1 and self._asked.has_a_target
+        if is_cut_short or is_relaxed:
+            found.append(diagnostics.TOO_LITTLE_TIME)
+        elif self._floors.any() or self.pilot.get("gave_up"):
+            found.append(diagnostics.OFF_TARGET)
+        return found
+
     def _blocks(self) -> list[Block]:
         return [Grid(list(wording.plan_rows(self).items()))]
 
@@ -104,7 +122,7 @@ class Plan(Shown):
         return plot_plan(self.pilot, self.method, self.dt)
 
     def _summary(self) -> dict[str, Any]:
-        names = ("method", "dt", "n", "backend", "seed", "predicted_time", "reason", "pilot")
+        names = ("method", "dt", "n", "backend", "seed", "predicted_time", "reason", "pilot", "complete")
         return {name: getattr(self, name) for name in names}
 
     def _to_spec(self) -> dict[str, Any]:
@@ -197,7 +215,8 @@ class Estimate(Shown):
 
     Attributes:
         plan: The plan as it was run. Its own `run()` repeats this estimate.
-        complete: False, with a warning, if the target error was not met or the error bar is in doubt.
+        complete: False, with a warning, if the target error was not met or the error bar is in doubt. Where
+            nothing bounds what is in doubt, `bias` and `error` are infinite.
 
     Example:
         >>> found = gpusim.estimate(gpusim.load("examples/sis.toml"), "I / N", 20, 1e-3, seed=1)
@@ -206,14 +225,17 @@ class Estimate(Shown):
     """
 
     plan: Plan
-    complete: bool
     _sample: Sample
-    _warnings: tuple[str, ...] = ()
+    _diagnostics: tuple[Diagnostic, ...] = ()
+    _least_noise: np.ndarray | float = 0.0  # by entry of what was asked
+
+    def _read(self, z: float) -> Reading:
+        assert self.plan._stage is not None
+        return self.plan._stage.read(self._sample, self.plan._bias, _start_error(self.plan._question, self._sample), z)
 
     @cached_property
     def _reading(self) -> Reading:
-        assert self.plan._stage is not None
-        return self.plan._stage.read(self._sample, self.plan._bias, _start_error(self.plan._question, self._sample))
+        return self._read(self.plan._asked.z)
 
     @cached_property
     def _parts(self) -> dict[str, np.ndarray]:
@@ -224,7 +246,9 @@ class Estimate(Shown):
         else:
             value, noise, bias = sample.value, sample.noise(plan._question.z), plan._bias
             start_error = _start_error(plan._question, sample)
-        noise = np.where(np.isnan(value), np.inf, noise)
+        noise = np.where(np.isnan(value), np.inf, np.maximum(noise, self._least_noise))
+        if any(diagnostic.is_unbounded for diagnostic in self._diagnostics):
+            bias = np.full(len(value), np.inf)
         return {
             "value": value,
             "error": noise + bias,
@@ -232,6 +256,10 @@ class Estimate(Shown):
             "bias": bias,
             "start_error": start_error,
         }
+
+    @property
+    def complete(self) -> bool:
+        return all(diagnostic.is_harmless for diagnostic in self._diagnostics)
 
     @property
     def value(self) -> Any:
@@ -249,7 +277,7 @@ class Estimate(Shown):
 
     @property
     def bias(self) -> Any:
-        """A bound on the bias of the step or, in the long run, of the burn-in. Else it is 0."""
+        """A bound on the bias of the step or, in the long run, of the burn-in. It is infinite if nothing bounds it."""
         return self.plan._asked.shaped(self._parts["bias"])
 
     @property
@@ -278,8 +306,8 @@ class Estimate(Shown):
         }
         return {
             **{name: question.listed(values) for name, values in self._parts.items()},
-            **facts,
             **self.plan._summary(),
+            **facts,
         }
 
     def _blocks(self) -> list[Block]:
@@ -314,7 +342,8 @@ def carry_out(plan: Plan, engine: Engine, supervisor: Supervisor, saved: Checkpo
         print(f"Running {wording.runs(job, plan.n)}: about {wording.duration(plan.predicted_time)}.", file=sys.stderr)
     rounds = Rounds(question, plan._bias, plan._tails, plan._floors, engine, supervisor, saved)
     with supervisor.catching_signals():
-        sample = rounds.run(collector, plan._paths, may_add=not (plan._final or np.isinf(plan._bias).all()))
+        is_hopeless = np.isinf(plan._bias).all() or bool(plan.pilot.get("shortfalls"))
+        sample = rounds.run(collector, plan._paths, may_add=not (plan._final or is_hopeless))
     if supervisor.abandoned or (sample is None and supervisor.signals):
         raise supervisor.exit()
     paths = collector.paths if collector.done else plan._paths
@@ -323,35 +352,64 @@ def carry_out(plan: Plan, engine: Engine, supervisor: Supervisor, saved: Checkpo
     )
     if sample is None:
         unknown = np.full(question.entries, np.nan)
-        text = "The time ran out before two paths had finished, so there is no answer. Raise max_time."
-        return Estimate(final, False, Sample(np.ones(question.entries), unknown, unknown, unknown, unknown), (text,))
+        nothing = Sample(np.ones(question.entries), unknown, unknown, unknown, unknown)
+        return Estimate(final, nothing, (diagnostics.NO_PATHS,))
     audited = collector.program.measured.get(AUDIT) if np.isfinite(plan._bias).all() else None
     saturated = audited is not None and is_saturated(collector.totals()[:, 0, audited], slack=2)
-    return _judged(Estimate(final, False, sample), supervisor, saturated)
+    return _judged(Estimate(final, sample), supervisor, saturated)
 
 
 def _judged(found: Estimate, supervisor: Supervisor, saturated: bool) -> Estimate:
-    plan, asked, parts, signalled = found.plan, found.plan._asked, found._parts, bool(supervisor.signals)
-    missed = ~(parts["error"] <= asked.target(parts["value"]))
-    if not asked.has_a_target:
-        missed = np.isinf(parts["bias"] if plan._stage is None else parts["error"]) | signalled
-    missed |= plan._stage is not None and not plan._stage.number  # that stage has not searched the tails
-    near_zero = np.zeros(asked.entries, bool) if plan._stage else (plan._floors > 0) & (missed | (parts["value"] == 0))
-    doubts = [*plan.pilot.get("doubts", ()), *wording.doubts_of_replicates(plan._question.job, found._sample)]
-    cause = "Stopped early" if signalled else "The time ran out" if supervisor.deadline < math.inf else ""
-    texts = doubts + wording.warnings_of(plan, missed & (not doubts), near_zero, cause=cause, saturated=saturated)
-    start = asked.job.sweep.start
-    for entry in np.flatnonzero(parts["start_error"] > parts["error"])[:1] if start and start.effective else ():
-        texts.append(
-            f"`start` has too few draws for this error: they leave {asked.label_of(entry)} uncertain by "
-            f"{parts['start_error'][entry]:.2g}, beside the error of {parts['error'][entry]:.2g}. Fit with a larger "
-            "`ess` or `n`."
-        )
-    return dataclasses.replace(found, complete=not (missed.any() or doubts), _warnings=tuple(texts))
+    plan = found.plan
+    job = plan._question.job
+    noted = [
+        *diagnostics.of_the_pilot(plan.pilot, plan._bias),
+        *diagnostics.of_replicates(job, found._sample),
+        *diagnostics.of_unread_rows(job, int(plan._paths.min())),
+    ]
+    if saturated:
+        noted.append(diagnostics.SATURATED)
+    missed = _missed(found, supervisor)
+    if not any(diagnostic.is_unbounded for diagnostic in noted) and not plan.pilot.get("shortfalls"):
+        noted += _of_the_target(found, missed, supervisor)
+    noted += diagnostics.of_the_start(plan._asked, found._parts["start_error"], found._parts["error"])
+    least_noise = np.zeros(len(missed))
+    if plan._stage and plan._stage.quantiles and missed.any():
+        # A quantile that is still undecided may lie anywhere in its bracket.
+        least_noise[missed] = found._read(max(plan._asked.z, SURE)).parts["statistical_error"][missed]
+    return dataclasses.replace(found, _diagnostics=tuple(noted), _least_noise=least_noise)
 
 
-def with_warnings(found: Estimate) -> Estimate:
+def _missed(found: Estimate, supervisor: Supervisor) -> np.ndarray:
+    """By entry: whether it falls short of what was asked."""
+    stage = found.plan._stage
+    asked = found.plan._asked
+    parts = found._parts
+    if stage and not stage.number:  # that stage has not searched the tails
+        return np.ones(asked.entries, bool)
+    if asked.has_a_target:
+        return np.asarray(~(parts["error"] <= asked.target(parts["value"])))
+    return np.asarray(np.isinf(parts["error"] if stage else parts["bias"]) | bool(supervisor.signals))
+
+
+def _of_the_target(found: Estimate, missed: np.ndarray, supervisor: Supervisor) -> list[Diagnostic]:
+    plan = found.plan
+    near_zero = np.zeros(len(missed), bool) if plan._stage else missed & (plan._floors > 0)
+    noted = diagnostics.of_means_near_zero(plan._asked, near_zero)
+    if not (missed & ~near_zero).any():
+        return noted
+    if supervisor.signals:
+        return [diagnostics.stopped("Stopped early", plan.n), *noted]
+    if supervisor.deadline < math.inf or plan._stage is None:
+        return [diagnostics.stopped("The time ran out", plan.n), *noted]
+    return [diagnostics.stalled(plan._asked.label_of(int(missed.argmax())), plan.n), *noted]
+
+
+Result = TypeVar("Result", Plan, Estimate)
+
+
+def with_warnings(found: Result) -> Result:
     """Only the stage that is returned gives its own."""
-    for text in found._warnings:
-        warn(text)
+    for diagnostic in found._diagnostics:
+        warn(diagnostic.text)
     return found

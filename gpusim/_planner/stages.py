@@ -19,7 +19,11 @@ from .question import Asked, Question, Target
 
 _MOST_STALLS = 3  # stages in a row that come no nearer. Each has up to nine times the paths of the one before.
 _MOST_STAGES = 16  # in which a quantile's thresholds can spread, or close in, by 10¹⁵
-_NEARER = 0.6  # of the error before; a stage aims at a third
+_NEARER = 0.6  # of the least error before; a stage aims at a third
+# At a tie no number of paths decides a quantile. So without `max_time`, a stage that came no nearer is the last if it
+# told a chance to 1 in 2,000, and the next would take over about 4 s of one worker.
+_LARGEST_STALLED = 10**6  # paths
+_LONGEST_STALLED = 0.5  # seconds
 _OF_THE_TIME = 1 / 4  # that is left: the most for a stage before the last
 _WORTH_A_STAGE = 0.2  # of `max_time`, that must be left for another
 
@@ -27,7 +31,10 @@ _WORTH_A_STAGE = 0.2  # of `max_time`, that must be left for another
 class Stages:
     def __init__(self, asked: Asked, target: Target, engine: Engine, supervisor: Supervisor) -> None:
         self.asked, self.target, self.engine, self.supervisor = asked, target, engine, supervisor
-        self.findings, self._held_back = Findings(), 0.0
+        self.findings = Findings()
+        self._held_back = 0.0
+        self._seconds_a_path = 0.0  # of one worker, as the latest stage was planned
+        self._least_excess = math.inf  # of the error over the target, in the stages so far
 
     def _plan(self, question: Question, stage: Stage | None) -> Plan:
         supervisor, target = self.supervisor, self.target
@@ -49,11 +56,12 @@ class Stages:
         if saved.path and "plan" not in saved.header:
             saved.header["plan"] = plan._to_spec()
             saved.save(lambda: plan._head)
+        self._seconds_a_path = plan.predicted_time * self.engine.workers / plan.n
         found = carry_out(plan, self.engine, self.supervisor, saved)
         self.supervisor.deadline, self._held_back = self.supervisor.deadline + self._held_back, 0
         return found
 
-    def _next_plan(self, found: Estimate, before: Estimate | None) -> Plan | None:
+    def _next_plan(self, found: Estimate) -> Plan | None:
         stage, max_time = found.plan._stage, self.target.max_time
         if stage is None or self.supervisor.signals or np.isnan(found._sample.value).any():
             return None
@@ -64,10 +72,16 @@ class Stages:
         is_unbounded = np.isinf(found.plan._bias).any()
         if is_unbounded and found.plan.pilot["doubts"] and (stage.number or not stage.quantiles):  # a second basin
             return None
-        earlier = float(shortfall(stage, before._reading).max()) if before else math.inf
-        is_nearer = excess < _NEARER * earlier or any(x.is_sharp.any() for x in found._reading.brackets.values())
+        # At a tie the error jumps to and fro by chance, so a stage is set against the best before it.
+        is_sharp = any(x.is_sharp.any() for x in found._reading.brackets.values())
+        is_nearer = is_sharp or excess < _NEARER * self._least_excess
+        if stage.number or not stage.quantiles:
+            self._least_excess = min(excess, self._least_excess)
         stalls = 0 if is_nearer or not stage.number else stage.stalls + 1
         if stalls >= _MOST_STALLS or stage.number >= _MOST_STAGES:
+            return None
+        is_long = found.plan.n > _LARGEST_STALLED and found.plan.n * self._seconds_a_path > _LONGEST_STALLED
+        if stalls and stage.quantiles and max_time is None and is_long:
             return None
         stage, question = next_stage(stage, found._reading)
         stage = dataclasses.replace(stage, stalls=stalls)
@@ -77,20 +91,19 @@ class Stages:
 
     def last_plan(self, plan: Plan) -> Plan:
         """Run all stages but the one that should meet the target."""
-        before = None
         while plan._stage and not plan._stage.is_last:
             found = self._run(plan, Checkpoint(None))
-            following = self._next_plan(found, before)
+            following = self._next_plan(found)
             if following is None:
-                return found.plan
-            plan, before = following, found
+                return dataclasses.replace(found.plan, pilot=found.plan.pilot | {"gave_up": not found.complete})
+            plan = following
         return plan
 
     def estimate(self, plan: Plan, saved: Checkpoint) -> Estimate:
         before = None
         while True:
             found = self._run(plan, saved)
-            following = self._next_plan(found, before)
+            following = self._next_plan(found)
             if following is None:
                 # A stage that the time cut short may say less than the one before.
                 is_worse = before and plan._stage and not (found._parts["error"] <= before._parts["error"]).any()

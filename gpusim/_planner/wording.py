@@ -10,7 +10,6 @@ from .._ensemble.populations.long_run import LongRun
 from .._ensemble.populations.splitting import Splitting
 from .._program.methods import GILLESPIE, METHODS
 from .accuracy.mixing import DEPTH
-from .accuracy.sample import FEWEST_REPLICATES, Sample
 from .formulas.stage import Stage
 
 SPLITTING = "splitting"
@@ -75,6 +74,8 @@ def plan_rows(plan: Any) -> dict[str, str]:
     if plan._paths.min() < plan.n:
         rows["paths"] = f"{plan._paths.min():,} to {plan.n:,}, by the point of the sweep"
     rows["why"] = plan.reason
+    if not plan.complete and not plan._final:  # else the estimate says it
+        rows["incomplete"] = " ".join(diagnostic.text for diagnostic in plan._diagnostics)
     controls = plan.pilot["methods"].get(plan.method, {}).get("controls", {})
     if controls.get("used"):
         rows["controls"] = (
@@ -129,60 +130,8 @@ def estimate_lines(estimate: Any) -> list[str]:
             f"The paths could have missed an outcome rarer than 1 in {_times(1 / estimate._could_miss)}. {search}"
         )
     if not estimate.complete:
-        lines += estimate.plan.pilot.get("doubts") or ["The error is larger than the one asked for, or is in doubt."]
+        lines += [diagnostic.text for diagnostic in estimate._diagnostics]
     return lines
-
-
-def doubts_of_replicates(job: Job, sample: Sample) -> list[str]:
-    """Poor splitting gives replicates that are mostly too low, and now and then huge."""
-    # One replicate then has over two thirds of the variance, or they are too few to show that.
-    is_lopsided = (sample.kurtosis > sample.n / 2) | (sample.n < FEWEST_REPLICATES / 2)
-    if not isinstance(job.scheme, Splitting) or not (is_lopsided & (sample.sigma > 0)).any():
-        return []
-    return [
-        "Splitting cannot vouch for this answer: a few replicates carry all of the scatter, so the value may be too "
-        "low and its error too small. Run more of them, by a smaller error or a longer max_time."
-    ]
-
-
-def warnings_of(plan: Any, missed: np.ndarray, near_zero: np.ndarray, *, cause: str, saturated: bool) -> list[str]:
-    """`missed` marks the entries that did not meet their target, and `near_zero` those that were excused from it."""
-    texts = []
-    if (missed & ~near_zero).any() and (cause or plan._stage is None):
-        texts.append(
-            f"{cause or 'The time ran out'}: after {plan.n:,} paths the error is larger than the one asked for."
-        )
-    elif (missed & ~near_zero).any():
-        texts.append(
-            f"After {plan.n:,} paths, {plan._asked.label_of(int(missed.argmax()))} has not met its target. A condition "
-            "may never hold, a divisor or the value itself may be too near 0, or a quantile may lie at a jump or be "
-            "infinite. Estimate its parts to see which."
-        )
-    job = plan._question.job
-    if job.stratified and (read := (int(plan._paths.min()) + 1) // 2) < job.sweep.draws:
-        texts.append(
-            f"The run stopped after {read:,} of the {job.sweep.draws:,} rows of its table or start. The error takes "
-            "the others to be like them. Allow more time to read them all."
-        )
-    if near_zero.any():
-        near_zero = near_zero & np.isin(np.arange(len(near_zero)), plan._question.shown_entries)
-        labels = [plan._question.label_of(entry) for entry in np.flatnonzero(near_zero)[:5]]
-        more = f" and {near_zero.sum() - 5:,} more" if near_zero.sum() > 5 else ""
-        texts.append(
-            f"The mean of {'; '.join(labels)}{more} is too near 0 for a relative error, so it was held to an absolute "
-            "one. Give `error` to choose that yourself."
-        )
-    if plan.pilot.get("checked_against") == [] and np.isfinite(plan._bias).any():
-        texts.append(
-            "The step's bias was checked only against other steps: the paths stray from their deterministic limit, and "
-            "exact paths would have taken too long. To confirm the answer, use method='gillespie' or allow more time."
-        )
-    if saturated:
-        texts.append(
-            "Some paths met rates too fast for the planned step, which the pilot had not seen, so the bias may be "
-            "larger than its bound. Ask for a smaller error, or use method='gillespie'."
-        )
-    return texts
 
 
 def reason(chosen: str, methods: dict[str, dict[str, Any]], *, forced: bool, unbiased: bool, relaxed: float) -> str:

@@ -189,8 +189,8 @@ class Stage:
         return np.array([value, noise, bias, start])
 
     @np.errstate(all="ignore")
-    def read(self, sample: Sample, bias: np.ndarray, start_error: np.ndarray) -> Reading:
-        z = self.formulas.z
+    def read(self, sample: Sample, bias: np.ndarray, start_error: np.ndarray, z: float) -> Reading:
+        """The noise is `z` standard errors."""
         by_entry = sample.value, sample.noise(z), sample.noise(max(z, brackets.SURE)), bias, start_error
         linear, own = (_Found(*part) for part in zip(*map(self._by_point, by_entry), strict=True))
         found, bracketed = self._variables(own)

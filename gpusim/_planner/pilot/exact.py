@@ -21,6 +21,8 @@ from .option import DECIDING, Goal, Option
 from .trials import Trial
 
 _FIRST_CAP = 2**16  # events of a path; the first paths are run only if they take a few milliseconds
+_WORTH_A_FORECAST = 1 / 8  # of the time left. Paths that have outrun so much are unlikely to be in a brief first rush.
+_PACE_MAY_FALL = 100  # times, for the rest of such a path; only one that would still not finish is given up
 _EVENTS_A_WINDOW = 100  # a stop at the end of a window costs as much as some tens of events
 _TIMED_EVENTS = 5000  # so many hide the cost of starting a batch
 _SEARCHED_STEPS = 64  # the search pauses between steps, so it cannot do with the one that a run takes
@@ -34,6 +36,12 @@ class Exact(Option):
         self.cap = float(_FIRST_CAP)
         self.events = 0.0  # of one path at every point together
         self._path_work = 0.0
+        self.least_seconds = 0.0  # that its first paths can be expected to take, going by some that were cut off
+
+    @property
+    def may_be_long(self) -> bool:
+        """Whether some path has outrun the first cap, or steps have counted its events, and yet none has been run."""
+        return self.head is None and (self.cap > _FIRST_CAP or self.cost is not None)
 
     def job_for(self, steps: int) -> Job:
         return self.job
@@ -66,10 +74,26 @@ class Exact(Option):
             if not is_capped:
                 raise
             self.cap *= 8
+            if self._probe_seconds > _WORTH_A_FORECAST * self.runner.supervisor.time_left:
+                self.least_seconds = self._seconds_at_their_pace(self.cap / 8) / _PACE_MAY_FALL
             return
         head.job = self.job
         self._price(head, max(head.events, self.searched.events))
         self.head = head
+
+    @property
+    def _probe_seconds(self) -> float:
+        return DECIDING + FEWEST_PATHS * self.cap * work.SECONDS_A_UNIT
+
+    def _seconds_at_their_pace(self, events: float) -> float:
+        """Of a whole path, from the time that one reaches with so many events."""
+        job = self.job.but(max_events=events)
+        program = self.runner.host.program(job)
+        last_stop = len(program.stops) - 1
+        fault = self.runner.host.with_paths(program, job.sweep.table(0, 1), job.seed, lambda x: x.advance(last_stop))
+        if fault is None or fault.time <= job.sweep.begin:
+            return 0.0
+        return events * job.duration / (fault.time - job.sweep.begin) * work.SECONDS_A_UNIT
 
     def predict(self, events: float) -> None:
         """Note 2: steps count the events, and the start of a run times one."""
@@ -93,7 +117,7 @@ class Exact(Option):
 
     def measurements(self, goal: Goal | None, offer: Choice | None, best_seconds: float) -> Iterator[Measurement]:
         if self.cost is None:
-            yield Measurement(DECIDING + FEWEST_PATHS * self.cap * work.SECONDS_A_UNIT, 0, self.probe)
+            yield Measurement(max(self._probe_seconds, self.least_seconds), 0, self.probe)
 
     def confirm(self, goal: Goal, offer: Choice) -> bool:
         if self.head is None:

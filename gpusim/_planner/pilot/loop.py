@@ -51,7 +51,7 @@ class Pilot:
         self.exact = Exact(runner, costs, GILLESPIE.name, self.searched)  # an option, or only a check on the steps
         self.rare = Rare(runner, costs, GILLESPIE.name, Searched(Tails.none(self.question.entries)))
         self.options = self._first_options()
-        if self.exact.method == GILLESPIE.name and self.exact in self.options and not self.question.job.is_steady:
+        if asked.method in (None, GILLESPIE.name) and not self.question.job.is_steady:
             self.options.append(self.rare)
         self.controlled: dict[Option, Option | None] = {}  # each plain option that has tried controls, and the outcome
         self.notes: dict[str, str] = {}  # why a method was set aside
@@ -74,6 +74,7 @@ class Pilot:
             stepped = [name for name in stepped if METHODS[name].reads_tables] or stepped
         if stepped and (job.duration == 0 or self.runner.host.program(job.but(method=stepped[-1])).exact_steps):
             self.exact = Exact(self.runner, self.costs, stepped[-1], self.searched)
+            self.rare.exact_steps = stepped[-1]
             return [self.exact]
         options: list[Option] = [Stepped(self.runner, self.costs, name, self.searched) for name in stepped]
         return options if forced in stepped else [self.exact, *options]
@@ -137,14 +138,21 @@ class Pilot:
         return option, choice._replace(paths=np.minimum(choice.paths, MAX_PATHS))
 
     def _best_in_the_time_left(self) -> tuple[Option, Choice]:
-        """Where the time allows neither a whole ladder nor some exact paths, steps on what evidence there is."""
+        """Where the time allows neither a whole ladder nor some exact paths, steps on what evidence there is.
+
+        Exact paths come last, unless they are known to finish: paths that the deadline cuts off say nothing.
+        """
         best, left = self._best(), self.supervisor.time_left
         if best and (best[0].trials or best[0].head or (best[0].cost and best[0].cost.seconds(_FEWEST_EXACT) < left)):
             return best
         ladders = [option for option in self.options if isinstance(option, Stepped)]
-        begun = [option for option in ladders if option.trials] or ladders * (self.exact not in self.options)
+        may_finish = self.exact in self.options and not self.exact.may_be_long
+        begun = [option for option in ladders if option.trials or not may_finish]
         if begun:
-            return begun[0], self.offers().get(begun[0]) or begun[0].unchecked()
+            option = max(begun, key=lambda option: bool(option.trials))
+            return option, self.offers().get(option) or option.unchecked(left)
+        if self.exact.least_seconds > left:  # no path would finish, so the call ends now
+            self.supervisor.deadline = self.supervisor.clock()
         paths = np.full(self.question.job.points, FEWEST_PATHS)
         bias = np.full(self.question.entries, np.inf if self.question.job.is_steady else 0)  # no burn-in is known
         return best or (self.exact, Choice(0, paths, 0.0, bias, math.nan, 0.0))
@@ -244,10 +252,12 @@ class Pilot:
         """Hold means that cannot be told from 0 to the error of the largest other point, so that those are answered."""
         question = self.question
         if vague.all() and self.asked.max_time is None:
+            is_stepped = self.asked.method not in (None, GILLESPIE.name)
             raise ModelError(
                 f"The mean of {brief(question.name_of(0))} is too near 0 for a relative error: "
                 f"{sample.value[0]:.2g} ± {sample.noise(1)[0]:.2g} after {sample.n[0]:,.0f} paths. "
                 + (f"Splitting was set aside: {self.rare.note}. " if self.rare.note else "")
+                + ("Splitting needs exact paths, so drop `method`. " if is_stepped else "")
                 + "Give an absolute `error` instead, or a `max_time` for a longer search."
             )
         if not vague.all():
@@ -262,6 +272,7 @@ class Pilot:
             and option.cost
             and option in self._plain_options
             and option not in self.controlled
+            and not any(isinstance(other, Stepped) and other.has_a_slow_limit for other in self.options)
         ):
             # Coefficients from a coarse step make up for its bias, and so fit a fine one less well.
             steps = option.likely_steps(goal)

@@ -62,6 +62,11 @@ class Option(ABC):
         """Reasons why its error bar may not hold."""
         return []
 
+    @property
+    def shortfalls(self) -> list[str]:
+        """Reasons why no number of paths would meet the target, though the error bar holds."""
+        return []
+
     @abstractmethod
     def job_for(self, steps: int) -> Job: ...
 

@@ -56,6 +56,7 @@ class Rare(Exact):
     def __post_init__(self) -> None:
         super().__post_init__()
         self.is_tried, self.note, self._most_events = False, "", math.inf
+        self.exact_steps: str | None = None  # the method of the plain paths, where one step of it is exact
         self.particles = min(_PARTICLES, _MOST_LANES // self.job.points)
         self.candidates = possible_scores(self.job.network, self.job.roots)[:_MOST_CANDIDATES]
         self._seeds = (int(digest(self.job.seed, "splitting", k)[:16], 16) for k in itertools.count())
@@ -76,14 +77,20 @@ class Rare(Exact):
 
     def pilot_seconds(self, plain_work: float) -> float:
         """With the first replicates, which are mostly the whole run. `plain_work` is of a path at every point."""
+        if self.exact_steps:  # its own paths pay for each event, which that step only counts
+            events = self.runner.limit(self.exact_steps).level(1).events
+            plain_work = work.path_work(self.job, self.runner.host.program(self.job), events)
         particles = (1 + _LESSONS) * self.particles + FEWEST_REPLICATES * _FEWEST_PARTICLES
         return particles * (self.job.points * _USUAL_PAUSES * work.A_RESAMPLING + plain_work) * work.SECONDS_A_UNIT
 
     def measurements(self, goal: Goal | None, offer: Choice | None, best_seconds: float) -> Iterator[Measurement]:
         if goal and goal.exact_work and self.can_serve:
             hardest = int(np.argmax(goal.sample.noise(1) / goal.target))
-            seconds, paths = self.pilot_seconds(goal.exact_work), goal.sample.paths_for(goal.target, self.question.z)
-            if looks_rare(goal.sample)[hardest] and paths.mean() * goal.exact_work * work.SECONDS_A_UNIT > seconds:
+            if not looks_rare(goal.sample)[hardest]:
+                return
+            seconds = self.pilot_seconds(goal.exact_work)
+            paths = goal.sample.paths_for(goal.target, self.question.z)
+            if paths.mean() * goal.exact_work * work.SECONDS_A_UNIT > seconds:
                 yield Measurement(seconds, 0, functools.partial(self.probe, best_seconds))
 
     def probe(self, allowed: float = math.inf) -> None:

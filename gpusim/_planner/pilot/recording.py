@@ -120,6 +120,8 @@ def make_plan(runner: Runner, costs: Costs, target: Target) -> Plan:
     record = _record(pilot, {option: timed} | pilot.offers() | {option: timed})
     record["searched_with"] = option.searched.particles
     record["doubts"] = option.doubts
+    record["shortfalls"] = option.shortfalls
+    record["relaxed"] = pilot.relaxed
     if isinstance(option, Stepped):
         is_vouched_for = option.levels and option.levels.counts_are_large
         record["checked_against"] = pilot.checked_against or (["the deterministic limit"] if is_vouched_for else [])

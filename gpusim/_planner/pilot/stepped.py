@@ -24,6 +24,9 @@ _MOST_LEVELS = 16  # tried, whether they were kept or not; the last has 30,000 t
 _MOST_FAILURES = 6  # in a row, of steps that overshoot into states where a rate is not defined
 _FIRST_CAP = 2**10  # steps of the limit; so many take it a millisecond for a small model
 _LIMIT_IN_PATHS = 32  # a run of the limit fills no vector, and so takes as long as so many paths
+_LIMIT_LOOKS_FINER = 8  # times than the level that it judges
+_A_SLOT_OF_THE_LIMIT = 2.5e-6  # seconds, as measured for a gamma wait: one path pays alone for each slot's chance
+_LONGEST_LIMIT = 10.0  # seconds for one search of the limit, once some level of it is unsaturated
 _STEP_COST_RANGE = 10  # a long step, whose draws need rejection, can cost so many times a short one (Note 4)
 _FURTHEST_LEAP = 64  # times finer than the ladder; a step beyond that rests on a loose bound, which will tighten
 _PRUDENCE = 1 / 50  # of a run: what a measurement is worth that makes a plan surer, and not quicker
@@ -33,7 +36,7 @@ class Stepped(Option):
     def __post_init__(self) -> None:
         super().__post_init__()
         self.levels: Levels | None = None  # once the limit has said where they may begin
-        self.cap = float(_FIRST_CAP)
+        self.cap = 0.0  # the most steps that the limit has been searched with
         self.next_level, self.tried, self.resamplings = 1, 0, 0
         self.rarity = 0.0  # minus the logarithm of the chance of the outcomes that carry the variance
         self._timed: dict[int, float] = {}  # seconds of one worker for a path, by refinement
@@ -64,12 +67,46 @@ class Stepped(Option):
             return n * self.path_work(refinement) * work.SECONDS_A_UNIT / self.runner.engine.workers
         return self.cost.seconds(n, refinement)
 
+    def _calendar_seconds(self, cap: float) -> float:
+        """What random waits add to a search of the limit. It goes as the square of the steps."""
+        job = self.question.job.but(method=self.method, instruments=(AUDIT,))
+        if not job.network.waits:
+            return 0.0
+        steps = _LIMIT_LOOKS_FINER * cap
+        slots = steps * work.slots_a_step(job, self.runner.host.program(job), steps)
+        return slots * job.network.cells * _A_SLOT_OF_THE_LIMIT
+
+    @property
+    def has_a_slow_limit(self) -> bool:
+        """Whether a deeper search of it would take too long. The weights of control variates would need one."""
+        return self._calendar_seconds(2 * self.cap) > _LONGEST_LIMIT if self.cap else False
+
+    def _limit_seconds(self, cap: float) -> float:
+        """Of a search up to so many steps. All coarser levels together cost as much as the finest."""
+        finest = self._stepping_work(_LIMIT_LOOKS_FINER * cap) * work.SECONDS_A_UNIT
+        return 2 * _LIMIT_IN_PATHS * finest + self._calendar_seconds(cap)
+
+    @property
+    def _next_cap(self) -> float:
+        """Each search costs a few times the one before, so that the pilot can weigh it first."""
+        if self.cap:
+            return self.cap * (2 if self._calendar_seconds(self.cap) else 8)
+        cap = float(_FIRST_CAP)
+        while cap > 1 and self._calendar_seconds(cap) > OPENING:
+            cap /= 2
+        return cap
+
     def _settle(self) -> None:
-        """Ask the limit where the ladder may begin, unless that takes more steps than the cap. Then raise the cap."""
+        """Ask the limit where the ladder may begin, within the next cap on its steps."""
         limit = self.runner.limit(self.method)
-        if first := limit.settle(self.cap):
-            self.levels, self.next_level = Levels(self.question, limit, first), first
-        self.cap *= 8
+        self.cap = self._next_cap
+        first = limit.settle(self.cap)
+        if first is None and self.has_a_slow_limit:
+            # A limit may never converge, as where each fraction of an individual fires an event. Paths still can.
+            first = min((refinement for refinement, level in limit.levels.items() if level.sound), default=None)
+        if first:
+            self.levels = Levels(self.question, limit, first)
+            self.next_level = first
 
     def heed(self, goal: Goal) -> None:
         """Take in what has been found of the tails. Their chance is about 1 / kurtosis, which is 3 for a normal law."""
@@ -82,6 +119,10 @@ class Stepped(Option):
 
     def refit(self) -> None:
         self._offers.clear()
+        limit = self.ladder.limit
+        finest_steps = limit.base_steps * max(self.ladder.trials, default=1)
+        if self._calendar_seconds(finest_steps) > _LONGEST_LIMIT:
+            limit.settled = False  # it cannot keep ahead of the ladder any more, and so is no check on it
         self.ladder.refit(self.searched.tails, self.rarity)
 
     def _add_level(self, n: int) -> None:
@@ -139,9 +180,9 @@ class Stepped(Option):
 
     def measurements(self, goal: Goal | None, offer: Choice | None, best_seconds: float) -> Iterator[Measurement]:
         if self.levels is None:
-            a_run = self._stepping_work(self.cap) * work.SECONDS_A_UNIT
-            opening = OPENING if self.cap == _FIRST_CAP else _LIMIT_IN_PATHS * 16 * a_run  # it looks 8 times finer
-            yield Measurement(opening, FEWEST_PATHS * a_run / 8 * (self.cap > _FIRST_CAP), self._settle)
+            seconds = self._limit_seconds(self._next_cap) if self.cap else OPENING
+            hoped = FEWEST_PATHS * self._stepping_work(self.cap) * work.SECONDS_A_UNIT
+            yield Measurement(seconds, hoped, self._settle)
         elif goal is None or offer is None:
             yield self._toward_a_fit(goal)
         else:
@@ -214,14 +255,26 @@ class Stepped(Option):
         self.refit()
         return False
 
-    def unchecked(self) -> Choice:
-        """For when the time ran out before the ladder had a fit."""
+    def unchecked(self, seconds: float) -> Choice:
+        """For when the time ran out before the ladder had a fit, and so many `seconds` are left for the run."""
         paths = np.full(self.question.job.points, FEWEST_PATHS)
         if self.levels is None or not self.levels.trials:
-            return Choice(self.next_level, paths, 0.0, np.full(self.question.entries, np.inf), math.nan, 0.0)
+            refinement = self._finest_that_finishes(seconds)
+            return Choice(refinement, paths, 0.0, np.full(self.question.entries, np.inf), math.nan, 0.0)
         refinement = self.levels.finest
         bias = self.levels.rough_bias(refinement)
         return Choice(refinement, paths, self.seconds(FEWEST_PATHS, refinement), bias, self.levels.limit.order, 0.0)
+
+    def _finest_that_finishes(self, seconds: float) -> int:
+        """Of the refinements that the limit has been run at. A step can cost many times its counted work."""
+        limit = self.runner.limit(self.method)
+        refinement = self.next_level if self.levels else max(limit.levels, default=1)
+        while refinement > 1:
+            counted = FEWEST_PATHS * self._stepping_work(limit.base_steps * refinement) * work.SECONDS_A_UNIT
+            if _STEP_COST_RANGE * counted < seconds:
+                break
+            refinement //= 2
+        return refinement
 
     def with_controls(self, controls: FittedControls) -> Self:
         option = super().with_controls(controls)

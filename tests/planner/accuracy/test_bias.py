@@ -164,6 +164,7 @@ def test_a_ladder_that_exact_paths_contradict_moves_down(monkeypatch):
 def test_a_result_that_nothing_could_check_says_so():
     with pytest.warns(UserWarning, match="only against other steps"):
         result = gpusim.estimate(sir(2, 1, 1e12, 1), "R / N", 60, 0.05, seed=1)
+    assert not result.complete
     assert "only against itself" in str(result) and abs(result.value - 0.7968 / 2) < Z * result.error
 
 

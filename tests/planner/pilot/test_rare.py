@@ -95,7 +95,8 @@ def test_it_does_not_vouch_for_a_model_with_draws_or_for_lopsided_replicates():
     drawn = Model(["-> X; 10", "X -> ; X"], {"X": "Poisson(10)"})
     with pytest.warns(UserWarning, match="cannot vouch.*own draws"):
         found = gpusim.estimate(drawn, "X >= 32", 5, relative_error=0.1, seed=1)
-    assert not found.complete and abs(found.value - scipy.stats.poisson.sf(31, 10)) < Z * found.error
+    assert not found.complete and found.error == math.inf
+    assert abs(found.value - scipy.stats.poisson.sf(31, 10)) < Z * found.statistical_error
 
     plan = dataclasses.replace(found.plan, pilot=found.plan.pilot | {"doubts": []})
     job = plan._question.job
