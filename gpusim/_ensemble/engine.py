@@ -107,10 +107,9 @@ def _run_pausing(backend: Backend, job: Job, program: Program, batch: Batch, wor
                 last = population.finish()
                 values = np.concatenate([state.to_host(state.outputs[:-1]), last[None]])
             else:
-                replicates, pauses = range(batch.start, batch.start + batch.count), len(job.scheme.pauses)
-                offsets = np.array(
-                    [np.random.default_rng([batch.seed, k]).random(pauses * (n > 1)) for k in replicates]
-                )
+                replicates = range(batch.start, batch.start + batch.count)
+                uniforms = len(job.scheme.pauses) if n > 1 else 1
+                offsets = np.array([np.random.default_rng([batch.seed, k]).random(uniforms) for k in replicates])
                 values = job.scheme.run(population, points.repeat(batch.count), np.tile(offsets, (len(points), 1)))
     except CancelledError:
         return Outcome(None, None)

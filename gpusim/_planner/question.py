@@ -221,7 +221,9 @@ class Question(Asked):
             changes = [*(reaction.change for reaction in network.firing), *({x.species: 1} for x in network.bursts)]
             return all(algebra.unchanged_by(root, change) for change in changes)
 
-        return np.repeat([is_fixed(root) for root in self.job.roots], self.job.sweep.points)
+        # In the long run, an integral only stands for the average of what is in it.
+        roots = [root.args[0] if self.job.is_steady and root.op == Op.INTEGRAL else root for root in self.job.roots]
+        return np.repeat([is_fixed(root) for root in roots], self.job.sweep.points)
 
     def columns(self, job: Job, *, corrected: bool) -> slice:
         """Those whose means are the answer, in the results of one of this question's jobs."""

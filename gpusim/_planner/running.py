@@ -49,8 +49,8 @@ class Rounds:
         at_best = np.maximum(question.target(np.abs(sample.value) + sample.noise(2)), target)
         if (is_short.ravel() & (at_best <= self.bias) & (self.bias > 0)).any() and self.supervisor.deadline == math.inf:
             raise SimulationError(
-                "The mean is far smaller than the pilot found, so the planned step cannot meet the relative error. "
-                "Give an absolute `error`, or use method='gillespie'."
+                "The mean is far smaller than the pilot found, so the plan's bias is too large for the relative error. "
+                "Give an absolute `error`" + (", or use method='gillespie'." if question.job.dt else ".")
             )
         # One far path can make σ seem huge, so a round at most quadruples the paths.
         n = sample.n[:points]

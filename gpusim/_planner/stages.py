@@ -69,6 +69,8 @@ class Stages:
         is_late = max_time is not None and self.supervisor.time_left < _WORTH_A_STAGE * max_time
         if stage.number and (excess <= 1 or is_late):  # the first stage has not searched the tails
             return None
+        if stage.number and found.plan.pilot.get("shortfalls"):
+            return None
         is_unbounded = np.isinf(found.plan._bias).any()
         if is_unbounded and found.plan.pilot["doubts"] and (stage.number or not stage.quantiles):  # a second basin
             return None

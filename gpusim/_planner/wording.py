@@ -9,8 +9,8 @@ from .._ensemble.job import Job
 from .._ensemble.populations.long_run import LongRun
 from .._ensemble.populations.splitting import Splitting
 from .._program.methods import GILLESPIE, METHODS
-from .accuracy.mixing import DEPTH
 from .formulas.stage import Stage
+from .long_run.mixing import DEPTH
 
 SPLITTING = "splitting"
 
@@ -74,6 +74,8 @@ def plan_rows(plan: Any) -> dict[str, str]:
     if plan._paths.min() < plan.n:
         rows["paths"] = f"{plan._paths.min():,} to {plan.n:,}, by the point of the sweep"
     rows["why"] = plan.reason
+    if long_run := plan.pilot.get("long_run"):
+        rows["slowest"] = f"the mode in {long_run['mode']} relaxes in a time of {long_run['relaxation']:.3g}"
     if not plan.complete and not plan._final:  # else the estimate says it
         rows["incomplete"] = " ".join(diagnostic.text for diagnostic in plan._diagnostics)
     controls = plan.pilot["methods"].get(plan.method, {}).get("controls", {})
@@ -116,6 +118,8 @@ def estimate_lines(estimate: Any) -> list[str]:
         lines.append(
             "The error is the scatter of the replicates. It leaves out a route that none of the pushed paths took."
         )
+    elif isinstance(scheme, LongRun) and estimate.plan.pilot.get("long_run", {}).get("is_linear"):
+        lines.append("The model is linear, so it has no second basin.")
     elif isinstance(scheme, LongRun) and not estimate.plan.pilot["doubts"]:
         lines.append(
             f"Paths that were pushed toward chances of {DEPTH:g}, and further, all came back. That cannot rule out a "

@@ -99,6 +99,11 @@ class Outlook:
                 self._telling = [*self._telling[-3:], len(are_single) - 1 - int(everything.sum(axis=1)[::-1].argmin())]
         return np.asarray(is_still | is_single)
 
+    def can_change(self, known: Known, time: float) -> list[np.ndarray]:
+        """For each species, as (lane, cell): whether its count may ever differ from the present one."""
+        ends, _ = self._intervals.ends(known, time)
+        return [ends[_end("low", leaf)] != ends[_end("high", leaf)] for leaf in map(species, self.network.species)]
+
     def first_unsettled(self, known: Known, time: float) -> int:
         """The number of a quantity that is not settled in all lanes."""
         return int(self._flags(self._intervals.are_single, *self._intervals.ends(known, time)).all(axis=1).argmin())

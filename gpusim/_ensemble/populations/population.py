@@ -160,6 +160,7 @@ class Scheme(Protocol):
     def pauses(self) -> np.ndarray: ...
 
     def run(self, population: Population, points: np.ndarray, offsets: np.ndarray) -> np.ndarray:
-        """Return (column, group). Each group has its point of the sweep, and a uniform number for each pause."""
+        """Return (column, group). Each group has its point of the sweep, and uniform numbers: one for each pause, or
+        only one if it is a lone path."""
 
     def to_spec(self) -> dict[str, object]: ...

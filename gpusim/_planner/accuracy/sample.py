@@ -11,14 +11,13 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._ensemble.job import Job
-from ..._ensemble.populations.splitting import Splitting
 from ..._errors import SimulationError, brief
 from ..._moments import HIGHEST, LOWEST, MEAN, SUM2, SUM4
 from ..question import Question
 
 FEWEST_PATHS = 64  # the standard deviation of so many normal values is good to 9 %
 FEWEST_CONTROLLED = 256  # what controls leave is about a square of normal noise, whose deviation is then good to 12 %
-FEWEST_REPLICATES = 32  # of splitting, which are dear; their standard deviation is good to 13 %
+FEWEST_REPLICATES = 32  # of splitting or the long run, which are dear; their standard deviation is good to 13 %
 BAND_EDGES = 2.0 ** -np.arange(2, 31)  # chances that cut each tail into bands; the search goes no deeper
 _RULE_OF_THREE = 4.0  # n paths miss an outcome of chance 4 / n in 2 % of runs, so a missed one is no commoner
 _SEARCH_MARGIN = 4.0  # on the search's chances, which are noisy: two bands. docs/planning.md's coverage is with it.
@@ -157,7 +156,7 @@ def sample_of(
         kurtosis = np.nan_to_num(n * noisy[SUM4] / noisy[SUM2] ** 2, nan=1, posinf=np.inf).clip(1, n)
     of_variance = variance * np.sqrt(np.maximum(kurtosis - (n - 3) / freedom, 0))
     spread = np.sqrt(raw[SUM2] / freedom)
-    is_random, is_split = ~question.is_certain, isinstance(job.scheme, Splitting)
+    is_random = ~question.is_certain
     all_agree = uncorrected[LOWEST, -1] == uncorrected[HIGHEST, -1]
     return Sample(
         n=n,
@@ -175,7 +174,7 @@ def sample_of(
         between_rows=np.where(is_variance, of_variance**2, np.maximum(overall_variance - variance, 0)),
         rows=job.sweep.draws if job.stratified else 0,
         points=job.sweep.points,
-        fewest=FEWEST_CONTROLLED if job.controls else FEWEST_REPLICATES if is_split else FEWEST_PATHS,
+        fewest=FEWEST_CONTROLLED if job.controls else FEWEST_REPLICATES if job.scheme else FEWEST_PATHS,
     )
 
 

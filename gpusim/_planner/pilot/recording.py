@@ -121,6 +121,9 @@ def make_plan(runner: Runner, costs: Costs, target: Target) -> Plan:
     record["searched_with"] = option.searched.particles
     record["doubts"] = option.doubts
     record["shortfalls"] = option.shortfalls
+    if mixing := runner.findings.mixing:
+        relaxation = float(mixing.relaxation)
+        record["long_run"] = {"mode": mixing.mode.name, "relaxation": relaxation, "is_linear": mixing.is_linear}
     record["relaxed"] = pilot.relaxed
     if isinstance(option, Stepped):
         is_vouched_for = option.levels and option.levels.counts_are_large

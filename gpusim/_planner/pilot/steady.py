@@ -1,7 +1,8 @@
 """The option of the long run: averages along exact paths, with two biases to bound.
 
-What is left of the start falls exponentially with the burn-in. Given survival, the other bias falls as 1 / particles,
-and two runs with different numbers measure it.
+What is left of the start falls with the burn-in, as the model's own time scales say (`long_run/mixing.py`). Given
+survival, the other bias falls with the number of particles, and runs with ever more measure it
+(`long_run/particles.py`).
 """
 
 import math
@@ -9,31 +10,48 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from ..._ensemble.host import OutOfTimeError
+from ..._ensemble.job import Job
 from ..._ensemble.populations.long_run import LongRun
+from ..._expressions import Op, contains
 from ..accuracy import tails
-from ..accuracy.mixing import Mixing, study_mixing
-from ..accuracy.sample import FEWEST_PATHS, Sample, Tails
+from ..accuracy.sample import FEWEST_REPLICATES, Tails
 from ..cost import work
 from ..cost.optimum import Choice
+from ..long_run import particles as fleming_viot
+from ..long_run.memory import FIRST_LEVEL, SHORTEST_WINDOW, Mixing
+from ..long_run.mixing import study_mixing
 from ..question import ANY_ERROR
 from .choosing import Measurement
 from .exact import Exact
 from .option import Goal
 from .trials import Trial
 
-_SLOWER = 2  # times the measured relaxation time, which is rough, is what the burn-in's bias is taken to fall by
-_LEFT_WHEN_SETTLED = 0.25  # of a quantity's standard deviation: what the test for drift could have missed
-_OF_THE_TARGET = 0.15  # for each bias; a longer burn-in is cheap, and the measured bound on the other is mostly noise
+# Shares of the target. A longer burn-in is cheap, and more particles are dear.
+_FOR_THE_START = 0.1
+_FOR_THE_PARTICLES = 0.6
+_SHARPER = 4  # times, that more replicates may make the runs that measure the bias of the particles
+_MOST_FOR_BOTH = 0.85  # the rest then takes 44 times the paths that the whole target would
 _WINDOW = 3  # times the burn-in, which then takes a quarter of the work
-_READINGS_A_RELAXATION = 1.5  # denser ones would lower the variance by under 4 %
-_MOST_READINGS, _MOST_PARTICLES = 512, 2**14
+_READINGS_A_RELAXATION = 1.5  # denser ones would lower the slowest mode's variance by under 4 %
+_EVENTS_A_READING = 1024  # that hide its cost. More readings then average out the fast modes for nothing.
+_OPENINGS = 127  # times at which windows begin; a prime, so that they fall evenly over a cycle
+_ROUNDING = 1e-12  # of an integral over some millions of events, beside its value
+_MOST_READINGS = 512
+_MOST_READINGS_OF_A_CLOCK = 8191
+_MOST_PARTICLES = 2**14
+_SEARCHED_RELAXATIONS = (
+    3  # the least time of the search for tails, which needs no more than a state like the long run's
+)
 
 
 class Steady(Exact):
     def __post_init__(self) -> None:
         super().__post_init__()
-        self.transient = self.crowding = np.zeros(self.question.entries)  # the biases, at no burn-in and one particle
+        self._levels: list[Trial] = []  # with ever more particles
         self._single_readings = Tails.none(self.question.entries)
+        self._shortfalls: list[str] = []
+        self._burn_in = self._window = 0.0  # as they were asked of the scheme, which rounds them up
 
     @property
     def mixing(self) -> Mixing:
@@ -47,96 +65,200 @@ class Steady(Exact):
         assert isinstance(self.job.scheme, LongRun)
         return self.job.scheme
 
-    def _try(self, further_burn_in: float, particles: int, window: float = math.inf) -> Sample:
-        """Run the first replicates of a scheme, which becomes this option's only once they are done.
+    def _job_with(self, burn_in: float, window: float, particles: int) -> Job:
+        mixing = self.mixing
+        job = self.question.job
+        integrates = bool(job.network.waits) and not any(contains(root, Op.DRAW) for root in job.roots)
+        gap = mixing.relaxation / _READINGS_A_RELAXATION
+        if particles > 1:
+            gap = min(gap / 2, mixing.longest_gap, mixing.cycle / 4 or math.inf)
+        elif integrates and mixing.cycle:
+            gap = min(gap, mixing.spread / _OPENINGS)
+            gap = max(gap, mixing.spread / _MOST_READINGS)
+        else:
+            gap = max(min(gap, _EVENTS_A_READING / max(mixing.event_rate, 1e-300)), window / _MOST_READINGS)
+            if mixing.cycle:  # a quantity with a draw has no integral, so it is read at many times of the cycle
+                gap = max(min(gap, mixing.spread / _OPENINGS), window / _MOST_READINGS_OF_A_CLOCK)
+        scheme = LongRun(
+            particles=particles,
+            gap=gap,
+            first=math.ceil(burn_in / gap),
+            readings=math.ceil(window / gap),
+            begin=job.sweep.start.latest if job.sweep.start else 0.0,
+            survival=self.question.survival,
+            integrates=integrates,
+            spread=math.ceil(mixing.spread / gap),
+        )
+        if integrates:
+            job = job.but(quantities={name: f"integral({text})" for name, text in job.quantities.items()})
+        return job.but(scheme=scheme)
 
-        The gap grows where the burn-in is long beside the relaxation, unless the dead have to be replaced.
-        """
-        mixing, sweep = self.mixing, self.job.sweep
-        burn_in, gap = mixing.settles_by + further_burn_in, mixing.relaxation / _READINGS_A_RELAXATION
-        gap = gap / 2 if particles > 1 else max(gap, _WINDOW * burn_in / _MOST_READINGS)
-        first, begin = math.ceil(burn_in / gap), sweep.start.latest if sweep.start else 0.0
-        readings = math.ceil(min(_WINDOW * first, window / gap))
-        job = self.job.but(scheme=LongRun(particles, gap, first, readings, begin, self.question.survival))
-        self.head, self.job = Trial(self.runner, job).extend(FEWEST_PATHS), job
-        self._price(self.head, self.head.events)
-        return self.head.sample(Tails.none(self.question.entries))
+    def _try(self, burn_in: float, window: float, particles: int) -> None:
+        """Run the first replicates of a scheme, which becomes this option's only once they are done."""
+        job = self._job_with(burn_in, window, particles)
+        head = Trial(self.runner, job).extend(FEWEST_REPLICATES)
+        self.head = head
+        self.job = job
+        self._price(head, head.events)
+        self._burn_in = burn_in
+        self._window = window
+        self._levels = [*(level for level in self._levels if level.job.particles < particles), head]
+        self._scale_the_tails()
+        assert self.cost is not None
+        head.extend(self.runner.fewest_paths(self.cost.a_path, head.n))
+
+    def _longest_window(self, burn_in: float) -> float:
+        """That is of any use, and that `max_events` allows."""
+        allowed = self.mixing.longest_path(self.job.max_events) - burn_in - self.mixing.spread
+        return max(min(max(_WINDOW * burn_in, self.mixing.spread), allowed), self._shortest_window)
+
+    @property
+    def _shortest_window(self) -> float:
+        return SHORTEST_WINDOW * self.mixing.relaxation
 
     @property
     def _stretches(self) -> float:
-        """The independent values that one replicate is worth."""
-        return max(self.scheme.particles * self.scheme.readings * self.scheme.gap / (2 * self.mixing.relaxation), 1)
+        """The independent values of the slowest mode that one replicate is worth."""
+        return max(self.scheme.particles * self._window / (2 * self.mixing.relaxation), 1)
 
     def measurements(self, goal: Goal | None, offer: Choice | None, best_seconds: float) -> Iterator[Measurement]:
         if self.cost is None:
             yield Measurement(0, 0, self.probe)
 
     def probe(self) -> None:
-        mixing, entries = self.mixing, self.question.entries
-        further = 4 * _SLOWER * mixing.relaxation
-        self.crowding = np.full(entries, np.inf if mixing.particles > 1 else 0)  # in case the time runs out
-        few = self._try(further, mixing.particles)
-        spread = self.question.either(few.spread) * math.sqrt(self._stretches)  # of a single reading
-        self.transient = _LEFT_WHEN_SETTLED * spread * (1 + self.job.sweep.paired)
+        mixing = self.mixing
+        burn_in = mixing.burn_in(FIRST_LEVEL)
+        least_events = mixing.events_by(burn_in + self._shortest_window)
+        if least_events * work.SECONDS_A_UNIT > self.runner.supervisor.time_left:  # not even one path would finish
+            raise OutOfTimeError
+        lanes = FEWEST_REPLICATES * mixing.particles * self.job.points
+        affordable = work.LEAST_WORK / lanes / max(mixing.event_rate, 1e-300)
+        window = min(max(affordable, self._shortest_window), self._longest_window(burn_in))
+        self._try(burn_in, window, mixing.particles)
         if mixing.particles > 1:
-            many = self._try(further, 4 * mixing.particles)
-            gap = np.abs(few.value - many.value) + 2 * np.hypot(few.sigma, many.sigma) / math.sqrt(FEWEST_PATHS)
-            self.crowding = gap / (1 / mixing.particles - 1 / self.scheme.particles)
+            self._try(burn_in, window, fleming_viot.GROWTH * mixing.particles)
         if self.question.is_wanted.any():
             self._search()
 
     def _search(self) -> None:
         """A replicate meets a rare stretch so many times more often than a single reading, and shows so much less."""
-        job = self.question.job.but(times=np.array([self.scheme.begin + self.mixing.settles_by]), is_steady=False)
-        path_work = self._path_work / (self.scheme.particles * (1 + _WINDOW))
+        span = max(self.mixing.burn_in(1), _SEARCHED_RELAXATIONS * self.mixing.relaxation)
+        job = self.question.job.but(times=np.array([self.scheme.begin + span]), is_steady=False)
+        path_work = self._path_work / self.scheme.particles * span / (self._burn_in + self._window)
         particles = tails.particles_for(job, self.runner.host.program(job), 4 * path_work)
         found = tails.Searched(Tails.none(self.question.entries))
         tails.search(self.question, job, self.runner.host, particles, found, job.duration)
         self._single_readings = found.tails
-        self.searched.particles, self.searched.work = found.particles, work.LEAST_WORK
+        self.searched.particles = found.particles
+        self.searched.work = work.LEAST_WORK
         self._scale_the_tails()
 
     def _scale_the_tails(self) -> None:
-        found, stretches = self._single_readings, self._stretches
+        found = self._single_readings
+        stretches = self._stretches
         bands = found.deviations.shape[-1]
         deviations = found.deviations[..., np.minimum(np.arange(bands) + int(math.log2(stretches)), bands - 1)]
         self.searched.tails = Tails(deviations / stretches, found.unseen / stretches, deviations / stretches)
 
+    @property
+    def _scatter(self) -> np.ndarray:
+        """The standard deviation of a single reading along the slowest mode, for both arms of any baseline."""
+        assert self.head is not None
+        sample = self.head.sample(self.searched.tails)
+        of_a_replicate = 2 * self.question.either(sample.spread) if self.job.sweep.paired else sample.sigma
+        return of_a_replicate * math.sqrt(self._stretches)
+
     def _start_bias(self) -> np.ndarray:
-        scheme, slow = self.scheme, _SLOWER * self.mixing.relaxation
-        left = math.exp(-(scheme.first * scheme.gap - self.mixing.settles_by) / slow)
-        return self.transient * left * min((slow + scheme.gap) / (scheme.readings * scheme.gap), 1)
+        return self._scatter * self.mixing.left_within(self._burn_in, self._window)
+
+    def _particle_levels(self) -> list[fleming_viot.Level]:
+        samples = [level.sample(self.searched.tails) for level in self._levels]
+        z = max(self.question.z, 1)
+        return [fleming_viot.Level(sample.value, z * sample.sigma / np.sqrt(sample.n)) for sample in samples]
+
+    def _particle_bias(self) -> np.ndarray:
+        if len(self._levels) > 1:
+            return np.asarray(fleming_viot.bounds_by_level(self._particle_levels()).min(axis=0))
+        return np.full(self.question.entries, np.inf if self.scheme.particles > 1 else 0)
 
     @property
     def bias(self) -> np.ndarray:
-        return self._start_bias() + self.crowding / self.scheme.particles
+        assert self.head is not None
+        rounding = _ROUNDING * np.abs(self.head.sample(self.searched.tails).value) * self.scheme.integrates
+        return self._start_bias() + self._particle_bias() + rounding
 
     def offer(self, goal: Goal) -> Choice | None:
         """Until `confirm` has made the biases small, they count as if it had."""
         if self.head is None:
             return None
-        if self.mixing.strays:  # no number of paths would help
-            goal = goal._replace(target=np.full(self.question.entries, ANY_ERROR))
-        offer = super().offer(goal._replace(target=goal.target - np.minimum(self.bias, goal.target / 2)))
-        return offer and offer._replace(bias=self.bias + (np.inf if self.mixing.strays else 0))
+        bias = self.bias
+        if self.mixing.strays or self._shortfalls:  # no number of paths would meet the target
+            left = np.full(len(bias), ANY_ERROR) if self.mixing.strays else np.maximum(bias, goal.target)
+        else:
+            left = goal.target - np.minimum(bias, _MOST_FOR_BOTH * goal.target)
+        offer = super().offer(goal._replace(target=left))
+        return offer and offer._replace(bias=bias + (np.inf if self.mixing.strays else 0))
 
     def confirm(self, goal: Goal, offer: Choice) -> bool:
-        allowed, scheme = _OF_THE_TARGET * goal.target, self.scheme
-        excess, wanted = float((self._start_bias() / allowed).max()), float((self.crowding / allowed).max())
-        needs_particles = scheme.particles < min(wanted / 1.5, _MOST_PARTICLES)
-        if self.mixing.strays or not (excess > 2 or needs_particles):
-            assert self.head is not None and self.cost is not None
-            self.head.extend(self.runner.fewest_paths(self.cost.a_path, self.head.n))
+        if self.mixing.strays or self._shortfalls:
             return True
-        further = scheme.first * scheme.gap - self.mixing.settles_by
-        further += _SLOWER * self.mixing.relaxation * math.log(max(excess, 1))
-        particles = min(math.ceil(wanted), _MOST_PARTICLES) if needs_particles else scheme.particles
-        # With many particles, the fewest replicates may need less than the usual window.
-        excess_noise = (self.sample_for(goal).noise(self.question.z, FEWEST_PATHS) / goal.target).max()
-        window = 2 * excess_noise**2 * scheme.readings * scheme.gap * scheme.particles / particles
-        self._try(further, particles, max(window, 8 * self.mixing.relaxation))
-        self._scale_the_tails()
-        return False
+        if self._lengthen(goal, offer) or self._measure_the_particles(goal):
+            return False
+        if (self.bias > _MOST_FOR_BOTH * goal.target).any():
+            self._shortfalls = [self._why_the_bias_stays(goal)]
+        return not self._shortfalls
+
+    def _why_the_bias_stays(self, goal: Goal) -> str:
+        if (self._particle_bias() > _FOR_THE_PARTICLES * goal.target).any():
+            return (
+                "The bias of the law given survival falls too slowly with the number of particles for this error, and "
+                f"{self.scheme.particles:,} are the most that are run. Ask for a larger error."
+            )
+        return (
+            f"max_events cuts the burn-in too short for this error: the slowest mode, in {self.mixing.mode.name}, has "
+            "not relaxed enough. Raise max_events (--max-events)."
+        )
+
+    def _lengthen(self, goal: Goal, offer: Choice) -> bool:
+        """The burn-in, if its bias is too large; or the window, if that would save many replicates their burn-in."""
+        mixing = self.mixing
+        burn_in = self._burn_in
+        excess = float((self._start_bias() / (_FOR_THE_START * goal.target)).max())
+        if excess > 2:
+            longest = mixing.longest_path(self.job.max_events) - self._shortest_window - mixing.spread
+            level = mixing.left_within(burn_in, 0) / excess
+            burn_in = max(min(mixing.burn_in(level), longest), burn_in)
+        window = self._longest_window(burn_in)
+        assert self.head is not None
+        growth = offer.n / self.head.n  # of the run, beside its first replicates
+        is_worth_a_window = self.scheme.particles == 1 and growth > 8 and window > 2 * self._window
+        if burn_in <= 1.01 * self._burn_in and not is_worth_a_window:
+            return False
+        self._try(burn_in, min(window, self._window * max(growth, 1)), self.scheme.particles)
+        return True
+
+    def _measure_the_particles(self, goal: Goal) -> bool:
+        """If their bias may be too large: by more replicates where noise blurs it, and else by more particles."""
+        excess = self._particle_bias() / (_FOR_THE_PARTICLES * goal.target)
+        if not (excess > 1).any():
+            return False
+        if len(self._levels) > 1:
+            entry = int(excess.argmax())
+            levels = self._particle_levels()
+            hoped = fleming_viot.bounds_by_level([x._replace(error=x.error / _SHARPER) for x in levels])[:, entry]
+            if hoped.min() < _FOR_THE_PARTICLES * goal.target[entry]:
+                noisier = max(int(hoped.argmin()), -1, key=lambda index: levels[index].error[entry])
+                self._levels[noisier].extend(3 * self._levels[noisier].n)
+                return True
+        if self.scheme.particles >= _MOST_PARTICLES:
+            return False
+        window = max(self._window / 2, self._burn_in)  # so many particles need less of it
+        self._try(self._burn_in, min(window, self._window), fleming_viot.GROWTH * self.scheme.particles)
+        return True
+
+    @property
+    def shortfalls(self) -> list[str]:
+        return self._shortfalls
 
     @property
     def doubts(self) -> list[str]:

@@ -15,9 +15,9 @@ from ..._files import digest
 from ..._program.instruments import AUDIT
 from ..._resources import usable_cores
 from ..accuracy.limit import Limit
-from ..accuracy.mixing import Mixing
 from ..accuracy.sample import FEWEST_PATHS, Sample, Tails, sample_of
 from ..cost import work
+from ..long_run.memory import Mixing
 from ..question import Question
 
 _LONGER = 2  # where times fall off exponentially, that squares the chance of being still unsettled

@@ -21,7 +21,7 @@ def schloegl(volume):
 def test_the_mean_of_a_bursting_gene(backend):
     found = gpusim.estimate(GENE, "M", "steady", 0.2, seed=1, backend=backend)
     assert_holds(found, 10)
-    assert 0 < found.bias < 0.05 and "after a burn-in" in str(found) and "cannot rule out a second basin" in str(found)
+    assert 0 < found.bias < 0.05 and "after a burn-in" in str(found) and "the mode in Off, On relaxes" in str(found)
 
 
 def test_its_fano_factor():
@@ -56,7 +56,9 @@ def test_a_second_basin_is_noticed(volume):
 def test_extinction_is_a_second_basin_unless_survival_is_given():
     with pytest.warns(UserWarning, match=r"pushed to I = 0.*expected\(I \| I > 0\)"):
         assert not gpusim.estimate(sis(100, 2, 50), "I", "steady", 0.1, seed=1).complete
-    assert_holds(gpusim.estimate(sis(100, 2, 50), "expected(I | I > 0)", "steady", 0.05, seed=1), 48.9305)
+    found = gpusim.estimate(sis(100, 2, 50), "expected(I | I > 0)", "steady", 0.05, seed=1)
+    assert_holds(found, 48.9305)
+    assert "cannot rule out a second basin" in str(found)
 
 
 @pytest.mark.slow
@@ -77,8 +79,11 @@ def test_with_a_table_a_sweep_a_baseline_a_wait_and_a_count_that_only_grows():
 
 
 def test_what_has_no_long_run_is_refused():
-    with pytest.raises(SimulationError, match="not steady by .* 'X' still remembers"):
-        gpusim.estimate(Model(["-> X; 10"], {"X": 0}), "X", "steady", 1, max_events=1e7)
+    for linear in (["-> X; 10"], ["X -> 2 X; X", "X -> ; X"], ["X -> 2 X; 2 * X", "X -> ; X"]):
+        with pytest.raises(SimulationError, match="mode, in X, grows or wanders"):
+            gpusim.estimate(Model(linear, {"X": 5}), "X", "steady", 1)
+    with pytest.raises(SimulationError, match="not steady by .* X still remembers"):
+        gpusim.estimate(Model(["-> X; 10", "X -> ; 1"], {"X": 0}), "X", "steady", 1, max_events=1e7)
     with pytest.raises(ModelError, match="do not change with t"):
         gpusim.estimate(Model(["-> X; 2 + sin(t)", "X -> ; X"], {"X": 0}), "X", "steady", 1)
     with pytest.raises(ModelError, match="have no long run"):

@@ -1,0 +1,239 @@
+"""The drift of every count in every cell, and its Jacobian, from the model's own rates.
+
+A sample cannot show a mode that has not moved yet, but the rates can: the Jacobian of the drift, averaged along paths,
+has an eigenvalue for each mode. Slopes are differences between whole counts, so that a rate such as `k * (X > 0)`, or
+one that stops for want of a reactant, has them too. A channel is one reaction in one cell, or a hop along one link.
+Counts are numbered by (species, cell).
+"""
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from ..._ensemble.populations.outlook import Known
+from ..._expressions import COUNTED, ONE, REDUCTIONS, Node, Op, algebra, combine, contains, fold, node, species, where
+from ..._expressions.distributions import with_means
+from ..._expressions.reactions import Reaction
+from ..._model.network import Network
+from .sojourns import Sojourn
+
+if TYPE_CHECKING:
+    import scipy.sparse
+
+_NOT_LINEAR = 2
+
+
+def _degree(part: Node, degrees: list[int]) -> int:
+    if not contains(part, *COUNTED):
+        return 0
+    if part.op == Op.SPECIES:
+        return 1
+    if part.op == Op.MUL:
+        return sum(degrees)
+    is_a_sum = part.op in (Op.ADD, Op.SUM_OVER) or (part.op == Op.COUPLE and part.value.join == Op.ADD)
+    is_scaled = part.op in (Op.DIV, Op.RATIO) and not degrees[1]
+    is_chosen = part.op == Op.WHERE and not degrees[0]
+    return max(degrees) if is_a_sum or is_scaled or is_chosen else _NOT_LINEAR
+
+
+def is_linear(root: Node) -> bool:
+    """Whether it is a constant plus multiples of counts."""
+    return fold(root, _degree) <= 1
+
+
+class _Kind(NamedTuple):
+    """The channels that share an expression for their rates."""
+
+    rate: Node
+    cells: np.ndarray  # in which each channel's rate is worked out
+    factors: np.ndarray  # on that
+    changes: list[tuple[str, np.ndarray, int]]  # a species, its cell for each channel, and by how much
+    is_an_event: bool = True  # or else the burst of another, with its mean size in its rate
+
+
+class Jacobians(NamedTuple):
+    """Sparse matrices with one pattern, one for each group of paths. Entries at the same place add up."""
+
+    rows: np.ndarray
+    columns: np.ndarray
+    values: np.ndarray  # (group, entry)
+
+    def dense(self, chosen: np.ndarray, size: int) -> np.ndarray:
+        """Among the `chosen` of so many counts."""
+        places = np.full(size, -1)
+        places[chosen] = np.arange(len(chosen))
+        rows = places[self.rows]
+        columns = places[self.columns]
+        kept = (rows >= 0) & (columns >= 0)
+        matrices = np.zeros((len(self.values), len(chosen), len(chosen)))
+        np.add.at(matrices.reshape(len(matrices), -1).T, rows[kept] * len(chosen) + columns[kept], self.values.T[kept])
+        return matrices
+
+
+class Slopes(NamedTuple):
+    """Of the channels' rates with respect to the counts."""
+
+    channels: np.ndarray
+    counts: np.ndarray
+    values: np.ndarray  # (group, entry)
+
+
+def group_means(values: np.ndarray, groups: np.ndarray) -> np.ndarray:
+    """From (lane, ...) to (group, ...)."""
+    sums = np.zeros((groups.max() + 1, *values.shape[1:]))
+    np.add.at(sums, groups, values)
+    return np.asarray((sums.T / np.bincount(groups)).T)
+
+
+class Drift:
+    """Events are left out. A wait counts as the exponential one with the same flow."""
+
+    def __init__(self, network: Network, shortest_wait: float) -> None:
+        self.network = network
+        self.size = len(network.species) * network.cells
+        self._shortest_wait = shortest_wait
+        self._cells = np.arange(network.cells)
+        self._first = {name: index * network.cells for index, name in enumerate(network.species)}
+        self._kinds = [kind for reaction in network.reactions for kind in self._firings(reaction, reaction.rate)]
+        for wait in network.waits:
+            flow = self._rate_a_head(wait.key) * species(wait.source)
+            self._kinds += [kind for arm in wait.arms for kind in self._firings(arm, flow * arm.rate)]
+        for (which, name), rate in zip(network.hops, network.channel_rates[len(network.reactions) :], strict=True):
+            link = network.mobility[which].links
+            self._kinds.append(_Kind(rate, link.rows, link.values, [(name, link.rows, -1), (name, link.columns, 1)]))
+        self._first_channels = np.cumsum([0, *(len(kind.cells) for kind in self._kinds)])
+        self.changes = self._stoichiometry()
+
+    @staticmethod
+    def _rate_a_head(key: str) -> Node:
+        return node(Op.NAME, value=("rate a head", key))
+
+    def _firings(self, reaction: Reaction, rate: Node) -> list[_Kind]:
+        rate = _if_it_can_fire(reaction, rate)
+        ones = np.ones(self.network.cells)
+        changes = [(name, self._cells, amount) for name, amount in reaction.change.items()]
+        kinds = [_Kind(rate, self._cells, ones, changes)]
+        for burst in reaction.bursts:
+            made = [(burst.species, self._cells, 1)]
+            kinds.append(_Kind(rate * with_means(burst.size), self._cells, ones, made, is_an_event=False))
+        return kinds
+
+    def _stoichiometry(self) -> "scipy.sparse.csc_array":
+        """As (count, channel)."""
+        import scipy.sparse
+
+        entries = [np.empty((3, 0), int)]
+        for kind, first in zip(self._kinds, self._first_channels, strict=False):
+            channels = first + np.arange(len(kind.cells))
+            for name, cells, amount in kind.changes:
+                entries.append(np.array([self._first[name] + cells, channels, np.full(len(cells), amount)]))
+        counts, channels, amounts = np.hstack(entries)
+        return scipy.sparse.csc_array((amounts * 1.0, (counts, channels)), (self.size, self._first_channels[-1]))
+
+    @property
+    def are_events(self) -> np.ndarray:
+        """By channel."""
+        return np.repeat(np.array([kind.is_an_event for kind in self._kinds], bool), np.diff(self._first_channels))
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether individuals act independently. The means then follow the drift exactly, and there is one basin."""
+        if self.network.events or any(contains(wait.duration, *COUNTED) for wait in self.network.waits):
+            return False
+        return all(is_linear(kind.rate) for kind in self._kinds)
+
+    def name_of(self, count: int) -> str:
+        index, cell = divmod(count, self.network.cells)
+        name = self.network.species[index]
+        return f"{name} in {self.network.axes.describe(cell)}" if self.network.axes else name
+
+    def places_of(self, name: str) -> np.ndarray:
+        return self._first[name] + self._cells
+
+    def counts(self, known: Known) -> np.ndarray:
+        """As (lane, count)."""
+        return np.hstack([known[species(name)] for name in self.network.species]).astype(float)
+
+    def sojourns(self, known: Known) -> dict[str, Sojourn]:
+        """By the species that waits."""
+        found = {}
+        for name, waits in self.network.waiting.items():
+            present = np.maximum(known[species(name)], 1)
+            exits = [
+                _if_it_can_fire(x, x.rate) * x.consumed[name] for x in self.network.reactions if name in x.consumed
+            ]
+            flow = self.network.evaluate(combine(Op.ADD, exits), known | {species(name): present})
+            hazard = _sound(flow) / present if exits else np.zeros((1, 1))
+            found[name] = Sojourn.of(self.network, waits, hazard, known)
+        return found
+
+    def with_waits(self, known: Known, sojourns: dict[str, Sojourn]) -> Known:
+        """What `rates` and `slopes` need to know."""
+        known = dict(known)
+        for name, waits in self.network.waiting.items():
+            for wait, rate in zip(waits, sojourns[name].rates(self._shortest_wait), strict=True):
+                known[self._rate_a_head(wait.key)] = rate
+        return known
+
+    def _by_cell(self, kinds: list[_Kind], known: Known, lanes: int) -> list[np.ndarray]:
+        values = self.network.evaluate_all([kind.rate for kind in kinds], known)
+        return [np.broadcast_to(_sound(value), (lanes, self.network.cells)) for value in values]
+
+    def rates(self, known: Known, lanes: int) -> np.ndarray:
+        """As (lane, channel)."""
+        by_cell = self._by_cell(self._kinds, known, lanes)
+        by_kind = [rate[:, kind.cells] * kind.factors for kind, rate in zip(self._kinds, by_cell, strict=True)]
+        return np.hstack([np.empty((lanes, 0)), *by_kind])
+
+    def _differences(self, kinds: list[_Kind], known: Known, name: str, moved: np.ndarray) -> list[np.ndarray]:
+        """As (lane, cell) for each kind: its slope as this species moves in the `moved` cells, but not below 0."""
+        counts = known[species(name)].astype(float)
+        above = counts + moved
+        below = (counts - moved).clip(0)
+        distance = above - below if moved.all() else (above - below).sum(axis=1, keepdims=True)
+        high = self._by_cell(kinds, known | {species(name): above}, len(counts))
+        low = self._by_cell(kinds, known | {species(name): below}, len(counts))
+        return [(upper - lower) / distance for upper, lower in zip(high, low, strict=True)]
+
+    def _slopes(self, known: Known, groups: np.ndarray) -> Iterator[Slopes]:
+        readers: dict[tuple[str, bool], list[int]] = {}
+        for index, kind in enumerate(self._kinds):
+            for name in sorted(algebra.species_in(kind.rate)):
+                readers.setdefault((name, contains(kind.rate, Op.COUPLE, *REDUCTIONS)), []).append(index)
+        for (name, is_coupled), indices in readers.items():
+            kinds = [self._kinds[index] for index in indices]
+            # Where each rate reads only its own cell, all cells can move at once.
+            for cell in self._cells.tolist() if is_coupled else [None]:
+                moved = np.ones(len(self._cells)) if cell is None else 1.0 * (self._cells == cell)
+                for index, kind, slope in zip(
+                    indices, kinds, self._differences(kinds, known, name, moved), strict=True
+                ):
+                    own = np.flatnonzero(slope[:, kind.cells].any(axis=0))
+                    cells = kind.cells[own] if cell is None else np.full(len(own), cell)
+                    values = group_means(slope[:, kind.cells[own]] * kind.factors[own], groups)
+                    yield Slopes(self._first_channels[index] + own, self._first[name] + cells, values)
+
+    def slopes(self, known: Known, groups: np.ndarray) -> Slopes:
+        """Averaged over the lanes of each group."""
+        nothing = Slopes(np.empty(0, int), np.empty(0, int), np.empty((groups.max() + 1, 0)))
+        return Slopes(*map(np.hstack, zip(nothing, *self._slopes(known, groups), strict=True)))
+
+    def jacobians(self, slopes: Slopes, can_change: np.ndarray) -> Jacobians:
+        """`can_change` is (group, count). A count that cannot, as of a species that has died out, has no mode."""
+        changes = self.changes[:, slopes.channels].tocoo()
+        values = slopes.values[:, changes.col] * changes.data * can_change[:, changes.row]
+        return Jacobians(changes.row, slopes.counts[changes.col], values)
+
+
+def _if_it_can_fire(reaction: Reaction, rate: Node) -> Node:
+    """A rate that has a reactant as a factor is 0 without it anyway."""
+    factors = algebra.factors(rate)[0]
+    needs = [species(name) >= n for name, n in reaction.reactants.items() if n > 1 or species(name) not in factors]
+    rate = algebra.zero_safe(rate)
+    return where(combine(Op.AND, needs, ONE), rate, 0) if needs else rate
+
+
+def _sound(rates: np.ndarray) -> np.ndarray:
+    """One step off the paths' own counts, a rate need not be defined."""
+    return np.where((rates > 0) & (rates < np.inf), rates, 0.0)
