@@ -24,6 +24,7 @@ import linear  # noqa: E402
 
 WITHIN_REACH = 1e6  # events of a path in the slowest relaxation time
 MAX_EVENTS = 5e7  # so that the questions far beyond that are refused, and cost nothing
+MAX_TIME = 5  # seconds, for those in between
 LEAST_HELD, LEAST_ANSWERED, WORST_MISS = 0.93, 0.9, 4
 
 
@@ -39,7 +40,7 @@ class Question(NamedTuple):
 
 
 class Run(NamedTuple):
-    miss: float  # over the error bar; NaN if it was refused
+    miss: float  # over the error bar; NaN if it was refused, or no path finished
     is_answered: bool
     note: str
 
@@ -59,6 +60,8 @@ def draw(seed: int, index: int) -> Question:
 def ask(question: Question, seed: int, disguised: bool = False) -> Run:
     model = question.case.model(disguised=disguised)
     options = {"confidence": 0.95, "max_events": MAX_EVENTS, "backend": "cpu", "threads": 1, "progress": False}
+    if question.events > WITHIN_REACH:
+        options["max_time"] = MAX_TIME
     with warnings.catch_warnings(action="ignore"):
         try:
             found = gpusim.estimate(

@@ -105,8 +105,8 @@ class LongRun:
 
     def to_spec(self) -> dict[str, object]:
         """Checkpoints are matched by it, so it leaves out what is at its default."""
-        given = {name: value for name, value in vars(self).items() if value or name not in ("integrates", "spread")}
-        return {"kind": "long run", **given}
+        fields = {name: value for name, value in vars(self).items() if value or name not in ("integrates", "spread")}
+        return {"kind": "long run", **fields}
 
     @classmethod
     def from_spec(cls, spec: Mapping[str, Any]) -> Self:

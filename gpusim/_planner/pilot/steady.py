@@ -31,6 +31,7 @@ from .trials import Trial
 _FOR_THE_START = 0.1
 _FOR_THE_PARTICLES = 0.6
 _SHARPER = 4  # times, that more replicates may make the runs that measure the bias of the particles
+_WITH_ROOM = 0.8  # of its share, that the bound must then be hoped to be; at the share itself, that might never end
 _MOST_FOR_BOTH = 0.85  # the rest then takes 44 times the paths that the whole target would
 _WINDOW = 3  # times the burn-in, which then takes a quarter of the work
 _READINGS_A_RELAXATION = 1.5  # denser ones would lower the slowest mode's variance by under 4 %
@@ -246,7 +247,7 @@ class Steady(Exact):
             entry = int(excess.argmax())
             levels = self._particle_levels()
             hoped = fleming_viot.bounds_by_level([x._replace(error=x.error / _SHARPER) for x in levels])[:, entry]
-            if hoped.min() < _FOR_THE_PARTICLES * goal.target[entry]:
+            if hoped.min() < _WITH_ROOM * _FOR_THE_PARTICLES * goal.target[entry]:
                 noisier = max(int(hoped.argmin()), -1, key=lambda index: levels[index].error[entry])
                 self._levels[noisier].extend(3 * self._levels[noisier].n)
                 return True

@@ -189,7 +189,7 @@ def test_a_mode_that_is_out_of_reach_is_named(rewrite, machine):
 def test_a_burn_in_that_max_events_cuts_short_is_in_the_error():
     model = Model(["-> X; 100", "X -> ; X"])
     with pytest.warns(GpusimWarning, match="max_events cuts the burn-in too short"):
-        found = gpusim.estimate(model, "X", "steady", 1e-3, max_events=2300, seed=1)
+        found = gpusim.estimate(model, "X", "steady", 1e-3, max_events=2600, seed=1)
     assert not found.complete and abs(found.value - 100) < 2 * found.error < 1
 
 
