@@ -127,3 +127,7 @@ def test_steps_that_saturate_only_in_the_run_have_no_bound(monkeypatch):
     with pytest.warns(GpusimWarning, match="too fast for the planned step"):
         found = plan.run()
     assert not found.complete and found.error == math.inf
+
+
+def test_a_variance_that_no_path_shows_is_answered():
+    assert_holds(gpusim.estimate(pool(1e-9), "var(X)", "steady", 0.01, seed=1), 1e-9)

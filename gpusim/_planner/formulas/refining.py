@@ -36,7 +36,9 @@ def _recentred(stage: Stage, reading: Reading) -> tuple[Values, Values, bool]:
             continue
         if square in values:
             values[square] = (values[square] - shift * values[leaf(first)]).clip(0)
-            errors[square] = np.minimum(errors[square], _TOLD_FROM_ZERO * values[square] + 1e-100)
+            # Where all paths agreed, no number of them would tell the variance to a share of itself.
+            sharper = np.minimum(errors[square], _TOLD_FROM_ZERO * values[square])
+            errors[square] = np.where(values[square] > 0, sharper, errors[square] + 1e-100)
         values[first.offset], values[leaf(first)] = values[first.offset] + shift, 0 * shift
         has_moved |= chance in errors and bool((np.abs(shift) * errors[chance] > errors[leaf(first)] / 2).any())
     return values, errors, has_moved
