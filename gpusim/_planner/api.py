@@ -89,7 +89,7 @@ def ask(
 
 def plan_anywhere(asked: Asked, target: Target, hardware: Hardware, supervisor: Supervisor) -> Plan:
     stages = Stages(asked, target, EngineChoice(hardware, supervisor), supervisor)
-    return stages.last_plan(stages.first_plan())
+    return with_warnings(stages.last_plan(stages.first_plan()))
 
 
 def run_estimate(
