@@ -27,6 +27,7 @@ FOLDER = Path(__file__).resolve().parents[2] / "shared" / "data" / "biomodels"
 TIMES = np.linspace(0, 100, 101)
 MOLECULES = 1e12  # of the most plentiful species
 AGREED = 1e-4
+NOISE = 1e-20  # of the most plentiful species. libroadrunner leaves less than that in one that is truly 0.
 
 
 class Compared(NamedTuple):
@@ -67,18 +68,19 @@ def compare(path: Path) -> Compared:
     except RuntimeError:
         return Compared("left out: libroadrunner fails")
     sizes = np.abs(truth).max(axis=0, initial=0)
+    sizes = np.maximum(sizes, NOISE * (sizes.max(initial=0) or 1))
     try:
-        our_loading, model = timed(gpusim.load, path, scale=MOLECULES / (sizes.max(initial=0) or 1))
+        our_loading, model = timed(gpusim.load, path, scale=MOLECULES / sizes.max(initial=NOISE))
     except gpusim.ModelError:
         return Compared("left out: it does not load")
-    is_negative = bool((truth < -1e-8 * sizes).any())
+    is_negative = bool((truth < -AGREED * sizes).any())
     try:
         our_solving, found = timed(solution, model)
     except (gpusim.SimulationError, gpusim.ModelError) as error:
         return Compared(f"{'left out: below 0' if is_negative else 'error'}: {str(error)[:120]}")
     again = min(timed(solution, model)[0] for _ in range(3))
     gaps = [
-        np.abs(found[name].values[0] * (sizes.max() or 1) / MOLECULES - amounts).max() / (size or sizes.max() or 1)
+        np.abs(found[name].values[0] * sizes.max() / MOLECULES - amounts).max() / size
         for name, amounts, size in zip(peer.model.getFloatingSpeciesIds(), truth.T, sizes, strict=True)
         if name in model.species
     ]

@@ -16,9 +16,9 @@ from .exact import EXACT_LOOPS
 from .filtering import CpuFilters, compiled_filters
 from .loop import Loop
 from .moments import compiled_reduction, reduced
+from .ode import tasks
 from .ode.filtering import OdeFilters
 from .ode.state import OdeState, stack_size
-from .ode.tasks import compiled_tasks
 from .processor import description
 from .state import CpuState
 from .steps.loop import StepLoop
@@ -60,7 +60,7 @@ class CpuBackend:
 
     def prepare(self, program: Program) -> None:
         if program.equations:
-            compiled_tasks(program.code)
+            tasks.compiled_parts(program.code)
             compiled_reduction()
             return
         compiled_parts(loop_of(program.code), program)

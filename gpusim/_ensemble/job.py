@@ -300,7 +300,9 @@ class Job:
             keeps_firings=self.keeps_firings,
             tilted=self.tilted,
             weighed=self.weighed,
-            tabled=method.reads_tables and self.controls is None and suits_tables(network, exact=method.is_exact),
+            tabled=method.reads_tables
+            and self.controls is None
+            and suits_tables(network, exact=method.is_exact, is_ode=self.is_ode),
         )
         algorithms = backend.exact_algorithms if method.is_exact else ()
         programs, key = self._shared.programs, (self.method, request, algorithms)

@@ -20,8 +20,10 @@ MOST_CODED = 20_000  # reactions, where they cannot be tabled
 _MOST_COUNTS = 4  # in one rate; every row of a stepped table is as wide as the widest
 
 
-def suits_tables(network: Network, *, exact: bool) -> bool:
-    """A tabled step knows no calendar and no burst."""
+def suits_tables(network: Network, *, exact: bool, is_ode: bool = False) -> bool:
+    """A tabled step knows no calendar and no burst. An ODE takes less time to solve than its outputs to compile."""
+    if is_ode:
+        return not network.axes
     is_plain = exact or not (network.waits or network.bursts)
     return is_plain and not network.axes and len(network.reactions) > TABLES_ABOVE
 

@@ -1,6 +1,6 @@
 """The counts with which a path starts."""
 
-from .._expressions import ZERO, Node, Op, contains, where
+from .._expressions import ZERO, Node, Op, contains, node, where
 from .._model.sweep import STATE
 from .code import Each, Row, Statement, assign
 from .drawing import Occasion, lower_random
@@ -10,11 +10,13 @@ from .lowering import Lowering, rounded
 
 def _listed(lowering: Lowering, pairs: list[tuple[Row, Node]]) -> list[Statement]:
     """Only the counts that a sweep changes need code."""
-    fixed = {row: lowering.constants[False][value.value[0]][0] for row, value in pairs if value.op == Op.CONSTANT}
+    pairs = [(row, lowering.widened(ZERO) if value is ZERO else value) for row, value in pairs]
+    fixed = {row: value.value[0] for row, value in pairs if value.op == Op.CONSTANT}  # by its place in the constants
     copied = {row: value.value for row, value in pairs if value.op == Op.ROW and value.value.space == "varied"}
     listing, statements = lowering.listing, list[Statement]()
     if fixed:
-        statements.append(Each(len(fixed), assign((listing.rows(fixed), listing.numbers(fixed.values())))))
+        constant = node(Op.ENTRY, listing.numbers(fixed.values()), value=False)
+        statements.append(Each(len(fixed), assign((listing.rows(fixed), constant))))
     if copied:
         statements.append(Each(len(copied), assign((listing.rows(copied), listing.rows(copied.values()).value))))
     return statements + lowering.compute(*(pair for pair in pairs if pair[0] not in fixed and pair[0] not in copied))

@@ -20,7 +20,8 @@ def _as_sum(lowering: Lowering, root: Node) -> Sum | None:
     terms = []
     for term in root.args if root.op == Op.ADD else [root]:
         above, below = algebra.factors(term)
-        counts, others = ([part for part in above if (part.op == Op.SPECIES) == kind] for kind in (True, False))
+        counts = [part for part in above if part.op in (Op.SPECIES, Op.FIRINGS)]
+        others = [part for part in above if part not in counts]
         if len(counts) != 1 or below or not all(map(lowering.is_constant, others)):
             return None
         weight = float(lowering.network.evaluate(algebra.product(others, []))) if others else 1

@@ -13,7 +13,7 @@ from ..._program.code import Code
 from ..simd.lanes import DOUBLE, FLOAT, INT, INT32, Column, Value, shaped
 
 ADDRESS, VOID = ir.IntType(8).as_pointer(), ir.VoidType()
-ROUTINES = ("start", "arrive", "output", "depart", "step", "watch")  # those that are called by number
+ROUTINES = ("start", "arrive", "output", "depart", "step", "watch", "drift", "gauge")  # called by number
 Apart = TypeVar("Apart", bound=Hashable)
 
 

@@ -394,11 +394,6 @@ def _print_block(f: Frame, statements: tuple[Statement, ...], salt: Value) -> No
                     _print_block(f, statement.body, turn[0])
 
 
-def print_routine(f: Frame, name: str) -> None:
-    """One that makes no `Draw`, for the whole block."""
-    _print_block(f, f.code.routines[name], f.width.like(0))
-
-
 def _routines(f: Frame, number: Value) -> None:
     salt = f.width.like(0) if f.code.is_exact else f.salt
     switch(number, [functools.partial(_print_block, f, f.code.routines.get(name, ()), salt) for name in ROUTINES])

@@ -92,6 +92,8 @@ class _Run:
             stack.drift,
             leg.values,
             times,
+            Dfun=functools.partial(stack.jacobian, floors=leg.floors) if self.band is None else None,
+            col_deriv=self.band is None,
             tfirst=True,
             full_output=True,
             rtol=TOLERANCE,

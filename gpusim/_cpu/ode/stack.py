@@ -9,7 +9,7 @@ from ..._program.ode.equations import SPACES
 from ..._program.program import Program
 from ..._state import Batch
 from ..calling import filled_record
-from .tasks import FIELDS, LARGEST, SLOPE_ROUNDING, Task, compiled_tasks
+from .tasks import FIELDS, LARGEST, SLOPE_ROUNDING, Task, compiled_parts
 
 _Tasks = ctypes.PYFUNCTYPE(None, ctypes.c_void_p, ctypes.c_int64)  # too short to let go of the interpreter's lock
 _LEAST_POSITIVE = 1e-300
@@ -36,8 +36,9 @@ class Stack:
         self._values, self._slopes, self._least = np.zeros((3, len(lanes) * len(equations.places)))
         # The frame has only the addresses of arrays, so they are kept here.
         self._fields = {
-            **dict.fromkeys(["routine", "advance", "batch_varied", "parameters", "is_exact", *SPACES], 0),
+            **dict.fromkeys(["advance", "batch_varied", "parameters", "is_exact", *SPACES], 0),
             **program.tables,
+            **compiled_parts(program.code),
             **program.settings,
             **{f"{space}_start": start for space, start in equations.space_starts.items()},
             "seed": (batch.seed + 2**63) % 2**64 - 2**63,
@@ -66,10 +67,9 @@ class Stack:
         self._record["first_lane"] = lanes.start
         self._record["end_lane"] = lanes.stop
         self._address = ctypes.c_void_p(self._record.ctypes.data)
-        self._time = self._record["time"].reshape(1).data
+        self._time = self._record["time"].reshape(1)
         self._is_in_doubt = self._record["is_in_doubt"].reshape(1).data
-        self._code = compiled_tasks(program.code)
-        self._run = _Tasks(self._code)
+        self._run = _Tasks(compiled_parts(program.code)["tasks"])
         self._cancel = batch.cancel
         self.was_in_doubt = False  # of any drift since this was last cleared
         self.is_count = np.tile(np.arange(len(equations.places)) < equations.species, len(lanes))
@@ -129,6 +129,15 @@ class Stack:
                 raise CancelledError
         return self._slopes
 
+    def jacobian(self, time: float, values: np.ndarray, floors: np.ndarray) -> np.ndarray:
+        """Of a lone lane, as (unknown, slope). `floors` are the solver's absolute tolerances."""
+        self.drift(time, values)
+        columns = np.zeros((len(values), len(values)))
+        self._record["jacobian"] = columns.ctypes.data
+        self._record["floors"] = floors.ctypes.data
+        self._run(self._address, Task.JACOBIAN)
+        return columns
+
     def _look(self, task: Task, time: float, values: np.ndarray) -> None:
         self._values[:] = values
         self._time[0] = time
@@ -165,7 +174,7 @@ class Stack:
             self._column(row)[lane] = entry
 
     def fail_where_unsound(self, time: float, values: np.ndarray) -> bool:
-        """At a point of the solution, and not one that a solver merely tried. Return whether any lane has a new fault."""
+        """At a point of the solution, and not one that a solver merely tried. Return whether any lane fails."""
         self.was_in_doubt = False
         self.drift(time, values)
         if not self.was_in_doubt:

@@ -1,30 +1,27 @@
 """The compiled side of the ODE: a task takes a solver's values into each lane's rows, and runs routines there.
 
-Each lane has its rows side by side, so the routines are printed for a block of one lane, and the frame is pointed at
-each lane in turn.
+The tasks are the same for every model. Each lane has its rows side by side, so a model's routines are printed for a
+block of one lane, and the frame is pointed at each lane in turn.
 """
 
-import contextlib
-import functools
 import math
 import weakref
-from collections.abc import Iterator
 from enum import IntEnum
 
 from ..._program.code import FAULT, NEXT_SWITCH, NOW, OWN_SEED, Code
 from ..._program.ode.equations import SPACES
 from ..jit.compiling import Address, address_of
-from ..jit.frame import COMMON_FIELDS, Frame, declared
+from ..jit.frame import COMMON_FIELDS, ROUTINES, Frame, declared
 from ..jit.parts import Part
-from ..jit.printer import print_routine
+from ..jit.printer import routines_part
 from ..random.generator import mix, seed_stream, wide_uniform
-from ..simd.elementary import absolute
-from ..simd.flow import Variable, loop, repeat_while, switch, when
-from ..simd.lanes import DOUBLE, Column, Value
-from ..simd.vectors import is_cancelled, where
+from ..simd.flow import numba_helper, traced
+from ..simd.lanes import DOUBLE, INT, Column, Value
+from ..simd.vectors import invoke, is_cancelled
 
 LARGEST = 1e300  # slope
 SLOPE_ROUNDING = 1e-9  # of the sum of its terms' sizes. A slope that is no further below 0 may truly be 0.
+_NUDGE = 1.5e-8  # of an unknown, for a difference quotient: the root of a double's precision
 
 FIELDS = COMMON_FIELDS | declared("""
     # The `Equations`. An unknown's terms are a range of the tables of terms.
@@ -33,128 +30,179 @@ FIELDS = COMMON_FIELDS | declared("""
     table   double empty_below term_sizes
     # The lanes from `first_lane` to `end_lane` are the stack. Its arrays are [lane][unknown].
     table   double memory values slopes least
-    # The solver's time counts from `origin`. `stop_values` is [stop][lane][unknown], from `first_stop` on.
+    # The solver's time counts from `origin`.
     working double origin time
-    working long   stop_values
+    # Addresses that some tasks are given. `stop_values` is [stop][lane][unknown], from `first_stop` on.
+    working long   stop_values jacobian floors
     # Set when a slope was not finite, or took a count below 0; or when the batch is cancelled.
     working long   is_in_doubt
+    # The routines make no draws that need it.
+    working long   salt
 """)
 
 
 class Task(IntEnum):
     DRIFT = 0
-    GAUGE = 1
-    WATCH = 2
-    START = 3
-    PASS_STOPS = 4
+    JACOBIAN = 1
+    GAUGE = 2
+    WATCH = 3
+    START = 4
+    PASS_STOPS = 5
 
 
+_DO_DRIFT, _DO_JACOBIAN, _DO_GAUGE, _DO_WATCH, _DO_START, _DO_PASS_STOPS = map(int, Task)
+_START, _ARRIVE, _OUTPUT, _DEPART, _WATCH, _DRIFT, _GAUGE = map(
+    ROUTINES.index, ("start", "arrive", "output", "depart", "watch", "drift", "gauge")
+)
+_FAULT, _NOW, _NEXT_SWITCH, _OWN_SEED = (row.position for row in (FAULT, NOW, NEXT_SWITCH, OWN_SEED))
+
+
+@traced
 def _point_at(f: Frame, lane: Value) -> Column:
+    """Return its rows."""
     rows = f.memory + lane * f.lane_size
     for space in SPACES:
         start = rows + getattr(f, f"{space}_start")
-        f.slot(space)[0] = Value(f.builder, f.builder.ptrtoint(start.raw, lane.element))
+        f.slot(space)[0] = Value(f.builder, f.builder.ptrtoint(start.raw, INT))
     return rows
 
 
-@contextlib.contextmanager
-def _each_lane(f: Frame) -> Iterator[tuple[Value, Value, Column]]:
-    """Yield a lane that has no fault, where its unknowns start in the stack's arrays, and its rows."""
-    with loop(f.first_lane, f.end_lane) as lane:
-        rows = _point_at(f, lane)
-        with when(rows[FAULT.position] == 0):
-            yield lane, (lane - f.first_lane) * f.unknowns, rows
+@traced
+def _doubles_at(address: Value) -> Column:
+    return Column(address.builder, address.builder.inttoptr(address.raw, DOUBLE.as_pointer()), DOUBLE, 1)
 
 
-def _find_segment(f: Frame) -> Value:
+@numba_helper
+def _find_segment(f: Frame) -> float:
     """Return the time. It lies between the stop before `first_stop`, and `last_stop`."""
     now = f.origin + f.time
-    with repeat_while(f.builder, lambda: (f.segment + 1 < f.last_stop) & (now > f.times[f.segment + 1])):
-        f.slot("segment")[0] = f.segment + 1
-    with repeat_while(f.builder, lambda: (f.segment >= f.first_stop) & (now < f.times[f.segment])):
-        f.slot("segment")[0] = f.segment - 1
+    while f.segment + 1 < f.last_stop and now > f.times[f.segment + 1]:
+        f.segment += 1
+    while f.segment >= f.first_stop and now < f.times[f.segment]:
+        f.segment -= 1
     return now
 
 
-def _load(f: Frame, rows: Column, values: Column, first: Value, now: Value, *, is_for_drift: bool) -> None:
-    """The solver may stray below a count's least value by its tolerance. Only the drift sees a ramp's last individuals."""
-    with loop(0, f.unknowns) as index:
-        value = values[first + index]
-        value = where(value < f.least[first + index], f.least[first + index], value)
-        rows[f.places[index]] = value if is_for_drift else where(value < f.empty_below[index], 0, value)
-    rows[f.wide_start + NOW.position] = now
+@numba_helper
+def _slopes_of(f: Frame, rows: Column, slopes: Column) -> None:
+    """From the fluxes that `drift` has left in the rows."""
+    starts, places, sizes = f.term_starts, f.term_places, f.term_sizes
+    for index in range(f.unknowns):
+        slope = 0.0
+        gross = 0.0
+        for entry in range(starts[index], starts[index + 1]):
+            term = sizes[entry] * rows[places[entry]]
+            slope += term
+            gross += abs(term)
+        if not gross <= LARGEST:
+            f.is_in_doubt = 1
+            slope = 0.0
+        elif index < f.species and rows[f.places[index]] <= 0 and slope < -SLOPE_ROUNDING * gross:
+            f.is_in_doubt = 1
+        slopes[index] = slope
 
 
-def _sum_terms(f: Frame, rows: Column, first: Value) -> None:
-    with loop(0, f.unknowns) as index:
-        slope = Variable(f.time.like(0))
-        gross = Variable(f.time.like(0))
-        with loop(f.term_starts[index], f.term_starts[index + 1]) as entry:
-            term = f.term_sizes[entry] * rows[f.term_places[entry]]
-            slope.set(slope.value + term)
-            gross.set(gross.value + absolute(term))
-        is_finite = gross.value <= LARGEST
-        is_used_up = (index < f.species) & (rows[f.places[index]] <= 0)
-        with when(~is_finite | (is_used_up & (slope.value < gross.value * -SLOPE_ROUNDING)), likely=False):
-            f.slot("is_in_doubt")[0] = 1
-        f.slopes[first + index] = where(is_finite, slope.value, 0)
-
-
+@numba_helper
 def _drift(f: Frame) -> None:
+    """The solver may stray below 0 by its tolerance, and the rates see 0 there."""
+    now, unknowns, species, places = _find_segment(f), f.unknowns, f.species, f.places
+    for lane in range(f.first_lane, f.end_lane):
+        rows = _point_at(f, lane)
+        if rows[_FAULT] == 0:
+            first = (lane - f.first_lane) * unknowns
+            values = f.values + first
+            for index in range(unknowns):
+                rows[places[index]] = 0.0 if index < species and values[index] < 0 else values[index]
+            rows[f.wide_start + _NOW] = now
+            invoke(f.routine, f, _DRIFT)
+            _slopes_of(f, rows, f.slopes + first)
+
+
+@numba_helper
+def _jacobian(f: Frame) -> None:
+    """By differences, just after `_drift`. Only the counts are nudged, since a rate seldom reads anything else."""
+    rows = _point_at(f, f.first_lane)
+    for unknown in range(f.species):
+        column = _doubles_at(f.jacobian) + unknown * f.unknowns
+        place = f.places[unknown]
+        value = rows[place]
+        rows[place] = value + max(_NUDGE * value, _doubles_at(f.floors)[unknown])
+        invoke(f.routine, f, _DRIFT)
+        _slopes_of(f, rows, column)
+        for index in range(f.unknowns):
+            column[index] = (column[index] - f.slopes[index]) / (rows[place] - value)
+        rows[place] = value
+
+
+@numba_helper
+def _show(f: Frame, rows: Column, values: Column, first: int, now: float) -> None:
+    """Set the rows as conditions and outputs are to see them."""
+    for index in range(f.unknowns):
+        value = max(values[first + index], f.least[first + index])
+        rows[f.places[index]] = 0.0 if value < f.empty_below[index] else value
+    rows[f.wide_start + _NOW] = now
+
+
+@numba_helper
+def _look(f: Frame, routine: int) -> None:
     now = _find_segment(f)
-    with _each_lane(f) as (_, first, rows):
-        _load(f, rows, f.values, first, now, is_for_drift=True)
-        print_routine(f, "drift")
-        _sum_terms(f, rows, first)
+    for lane in range(f.first_lane, f.end_lane):
+        rows = _point_at(f, lane)
+        if rows[_FAULT] == 0:
+            _show(f, rows, f.values, (lane - f.first_lane) * f.unknowns, now)
+            invoke(f.routine, f, routine)
 
 
-def _look(f: Frame, routine: str) -> None:
-    now = _find_segment(f)
-    with _each_lane(f) as (_, first, rows):
-        _load(f, rows, f.values, first, now, is_for_drift=False)
-        print_routine(f, routine)
-
-
+@numba_helper
 def _start(f: Frame) -> None:
-    with _each_lane(f) as (lane, _, rows):
-        seed_stream(f, 0, f.start + lane.new(f.builder.srem(lane.raw, f.count.raw)))
-        wide = rows + f.wide_start
-        wide[NEXT_SWITCH.position] = math.inf
-        wide[OWN_SEED.position] = wide_uniform(mix(~f.streams[0]))
-        print_routine(f, "start")
+    for lane in range(f.first_lane, f.end_lane):
+        wide = _point_at(f, lane) + f.wide_start
+        seed_stream(f, 0, f.start + lane % f.count)
+        wide[_NOW] = f.times[0]
+        wide[_NEXT_SWITCH] = math.inf
+        wide[_OWN_SEED] = wide_uniform(mix(~f.streams[0]))
+        invoke(f.routine, f, _START)
 
 
+@numba_helper
 def _pass_stops(f: Frame) -> None:
-    table = Column(f.builder, f.builder.inttoptr(f.stop_values.raw, DOUBLE.as_pointer()), DOUBLE, 1)
-    with loop(f.first_stop, f.last_stop + 1) as stop:
-        f.slot("segment")[0] = stop
-        values = table + (stop - f.first_stop) * (f.end_lane - f.first_lane) * f.unknowns
-        with _each_lane(f) as (lane, first, rows):
-            _load(f, rows, values, first, f.times[stop], is_for_drift=False)
-            print_routine(f, "arrive")
-            with when(f.slots[stop] >= 0):
-                print_routine(f, "output")
-                with loop(0, f.columns) as column:
-                    place = (f.slots[stop] * f.columns + column) * f.batch_lanes + lane
-                    f.results[place] = rows[f.out_start + column]
-            with when(stop < f.stops - 1):
-                print_routine(f, "depart")
+    for stop in range(f.first_stop, f.last_stop + 1):
+        f.segment = stop
+        values = _doubles_at(f.stop_values) + (stop - f.first_stop) * (f.end_lane - f.first_lane) * f.unknowns
+        for lane in range(f.first_lane, f.end_lane):
+            rows = _point_at(f, lane)
+            if rows[_FAULT] != 0:
+                continue
+            _show(f, rows, values, (lane - f.first_lane) * f.unknowns, f.times[stop])
+            invoke(f.routine, f, _ARRIVE)
+            if f.slots[stop] >= 0:
+                invoke(f.routine, f, _OUTPUT)
+                for column in range(f.columns):
+                    f.results[(f.slots[stop] * f.columns + column) * f.batch_lanes + lane] = rows[f.out_start + column]
+            if stop < f.stops - 1:
+                invoke(f.routine, f, _DEPART)
 
 
-def _tasks(f: Frame, task: Value) -> None:
-    cases = [_drift, functools.partial(_look, routine="gauge"), functools.partial(_look, routine="watch")]
-    switch(task, [functools.partial(case, f) for case in (*cases, _start, _pass_stops)])
-    with when(is_cancelled(f), likely=False):
-        f.slot("is_in_doubt")[0] = 1
+def run_task(f: Frame, task: int) -> None:
+    if task == _DO_DRIFT:
+        _drift(f)
+    elif task == _DO_JACOBIAN:
+        _jacobian(f)
+    elif task == _DO_START:
+        _start(f)
+    elif task == _DO_PASS_STOPS:
+        _pass_stops(f)
+    else:
+        _look(f, _GAUGE if task == _DO_GAUGE else _WATCH)
+    if is_cancelled(f):
+        f.is_in_doubt = 1
 
 
-_TASKS = Part(
-    _tasks, FIELDS, integers=1, prints=("start", "arrive", "output", "depart", "watch", "drift", "gauge"), width=1
-)
-_addresses: weakref.WeakKeyDictionary[Code, Address] = weakref.WeakKeyDictionary()
+_PARTS = {"tasks": Part(run_task, FIELDS, integers=1), "routine": routines_part(FIELDS)}
+_addresses: weakref.WeakKeyDictionary[Code, dict[str, Address]] = weakref.WeakKeyDictionary()
 
 
-def compiled_tasks(code: Code) -> Address:
+def compiled_parts(code: Code) -> dict[str, Address]:
     if code not in _addresses:
-        _addresses[code] = address_of(_TASKS, "double", 1, code)
+        _addresses[code] = {name: address_of(part, "double", 1, code) for name, part in _PARTS.items()}
     return _addresses[code]

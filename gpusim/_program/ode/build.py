@@ -15,6 +15,7 @@ from ..._model.sweep import DETERMINISTIC
 from ..code import ODE, Each, Row, Statement, assign
 from ..links import link_tables
 from ..machinery import Machinery
+from ..mass_action import TABLES_ABOVE
 from ..methods.method import Method
 from ..rates import Rates
 from ..time.watching import Watcher
@@ -83,7 +84,7 @@ class _Builder:
 
     def _drift(self) -> list[Statement]:
         lowering = self.lowering
-        is_tabled = lowering.request.tabled
+        is_tabled = lowering.request.tabled and len(self.fluxes) > TABLES_ABOVE
         tabled = [flux for flux in self.fluxes if is_tabled and flux.is_mass_action]
         coded = [flux for flux in self.fluxes if not (is_tabled and flux.is_mass_action)]
         statements = lowering.assigning(*((flux.row, flux.rate) for flux in coded))
@@ -130,7 +131,7 @@ class _Builder:
                 shortages[index, numbers[row]] = self._shortage(flux, names[numbers[row]])
         blow_up = self._code("The solution blows up <place>. Check the rates, or shorten the time.")
         failure = self._code(
-            "The ODE solver can take no further step <place>. The solution may blow up there, or a rate may be singular."
+            "The ODE solver can take no further step <place>. The solution may blow up there, or a rate be singular."
         )
         too_long = self._code(
             "The ODE solver has taken <value> steps, and is only <place>. The solution may oscillate for ever, or "

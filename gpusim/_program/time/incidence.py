@@ -17,7 +17,7 @@ from ..lowering import Lowering
 class _Mark:
     """Counts firings since a moment, which can be moved up to the present.
 
-    A path notes its firings at that moment. An ODE counts them anew, since a difference would round a late trickle away.
+    A path notes its firings at that moment. An ODE counts them anew, since a difference would lose a late trickle.
     """
 
     def __init__(self, lowering: Lowering, firings: Node, carried: str | None) -> None:
