@@ -9,7 +9,7 @@ from ..._program.ode.equations import SPACES
 from ..._program.program import Program
 from ..._state import Batch
 from ..calling import filled_record
-from .tasks import FIELDS, LARGEST, SLOPE_ROUNDING, Task, compiled_parts
+from .tasks import COUNT_ROUNDING, FIELDS, LARGEST, SLOPE_ROUNDING, Task, compiled_parts
 
 _Tasks = ctypes.PYFUNCTYPE(None, ctypes.c_void_p, ctypes.c_int64)  # too short to let go of the interpreter's lock
 _LEAST_POSITIVE = 1e-300
@@ -180,14 +180,15 @@ class Stack:
         if not self.was_in_doubt:
             return False
         self.was_in_doubt = False
-        faults = {lane: self._fault_of(self.rows[lane]) for lane in np.flatnonzero(self.is_live).tolist()}
+        counts = values.reshape(len(self.lanes), -1)[:, : self.equations.species]
+        faults = {k: self._fault_of(self.rows[k], counts[k]) for k in np.flatnonzero(self.is_live).tolist()}
         self.time = self.origin + time
         for lane, fault in faults.items():
             if fault is not None:
                 self.fail(lane, *fault)
         return any(faults.values())
 
-    def _fault_of(self, rows: np.ndarray) -> tuple[int, float, int] | None:
+    def _fault_of(self, rows: np.ndarray, counts: np.ndarray) -> tuple[int, float, int] | None:
         """As `fail` takes it."""
         equations = self.equations
         terms = equations.terms
@@ -199,11 +200,11 @@ class Stack:
         gross = abs(terms) @ np.abs(rows)
         if gross.max() > LARGEST:
             return equations.blow_up_fault, 0, -1
-        is_overdrawn = (rows[equations.places] <= 0) & (terms @ rows < -SLOPE_ROUNDING * gross)
-        for unknown in np.flatnonzero(is_overdrawn[: equations.species]).tolist():
+        is_falling = (terms @ rows < -SLOPE_ROUNDING * gross)[: equations.species]
+        for unknown in np.flatnonzero(is_falling & (counts < -COUNT_ROUNDING * counts.max(initial=0))).tolist():
             own = slice(*terms.indptr[unknown : unknown + 2])
             place = terms.indices[own][np.argmin(flows[own])]
             flux = int(np.searchsorted(equations.flux_starts, place, side="right")) - 1
             name, cell = divmod(unknown, equations.cells)
-            return equations.shortage_faults[flux, name], 0, cell
+            return equations.shortage_faults.get((flux, name), equations.failure_fault), 0, cell
         return None

@@ -21,6 +21,7 @@ from ..simd.vectors import invoke, is_cancelled
 
 LARGEST = 1e300  # slope
 SLOPE_ROUNDING = 1e-9  # of the sum of its terms' sizes. A slope that is no further below 0 may truly be 0.
+COUNT_ROUNDING = 1e-16  # of a lane's largest count. Likewise a count.
 _NUDGE = 1.5e-8  # of an unknown, for a difference quotient: the root of a double's precision
 
 FIELDS = COMMON_FIELDS | declared("""
@@ -84,8 +85,8 @@ def _find_segment(f: Frame) -> float:
 
 
 @numba_helper
-def _slopes_of(f: Frame, rows: Column, slopes: Column) -> None:
-    """From the fluxes that `drift` has left in the rows."""
+def _slopes_of(f: Frame, rows: Column, slopes: Column, values: Column, lowest: float) -> None:
+    """From the fluxes that `drift` has left in the rows. A count whose value is below `lowest` must not fall."""
     starts, places, sizes = f.term_starts, f.term_places, f.term_sizes
     for index in range(f.unknowns):
         slope = 0.0
@@ -97,7 +98,7 @@ def _slopes_of(f: Frame, rows: Column, slopes: Column) -> None:
         if not gross <= LARGEST:
             f.is_in_doubt = 1
             slope = 0.0
-        elif index < f.species and rows[f.places[index]] <= 0 and slope < -SLOPE_ROUNDING * gross:
+        elif index < f.species and values[index] < lowest and slope < -SLOPE_ROUNDING * gross:
             f.is_in_doubt = 1
         slopes[index] = slope
 
@@ -111,11 +112,15 @@ def _drift(f: Frame) -> None:
         if rows[_FAULT] == 0:
             first = (lane - f.first_lane) * unknowns
             values = f.values + first
-            for index in range(unknowns):
-                rows[places[index]] = 0.0 if index < species and values[index] < 0 else values[index]
+            largest = 0.0
+            for index in range(species):
+                rows[places[index]] = max(values[index], 0.0)
+                largest = max(largest, values[index])
+            for index in range(species, unknowns):
+                rows[places[index]] = values[index]
             rows[f.wide_start + _NOW] = now
             invoke(f.routine, f, _DRIFT)
-            _slopes_of(f, rows, f.slopes + first)
+            _slopes_of(f, rows, f.slopes + first, values, -COUNT_ROUNDING * largest)
 
 
 @numba_helper
@@ -128,7 +133,7 @@ def _jacobian(f: Frame) -> None:
         value = rows[place]
         rows[place] = value + max(_NUDGE * value, _doubles_at(f.floors)[unknown])
         invoke(f.routine, f, _DRIFT)
-        _slopes_of(f, rows, column)
+        _slopes_of(f, rows, column, f.values, -math.inf)
         for index in range(f.unknowns):
             column[index] = (column[index] - f.slopes[index]) / (rows[place] - value)
         rows[place] = value
