@@ -30,7 +30,8 @@ class StatedMachine:
     def install(self, monkeypatch):
         def take(collector, piece):
             job = collector.job
-            seconds = piece.paths * work.path_work(job, collector.program, piece.events / piece.paths) * self._pace(job)
+            a_path = 0 if job.is_ode else work.path_work(job, collector.program, piece.events / piece.paths)
+            seconds = piece.paths * a_path * self._pace(job)
             self.now += seconds
             self.seconds_by_method[job.method] = self.seconds_by_method.get(job.method, 0) + seconds
             _TAKE(collector, piece)

@@ -83,7 +83,7 @@ def build_program(
 
 def _code(lowering: Lowering, watcher: Watcher, machinery: Machinery) -> Code:
     routines = {"arrive": watcher.arrive, "output": watcher.output, "depart": watcher.depart} | machinery.routines
-    advancing, now = ("arrive", NOW.value) if lowering.request.exact else ("step", node(Op.AFTER))
+    advancing, now = ("step", node(Op.AFTER)) if "step" in routines else ("arrive", NOW.value)
     for instrument in lowering.instruments:
         routines[advancing] += instrument.after_advance(now, machinery.first_rate)
     return Code(

@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 from .._errors import SimulationError
 from .._expressions import Node
 from .._model.cells.axes import Axes, Names
-from .code import EXPLOSION, GROUP, MAX_WAITING, NO_ROOM, STEPS, Code, Row
+from .code import EXPLOSION, GROUP, MAX_WAITING, NO_ROOM, Code, Row
 from .ode.equations import Equations
 from .time.timeline import Mesh, Timeline
 
@@ -154,7 +154,7 @@ def explain(program: Program, fault: Fault, path: str, axes: Axes) -> Simulation
     place = f"at t = {fault.time:.6g} in {path}"
     if fault.code > 0:
         place += f", {axes.describe(fault.cell)}" if axes and fault.cell >= 0 else ""
-        place += " (the time is good to one step)" if program.code.algorithm is STEPS else ""
+        place += " (the time is good to one step)" if not program.code.is_exact else ""
         return SimulationError(
             program.faults[fault.code - 1].replace("<value>", f"{fault.value:.6g}").replace("<place>", place)
         )

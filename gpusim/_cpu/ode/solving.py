@@ -23,7 +23,8 @@ if TYPE_CHECKING:
 MOST_DENSE = 400  # unknowns. Their Jacobian is factorised in a few milliseconds.
 _MOST_UNWATCHED = 50_000  # steps between two stops, which take about 0.2 s if they lead nowhere
 _STEPS_A_LEG = 2000  # after which a watched solver starts afresh, with its time counted from there
-_MOST_FAILURES = 4  # of legs in a row
+_HEADWAY = 50  # steps. A solver that fails after more has probably just run out of digits for its time.
+_MOST_FAILURES = 4  # of legs in a row, with no headway
 _lock = threading.Lock()  # LSODA keeps its state in common blocks
 
 
@@ -60,10 +61,10 @@ class _Run:
                 continue
             change = self._next_change(last_stop)
             leg = next_leg(stack, min(self.stops[change], stack.next_switch), change, may_open=may_open)
-            if self.is_watched or self.failures or not self._in_one_call(leg, change):
+            has_ended = not self.is_watched and self._in_one_call(leg, change)
+            if not has_ended:
+                self.is_watched = True  # trouble tends to come again
                 has_ended = self._step_by_step(leg, change)
-            else:
-                has_ended = True
             may_open = leg.end is not None or not has_ended
             given = (stack.time - self.stops[0]) / stack.program.settings["longest_step"]
             is_too_long = stack.steps > self.equations.most_steps + 2 * given
@@ -88,6 +89,8 @@ class _Run:
         stops = self._stops_within(leg, change)
         ends_at_a_stop = len(stops) > 0 and stops[-1] == leg.length
         times = np.concatenate([[0], stops, [] if ends_at_a_stop else [leg.length]])
+        given = leg.length / stack.program.settings["longest_step"]
+        most_steps = min(_MOST_UNWATCHED, self.equations.most_steps) + 2 * given
         values, report = odeint(
             stack.drift,
             leg.values,
@@ -103,7 +106,7 @@ class _Run:
             tcrit=times[-1:],
             h0=min(leg.first_step, times[1]),
             hmax=leg.longest_step if leg.longest_step < leg.length else 0,
-            mxstep=int(min(_MOST_UNWATCHED + 2 * leg.length / stack.program.settings["longest_step"], 2**31 - 1)),
+            mxstep=int(np.clip(most_steps, 1, 2**31 - 1)),
         )
         if stack.was_in_doubt or report["message"] != "Integration successful." or not np.isfinite(values).all():
             return False
@@ -138,14 +141,15 @@ class _Run:
             return False
         solver = self._solver(leg)
         watcher = _Watcher(stack, leg, self._stops_within(leg, change))
-        for _ in range(_STEPS_A_LEG):
+        for taken in range(_STEPS_A_LEG):
             before = solver.t
             reached = solver.y.copy()
             solver.step()
             stack.steps += 1
             if solver.status == "failed" or not solver.t > before or not np.isfinite(solver.y).all():
-                self.failures += 1
+                self.failures = self.failures + 1 if taken < _HEADWAY else 0
                 stack.watch(before, reached)
+                stack.fail_where_blown_up(leg.values, reached)
                 return False
             if watcher.is_cut_short(solver):
                 break

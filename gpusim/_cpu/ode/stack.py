@@ -4,7 +4,7 @@ import ctypes
 
 import numpy as np
 
-from ..._program.code import CHANGED, FAULT, FAULT_CELL, FAULT_VALUE, NEXT_SWITCH, NOW, Row
+from ..._program.code import CHANGED, FAULT, FAULT_CELL, FAULT_VALUE, MAX_COUNT, NEXT_SWITCH, NOW, Row
 from ..._program.ode.equations import SPACES
 from ..._program.program import Program
 from ..._state import Batch
@@ -172,6 +172,12 @@ class Stack:
     def fail(self, lane: int, code: int, value: float = 0, cell: int = -1) -> None:
         for row, entry in ((FAULT, code), (FAULT_VALUE, value), (FAULT_CELL, cell), (NOW, self.time)):
             self._column(row)[lane] = entry
+
+    def fail_where_blown_up(self, earlier: np.ndarray, values: np.ndarray) -> None:
+        """For a solver whose steps have shrunk to nothing: it is chasing any count that has grown beyond all sense."""
+        has_blown_up = self.is_count & (values > MAX_COUNT["double"]) & (values > 2 * earlier)
+        for lane in np.flatnonzero(has_blown_up.reshape(len(self.lanes), -1).any(axis=1) & self.is_live).tolist():
+            self.fail(lane, self.equations.blow_up_fault)
 
     def fail_where_unsound(self, time: float, values: np.ndarray) -> bool:
         """At a point of the solution, and not one that a solver merely tried. Return whether any lane fails."""

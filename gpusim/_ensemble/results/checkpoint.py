@@ -75,6 +75,9 @@ class Checkpoint:
             expected["model"] = json.loads(json.dumps(job.network.format_1_spec()))
         if "imported" not in saved["model"]:  # 0.4.0 did not note where a model came from
             expected["model"] = {key: value for key, value in expected["model"].items() if key != "imported"}
+        if job.is_limit and self.header.get("format", FORMAT) < 6:  # it holds the step that its release chose
+            saved = {name: value for name, value in saved.items() if name != "refinement"}
+            saved |= {name: expected[name] for name in ("dt", "refinement") if name in expected}
         if differing := [name for name in expected | saved if saved.get(name) != expected.get(name)]:
             raise ModelError(
                 f"The checkpoint {self.path} belongs to a run that differs in: {', '.join(differing)}. It was kept. "

@@ -17,7 +17,7 @@ from ..accuracy.sample import FEWEST_CONTROLLED, Sample, sample_of
 from ..pilot.trials import Runner
 from .adjoint import Adjoint, TooStiffError
 from .regression import fit_controls
-from .solution import Solution
+from .solution import Solution, UnsolvedError
 
 _MOST_WINDOWS, _FEWEST_WINDOWS = 256, 16  # the noise left goes as 1 / windows², so 256 leave 10⁻⁵ of it or so
 _MOST_WEIGHTS = 2**24  # 128 MB
@@ -26,7 +26,6 @@ _MOST_REACTIONS = 200  # more are run from tables, which keep no expected firing
 _MOST_EVENTS = 32  # the adjoint's solution compiles each on its own; more make a family, to save just that
 _EVALUATIONS_A_SECOND = 400  # of the adjoint's slope, for each second of the plain run: a tenth of it or so
 _FEWEST_EVALUATIONS, _MOST_EVALUATIONS = 1000, 30_000  # what a smooth model needs, and what takes some seconds
-_MOST_LIMIT_WORK = 2**17  # steps × cells; a limit that needs more to settle is too stiff for the adjoint too
 _MOST_FITTED = 4096  # paths; twelve coefficients are then good to a few percent
 _JUMP = 1e-6  # of the run's duration: weights that change within less have jumped, and no firing falls in the jump
 
@@ -51,7 +50,7 @@ def _windows(solution: Solution, times: np.ndarray, weights: np.ndarray, count: 
     which M dM needs them to.
     """
     lengths = np.diff(times) / (times[-1] - times[0])
-    events = np.diff(np.interp(times, solution.times, solution.events)) * (lengths > _JUMP)
+    events = np.diff(np.interp(times, solution.times, solution.events())) * (lengths > _JUMP)
 
     def variance(sizes: np.ndarray) -> np.ndarray:
         return (sizes**2).sum(axis=(1, 4)).reshape(len(events), -1) * events[:, None]
@@ -103,13 +102,12 @@ class ControlMaker:
         if len(job.network.events) > _MOST_EVENTS:
             return "the model has too many events for them"
         limit = self.runner.limit(max(METHODS.values(), key=lambda method: method.order).name)
-        refinement = limit.settle(_MOST_LIMIT_WORK / limit.work, thorough=False) or max(limit.levels, default=1)
-        if not limit.settled:
-            return "the deterministic limit does not settle"
         with np.errstate(all="ignore"):
             try:
-                adjoint = Adjoint(limit, Solution(limit, 4 * refinement, windows), most_evaluations)
+                adjoint = Adjoint(limit, Solution(limit, windows), most_evaluations)
                 times, weights = adjoint.solve()
+            except UnsolvedError:
+                return "the deterministic limit does not settle"
             except TooStiffError:
                 return "their weights would take too long to work out"
             if not (weights.any() and np.isfinite(weights).all()):

@@ -21,7 +21,7 @@ def weights(model, observable, **setup):
     """At `TIMES`, as (time, count, point, cell), for an answer at t = 2."""
     limit = Limit(job_of(model, {"z": observable}, [2], **setup), Host(Supervisor()), "binomial2")
     with np.errstate(all="ignore"):
-        times, values = Adjoint(limit, Solution(limit, 64, 256), 10**5).solve()
+        times, values = Adjoint(limit, Solution(limit, 256), 10**5).solve()
     return np.apply_along_axis(lambda series: np.interp(TIMES, times, series), 0, values[:, :, 0])
 
 
