@@ -5,7 +5,7 @@ It begins with the fields that the driver and every model's routines need. A `Lo
 """
 
 from collections.abc import Callable, Hashable
-from typing import Any, NamedTuple, TypeVar
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 from llvmlite import ir
 
@@ -110,6 +110,11 @@ class Frame:
         with self.builder.goto_entry_block():
             setattr(self, name, self._load(name))
         return getattr(self, name)
+
+    if TYPE_CHECKING:
+
+        def __setattr__(self, name: str, value: object) -> None:
+            """Under numba, this sets a working field."""
 
     def _load(self, name: str) -> Value | Column:
         slot, (shape, element) = self.slot(name), self._fields[name][1]

@@ -59,7 +59,7 @@ _FAULT, _NOW, _NEXT_SWITCH, _OWN_SEED = (row.position for row in (FAULT, NOW, NE
 
 
 @traced
-def _point_at(f: Frame, lane: Value) -> Column:
+def _point_at(f: Frame, lane: Value | int) -> Column:
     """Return its rows."""
     rows = f.memory + lane * f.lane_size
     for space in SPACES:
