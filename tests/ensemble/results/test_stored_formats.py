@@ -163,6 +163,35 @@ def test_a_checkpoint_of_format_5(tmp_path):
     assert found.plan.seed == 5 and abs(found.value - 1) < Z * found.error
 
 
+def test_a_deterministic_checkpoint_of_format_5_has_a_step_that_is_no_longer_chosen(tmp_path, monkeypatch):
+    monkeypatch.setattr("gpusim._ensemble.engine.run_range", None)  # the path must come from the file
+    path = shutil.copy(ROOT / "tests" / "stored" / "format-5" / "deterministic.ckpt", tmp_path)
+    found = gpusim.simulate(Model(["X -> ; X"], {"X": 100}), [1, 2], method="deterministic", checkpoint=path)
+    np.testing.assert_allclose(found["X"][0], 100 * np.exp([-1, -2]))
+
+
+def test_format_6_with_windows_and_carried_parameters(tmp_path, monkeypatch):
+    sixth = shutil.copytree(ROOT / "tests" / "stored" / "format-6", tmp_path / "sixth")
+    model = gpusim.load(sixth / "model.toml")
+    past = opened(sixth / "paths.nc")
+    assert past.attrs["format_version"] == 4
+
+    # The window of t = 6 opens at 3, so two thirds of it are the stored paths' own.
+    later = gpusim.simulate(model, [6], start=past.isel(time=-1), method="deterministic")
+    firings = past["state.firings.onset"]
+    np.testing.assert_allclose(later["cases"][:, 0], firings.sel(time=5) - firings.sel(time=3) + 20)
+
+    monkeypatch.setattr("gpusim._ensemble.engine.run_range", None)  # every path must come from the file
+    again = gpusim.simulate(model, [3, 4, 5], 4, parameters={"k": 20}, checkpoint=sixth / "simulate.ckpt")
+    assert again["cases"].equals(past["cases"])
+
+
+def test_a_plan_of_format_6():
+    """It is about "-> X; 10" and "X -> ; after Gamma(2, 0.5)", in the long run."""
+    found = gpusim.Plan.load(ROOT / "tests" / "stored" / "format-6" / "steady.json").run()
+    assert found.complete and abs(found.value - 10) < Z * found.error
+
+
 TWO_DRAWS = {"time": 0.5, "set": {"S": "S - Binomial(S, 0.3)", "I": "I + Binomial(S, 0.3)"}}
 NOW_REFUSED = {
     "drawn once to take": {"reactions": ["S -> I; S"], "events": [TWO_DRAWS]},
