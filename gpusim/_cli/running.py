@@ -66,7 +66,7 @@ def _output_times(model: Model, setup: Setup, until: float | str, points: int, e
         return np.array([until])
     with warnings.catch_warnings(action="ignore"):  # the run itself gives them
         network, sweep = resolve_run(model, setup.parameters, setup.start)
-    begin, horizon = sweep.start.latest if sweep.start else 0, float(network.calendar.times(until, "--time"))
+    begin, horizon = sweep.latest_start, float(network.calendar.times(until, "--time"))
     if horizon <= begin:
         raise ModelError(f"--time must be above {begin:g}, where the run starts, and is {horizon:g}.")
     if every is not None:

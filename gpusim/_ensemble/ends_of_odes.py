@@ -10,44 +10,46 @@ import numpy as np
 
 from .._backend import Backend, Outcome
 from .._errors import SimulationError, brief
+from .._program.ode.equations import NEGLIGIBLE
 from .._program.program import Program
 from .._state import Batch
 
-_LAST_LOOKS = 4  # which must agree. They span a doubling of the time, and are uneven, so no period fits them all.
+_LAST_CHECKS = 4  # which must agree. They span a doubling of the time, and are uneven, so no period fits them all.
 _AGREE_WITHIN = 1e-6  # of a value: about the solver's error
-_AS_GOOD_AS_GONE = 1e-12  # of its largest value at any look
+_EARLY_ONE_IN = 24  # of the times at which paths are checked: one for each 256-fold of the time
+_VANISHED = 1e-12  # of its largest value at any check
 
 
-def looks_among(pauses: np.ndarray) -> np.ndarray:
+def check_times_among(pauses: np.ndarray) -> np.ndarray:
     """Each makes the solver start afresh. The early ones only show how large a quantity has been."""
-    return np.union1d(pauses[::24], pauses[-_LAST_LOOKS:])
+    return np.union1d(pauses[::_EARLY_ONE_IN], pauses[-_LAST_CHECKS:])
 
 
 def run(backend: Backend, names: Collection[str], program: Program, batch: Batch, worker: int) -> Outcome:
     last = program.settings["outputs"] - 1
-    looks = np.flatnonzero(program.tables["slots"][: len(program.stops)] == last)
+    checks = np.flatnonzero(program.tables["slots"][: len(program.stops)] == last)
     seen = []
     with backend.state(program, batch, worker, 1) as state:
-        for stop in looks.tolist():
+        for stop in checks.tolist():
             fault = state.advance(stop)
             if fault or batch.cancel.is_set():
                 return Outcome(None, None if batch.cancel.is_set() else fault)
             seen.append(state.outputs[last].copy())
-    latest = np.array(seen[-_LAST_LOOKS:])
-    final = latest[-1]
+        values = state.outputs
+    latest = np.array(seen[-_LAST_CHECKS:])
+    sizes = np.abs(latest).max(axis=0)
     with np.errstate(invalid="ignore"):
-        is_gone = np.abs(latest).max(axis=0) <= np.maximum(_AS_GOOD_AS_GONE * np.abs(seen).max(axis=0), 1e-190)
-        is_steady = np.isclose(latest, final, rtol=_AGREE_WITHIN, atol=0, equal_nan=True).all(axis=0)
-        is_gone &= ~is_steady | (np.abs(final) <= 1e-190)
-        is_gone &= np.isfinite(final)
+        is_steady = np.isclose(latest, latest[-1], rtol=_AGREE_WITHIN, atol=0, equal_nan=True).all(axis=0)
+        is_dwindling = ~is_steady & (sizes < _VANISHED * np.abs(seen).max(axis=0))
+    is_gone = is_dwindling | (sizes <= NEGLIGIBLE)
     for name in names:
         if not (is_steady | is_gone)[program.columns_of(name)].all():
             raise SimulationError(
                 f"With an infinite time the solution is followed to its end, and {brief(name)} still changes at "
                 f"t = {program.stops[-1]:.3g}. Give a finite time, or observe only what comes to an end."
             )
-    state.outputs[last] = np.where(is_gone, 0, final)
-    values = state.outputs.reshape(*state.outputs.shape[:2], *batch.varied.shape[1:])
+    values[last] = np.where(is_gone, 0, latest[-1])
+    values = values.reshape(*values.shape[:2], *batch.varied.shape[1:])
     if reduction := batch.reduction:
         values = backend.reduce(reduction.applied(values.reshape(-1, batch.count), batch.start), reduction.paths.start)
     return Outcome(values, None)

@@ -217,9 +217,9 @@ class Job:
             return own
         known, key = self._shared.looks, (self.dt, self.max_events)
         if key not in known:
-            last = float(self.times[:-1].max(initial=self.sweep.start.latest if self.sweep.start else 0))
+            last = float(self.times[:-1].max(initial=self.sweep.latest_start))
             pauses = open_end.pauses_after(last, self.network, self.sweep, self.roots, self.dt, self.max_events)
-            known[key] = ends_of_odes.looks_among(pauses) if self.is_ode else pauses
+            known[key] = ends_of_odes.check_times_among(pauses) if self.is_ode else pauses
         return np.append(own, known[key][known[key] > own.max(initial=-np.inf) * 1.01])
 
     @property

@@ -38,11 +38,15 @@ class _Finding(NamedTuple):
     cause: str
 
 
+def _most_exposure(method: str) -> float:
+    return _PLAINLY_TOO_LONG[min(METHODS[method].order, 2)]
+
+
 def step_excess(method: str, tallies: np.ndarray) -> np.ndarray:
     """How many times a step is plainly too long, by the tallies along the first axis."""
-    exposure, clipped, firings, _ = tallies
-    allowed = _PLAINLY_TOO_LONG[min(METHODS[method].order, 2)]
-    return np.asarray(np.maximum(exposure / allowed, clipped / (_MOST_CLIPPED * firings + 1)))
+    by_exposure = tallies[Tally.EXPOSURE] / _most_exposure(method)
+    by_clipping = tallies[Tally.CLIPPED] / (_MOST_CLIPPED * tallies[Tally.FIRINGS] + 1)
+    return np.asarray(np.maximum(by_exposure, by_clipping))
 
 
 def _by_tallies(job: Job, tallies: np.ndarray) -> _Finding:
@@ -50,7 +54,7 @@ def _by_tallies(job: Job, tallies: np.ndarray) -> _Finding:
     point = int(np.argmax(excess))
     exposure = tallies[Tally.EXPOSURE, point]
     cause = f"{tallies[Tally.CLIPPED, point]:.3g} firings a path found their reactants used up"
-    if exposure > _PLAINLY_TOO_LONG[min(METHODS[job.method].order, 2)]:
+    if exposure > _most_exposure(job.method):
         cause = f"A hazard × Δt reached {exposure:.3g}, so individuals wait too long"
     return _Finding(float(excess[point]), point, cause)
 
@@ -120,5 +124,5 @@ def warn_of_a_long_step(
     where = f" at {values}" if (values := job.sweep.describe(found.point)) else ""
     warn(
         f"The step dt = {job.dt:g} is too long for this model{where}. {found.cause}, and the result is biased. "
-        f"Use dt = {unit * math.floor(suggested / unit):.1g} or less, or method='gillespie'."
+        f"Use dt = {unit * math.floor(suggested / unit):g} or less, or method='gillespie'."
     )

@@ -84,7 +84,7 @@ def check_meanings(job: Job, implicit: Collection[str] = ()) -> None:
 def check_first_interval(job: Job) -> None:
     """Outputs at an even pace look like a series of equal periods, and the first counts from the start."""
     times = job.times[np.isfinite(job.times)]
-    lengths = np.diff(times, prepend=job.sweep.start.latest if job.sweep.start else 0)
+    lengths = np.diff(times, prepend=job.sweep.latest_start)
     if len(lengths) < 2 or not are_even(lengths[1:]) or lengths[0] < _LONGER * lengths[1:].max():
         return
     describe = job.network.calendar.describe

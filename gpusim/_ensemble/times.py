@@ -27,7 +27,7 @@ def _without_infinity(times: object) -> object:
 def check_times(times: object, network: Network, sweep: Sweep) -> np.ndarray:
     if isinstance(times, Sized) and not isinstance(times, str) and getattr(times, "shape", None) != ():
         check_whole("The number of output times", len(times), 1, MAX_TIMES)
-    calendar, earliest = network.calendar, sweep.start.latest if sweep.start else 0
+    calendar, earliest = network.calendar, sweep.latest_start
     finite = _without_infinity(times)
     values = np.atleast_1d(calendar.times(times if finite is None else finite, "`times`"))
     if finite is not None:

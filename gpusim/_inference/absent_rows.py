@@ -71,7 +71,12 @@ def _usual_interval(times: np.ndarray, when: TableTimes) -> Interval | None:
 
 def _times_by_days(times: np.ndarray, step: float, since: float, until: float) -> np.ndarray | None:
     steps = np.diff(times) / step
-    if (np.abs(steps - steps.round()) > _ROUNDED_BY * steps.round()).any():
+    # The error of a rounded step adds up over a gap, so it is measured again over all the rows.
+    fitted = steps.sum() / steps.round().sum() if steps.round().any() else 1
+    is_whole = step % 1 == 0 and not (np.diff(times) % 1).any()
+    if (np.abs(steps / fitted - steps.round()) > _ROUNDED_BY).any() or abs(fitted - 1) > _ROUNDED_BY:
+        return None
+    if is_whole and (np.diff(times) % step).any():
         return None
     numbers = np.append(0, steps.round().cumsum())
     first = -math.floor((times[0] - since) / step + _ROUNDED_BY)
@@ -103,7 +108,7 @@ def _regular_times(
 def first_absent_time(times: np.ndarray, when: TableTimes) -> float | None:
     """Among rows that are otherwise evenly spaced."""
     interval = _usual_interval(times, when)
-    regular = interval and _regular_times(times, interval, (times[0], times[-1]), when)
+    regular = None if interval is None else _regular_times(times, interval, (times[0], times[-1]), when)
     absent: Sequence[float] = [] if regular is None else np.setdiff1d(regular, times).tolist()
     return absent[0] if absent else None
 
@@ -121,6 +126,8 @@ def all_times(times: np.ndarray, when: TableTimes, begin: float) -> np.ndarray:
     until = max(when.until, times[-1]) if "until" in when.spec else times[-1]
     if interval is None or not (interval.days or interval.months):
         raise ModelError(f"{source} has one time, so `default` cannot tell which others are absent. {_ASK_FOR_EVERY}")
+    if interval.days and (until - since) / interval.days > _MOST_TIMES:
+        raise ModelError(f"{source} would have over {_MOST_TIMES:,} times with its absent rows. {_ASK_FOR_EVERY}")
     regular = _regular_times(times, interval, (since, until), when)
     if regular is None and "every" in when.spec:
         raise ModelError(
@@ -131,10 +138,11 @@ def all_times(times: np.ndarray, when: TableTimes, begin: float) -> np.ndarray:
     if "since" in when.spec:
         return regular
     margin = _ROUNDED_BY * interval.days
-    for time in regular[(regular > begin + margin) & (regular < times[0])][:1].tolist():
+    earlier = regular[(regular > begin + margin) & (regular < times[0])]
+    if len(earlier):
         raise ModelError(
             f"{source} begins at {when.calendar.describe(times[0])}. Earlier rows, from "
-            f"{when.calendar.describe(time)} on, may be absent too, or reporting may not have begun. Give the time of "
+            f"{when.calendar.describe(earlier[0])} on, may be absent too, or reporting may not have begun. Give the time of "
             "the first report as `since` (--since)."
         )
     return np.asarray(regular[regular >= times[0]])

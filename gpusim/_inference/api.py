@@ -117,7 +117,7 @@ def run_likelihood(
     histories = None
     if paths:
         histories, messages = draw_histories(engine, job, run, paths, supervisor)
-        doubts += [diagnostics.Diagnostic(message, np.zeros(job.points, bool)) for message in messages]
+        doubts += [diagnostics.FilterDiagnostic(message, np.zeros(job.points, bool)) for message in messages]
     for doubt in doubts:
         warn(doubt.message)
     return Fit(job, program, reports, blocks, found, levels, engine.name, histories, doubts)

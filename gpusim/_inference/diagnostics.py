@@ -16,7 +16,7 @@ from .columns import Columns
 _COLLAPSED_BELOW = 10  # effective particles, or a tenth of all if that is fewer
 
 
-class Diagnostic(NamedTuple):
+class FilterDiagnostic(NamedTuple):
     message: str
     points: np.ndarray  # of the sweep: whether it concerns each
 
@@ -37,7 +37,7 @@ def _by_replicate(job: Job, values: np.ndarray) -> np.ndarray:
     return np.moveaxis(values.reshape(job.points, -1, *values.shape[1:]), 0, 2)
 
 
-def unexplained(job: Job, found: Filtered) -> list[Diagnostic]:
+def unexplained(job: Job, found: Filtered) -> list[FilterDiagnostic]:
     is_ruled_out = np.logical_or.accumulate(np.isneginf(_by_replicate(job, found.shares)), axis=1).all(axis=0)
     is_new = np.asarray(np.diff(is_ruled_out, axis=0, prepend=False).any(axis=2))
     if not is_new.any():
@@ -47,10 +47,10 @@ def unexplained(job: Job, found: Filtered) -> list[Diagnostic]:
         f"No particle can explain the report at {_where(job, is_new)}. The log-likelihood is -infinity. Check the "
         f"report and the parameters; then try {remedy}."
     )
-    return [Diagnostic(message, np.asarray(is_new.any(axis=0)))]
+    return [FilterDiagnostic(message, np.asarray(is_new.any(axis=0)))]
 
 
-def collapses(job: Job, found: Filtered, blocks: Blocks, n: int) -> list[Diagnostic]:
+def collapses(job: Job, found: Filtered, blocks: Blocks, n: int) -> list[FilterDiagnostic]:
     """The particles of all replicates count together."""
     shares = _by_replicate(job, found.shares)
     particles = n * len(shares)
@@ -70,7 +70,7 @@ def collapses(job: Job, found: Filtered, blocks: Blocks, n: int) -> list[Diagnos
     )
     if helping:
         message += f" With many cells, blocks={helping[0]!r} is far steadier, though approximate."
-    return [Diagnostic(message, has_collapsed.any(axis=0))]
+    return [FilterDiagnostic(message, has_collapsed.any(axis=0))]
 
 
 def floor_shares(job: Job, columns: Columns, found: Filtered) -> dict[str, np.ndarray]:
@@ -83,7 +83,7 @@ def floor_shares(job: Job, columns: Columns, found: Filtered) -> dict[str, np.nd
     }
 
 
-def floors(job: Job, shares: dict[str, np.ndarray]) -> list[Diagnostic]:
+def floors(job: Job, shares: dict[str, np.ndarray]) -> list[FilterDiagnostic]:
     """On the floor all particles weigh the same and look healthy, though one that was not drawn might outweigh them."""
     found = []
     for name, share in shares.items():
@@ -93,5 +93,5 @@ def floors(job: Job, shares: dict[str, np.ndarray]) -> list[Diagnostic]:
                 "Its chance under the model may be far higher, and would then sway the fit. If it is a mistake, make "
                 "it a gap. Otherwise give it a law with wider tails."
             )
-            found.append(Diagnostic(message, np.asarray(is_on_floor.any(axis=0))))
+            found.append(FilterDiagnostic(message, np.asarray(is_on_floor.any(axis=0))))
     return found

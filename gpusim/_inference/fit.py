@@ -22,7 +22,7 @@ from .._program.program import Program
 from .blocks import GROUPS, Blocks
 from .bootstrap import Filtered
 from .columns import STATISTICS, Columns
-from .diagnostics import Diagnostic
+from .diagnostics import FilterDiagnostic
 from .reports import Reports
 
 if TYPE_CHECKING:
@@ -113,7 +113,7 @@ class Fit(Shown):
         levels: np.ndarray,
         backend: str,
         histories: np.ndarray | None,
-        doubts: list[Diagnostic],
+        doubts: list[FilterDiagnostic],
     ) -> None:
         self._doubts = doubts
         self.complete = not doubts

@@ -11,7 +11,10 @@ from .._model.windows import Window, are_even, find_openings, opening_times, win
 
 
 def _has_neighbours(is_filled: np.ndarray) -> bool:
-    """For (time, place). A place with several values and no two in a row may report less often than the others."""
+    """For (time, place). A place with three values or more, and no two in a row, may report less often than the others.
+
+    With two, that is too likely by chance.
+    """
     by_place = (is_filled[1:] & is_filled[:-1]).any(axis=0)
     return len(is_filled) == 1 or bool(by_place.any() and by_place[is_filled.sum(axis=0) > 2].all())
 
@@ -67,7 +70,7 @@ def implied_windows(
 ) -> dict[str, Window]:
     """Of the series that count from the row before. Refuse reports whose window is in doubt, or cannot be counted."""
     start = sweep.start
-    begin = start.latest if start else 0.0
+    begin = sweep.latest_start
     implied = {}
     for name, observation in network.written.observations.items():
         if not contains(observation.log_density, Op.INCIDENCE, Op.WINDOWED):
@@ -82,12 +85,13 @@ def implied_windows(
         if not is_filled[times > begin].any():
             continue
         window = _implied(times, is_filled, begin, network)
+        was_carried = start is not None and name in start.windows and bool(observation.timed_windows)
         if observation.window is None:
             if window is None:
                 _refuse_unknown_window(name, times, is_filled, begin)
             else:
                 implied[name] = window
-        elif start and name in start.windows and window is not None and len(times) > 1 and observation.timed_windows:
+        elif was_carried and window is not None and len(times) > 1:
             _check_a_carried_window(name, observation.window, times[is_filled.any(axis=1)][:2], begin, network)
         _check_known_openings(name, observation, times, is_filled.any(axis=1), sweep, network)
     return implied

@@ -265,7 +265,7 @@ def read_reports(source: object, network: Network, sweep: Sweep, *, is_resumed: 
             "The model has no `observations`. Give each series its law, as in "
             "observations={'cases': 'Poisson(0.3 * incidence(onset))'}."
         )
-    begin = sweep.start.latest if sweep.start else 0
+    begin = sweep.latest_start
     calendar = network.calendar
     note_source_of(source)
     reports = _Reader(source, network, begin).read()

@@ -24,6 +24,7 @@ if TYPE_CHECKING:
 
 
 GIVEN = "given_parameters"  # an attribute of a result: the names that its run's `parameters` gave one value
+PAST = "start_has_a_past"  # another: 1 if its run went on from a start that had a past
 
 
 def carried_parameters(written: Written, start: object) -> dict[str, object]:
@@ -86,8 +87,12 @@ class StartReader:
     def __init__(self, written: Written, fixed: dict[str, object], swept: dict[str, Varied]) -> None:
         self.written, self.fixed, self.swept = written, fixed, swept
 
+    @property
+    def _overridden_names(self) -> set[str]:
+        return self.fixed.keys() | self.swept.keys()
+
     def read(self, start: object) -> Start:
-        given = self.fixed.keys() | self.swept.keys()
+        given = self._overridden_names
         if hasattr(start, "data_vars"):
             times, values, past = self._from_result(_one_time(cast("xarray.Dataset", start)))
         elif isinstance(start, Mapping):
@@ -104,11 +109,10 @@ class StartReader:
         earlier = getattr(start, "attrs", {})
         values = self._with_stages(values, is_real=earlier.get("method") == DETERMINISTIC)
         self._check_lengths(values)
-        has_a_past = "model" in earlier and bool(
-            (times.array != earlier.get("start_time", 0)).any() or times.array.any()
-        )
+        has_moved = (times.array != earlier.get("start_time", 0)).any() or times.array.any()
+        has_a_past = "model" in earlier and bool(has_moved or earlier.get(PAST))
         effective = float(earlier.get(EFFECTIVE, 0))
-        inherited = frozenset((self.fixed.keys() | self.swept.keys()) - given)
+        inherited = frozenset(self._overridden_names - given)
         return Start(float(times.array.min()), values, past, has_a_past, effective, inherited=inherited)
 
     def _from_result(self, dataset: "xarray.Dataset") -> tuple[Varied, dict[str, Varied], tuple[str, ...]]:
@@ -132,37 +136,12 @@ class StartReader:
             if name in dataset.data_vars
         }
         earlier = json.loads(dataset.attrs.get("model") or json.dumps({"events": written.event_specs}))
-        for name in self.fixed.keys() | self.swept.keys():
+        for name in self._overridden_names:
             if name in _settable(written) and not self._is_repeated(name, dataset, earlier.get("parameters", {})):
                 # A new value is meant to hold from here on, in place of what the events have made of the old one.
                 values[STATE + name] = self._overridden(name)
-        # A Zarr store of format 1 has its draws among the variables.
-        unasked = (
-            dataset.data_vars.keys() - json.loads(dataset.attrs.get("observables", "{}")).keys() - _settable(written)
-        )
-        given = self.fixed.keys() | self.swept.keys()
-        places = {str(name): schedule_place(written.parameters, name) for name in dataset.coords}
-        parts = {name for name, place in places.items() if place and place[0] not in given}
-        for name in sorted((written.parameters.keys() & {*dataset.coords, *unasked} | parts) - given):
-            found = _varied(name, dataset[name], written)
-            if len(found.along) > 1:
-                raise ModelError(
-                    f"{name!r} in `start` varies along {' and '.join(found.along)}. Choose one point of the sweep, "
-                    f"as in start.isel({found.along[0]}=0)."
-                )
-            if found.along:
-                self.swept[name] = found
-            else:
-                self.fixed[name] = dataset[name]
-        decided = self.fixed.keys() | self.swept.keys()
-        for name in {
-            leaf for event in earlier["events"] for leaf in event["set"]
-        } & written.parameters.keys() - _settable(written):
-            if STATE + name in values and name not in decided:
-                raise ModelError(
-                    f"Events set {name!r} in the run that `start` comes from, and in this model none does. "
-                    "Keep the events, or give its value in `parameters`."
-                )
+        self._adopt_sweep(dataset)
+        self._refuse_lost_events(earlier["events"], values)
         if GIVEN in dataset.attrs:
             self._inherit(carried_parameters(written, dataset), earlier)
         else:
@@ -176,6 +155,38 @@ class StartReader:
                         f"Add its present value, as in start.assign({name}=...)."
                     )
         return _varied("time", dataset["time"], written), values, past
+
+    def _adopt_sweep(self, dataset: "xarray.Dataset") -> None:
+        """Add the parameters that the earlier run swept or drew to the overrides, unless those have them."""
+        written = self.written
+        observables = json.loads(dataset.attrs.get("observables", "{}"))
+        unasked = dataset.data_vars.keys() - observables.keys() - _settable(written)  # format 1 has its draws there
+        given = self._overridden_names
+        places = {str(name): schedule_place(written.parameters, name) for name in dataset.coords}
+        parts = {name for name, place in places.items() if place and place[0] not in given}
+        wholes = written.parameters.keys() & {*dataset.coords, *unasked}
+        for name in sorted((wholes | parts) - given):
+            found = _varied(name, dataset[name], written)
+            if len(found.along) > 1:
+                raise ModelError(
+                    f"{name!r} in `start` varies along {' and '.join(found.along)}. Choose one point of the sweep, "
+                    f"as in start.isel({found.along[0]}=0)."
+                )
+            if found.along:
+                self.swept[name] = found
+            else:
+                self.fixed[name] = dataset[name]
+
+    def _refuse_lost_events(self, events: list[dict[str, dict[str, object]]], values: Mapping[str, Varied]) -> None:
+        """`events` are those of the earlier run."""
+        once_set = {name for event in events for name in event["set"]}
+        no_longer_set = (once_set & self.written.parameters.keys()) - _settable(self.written)
+        for name in no_longer_set - self._overridden_names:
+            if STATE + name in values:
+                raise ModelError(
+                    f"Events set {name!r} in the run that `start` comes from, and in this model none does. "
+                    "Keep the events, or give its value in `parameters`."
+                )
 
     def _inherit(self, carried: Mapping[str, object], earlier: Mapping[str, object]) -> None:
         """They come first, so that one value of a schedule can be given on top of the whole."""
@@ -272,7 +283,8 @@ class StartReader:
                         f"{name!r} in `start` has other dimensions than its stages. Write the start by hand."
                     )
                 rest = rest - counts(name, part.array)
-            if (rest < -1e-9 * is_real * total.array).any():
+            rounding = 1e-9 * total.array if is_real else 0
+            if (rest < -rounding).any():
                 raise ModelError(
                     f"`start` has fewer of {name!r} than are in its later stages. Lower {STATE}{name}.stage2 and the "
                     "others with it."

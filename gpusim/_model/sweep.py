@@ -167,6 +167,11 @@ class Sweep:
             row += len(values)
         return table
 
+    @property
+    def latest_start(self) -> float:
+        """The time by which every path has begun."""
+        return self.start.latest if self.start else 0.0
+
     def known(self, *roots: Node) -> dict[Node, np.ndarray]:
         """Every combination of the values that `roots` use, down a column, for `Network.evaluate`."""
         used = {part.value for part in walk(*roots) if part.op == Op.PARAMETER} if self.parameters else set()

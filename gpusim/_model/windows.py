@@ -2,7 +2,11 @@
 
 A window ends at its report. So a run notes each counter's firings at the *opening* of every window, and a report is the
 firings since then. Windows may overlap, so several openings are held at once, each in a slot that is used in turn.
-A state carries the firings since each held opening, and a run that goes on from it takes those up.
+A state carries the firings since each held opening, and a run that goes on from it takes those up. Their names:
+
+    state.window.onset@7.0@2            in a result: what slot 2 holds, for windows of 7 on the reaction `onset`
+    state.window.onset@7.0@since 21.0   the same in a `Start`, by the time of the opening
+    state.window.onset@previous@cases   since the last report of the series `cases`
 """
 
 import json
@@ -25,7 +29,7 @@ EVEN_WITHIN = 0.11  # of the longest interval; months of 28 and 31 days differ b
 MOST_SLOTS = 1024  # each is a row of every path, for each counter
 MOST_CARRIED = 32  # slots. Each adds a column to every output, and a month of daily reports needs so many.
 _MONTHS = re.compile(r"(?:([1-9]\d{0,2}) )?months?")
-_ABOUT = re.compile(r"about (\d[\d.]*(?:e[-+]?\d+)?)")  # the time since the output before, if that is near this length
+_ABOUT = re.compile(r"about (\d+\.?\d*(?:e[-+]?\d{1,2})?)")  # since the output before, if that is about so long
 _CARRIED = STATE + "window."
 _ROUNDING = 8 * TIME_ROUNDING  # of a time; an opening is a difference of two numbers that were both rounded
 
@@ -33,7 +37,8 @@ _ROUNDING = 8 * TIME_ROUNDING  # of a time; an opening is a difference of two nu
 def read_window(value: object, what: str) -> Window:
     if not isinstance(value, str):
         return check_number(f"The `window` of {what}", value, positive=True)
-    if value == PREVIOUS or _MONTHS.fullmatch(value) or _ABOUT.fullmatch(value):
+    about = _ABOUT.fullmatch(value)
+    if value == PREVIOUS or _MONTHS.fullmatch(value) or (about and float(about[1]) > 0):
         return value
     raise ModelError(
         f'The `window` of {what} is {brief(value)}. Give a length of time, as in 7, or "month", "3 months" or '
@@ -98,7 +103,8 @@ def slot_name(counter: str, window: Window, slot: object) -> str:
 def carried_openings(start: Start | None, counter: str, window: Window) -> dict[float, str]:
     """Those whose firings a start has, each with its name there."""
     prefix = slot_name(counter, window, "since ")
-    return {float(name.removeprefix(prefix)): name for name in (start.values if start else ()) if prefix in name}
+    names = [name for name in start.values if name.startswith(prefix)] if start else []
+    return {float(name.removeprefix(prefix)): name for name in names}
 
 
 class Openings(NamedTuple):
@@ -110,14 +116,19 @@ class Openings(NamedTuple):
     are_known: np.ndarray  # by opening: whether the run can count from there
 
 
+def _openings_of_a_next_run(window: Window, outputs: np.ndarray, last_opening: float, calendar: Calendar) -> np.ndarray:
+    """Those of its first outputs, if it goes on at the same pace and a state can carry them."""
+    pace = outputs[-1] - outputs[-2] if len(outputs) > 1 else 0
+    if outputs[-1] - last_opening >= MOST_CARRIED * pace:
+        return np.empty(0)
+    return opening_times(window, outputs[-1] + pace * np.arange(1, MOST_CARRIED), outputs[-1], calendar)
+
+
 def find_openings(counter: str, window: Window, outputs: np.ndarray, sweep: Sweep, calendar: Calendar) -> Openings:
     start = sweep.start
-    latest = start.latest if start else 0.0
+    latest = sweep.latest_start
     own = opening_times(window, outputs, latest, calendar)
-    # A run that goes on at the same pace will need the openings of its first outputs.
-    later = np.empty(0)
-    if len(outputs) > 1 and outputs[-1] - own[-1] < MOST_CARRIED * (pace := outputs[-1] - outputs[-2]):
-        later = opening_times(window, outputs[-1] + pace * np.arange(1, MOST_CARRIED), outputs[-1], calendar)
+    later = _openings_of_a_next_run(window, outputs, own[-1], calendar)
 
     carried = list(carried_openings(start, counter, window))
     tolerance = _ROUNDING * max(np.abs(outputs).max(), np.abs(own).max())
@@ -130,7 +141,8 @@ def find_openings(counter: str, window: Window, outputs: np.ndarray, sweep: Swee
         raise ModelError(
             f"A window of {window} holds {slots:,} output times, over the limit of {MOST_SLOTS:,}. Ask for fewer times."
         )
-    has_no_past = start is None or not start.has_a_past  # nothing happened before it began
+    # Nothing happened before a run began, unless it was written by hand for a later time than 0.
+    has_no_past = start is None or not (start.has_a_past or latest > 0)
     return Openings(times, of_output, slots, has_no_past | (times >= latest) | np.isin(times, carried))
 
 

@@ -113,6 +113,8 @@ SOLVED = {
     "when it does": (["A -> B; 3"], {"A": 10}, 50, "first_time(A == 0)", 10 / 3),
     "one that is used as it comes": (["A -> B; 3", "-> A; 1"], {"A": 10}, 50, "B", 60),
     "one that was never there": (["V -> I; 1", "-> I; I"], {}, 50, "I", 0),
+    "a loss that outlasts its count": (["A -> ; sqrt(A)"], {"A": 100}, 30, "first_time(A <= 0)", 20),
+    "a share that is all": (["A -> ; A / (A + B)", "B -> ; B"], {"A": 100}, 300, "first_time(A <= 0)", 100),
     "a quota": (["A -> B; 2 * (A > 100)", "-> A; 1"], {"A": 10}, 500, "B", 410),
     "a band of counts": (["-> B; A > 10 and A < 12", "-> A; 1"], {}, 5000, "round(1000 * B)", 2000),
     "a guard on a tiny count": (["I -> ; if(I > 0, I, 0)"], {"I": 1}, 50, "I", math.exp(-50)),
@@ -245,6 +247,19 @@ def test_a_file_of_bionetgen_has_its_own_ode(tmp_path):
     path.write_text("".join(f"begin {name}\n{text}\nend {name}\n" for name, text in blocks.items()))
     model = gpusim.load(path)
     assert limit(model, [5], model.species[0]) == pytest.approx(10 / 51, rel=1e-6)
+
+
+def test_a_function_of_bionetgen_that_only_looks_like_a_pair(tmp_path):
+    blocks = {
+        "parameters": "1 k 0.001\n2 K 100",
+        "functions": "1 f() k*(Atot+K)",
+        "species": "1 A() 100\n2 C() 0",
+        "reactions": "1 1 2 f",
+        "groups": "1 Atot 1",
+    }
+    path = tmp_path / "function.net"
+    path.write_text("".join(f"begin {name}\n{text}\nend {name}\n" for name, text in blocks.items()))
+    assert limit(gpusim.load(path), [10], "S1") == pytest.approx(100 / (2 * math.e - 1), rel=1e-6)
 
 
 # The amounts at t = 100 are libroadrunner's, at a relative tolerance of 10⁻¹⁰.

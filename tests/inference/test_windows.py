@@ -183,3 +183,34 @@ def test_one_date_of_a_weekly_forecast_is_one_weeks_count():
 def test_a_bad_window_is_refused(keys, message):
     with pytest.raises(ModelError, match=message):
         arrivals(**keys)
+
+
+def test_a_window_that_opens_before_a_start_by_hand_is_not_counted_from_there():
+    observations = {"y": {"law": "Poisson(incidence(birth))", "window": 7}}
+    model = gpusim.Model(["birth: -> X; 10"], observations=observations)
+    options = {"start": {"time": 10, "X": 100}, "method": "deterministic"}
+    np.testing.assert_allclose(gpusim.simulate(model, [12, 19], **options)["y"][0], [np.nan, 70])
+    with pytest.raises(gpusim.ModelError, match="from before `start`"):
+        gpusim.likelihood(model, {"time": [12], "y": [70]}, **options)
+
+
+def test_a_past_is_not_lost_in_a_run_that_takes_no_time():
+    model = gpusim.Model(["-> X; 10"])
+    first = gpusim.simulate(model, [0], start={"time": -10, "X": 0}, seed=1)
+    second = gpusim.simulate(model, [0], start=first.isel(time=0), seed=1)
+    with pytest.raises(gpusim.ModelError, match="did not follow this integral"):
+        gpusim.simulate(model, [5], start=second.isel(time=0), observe="integral(X)")
+
+
+@pytest.mark.parametrize("window", ["about 1.2.3", "about 0"])
+def test_a_rough_window_needs_a_length(window):
+    with pytest.raises(gpusim.ModelError, match="Give a length of time"):
+        gpusim.Model(["birth: -> X; 10"], observations={"y": {"law": "Poisson(incidence(birth))", "window": window}})
+
+
+@pytest.mark.parametrize(("every", "message"), [(7, "whole steps"), (1e-6, "over 1,000,000 times")])
+def test_absent_rows_are_not_filled_in_up_to_a_shifted_day(every, message):
+    model = gpusim.Model(["birth: -> X; 10"], observations={"y": "Poisson(incidence(birth))"})
+    table = pd.DataFrame({"time": [7, 14, 21, 127], "y": [70, 60, 70, 80]})
+    with pytest.raises(gpusim.ModelError, match=message):
+        gpusim.likelihood(model, {"file": table, "default": 0, "every": every})

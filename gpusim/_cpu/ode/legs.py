@@ -2,7 +2,7 @@
 
 Each count is followed to a share of its own size, however small: an epidemic can come back from 10⁻²⁰ of a person.
 That asks too much of a count that starts at 0, whose first steps are wrong by a share of it at any length. So such
-counts get a short leg first, in which their errors are set against what they will be at its end.
+counts get a short starter leg, in which their errors are set against what they will be at its end.
 """
 
 import itertools
@@ -10,69 +10,82 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._program.ode.equations import NEGLIGIBLE
 from .stack import Stack
 
-TOLERANCE = 1e-8  # of a step. The whole solution is then good to about 10⁻⁶.
-_NO_FLOOR = 1e-200  # for the absolute tolerance. It leaves room to multiply by a rate, and to square the quotient.
-_AS_GOOD_AS_ZERO = _NO_FLOOR / TOLERANCE
-_OPENING = 1 / 16  # of the leg, at most
+TOLERANCE = 1e-8  # of a step, relative to each unknown. The whole solution is then good to about 10⁻⁶.
+_LONGEST_STARTER = 1 / 16  # of the time to go
+_MOST_CHANGE = 0.5  # of any count in a starter leg, so that one step of Euler's method tells its size
 _MOST_SHORTENINGS = 40
-_MOST_ORDERS = 64  # with more, the leading term of a count is below the floor in all but the shortest opening
+_MOST_SHORTENING = 1e6  # at once, since a time that was far too long gives a wild guess
+_MOST_ORDERS = 64  # with more, the leading term of a count is negligible
+_OF_A_RAMP = 1e-6  # the absolute tolerance of a count that can be used up, beside the level at which it is 0
 
 
 class Leg(NamedTuple):
     values: np.ndarray  # at its start
     length: float
-    end: float | None  # its time, if that is one to be met exactly
-    floors: np.ndarray  # the absolute tolerances
+    end: float  # its time
+    is_starter: bool
+    atol: np.ndarray  # the absolute tolerances
     first_step: float
     longest_step: float
+
+
+def _pace(stack: Stack, values: np.ndarray, slopes: np.ndarray) -> float:
+    """The fastest relative change of a count that is not 0."""
+    sizes = np.maximum(values, stack.empty_below)
+    return float((np.abs(slopes) / sizes).max(initial=0, where=stack.is_count & (sizes >= NEGLIGIBLE)))
 
 
 def _leading_terms(stack: Stack, values: np.ndarray, slopes: np.ndarray, span: float) -> tuple[np.ndarray, float]:
     """Return the values after a short time, and how many times too long that was for them to be right.
 
-    An unknown that starts at 0 grows as a power of the time, and gets the first term of that series.
+    An unknown that starts at 0 grows as some power k of the time, and gets that first term of its series. Its slope
+    is then k / span times its value. If it is twice that, the term is no longer all of it.
     """
     later = values + span * slopes
     orders = np.ones(len(values))
     for order in itertools.count(2):
         slopes = stack.drift(span, later)
         gains = span / order * slopes
-        is_new = (np.abs(later) < _AS_GOOD_AS_ZERO) & (np.abs(gains) >= _AS_GOOD_AS_ZERO)
+        is_new = (np.abs(later) < NEGLIGIBLE) & (np.abs(gains) >= NEGLIGIBLE)
         if not is_new.any() or order > _MOST_ORDERS:
             break
         later = np.where(is_new, gains, later)
         orders[is_new] = order
-    return later, span * _pace(stack, later, np.where(is_new, 0, slopes) / (2 * orders))
+    return later, span * _pace(stack, later, slopes / (2 * orders))
 
 
-def _pace(stack: Stack, values: np.ndarray, slopes: np.ndarray) -> float:
-    """The fastest relative change of a count that is not 0."""
-    sizes = np.maximum(values, stack.empty_below)
-    return float((np.abs(slopes) / sizes).max(initial=0, where=stack.is_count & (sizes >= _AS_GOOD_AS_ZERO)))
-
-
-def next_leg(stack: Stack, end: float, last_stop: int, *, may_open: bool) -> Leg:
-    """From where the stack is, toward the time `end`."""
-    values = stack.begin_leg(last_stop)
-    length = end - stack.time
-    longest_step = min(stack.program.settings["longest_step"], stack.equations.step_limits.between(stack.time, end))
+def _short_time(stack: Stack, values: np.ndarray, longest: float) -> tuple[float, np.ndarray]:
+    """Return one that is within the fastest time scale, and about what the values are after it."""
     slopes = stack.drift(0, values).copy()
-    span = min(length * _OPENING, longest_step, 0.5 / (_pace(stack, values, slopes) or 1e-300))
+    pace = _pace(stack, values, slopes)
+    span = min(longest, _MOST_CHANGE / pace) if pace else longest
     for _ in range(_MOST_SHORTENINGS):
         later, excess = _leading_terms(stack, values, slopes, span)
         if excess <= 1:
             break
-        span /= min(2 * excess, 1e6)
-    stack.was_in_doubt = False
+        span /= min(2 * excess, _MOST_SHORTENING)
+    stack.saw_invalid_slope = False  # those were no points of the solution
+    return span, later
 
-    starts_at_zero = np.abs(values) < _AS_GOOD_AS_ZERO
-    floors = TOLERANCE * np.maximum(np.where(starts_at_zero, np.abs(later), 0), _AS_GOOD_AS_ZERO)
-    is_rising = stack.is_count & (floors > 2 * _NO_FLOOR)
+
+def next_leg(stack: Stack, end: float, last_stop: int, *, may_be_starter: bool) -> Leg:
+    """From where the stack is, toward the time `end`."""
+    values = stack.begin_leg(last_stop)
+    length = end - stack.time
+    longest_step = min(stack.program.settings["longest_step"], stack.equations.step_limits.between(stack.time, end))
+    span, later = _short_time(stack, values, min(length * _LONGEST_STARTER, longest_step))
+
+    leaves_zero = (np.abs(values) < NEGLIGIBLE) & (np.abs(later) >= NEGLIGIBLE)
+    is_starter = may_be_starter and bool((leaves_zero & stack.is_count).any())
+    # Firings and integrals only add up, so what is negligible beside their first size stays so.
+    has_a_size = leaves_zero if is_starter else leaves_zero & ~stack.is_count
+    atol = TOLERANCE * np.where(has_a_size, np.abs(later), NEGLIGIBLE)
+    atol = np.maximum(atol, _OF_A_RAMP * stack.empty_below)
+    if is_starter:
+        length = span
+        end = stack.time + span
     first_step = span * np.sqrt(TOLERANCE)  # which is right for the first order, at which a solver starts
-    opens = may_open and is_rising.any()
-    if not opens:
-        floors[is_rising] = _NO_FLOOR
-    floors = np.maximum(floors, 100 * TOLERANCE * stack.empty_below)
-    return Leg(values, span if opens else length, None if opens else end, floors, first_step, longest_step)
+    return Leg(values, length, end, is_starter, atol, first_step, longest_step)

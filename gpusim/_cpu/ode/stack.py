@@ -9,7 +9,19 @@ from ..._program.ode.equations import SPACES
 from ..._program.program import Program
 from ..._state import Batch
 from ..calling import filled_record
-from .tasks import COUNT_ROUNDING, FIELDS, LARGEST, SLOPE_ROUNDING, Task, compiled_parts
+from .tasks import (
+    COUNT_ROUNDING,
+    DRIFT,
+    FIELDS,
+    GAUGE,
+    JACOBIAN,
+    LARGEST,
+    PASS_STOPS,
+    SLOPE_ROUNDING,
+    START,
+    WATCH,
+    compiled_parts,
+)
 
 _Tasks = ctypes.PYFUNCTYPE(None, ctypes.c_void_p, ctypes.c_int64)  # too short to let go of the interpreter's lock
 _LEAST_POSITIVE = 1e-300
@@ -31,7 +43,7 @@ class Stack:
         self.rows = memory[lanes.start : lanes.stop]
         self.stop = -1  # the last that it has passed
         self.time = self.origin = float(program.stops[0])
-        self.steps = 0  # that a solver has been watched to take
+        self.steps = 0  # that its solvers have taken
         self._shared = batch, memory, outputs
         self._values, self._slopes, self._least = np.zeros((3, len(lanes) * len(equations.places)))
         # The frame has only the addresses of arrays, so they are kept here.
@@ -68,11 +80,12 @@ class Stack:
         self._record["end_lane"] = lanes.stop
         self._address = ctypes.c_void_p(self._record.ctypes.data)
         self._time = self._record["time"].reshape(1)
-        self._is_in_doubt = self._record["is_in_doubt"].reshape(1).data
+        self._is_invalid = self._record["is_invalid"].reshape(1).data
         self._run = _Tasks(compiled_parts(program.code)["tasks"])
         self._cancel = batch.cancel
-        self.was_in_doubt = False  # of any drift since this was last cleared
+        self.saw_invalid_slope = False  # at any point that was tried, since this was last cleared
         self.is_count = np.tile(np.arange(len(equations.places)) < equations.species, len(lanes))
+        self._is_proportional = np.tile(equations.is_proportional, len(lanes))
         self.empty_below = np.tile(equations.empty_below, len(lanes))
 
     def halves(self) -> list["Stack"]:
@@ -101,7 +114,7 @@ class Stack:
         return float(moments.min(initial=np.inf, where=self.is_live & (moments > self.time)))
 
     def start(self) -> None:
-        self._run(self._address, Task.START)
+        self._run(self._address, START)
         self.pass_stops(self.begin_leg(0)[None])
 
     def begin_leg(self, last_stop: int) -> np.ndarray:
@@ -112,48 +125,48 @@ class Stack:
         self._record["last_stop"] = self._last_stop = last_stop
         values = np.where(self.is_live[:, None], self.rows[:, self.equations.places], 0).ravel()
         # A count that decays in proportion never reaches 0.
-        stays_positive = (values > 0) & (self.empty_below == 0)
+        stays_positive = (values > 0) & self._is_proportional
         self._least[:] = np.where(self.is_count, np.where(stays_positive, _LEAST_POSITIVE, 0), -np.inf)
         self._slopes[:] = 0
         return values
 
     def drift(self, time: float, values: np.ndarray) -> np.ndarray:
         """The next call overwrites the result."""
-        self._values[:] = values
+        self._values[:] = values  # as in `_do`, to save a fifth of the time of a small model
         self._time[0] = time
-        self._run(self._address, 0)  # `Task.DRIFT`, which would take a tenth of the call to look up
-        if self._is_in_doubt[0]:
-            self._is_in_doubt[0] = 0
-            self.was_in_doubt = True
+        self._run(self._address, DRIFT)
+        if self._is_invalid[0]:
+            self._is_invalid[0] = 0
+            self.saw_invalid_slope = True
             if self._cancel.is_set():
                 raise CancelledError
         return self._slopes
 
-    def jacobian(self, time: float, values: np.ndarray, floors: np.ndarray) -> np.ndarray:
-        """Of a lone lane, as (unknown, slope). `floors` are the solver's absolute tolerances."""
+    def jacobian(self, time: float, values: np.ndarray, atol: np.ndarray) -> np.ndarray:
+        """Of a lone lane, as (unknown, slope). `atol` are the solver's absolute tolerances."""
         self.drift(time, values)
         columns = np.zeros((len(values), len(values)))
         self._record["jacobian"] = columns.ctypes.data
-        self._record["floors"] = floors.ctypes.data
-        self._run(self._address, Task.JACOBIAN)
+        self._record["atol"] = atol.ctypes.data
+        self._run(self._address, JACOBIAN)
         return columns
 
-    def _look(self, task: Task, time: float, values: np.ndarray) -> None:
+    def _do(self, task: int, time: float, values: np.ndarray) -> None:
         self._values[:] = values
         self._time[0] = time
         self._run(self._address, task)
 
     def gauges(self, time: float, values: np.ndarray) -> np.ndarray:
         """As (lane, gauge)."""
-        self._look(Task.GAUGE, time, values)
+        self._do(GAUGE, time, values)
         return self.rows[:, self.equations.gauge_places]
 
-    def watch(self, time: float, values: np.ndarray, moment: float | None = None) -> bool:
-        """Bring the lanes to this point, and return whether an event changed one. `moment` is the time, unrounded."""
-        self.time = self.origin + time if moment is None else moment
+    def watch(self, moment: float, values: np.ndarray) -> bool:
+        """Bring the lanes to this time, which counts from 0, and return whether an event changed one."""
+        self.time = moment
         self._record["origin"] = self.time
         self._column(CHANGED)[:] = 0
-        self._look(Task.WATCH, 0, values)
+        self._do(WATCH, 0, values)
         self._record["origin"] = self.origin
         return bool(self._column(CHANGED).any())
 
@@ -163,7 +176,7 @@ class Stack:
         self._record["stop_values"] = values.ctypes.data
         self._record["last_stop"] = self.stop = self.stop + len(values)
         self._column(CHANGED)[:] = 0
-        self._run(self._address, Task.PASS_STOPS)
+        self._run(self._address, PASS_STOPS)
         self._record["first_stop"] = self.stop + 1
         self._record["last_stop"] = self._last_stop
         self.time = float(self.program.stops[self.stop])
@@ -173,19 +186,19 @@ class Stack:
         for row, entry in ((FAULT, code), (FAULT_VALUE, value), (FAULT_CELL, cell), (NOW, self.time)):
             self._column(row)[lane] = entry
 
-    def fail_where_blown_up(self, earlier: np.ndarray, values: np.ndarray) -> None:
+    def fail_blown_up_lanes(self, earlier: np.ndarray, values: np.ndarray) -> None:
         """For a solver whose steps have shrunk to nothing: it is chasing any count that has grown beyond all sense."""
         has_blown_up = self.is_count & (values > MAX_COUNT["double"]) & (values > 2 * earlier)
         for lane in np.flatnonzero(has_blown_up.reshape(len(self.lanes), -1).any(axis=1) & self.is_live).tolist():
-            self.fail(lane, self.equations.blow_up_fault)
+            self.fail(lane, self.equations.faults.blow_up)
 
-    def fail_where_unsound(self, time: float, values: np.ndarray) -> bool:
+    def fail_invalid_lanes(self, time: float, values: np.ndarray) -> bool:
         """At a point of the solution, and not one that a solver merely tried. Return whether any lane fails."""
-        self.was_in_doubt = False
+        self.saw_invalid_slope = False
         self.drift(time, values)
-        if not self.was_in_doubt:
+        if not self.saw_invalid_slope:
             return False
-        self.was_in_doubt = False
+        self.saw_invalid_slope = False
         counts = values.reshape(len(self.lanes), -1)[:, : self.equations.species]
         faults = {k: self._fault_of(self.rows[k], counts[k]) for k in np.flatnonzero(self.is_live).tolist()}
         self.time = self.origin + time
@@ -194,23 +207,31 @@ class Stack:
                 self.fail(lane, *fault)
         return any(faults.values())
 
+    def _flux_at(self, place: int) -> tuple[int, int]:
+        """Its number, and the cell."""
+        starts = self.equations.flux_starts
+        flux = int(np.searchsorted(starts, place, side="right")) - 1
+        return flux, place - starts[flux]
+
     def _fault_of(self, rows: np.ndarray, counts: np.ndarray) -> tuple[int, float, int] | None:
-        """As `fail` takes it."""
+        """As `fail` takes it. These are the tests of `tasks._slopes_of`, which only says that some lane fails one."""
         equations = self.equations
         terms = equations.terms
         flows = terms.data * rows[terms.indices]
-        if not (np.abs(flows) <= LARGEST).all():
-            place = terms.indices[np.argmin(np.abs(flows) <= LARGEST)]
-            flux = int(np.searchsorted(equations.flux_starts, place, side="right")) - 1
-            return equations.undefined_faults[flux], rows[place], place - equations.flux_starts[flux]
+        is_finite = np.abs(flows) <= LARGEST
+        if not is_finite.all():
+            place = terms.indices[np.argmin(is_finite)]
+            flux, cell = self._flux_at(place)
+            return equations.faults.not_finite[flux], rows[place], cell
         gross = abs(terms) @ np.abs(rows)
         if gross.max() > LARGEST:
-            return equations.blow_up_fault, 0, -1
+            return equations.faults.blow_up, 0, -1
         is_falling = (terms @ rows < -SLOPE_ROUNDING * gross)[: equations.species]
-        for unknown in np.flatnonzero(is_falling & (counts < -COUNT_ROUNDING * counts.max(initial=0))).tolist():
-            own = slice(*terms.indptr[unknown : unknown + 2])
-            place = terms.indices[own][np.argmin(flows[own])]
-            flux = int(np.searchsorted(equations.flux_starts, place, side="right")) - 1
-            name, cell = divmod(unknown, equations.cells)
-            return equations.shortage_faults.get((flux, name), equations.failure_fault), 0, cell
-        return None
+        is_overdrawn = is_falling & (counts < -COUNT_ROUNDING * counts.max(initial=0))
+        if not is_overdrawn.any():
+            return None
+        unknown = int(np.argmax(is_overdrawn))
+        own = slice(*terms.indptr[unknown : unknown + 2])
+        flux, _ = self._flux_at(terms.indices[own][np.argmin(flows[own])])
+        name, cell = divmod(unknown, equations.cells)
+        return equations.faults.shortages.get((flux, name), equations.faults.no_step), 0, cell

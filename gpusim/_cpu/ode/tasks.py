@@ -6,7 +6,6 @@ block of one lane, and the frame is pointed at each lane in turn.
 
 import math
 import weakref
-from enum import IntEnum
 
 from ..._program.code import FAULT, NEXT_SWITCH, NOW, OWN_SEED, Code
 from ..._program.ode.equations import SPACES
@@ -34,28 +33,28 @@ FIELDS = COMMON_FIELDS | declared("""
     # The solver's time counts from `origin`.
     working double origin time
     # Addresses that some tasks are given. `stop_values` is [stop][lane][unknown], from `first_stop` on.
-    working long   stop_values jacobian floors
+    working long   stop_values jacobian atol
     # Set when a slope was not finite, or took a count below 0; or when the batch is cancelled.
-    working long   is_in_doubt
+    working long   is_invalid
     # The routines make no draws that need it.
     working long   salt
 """)
 
 
-class Task(IntEnum):
-    DRIFT = 0
-    JACOBIAN = 1
-    GAUGE = 2
-    WATCH = 3
-    START = 4
-    PASS_STOPS = 5
+DRIFT, JACOBIAN, GAUGE, WATCH, START, PASS_STOPS = range(6)  # the tasks
 
-
-_DO_DRIFT, _DO_JACOBIAN, _DO_GAUGE, _DO_WATCH, _DO_START, _DO_PASS_STOPS = map(int, Task)
-_START, _ARRIVE, _OUTPUT, _DEPART, _WATCH, _DRIFT, _GAUGE = map(
-    ROUTINES.index, ("start", "arrive", "output", "depart", "watch", "drift", "gauge")
-)
-_FAULT, _NOW, _NEXT_SWITCH, _OWN_SEED = (row.position for row in (FAULT, NOW, NEXT_SWITCH, OWN_SEED))
+# Compiled code can read only plain numbers.
+_START = ROUTINES.index("start")
+_ARRIVE = ROUTINES.index("arrive")
+_OUTPUT = ROUTINES.index("output")
+_DEPART = ROUTINES.index("depart")
+_WATCH = ROUTINES.index("watch")
+_DRIFT = ROUTINES.index("drift")
+_GAUGE = ROUTINES.index("gauge")
+_FAULT = FAULT.position
+_NOW = NOW.position
+_NEXT_SWITCH = NEXT_SWITCH.position
+_OWN_SEED = OWN_SEED.position
 
 
 @traced
@@ -87,7 +86,9 @@ def _find_segment(f: Frame) -> float:
 @numba_helper
 def _slopes_of(f: Frame, rows: Column, slopes: Column, values: Column, lowest: float) -> None:
     """From the fluxes that `drift` has left in the rows. A count whose value is below `lowest` must not fall."""
-    starts, places, sizes = f.term_starts, f.term_places, f.term_sizes
+    starts = f.term_starts
+    places = f.term_places
+    sizes = f.term_sizes
     for index in range(f.unknowns):
         slope = 0.0
         gross = 0.0
@@ -96,17 +97,20 @@ def _slopes_of(f: Frame, rows: Column, slopes: Column, values: Column, lowest: f
             slope += term
             gross += abs(term)
         if not gross <= LARGEST:
-            f.is_in_doubt = 1
+            f.is_invalid = 1
             slope = 0.0
         elif index < f.species and values[index] < lowest and slope < -SLOPE_ROUNDING * gross:
-            f.is_in_doubt = 1
+            f.is_invalid = 1
         slopes[index] = slope
 
 
 @numba_helper
 def _drift(f: Frame) -> None:
     """The solver may stray below 0 by its tolerance, and the rates see 0 there."""
-    now, unknowns, species, places = _find_segment(f), f.unknowns, f.species, f.places
+    now = _find_segment(f)
+    unknowns = f.unknowns
+    species = f.species
+    places = f.places
     for lane in range(f.first_lane, f.end_lane):
         rows = _point_at(f, lane)
         if rows[_FAULT] == 0:
@@ -131,7 +135,7 @@ def _jacobian(f: Frame) -> None:
         column = _doubles_at(f.jacobian) + unknown * f.unknowns
         place = f.places[unknown]
         value = rows[place]
-        rows[place] = value + max(_NUDGE * value, _doubles_at(f.floors)[unknown])
+        rows[place] = value + max(_NUDGE * value, _doubles_at(f.atol)[unknown])
         invoke(f.routine, f, _DRIFT)
         _slopes_of(f, rows, column, f.values, -math.inf)
         for index in range(f.unknowns):
@@ -149,7 +153,7 @@ def _show(f: Frame, rows: Column, values: Column, first: int, now: float) -> Non
 
 
 @numba_helper
-def _look(f: Frame, routine: int) -> None:
+def _run_routine(f: Frame, routine: int) -> None:
     now = _find_segment(f)
     for lane in range(f.first_lane, f.end_lane):
         rows = _point_at(f, lane)
@@ -189,18 +193,18 @@ def _pass_stops(f: Frame) -> None:
 
 
 def run_task(f: Frame, task: int) -> None:
-    if task == _DO_DRIFT:
+    if task == DRIFT:
         _drift(f)
-    elif task == _DO_JACOBIAN:
+    elif task == JACOBIAN:
         _jacobian(f)
-    elif task == _DO_START:
+    elif task == START:
         _start(f)
-    elif task == _DO_PASS_STOPS:
+    elif task == PASS_STOPS:
         _pass_stops(f)
     else:
-        _look(f, _GAUGE if task == _DO_GAUGE else _WATCH)
+        _run_routine(f, _GAUGE if task == GAUGE else _WATCH)
     if is_cancelled(f):
-        f.is_in_doubt = 1
+        f.is_invalid = 1
 
 
 _PARTS = {"tasks": Part(run_task, FIELDS, integers=1), "routine": routines_part(FIELDS)}

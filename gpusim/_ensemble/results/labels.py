@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ..._model.cells.axes import Axis, Names
-from ..._model.start import GIVEN
+from ..._model.start import GIVEN, PAST
 from ..._model.sweep import DRAWS
 from ..._model.windows import OPENINGS, WINDOWS, stored_openings
 from ..._program.program import Program
@@ -92,6 +92,7 @@ def labels(job: Job, backend: str, done: int, n: int) -> Results:
         attributes[OPENINGS] = stored_openings(openings)
     if job.sweep.start:
         attributes |= {"start_time": job.sweep.begin, "start": job.sweep.start.key}
+        attributes[PAST] = int(job.sweep.start.has_a_past)
     return Results({}, coordinates, attributes)
 
 

@@ -1,4 +1,4 @@
-"""Builds the routines `drift` and `gauge`, and the `Equations` that go with them."""
+"""Builds the routines `drift` and `gauge`, and the `Equations` that go with them. `equations.py` explains them."""
 
 import itertools
 from collections.abc import Iterable
@@ -19,14 +19,14 @@ from ..mass_action import TABLES_ABOVE
 from ..methods.method import Method
 from ..rates import Rates
 from ..time.watching import Watcher
-from .equations import SPACES, Equations, Gauge
-from .fluxes import EMPTY, Fluxes
+from .equations import SPACES, Equations, Faults, Gauge
 from .pulses import find_step_limits
+from .rates import EMPTY, OdeRates
 
 if TYPE_CHECKING:
     import scipy.sparse
 
-_EVENTS_A_STEP = 1000  # of `max_events`. The default then allows a million steps, which take about half a minute.
+_EVENTS_PER_STEP = 1000  # of `max_events`. The default then allows a million steps, which take about half a minute.
 
 
 class _Flux(NamedTuple):
@@ -43,7 +43,7 @@ class _Builder:
         self.lowering = lowering = rates.lowering
         self.network = rates.network
         self.watcher = watcher
-        self.rates = Fluxes(lowering)
+        self.rates = OdeRates(lowering)
         self.fluxes: list[_Flux] = []
         for reaction in self.network.reactions:
             self._add_reaction(reaction)
@@ -55,6 +55,7 @@ class _Builder:
             self._add(self.rates.softened(root), {row: 1}, "an integral", by_cell=row.by_cell)
         self.drift = self._drift()
 
+        # Every rate has been softened by now, so all their thresholds are known.
         # An integrand may read a first time, and then jumps with its condition.
         of_conditions = Gauge.SWITCH if lowering.integrands else Gauge.CONDITION
         self.gauges = dict.fromkeys(watcher.switch_times.peaks, Gauge.PEAK)
@@ -118,30 +119,31 @@ class _Builder:
             "law that is 0 then."
         )
 
-    def _faults(self) -> tuple[list[int], dict[tuple[int, int], int], int, int, int]:
+    def _faults(self) -> Faults:
         names = self.network.species
         numbers = {self.rates.count_rows[name]: number for number, name in enumerate(names)}
-        undefined = []
+        not_finite = []
         shortages = {}
-        for index, flux in enumerate(self._in_order()):
+        for index, flux in enumerate(self._by_place()):
             message = f"The rate of {flux.what} is <value> <place>. The solution blows up, or leaves the rate's domain."
-            undefined.append(self._code(message))
-            can_overdraw = not flux.is_mass_action or self.network.written.is_imported
-            for row in flux.changes.keys() & numbers.keys() if can_overdraw else ():
-                shortages[index, numbers[row]] = self._shortage(flux, names[numbers[row]])
+            not_finite.append(self._code(message))
+            if flux.is_mass_action and not self.network.written.is_imported:  # it can overdraw nothing
+                continue
+            for number in [numbers[row] for row in flux.changes if row in numbers]:
+                shortages[index, number] = self._shortage(flux, names[number])
         blow_up = self._code("The solution blows up <place>. Check the rates, or shorten the time.")
-        failure = self._code(
+        no_step = self._code(
             "The ODE solver can take no further step <place>. The solution may blow up there, or a rate be singular."
         )
         too_long = self._code(
             "The ODE solver has taken <value> steps, and is only <place>. The solution may oscillate for ever, or "
             "chatter at a threshold. Shorten the time, or raise max_events (--max-events), of which a step takes "
-            f"{_EVENTS_A_STEP:,}."
+            f"{_EVENTS_PER_STEP:,}."
         )
-        return undefined, shortages, blow_up, failure, too_long
+        return Faults(not_finite, shortages, blow_up, no_step, too_long)
 
-    def _in_order(self) -> list[_Flux]:
-        """Of their places."""
+    def _by_place(self) -> list[_Flux]:
+        """The fluxes in the order in which their rows lie in memory."""
         return sorted(self.fluxes, key=lambda flux: (flux.row.by_cell, flux.row.position))
 
     def equations(self) -> Equations:
@@ -153,14 +155,17 @@ class _Builder:
         empty_below = np.full(len(layout.unknowns), -np.inf)
         counts = [EMPTY if name in self.rates.drained else 0 for name in self.network.species]
         empty_below[: len(counts) * cells] = np.repeat(counts, cells)
+        is_proportional = np.zeros(len(layout.unknowns), bool)
+        by_species = [name not in self.rates.disproportionate for name in self.network.species]
+        is_proportional[: len(counts) * cells] = np.repeat(by_species, cells)
         widths = [cells if row.by_cell else 1 for row in self.gauge_rows]
-        undefined, shortages, blow_up, failure, too_long = self.faults
         return Equations(
             space_starts=layout.starts,
             size=layout.size,
             places=layout.unknowns,
             species=len(counts) * cells,
             empty_below=empty_below,
+            is_proportional=is_proportional,
             terms=layout.terms(),
             reads=layout.reads(),
             gauge_places=layout.places(self.gauge_rows),
@@ -168,13 +173,9 @@ class _Builder:
             step_limits=self.step_limits,
             stops_at_outputs=bool(lowering.recounts) or self.watcher.has_switch_times,
             cells=cells,
-            flux_starts=np.array([layout.first_place(flux.row) for flux in self._in_order()], int),
-            undefined_faults=undefined,
-            shortage_faults=shortages,
-            blow_up_fault=blow_up,
-            failure_fault=failure,
-            too_long_fault=too_long,
-            most_steps=lowering.request.max_events / _EVENTS_A_STEP,
+            flux_starts=np.array([layout.first_place(flux.row) for flux in self._by_place()], int),
+            faults=self.faults,
+            most_steps=lowering.request.max_events / _EVENTS_PER_STEP,
         )
 
 
@@ -197,8 +198,11 @@ class _Layout:
 
     def places(self, rows: Iterable[Row]) -> np.ndarray:
         cells = self.lowering.network.cells
-        ranges = (range(first := self.first_place(row), first + (cells if row.by_cell else 1)) for row in rows)
-        return np.fromiter(itertools.chain.from_iterable(ranges), int)
+        places: list[int] = []
+        for row in rows:
+            first = self.first_place(row)
+            places += range(first, first + (cells if row.by_cell else 1))
+        return np.array(places, int)
 
     def terms(self) -> "scipy.sparse.csr_array":
         import scipy.sparse

@@ -16,10 +16,11 @@ if TYPE_CHECKING:
     import scipy.sparse
 
 SPACES = ("real", "wide", "out", "varied")
+NEGLIGIBLE = 1e-190  # a count that is no longer followed. There is room left to multiply by a tolerance and a rate.
 
 
 class Gauge(IntEnum):
-    """A number that the routine `gauge` works out, by what the solver is to find of it."""
+    """An event function, which the routine `gauge` works out, by what the solver is to find of it."""
 
     PEAK = 0  # its maxima
     CONDITION = 1  # where it changes sign
@@ -35,6 +36,16 @@ class StepLimits(NamedTuple):
         return float(self.longest[np.searchsorted(self.times, (begin + end) / 2, side="right") - 1])
 
 
+class Faults(NamedTuple):
+    """The codes of those that the solver finds. Fluxes are numbered in the order of their places."""
+
+    not_finite: list[int]  # by flux
+    shortages: Mapping[tuple[int, int], int]  # by flux and species: the one takes the other below 0
+    blow_up: int
+    no_step: int  # the solver can take none
+    too_long: int  # it has taken all that it may
+
+
 @dataclass(frozen=True, eq=False)
 class Equations:
     space_starts: Mapping[str, int]
@@ -42,6 +53,7 @@ class Equations:
     places: np.ndarray  # of the unknowns
     species: int  # so many of the unknowns come first, and are counts. The others only add up: firings and integrals.
     empty_below: np.ndarray  # by unknown: a count is then 0. It is −∞ for the others.
+    is_proportional: np.ndarray  # by unknown: whether it is a count whose losses fall with it, so that it stays above 0
     terms: "scipy.sparse.csr_array"  # (unknown, place)
     reads: "scipy.sparse.csr_array"  # (place, unknown): the counts of its own cell that each flux depends on
     gauge_places: np.ndarray
@@ -50,9 +62,5 @@ class Equations:
     stops_at_outputs: bool  # whether a path can change at any stop, and not only at those of the timeline
     cells: int
     flux_starts: np.ndarray  # the place of each flux in its first cell, rising
-    undefined_faults: list[int]  # by flux: the code of the fault that it is not finite
-    shortage_faults: Mapping[tuple[int, int], int]  # by flux and species: that the one takes the other below 0
-    blow_up_fault: int
-    failure_fault: int  # the solver can take no step
-    too_long_fault: int  # it has taken all that it may
+    faults: Faults
     most_steps: float

@@ -1,7 +1,7 @@
 """Limits a solver's step wherever a rate can change quickly with time, so that it cannot step over a pulse.
 
-An adaptive solver sees only the times that it tries. Interval arithmetic sees all: a window of time is cut until each
-function of t can move over no more than half of its range there. The windows that were cut last are where it moves
+An adaptive solver sees only the times that it tries. Interval arithmetic sees all: an interval of time is cut until each
+function of t can move over no more than half of its range there. The intervals that were cut last are where it moves
 fastest, and their pieces are the longest steps that are safe.
 """
 
@@ -15,10 +15,12 @@ from ..lowering import Lowering
 from ..time.forcing import Curve, spans_cells
 from .equations import StepLimits
 
-_PIECES = 4  # of a window that is cut
-_MOST_CUTS = 22  # a window is then 10⁻¹³ of the whole time, which is near the rounding of t
-_MOST_WINDOWS = 2**20  # at once. With more, pulses are everywhere, and a sample of the cases tells how narrow they are.
-_STEPS_A_RESTART = 64  # of a solver. Two regions that lie closer are cheaper to cross than to tell apart.
+_PIECES = 4  # of an interval that is cut
+_MOST_CUTS = 22  # an interval is then 10⁻¹³ of the whole time, which is near the rounding of t
+_MOST_INTERVALS = (
+    2**20
+)  # at once. With more, pulses are everywhere, and a sample of the cases tells how narrow they are.
+_STEPS_PER_RESTART = 64  # of a solver. Two regions that lie closer are cheaper to cross than to tell apart.
 _CANNOT_PULSE = (Op.TIME, Op.ADD, Op.NEG, Op.WHERE)  # unless an argument does
 
 
@@ -35,7 +37,7 @@ def _cut(starts: np.ndarray, ends: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _merged(starts: np.ndarray, ends: np.ndarray) -> Iterator[_Region]:
-    """Join neighbouring windows of about one size."""
+    """Join neighbouring intervals of about one size."""
     order = np.argsort(starts)
     starts = starts[order]
     ends = ends[order]
@@ -43,7 +45,7 @@ def _merged(starts: np.ndarray, ends: np.ndarray) -> Iterator[_Region]:
     for step in np.unique(steps[steps > 0]):
         own_starts = starts[steps == step]
         reached = np.maximum.accumulate(ends[steps == step])
-        is_apart = own_starts[1:] - reached[:-1] > _STEPS_A_RESTART * step
+        is_apart = own_starts[1:] - reached[:-1] > _STEPS_PER_RESTART * step
         for start, end in zip(own_starts[np.append(True, is_apart)], reached[np.append(is_apart, True)], strict=True):
             yield _Region(start, end, step)
 
@@ -71,10 +73,10 @@ def _regions(curve: Curve, stops: np.ndarray) -> Iterator[_Region]:
         starts = piece_starts[is_blurred]
         ends = piece_ends[is_blurred]
         cases = piece_cases[is_blurred]
-        while len(cases) > _MOST_WINDOWS // _PIECES and len(left := np.unique(cases)) > 1:
+        while len(cases) > _MOST_INTERVALS // _PIECES and len(left := np.unique(cases)) > 1:
             is_kept = np.isin(cases, left[::2])
             starts, ends, cases = starts[is_kept], ends[is_kept], cases[is_kept]
-        if not len(cases) or len(cases) > _MOST_WINDOWS:
+        if not len(cases) or len(cases) > _MOST_INTERVALS:
             break
     moves = (highest > lowest)[cases]  # else only the bounds are loose, as those of t − t are
     yield from _merged(starts[moves], ends[moves])

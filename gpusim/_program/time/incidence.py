@@ -62,7 +62,8 @@ class Incidences:
         self.lowering.carried[name] = Quantity(value, self.lowering.network.axes.names)
 
     def _since_the_last_report(self, firings: Node, series: str | None) -> Node:
-        mark = _Mark(self.lowering, firings, series and slot_name(firings.value, PREVIOUS, series))
+        carried = None if series is None else slot_name(firings.value, PREVIOUS, series)
+        mark = _Mark(self.lowering, firings, carried)
         self._periods.append((firings.value, mark, series))
         return mark.since
 

@@ -1,4 +1,4 @@
-"""Finds the moments within a solver's step at which a path must be looked at: crossings of thresholds, and peaks."""
+"""Finds the moments within a solver's step at which a solution must be checked: crossings of thresholds, and peaks."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -11,10 +11,11 @@ Gauges = Callable[[float], np.ndarray]  # at a time within the step, as (lane, g
 
 _INSET = 1e-5  # of a step: the time over which a gauge's slope is taken
 _ROUNDING = 1e-13  # of a gauge. A smaller rise may be none.
+_STEPS_AHEAD = 4  # a gauge that its slope would not take to 0 within so many cannot get there within one
 _LARGEST = 1e300
 
 
-class Look(NamedTuple):
+class CheckTime(NamedTuple):
     time: float
     is_a_switch: bool  # whether the drift jumps there
 
@@ -35,7 +36,8 @@ def _first_turn(gauges: Gauges, kinds: np.ndarray, start: float, end: float, las
     inset = (end - start) * _INSET
     first = gauges(start)
     rise = gauges(start + inset) - first
-    could_cross = (np.sign(rise) != np.sign(first)) & (np.abs(first) * _INSET < 4 * np.abs(rise))
+    is_near = np.abs(first) < _STEPS_AHEAD * np.abs(rise) / _INSET
+    could_cross = is_near & (np.sign(rise) != np.sign(first))
     matters = np.where(kinds == Gauge.PEAK, rise > 0, could_cross) & (np.abs(rise) > _ROUNDING * np.abs(first))
     if not matters.any():
         return end
@@ -50,7 +52,9 @@ def _first_turn(gauges: Gauges, kinds: np.ndarray, start: float, end: float, las
     return _root(least_rise, start, end - inset, inset / 8) + inset / 2
 
 
-def first_look(gauges: Gauges, kinds: np.ndarray, seen: np.ndarray, start: float, end: float, origin: float) -> Look:
+def first_check_time(
+    gauges: Gauges, kinds: np.ndarray, seen: np.ndarray, start: float, end: float, origin: float
+) -> CheckTime:
     """After `start`, where the gauges were `seen`, and at the latest at `end`. Times count from `origin`."""
     last = gauges(end)
     turn = _first_turn(gauges, kinds, start, end, last)
@@ -60,7 +64,7 @@ def first_look(gauges: Gauges, kinds: np.ndarray, seen: np.ndarray, start: float
     sides = np.sign(seen)
     have_crossed = (np.sign(last) != sides) & (kinds != Gauge.PEAK)
     if not have_crossed.any():
-        return Look(end, is_a_switch=False)
+        return CheckTime(end, is_a_switch=False)
 
     def nearest(time: float) -> float:
         return float(((seen if time == start else gauges(time)) * sides)[have_crossed].min())
@@ -76,4 +80,4 @@ def first_look(gauges: Gauges, kinds: np.ndarray, seen: np.ndarray, start: float
             break
         time = min(time + nudge, end)
         nudge *= 2
-    return Look(time, bool((have_crossed & (kinds == Gauge.SWITCH)).any()))
+    return CheckTime(time, bool((have_crossed & (kinds == Gauge.SWITCH)).any()))

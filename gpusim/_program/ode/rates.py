@@ -9,6 +9,7 @@ from functools import cached_property
 
 from ..._expressions import ONE, ZERO, Node, Op, algebra, combine, contains, fold, node, species, truth, walk, where
 from ..._expressions.reactions import Reaction, vanishes_with
+from ..lowering import Lowering
 from ..rates import Rates
 from ..time.switches import COMPARISONS
 
@@ -16,6 +17,7 @@ EMPTY = 1e-9  # individuals. A rate that does not fall with its reactant is ramp
 _WIDTH = 1e-6  # of a threshold's ramp, beside the terms that are compared. It is 100 times the solver's tolerance.
 # A crossing is noted this far up the ramp. It is no simple fraction, so that a solution does not come to rest there.
 _GAUGE_HEIGHT = 0.382
+_MOST_PARTNERS = 16  # of one species in a reaction of BioNetGen's, whose own have two or three
 
 
 def _size_of_terms(root: Node) -> Node:
@@ -33,23 +35,22 @@ def _ramp(names: list[str]) -> Node:
     return combine(Op.MUL, [node(Op.MIN, species(name) * (1 / EMPTY), 1) for name in names], ONE)
 
 
-def _is_pair_count(factor: Node, factors: list[Node]) -> bool:
-    """Whether it is the A − 1 of A (A − 1)."""
-    return factor.op == Op.ADD and factor.args[0].op == Op.SPECIES and factor.args[0] in factors
+def _without_partners(factor: Node, reaction: Reaction) -> Node:
+    """Turn the A − 1 of a reaction that takes two of A into A."""
+    for name, needed in reaction.reactants.items():
+        if any(factor is species(name) - fewer for fewer in range(1, min(needed, _MOST_PARTNERS))):
+            return species(name)
+    return factor
 
 
-class Fluxes(Rates):
+class OdeRates(Rates):
     """Its propensities are those of the ODE."""
 
-    @cached_property
-    def _soft(self) -> dict[Node, Node]:
-        """For each condition that has become a ramp, the share to which it holds."""
-        return {}
-
-    @cached_property
-    def gaps(self) -> dict[Node, None]:
-        """What changes sign on each ramp of a threshold."""
-        return {}
+    def __init__(self, lowering: Lowering) -> None:
+        super().__init__(lowering)
+        # `softened` adds to both.
+        self._soft: dict[Node, Node] = {}  # for each condition that has become a ramp, the share to which it holds
+        self.gaps: dict[Node, None] = {}  # what changes sign on each ramp
 
     def _heedless_of(self, reaction: Reaction) -> list[str]:
         return [name for name in reaction.reactants if not vanishes_with(reaction.rate, species(name))]
@@ -61,6 +62,18 @@ class Fluxes(Rates):
             return set()
         reactions = self.network.reactions
         return {name for reaction in reactions for name in self._heedless_of(reaction) if name in reaction.consumed}
+
+    @cached_property
+    def disproportionate(self) -> set[str]:
+        """The species with a loss that may fall more slowly than they do, as sqrt(A) and A / (A + B) may."""
+        found = set()
+        for reaction in self.network.reactions:
+            above, below = algebra.factors(reaction.rate)
+            may_vanish = [part for part in below if _is_a_total(part)]
+            for name in reaction.consumed:
+                if species(name) not in above or name in algebra.species_in(*may_vanish):
+                    found.add(name)
+        return found
 
     def _is_below(self, low: Node, high: Node) -> Node:
         """The share to which low < high. It is 0 where they are equal, so whole counts keep their meaning."""
@@ -118,9 +131,10 @@ class Fluxes(Rates):
         if not self.network.written.counts_pairs:
             return rate
         above, below = algebra.factors(rate)
-        return algebra.product([part.args[0] if _is_pair_count(part, above) else part for part in above], below)
+        return algebra.product([_without_partners(part, reaction) for part in above], below)
 
     def propensity(self, reaction: Reaction, without: str | None = None) -> Node:
+        assert without is None, "only binomial steps ask for the rate of one individual"
         rate = self.softened(self.law_of(reaction))
         heedless = self._heedless_of(reaction)
         is_safe = self.is_safe(rate)
