@@ -92,7 +92,13 @@ def _read_back(dataset: "xarray.Dataset") -> Results:
 @click.command(epilog=options.example("run examples/sis.toml --time 5 --quantiles 0.05,0.5,0.95 --plot sis.png"))
 @options.model_options
 @click.option("--time", "until", type=options.TIME, required=True, help="When to stop: a number, a date, or inf.")
-@click.option("-n", "--paths", "n", type=float, help="The number of paths. [default: those of --start, or 1000]")
+@click.option(
+    "-n",
+    "--paths",
+    "n",
+    type=float,
+    help="How many. [default: those of --start, or 1000; 1 for an ODE]",
+)
 @click.option("--points", type=int, default=101, show_default=True, help="Output times, evenly up to --time.")
 @click.option("--every", type=float, help="The time between outputs, in place of --points.")
 @options.method_options
@@ -147,7 +153,8 @@ def run(
     for name in by:
         check_choice("dimension in --by", name, [*job.network.axes.names, *job.sweep.grid])
     with options.connected(place) as hardware:
-        results = run_ensemble(job, saved, (job.sweep.draws or 1000) if n is None else n, output, hardware, supervisor)
+        usual = 1 if job.is_limit else 1000
+        results = run_ensemble(job, saved, (job.sweep.draws or usual) if n is None else n, output, hardware, supervisor)
     results = results if isinstance(results, Results) else _read_back(results)
     facts = {key: results.attributes[key] for key in ("method", "dt", "n", "backend", "seed", "complete")}
     final = _final_statistics(results, loaded.species, job.sweep)

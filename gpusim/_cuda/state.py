@@ -15,6 +15,7 @@ from .budget import Budget, Learned
 from .kernel import Kernel
 from .layout import ENDLESS_STEP, WARP, Layout, pauses_in_steps, serial_work
 from .memory import Arena
+from .streams import Timing
 
 _MOST_IN_A_ROW = 256  # launches between two looks at the status; those past the end of the run are wasted
 _STATUS_WORDS = 5
@@ -38,7 +39,7 @@ class Status(NamedTuple):
 
 
 class Sequel(Protocol):
-    """Work that is queued behind each launch, in the hope that the paths are done, and that brings their status."""
+    """Work on the finished paths, which brings their status. It follows the first launch, in case that is all."""
 
     def launch(self) -> None: ...
 
@@ -178,9 +179,12 @@ class CudaState(State):
         is_unfinished = status.last_unfinished_launch == self.argument["launch"].item()
         self.learn_budget(status, timing.elapsed, spent=int(is_unfinished))
         self.events = float(status.events)
+        self._count_time(timing)
+        return status, is_unfinished
+
+    def _count_time(self, timing: Timing) -> None:
         self.seconds += timing.charged
         self.queued_seconds += timing.elapsed - timing.charged
-        return status, is_unfinished
 
     def head_for(self, stop: int) -> None:
         self.argument["since"] = self.argument["until"]
@@ -191,14 +195,18 @@ class CudaState(State):
         self.head_for(stop)
         live = self.batch.lanes
         faulty = None
+        launches = 0
         while live and not self.batch.cancel.is_set():
-            status, is_unfinished = self.run_one_budget(live, sequel)
+            status, is_unfinished = self.run_one_budget(live, None if launches else sequel)
+            launches += 1
             faulty = status.faulty_lane
             if not is_unfinished or status.has_hit_a_limit:  # each lower lane would take as long to reach that limit
                 break
             if faulty is not None:  # a lower lane may yet fail, and its fault is the one to report
                 live = faulty
         if faulty is None:
+            if sequel and launches > 1 and not self.batch.cancel.is_set():
+                self._count_time(self.kernel.streams.timed(sequel.launch, sequel.read_status)[1])
             return None
         size = 4 * self.layout.pitch
         fault = self.fault_of(faulty, self.arena.arrays["faults"][size * faulty : size * (faulty + 1)].get())

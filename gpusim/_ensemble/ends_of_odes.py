@@ -16,6 +16,8 @@ from .._state import Batch
 
 _LAST_CHECKS = 4  # which must agree. They span a doubling of the time, and are uneven, so no period fits them all.
 _AGREE_WITHIN = 1e-6  # of a value: about the solver's error
+_SLOWING = 0.9  # the most that the last change between them may be of the first. 1/√t has 0.8.
+_ROUNDING = 1e-12  # of a value
 _EARLY_ONE_IN = 24  # of the times at which paths are checked: one for each 256-fold of the time
 _VANISHED = 1e-12  # of its largest value at any check
 
@@ -40,6 +42,9 @@ def run(backend: Backend, names: Collection[str], program: Program, batch: Batch
     sizes = np.abs(latest).max(axis=0)
     with np.errstate(invalid="ignore"):
         is_steady = np.isclose(latest, latest[-1], rtol=_AGREE_WITHIN, atol=0, equal_nan=True).all(axis=0)
+        # However slowly it moves, it has to be slowing down: a logarithm never ends.
+        changes = np.abs(np.diff(latest, axis=0))
+        is_steady &= ~(changes[-1] > np.maximum(_SLOWING * changes[0], _ROUNDING * sizes))
         is_dwindling = ~is_steady & (sizes < _VANISHED * np.abs(seen).max(axis=0))
     is_gone = is_dwindling | (sizes <= NEGLIGIBLE)
     for name in names:

@@ -218,7 +218,9 @@ class Job:
         known, key = self._shared.looks, (self.dt, self.max_events)
         if key not in known:
             last = float(self.times[:-1].max(initial=self.sweep.latest_start))
-            pauses = open_end.pauses_after(last, self.network, self.sweep, self.roots, self.dt, self.max_events)
+            pauses = open_end.pauses_after(
+                last, self.network, self.sweep, self.roots, self.dt, self.max_events, is_ode=self.is_ode
+            )
             known[key] = ends_of_odes.check_times_among(pauses) if self.is_ode else pauses
         return np.append(own, known[key][known[key] > own.max(initial=-np.inf) * 1.01])
 

@@ -259,7 +259,7 @@ class Fit(Shown):
         by_cell, cells = filters[:, self._cell_blocks.of_cell].swapaxes(1, 2), np.arange(job.network.cells)
         clocks = {key: kept[by_cell, order[:, None], cells] for key, kept in found.clocks.items()}
         # The worst report leaves the fewest ancestors. Later noise makes up for some of that, so this is cautious.
-        effective = 0.0 if job.is_limit else min(self.n, self.replicates * float(self._ess.min()))
+        effective = 0.0 if job.is_limit and self.n == 1 else min(self.n, self.replicates * float(self._ess.min()))
         return self._marked(as_state(job, self._program, values.swapaxes(0, 1), clocks, self.backend, effective))
 
     @functools.cached_property

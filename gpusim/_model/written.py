@@ -169,7 +169,7 @@ class Written:
                 for name, (axis, matrix) in self.matrices.items()
             }
         mobility = [flows.to_spec() for flows in self.mobility]
-        of_a_file = {"why_no_paths": self.why_no_paths, "counts_pairs": self.counts_pairs}
+        of_a_file = {"why_no_paths": self.why_no_paths} | ({"counts_pairs": True} if self.counts_pairs else {})
         optional = {
             "mobility": mobility[0] if len(mobility) == 1 else mobility,
             "strata": {axis.name: axis.to_spec() for axis in axes if axis.name != PATCH},

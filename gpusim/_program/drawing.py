@@ -20,6 +20,7 @@ from .code import NOW, POISSON_TRIALS, Check, Row, Statement, assign, setting
 from .lowering import Lowering
 from .sampling import LARGEST_SHAPE
 
+_SOLVER_ERROR = 1e-6  # of a chance, or in individuals
 ALWAYS = truth(ONE)
 
 
@@ -129,7 +130,22 @@ def invalid_arguments(
     if name == "Table":
         message = f"The chances of Table(...) in {what} add up to <value> <place>. It needs {law.needs}."
     shown = combine(Op.ADD, args) if name == "Table" else _culprit(law, args)
-    return lowering.check(truth(lower(is_needed & ~law.is_valid(*args))), lower(shown), message)
+    is_valid = law.is_valid(*args)
+    if lowering.request.is_deterministic and "n" in law.arguments:  # its counts are real, and so are its trials
+        is_valid = law.is_valid(node(Op.FLOOR, args[0]), *args[1:])
+    return lowering.check(truth(lower(is_needed & ~is_valid)), lower(shown), message)
+
+
+def _without_solver_error(part: Node, args: list[Node]) -> Node:
+    """In the deterministic method a share such as R / N may pass 1 in its last digits, and N − S may pass 0."""
+    if part.op not in (Op.DRAW, Op.DENSITY) or not DISTRIBUTIONS[part.value.law].is_whole:
+        return part.with_args(args)
+    names = DISTRIBUTIONS[part.value.law].arguments
+    for index, name in enumerate(names, len(args) - len(names) if part.op == Op.DENSITY else 0):
+        if name in ("mean", "n", "p") and contains(args[index], Op.SPECIES):
+            inside = node(Op.MAX, node(Op.MIN, args[index], 1) if name == "p" else args[index], 0)
+            args[index] = where(node(Op.ABS, inside - args[index]) < _SOLVER_ERROR, inside, args[index])
+    return part.with_args(args)
 
 
 def lower_random(
@@ -137,6 +153,8 @@ def lower_random(
 ) -> tuple[list[Node], list[Statement]]:
     """Lower expanded expressions. Also return the statements that check the distributions' arguments."""
     spelled: dict[Node, Node] = {}
+    if lowering.request.is_deterministic:
+        roots = [fold(root, _without_solver_error) if contains(root, Op.DRAW, Op.DENSITY) else root for root in roots]
 
     def visit(part: Node, args: list[Node]) -> Node:
         if part.op == Op.DRAW:

@@ -219,6 +219,11 @@ class Lowering:
         self.schedules[by_cell].append(column)
         return node(Op.SCHEDULED, value=(len(self.schedules[by_cell]) - 1, by_cell))
 
+    @property
+    def schedule_values(self) -> list[Node]:
+        """As `expand` spells them."""
+        return list(self._scheduled.values())
+
     def expand(self, root: Node) -> Node:
         """Spell out schedules."""
         return algebra.substitute(root, self._scheduled) if self._scheduled else root
@@ -238,6 +243,8 @@ class Lowering:
         if self.request.is_ode and contains(part, *COUNTED):  # its moment moves on while the counts do
             return part
         solved = switches.solve(part, past=truth(ONE))
+        if self.request.is_ode and solved is None and self.request.last_report is not None:
+            return part  # a search over an infinite time's horizon would be too coarse, so the solver finds its jumps
         # Paths in step would all have to stop at every sweep point's times, so each wakes at its own instead.
         wakes = solved is not None and not self.request.exact
         if self._is_known(part, swept=not wakes) and (jumps := self._find_jumps(part, solved)) is not None:

@@ -13,6 +13,7 @@ from support import shared
 import gpusim
 from gpusim import Model, ModelError, SimulationError
 from gpusim._cpu.ode import solving
+from gpusim._cpu.ode.stack import Stack
 
 SIR = Model(
     ["infection: S -> I; beta * S * I / 1000", "I -> R; I / 5"],
@@ -118,6 +119,23 @@ SOLVED = {
     "a quota": (["A -> B; 2 * (A > 100)", "-> A; 1"], {"A": 10}, 500, "B", 410),
     "a band of counts": (["-> B; A > 10 and A < 12", "-> A; 1"], {}, 5000, "round(1000 * B)", 2000),
     "a guard on a tiny count": (["I -> ; if(I > 0, I, 0)"], {"I": 1}, 50, "I", math.exp(-50)),
+    "a saw in a count": (["-> X; 1", "-> Y; mod(X, 7) < 2"], {}, 700, "Y", 200),
+    "a wave in a count": (["-> X; 1", "-> Y; sin(X) > 0"], {}, 20 * math.pi, "Y", 10 * math.pi),
+    "a tent in a count": (["-> X; 1", "-> Y; max(0, 1 - abs(X - 800) / 20)"], {}, 1000, "Y", 20),
+    "a bell in a count": (["-> X; 1", "-> Y; exp(-(X - 137.3)^2)"], {}, 3650, "Y", math.pi**0.5),
+    "the highest of many peaks": (["-> X; 1"], {}, 100, "peak(sin(X) * (1 + (X > 60) * (X < 66)))", 2),
+    "a threshold among millions": (["S -> I; 1", "-> Y; S < 9999990"], {"S": 10**7}, 20, "Y", 10),
+    "a late rise, until absorbed": (["A -> B; A * (1 + tanh(t / 3600 - 168))"], {"A": 100}, math.inf, "B", 100),
+    "a late pulse, likewise": (["-> X; exp(-(t / 3600 - 48)^2)"], {}, math.inf, "X", 3600 * math.pi**0.5),
+    "a slow loss beside a clock": (["A -> B; A * exp(-t)", "A -> B; 1e-11 * A"], {"A": 100}, math.inf, "B", 100),
+    "a circulating total": (
+        ["A -> B; 125 * A", "B -> C; 3 * B", "C -> A; C / 7"],
+        {"A": 9},
+        math.inf,
+        "A + B + C",
+        9,
+    ),
+    "trials that are not whole": (["X -> Y; X"], {"X": 1000}, 50, "Binomial(Y - X / 3, Y / 1000)", 1000),
     "a burst": (["-> Poisson(4) X; 2", "X -> ; X"], {}, 1, "X", 8 - 8 / math.e),
     "a peak": (["X -> Y; X", "Y -> ; Y"], {"X": 1000}, 500, "peak(Y)", 1000 / math.e),
     "its time": (["X -> Y; X", "Y -> ; Y"], {"X": 1000}, 500, "time_of_peak(Y)", 1),
@@ -148,10 +166,42 @@ def test_an_epidemic_comes_back_from_a_trace(dt):
     assert limit(DIP, [200], "I", dt=dt) == pytest.approx(10, rel=1e-5)
 
 
-def test_a_dt_is_the_longest_step():
-    """A pulse in the counts is one that interval arithmetic cannot see."""
-    model = Model(["-> C; 1", "-> X; exp(-(C - 137.3)^2)"])
-    assert limit(model, [3650], "X + 1", dt=0.5) == pytest.approx(1 + math.pi**0.5, rel=1e-6)
+def test_a_dt_is_the_longest_step(monkeypatch):
+    times = []
+    drift = Stack.drift
+    monkeypatch.setattr(Stack, "drift", lambda stack, *point: times.append(point[0]) or drift(stack, *point))
+    limit(Model(["-> X; 1"], {"X": 1}), [100], "X", dt=0.5)
+    assert np.diff(np.unique(times)).max() == pytest.approx(0.5)
+
+
+@pytest.mark.parametrize(
+    ("centre", "events", "pulses"),
+    [
+        ({"times": [0, 365], "values": [100, 565]}, [], 2),
+        ({"times": [0, 730], "values": [-365, 1825], "interpolation": "linear"}, [], 0.5),
+        (-100, [{"time": 10, "set": {"c": 200}}], 1),
+    ],
+)
+def test_a_pulse_whose_time_a_schedule_or_an_event_sets(centre, events, pulses):
+    model = Model(["-> Y; exp(-(t - c)^2)"], parameters={"c": centre}, events=events)
+    assert limit(model, [730], "Y") == pytest.approx(pulses * math.pi**0.5, rel=1e-5)
+
+
+def test_a_condition_that_turns_true_many_times_in_one_step():
+    model = Model(["-> X; 1"], parameters={"n": 0}, events=[{"when": "mod(X, 10) > 5", "set": {"n": "n + 1"}}])
+    assert limit(model, [1000], "n") == 100
+
+
+def test_events_that_chatter_are_an_error_at_once():
+    events = [{"when": "X > 5", "set": {"u": 0}}, {"when": "X < 5", "set": {"u": 10}}]
+    with pytest.raises(SimulationError, match=r"taken [\d,]{1,6} steps, and is only at t = 0.693.*chatter"):
+        limit(Model(["-> X; u", "X -> ; X"], parameters={"u": 10}, events=events), [10], "X")
+
+
+def test_counts_that_are_no_longer_followed_give_no_share():
+    model = Model(["A -> ; A", "B -> ; B"], {"A": 100, "B": 300})
+    found = gpusim.simulate(model, [300, 500], method="deterministic", observe={"z": "B / (A + B)"})
+    np.testing.assert_allclose(found["z"][0], [0.75, np.nan], rtol=1e-5)
 
 
 def test_a_late_report_is_weighed_by_a_tiny_incidence():
@@ -202,6 +252,7 @@ def test_other_initial_counts_with_the_same_program():
         (["-> X; X * X"], 2, "blows up at t = 1 "),
         (["-> X; 1", "-> Y; sqrt(3 - X)"], 5, "sqrt.* is nan at t = 2"),
         (["-> X; 1"], math.inf, "'X' still changes"),
+        (["-> X; 1e-9 / (1 + t)"], math.inf, "'X' still changes"),
         (["-> X; X", "X -> Y; X * Y", "Y -> ; Y", "-> Y; 0.1 * (t < 1)"], 1e9, "steps.*max_events"),
     ],
 )

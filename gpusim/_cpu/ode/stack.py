@@ -5,7 +5,7 @@ import ctypes
 import numpy as np
 
 from ..._program.code import CHANGED, FAULT, FAULT_CELL, FAULT_VALUE, MAX_COUNT, NEXT_SWITCH, NOW, Row
-from ..._program.ode.equations import SPACES
+from ..._program.ode.equations import NEGLIGIBLE, SPACES
 from ..._program.program import Program
 from ..._state import Batch
 from ..calling import filled_record
@@ -66,14 +66,15 @@ class Stack:
             "species": equations.species,
             "lane_size": equations.size,
             "places": equations.places.astype(np.int32),
-            "term_starts": equations.terms.indptr.astype(np.int32, copy=False),
-            "term_places": equations.terms.indices.astype(np.int32, copy=False),
-            "term_sizes": equations.terms.data,
+            "term_starts": equations.terms.starts,
+            "term_places": equations.terms.places,
+            "term_sizes": equations.terms.sizes,
             "empty_below": equations.empty_below,
             "memory": memory,
             "values": self._values,
             "slopes": self._slopes,
             "least": self._least,
+            "spare": np.empty(len(equations.places)),
         }
         self._record = filled_record(FIELDS, self._fields, "double")
         self._record["first_lane"] = lanes.start
@@ -126,9 +127,10 @@ class Stack:
         values = np.where(self.is_live[:, None], self.rows[:, self.equations.places], 0).ravel()
         # A count that decays in proportion never reaches 0.
         stays_positive = (values > 0) & self._is_proportional
-        self._least[:] = np.where(self.is_count, np.where(stays_positive, _LEAST_POSITIVE, 0), -np.inf)
+        self._least[:] = np.where(stays_positive, _LEAST_POSITIVE, 0)
         self._slopes[:] = 0
-        return values
+        # A solver cannot tell that a problem is stiff from errors below its tolerance, and would creep on.
+        return np.where(np.abs(values) < NEGLIGIBLE, 0, values)
 
     def drift(self, time: float, values: np.ndarray) -> np.ndarray:
         """The next call overwrites the result."""
@@ -141,6 +143,12 @@ class Stack:
             if self._cancel.is_set():
                 raise CancelledError
         return self._slopes
+
+    def slopes_at_rest(self, time: float, values: np.ndarray) -> np.ndarray | None:
+        """If no count changes: 0 for those, and the slopes of the other unknowns."""
+        self._record["is_moving"] = 0
+        slopes = self.drift(time, values)
+        return None if self._record["is_moving"] else np.where(self.is_count, 0, slopes)
 
     def jacobian(self, time: float, values: np.ndarray, atol: np.ndarray) -> np.ndarray:
         """Of a lone lane, as (unknown, slope). `atol` are the solver's absolute tolerances."""
@@ -217,21 +225,21 @@ class Stack:
         """As `fail` takes it. These are the tests of `tasks._slopes_of`, which only says that some lane fails one."""
         equations = self.equations
         terms = equations.terms
-        flows = terms.data * rows[terms.indices]
+        flows = terms.sizes * rows[terms.places]
         is_finite = np.abs(flows) <= LARGEST
         if not is_finite.all():
-            place = terms.indices[np.argmin(is_finite)]
+            place = terms.places[np.argmin(is_finite)]
             flux, cell = self._flux_at(place)
             return equations.faults.not_finite[flux], rows[place], cell
-        gross = abs(terms) @ np.abs(rows)
+        gross = terms.summed(np.abs(flows))
         if gross.max() > LARGEST:
             return equations.faults.blow_up, 0, -1
-        is_falling = (terms @ rows < -SLOPE_ROUNDING * gross)[: equations.species]
+        is_falling = (terms.summed(flows) < -SLOPE_ROUNDING * gross)[: equations.species]
         is_overdrawn = is_falling & (counts < -COUNT_ROUNDING * counts.max(initial=0))
         if not is_overdrawn.any():
             return None
         unknown = int(np.argmax(is_overdrawn))
-        own = slice(*terms.indptr[unknown : unknown + 2])
-        flux, _ = self._flux_at(terms.indices[own][np.argmin(flows[own])])
+        own = slice(*terms.starts[unknown : unknown + 2])
+        flux, _ = self._flux_at(terms.places[own][np.argmin(flows[own])])
         name, cell = divmod(unknown, equations.cells)
         return equations.faults.shortages.get((flux, name), equations.faults.no_step), 0, cell

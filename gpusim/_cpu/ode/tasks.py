@@ -8,7 +8,7 @@ import math
 import weakref
 
 from ..._program.code import FAULT, NEXT_SWITCH, NOW, OWN_SEED, Code
-from ..._program.ode.equations import SPACES
+from ..._program.ode.equations import NEGLIGIBLE, SPACES
 from ..jit.compiling import Address, address_of
 from ..jit.frame import COMMON_FIELDS, ROUTINES, Frame, declared
 from ..jit.parts import Part
@@ -21,6 +21,7 @@ from ..simd.vectors import invoke, is_cancelled
 LARGEST = 1e300  # slope
 SLOPE_ROUNDING = 1e-9  # of the sum of its terms' sizes. A slope that is no further below 0 may truly be 0.
 COUNT_ROUNDING = 1e-16  # of a lane's largest count. Likewise a count.
+_AT_REST = 1e-14  # of the sum of its terms' sizes. A smaller slope is what the counts' own rounding leaves.
 _NUDGE = 1.5e-8  # of an unknown, for a difference quotient: the root of a double's precision
 
 FIELDS = COMMON_FIELDS | declared("""
@@ -29,13 +30,15 @@ FIELDS = COMMON_FIELDS | declared("""
     table   int    places term_starts term_places
     table   double empty_below term_sizes
     # The lanes from `first_lane` to `end_lane` are the stack. Its arrays are [lane][unknown].
-    table   double memory values slopes least
+    table   double memory values slopes least spare
     # The solver's time counts from `origin`.
     working double origin time
     # Addresses that some tasks are given. `stop_values` is [stop][lane][unknown], from `first_stop` on.
     working long   stop_values jacobian atol
     # Set when a slope was not finite, or took a count below 0; or when the batch is cancelled.
     working long   is_invalid
+    # Set when a count is not at rest.
+    working long   is_moving
     # The routines make no draws that need it.
     working long   salt
 """)
@@ -91,11 +94,18 @@ def _slopes_of(f: Frame, rows: Column, slopes: Column, values: Column, lowest: f
     sizes = f.term_sizes
     for index in range(f.unknowns):
         slope = 0.0
+        lost = 0.0  # to rounding. Without it, a total that fast reactions conserve would drift in a long run.
         gross = 0.0
         for entry in range(starts[index], starts[index + 1]):
             term = sizes[entry] * rows[places[entry]]
-            slope += term
+            total = slope + term
+            taken = total - slope
+            lost += (slope - (total - taken)) + (term - taken)  # Knuth's two-sum
+            slope = total
             gross += abs(term)
+        slope += lost
+        if index < f.species and not abs(slope) <= _AT_REST * gross:
+            f.is_moving = 1
         if not gross <= LARGEST:
             f.is_invalid = 1
             slope = 0.0
@@ -147,7 +157,9 @@ def _jacobian(f: Frame) -> None:
 def _show(f: Frame, rows: Column, values: Column, first: int, now: float) -> None:
     """Set the rows as conditions and outputs are to see them."""
     for index in range(f.unknowns):
-        value = max(values[first + index], f.least[first + index])
+        value = values[first + index]
+        if index < f.species and value < NEGLIGIBLE:
+            value = f.least[first + index]
         rows[f.places[index]] = 0.0 if value < f.empty_below[index] else value
     rows[f.wide_start + _NOW] = now
 
@@ -174,6 +186,18 @@ def _start(f: Frame) -> None:
 
 
 @numba_helper
+def _output(f: Frame, rows: Column) -> None:
+    """What is no longer followed has no digits, and so is shown as 0, as after an underflow."""
+    for index in range(f.unknowns):
+        f.spare[index] = rows[f.places[index]]
+        if abs(f.spare[index]) < NEGLIGIBLE:
+            rows[f.places[index]] = 0.0
+    invoke(f.routine, f, _OUTPUT)
+    for index in range(f.species):
+        rows[f.places[index]] = f.spare[index]
+
+
+@numba_helper
 def _pass_stops(f: Frame) -> None:
     for stop in range(f.first_stop, f.last_stop + 1):
         f.segment = stop
@@ -185,7 +209,7 @@ def _pass_stops(f: Frame) -> None:
             _show(f, rows, values, (lane - f.first_lane) * f.unknowns, f.times[stop])
             invoke(f.routine, f, _ARRIVE)
             if f.slots[stop] >= 0:
-                invoke(f.routine, f, _OUTPUT)
+                _output(f, rows)
                 for column in range(f.columns):
                     f.results[(f.slots[stop] * f.columns + column) * f.batch_lanes + lane] = rows[f.out_start + column]
             if stop < f.stops - 1:

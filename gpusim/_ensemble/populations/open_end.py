@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._expressions import Node, Op, contains, species
+from ..._expressions import Node, Op, contains, species, walk
 from ..._model.network import Network
 from ..._model.sweep import Sweep
 
@@ -41,23 +41,25 @@ def first_pause(network: Network, sweep: Sweep) -> float:
     return _FIRST_EVENTS / rate if 1e-30 < rate < 1e30 else 2.0**-10
 
 
-def _span(network: Network, sweep: Sweep, roots: list[Node]) -> float:
+def _span(network: Network, sweep: Sweep, roots: list[Node], *, is_ode: bool) -> float:
     periods = [event.timing.every for event in network.events if event.timing and event.timing.every]
     conditions = [event.condition for event in network.events if event.condition]
     trackers = [root for root in roots if contains(root, Op.PEAK, Op.TIME_OF_PEAK, Op.INTEGRAL, Op.FIRST_TIME)]
     if periods:
         return _LONGEST_WITH_A_CLOCK * min(float(network.evaluate(x, sweep.known(x)).min()) for x in periods)
-    if any(contains(root, Op.TIME) for root in (*network.channel_rates, *conditions, *trackers)):
+    timed = [part for part in walk(*network.channel_rates, *conditions, *trackers) if contains(part, Op.TIME)]
+    # A solver's steps grow with the time, unless that goes round.
+    if any(not is_ode or part.op in (Op.SIN, Op.COS, Op.TAN, Op.FLOOR, Op.CEIL) for part in timed):
         rate, people = beginning(network, sweep)
         return _LONGEST_WITH_A_CLOCK * max(1.0, people / rate if rate > 1e-30 else 0)
     return _LONGEST * first_pause(network, sweep)
 
 
 def pauses_after(
-    last: float, network: Network, sweep: Sweep, roots: list[Node], dt: float | None, max_events: float
+    last: float, network: Network, sweep: Sweep, roots: list[Node], dt: float | None, max_events: float, *, is_ode: bool
 ) -> np.ndarray:
     """Ever further apart, from the `last` finite output. With steps, they lie whole steps apart."""
-    first, span = first_pause(network, sweep), _span(network, sweep, roots)
+    first, span = first_pause(network, sweep), _span(network, sweep, roots, is_ode=is_ode)
     if dt is not None:
         most_steps = _MOST_STEPS_WITH_WAITS if network.waits else np.clip(max_events / _EVENTS_A_STEP, 16, 2**30)
         first, span = 4 * dt, min(span, dt * most_steps)

@@ -2,12 +2,12 @@
 
 import itertools
 from collections.abc import Iterable
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from ..._errors import brief
-from ..._expressions import ONE, ZERO, Node, Op, algebra, node, species
+from ..._expressions import ONE, ZERO, Node, Op, algebra, contains, node, species
 from ..._expressions.distributions import with_means
 from ..._expressions.reactions import Reaction
 from ..._model.cells.matrices import Matrix
@@ -19,12 +19,10 @@ from ..mass_action import TABLES_ABOVE
 from ..methods.method import Method
 from ..rates import Rates
 from ..time.watching import Watcher
-from .equations import SPACES, Equations, Faults, Gauge
+from .equations import SPACES, Equations, Faults, Gauge, Terms
+from .landmarks import landmarks, thresholds
 from .pulses import find_step_limits
 from .rates import EMPTY, OdeRates
-
-if TYPE_CHECKING:
-    import scipy.sparse
 
 _EVENTS_PER_STEP = 1000  # of `max_events`. The default then allows a million steps, which take about half a minute.
 
@@ -36,6 +34,12 @@ class _Flux(NamedTuple):
     what: str
     links: Matrix | None = None  # if it is a hop, along which the one count in `changes` moves
     is_mass_action: bool = False
+
+
+class _Gauge(NamedTuple):
+    root: Node  # expanded
+    kind: Gauge
+    is_in_drift: bool
 
 
 class _Builder:
@@ -55,16 +59,24 @@ class _Builder:
             self._add(self.rates.softened(root), {row: 1}, "an integral", by_cell=row.by_cell)
         self.drift = self._drift()
 
-        # Every rate has been softened by now, so all their thresholds are known.
-        # An integrand may read a first time, and then jumps with its condition.
-        of_conditions = Gauge.SWITCH if lowering.integrands else Gauge.CONDITION
-        self.gauges = dict.fromkeys(watcher.switch_times.peaks, Gauge.PEAK)
-        self.gauges |= dict.fromkeys(watcher.switch_times.thresholds, of_conditions)
-        self.gauges |= dict.fromkeys(self.rates.gaps, Gauge.SWITCH)
-        self.gauge_rows = [lowering.allocate("wide", lowering.by_cell(root)) for root in self.gauges]
-        self.gauge = lowering.assigning(*zip(self.gauge_rows, self.gauges, strict=True))
+        self.gauges = self._gauges()
+        self.gauge_rows = [lowering.allocate("wide", lowering.by_cell(gauge.root)) for gauge in self.gauges]
+        self.gauge = lowering.assigning(*zip(self.gauge_rows, [gauge.root for gauge in self.gauges], strict=True))
         self.step_limits = find_step_limits(lowering, [flux.rate for flux in self.fluxes])
         self.faults = self._faults()
+
+    def _gauges(self) -> list[_Gauge]:
+        """Once every rate has been softened, so that all their thresholds are known."""
+        lowering = self.lowering
+        watched = self.watcher.switch_times
+        in_rates = dict.fromkeys(self.rates.gaps, Gauge.THRESHOLD) | landmarks(lowering, self.rates.softened_roots)
+        in_conditions = thresholds(watched.conditions) | landmarks(lowering, watched.conditions)
+        may_be_integrated = bool(lowering.integrands)  # an integrand may read a first time, and jumps with it
+        return [
+            *(_Gauge(root, Gauge.PEAK, is_in_drift=False) for root in dict.fromkeys(watched.peaks)),
+            *(_Gauge(root, kind, is_in_drift=may_be_integrated) for root, kind in in_conditions.items()),
+            *(_Gauge(root, kind, is_in_drift=True) for root, kind in in_rates.items()),
+        ]
 
     def _add(
         self, rate: Node, changes: dict[Row, int], what: str, links: Matrix | None = None, by_cell: bool = True
@@ -169,7 +181,9 @@ class _Builder:
             terms=layout.terms(),
             reads=layout.reads(),
             gauge_places=layout.places(self.gauge_rows),
-            gauge_kinds=np.repeat(np.array(list(self.gauges.values()), int), widths),
+            gauge_kinds=np.repeat(np.array([gauge.kind for gauge in self.gauges], int), widths),
+            gauge_is_in_drift=np.repeat(np.array([gauge.is_in_drift for gauge in self.gauges], bool), widths),
+            is_autonomous=not any(contains(flux.rate, Op.TIME, Op.FIRINGS) for flux in self.fluxes),
             step_limits=self.step_limits,
             stops_at_outputs=bool(lowering.recounts) or self.watcher.has_switch_times,
             cells=cells,
@@ -204,9 +218,7 @@ class _Layout:
             places += range(first, first + (cells if row.by_cell else 1))
         return np.array(places, int)
 
-    def terms(self) -> "scipy.sparse.csr_array":
-        import scipy.sparse
-
+    def terms(self) -> Terms:
         copies: dict[Row, list[Row]] = {}
         for row, original in self.lowering.recounts.items():
             copies.setdefault(original, []).append(row)
@@ -227,20 +239,20 @@ class _Layout:
                 targets += [count + flux.links.columns, count + flux.links.rows]
                 sources += [self.first_place(flux.row) + flux.links.rows] * 2
                 amounts += [flux.links.values, -flux.links.values]
-        entries = (self.numbers[np.concatenate(targets)], np.concatenate(sources))
-        return scipy.sparse.csr_array((np.concatenate(amounts), entries), (len(self.unknowns), self.size))
+        unknowns = self.numbers[np.concatenate(targets)]
+        order = np.argsort(unknowns, kind="stable")
+        starts = np.searchsorted(unknowns[order], np.arange(len(self.unknowns) + 1))
+        places = np.concatenate(sources)[order]
+        return Terms(starts.astype(np.int32), places.astype(np.int32), np.concatenate(amounts)[order])
 
-    def reads(self) -> "scipy.sparse.csr_array":
-        import scipy.sparse
-
+    def reads(self) -> tuple[np.ndarray, np.ndarray]:
         pairs = [
             (flux.row, self.count_rows[name])
             for flux in self.fluxes
             if flux.row.by_cell == self.lowering.has_axes
             for name in algebra.species_in(flux.rate)
         ]
-        entries = (self.places(row for row, _ in pairs), self.numbers[self.places(count for _, count in pairs)])
-        return scipy.sparse.csr_array((np.ones(len(entries[0])), entries), (self.size, len(self.unknowns)))
+        return self.places(row for row, _ in pairs), self.numbers[self.places(count for _, count in pairs)]
 
 
 def _build(rates: Rates, watcher: Watcher, _: object) -> Machinery:

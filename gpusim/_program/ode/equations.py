@@ -23,8 +23,8 @@ class Gauge(IntEnum):
     """An event function, which the routine `gauge` works out, by what the solver is to find of it."""
 
     PEAK = 0  # its maxima
-    CONDITION = 1  # where it changes sign
-    SWITCH = 2  # likewise, and the drift jumps there
+    THRESHOLD = 1  # where it changes sign
+    PHASE = 2  # where it passes a whole number
 
 
 class StepLimits(NamedTuple):
@@ -34,6 +34,22 @@ class StepLimits(NamedTuple):
     def between(self, begin: float, end: float) -> float:
         """For two times that have none of `times` between them."""
         return float(self.longest[np.searchsorted(self.times, (begin + end) / 2, side="right") - 1])
+
+
+class Terms(NamedTuple):
+    """A sparse matrix, (unknown, place), by rows.
+
+    Entries at one place are kept apart, so that what one unknown loses is to the last bit what the others gain.
+    """
+
+    starts: np.ndarray  # of each unknown's entries
+    places: np.ndarray
+    sizes: np.ndarray
+
+    def summed(self, values: np.ndarray) -> np.ndarray:
+        """From a value for each entry to a sum for each unknown."""
+        unknowns = np.arange(len(self.starts) - 1)
+        return np.bincount(unknowns.repeat(np.diff(self.starts)), values, len(unknowns))
 
 
 class Faults(NamedTuple):
@@ -54,13 +70,24 @@ class Equations:
     species: int  # so many of the unknowns come first, and are counts. The others only add up: firings and integrals.
     empty_below: np.ndarray  # by unknown: a count is then 0. It is −∞ for the others.
     is_proportional: np.ndarray  # by unknown: whether it is a count whose losses fall with it, so that it stays above 0
-    terms: "scipy.sparse.csr_array"  # (unknown, place)
-    reads: "scipy.sparse.csr_array"  # (place, unknown): the counts of its own cell that each flux depends on
+    terms: Terms
+    reads: tuple[np.ndarray, np.ndarray]  # pairs of a flux's place, and a count of its own cell that it depends on
     gauge_places: np.ndarray
     gauge_kinds: np.ndarray
+    gauge_is_in_drift: np.ndarray  # whether the drift jumps or turns there, and not merely a condition
+    is_autonomous: bool  # whether the drift depends on the counts alone
     step_limits: StepLimits
     stops_at_outputs: bool  # whether a path can change at any stop, and not only at those of the timeline
     cells: int
     flux_starts: np.ndarray  # the place of each flux in its first cell, rising
     faults: Faults
     most_steps: float
+
+    def jacobian_pattern(self) -> "scipy.sparse.csr_array":
+        """It leaves out the couplings of cells by a matrix. A solver needs only a rough Jacobian."""
+        from scipy.sparse import csr_array
+
+        terms = self.terms
+        unknowns = len(self.places)
+        fluxes = csr_array((np.ones(len(terms.places)), terms.places, terms.starts), (unknowns, self.size), copy=True)
+        return fluxes @ csr_array((np.ones(len(self.reads[0])), self.reads), (self.size, unknowns))

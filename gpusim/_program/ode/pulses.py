@@ -1,8 +1,8 @@
 """Limits a solver's step wherever a rate can change quickly with time, so that it cannot step over a pulse.
 
-An adaptive solver sees only the times that it tries. Interval arithmetic sees all: an interval of time is cut until each
-function of t can move over no more than half of its range there. The intervals that were cut last are where it moves
-fastest, and their pieces are the longest steps that are safe.
+An adaptive solver sees only the times that it tries. Interval arithmetic sees all: an interval of time is cut until
+each function of t can move over no more than half of its range there. The intervals that were cut last are where it
+moves fastest, and their pieces are the longest steps that are safe.
 """
 
 from collections.abc import Iterator, Sequence
@@ -16,10 +16,9 @@ from ..time.forcing import Curve, spans_cells
 from .equations import StepLimits
 
 _PIECES = 4  # of an interval that is cut
-_MOST_CUTS = 22  # an interval is then 10⁻¹³ of the whole time, which is near the rounding of t
-_MOST_INTERVALS = (
-    2**20
-)  # at once. With more, pulses are everywhere, and a sample of the cases tells how narrow they are.
+_MOST_CUTS = 64  # enough to come down from an infinite time's horizon
+_NARROWEST = 1e-13  # of an interval's time, which is near its rounding
+_MOST_INTERVALS = 2**20  # at once. With more, pulses are everywhere, and some of the cases tell how narrow they are.
 _STEPS_PER_RESTART = 64  # of a solver. Two regions that lie closer are cheaper to cross than to tell apart.
 _CANNOT_PULSE = (Op.TIME, Op.ADD, Op.NEG, Op.WHERE)  # unless an argument does
 
@@ -58,6 +57,7 @@ def _regions(curve: Curve, stops: np.ndarray) -> Iterator[_Region]:
     starts = np.tile(stops[:-1], count)
     ends = np.tile(stops[1:], count)
     cases = np.arange(count).repeat(len(stops) - 1)
+    first_time = min(stops[-1] - stops[0], 1.0)  # so that a pole at t = 0 is not followed for ever
     for _ in range(_MOST_CUTS):
         piece_starts, piece_ends = _cut(starts, ends)
         piece_cases = cases.repeat(_PIECES)
@@ -68,6 +68,7 @@ def _regions(curve: Curve, stops: np.ndarray) -> Iterator[_Region]:
             np.fmax.at(highest, piece_cases, values)
         low, high = curve.bounds(piece_starts, piece_ends, piece_cases, stops)
         is_blurred = high - low > (highest - lowest)[piece_cases] / 2
+        is_blurred &= piece_ends - piece_starts > _NARROWEST * np.maximum(np.abs(piece_ends), first_time)
         is_last = ~is_blurred.reshape(-1, _PIECES).any(axis=1)
         yield from _merged(starts[is_last], ends[is_last])
         starts = piece_starts[is_blurred]

@@ -2,7 +2,7 @@
 
 A negative rate runs backward. A reaction stops when it has used up a species that it draws on. And a rate that jumps
 at a threshold of the counts can hold the solution on that threshold, as a quota does. No solver can follow such
-jumps, so each becomes a ramp that is too narrow to see in the answer (Filippov's solution, by regularisation).
+jumps, so a threshold that can act back on its own counts becomes a narrow ramp. That gives Filippov's solution.
 """
 
 from functools import cached_property
@@ -14,20 +14,24 @@ from ..rates import Rates
 from ..time.switches import COMPARISONS
 
 EMPTY = 1e-9  # individuals. A rate that does not fall with its reactant is ramped down over so many.
-_WIDTH = 1e-6  # of a threshold's ramp, beside the terms that are compared. It is 100 times the solver's tolerance.
+_WIDTH = 1e-7  # of a threshold's ramp, beside the terms that are compared. It is 10 times the solver's tolerance.
 # A crossing is noted this far up the ramp. It is no simple fraction, so that a solution does not come to rest there.
 _GAUGE_HEIGHT = 0.382
 _MOST_PARTNERS = 16  # of one species in a reaction of BioNetGen's, whose own have two or three
 
 
-def _size_of_terms(root: Node) -> Node:
+def size_of_terms(root: Node) -> Node:
     if root.op in (Op.ADD, Op.NEG):
-        return combine(Op.ADD, map(_size_of_terms, root.args))
+        return combine(Op.ADD, map(size_of_terms, root.args))
     return node(Op.ABS, root)
 
 
 def _is_a_total(root: Node) -> bool:
     return all(part.op in (Op.SPECIES, Op.ADD, Op.SUM_OVER) for part in walk(root))
+
+
+def _changed_by(reaction: Reaction) -> set[str]:
+    return {*reaction.change, *(burst.species for burst in reaction.bursts)}
 
 
 def _ramp(names: list[str]) -> Node:
@@ -48,9 +52,10 @@ class OdeRates(Rates):
 
     def __init__(self, lowering: Lowering) -> None:
         super().__init__(lowering)
-        # `softened` adds to both.
+        # `softened` adds to these.
+        self.softened_roots: list[Node] = []
         self._soft: dict[Node, Node] = {}  # for each condition that has become a ramp, the share to which it holds
-        self.gaps: dict[Node, None] = {}  # what changes sign on each ramp
+        self.gaps: dict[Node, None] = {}  # what changes sign at each threshold
 
     def _heedless_of(self, reaction: Reaction) -> list[str]:
         return [name for name in reaction.reactants if not vanishes_with(reaction.rate, species(name))]
@@ -75,9 +80,41 @@ class OdeRates(Rates):
                     found.add(name)
         return found
 
+    @cached_property
+    def _influences(self) -> dict[str, set[str]]:
+        """By species, those whose changes it has a direct say in."""
+        found: dict[str, set[str]] = {name: {name} for name in self.network.species}
+        for reaction in self.network.reactions:
+            for name in algebra.species_in(*reaction.roots, *(x.size for x in reaction.bursts)) | {*reaction.reactants}:
+                found[name] |= _changed_by(reaction)
+        for which, mover in self.network.hops:
+            for name in algebra.species_in(self.network.mobility[which].scales[mover]):
+                found[name].add(mover)
+        return found
+
+    def _downstream(self, names: set[str]) -> set[str]:
+        reached = set(names)
+        while new := {other for name in names for other in self._influences[name]} - reached:
+            reached |= new
+            names = new
+        return reached
+
+    @cached_property
+    def _sliding(self) -> set[Node]:
+        """The comparisons in rates that act back on what they compare."""
+        rates = [(reaction.rate, _changed_by(reaction)) for reaction in self.network.reactions]
+        rates += [(self.network.mobility[which].scales[name], {name}) for which, name in self.network.hops]
+        found: set[Node] = set()
+        for rate, changed in rates:
+            if contains(rate, *COMPARISONS):
+                moved = self._downstream(changed)
+                parts = walk(algebra.zero_safe(self.lowering.rate(rate)))
+                found |= {part for part in parts if part.op in COMPARISONS and algebra.species_in(part) & moved}
+        return found
+
     def _is_below(self, low: Node, high: Node) -> Node:
         """The share to which low < high. It is 0 where they are equal, so whole counts keep their meaning."""
-        width = _size_of_terms(high - low) * _WIDTH
+        width = size_of_terms(high - low) * _WIDTH
         if low is ZERO and algebra.species_in(high) & self.drained and _is_a_total(high):
             width = width + EMPTY
         gap = high - low
@@ -103,8 +140,11 @@ class OdeRates(Rates):
 
     def _soften(self, part: Node, args: list[Node]) -> Node:
         if part.op in COMPARISONS and self._can_be_crossed(part):
-            self._soft[part] = self._compared(part.op, *args)
-            return self._soft[part]
+            is_of_the_last_few = ZERO in part.args and algebra.species_in(part) & self.drained
+            if part in self._sliding or is_of_the_last_few:
+                self._soft[part] = self._compared(part.op, *args)
+                return self._soft[part]
+            self.gaps[args[1] - args[0]] = None
         if part.op == Op.WHERE and part.args[0] in self._soft:
             share, then, otherwise = args
             mixed = share * then + (1 - share) * otherwise
@@ -123,6 +163,7 @@ class OdeRates(Rates):
     def softened(self, root: Node) -> Node:
         """An expanded expression, with ramps for its thresholds."""
         root = algebra.zero_safe(root)
+        self.softened_roots.append(root)
         return fold(root, self._soften) if contains(root, *COMPARISONS) else root
 
     def law_of(self, reaction: Reaction) -> Node:

@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from ..._errors import ModelError
-from ..._expressions import ONE, Node, Op, algebra, contains, fold, node, number, truth, walk, where
+from ..._expressions import ONE, Node, Op, algebra, contains, fold, node, number, truth, where
 from ..code import NEXT_SWITCH, NOW, Branch, Routine, Row, Statement, assign
 from ..lowering import Lowering
 from . import switches
@@ -17,10 +17,6 @@ from . import switches
 MAX_APPROACHES = 16  # thresholds whose crossing a step locates; each adds to the cost of every step
 NEVER = number(math.inf)
 _EQUAL_WITHIN = 1e-9  # of two real counts. A solver finds their crossing far more closely.
-
-
-def _compares_counts(part: Node) -> bool:
-    return part.op in switches.COMPARISONS and contains(part, Op.SPECIES, Op.FIRINGS, Op.ROW)
 
 
 def _equal_in_passing(part: Node, args: list[Node]) -> Node:
@@ -37,7 +33,7 @@ class SwitchTimes:
         self.lowering = lowering
         self.stops: list[np.ndarray] = []  # the times that conditions name, where all paths share them
         self.approaches: list[tuple[Node, Node]] = []  # the gap to each threshold, and whether it matters at present
-        self.thresholds: list[Node] = []  # for an ODE's solver: what changes sign where a condition can change
+        self.conditions: list[Node] = []  # for an ODE's solver: what it is to find the changes of, expanded
         self.peaks: list[Node] = []  # likewise: what it is to find the maxima of
         self.passed: Row | None = None  # the last instant that has gone by
         self.stand_ins: dict[Node, Node] = {}  # for the quantities that are followed along the path
@@ -99,8 +95,7 @@ class SwitchTimes:
     def locate(self, condition: Node, armed: Node) -> None:
         """Have an estimate's steps slow down as the counts near a threshold, and an ODE's solver find the crossing."""
         if self.lowering.request.is_ode:
-            compared = [part for part in walk(self.expand(condition)) if _compares_counts(part)]
-            self.thresholds += [algebra.zero_safe(part.args[1] - part.args[0]) for part in compared]
+            self.conditions.append(self.expand(condition))
         if self.lowering.request.for_estimate:
             gaps = algebra.crossings(condition)[: MAX_APPROACHES - len(self.approaches)]
             self.approaches += [(algebra.zero_safe(self.expand(gap)), armed) for gap in gaps]

@@ -112,8 +112,8 @@ def test_the_tail_index_tells_a_power_from_an_exponential():
 
 
 def test_what_cannot_go_with_an_infinite_time():
-    with pytest.raises(ModelError, match="never settles"):
-        gpusim.simulate(outbreak(), math.inf, method="deterministic")
+    with pytest.raises(ModelError, match="follows waits through a calendar"):
+        gpusim.simulate(gpusim.Model(["X -> ; after 1"], {"X": 5}), math.inf, method="deterministic")
     with pytest.raises(ModelError, match="only up to a finite time"):
         gpusim.estimate(outbreak(), "R", math.inf, 1, method="binomial")
     with pytest.raises(ModelError, match="finite numbers"):
