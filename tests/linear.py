@@ -234,6 +234,29 @@ class Case:
         by_species = (x.clip(0).reshape(-1, self.patches) for x in (mean, variance))
         return dict(zip(self.species, map(Moments, *by_species), strict=True))
 
+    def mean_product(self, name, patch, offset, times):
+        """Of the count plus `offset` at two times. Also return what that would be with no noise in any row."""
+        products = []
+        for row, weight in self._rows:
+            reading = np.isin(np.arange(len(row.first)), self._states[name][:, patch]) * 1.0
+            reading[-1] = offset
+            mean, covariance, _ = row.solve(times[0] - self.begin)
+            noiseless = mean * (reading @ mean)
+            firsts = noiseless + covariance @ reading, noiseless  # these go on as means do
+            products.append([weight * reading @ row._replace(first=x).solve(times[1] - times[0])[0] for x in firsts])
+        return np.sum(products, axis=0)
+
+    def whole_integral(self, name):
+        """The moments of the count's integral over all time, by patch. It is counted by a species that it makes."""
+        rate = 1e6 / self.relaxation
+        counting = Reaction(name, (name, "Counted"), np.full((self.rows, self.patches), rate))
+        initial = np.concatenate([self.initial, np.zeros((self.rows, 1, self.patches))], axis=1)
+        counted = dataclasses.replace(
+            self, species=(*self.species, "Counted"), reactions=(*self.reactions, counting), initial=initial
+        )
+        mean, variance = counted.moments(self.begin + _STEPS_TO_THE_LIMIT * self.relaxation)["Counted"]
+        return Moments(mean / rate, (variance - mean).clip(0) / rate**2)
+
     def events(self, time):
         """The mean number up to then, in the busiest row. Each stage of a wait counts as one."""
         return max(row.solve(time - self.begin)[2] for row, _ in self._rows)
@@ -288,15 +311,18 @@ def _with_inflow_for(case, size):
     return dataclasses.replace(case, reactions=reactions)
 
 
-def draw(seed, index, kinds=("open", "closed")):
+def draw(seed, index, kinds=("open", "closed"), shape=None):
     """An open network has an inflow and an exit, a closed one keeps its total, and an "absorbing" one ends in `End`.
 
     Half of the networks are stiff, with rates over up to eight decades. Counts go from 1 to 10⁸, and more are small.
+    Cases with the same number for `shape` differ only in their values, and so share most compiled code.
     """
     rng = np.random.default_rng([seed, index])
-    kind = str(rng.choice(kinds))
-    species, structure = _structure(rng, kind)
-    patches, rows = int(rng.choice([1, 1, 2, 3])), int(rng.choice([1, 1, 1, 4, 40]))
+    form = rng if shape is None else np.random.default_rng([seed, shape, 2])
+    kind = str(form.choice(kinds))
+    species, structure = _structure(form, kind)
+    patches = int(form.choice([1, 1, 2, 3]))
+    rows = int(form.choice([1, 1, 1, 4, 40]))
     width = (FASTEST / SLOWEST) ** (rng.random() if rng.random() < 0.5 else rng.random() / 4)
     low = _between(rng, SLOWEST, FASTEST / width)
     size = MOST ** (rng.random() ** 2)
@@ -308,19 +334,19 @@ def draw(seed, index, kinds=("open", "closed")):
     for own in rates:
         if rng.random() < 0.3:
             own[:, -1] = rate()
-    has_a_start = rng.random() < 0.3
-    if rows > 1 and (not has_a_start or rng.random() < 0.5):  # a few rows differ, and they may be the slowest
-        rates[rng.integers(len(rates)), -max(rows // 8, 1) :] = rate()
+    has_a_start = form.random() < 0.3
+    if rows > 1 and (not has_a_start or form.random() < 0.5):  # a few rows differ, and they may be the slowest
+        rates[form.integers(len(rates)), -max(rows // 8, 1) :] = rate()
     reactions = [Reaction(source, products, own) for (source, products), own in zip(structure, rates, strict=True)]
     for place, reaction in enumerate(reactions):
         if reaction.products[-1:] == ("X",):
             reactions[place] = reaction._replace(rates=reactions[place + 1].rates * _between(rng, 1, 30) / size**0.5)
 
-    movers = tuple(name for name in species if patches > 1 and rng.random() < 0.4)
+    movers = tuple(name for name in species if patches > 1 and form.random() < 0.4)
     mobility = np.array([[rate() * (i != j) * bool(movers) for j in range(patches)] for i in range(patches)])
-    if rng.random() < 0.35 and size < MOST_WAITING:
+    if form.random() < 0.35 and size < MOST_WAITING:
         # One who moves keeps the wait that was drawn, so a wait is the same in all patches.
-        place = int(rng.choice([k for k, x in enumerate(reactions) if x.source and x.source not in x.products]))
+        place = int(form.choice([k for k, x in enumerate(reactions) if x.source and x.source not in x.products]))
         rates = reactions[place].rates[:, :1].repeat(patches, axis=1)
         reactions[place] = reactions[place]._replace(rates=rates, stages=int(rng.choice([1, 2, 5])))
 

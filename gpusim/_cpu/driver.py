@@ -16,6 +16,7 @@ from .._program.code import (
     NOW,
     OWN_SEED,
 )
+from .._program.variants import ROUGH_LIMIT
 from .jit.frame import ADDRESS, COMMON_FIELDS, ROUTINES, Frame
 from .jit.parts import Part
 from .random.generator import mix, next_jump, seed_stream, wide_uniform
@@ -62,13 +63,13 @@ def _reset(f: Frame, lane: Value | int, path: Value) -> None:
 def note_fault(f: Frame, time: Value | float) -> None:
     """Keep the lowest lane's fault, and drop the lanes above it. A negative `time` means the path's own.
 
-    The limit goes on: a rate such as X (X − 1) is rightly negative for a fraction, and counts as 0.
+    The planner's limit goes on: a rate such as X (X − 1) is rightly negative for a fraction, and counts as 0.
     """
     real, lanes = f.real, where(_any_fault(f), f.live, 0)
     with (
         loop(0, lanes) as lane,
         when(real[lane] != 0, likely=False),
-        when((lane < f.live) & ((f.limit == 0) | (real[lane] == NO_ROOM))),
+        when((lane < f.live) & ((f.limit != ROUGH_LIMIT) | (real[lane] == NO_ROOM))),
     ):
         f.slot("live")[0], f.slot("fault_lane")[0] = lane, f.first_lane + lane
         for name, row in (("fault_code", FAULT), ("fault_cell", FAULT_CELL), ("fault_value", FAULT_VALUE)):

@@ -1,14 +1,29 @@
-"""`method="deterministic"`: second-order steps with each draw replaced by its mean, shortened until nothing changes."""
+"""`method="deterministic"` for a model with waits, which is no ODE.
+
+It takes second-order steps through the waits' calendar, with each draw replaced by its mean, and halves them until
+nothing changes. That alone would prove little, so there are three more checks:
+
+- Steps that pass over a pulse agree with each other. So the ladder starts at a step that sees every pulse.
+- So do steps that are saturated, where each empties a species. Such a level does not count.
+- Every level drops the same far tail of a wait. So a level is run again with more of it dropped, and the answer must
+  not hang on that.
+"""
 
 import dataclasses
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
-from .._errors import warn
+from .._errors import SimulationError
 from .._model.sweep import DETERMINISTIC
-from .._program.program import Program
+from .._program.hooks import Tally
+from .._program.instruments import LIMIT_CHECK
+from .._program.program import Fault, Program
+from .._program.sampling import SATURATED_ABOVE
 from .._program.time.timeline import count_steps
+from .._program.variants import with_shorter_tails
+from .._program.waits.booking import NEGLIGIBLE, SHORTER_TAILS
 from .._state import State
 from .host import Host, OutOfTimeError, advance
 from .job import Job
@@ -16,9 +31,34 @@ from .options import Hardware
 from .supervisor import Supervisor
 
 TOLERANCE = 1e-5
+# For the last pair of levels and the pair before, in tolerances. Where a threshold is crossed between steps, two levels
+# may agree by chance.
+_SMOOTH_GAPS = (1, 8)
+_NON_SMOOTH_GAPS = (0.25, 2)
 _SMALL = 1e-3  # of a quantity's largest value. Below that, its error is judged as if it were so large.
-_FEWEST_STEPS, _MOST_STEPS = 16, 2**23
-_MOST_DRAWS = 64  # rows of a table that the step is chosen on
+_TINY = 1e-9  # likewise, for what has died out. If that comes back, its error shows then.
+_FEWEST_STEPS = 16
+_MOST_STEPS = 2**22  # a calendar has no more slots
+_MOST_CLIPPED = 1e-3  # of the firings. A species that is used up loses one step's, and such a model needs more steps.
+_MOST_FAULTS = 3  # of levels in a row. A fault that only a long step causes is gone by then.
+_TAIL_SPREAD = 10  # an individual who is dropped from a wait may move a count by so many, as in a burst
+_WORK_OF_A_HOP = 30  # it takes a dozen rounds or more, twice a step
+_WORK_PAST_THE_END = 20  # of a slot that a kept state needs. Its chance is worked out afresh in each step.
+_SLOTS_AN_E_FOLD = 256  # of the time past the end, as `Mesh` lays them
+
+Allowance = Callable[[np.ndarray], np.ndarray]  # how far each of a level's values may be off
+
+
+class _Level(NamedTuple):
+    values: np.ndarray  # (time, column, lane)
+    fault: Fault | None
+    exposure: float  # the largest hazard × Δt
+    is_clipped: bool
+    most_waiting: np.ndarray  # by lane
+
+    @property
+    def is_saturated(self) -> bool:
+        return self.exposure > SATURATED_ABOVE or self.is_clipped
 
 
 def on_the_cpu(method: str | None, hardware: Hardware) -> Hardware:
@@ -26,43 +66,139 @@ def on_the_cpu(method: str | None, hardware: Hardware) -> Hardware:
     return dataclasses.replace(hardware, backend="cpu", threads=1) if method == DETERMINISTIC else hardware
 
 
-def _outputs(state: State) -> np.ndarray:
-    advance(state, len(state.program.stops) - 1)
-    return state.outputs.copy()
+def _relative_allowance(values: np.ndarray) -> np.ndarray:
+    sizes = np.abs(np.where(np.isfinite(values), values, 0))
+    return np.asarray(TOLERANCE * np.maximum(sizes, _SMALL * sizes.max(axis=0) + _TINY))
 
 
-def _gap(coarse: np.ndarray, fine: np.ndarray) -> float:
-    """Both are (time, column, lane)."""
-    sizes = np.abs(np.where(np.isfinite(fine), fine, 0))
-    with np.errstate(all="ignore"):
-        gaps = np.abs(fine - coarse) / np.maximum(sizes, _SMALL * sizes.max(axis=0) + 1e-9)
-    agree = (fine == coarse) | (np.isnan(fine) & np.isnan(coarse))
-    return float(np.where(agree, 0, np.nan_to_num(gaps, nan=np.inf)).max())
+def _distances(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    agree = (first == second) | (np.isnan(first) & np.isnan(second))
+    with np.errstate(invalid="ignore"):
+        return np.where(agree, 0, np.nan_to_num(np.abs(first - second), nan=np.inf, posinf=np.inf))
+
+
+def _work_of_a_step(job: Job, program: Program, dt: float) -> float:
+    """In visits to a slot of a calendar, each of which takes about as long as an exact event."""
+    assert program.mesh is not None
+    network = job.network
+    within = sum(min(stretch, job.duration) for stretch in program.mesh.visited) / dt
+    work = len(network.reactions) + len(network.waits) + _WORK_OF_A_HOP * len(network.hops)
+    work += within * (_WORK_OF_A_HOP if any(name in network.waiting for _, name in network.hops) else 1)
+    for stretch in program.mesh.visited if job.keeps_state else ():
+        beyond = _SLOTS_AN_E_FOLD * np.log1p(stretch / dt / _SLOTS_AN_E_FOLD)
+        work += _WORK_PAST_THE_END * beyond * min(stretch / job.duration, 1)
+    return float(work)
+
+
+def longest_step(job: Job, supervisor: Supervisor) -> float:
+    """The longest that cannot pass over a pulse in a rate."""
+    return float(Host(supervisor).program(job.but(dt=None)).settings["longest_step"])
+
+
+@dataclasses.dataclass
+class Ladder:
+    """`prepare` adds any data that the job's program needs, and `judged` names the quantities that have to converge."""
+
+    job: Job
+    supervisor: Supervisor
+    prepare: Callable[[Program], Program] = lambda program: program
+    judged: list[str] | None = None
+    allowance: Allowance = _relative_allowance
+
+    def _solve(self, program: Program) -> _Level:
+        shown = np.concatenate([program.columns_of(name) for name in self.judged or self.job.placed])
+
+        def solve(state: State) -> _Level:
+            fault = advance(state, len(state.program.stops) - 1)
+            *tallies, most_waiting = state.outputs[-1, program.measured[LIMIT_CHECK]].copy()
+            is_clipped = bool((tallies[Tally.CLIPPED] > _MOST_CLIPPED * tallies[Tally.FIRINGS]).any())
+            return _Level(state.outputs[:, shown], fault, tallies[Tally.EXPOSURE].max(), is_clipped, most_waiting)
+
+        varied = self.job.sweep.table(0, self.job.sweep.draws or 1)
+        try:
+            return Host(self.supervisor).with_paths(program, varied, 0, solve)
+        except OutOfTimeError:
+            raise self.supervisor.exit() from None
+
+    def _check_reach(self, program: Program, dt: float, cause: str) -> None:
+        """Refuse a step that would take too many, or more work than `max_events` events."""
+        steps = self.job.duration / dt
+        work = steps * _work_of_a_step(self.job, program, dt)
+        if steps + len(program.stops) > _MOST_STEPS:
+            remedy = "Shorten the time"
+        elif work > self.job.max_events:
+            remedy = f"Raise max_events (--max-events) above {work:.1e}, shorten the time"
+        else:
+            return
+        raise SimulationError(
+            f"The deterministic method takes even steps in a model with waits, and this one needs {steps:.1e} or more: "
+            f"{cause}. {remedy}, or write each wait as a rate, with `stages`, which makes the model an ODE."
+        )
+
+    def _tail_error(self, program: Program, level: _Level) -> np.ndarray:
+        """What dropping more of the waits' tails does to each value. That is far more than the usual cut does."""
+        return _distances(level.values, self._solve(with_shorter_tails(program)).values)
+
+    def _check_tails(self, level: _Level, errors: np.ndarray) -> None:
+        dropped = NEGLIGIBLE * SHORTER_TAILS * level.most_waiting
+        if (errors > _TAIL_SPREAD * (dropped + self.allowance(level.values))).any():
+            raise SimulationError(
+                f"The deterministic solution hangs on the last {NEGLIGIBLE:g} of those who wait, which a calendar "
+                "does not follow. Write each wait as a rate, with `stages`, which makes the model an ODE."
+            )
+
+    def fine_job(self) -> Job:
+        """With a step that is no longer than the job's own, if it has one."""
+        if self.job.duration == 0:
+            return self.job.but(dt=1.0)
+        job = self.job.but(keeps_state=False)  # which would cost most of the work, and changes no value
+        host = Host(self.supervisor)
+        program = host.program(job.but(dt=None))
+        # It takes three levels to converge, and the third has seven times the steps of the first.
+        base = min(job.duration / _FEWEST_STEPS, 7 * (job.dt or np.inf), program.settings["longest_step"])
+        last_allowed, earlier_allowed = _NON_SMOOTH_GAPS if job.is_rough else _SMOOTH_GAPS
+        cause = "`dt` is short, or a rate changes quickly with t"
+        refinement = 1
+        faults = 0
+        gaps = [np.inf, np.inf]
+        hazard = np.inf
+        coarse: tuple[Program, _Level] | None = None
+        while True:
+            dt = base / refinement
+            self._check_reach(program, job.duration / count_steps(program.stops, base).sum() / refinement, cause)
+            job = job.but(dt=dt, refinement=refinement)
+            program = self.prepare(host.program(job))
+            level = self._solve(program)
+            refinement = 2 * refinement + 1  # on nested meshes a threshold would often be noticed at the very same time
+
+            faults = faults + 1 if level.fault else 0
+            if level.fault and faults >= _MOST_FAULTS:
+                raise job.error(program, level.fault, 0, job.sweep.draws or 1)
+            if level.fault or level.is_saturated:
+                cause = "a reaction uses up its reactant within each step"
+                earlier_hazard = hazard
+                hazard = np.inf if level.fault else level.exposure / dt
+                if level.exposure > SATURATED_ABOVE and not level.fault:
+                    cause = f"it is stiff, with {hazard:.2g} events a head in a unit of time"
+                    if earlier_hazard < 1.1 * hazard:  # so the hazard is the model's, and no artefact of the step
+                        self._check_reach(program, SATURATED_ABOVE / hazard, cause)
+                coarse = None
+                gaps = [np.inf, np.inf]
+                continue
+
+            if coarse is not None:
+                tail_error = self._tail_error(*coarse)
+                allowed = self.allowance(level.values) + np.where(np.isfinite(tail_error), tail_error, 0)
+                gaps.append(float((_distances(coarse[1].values, level.values) / allowed).max()))
+                if gaps[-1] <= last_allowed and gaps[-2] <= earlier_allowed:
+                    self._check_tails(coarse[1], tail_error)
+                    return self.job.but(dt=job.dt, refinement=job.refinement)
+                cause = f"the solution still changes by {gaps[-1]:.2g} times the tolerance when the step is halved"
+                if gaps[-1] * 1.5 < gaps[-2] < gaps[-1] * 5:  # it converges, and no faster than at second order
+                    self._check_reach(program, dt / np.sqrt(gaps[-1]), cause)
+            coarse = program, level
 
 
 def with_a_fine_step(job: Job, supervisor: Supervisor, prepare: Callable[[Program], Program] = lambda x: x) -> Job:
-    """Any job but a deterministic one with no step is left as it is."""
-    if not job.is_limit or job.is_ode or job.dt is not None:
-        return job
-    host, base = Host(supervisor), job.duration / _FEWEST_STEPS or 1.0
-    varied = job.sweep.table(0, min(job.sweep.draws, _MOST_DRAWS) or 1)
-    levels, gaps, refinement = list[np.ndarray](), [np.inf, np.inf], 1
-    while True:
-        job = job.but(dt=base / refinement, refinement=refinement)
-        program = prepare(host.program(job))
-        shown = np.concatenate([program.columns_of(name) for name in job.placed])
-        try:
-            levels = [*levels[-1:], host.with_paths(program, varied, 0, _outputs)[:, shown]]
-        except OutOfTimeError:
-            raise supervisor.exit() from None
-        gaps += [_gap(*levels)] if len(levels) == 2 else []
-        # Where a threshold is crossed between steps, two levels may agree by chance, so the pair before counts too.
-        if gaps[-1] <= TOLERANCE / (1 + 3 * job.is_rough) and gaps[-2] <= TOLERANCE * (8 - 6 * job.is_rough):
-            return job
-        if 2 * count_steps(program.stops, base / refinement, refinement).sum() > _MOST_STEPS:
-            warn(
-                f"The deterministic solution still changes by {gaps[-1]:.1g} of itself when its step of {job.dt:.2g} "
-                "is halved. The model may be stiff or chaotic, or blow up. Shorten the time, or give a smaller `dt`."
-            )
-            return job
-        refinement = 2 * refinement + 1  # on nested meshes a threshold would often be noticed at the very same time
+    """Any job but a deterministic one with waits is left as it is."""
+    return Ladder(job, supervisor, prepare).fine_job() if job.is_limit and not job.is_ode else job

@@ -23,7 +23,7 @@ from .._model.observations import timed_windows
 from .._model.scope import Quantity
 from .._model.sweep import CONSTANT, DETERMINISTIC, STATE, Start, Sweep, Varied
 from .._model.windows import Openings, Window, find_openings
-from .._program.instruments import AUDIT, INSTRUMENTS, MARTINGALE, STEP_CHECK
+from .._program.instruments import AUDIT, INSTRUMENTS, LIMIT_CHECK, MARTINGALE, STEP_CHECK
 from .._program.instruments.control_weights import Controls
 from .._program.mass_action import suits_tables
 from .._program.methods import METHODS
@@ -32,7 +32,7 @@ from .._program.ode.build import SOLVER
 from .._program.program import Fault, Program, explain
 from .._program.request import Request
 from .._program.reuse import program_for
-from .._program.variants import as_limit, with_controls, with_looks, with_step
+from .._program.variants import as_deterministic, with_controls, with_looks, with_step
 from .._state import Result, State, with_enough_room
 from . import ends_of_odes
 from .options import Setup
@@ -285,13 +285,16 @@ class Job:
         if network.written.why_no_paths and not self.is_limit:
             raise ModelError(network.written.why_no_paths)
         times = np.append(self.times[:-1], self.horizon)
+        instruments = self.instruments if self.controls is None else (*self.instruments, MARTINGALE)
+        if self.is_limit and not self.is_ode:
+            instruments = (*instruments, LIMIT_CHECK)
         request = Request(
             horizon=self.horizon,
             last_report=float(self.times[:-1].max(initial=self.sweep.begin - 1)) if self.looks.size else None,
             exact=method.is_exact,
             precision=self.precision,
             max_events=self.max_events,
-            instruments=self.instruments if self.controls is None else (*self.instruments, MARTINGALE),
+            instruments=instruments,
             for_estimate=self.audited,
             has_limit=self.audited or self.is_limit or STEP_CHECK in self.instruments,
             is_deterministic=self.is_limit,
@@ -317,7 +320,7 @@ class Job:
             if self.controls is not None:
                 program = with_controls(program, network, self.controls, method.order)
             if self.is_limit:
-                program = as_limit(program)
+                program = as_deterministic(program)
             elif self.paths and not self.looks.size:  # a path that is split over threads cannot rest
                 program = backend.laid_out(program, self.paths, self.points)
             latest = self._shared.latest = variant, program

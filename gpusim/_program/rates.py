@@ -28,11 +28,6 @@ from .code import MAX_COUNT, Check, Row
 from .lowering import Lowering
 
 
-def is_present(name: str, needed: int) -> Node:
-    """In this form it also lets the deterministic limit draw on a fraction of an individual."""
-    return species(name) > needed - 1
-
-
 def _with_smooth_powers(rate: Node) -> Node:
     """The C library's power would take one lane at a time. It is needed only where 8^(1/3) must be exactly 2."""
     if not contains(rate, Op.POW):
@@ -48,6 +43,22 @@ class Rates:
         self.count_rows = {name: lowering.state[species(name)] for name in self.network.species}
         self._counters = {leaf.value: row for leaf, row in lowering.state.items() if leaf.op == Op.FIRINGS}
 
+    @cached_property
+    def reactions(self) -> list[Reaction]:
+        """Those with a rate."""
+        return list(self.network.reactions)
+
+    def is_present(self, name: str, needed: int) -> Node:
+        """In this form it also lets the planner's limit draw on a fraction of an individual."""
+        return species(name) > needed - 1
+
+    def spare(self, reaction: Reaction, name: str) -> int:
+        """How many of a species must be there, beside those that the reaction consumes."""
+        return reaction.reactants[name] - reaction.consumed[name]
+
+    def whole_firings(self, firings: Node) -> Node:
+        return node(Op.FLOOR, firings)
+
     def propensity(self, reaction: Reaction, without: str | None = None) -> Node:
         """The rate, 0 where reactants lack, with its constant factors gathered. `without` divides by a species."""
         above, below = algebra.factors(algebra.zero_safe(self.lowering.rate(reaction.rate)))
@@ -61,7 +72,7 @@ class Rates:
         gathered = [algebra.product(*fixed)] if any(fixed) else []
         rate = algebra.product(gathered + moving[0], moving[1])
         skipped = implied if self.is_safe(rate) else set()
-        present = [is_present(name, needed) for name, needed in reaction.reactants.items() if name not in skipped]
+        present = [self.is_present(name, needed) for name, needed in reaction.reactants.items() if name not in skipped]
         return where(combine(Op.AND, present), rate, 0) if present else rate
 
     def is_safe(self, rate: Node) -> bool:
@@ -89,7 +100,10 @@ class Rates:
 
     def changes(self, reaction: Reaction) -> dict[Row, int]:
         change = {self.count_rows[name]: amount for name, amount in reaction.change.items()}
-        return change | {self._counters[name]: 1 for name in reaction.counters if name in self._counters}
+        counters = [self._counters[name] for name in reaction.counters if name in self._counters]
+        if not self.lowering.request.is_ode:  # its matrix of terms has them
+            counters += [row for row, original in self.lowering.recounts.items() if original in counters]
+        return change | dict.fromkeys(counters, 1)
 
     @cached_property
     def first_counts(self) -> dict[str, np.ndarray]:

@@ -10,6 +10,10 @@ from .instruments.control_weights import Controls
 from .program import Data, Program, table, tables_of
 from .time.timeline import count_steps, mesh_table
 
+# Values of the setting `limit`, which is 0 for random paths.
+ROUGH_LIMIT = 1  # it drops flows that no path would have, and goes on past a fault
+DETERMINISTIC_LIMIT = 2
+
 
 def with_outputs(program: Program, times: np.ndarray) -> Program:
     """The last of `times` cannot lie beyond the horizon that the program was built for."""
@@ -91,4 +95,13 @@ def in_slots(program: Program, count: int) -> Program:
 
 def as_limit(program: Program) -> Program:
     """An estimate's steps, with each draw replaced by its mean."""
-    return program.with_data({"limit": 1})
+    return program.with_data({"limit": ROUGH_LIMIT})
+
+
+def as_deterministic(program: Program) -> Program:
+    return program.with_data({"limit": DETERMINISTIC_LIMIT})
+
+
+def with_shorter_tails(program: Program) -> Program:
+    """The deterministic method's calendar, with more of each wait's far tail dropped."""
+    return program.with_data({"shorter_tails": 1})

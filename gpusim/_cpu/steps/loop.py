@@ -29,7 +29,7 @@ STEP_FIELDS = COMMON_FIELDS | declared("""
     # The program's data, as in `kernels/batch.cuh`.
     table   int    steps steps_before four_ways split_starts split_from split_to split_levels
     table   real   split_exposures
-    number  long   refinement links_row
+    number  long   refinement links_row shorter_tails
     # The step in progress, and the addresses of what carries out a `Draw` and a `Spread`.
     working double dt middle after first last
     working long   salt
@@ -89,4 +89,4 @@ class StepLoop(Loop):
         return queues | {"real": real_rows * lanes, "floats": 5 * QUEUE_STRIDE, "masks": QUEUE, "chosen_splits": QUEUE}
 
     def data(self, program: Program) -> Data:
-        return {"reciprocals": _reciprocals()}
+        return {"reciprocals": _reciprocals(), "shorter_tails": program.settings.get("shorter_tails", 0)}

@@ -132,31 +132,40 @@ def _by_swarms(likelihoods: Likelihoods, bounds: Bounds, tuner: Tuner, bar: Bar)
 
 def _by_evolution(likelihoods: Likelihoods, bounds: Bounds, tuner: Tuner, bar: Bar) -> tuple[np.ndarray, bool]:
     """The deterministic method has no random steps to take, and no noise to fear."""
-    random, found = np.random.default_rng(likelihoods.seed), []
+    random = np.random.default_rng(likelihoods.seed)
+    edges = [(-EDGE, EDGE)] * len(bounds.unknowns)
 
     def depths(places: np.ndarray) -> np.ndarray:
         return np.minimum(-likelihoods.log_likelihoods(bounds.values(places.T), tuner.setting)[:, 0], 1e100)
 
-    tuner.find_a_sound_step(bounds.values(place_of(random.random((STARTS, len(bounds.unknowns))))))
-    for start in range(1 + FINALISTS):
-        edges = [(-EDGE, EDGE)] * len(bounds.unknowns)
+    def evolved(tolerance: float) -> scipy.optimize.OptimizeResult:
         result = scipy.optimize.differential_evolution(
             depths,
             edges,
             init=place_of(random.random((max(64, 15 * len(edges)), len(edges)))),
             tol=0,
-            atol=0.003 if start else 0.3,  # the first only shows where to choose the step
+            atol=tolerance,
             polish=False,
             updating="deferred",
             vectorized=True,
             seed=random,
         )
-        found.append(result)
-        if found[-1].fun >= 1e100:
+        if result.fun >= 1e100:
             raise SimulationError(nothing_explains(likelihoods, "within the bounds", "Widen the bounds"))
-        tuner.settle(bounds.values(found[0].x[None]))
+        return result
+
+    # The first climbs only show where to choose the step.
+    tuner.find_a_sound_step(bounds.values(place_of(random.random((STARTS, len(edges))))))
+    top = bounds.values(evolved(0.3).x[None])
+    while tuner.shorten_a_misleading_step(top, 1):
+        top = bounds.values(evolved(0.3).x[None])
+    found = []
+    for start in range(FINALISTS):
+        tuner.settle(top)
         bar.show(start * _MOST_STAGES // FINALISTS)
-    return np.array([one.x for one in found[1:]]), all(one.success for one in found[1:])
+        found.append(evolved(0.003))
+        top = bounds.values(found[-1].x[None])
+    return np.array([one.x for one in found]), all(one.success for one in found)
 
 
 def climb(likelihoods: Likelihoods, bounds: Bounds, tuner: Tuner, label: str) -> Summit:

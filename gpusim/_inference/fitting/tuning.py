@@ -3,23 +3,29 @@
 A filter is worth most for its cost where the variance of its log-likelihood is about 1 (Tran and others 2013). The step
 is at first just short enough to make sense. Its bias is then measured where it is large enough to see, between that
 step and half of it, and the step is cut until the method's order leaves a bias within the tolerance.
+
+The deterministic method has no noise, so with waits it takes the ladder of `deterministic.py`, and its checks.
 """
 
 import math
 
 import numpy as np
 
+from ..._ensemble.deterministic import Ladder, longest_step
+from ..._ensemble.job import LOG_WEIGHT
 from ..._ensemble.long_steps import step_excess
 from ..._errors import ModelError
 from ..._model.sweep import DETERMINISTIC
 from ..._program.hooks import Tally
 from ..._program.methods import GILLESPIE, METHODS
 from ..._program.methods.binomial2 import BINOMIAL2
+from ..._program.variants import with_reports
 from .likelihoods import Likelihoods, Setting
 
 TOLERANCE = 0.05  # of the log evidence, and of each mean in posterior deviations
 BEST_VARIANCE = 0.7  # the worth of a filter falls slowly below 1, and its weights have lighter tails
 MOST_PARTICLES = 2**15
+_LADDER_POINTS = 8  # one vector
 _VECTOR = 16  # particles come in multiples of this
 _PROBES = 24  # points on which a choice is made
 _FAR = 5.0  # a gap between log-likelihoods counts as no more, so that a filter that lost all its particles can count
@@ -42,9 +48,12 @@ class Tuner:
         self._unit = math.lcm(likelihoods.sweeps.draws, 1 if self.is_limit else _VECTOR)
         longest_gap = float(np.diff(job.times, prepend=job.sweep.begin).max())
         self._longest = min(longest_gap, job.duration / _FEWEST_STEPS) or 1.0
+        self._has_a_ladder = self.is_limit and bool(job.network.waits)
+        if self._has_a_ladder:  # a user's dt is then only the longest step
+            self._longest = min(self._longest, dt or math.inf)
         self._step, self._events = float(self._longest), 0.0
         is_exact = method == GILLESPIE.name or (self.is_limit and not job.network.waits)  # or all but
-        self.is_settled = is_exact or dt is not None
+        self.is_settled = is_exact or (dt is not None and not self._has_a_ladder)
         self.setting = Setting(self._stepped, dt if self.is_settled else self._step, 1, particles or self._unit)
         self.bias, self._needs = (0.0 if is_exact else math.nan), list[float]()
 
@@ -68,9 +77,14 @@ class Tuner:
 
     def find_a_sound_step(self, points: np.ndarray) -> None:
         """One that is not plainly too long at most of these points."""
-        method = self._stepped if self.likelihoods.plain.network.written.why_no_paths else self._audited
+        has_no_paths = self.is_limit or self.likelihoods.plain.network.written.why_no_paths
+        method = self._stepped if has_no_paths else self._audited
+        if self._has_a_ladder and not self.is_settled and len(valid := self._valid(points)):
+            job = self.likelihoods.job(valid, self.setting)
+            self._longest = min(self._longest, longest_step(job, self.likelihoods.problem.supervisor))
+            self._step = min(self._step, self._longest)
         for _ in range(0 if self.is_settled else _MOST_HALVINGS):
-            probe = Setting(method, self._step, 1, math.lcm(self._unit, _VECTOR))
+            probe = Setting(method, self._step, 1, self._unit)
             try:
                 found = self.likelihoods.run(points[:_PROBES], probe, "tallies")
             except ModelError:
@@ -147,16 +161,41 @@ class Tuner:
             self._halve_for_good()
         return is_misleading
 
+    def _valid(self, points: np.ndarray) -> np.ndarray:
+        return np.asarray(points[self.likelihoods.sweeps.are_valid(points)])
+
+    def _settle_by_the_ladder(self, points: np.ndarray) -> None:
+        """The step never grows again, so it serves all the points that it has been settled for."""
+        likelihoods = self.likelihoods
+        points = np.unique(self._valid(points)[:_LADDER_POINTS], axis=0)
+        # Each report's term has an equal share of the tolerance, and their errors seldom all point one way.
+        share = TOLERANCE / math.sqrt(max(np.isfinite(likelihoods.table).sum(), 1))
+        ladder = Ladder(
+            likelihoods.job(points, Setting(DETERMINISTIC, self._longest, 1, self._unit)),
+            likelihoods.problem.supervisor,
+            prepare=lambda program: with_reports(program, likelihoods.table),
+            judged=[LOG_WEIGHT],
+            allowance=lambda values: np.full(values.shape, share),
+        )
+        job = ladder.fine_job()
+        assert job.dt is not None and self.setting.dt is not None
+        if not self.is_settled or job.dt < self.setting.dt:
+            self.setting = Setting(DETERMINISTIC, job.dt, job.refinement, self.setting.particles)
+        self.is_settled = True
+        self.bias = TOLERANCE / (2**self._order - 1)  # what is left after the last halving
+
     def settle(self, points: np.ndarray) -> None:
         """Fix the method and the step for good, by a fair sample of the points that matter."""
+        if self._has_a_ladder:
+            self._settle_by_the_ladder(points)
         self.find_a_sound_step(points)
         if self.is_settled:
             return
-        bias, tolerance = 0.0, TOLERANCE / (10 if self.is_limit else 1)  # with no noise, more costs little
+        bias = 0.0
         for _ in range(_MOST_HALVINGS):
             if self._exact_is_cheaper(self._step / 2) or (bias := self._bias_at_the_step(points)[1]) <= _ASYMPTOTIC:
                 break
             self._step /= 2
-        refinement = max(2, math.ceil((bias / tolerance) ** (1 / self._order)))
+        refinement = max(2, math.ceil((bias / TOLERANCE) ** (1 / self._order)))
         self._choose(refinement)
         self.is_settled, self.bias = True, 0 if self.setting.dt is None else bias / refinement**self._order

@@ -20,6 +20,7 @@ from .method import Method
 
 _HOPS_AT_ONCE = 16  # mean hops of an individual in one pass; exp(16) still fits a float with room to spare
 _MOST_HOPS = 1e6  # in one step
+_ROUNDING = 2.0**-60  # a share that changes no sum
 _DRAWS_A_MOVER = 6  # moving one species through its rounds of hops costs about as much as so many draws
 _MOST_TURNS = 4
 
@@ -50,6 +51,17 @@ def _hop_exactly(stepper: Stepper, which: int, name: str, span: Node, count: Row
     if tally := stepper.tally(Tally.HOPS, [scale * span * lowering.table(hop_rates) * count.value]):
         start += lowering.compute(*tally)
 
+    ending: list[Statement] = []
+    opening: list[Statement] = []
+    if lowering.request.is_deterministic:
+        # Hops are exact, but steps that each mix the cells wholly agree on what the reactions between them do.
+        start += lowering.compute(*stepper.tally(Tally.EXPOSURE, [hops]))
+        # Real counts would never all come to rest.
+        still_going = stepper.scratch("still going", by_cell=False)
+        share = still_going.value * going.value
+        opening = [assign((still_going, ONE))]
+        ending = [assign((still_going, share), (tail, where(share > _ROUNDING, tail.value, 0)))]
+
     real_share = lowering.table(hop_rates / (hop_rates.max() or 1))  # the other hops lead to the same cell
     if stay:
         real_share = real_share * node(Op.RATIO, scale, fastest)
@@ -60,8 +72,9 @@ def _hop_exactly(stepper: Stepper, which: int, name: str, span: Node, count: Row
     add_term = assign((term, next_term), (tail, tail.value + next_term), (order, order.value + 1))
     one_round = (
         assign((term, mean.value / made.value), (tail, mean.value / made.value), (order, made.value + 1)),
-        Branch(term.value > tail.value * 2.0**-60, (add_term,), repeat=True),
+        Branch(term.value > tail.value * _ROUNDING, (add_term,), repeat=True),
         assign((going, tail.value / (tail.value + 1)), (tail, node(Op.LOG1P, tail.value)), (made, made.value + 1)),
+        *ending,
         assign((exposure, tail.value), *expected),
         Draw(pool, exposure, movers),
         assign((count, count.value + pool.value), (pool, ZERO)),
@@ -73,6 +86,7 @@ def _hop_exactly(stepper: Stepper, which: int, name: str, span: Node, count: Row
     one_pass = (
         assign((mean, piece), (left, left.value - piece), (made, ONE), (busy, ONE)),
         assign((pool, count.value), (count, ZERO)),
+        *opening,
         Branch(truth(busy.value), one_round, repeat=True),
     )
     return [*start, Branch(left.value > 0, one_pass, repeat=True)]

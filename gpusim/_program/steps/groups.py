@@ -5,7 +5,7 @@ from functools import cached_property
 
 from ..._expressions import ONE, Node, Op, algebra, contains, node, species
 from ..._expressions.reactions import Burst, Reaction
-from ..rates import Rates, is_present
+from ..rates import Rates
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,7 +54,7 @@ class Group:
         if self.read & {burst.species for burst in self.bursts}:
             return True
         # A guard on the source itself does not count: where it fails, there is nobody left to draw from.
-        guard = {is_present(self.source, 1): ONE} if self.source else {}
+        guard = {species(self.source) > 0: ONE} if self.source else {}
         hazards = algebra.substitute(node(Op.ALL, *self.roots), guard)
         changes = {tuple(reaction.change.items()) for reaction in self.reactions}
         return not all(algebra.unchanged_by(hazards, dict(change)) for change in changes)
@@ -68,7 +68,7 @@ def source_of(reaction: Reaction) -> str | None:
 
 def find_groups(rates: Rates) -> list[Group]:
     groups: dict[str | int, Group] = {}
-    for index, reaction in enumerate(rates.network.reactions):
+    for index, reaction in enumerate(rates.reactions):
         source = source_of(reaction)
         group = groups.setdefault(source or index, Group(source, [], []))
         group.reactions.append(reaction)

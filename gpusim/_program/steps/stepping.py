@@ -7,6 +7,7 @@ import numpy as np
 
 from ..._errors import brief
 from ..._expressions import ONE, ZERO, Node, Op, combine, node, species, where
+from ..._expressions.distributions import with_means
 from ..._expressions.reactions import Reaction
 from ..._model.cells.matrices import Matrix
 from ..bursts import make_burst
@@ -14,12 +15,14 @@ from ..code import MAX_COUNT, NOW, POISSON_TRIALS, PRECISIONS, STEPS, Check, Dra
 from ..hooks import Expected, Pairs, Tallied, Tally
 from ..links import link_tables
 from ..machinery import Machinery
+from ..ode.pulses import find_step_limits
 from ..program import Data
 from ..rates import Rates
 from ..sampling import SATURATED_ABOVE
 from ..time.watching import Watcher
 from .groups import Group, find_groups, is_exact
 from .pieces import Pieces
+from .real_rates import RealRates
 
 
 def chance(exposure: Node) -> Node:
@@ -31,13 +34,15 @@ class Stepper:
     """Builds a step of length `dt`, whose rates are those of the time `middle`."""
 
     def __init__(self, rates: Rates, watcher: Watcher) -> None:
-        self.rates, self.lowering, self.watcher = rates, rates.lowering, watcher
+        self.lowering = rates.lowering
+        self.rates = RealRates(self.lowering) if self.lowering.request.is_deterministic else rates
+        self.watcher = watcher
         self._pieces = (
             Pieces(self.lowering, watcher) if watcher.has_switch_times or watcher.switch_times.approaches else None
         )
         self.dt = self._pieces.span if self._pieces else node(Op.DT)
         self.middle = self._pieces.middle if self._pieces else node(Op.MIDDLE)
-        self._numbers = {id(reaction): index for index, reaction in enumerate(rates.network.reactions)}
+        self._numbers = {id(reaction): index for index, reaction in enumerate(self.rates.reactions)}
         self.calendar = watcher.settling.calendar
         self._scratch: dict[tuple[str, int], Row] = {}
 
@@ -59,9 +64,20 @@ class Stepper:
 
         def data() -> Data:
             real = PRECISIONS[self.lowering.precision]
-            return link_tables(links, self.rates.network.cells, real) | {"links": sum(len(x.values) for x in links)}
+            found = link_tables(links, self.rates.network.cells, real) | {"links": sum(len(x.values) for x in links)}
+            if self.lowering.request.is_deterministic:
+                found["longest_step"] = self._longest_step()
+            return found
 
         return Machinery(STEPS, {"step": self._routine(step)}, data, exact_steps=is_exact)
+
+    def _longest_step(self) -> float:
+        """That cannot pass over a pulse."""
+        lowering = self.lowering
+        roots = [*lowering.rates, *(scale for scales in lowering.hop_scales for scale in scales.values())]
+        for wait in lowering.network.waits:
+            roots += map(lowering.expand, [with_means(wait.duration), *(arm.rate for arm in wait.arms)])
+        return float(find_step_limits(lowering, roots).longest.min())
 
     def _routine(self, step: list[Statement]) -> Routine:
         """Have paths look at their events after a step, or after each piece of it."""
@@ -123,7 +139,7 @@ class Stepper:
         if group.source:
             return count, hazards, checks
         if consumed := first.consumed:
-            spare = {name: first.reactants[name] - amount for name, amount in consumed.items()}
+            spare = {name: self.rates.spare(first, name) for name in consumed}
             fits = [(lowering.state[species(name)].value - spare[name]) / consumed[name] for name in consumed]
             trials = node(Op.MAX, lowering.whole(combine(Op.MIN, fits)), 0)
             return trials, [where(trials > 0, hazards[0] / trials, 0)], checks
@@ -145,7 +161,7 @@ class Stepper:
         """
         if not groups:
             return []
-        size, total = len(groups), len(self.lowering.network.reactions)
+        size, total = len(groups), len(self.rates.reactions)
         trials, exposures, results = (self.scratch(purpose, total) for purpose in ("trials", "exposures", "results"))
         pairs: list[tuple[Row, Node]] = []
         checks: list[Check] = []
@@ -218,7 +234,8 @@ class Stepper:
                 pools.setdefault(name, left.get(count, count.value))
             for row, amount in change.items():
                 if alone and amount < 0 and row in left:
-                    firings = node(Op.MIN, firings, left[row] if amount == -1 else node(Op.FLOOR, left[row] / -amount))
+                    possible = left[row] if amount == -1 else self.rates.whole_firings(left[row] / -amount)
+                    firings = node(Op.MIN, firings, possible)
             if firings is not drawn:
                 clipped.append(drawn - firings)
                 expected += self._expect(reaction, firings - drawn)  # so the noise is that of the draw itself

@@ -10,14 +10,15 @@ The chances stay the same from step to step while the steps and the wait's argum
 import functools
 from typing import NamedTuple
 
-from ..._expressions import ONE, ZERO, Node, Op, combine, node, truth, where
+from ..._expressions import ONE, ZERO, Node, Op, combine, node, number, truth, where
 from ..._expressions.survival import WaitLaw
 from ..._model.inputs.dates import TIME_ROUNDING
 from ..code import CERTAIN, NO_ROOM, Branch, Check, Draw, Row, Statement, Store, element, setting
 from ..drawing import OwnDraws, invalid_arguments
 from ..lowering import Lowering
 
-_NEGLIGIBLE = 1e-10  # a chance. The difference of two H is good to about 10⁻¹¹.
+NEGLIGIBLE = 1e-10  # a chance. The difference of two H is good to about 10⁻¹¹.
+SHORTER_TAILS = 100  # times as much is dropped, to show whether a deterministic solution hangs on it
 _NARROW = 1e-5  # of the time until t. Over so short an interval that difference would cancel, and its middle serves.
 
 
@@ -62,14 +63,14 @@ def _mesh(slot: Node, column: int) -> Node:
     return node(Op.MESH, node(Op.MIN, node(Op.MAX, slot, 0), setting("last_edge")) * 2 + column)
 
 
-def _still_waiting(law: WaitLaw, entry: Entry, time: Node) -> Node:
+def _still_waiting(law: WaitLaw, entry: Entry, time: Node, negligible: Node) -> Node:
     span, allowance = entry.end - entry.begin, node(Op.ABS, time) * TIME_ROUNDING
     chance = law.above(time - (entry.begin + entry.end) * 0.5 + allowance)[0]
     if entry.begin is not entry.end:
         (most, later), (least, earlier) = law.above(time - entry.end), law.above(time - entry.begin)
         spread = node(Op.MIN, node(Op.MAX, (later - earlier) / span, least), most)  # which holds however H rounds
         chance = where(span > node(Op.ABS, time - entry.begin) * _NARROW, spread, chance)
-    return where(chance > _NEGLIGIBLE, where(chance < 1 - _NEGLIGIBLE, chance, 1), 0)
+    return where(chance > negligible, where(chance < 1 - NEGLIGIBLE, chance, 1), 0)
 
 
 class Booking:
@@ -80,6 +81,9 @@ class Booking:
     ) -> None:
         self.lowering, self.slot, self.ledgers, self.sampler = lowering, slot.value, ledgers, sampler
         self.by_cell = lowering.has_axes
+        self.negligible = number(NEGLIGIBLE)
+        if lowering.request.is_deterministic:
+            self.negligible = where(truth(setting("shorter_tails")), NEGLIGIBLE * SHORTER_TAILS, NEGLIGIBLE)
         self.wide, self.real = (functools.partial(lowering.allocate, x, self.by_cell) for x in ("wide", "real"))
         self.arguments: dict[Node, Row] = {}  # the parts of the laws that can change, as they are for these entrants
         self.laws = [law.changed(self._noted) for law in _without_beaten_delays(laws)]
@@ -129,7 +133,7 @@ class Booking:
         is_missing, filling, reading = (self.left.value > 0) & (turn >= known.value), list[Statement](), []
         for row, law in zip(rows, self.laws, strict=True):
             chances, exposures = lowering.allocate_array(), lowering.allocate_array()
-            chance = _still_waiting(law, entry, self._edge(turn, entry))
+            chance = _still_waiting(law, entry, self._edge(turn, entry), self.negligible)
             exposure = _exposure(where(turn > first, element(chances, turn - 1), 1), element(chances, turn))
             for array, value in ((chances, chance), (exposures, exposure)):
                 kept = where(is_missing, value, element(array, turn))
@@ -142,7 +146,7 @@ class Booking:
         """Likewise."""
         before, pairs = [self.wide() for _ in rows], []
         for row, earlier, law in zip(rows, before, self.laws, strict=True):
-            chance = _still_waiting(law, entry, self._edge(self.turn.value, entry))
+            chance = _still_waiting(law, entry, self._edge(self.turn.value, entry), self.negligible)
             pairs += [(row, _exposure(earlier.value, chance)), (earlier, chance)]
         return self.lowering.assigning(*((row, ONE) for row in before)), self.lowering.assigning(*pairs)
 

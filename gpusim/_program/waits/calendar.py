@@ -12,9 +12,11 @@ from collections.abc import Callable
 
 from ..._errors import ModelError, brief
 from ..._expressions import ONE, ZERO, Node, Op, combine, node, number, truth, where
+from ..._expressions.distributions import with_means
 from ..._expressions.survival import WaitLaw
 from ..._model.waits import Wait
 from ..code import NOW, Branch, Row, Statement, Store, assign, element, setting
+from ..hooks import Tallied, Tally
 from ..program import Stored
 from ..rates import Rates
 from ..time.restaging import Exchange
@@ -23,7 +25,10 @@ from .booking import Booking, Entry, Ledger, Sampler, exposure_of
 from .clocks import MAX_ROUNDS, Clocks
 from .landings import find_mesh
 
-_LIMIT_ROUNDING = 1e-9  # of a count in the deterministic limit, whose slots do not add up exactly
+# The slots of a real count do not add up exactly.
+_LIMIT_ROUNDING = 1e-9  # of a count in the planner's limit, or of one individual
+_REAL_ROUNDING = 1e-12  # in the deterministic method: of the count's largest value since it was last added up
+_RECOUNT_BELOW = 1 / 16  # of that value. The count then keeps all but five of its digits, however small it gets.
 
 
 def law_of(wait: Wait) -> WaitLaw:
@@ -48,6 +53,9 @@ class Calendar(Clocks):
         }
         self.stored = {key: Stored(ledger.array, self.slot, ledger.reach) for key, ledger in self.ledgers.items()}
         self.row = functools.partial(lowering.allocate, "real", self.by_cell)
+        self.largest: dict[str, Row] = {}  # of each count since it was last added up, in the deterministic method
+        if lowering.request.is_deterministic:
+            self.largest = {name: lowering.kept_row(self.by_cell) for name in self.network.waiting}
         self._empty_the_slots()
         for wait in waits:
             self._load(wait)
@@ -77,6 +85,8 @@ class Calendar(Clocks):
         """The count, less those who are in a slot."""
         count = self.count(name).value
         gap = count - combine(Op.ADD, [self.ledgers[wait.key].held.value for wait in self.network.waiting[name]])
+        if name in self.largest:
+            return where(node(Op.ABS, gap) < self.largest[name].value * _REAL_ROUNDING, 0, gap)
         is_rounding = truth(setting("limit")) & (node(Op.ABS, gap) < (node(Op.ABS, count) + 1) * _LIMIT_ROUNDING)
         return where(is_rounding, 0, gap)
 
@@ -104,10 +114,42 @@ class Calendar(Clocks):
         for wait, law in zip(waits, laws, strict=True):
             checks += booking.checks(law, f"the wait of {brief(wait.text)}", entrants > 0)
         statements = self.lowering.compute(checks=checks, by_cell=self.by_cell)
+        if self.lowering.request.is_deterministic or self.lowering.request.for_estimate:
+            statements += self._tally_exposure(name, entry)
         statements += booking.statements(entrants, entry, keeps_chances=keeps_chances)
+        if name in self.largest:
+            largest = self.largest[name]
+            statements += self.lowering.assigning((largest, node(Op.MAX, largest.value, self.count(name).value)))
         for wait, at_once in zip(waits, booking.at_once, strict=True):
             statements += self._end_waits(wait, at_once, sampler, entry.now)
         return statements
+
+    def _tally_exposure(self, name: str, entry: Entry) -> list[Statement]:
+        """A wait may be far shorter than a step, unless it is in a race or closes a circle.
+
+        One slot cannot tell who wins a race, and a step goes round a circle only once. Steps that are too long for
+        that agree with each other, as saturated draws do.
+        """
+        waits = self.network.waiting[name]
+        order = self._in_order()
+        booked_before = set(order[: order.index(name) + 1])
+        closes_a_circle = any(booked_before.intersection(arm.made) for wait in waits for arm in wait.arms)
+        if entry.begin is entry.end or not (len(waits) > 1 or closes_a_circle):
+            return []
+        means = [self.now_of(with_means(wait.duration), entry.end) for wait in waits]
+        exposures = [where((self.count(name).value > 0) & (x > 0), (entry.end - entry.begin) / x, 0) for x in means]
+        return self.lowering.assigning(*self.lowering.observe(Tallied(Tally.EXPOSURE, exposures)))
+
+    def _recount(self, name: str) -> list[Statement]:
+        """Add up the slots afresh where a count has fallen far, since it still has the rounding of its larger self."""
+        lowering = self.lowering
+        count = self.count(name)
+        largest = self.largest[name]
+        is_due = lowering.allocate("wide")
+        has_fallen = where(count.value < largest.value * _RECOUNT_BELOW, 1, 0)
+        body, total = self.for_each_slot(name, lambda _: [])
+        body += lowering.assigning((count, total), (largest, total))
+        return [*lowering.assigning((is_due, lowering.over_cells(Op.MAX, has_fallen))), Branch(truth(is_due.value), tuple(body))]
 
     def _in_order(self) -> list[str]:
         """Species come before those that their waits fill, unless they form a circle."""
@@ -192,6 +234,8 @@ class Calendar(Clocks):
         closing += lowering.assigning((self.slot, self.slot.value + passed), *turned)
         for name in self._in_order():
             closing += self._book(name, Entry(now, until, until), Sampler(lowering), keeps_chances=is_whole)
+        for name in self.largest:
+            closing += self._recount(name)
         return [*opening, *step, *closing]
 
     def for_each_slot(self, name: str, act: Callable[[Row], list[Statement]]) -> tuple[list[Statement], Node]:
