@@ -267,10 +267,10 @@ class Case:
         start_time = None if self.start_time is None else self.start_time * factor
         return dataclasses.replace(self, reactions=reactions, mobility=self.mobility / factor, start_time=start_time)
 
-    def with_a_slow_species(self, slower=1e6):
-        """`Slow` comes and goes so many times more slowly than anything else, and touches nothing."""
+    def with_a_slow_species(self, slower=1e6, stages=0):
+        """`Slow` comes and goes so many times more slowly than anything else, and touches nothing. It may wait."""
         rates = np.full((self.rows, self.patches), 1 / (slower * self.relaxation))
-        reactions = *self.reactions, Reaction(None, ("Slow",), 10 * rates), Reaction("Slow", (), rates)
+        reactions = *self.reactions, Reaction(None, ("Slow",), 10 * rates), Reaction("Slow", (), rates, stages)
         initial = np.concatenate([self.initial, np.zeros((self.rows, 1, self.patches))], axis=1)
         return dataclasses.replace(self, species=(*self.species, "Slow"), reactions=reactions, initial=initial)
 

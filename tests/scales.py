@@ -117,9 +117,9 @@ def _truths(case, times):
     return np.array([list(case.moments(time).values()) for time in times]).transpose(2, 0, 1, 3)
 
 
-def _means(found, case):
-    """Over the paths, as (time, species, patch), for the species and patches of this case."""
-    means = [found[name].mean("trajectory").values.reshape(found.sizes["time"], -1) for name in case.species]
+def _table(found, case):
+    """As (time, species, patch), for the species and patches of this case."""
+    means = [found[name].values.reshape(found.sizes["time"], -1) for name in case.species]
     return np.stack(means, axis=1)[:, :, : case.patches]
 
 
@@ -128,7 +128,10 @@ def _limit_options(trial):
 
 
 def _limit(trial, case, times):
-    return _means(gpusim.simulate(case.model(), times, **_limit_options(trial), **case.options), trial.case)
+    options = _limit_options(trial) | case.options
+    if trial.has_waits:  # `simulate` would spend most of its work on the clocks of a state to go on from
+        return _table(gpusim.summarize(case.model(), times, **options).sel(statistic="mean"), trial.case)
+    return _table(gpusim.simulate(case.model(), times, **options)[list(case.species)].mean("trajectory"), trial.case)
 
 
 def _limit_allowance(means):
@@ -168,7 +171,11 @@ def simulate(trial):
     found = gpusim.simulate(case.model(), trial.times, PATHS, seed=trial.seed, **_COMMON, **case.options)
     # A rare count is far from normal. One path that has it brings a clump of about variance / mean.
     clumps = np.minimum(variances / np.maximum(means, 1e-300), 100) + 1
-    return _judged(_means(found, case), means, DEVIATIONS * (np.sqrt(variances / PATHS) + clumps / PATHS))
+    return _judged(
+        _table(found[list(case.species)].mean("trajectory"), case),
+        means,
+        DEVIATIONS * (np.sqrt(variances / PATHS) + clumps / PATHS),
+    )
 
 
 def _estimated(trial, case, observable, time, mean, deviation):

@@ -10,6 +10,7 @@ nothing changes. That alone would prove little, so there are three more checks:
 """
 
 import dataclasses
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -35,6 +36,8 @@ TOLERANCE = 1e-5
 # may agree by chance.
 _SMOOTH_GAPS = (1, 8)
 _NON_SMOOTH_GAPS = (0.25, 2)
+_SECOND_ORDER = (3.7, 4.8)  # times a gap is the one before it. It is a little over 4, as the steps more than double.
+_MOST_EXTRAPOLATED = 100  # tolerances. A part of first order that hides in such a gap leaves about two.
 _SMALL = 1e-3  # of a quantity's largest value. Below that, its error is judged as if it were so large.
 _TINY = 1e-9  # likewise, for what has died out. If that comes back, its error shows then.
 _FEWEST_STEPS = 16
@@ -147,6 +150,22 @@ class Ladder:
                 "does not follow. Write each wait as a rate, with `stages`, which makes the model an ODE."
             )
 
+    def _step_of(self, program: Program, base: float, refinement: float) -> float:
+        """On average, since short segments have shorter ones."""
+        return float(self.job.duration / count_steps(program.stops, base).sum() / refinement)
+
+    def _refinement_that_serves(self, gaps: list[float], refinement: int) -> int | None:
+        """`gaps` lie between the levels so far, in tolerances."""
+        last_allowed, earlier_allowed = _NON_SMOOTH_GAPS if self.job.is_rough else _SMOOTH_GAPS
+        if gaps[-1] <= last_allowed and gaps[-2] <= earlier_allowed:
+            return refinement
+        # The finest levels cost most of the work, and once the order has shown itself they tell nothing new.
+        is_second_order = _SECOND_ORDER[0] * gaps[-1] < gaps[-2] < _SECOND_ORDER[1] * gaps[-1]
+        if self.job.is_rough or not is_second_order or gaps[-1] > _MOST_EXTRAPOLATED:
+            return None
+        error = gaps[-1] / 3  # of the last level
+        return math.ceil(refinement * math.sqrt(max(error, 1)))
+
     def fine_job(self) -> Job:
         """With a step that is no longer than the job's own, if it has one."""
         if self.job.duration == 0:
@@ -156,46 +175,45 @@ class Ladder:
         program = host.program(job.but(dt=None))
         # It takes three levels to converge, and the third has seven times the steps of the first.
         base = min(job.duration / _FEWEST_STEPS, 7 * (job.dt or np.inf), program.settings["longest_step"])
-        last_allowed, earlier_allowed = _NON_SMOOTH_GAPS if job.is_rough else _SMOOTH_GAPS
         cause = "`dt` is short, or a rate changes quickly with t"
-        refinement = 1
+        refinement = 0
         faults = 0
-        gaps = [np.inf, np.inf]
         hazard = np.inf
+        gaps = [np.inf]
         coarse: tuple[Program, _Level] | None = None
         while True:
-            dt = base / refinement
-            self._check_reach(program, job.duration / count_steps(program.stops, base).sum() / refinement, cause)
-            job = job.but(dt=dt, refinement=refinement)
-            program = self.prepare(host.program(job))
-            level = self._solve(program)
             refinement = 2 * refinement + 1  # on nested meshes a threshold would often be noticed at the very same time
+            dt = self._step_of(program, base, refinement)
+            self._check_reach(program, dt, cause)
+            program = self.prepare(host.program(job.but(dt=base / refinement, refinement=refinement)))
+            level = self._solve(program)
 
             faults = faults + 1 if level.fault else 0
             if level.fault and faults >= _MOST_FAULTS:
                 raise job.error(program, level.fault, 0, job.sweep.draws or 1)
             if level.fault or level.is_saturated:
                 cause = "a reaction uses up its reactant within each step"
-                earlier_hazard = hazard
-                hazard = np.inf if level.fault else level.exposure / dt
                 if level.exposure > SATURATED_ABOVE and not level.fault:
+                    earlier_hazard = hazard
+                    hazard = level.exposure * refinement / base
                     cause = f"it is stiff, with {hazard:.2g} events a head in a unit of time"
                     if earlier_hazard < 1.1 * hazard:  # so the hazard is the model's, and no artefact of the step
                         self._check_reach(program, SATURATED_ABOVE / hazard, cause)
                 coarse = None
-                gaps = [np.inf, np.inf]
+                gaps = [np.inf]
                 continue
 
             if coarse is not None:
                 tail_error = self._tail_error(*coarse)
                 allowed = self.allowance(level.values) + np.where(np.isfinite(tail_error), tail_error, 0)
                 gaps.append(float((_distances(coarse[1].values, level.values) / allowed).max()))
-                if gaps[-1] <= last_allowed and gaps[-2] <= earlier_allowed:
-                    self._check_tails(coarse[1], tail_error)
-                    return self.job.but(dt=job.dt, refinement=job.refinement)
                 cause = f"the solution still changes by {gaps[-1]:.2g} times the tolerance when the step is halved"
-                if gaps[-1] * 1.5 < gaps[-2] < gaps[-1] * 5:  # it converges, and no faster than at second order
-                    self._check_reach(program, dt / np.sqrt(gaps[-1]), cause)
+                if enough := self._refinement_that_serves(gaps, refinement):
+                    self._check_tails(coarse[1], tail_error)
+                    self._check_reach(program, self._step_of(program, base, enough), cause)
+                    return self.job.but(dt=base / enough, refinement=enough)
+                if 1.5 * gaps[-1] < gaps[-2] < _SECOND_ORDER[1] * gaps[-1]:  # it converges, and no faster than that
+                    self._check_reach(program, dt / math.sqrt(gaps[-1] / 3), cause)
             coarse = program, level
 
 

@@ -49,7 +49,9 @@ def test_an_unrelated_wait_changes_nothing(row):
     "row",
     [
         (["A -> B; 1000 * A", "B -> A; 3000 * B"], {"A": 1000}, 1e5),
-        slow_if(True, (["A -> B; 0.04 * A", "2 B -> B + C; 30 * B * B", "B + C -> A + C; 0.01 * B * C"], {"A": 1e6}, 4e5)),
+        slow_if(
+            True, (["A -> B; 0.04 * A", "2 B -> B + C; 30 * B * B", "B + C -> A + C; 0.01 * B * C"], {"A": 1e6}, 4e5)
+        ),
         slow_if(True, (["2 S -> A; 1e-12 * S * S", "A -> B; 1e5 * A"], {"S": 1e10}, 500)),
         slow_if(True, (["A -> B; after 0.001", "B -> A; after 0.003"], {"A": 10}, 1e5)),
     ],
@@ -62,13 +64,15 @@ def test_a_model_too_stiff_for_steps_is_refused(row):
 
 def test_a_race_of_short_waits():
     model = Model(["-> A; 4", "A -> B; after Exponential(0.01)", "A -> C; after Exponential(0.03)"], {})
-    assert solved(model, 5, "B") == pytest.approx(15 - 3 * 0.0075, rel=1e-4)
+    assert solved(model, 0.05, "B") == pytest.approx(3 * (0.05 + 0.0075 * math.expm1(-0.05 / 0.0075)), rel=2e-5)
+    with pytest.raises(SimulationError, match="stiff"):  # long steps all give each winner a half
+        solved(model, 1e5, "B", observe=["B"], only_observed=True)
 
 
 def test_an_epidemic_comes_back_from_any_share_of_a_person():
     """The rates of growth are the roots of the Euler–Lotka equation, and the factor is the residue at the first."""
-    reactions = ["-> I; where(t < 100, 0.02, 0.6) * I", "I -> ; after 4"]
-    found = solved(Model(reactions, {"I": 10}), [40, 130, 140], "I")
+    reactions = ["-> I; where(t < 40, 0.02, 0.6) * I", "I -> ; after 4"]
+    found = solved(Model(reactions, {"I": 10}), [40, 100, 110], "I")
     falling = brentq(lambda r: -0.02 * math.expm1(-4 * r) - r, -2, -0.1)
     rising = brentq(lambda r: -0.6 * math.expm1(-4 * r) - r, 0.1, 2)
     factor = 10 * falling / (0.02 - 4 * 0.02**2 * math.exp(-4 * falling))
@@ -80,7 +84,9 @@ def test_an_answer_that_hangs_on_the_far_tail_of_a_wait_is_refused():
     model = Model(["-> I; where(t < 100, 0.05, 0.45) * I", "I -> ; after Exponential(4)"], {"I": 10})
     with pytest.raises(SimulationError, match="hangs on the last|stages"):
         solved(model, 200, "I", max_events=1e7)
-    assert solved(Model(["I -> ; after Exponential(4)"], {"I": 1e6}), 80, "I") == pytest.approx(1e6 * math.exp(-20), abs=1e-4)
+    assert solved(Model(["I -> ; after Exponential(4)"], {"I": 1e6}), 80, "I") == pytest.approx(
+        1e6 * math.exp(-20), abs=1e-4
+    )
 
 
 def test_a_rate_with_no_value_is_an_error():
@@ -109,5 +115,5 @@ def test_a_fit_reads_a_report_long_after_the_epidemic():
     best = gpusim.maximize(model, reports, {"b": (0.6, 2)}, method="deterministic", seed=1)
     assert best.parameters["b"] == pytest.approx(0.9958, abs=3e-4)
     assert best.log_likelihood == pytest.approx(-49.11, abs=0.02)
-    post = gpusim.posterior(model, reports, {"b": "Uniform(0.6, 2)"}, method="deterministic", dt=7, seed=1)
+    post = gpusim.posterior(model, reports, {"b": "Uniform(0.6, 2)"}, method="deterministic", dt=7, ess=50, seed=1)
     assert float(post.draws["b"].mean()) == pytest.approx(0.9958, abs=1e-3)

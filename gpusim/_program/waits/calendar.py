@@ -149,7 +149,10 @@ class Calendar(Clocks):
         has_fallen = where(count.value < largest.value * _RECOUNT_BELOW, 1, 0)
         body, total = self.for_each_slot(name, lambda _: [])
         body += lowering.assigning((count, total), (largest, total))
-        return [*lowering.assigning((is_due, lowering.over_cells(Op.MAX, has_fallen))), Branch(truth(is_due.value), tuple(body))]
+        return [
+            *lowering.assigning((is_due, lowering.over_cells(Op.MAX, has_fallen))),
+            Branch(truth(is_due.value), tuple(body)),
+        ]
 
     def _in_order(self) -> list[str]:
         """Species come before those that their waits fill, unless they form a circle."""

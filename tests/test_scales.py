@@ -1,0 +1,44 @@
+"""A slice of benchmarks/across_scales.py."""
+
+import numpy as np
+import pytest
+import scales
+
+from gpusim._ensemble import deterministic
+
+SEED = 1
+
+
+def assert_right(verdict):
+    assert verdict.kind in ("right", "skipped"), verdict
+
+
+@pytest.mark.parametrize("index", range(0, 12 * scales.SHAPES, scales.SHAPES))
+@pytest.mark.parametrize("shape", [0, 1])
+def test_the_limit(shape, index):
+    trial = scales.draw(SEED, shape + index)
+    for check in scales.LIMITS:
+        assert_right(check(trial))
+
+
+@pytest.mark.parametrize("index", [1, 21])
+@pytest.mark.parametrize("check", scales.PATH_CHECKS)
+def test_the_calls_that_run_paths(check, index):
+    assert_right(check(scales.draw(SEED, index)))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("index", [4, 7, 11, 17, 24, 37])
+def test_no_call_is_wrong(index):
+    trial = scales.draw(SEED, index)
+    verdicts = {name: check(trial) for name, check in scales.CHECKS.items()}
+    assert all(verdict.kind != "wrong" for verdict in verdicts.values()), verdicts
+    assert any(verdict.kind == "right" for verdict in verdicts.values()), verdicts
+
+
+def test_saturated_steps_are_caught_if_they_are_let_through(monkeypatch):
+    trial = scales.draw(SEED, 1)
+    trial = trial._replace(case=trial.case.with_a_slow_species(slower=1, stages=1))
+    assert scales.limit(trial).kind != "wrong"
+    monkeypatch.setattr(deterministic, "SATURATED_ABOVE", np.inf)
+    assert scales.limit(trial).kind == "wrong"
