@@ -129,6 +129,8 @@ def _limit_options(trial):
 
 def _limit(trial, case, times):
     options = _limit_options(trial) | case.options
+    if times == [math.inf]:  # a solver that gets nowhere would take a million steps
+        options["max_events"] = 10 * MOST_LIMIT_WORK
     if trial.has_waits:  # `simulate` would spend most of its work on the clocks of a state to go on from
         return _table(gpusim.summarize(case.model(), times, **options).sel(statistic="mean"), trial.case)
     return _table(gpusim.simulate(case.model(), times, **options)[list(case.species)].mean("trajectory"), trial.case)

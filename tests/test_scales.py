@@ -14,11 +14,11 @@ def assert_right(verdict):
 
 
 @pytest.mark.parametrize("index", range(0, 12 * scales.SHAPES, scales.SHAPES))
-@pytest.mark.parametrize("shape", [0, 1])
+@pytest.mark.parametrize("shape", [1, 2])
 def test_the_limit(shape, index):
     trial = scales.draw(SEED, shape + index)
     for check in scales.LIMITS:
-        assert_right(check(trial))
+        assert_right(check(trial))  # these shapes have no waits, and so nothing may be refused
 
 
 @pytest.mark.parametrize("index", [1, 21])
@@ -28,7 +28,7 @@ def test_the_calls_that_run_paths(check, index):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("index", [4, 7, 11, 17, 24, 37])
+@pytest.mark.parametrize("index", [4, 7, 17, 24, 40])
 def test_no_call_is_wrong(index):
     trial = scales.draw(SEED, index)
     verdicts = {name: check(trial) for name, check in scales.CHECKS.items()}

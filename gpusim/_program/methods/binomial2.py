@@ -51,6 +51,9 @@ def _hop_exactly(stepper: Stepper, which: int, name: str, span: Node, count: Row
     if tally := stepper.tally(Tally.HOPS, [scale * span * lowering.table(hop_rates) * count.value]):
         start += lowering.compute(*tally)
 
+    if lowering.request.for_estimate:  # its limit goes on past the fault, and has to see that the step is too long
+        start += lowering.compute(*stepper.tally(Tally.EXPOSURE, [where(hops > _MOST_HOPS, hops, 0)]))
+
     ending: list[Statement] = []
     opening: list[Statement] = []
     if lowering.request.is_deterministic:
