@@ -85,7 +85,7 @@ def _work_of_a_step(job: Job, program: Program, dt: float) -> float:
     assert program.mesh is not None
     network = job.network
     within = sum(min(stretch, job.duration) for stretch in program.mesh.visited) / dt
-    work = len(network.reactions) + len(network.waits) + _WORK_OF_A_HOP * len(network.hops)
+    work: float = len(network.reactions) + len(network.waits) + _WORK_OF_A_HOP * len(network.hops)
     work += within * (_WORK_OF_A_HOP if any(name in network.waiting for _, name in network.hops) else 1)
     for stretch in program.mesh.visited if job.keeps_state else ():
         beyond = _SLOTS_AN_E_FOLD * np.log1p(stretch / dt / _SLOTS_AN_E_FOLD)
