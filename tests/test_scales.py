@@ -42,3 +42,13 @@ def test_saturated_steps_are_caught_if_they_are_let_through(monkeypatch):
     assert scales.limit(trial).kind != "wrong"
     monkeypatch.setattr(deterministic, "SATURATED_ABOVE", np.inf)
     assert scales.limit(trial).kind == "wrong"
+
+
+def test_a_rare_state_that_is_left_at_once_is_within_the_bar():
+    """No path is seen in it, and the search for tails gives it far too small a chance."""
+    assert scales.estimate(scales.draw(7, 252)).kind == "right"
+
+
+@pytest.mark.parametrize("index", [13, 73])
+def test_the_end_of_a_total_that_goes_on_moving_among_patches(index):
+    assert scales.limit_until_absorbed(scales.draw(7, index)).kind == "right"

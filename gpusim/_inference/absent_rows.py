@@ -142,7 +142,7 @@ def all_times(times: np.ndarray, when: TableTimes, begin: float) -> np.ndarray:
     if len(earlier):
         raise ModelError(
             f"{source} begins at {when.calendar.describe(times[0])}. Earlier rows, from "
-            f"{when.calendar.describe(earlier[0])} on, may be absent too, or reporting may not have begun. Give the time of "
-            "the first report as `since` (--since)."
+            f"{when.calendar.describe(earlier[0])} on, may be absent too, or reporting may not have begun. Give the "
+            "time of the first report as `since` (--since)."
         )
     return np.asarray(regular[regular >= times[0]])

@@ -84,7 +84,7 @@ class Lowering:
         self.jumps: dict[Node, np.ndarray] = {}  # the times of each switch that is known in advance
         self.held: dict[switches.Switch, Row] = {}  # the rates' other switches, which the watcher keeps up to date
         self.integrands: dict[Row, Node] = {}  # in an ODE: the slope of each integral, as `rate` gives it
-        self.recounts: dict[Row, Row] = {}  # in an ODE: rows that add up the same firings as a count does
+        self.recounts: dict[Row, Row] = {}  # in the limit: rows that add up the same firings as a count does
         self._labels = collections.Counter[str]()
         self._rates: dict[Node, Node] = {}
         self.slots: dict[Node, int] = {}

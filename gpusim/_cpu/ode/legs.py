@@ -18,7 +18,7 @@ _LONGEST_STARTER = 1 / 16  # of the time to go
 _MOST_CHANGE = 0.5  # of any count in a starter leg, so that one step of Euler's method tells its size
 _MOST_SHORTENINGS = 40
 _MOST_SHORTENING = 1e6  # at once, since a time that was far too long gives a wild guess
-_SHORTER_SPANS = 100.0 ** -np.arange(1, 7)
+_HOP = 1e-10  # of the count that changes fastest: far below the tolerance, and far above rounding
 _MOST_ORDERS = 64  # with more, the leading term of a count is negligible
 _OF_A_RAMP = 1e-6  # the absolute tolerance of a count that can be used up, beside the level at which it is 0
 
@@ -72,21 +72,26 @@ def _short_time(stack: Stack, values: np.ndarray, longest: float) -> tuple[float
     return span, later
 
 
-def _leaves_zero(values: np.ndarray, later: np.ndarray) -> np.ndarray:
-    return np.asarray((np.abs(values) < NEGLIGIBLE) & (np.abs(later) >= NEGLIGIBLE))
+def hop(stack: Stack, end: float, last_stop: int) -> None:
+    """Take one tiny step of Euler's method, toward the time `end`.
+
+    A solver stalls at a jump in the drift, if its tolerance asks for steps that are too short to change any count.
+    """
+    values = stack.begin_leg(last_stop)
+    slopes = stack.drift(0, values).copy()
+    pace = _pace(stack, values, slopes)
+    moment = min(end, stack.time + (_HOP / pace if pace else _HOP * abs(stack.time)))
+    stack.watch(moment, values + (moment - stack.time) * slopes)
 
 
-def next_leg(stack: Stack, end: float, last_stop: int, *, may_be_starter: bool, has_stalled: bool) -> Leg:
+def next_leg(stack: Stack, end: float, last_stop: int, *, may_be_starter: bool) -> Leg:
     """From where the stack is, toward the time `end`."""
     values = stack.begin_leg(last_stop)
     length = end - stack.time
     longest_step = min(stack.program.settings["longest_step"], stack.equations.step_limits.between(stack.time, end))
     span, later = _short_time(stack, values, min(length * _LONGEST_STARTER, longest_step))
-    if has_stalled:  # perhaps at a jump that takes an unknown from 0, and that is over again within that span
-        trials = [(span, later), *(_short_time(stack, values, span * share) for share in _SHORTER_SPANS)]
-        span, later = max(trials, key=lambda trial: _leaves_zero(values, trial[1]).sum())
 
-    leaves_zero = _leaves_zero(values, later)
+    leaves_zero = (np.abs(values) < NEGLIGIBLE) & (np.abs(later) >= NEGLIGIBLE)
     is_starter = may_be_starter and bool((leaves_zero & stack.is_count).any())
     # Firings and integrals only add up, so what is negligible beside their first size stays so.
     has_a_size = leaves_zero if is_starter else leaves_zero & ~stack.is_count

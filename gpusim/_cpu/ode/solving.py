@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from .legs import TOLERANCE, Leg, next_leg
+from .legs import TOLERANCE, Leg, hop, next_leg
 from .scanning import StepScanner
 from .stack import Stack
 
@@ -89,10 +89,12 @@ class _Run:
             end = min(self.stops[change], stack.next_switch)
             if stack.time < self.again_until:
                 end = min(end, self.again_until)
-            leg = next_leg(stack, end, change, may_be_starter=not has_just_started, has_stalled=self.has_stalled)
-            self.has_stalled = False
+            leg = next_leg(stack, end, change, may_be_starter=not has_just_started)
             stops = self.stops[stack.stop + 1 : change + 1] - stack.origin
             outcome = self._take(leg, stops[stops <= leg.length])
+            if self.has_stalled:
+                hop(stack, min(stack.next_stop, stack.next_switch), change)
+                self.has_stalled = False
             has_just_started = leg.is_starter and outcome is _Outcome.FINISHED
             self.failures = self.failures + 1 if outcome is _Outcome.FAILED else 0
             if outcome is _Outcome.CUT_SHORT:

@@ -74,10 +74,13 @@ class Sample(NamedTuple):
         shifts = cautious_chances * (beyond - seen).sum(axis=1)
         nothing = np.zeros((len(variances), 1))
         is_sized = tails.deviations.any(axis=(1, 2)) | (tails.unseen > 0)
+        # The search can be far too hopeful of a state that is left at once. So where no real path has varied, the
+        # rule of three still holds for what it has found.
+        found = np.minimum(self.unseen, tails.deviations.max(axis=(1, 2)) ** power[:, 0, 0])
         return self._replace(
             tail_variance=np.hstack([nothing, variances.cumsum(axis=1)]),
             tail_shift=np.hstack([shifts[:, ::-1].cumsum(axis=1)[:, ::-1], nothing]) + self.tail_shift[:, -1:],
-            unseen=np.where(is_sized, tails.unseen ** power[:, 0, 0], self.unseen),
+            unseen=np.where(is_sized, np.maximum(tails.unseen ** power[:, 0, 0], found), self.unseen),
         )
 
     def _error_of_sigma(self, z: float) -> np.ndarray:

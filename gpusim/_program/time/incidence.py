@@ -17,14 +17,14 @@ from ..lowering import Lowering
 class _Mark:
     """Counts firings since a moment, which can be moved up to the present.
 
-    A path notes its firings at that moment. An ODE counts them anew, since a difference would lose a late trickle.
+    A path notes its firings at that moment. The limit counts them anew: a difference would lose a late trickle.
     """
 
     def __init__(self, lowering: Lowering, firings: Node, carried: str | None) -> None:
         """If the moment is past, the start has the firings since then under the name `carried`."""
         so_far = lowering.state[firings]
         earlier = lowering.first_value(carried, so_far.by_cell, ZERO) if carried else ZERO
-        if lowering.request.is_ode:
+        if lowering.request.is_deterministic:
             self.row = lowering.kept_row(so_far.by_cell, earlier)
             lowering.recounts[self.row] = so_far
             self.since = self.row.value
