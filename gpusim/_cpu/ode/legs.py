@@ -18,7 +18,8 @@ _LONGEST_STARTER = 1 / 16  # of the time to go
 _MOST_CHANGE = 0.5  # of any count in a starter leg, so that one step of Euler's method tells its size
 _MOST_SHORTENINGS = 40
 _MOST_SHORTENING = 1e6  # at once, since a time that was far too long gives a wild guess
-_HOP = 1e-10  # of the count that changes fastest: far below the tolerance, and far above rounding
+_SHORTEST_HOP = 1e-12  # of the count that changes fastest
+_LONGEST_HOP = 1e-7  # likewise. A hop across a jump is wrong by so much.
 _MOST_ORDERS = 64  # with more, the leading term of a count is negligible
 _OF_A_RAMP = 1e-6  # the absolute tolerance of a count that can be used up, beside the level at which it is 0
 
@@ -80,7 +81,12 @@ def hop(stack: Stack, end: float, last_stop: int) -> None:
     values = stack.begin_leg(last_stop)
     slopes = stack.drift(0, values).copy()
     pace = _pace(stack, values, slopes)
-    moment = min(end, stack.time + (_HOP / pace if pace else _HOP * abs(stack.time)))
+    span = _SHORTEST_HOP * abs(stack.time)
+    if pace:
+        moves = stack.is_count & (slopes != 0)
+        past_all_rounding = 4 * (np.spacing(values[moves]) / np.abs(slopes[moves])).max()
+        span = np.clip(past_all_rounding, _SHORTEST_HOP / pace, _LONGEST_HOP / pace)
+    moment = min(end, stack.time + span)
     stack.watch(moment, values + (moment - stack.time) * slopes)
 
 

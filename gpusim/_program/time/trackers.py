@@ -13,6 +13,8 @@ from ..lowering import Lowering
 from .incidence import Incidences
 from .switch_times import NEVER, SwitchTimes
 
+_TIED_WITHIN = 1e-6  # of a peak: about the error of an ODE's solution
+
 
 def stored_name(tracker: Node) -> str:
     """Stored states use it, so the same expression must keep its name in every version."""
@@ -71,6 +73,8 @@ class Trackers:
             pairs = [(row, where(higher, value, row.value))]
             if tracker.op == Op.TIME_OF_PEAK:
                 best, row = row, self._row(tracker, f"{name}.time", by_cell, ZERO)
+                if lowering.request.is_ode:
+                    higher = self._clearly_higher(value, best.value, higher, row, pairs)
                 earlier = (
                     self._vertex(value, best.value, higher, row, pairs) if lowering.request.for_estimate else row.value
                 )
@@ -94,6 +98,13 @@ class Trackers:
         lowering.integrands[row] = slope
         lowering.followed[tracker] = row
         return row.value
+
+    def _clearly_higher(self, value: Node, best: Node, higher: Node, when: Row, pairs: Pairs) -> Node:
+        """Of two peaks that differ only by a solver's error the first counts, unless the one runs into the other."""
+        last_time = self.lowering.kept_row(when.by_cell, self.lowering.start_time)
+        pairs.append((last_time, NOW.value))
+        is_a_tie = value - best < node(Op.ABS, value) * _TIED_WITHIN
+        return higher & (~is_a_tie | node(Op.EQ, when.value, last_time.value))
 
     def _vertex(self, value: Node, best: Node, higher: Node, when: Row, pairs: Pairs) -> Node:
         """One step after a peak, move its time to the top of the parabola through it and its two neighbours."""
