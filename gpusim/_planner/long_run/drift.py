@@ -1,9 +1,9 @@
 """The drift of every count in every cell, and its Jacobian, from the model's own rates.
 
 A sample cannot show a mode that has not moved yet, but the rates can: the Jacobian of the drift, averaged along paths,
-has an eigenvalue for each mode. Slopes are differences between whole counts, so that a rate such as `k * (X > 0)`, or
-one that stops for want of a reactant, has them too. A channel is one reaction in one cell, or a hop along one link.
-Counts are numbered by (species, cell).
+has an eigenvalue for each mode. The derivatives ∂rate/∂count are differences between whole counts, so that a rate such
+as `k * (X > 0)`, or one that stops for want of a reactant, has them too. A channel is one reaction in one cell, or a
+hop along one link. Counts are numbered by (species, cell).
 """
 
 from collections.abc import Iterator
@@ -12,7 +12,23 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from ..._ensemble.populations.outlook import Known
-from ..._expressions import COUNTED, ONE, REDUCTIONS, Node, Op, algebra, combine, contains, fold, node, species, where
+from ..._expressions import (
+    COUNTED,
+    ONE,
+    REDUCTIONS,
+    ZERO,
+    Node,
+    Op,
+    algebra,
+    combine,
+    contains,
+    fold,
+    intervals,
+    node,
+    parameter,
+    species,
+    where,
+)
 from ..._expressions.distributions import with_means
 from ..._expressions.reactions import Reaction
 from ..._model.network import Network
@@ -22,6 +38,7 @@ if TYPE_CHECKING:
     import scipy.sparse
 
 _NOT_LINEAR = 2
+_FAR = 2.0**53  # stands for no bound: the largest count. Infinity would turn a product with 0 into NaN.
 
 
 def _degree(part: Node, degrees: list[int]) -> int:
@@ -31,7 +48,7 @@ def _degree(part: Node, degrees: list[int]) -> int:
         return 1
     if part.op == Op.MUL:
         return sum(degrees)
-    is_a_sum = part.op in (Op.ADD, Op.SUM_OVER) or (part.op == Op.COUPLE and part.value.join == Op.ADD)
+    is_a_sum = part.op in (Op.ADD, Op.NEG, Op.SUM_OVER) or (part.op == Op.COUPLE and part.value.join == Op.ADD)
     is_scaled = part.op in (Op.DIV, Op.RATIO) and not degrees[1]
     is_chosen = part.op == Op.WHERE and not degrees[0]
     return max(degrees) if is_a_sum or is_scaled or is_chosen else _NOT_LINEAR
@@ -71,8 +88,8 @@ class Jacobians(NamedTuple):
         return matrices
 
 
-class Slopes(NamedTuple):
-    """Of the channels' rates with respect to the counts."""
+class RateDerivatives(NamedTuple):
+    """The entries of ∂rate/∂count that are not 0."""
 
     channels: np.ndarray
     counts: np.ndarray
@@ -97,7 +114,7 @@ class Drift:
         self._first = {name: index * network.cells for index, name in enumerate(network.species)}
         self._kinds = [kind for reaction in network.reactions for kind in self._firings(reaction, reaction.rate)]
         for wait in network.waits:
-            flow = self._rate_a_head(wait.key) * species(wait.source)
+            flow = self._per_capita_rate(wait.key) * species(wait.source)
             self._kinds += [kind for arm in wait.arms for kind in self._firings(arm, flow * arm.rate)]
         for (which, name), rate in zip(network.hops, network.channel_rates[len(network.reactions) :], strict=True):
             link = network.mobility[which].links
@@ -106,8 +123,8 @@ class Drift:
         self.changes = self._stoichiometry()
 
     @staticmethod
-    def _rate_a_head(key: str) -> Node:
-        return node(Op.NAME, value=("rate a head", key))
+    def _per_capita_rate(key: str) -> Node:
+        return node(Op.NAME, value=("per-capita rate", key))
 
     def _firings(self, reaction: Reaction, rate: Node) -> list[_Kind]:
         rate = _if_it_can_fire(reaction, rate)
@@ -164,30 +181,69 @@ class Drift:
                 _if_it_can_fire(x, x.rate) * x.consumed[name] for x in self.network.reactions if name in x.consumed
             ]
             flow = self.network.evaluate(combine(Op.ADD, exits), known | {species(name): present})
-            hazard = _sound(flow) / present if exits else np.zeros((1, 1))
+            hazard = _finite_or_zero(flow) / present if exits else np.zeros((1, 1))
             found[name] = Sojourn.of(self.network, waits, hazard, known)
         return found
 
     def with_waits(self, known: Known, sojourns: dict[str, Sojourn]) -> Known:
-        """What `rates` and `slopes` need to know."""
+        """What `rates` and `derivatives` need to know."""
         known = dict(known)
         for name, waits in self.network.waiting.items():
             for wait, rate in zip(waits, sojourns[name].rates(self._shortest_wait), strict=True):
-                known[self._rate_a_head(wait.key)] = rate
+                known[self._per_capita_rate(wait.key)] = rate
         return known
 
     def _by_cell(self, kinds: list[_Kind], known: Known, lanes: int) -> list[np.ndarray]:
         values = self.network.evaluate_all([kind.rate for kind in kinds], known)
-        return [np.broadcast_to(_sound(value), (lanes, self.network.cells)) for value in values]
+        return [np.broadcast_to(_finite_or_zero(value), (lanes, self.network.cells)) for value in values]
 
     def rates(self, known: Known, lanes: int) -> np.ndarray:
         """As (lane, channel)."""
-        by_cell = self._by_cell(self._kinds, known, lanes)
-        by_kind = [rate[:, kind.cells] * kind.factors for kind, rate in zip(self._kinds, by_cell, strict=True)]
+        return self._by_channel(self._kinds, known, lanes)
+
+    def _by_channel(self, kinds: list[_Kind], known: Known, lanes: int) -> np.ndarray:
+        by_cell = self._by_cell(kinds, known, lanes)
+        by_kind = [rate[:, kind.cells] * kind.factors for kind, rate in zip(kinds, by_cell, strict=True)]
         return np.hstack([np.empty((lanes, 0)), *by_kind])
 
+    def _most_of(self, name: str, counts: np.ndarray) -> float:
+        """A bound from the stoichiometry on a species' total, as in a closed population. `counts` is (lane, count)."""
+        import scipy.optimize
+
+        if any(leaf.op == Op.SPECIES for event in self.network.events for leaf in event.assignments):
+            return _FAR
+        places = self.places_of(name)
+        most_now = counts.max(axis=0)
+        gains = self.changes[places].sum(axis=0)
+        # The firings of each channel that gain the most, and leave no count below 0.
+        best = scipy.optimize.linprog(-gains, A_ub=-self.changes, b_ub=most_now)
+        return float(np.ceil(most_now[places].sum() - best.fun)) if best.success else _FAR
+
+    def can_fire(self, known: Known, can_change: np.ndarray) -> np.ndarray:
+        """As (lane, channel): false if it never can. `can_change` is (lane, count)."""
+        counts = self.counts(known)
+        ends: dict[Node, tuple[np.ndarray, np.ndarray]] = {}
+        for name in algebra.species_in(*(kind.rate for kind in self._kinds)):
+            now = counts[:, self.places_of(name)]
+            is_free = can_change[:, self.places_of(name)]
+            ends[species(name)] = np.where(is_free, 0, now), np.where(is_free, self._most_of(name, counts), now)
+        for name in self.network.set_by_events:
+            ends[parameter(name)] = np.array(-_FAR), np.array(_FAR)
+        known = dict(known)
+        spans = {}
+        for leaf, values in ends.items():
+            spans[leaf] = node(Op.NAME, value=("low", leaf)), node(Op.NAME, value=("high", leaf))
+            known.update(zip(spans[leaf], values, strict=True))
+        # A factor of 0, such as a rate constant, rules a channel out even where another factor has no bound.
+        conditions = []
+        for kind in self._kinds:
+            factors = [intervals.bounds_within(factor, spans) for factor in _factors_of(kind.rate)]
+            is_zero = combine(Op.OR, [(low >= 0) & (high <= 0) for low, high in factors])
+            conditions.append(kind._replace(rate=where(is_zero, 0, 1)))
+        return self._by_channel(conditions, known, len(counts)) > 0
+
     def _differences(self, kinds: list[_Kind], known: Known, name: str, moved: np.ndarray) -> list[np.ndarray]:
-        """As (lane, cell) for each kind: its slope as this species moves in the `moved` cells, but not below 0."""
+        """As (lane, cell) for each kind: its derivative as this species moves in the `moved` cells, but not below 0."""
         counts = known[species(name)].astype(float)
         above = counts + moved
         below = (counts - moved).clip(0)
@@ -196,7 +252,7 @@ class Drift:
         low = self._by_cell(kinds, known | {species(name): below}, len(counts))
         return [(upper - lower) / distance for upper, lower in zip(high, low, strict=True)]
 
-    def _slopes(self, known: Known, groups: np.ndarray) -> Iterator[Slopes]:
+    def _derivatives(self, known: Known, groups: np.ndarray) -> Iterator[RateDerivatives]:
         readers: dict[tuple[str, bool], list[int]] = {}
         for index, kind in enumerate(self._kinds):
             for name in sorted(algebra.species_in(kind.rate)):
@@ -206,24 +262,24 @@ class Drift:
             # Where each rate reads only its own cell, all cells can move at once.
             for cell in self._cells.tolist() if is_coupled else [None]:
                 moved = np.ones(len(self._cells)) if cell is None else 1.0 * (self._cells == cell)
-                for index, kind, slope in zip(
+                for index, kind, derivative in zip(
                     indices, kinds, self._differences(kinds, known, name, moved), strict=True
                 ):
-                    own = np.flatnonzero(slope[:, kind.cells].any(axis=0))
+                    own = np.flatnonzero(derivative[:, kind.cells].any(axis=0))
                     cells = kind.cells[own] if cell is None else np.full(len(own), cell)
-                    values = group_means(slope[:, kind.cells[own]] * kind.factors[own], groups)
-                    yield Slopes(self._first_channels[index] + own, self._first[name] + cells, values)
+                    values = group_means(derivative[:, kind.cells[own]] * kind.factors[own], groups)
+                    yield RateDerivatives(self._first_channels[index] + own, self._first[name] + cells, values)
 
-    def slopes(self, known: Known, groups: np.ndarray) -> Slopes:
+    def derivatives(self, known: Known, groups: np.ndarray) -> RateDerivatives:
         """Averaged over the lanes of each group."""
-        nothing = Slopes(np.empty(0, int), np.empty(0, int), np.empty((groups.max() + 1, 0)))
-        return Slopes(*map(np.hstack, zip(nothing, *self._slopes(known, groups), strict=True)))
+        nothing = RateDerivatives(np.empty(0, int), np.empty(0, int), np.empty((groups.max() + 1, 0)))
+        return RateDerivatives(*map(np.hstack, zip(nothing, *self._derivatives(known, groups), strict=True)))
 
-    def jacobians(self, slopes: Slopes, can_change: np.ndarray) -> Jacobians:
+    def jacobians(self, derivatives: RateDerivatives, can_change: np.ndarray) -> Jacobians:
         """`can_change` is (group, count). A count that cannot, as of a species that has died out, has no mode."""
-        changes = self.changes[:, slopes.channels].tocoo()
-        values = slopes.values[:, changes.col] * changes.data * can_change[:, changes.row]
-        return Jacobians(changes.row, slopes.counts[changes.col], values)
+        changes = self.changes[:, derivatives.channels].tocoo()
+        values = derivatives.values[:, changes.col] * changes.data * can_change[:, changes.row]
+        return Jacobians(changes.row, derivatives.counts[changes.col], values)
 
 
 def _if_it_can_fire(reaction: Reaction, rate: Node) -> Node:
@@ -234,6 +290,17 @@ def _if_it_can_fire(reaction: Reaction, rate: Node) -> Node:
     return where(combine(Op.AND, needs, ONE), rate, 0) if needs else rate
 
 
-def _sound(rates: np.ndarray) -> np.ndarray:
+def _factors_of(rate: Node) -> list[Node]:
+    """It is 0 if any of these is. The condition of `_if_it_can_fire` is one."""
+    found = []
+    for factor in algebra.factors(rate)[0]:
+        if factor.op == Op.WHERE and factor.args[2] is ZERO:
+            found += [factor.args[0], *_factors_of(factor.args[1])]
+        else:
+            found.append(factor)
+    return found
+
+
+def _finite_or_zero(rates: np.ndarray) -> np.ndarray:
     """One step off the paths' own counts, a rate need not be defined."""
     return np.where((rates > 0) & (rates < np.inf), rates, 0.0)

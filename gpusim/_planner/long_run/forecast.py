@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._errors import SimulationError
-from .drift import Drift, Jacobians, Slopes
+from .drift import Drift, Jacobians, RateDerivatives
 from .memory import Memory
 from .modes import names_along
 
@@ -38,13 +38,13 @@ class LinearModel(NamedTuple):
 
     drift: Drift
     constant_rates: np.ndarray  # (lane, channel)
-    slopes: Slopes
+    derivatives: RateDerivatives
     jacobians: Jacobians
     matters: np.ndarray  # by count
 
     def rates(self, counts: np.ndarray) -> np.ndarray:
         rates = self.constant_rates.copy()
-        np.add.at(rates.T, self.slopes.channels, (self.slopes.values * counts[:, self.slopes.counts]).T)
+        np.add.at(rates.T, self.derivatives.channels, (self.derivatives.values * counts[:, self.derivatives.counts]).T)
         return rates
 
     def generators(self) -> np.ndarray:
@@ -55,8 +55,8 @@ class LinearModel(NamedTuple):
         matrices[:, :size, :size] = self.jacobians.dense(np.arange(size), size)
         matrices[:, :size, size] = (self.drift.changes @ self.constant_rates.T).T
         matrices[:, -1, size] = self.constant_rates @ are_events
-        events_a_head = self.slopes.values * are_events[self.slopes.channels]
-        np.add.at(matrices[:, -1].T, self.slopes.counts, events_a_head.T)
+        events_per_capita = self.derivatives.values * are_events[self.derivatives.channels]
+        np.add.at(matrices[:, -1].T, self.derivatives.counts, events_per_capita.T)
         return matrices
 
 
@@ -78,7 +78,9 @@ def _check_that_it_has_a_limit(model: LinearModel, step: np.ndarray, first: np.n
     if not is_lasting.any():
         goes_on = model.rates(limits * (limits > _EMPTY)) > 0
         changes = model.drift.changes[counts].toarray()
+        # By (lane, count, channel): what one firing leaves of itself in the limit.
         effects = np.abs(far[:, :-1, :-1] @ changes)
+        # The same if its changes to several counts did not cancel, which is the scale of the rounding in `effects`.
         parts = np.abs(far[:, :-1, :-1]) @ np.abs(changes)
         is_lasting = ((effects > _LASTING * parts + _EMPTY) & goes_on[:, None]).any(axis=2)
     if is_lasting.any():

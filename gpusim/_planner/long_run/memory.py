@@ -1,4 +1,7 @@
-"""What is left of the start as time goes on, and what it costs to wait for that."""
+"""What is left of the start as time goes on, and what it costs to wait for that.
+
+The averaging span is the time over which a path is averaged, after its burn-in.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -9,10 +12,10 @@ from ..._program.program import EventLimitError
 from .modes import Mode
 from .sojourns import Sojourn
 
-FIRST_LEVEL = 0.03  # of a memory, for the first burn-in. The window averages it down to about 1 / 100.
-SHORTEST_WINDOW = 4  # relaxation times; a shorter one would save little beside the burn-in
+FIRST_LEVEL = 0.03  # of a memory, for the first burn-in. The averaging span brings it down to about 1 / 100.
+SHORTEST_SPAN = 4  # relaxation times; a shorter one would save little beside the burn-in
 USABLE_EVENTS = 0.8  # of `max_events`, for a mean path, so that no real one meets it
-_CYCLES_A_SPREAD = 8  # what a clock leaves in the mean of such windows is then 1 / 256 of what it leaves in one
+_CYCLES_A_SPREAD = 8  # what a clock leaves in the mean of such spans is then 1 / 256 of what it leaves in one
 _NOTHING = 1e-30
 _POINTS = 128  # of a curve
 
@@ -53,14 +56,14 @@ def memory_of_a_wait(sojourn: Sojourn, usual: np.ndarray, most: np.ndarray) -> M
 
 
 class Mixing(NamedTuple):
-    memories: tuple[Memory, ...]  # the largest counts
+    memories: tuple[Memory, ...]  # at each time, the one that leaves the most applies
     mode: Mode  # the slowest
     first_events: float  # of a path, beyond its long-run rate
     event_rate: float
     cycle: float = 0.0  # the length of a round of its waits, if they can keep paths in step like a clock
     particles: int = 1  # that keep a group alive
     longest_gap: float = np.inf  # between replacements of the dead, likewise
-    strays: str = ""  # where pushed paths stayed, if they did not come back
+    second_basin: str | None = None  # the counts at which paths from the tails stayed, if they did not come back
     is_linear: bool = False
 
     @property
@@ -69,17 +72,17 @@ class Mixing(NamedTuple):
 
     @property
     def spread(self) -> float:
-        """The time over which the windows of the replicates begin."""
+        """The time over which the averaging spans of the replicates begin."""
         return _CYCLES_A_SPREAD * self.cycle
 
     def burn_in(self, level: float) -> float:
         """The time after which no more than that is left of the start."""
         return max([self.relaxation, *(memory.falls_to(level) for memory in self.memories)])
 
-    def left_within(self, burn_in: float, window: float) -> float:
-        """On average over the window. Each piece of it counts as at its beginning."""
+    def left_within(self, burn_in: float, span: float) -> float:
+        """On average over the averaging span. Each piece of it counts as at its beginning."""
         shares = np.linspace(0, 1, _POINTS) ** 2
-        left = np.max([memory.at(burn_in + window * shares[:-1]) for memory in self.memories], axis=0, initial=0)
+        left = np.max([memory.at(burn_in + span * shares[:-1]) for memory in self.memories], axis=0, initial=0)
         return float((left * np.diff(shares)).sum())
 
     def events_by(self, time: float) -> float:
@@ -91,6 +94,7 @@ class Mixing(NamedTuple):
 
 def slowest_of(parts: Sequence[Mixing]) -> Mixing:
     """From that of each part of a table to that of the whole."""
+    second_basins = [part.second_basin for part in parts if part.second_basin]
     return Mixing(
         memories=tuple(memory for part in parts for memory in part.memories),
         mode=max(part.mode for part in parts),
@@ -99,7 +103,7 @@ def slowest_of(parts: Sequence[Mixing]) -> Mixing:
         cycle=max(part.cycle for part in parts),
         particles=max(part.particles for part in parts),
         longest_gap=min(part.longest_gap for part in parts),
-        strays=max(part.strays for part in parts),
+        second_basin=second_basins[0] if second_basins else None,
         is_linear=parts[0].is_linear,
     )
 

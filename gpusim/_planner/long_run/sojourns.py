@@ -111,6 +111,6 @@ class Sojourn(NamedTuple):
         return np.asarray(self._expected(halved_square) / self.mean.clip(1e-300))
 
     def rates(self, shortest: float) -> np.ndarray:
-        """For each wait: the rate a head that gives it the same flow. No sojourn counts as under the `shortest`."""
+        """For each wait: the per-capita rate that gives it the same flow. No sojourn counts as under the `shortest`."""
         completions = (self.chances * np.exp(-self.hazard * self.durations)).sum(axis=1)
         return np.asarray(completions / self.mean.clip(shortest))

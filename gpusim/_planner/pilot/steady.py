@@ -3,8 +3,12 @@
 What is left of the start falls with the burn-in, as the model's own time scales say (`long_run/mixing.py`). Given
 survival, the other bias falls with the number of particles, and runs with ever more measure it
 (`long_run/particles.py`).
+
+A rare, short and strong state can be missing from a whole sample. The error bar allows for it by the search for tails,
+and by a linear model's rates (`long_run/rare_firings.py`). If neither has told of the tails, the error has no bound.
 """
 
+import contextlib
 import math
 from collections.abc import Iterator
 
@@ -14,13 +18,16 @@ from ..._ensemble.host import OutOfTimeError
 from ..._ensemble.job import Job
 from ..._ensemble.populations.long_run import LongRun
 from ..._expressions import Op, contains
+from ..._program.program import EventLimitError
 from ..accuracy import tails
 from ..accuracy.sample import FEWEST_REPLICATES, Tails
 from ..cost import work
 from ..cost.optimum import Choice
 from ..long_run import particles as fleming_viot
-from ..long_run.memory import FIRST_LEVEL, SHORTEST_WINDOW, Mixing
+from ..long_run.drift import is_linear
+from ..long_run.memory import FIRST_LEVEL, SHORTEST_SPAN, USABLE_EVENTS, Mixing
 from ..long_run.mixing import study_mixing
+from ..long_run.rare_firings import deviations_from_rates
 from ..question import ANY_ERROR
 from .choosing import Measurement
 from .exact import Exact
@@ -41,9 +48,9 @@ _ROUNDING = 1e-12  # of an integral over some millions of events, beside its val
 _MOST_READINGS = 512
 _MOST_READINGS_OF_A_CLOCK = 8191
 _MOST_PARTICLES = 2**14
-_SEARCHED_RELAXATIONS = (
-    3  # the least time of the search for tails, which needs no more than a state like the long run's
-)
+# The least time of the search for tails, which needs no more than a state like the long run's.
+_SEARCHED_RELAXATIONS = 3
+_FADED = 1e-6  # of a firing's effect, after which it is followed no further
 
 
 class Steady(Exact):
@@ -51,6 +58,7 @@ class Steady(Exact):
         super().__post_init__()
         self._levels: list[Trial] = []  # with ever more particles
         self._single_readings = Tails.none(self.question.entries)
+        self._are_tails_unknown = bool(self.question.is_wanted.any())
         self._shortfalls: list[str] = []
         self._burn_in = self._window = 0.0  # as they were asked of the scheme, which rounds them up
 
@@ -115,7 +123,7 @@ class Steady(Exact):
 
     @property
     def _shortest_window(self) -> float:
-        return SHORTEST_WINDOW * self.mixing.relaxation
+        return SHORTEST_SPAN * self.mixing.relaxation
 
     @property
     def _stretches(self) -> float:
@@ -139,17 +147,38 @@ class Steady(Exact):
         if mixing.particles > 1:
             self._try(burn_in, window, fleming_viot.GROWTH * mixing.particles)
         if self.question.is_wanted.any():
-            self._search()
+            self._tails_from_rates()
+            with contextlib.suppress(
+                EventLimitError
+            ):  # a rare state outlasts `max_events`, so the search is unfinished
+                self._search()
+
+    def _tails_from_rates(self) -> None:
+        job = self.question.job
+        if not self.mixing.is_linear:
+            return
+        by_band = deviations_from_rates(job, self.runner.host, self.mixing.burn_in(_FADED))
+        if by_band is None:
+            return
+        # Either side of the mean gives the same error bar.
+        self._single_readings.deviations[:, 1] = np.transpose([self.question.either(band) for band in by_band.T])
+        self._scale_the_tails()
+        if all(map(is_linear, job.roots)) and not job.network.draws:  # the rates know only the mean of a draw
+            self._are_tails_unknown = False
 
     def _search(self) -> None:
         """A replicate meets a rare stretch so many times more often than a single reading, and shows so much less."""
         span = max(self.mixing.burn_in(1), _SEARCHED_RELAXATIONS * self.mixing.relaxation)
         job = self.question.job.but(times=np.array([self.scheme.begin + span]), is_steady=False)
+        # The search gives up in silence at the question's own limit on events, and raises at a lower one.
+        job = job.but(max_events=USABLE_EVENTS * job.max_events)
         path_work = self._path_work / self.scheme.particles * span / (self._burn_in + self._window)
         particles = tails.particles_for(job, self.runner.host.program(job), 4 * path_work)
         found = tails.Searched(Tails.none(self.question.entries))
         tails.search(self.question, job, self.runner.host, particles, found, job.duration)
-        self._single_readings = found.tails
+        deviations = np.maximum(found.tails.deviations, self._single_readings.deviations)
+        self._single_readings = found.tails._replace(deviations=deviations)
+        self._are_tails_unknown = False
         self.searched.particles = found.particles
         self.searched.work = work.LEAST_WORK
         self._scale_the_tails()
@@ -172,10 +201,10 @@ class Steady(Exact):
     def _start_bias(self) -> np.ndarray:
         return self._scatter * self.mixing.left_within(self._burn_in, self._window)
 
-    def _particle_levels(self) -> list[fleming_viot.Level]:
+    def _particle_levels(self) -> list[fleming_viot.ParticleLevel]:
         samples = [level.sample(self.searched.tails) for level in self._levels]
         z = max(self.question.z, 1)
-        return [fleming_viot.Level(sample.value, z * sample.sigma / np.sqrt(sample.n)) for sample in samples]
+        return [fleming_viot.ParticleLevel(sample.value, z * sample.sigma / np.sqrt(sample.n)) for sample in samples]
 
     def _particle_bias(self) -> np.ndarray:
         if len(self._levels) > 1:
@@ -188,20 +217,24 @@ class Steady(Exact):
         rounding = _ROUNDING * np.abs(self.head.sample(self.searched.tails).value) * self.scheme.integrates
         return self._start_bias() + self._particle_bias() + rounding
 
+    @property
+    def _has_no_bound(self) -> bool:
+        return bool(self.mixing.second_basin) or self._are_tails_unknown
+
     def offer(self, goal: Goal) -> Choice | None:
         """Until `confirm` has made the biases small, they count as if it had."""
         if self.head is None:
             return None
         bias = self.bias
-        if self.mixing.strays or self._shortfalls:  # no number of paths would meet the target
-            left = np.full(len(bias), ANY_ERROR) if self.mixing.strays else np.maximum(bias, goal.target)
+        if self._has_no_bound or self._shortfalls:  # no number of paths would meet the target
+            left = np.full(len(bias), ANY_ERROR) if self._has_no_bound else np.maximum(bias, goal.target)
         else:
             left = goal.target - np.minimum(bias, _MOST_FOR_BOTH * goal.target)
         offer = super().offer(goal._replace(target=left))
-        return offer and offer._replace(bias=bias + (np.inf if self.mixing.strays else 0))
+        return offer and offer._replace(bias=bias + (np.inf if self._has_no_bound else 0))
 
     def confirm(self, goal: Goal, offer: Choice) -> bool:
-        if self.mixing.strays or self._shortfalls:
+        if self._has_no_bound or self._shortfalls:
             return True
         if self._lengthen(goal, offer) or self._measure_the_particles(goal):
             return False
@@ -263,11 +296,16 @@ class Steady(Exact):
 
     @property
     def doubts(self) -> list[str]:
-        if not (self.head and self.mixing.strays):
+        if not (self.head and self._has_no_bound):
             return []
+        if not self.mixing.second_basin:
+            return [
+                "The search for rare states did not finish, and one that no path met may carry much of the mean. So "
+                "the error has no bound. Raise max_time (--max-time) or max_events (--max-events)."
+            ]
         return [
-            f"The model seems to have a second basin: paths that were pushed to {self.mixing.strays} did not come "
-            "back. The value is that of the basin that the paths began in, and the true long run may be far off. If "
-            "that is extinction, ask given survival, as in expected(I | I > 0). If they come back slowly, raise "
+            f"The model seems to have a second basin: paths that were pushed to {self.mixing.second_basin} did not "
+            "come back. The value is that of the basin that the paths began in, and the true long run may be far off. "
+            "If that is extinction, ask given survival, as in expected(I | I > 0). If they come back slowly, raise "
             "max_events. Else give a finite time."
         ]

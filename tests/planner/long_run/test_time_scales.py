@@ -14,11 +14,14 @@ from support import assert_holds, job_of, slow_if
 
 import gpusim
 from gpusim import Model, SimulationError
-from gpusim._ensemble.host import Host
+from gpusim._ensemble.host import Host, OutOfTimeError
 from gpusim._ensemble.supervisor import Supervisor
 from gpusim._errors import GpusimWarning
+from gpusim._planner.accuracy.sample import BAND_EDGES
 from gpusim._planner.long_run import particles
+from gpusim._planner.long_run.drift import is_linear
 from gpusim._planner.long_run.mixing import study_mixing
+from gpusim._planner.long_run.rare_firings import deviations_from_rates
 
 SWITCH = ["Off -> On; k * Off", "On -> Off; k * On"]
 GENE = ["-> X; 10 + 20 * On", "X -> ; X"]
@@ -186,6 +189,88 @@ def test_a_mode_that_is_out_of_reach_is_named(rewrite, machine):
     assert machine.now == 0
 
 
+def rare_state(chance):
+    """It adds 1 to the mean of Y, which is 10 without it."""
+    return [f"Off -> On; {chance} * Off", "On -> Off; On", f"-> Y; 10 + On / {chance}", "Y -> ; Y"]
+
+
+def test_the_rates_tell_the_mean_and_the_variance_that_a_rare_state_adds():
+    """Switching on adds 10⁷ t exp(−t) to Y. Switching off, which is as common, takes as much away."""
+    job = job_of(Model(rare_state(1e-7), {"Off": 1}), {"y": "Y", "not linear": "Y * Y"}, [1])
+    sizes, none = deviations_from_rates(job, Host(Supervisor()), 40)
+    chances = -np.diff(BAND_EDGES) * (sizes > 1e3)
+    assert sizes @ chances == pytest.approx(2, rel=0.05) and not none.any()
+    # The mean size in a band that the outcome only partly fills loses up to an eighth of the variance.
+    assert 0.85 < sizes**2 @ chances / 5e6 < 1.05
+
+
+@pytest.mark.parametrize("rewrite", [list, disguised])
+def test_a_rare_state_is_in_the_error_when_the_time_ends_in_the_search_for_it(rewrite, monkeypatch):
+    def too_slow(*_):
+        raise OutOfTimeError
+
+    monkeypatch.setattr("gpusim._planner.accuracy.tails.search", too_slow)
+    model = Model(rewrite(rare_state(1e-7 if rewrite is list else 1e-5)), {"Off": 1, "Y": 10})
+    with pytest.warns(GpusimWarning):
+        found = gpusim.estimate(model, "Y", "steady", 0.2, max_time=0.3, seed=2)
+    assert not found.complete and abs(found.value - 11) < found.error
+    assert np.isfinite(found.error) == (rewrite is list)
+
+
+def test_a_rare_state_that_outlasts_max_events_leaves_the_error_without_a_bound():
+    model = Model(rare_state(1e-9), {"Off": 1, "Y": 10})
+    with pytest.warns(GpusimWarning, match="search for rare states did not finish"):
+        found = gpusim.estimate(model, "abs(Y)", "steady", 0.2, max_events=1e4, seed=1)
+    assert not found.complete and found.error == np.inf
+
+
+@pytest.mark.slow
+def test_a_rare_state_is_waited_for():
+    assert_holds(gpusim.estimate(Model(rare_state(1e-5), {"Off": 1}), "Y", "steady", 0.2, seed=1), 11)
+
+
+def gated(gate, mean):
+    switch = [f"Off -> On; Off * ({gate})", f"On -> Off; On * ({gate})"]
+    return Model([*switch, *GENE[:1], "X -> ; X", f"-> G; {mean}", "G -> ; G"], {"Off": 1, "G": mean})
+
+
+def flipped_by_a_draw(chance):
+    event = {"when": "C >= 1", "set": {"p": "if(Uniform(0, 1) < q, 1 - p, p)", "C": "0"}}
+    return Model(["-> C; 1", "-> X; 10 + 20 * p", "X -> ; X"], {}, {"p": 0, "q": chance}, events=[event])
+
+
+BETWEEN_CLASSES = Model(
+    ["A -> B; A", "B -> A; B", "B -> On; B * (G == 0)", "On -> B; On * (G == 0)", *GENE, "-> G; 40", "G -> ; G"],
+    {"A": 1, "G": 40},
+)
+
+
+@pytest.mark.parametrize(
+    ("model", "name"), [(gated("G == 0", 18), "Off, On"), (BETWEEN_CLASSES, "A, B, On"), (flipped_by_a_draw(1e-7), "p")]
+)
+def test_a_mode_of_unknown_speed_is_named(model, name):
+    with pytest.raises(SimulationError, match=f"The mode in {name} can change, but no path.*max_events"):
+        gpusim.estimate(model, "X", "steady", 0.5, max_events=1e6, seed=2)
+
+
+@pytest.mark.parametrize(
+    ("model", "truth"), [(gated("G == 0", 3), 20), (flipped_by_a_draw(0.1), 20), (flipped_by_a_draw(0), 10)]
+)
+def test_a_gate_or_a_draw_whose_speed_is_known_is_answered(model, truth):
+    assert_holds(gpusim.estimate(model, "X", "steady", 0.5, seed=1), truth)
+
+
+@pytest.mark.parametrize("rate", ["k * A * B", "A * (A > 10)", "A * Absent"])
+def test_a_channel_that_can_never_fire_is_no_gate(rate):
+    model = Model(["A -> B; abs(A)", "B -> A; B", "Absent -> ; k * Absent", f"A -> ; {rate}"], {"A": 10}, {"k": 0})
+    assert mixing_of(model, "A").relaxation < 5
+
+
+def test_a_difference_is_linear():
+    network = job_of(Model(["A -> B; A"], {"A": 1}), {"z": "A"}, [1]).network
+    assert is_linear(network.quantity("A - B", "z").root) and not is_linear(network.quantity("A - A * B", "z").root)
+
+
 def test_a_burn_in_that_max_events_cuts_short_is_in_the_error():
     model = Model(["-> X; 100", "X -> ; X"])
     with pytest.warns(GpusimWarning, match="max_events cuts the burn-in too short"):
@@ -204,7 +289,7 @@ def test_given_survival_a_bias_that_falls_slowly_is_covered():
 )
 def test_the_order_of_the_bias_in_the_particles_is_measured(bias):
     sizes = 256.0 * 4 ** np.arange(3)
-    levels = [particles.Level(np.array([5 - bias(n)]), np.array([1e-6])) for n in sizes]
+    levels = [particles.ParticleLevel(np.array([5 - bias(n)]), np.array([1e-6])) for n in sizes]
     assert bias(sizes[-1]) <= particles.bounds_by_level(levels).min() * 1.001 <= 2.1 * bias(sizes[-1])
 
 
