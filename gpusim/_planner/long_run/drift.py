@@ -27,6 +27,7 @@ from ..._expressions import (
     node,
     parameter,
     species,
+    walk,
     where,
 )
 from ..._expressions.distributions import with_means
@@ -158,7 +159,10 @@ class Drift:
         """Whether individuals act independently. The means then follow the drift exactly, and there is one basin."""
         if self.network.events or any(contains(wait.duration, *COUNTED) for wait in self.network.waits):
             return False
-        return all(is_linear(kind.rate) for kind in self._kinds)
+        rates = [kind.rate for kind in self._kinds]
+        # A rate such as A - B is valid only at some counts, and in it one individual holds back another.
+        subtracts_a_count = any(part.op == Op.NEG and contains(part, *COUNTED) for part in walk(*rates))
+        return all(map(is_linear, rates)) and not subtracts_a_count
 
     def name_of(self, count: int) -> str:
         index, cell = divmod(count, self.network.cells)
@@ -206,18 +210,17 @@ class Drift:
         by_kind = [rate[:, kind.cells] * kind.factors for kind, rate in zip(kinds, by_cell, strict=True)]
         return np.hstack([np.empty((lanes, 0)), *by_kind])
 
-    def _most_of(self, name: str, counts: np.ndarray) -> float:
-        """A bound from the stoichiometry on a species' total, as in a closed population. `counts` is (lane, count)."""
+    def _most_of(self, name: str, counts: np.ndarray) -> np.ndarray | float:
+        """As (lane, 1): a bound on the species, from a weighted total that no channel raises, such as a population."""
         import scipy.optimize
 
         if any(leaf.op == Op.SPECIES for event in self.network.events for leaf in event.assignments):
             return _FAR
-        places = self.places_of(name)
-        most_now = counts.max(axis=0)
-        gains = self.changes[places].sum(axis=0)
-        # The firings of each channel that gain the most, and leave no count below 0.
-        best = scipy.optimize.linprog(-gains, A_ub=-self.changes, b_ub=most_now)
-        return float(np.ceil(most_now[places].sum() - best.fun)) if best.success else _FAR
+        weights = np.tile([0, np.inf], (self.size, 1))  # the least and the most for each count
+        weights[self.places_of(name), 0] = 1
+        no_gain = np.zeros(self.changes.shape[1])
+        least = scipy.optimize.linprog(counts.mean(axis=0), A_ub=self.changes.T, b_ub=no_gain, bounds=weights)
+        return np.round(counts @ least.x)[:, None] if least.success else _FAR
 
     def can_fire(self, known: Known, can_change: np.ndarray) -> np.ndarray:
         """As (lane, channel): false if it never can. `can_change` is (lane, count)."""

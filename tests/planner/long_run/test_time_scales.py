@@ -260,7 +260,7 @@ def test_a_gate_or_a_draw_whose_speed_is_known_is_answered(model, truth):
     assert_holds(gpusim.estimate(model, "X", "steady", 0.5, seed=1), truth)
 
 
-@pytest.mark.parametrize("rate", ["k * A * B", "A * (A > 10)", "A * Absent"])
+@pytest.mark.parametrize("rate", ["k * A * B", "A * (A > 15)", "A * Absent"])
 def test_a_channel_that_can_never_fire_is_no_gate(rate):
     model = Model(["A -> B; abs(A)", "B -> A; B", "Absent -> ; k * Absent", f"A -> ; {rate}"], {"A": 10}, {"k": 0})
     assert mixing_of(model, "A").relaxation < 5
@@ -269,6 +269,12 @@ def test_a_channel_that_can_never_fire_is_no_gate(rate):
 def test_a_difference_is_linear():
     network = job_of(Model(["A -> B; A"], {"A": 1}), {"z": "A"}, [1]).network
     assert is_linear(network.quantity("A - B", "z").root) and not is_linear(network.quantity("A - A * B", "z").root)
+
+
+def test_a_rate_that_subtracts_a_count_is_not_forecast_from_counts_of_0():
+    """There A - B is negative, which would hide that B holds itself back."""
+    mixing = mixing_of(Model(["-> B; A - B", "B -> ; B", "A -> ; 0 * A"], {"A": 20}), "B")
+    assert not mixing.is_linear
 
 
 def test_a_burn_in_that_max_events_cuts_short_is_in_the_error():
