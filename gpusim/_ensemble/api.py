@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 from .._errors import ModelError, SimulationError, check_whole, warn
 from .._files import PathLike, check_writable
 from .._model.model import Model, resolve_run
+from .._model.start import INCOMPLETE_START
 from .._program.instruments import STEP_CHECK
 from .deterministic import on_the_cpu, with_a_fine_step
 from .dispatch import run_paths
@@ -124,6 +125,8 @@ def run_ensemble(
     warn_of_a_long_step(job, program, collector.last_means, collector.done, supervisor)
     if collector.done < n:
         warn(f"Stopped early: the result holds {collector.done:,} of {n:,} paths.")
+    if job.sweep.has_an_incomplete_start:
+        warn(INCOMPLETE_START)
     return results
 
 

@@ -113,22 +113,46 @@ def first_absent_time(times: np.ndarray, when: TableTimes) -> float | None:
     return absent[0] if absent else None
 
 
-def all_times(times: np.ndarray, when: TableTimes, begin: float) -> np.ndarray:
-    """With those at which every row is absent: from the first row or `since`, to the last row or `until`."""
+def refuse_a_slower_series(times: np.ndarray, whole: np.ndarray, when: TableTimes, windows: Collection[object]) -> None:
+    """Chosen rows that keep to a longer interval than the table's may be a sparse place, or weekly beside daily.
+
+    Two rows always keep to one. And `windows` as long as the table's interval show that this is the series' own.
+    """
+    own = _usual_interval(times, when)
+    usual = _usual_interval(whole, when)
+    if "every" in when.spec or len(times) < 3 or own is None or usual is None:
+        return
+    if set(windows) == {usual.days or ("month" if usual.months == 1 else f"{usual.months} months")}:
+        return
+    span = (times[0], times[-1])
+    by_own = _regular_times(times, own, span, when)
+    by_usual = _regular_times(times, usual, span, when)
+    if by_own is not None and by_usual is not None and len(by_own) < len(by_usual):
+        raise ModelError(
+            f"The rows that are read from {when.table.source} keep to a longer interval than its others. They may "
+            f"leave out zeros, or be reported less often. {_ASK_FOR_EVERY}"
+        )
+
+
+def all_times(times: np.ndarray, whole: np.ndarray, when: TableTimes, begin: float) -> np.ndarray:
+    """With those at which every row is absent: from the first row or `since`, to the last row or `until`.
+
+    `whole` also has the times of the rows that were left out, such as other places'. They show when reports were made.
+    """
     source = when.table.source
     if "every" in when.spec:
         every = when.spec["every"]
         interval = read_interval(str(every), when.calendar, "`every`")
         interval = interval or Interval(check_number("`every`", every, positive=True), 0)
     else:
-        interval = _usual_interval(times, when)
-    since = min(when.since, times[0]) if "since" in when.spec else min(begin, times[0])
-    until = max(when.until, times[-1]) if "until" in when.spec else times[-1]
+        interval = _usual_interval(whole, when)
+    since = min(when.since, whole[0]) if "since" in when.spec else min(begin, whole[0])
+    until = max(when.until, whole[-1]) if "until" in when.spec else whole[-1]
     if interval is None or not (interval.days or interval.months):
         raise ModelError(f"{source} has one time, so `default` cannot tell which others are absent. {_ASK_FOR_EVERY}")
     if interval.days and (until - since) / interval.days > _MOST_TIMES:
         raise ModelError(f"{source} would have over {_MOST_TIMES:,} times with its absent rows. {_ASK_FOR_EVERY}")
-    regular = _regular_times(times, interval, (since, until), when)
+    regular = _regular_times(times if "every" in when.spec else whole, interval, (since, until), when)
     if regular is None and "every" in when.spec:
         raise ModelError(
             f"The rows of {source} do not lie whole steps of {brief(when.spec['every'])} apart. Check `every`."
@@ -138,11 +162,12 @@ def all_times(times: np.ndarray, when: TableTimes, begin: float) -> np.ndarray:
     if "since" in when.spec:
         return regular
     margin = _ROUNDED_BY * interval.days
-    earlier = regular[(regular > begin + margin) & (regular < times[0])]
+    earlier = regular[(regular > begin + margin) & (regular < whole[0] - margin)]
     if len(earlier):
         raise ModelError(
-            f"{source} begins at {when.calendar.describe(times[0])}. Earlier rows, from "
+            f"{source} begins at {when.calendar.describe(whole[0])}. Earlier rows, from "
             f"{when.calendar.describe(earlier[0])} on, may be absent too, or reporting may not have begun. Give the time of "
             "the first report as `since` (--since)."
         )
-    return np.asarray(regular[regular >= times[0]])
+    is_reported = (regular >= times[0]) | ((regular >= whole[0] - margin) & (regular > begin + margin))
+    return np.asarray(regular[is_reported])

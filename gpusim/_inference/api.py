@@ -114,6 +114,7 @@ def run_likelihood(
     else:
         doubts += diagnostics.collapses(job, found, blocks, n)
         doubts += diagnostics.floors(job, diagnostics.floor_shares(job, Columns(job, program, blocks), found))
+    doubts += diagnostics.of_the_start(job)
     histories = None
     if paths:
         histories, messages = draw_histories(engine, job, run, paths, supervisor)

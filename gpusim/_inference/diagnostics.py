@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._ensemble.job import ON_FLOOR, Job
+from .._model.start import INCOMPLETE_START
 from .blocks import Blocks, obstacle
 from .bootstrap import Filtered
 from .columns import Columns
@@ -35,6 +36,12 @@ def _where(job: Job, flagged: np.ndarray) -> str:
 def _by_replicate(job: Job, values: np.ndarray) -> np.ndarray:
     """From (filter, report, ...) to (replicate, report, point, ...)."""
     return np.moveaxis(values.reshape(job.points, -1, *values.shape[1:]), 0, 2)
+
+
+def of_the_start(job: Job) -> list[FilterDiagnostic]:
+    if not job.sweep.has_an_incomplete_start:
+        return []
+    return [FilterDiagnostic(INCOMPLETE_START, np.ones(job.points, bool))]
 
 
 def unexplained(job: Job, found: Filtered) -> list[FilterDiagnostic]:

@@ -12,11 +12,13 @@ from .._ensemble.results.labels import (
     Results,
     Variable,
     along_the_sweep,
+    given_coordinate,
     labels,
     quantile_label,
     split_columns,
     sweep_coordinates,
 )
+from .._model.start import IS_COMPLETE
 from .._model.sweep import DRAWS, EFFECTIVE, STATE
 from .._program.program import Program
 from .blocks import GROUPS, Blocks
@@ -53,6 +55,7 @@ def as_paths(job: Job, program: Program, values: np.ndarray, backend: str) -> Re
                 array.astype(np.int64) if name in job.network.written.species and not job.is_limit else array,
             )
     results.coordinates |= {name: found for name, found in variables.items() if name.startswith(STATE)}
+    results.coordinates |= given_coordinate(job)
     if job.keeps_clocks:
         results.coordinates |= clock_coordinates(job, program, {})
     return results
@@ -84,7 +87,8 @@ class Fit(Shown):
         log_likelihood: The logarithm of an unbiased estimate of the reports' probability.
         standard_error: Of `log_likelihood`, by the jackknife over the replicates; NaN if there is only one.
             It is infinite where the particles did not explain a report.
-        complete: False if too few particles explained some report, or too few histories differ.
+        complete: False if too few particles explained some report, too few histories differ, or `start` was
+            not complete.
         shares: The part of `log_likelihood` that each time adds.
         ess: The effective sample size at each time, out of `n`; the lowest of any block's.
         filtered: Statistics of each quantity at each time, given the reports until then. An observation stands for
@@ -260,7 +264,12 @@ class Fit(Shown):
         clocks = {key: kept[by_cell, order[:, None], cells] for key, kept in found.clocks.items()}
         # The worst report leaves the fewest ancestors. Later noise makes up for some of that, so this is cautious.
         effective = 0.0 if job.is_limit else min(self.n, self.replicates * float(self._ess.min()))
-        return self._marked(as_state(job, self._program, values.swapaxes(0, 1), clocks, self.backend, effective))
+        state = self._marked(as_state(job, self._program, values.swapaxes(0, 1), clocks, self.backend, effective))
+        grid = job.sweep.grid
+        if grid and self._doubts:  # the best point of a sweep may be sound, though far ones collapsed
+            is_doubted = np.any([doubt.points for doubt in self._doubts], axis=0)
+            state.coordinates[IS_COMPLETE] = tuple(grid), ~is_doubted.reshape(*grid.values())
+        return state
 
     @functools.cached_property
     def state(self) -> "xarray.Dataset":

@@ -14,12 +14,12 @@ from .._model.cells.axes import Names
 from .._model.checks import Spec, as_mapping, check_keys, refuse_keys
 from .._model.inputs.table_reader import FILE_KEYS, TableReader, ignores_unknown, listed
 from .._model.inputs.table_times import TIME_KEYS, TableTimes
-from .._model.inputs.tables import DATE_COLUMNS, TIME_COLUMNS, WEEK_COLUMNS, heading
+from .._model.inputs.tables import DATE_COLUMNS, TIME_COLUMNS, WEEK_COLUMNS, heading, is_gap
 from .._model.network import Network
 from .._model.observations import Observation
 from .._model.sweep import Sweep
 from .._model.windows import Window
-from .absent_rows import GAP, all_times, lacks_rows_of_zeros, read_defaults
+from .absent_rows import GAP, all_times, lacks_rows_of_zeros, read_defaults, refuse_a_slower_series
 from .report_series import ReportColumn, Series
 from .report_windows import implied_windows
 
@@ -100,8 +100,8 @@ class _Reader:
         own_keys = ("columns", "gaps", "default", "every")
         check_keys("the reports", spec, (*FILE_KEYS, *TIME_KEYS, *own_keys, *network.axes.names))
         usual = [*TIME_COLUMNS, *DATE_COLUMNS, *WEEK_COLUMNS, *self.observations]
-        headings = [str(spec["time"])] if "time" in spec else usual
-        self.reader = TableReader(spec, Path(), headings, "The table of reports")
+        self._headings = [str(spec["time"])] if "time" in spec else usual
+        self.reader = TableReader(spec, Path(), self._headings, "The table of reports")
         self.reader.check_header()
         self.table = table = self.reader.table
         table.mark_gaps(listed(spec, "gaps"))
@@ -203,11 +203,24 @@ class _Reader:
             raise self.table.fail(None, f"no column holds reports. Head one {next(iter(self.observations))!r}.")
         return targets, long_axes
 
+    def _times_of_the_whole_table(self) -> np.ndarray:
+        """Also of the rows that `rows` or `unknown` leave out."""
+        spec = {key: value for key, value in self.spec.items() if key != "rows"}
+        reader = TableReader(spec, Path(), self._headings, "The table of reports")
+        when = TableTimes(reader, self.network.calendar, "last", {*self.observations, *self.network.axes.names})
+        reader.table.keep(~reader.table.columns[when.columns[0]].by_row(is_gap))  # such as a row of totals
+        return np.unique(when.read())
+
     def _times(self, row_times: np.ndarray, defaults: Mapping[str, float]) -> np.ndarray:
         if np.isnan(list(defaults.values())).all():
             refuse_keys(self.table.source, self.spec, ["every"], "no `default` fills the absent times")
             return np.unique(row_times)
-        return all_times(np.unique(row_times), self.when, self.begin)
+        times = np.unique(row_times)
+        if len(row_times) == len(self.reader.all_rows[0].codes):
+            return all_times(times, times, self.when, self.begin)
+        whole = self._times_of_the_whole_table()
+        refuse_a_slower_series(times, whole, self.when, [one.window for one in self.observations.values()])
+        return all_times(times, whole, self.when, self.begin)
 
     def _column(
         self, target: _Target, values: np.ndarray, at_time: np.ndarray, long_axes: Mapping[str, int]

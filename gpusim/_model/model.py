@@ -12,7 +12,7 @@ import numpy as np
 from .._display import Block, Shown
 from .._errors import ModelError, brief
 from .._expressions import few_collections
-from .._files import guarding_inputs, note_inputs, note_source_of
+from .._files import PathLike, guarding_inputs, note_inputs, note_source_of
 from .cells.axes import Label
 from .checks import Spec, check_keys
 from .describing import describe
@@ -20,7 +20,7 @@ from .inputs.table_reader import PATCH
 from .network import Network, resolve
 from .observations import with_window
 from .overrides import MAX_POINTS, read_overrides
-from .start import StartReader, carried_parameters, carried_windows, check_earlier_events
+from .start import StartReader, carried_parameters, carried_windows, check_earlier_events, check_joined_runs
 from .sweep import IN_BASELINE, Start, Sweep, Varied
 from .written import KEYS, read_model
 
@@ -100,9 +100,10 @@ class Model(Shown):
 
     def _read(self, spec: Spec, folder: Path) -> None:
         self._origin = Origin()
-        with few_collections(), guarding_inputs() as self._files:
+        with few_collections(), guarding_inputs() as files:
             self._written = read_model(spec, folder)
             self._network = resolve(self._written, Sweep(self._written.axes))
+        self._files: Sequence[PathLike] = files
         self._checked = frozenset(self._network.consulted)  # the parameters whose values resolving looks at
 
     @property
@@ -137,7 +138,8 @@ class Model(Shown):
         return describe(self._written, self.units)
 
     def __reduce__(self) -> tuple[object, ...]:
-        return from_spec, (self._written.spec, Path(), self._origin)
+        files = list(map(str, self._files))  # one system cannot unpickle another's Path
+        return from_spec, (self._written.spec, Path(), self._origin), {"_files": files}
 
 
 def from_spec(spec: Spec, folder: Path = Path(), origin: Origin | None = None) -> Model:
@@ -175,6 +177,7 @@ def resolve_run(
     note_inputs(*model._files)
     for given in (start, overrides, *(overrides.values() if isinstance(overrides, Mapping) else ())):
         note_source_of(given)
+    check_joined_runs(model._written, start, overrides)
     table_names = model._written.scope.tables
     tables = {name: value for name, value in carried_parameters(model._written, start).items() if name in table_names}
     if isinstance(overrides, Mapping):

@@ -10,7 +10,7 @@ from .._expressions.parser import parse_expression
 from .cells.axes import DIMENSIONS, Names
 from .checks import Spec, as_text, check_keys
 from .scope import Placing, Scope, at_positions
-from .windows import PREVIOUS, SINCE_START, Window, needs_dates, read_window
+from .windows import PREVIOUS, SINCE_START, Window, read_window
 
 
 @dataclass(frozen=True)
@@ -63,8 +63,8 @@ def plain_observation(name: str, spec: object) -> str | dict[str, object]:
     for key, value in spec.items():
         if key == "floor":
             plain[key] = check_number(f"The `floor` of {what}", value, positive=True)
-        elif key == "window":
-            plain[key] = read_window(value, what)
+        elif key == "window" and not isinstance(value, str):
+            plain[key] = check_number(f"The `window` of {what}", value, positive=True)
         else:
             plain[key] = as_text(value, what)
     return plain
@@ -130,15 +130,13 @@ def bind_observation(name: str, spec: str | Spec, scope: Scope) -> Observation:
         log_density = fold(scope.bind(parts["log_density"], what, {node(Op.NAME, value=name): report}), _zero_log_zero)
     assert log_density is not None
     keys = {} if isinstance(spec, str) else spec
-    window = read_window(keys["window"], what) if "window" in keys else None
+    window = read_window(keys["window"], what, scope.calendar) if "window" in keys else None
     if window is not None:
         if not contains(log_density, Op.INCIDENCE):
             raise ModelError(
                 f"The observation {name!r} has a `window`, and its law reads no incidence(...) to count over it. "
                 "Drop the `window` if it reports the state at a moment."
             )
-        if needs_dates(window) and not scope.calendar.start:
-            raise ModelError(f"The `window` of {what} is in months. Give the model a `start_date`.")
         draw = draw and _windowed(draw, window, name)
         log_density = _windowed(log_density, window, name)
     if "floor" not in keys:

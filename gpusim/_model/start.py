@@ -14,7 +14,7 @@ from .network import Network
 from .parts import INITIAL, schedule_place
 from .stored_clocks import is_of_clocks, read_clocks
 from .sweep import DETERMINISTIC, DRAWS, EFFECTIVE, OWN_TIME, STATE, Start, Sweep, Varied
-from .value import Schedule
+from .value import Schedule, Value
 from .values import align, is_labelled, read_parameter
 from .windows import OPENINGS, WINDOWS, Window, by_opening
 from .written import Written, read_counts
@@ -24,18 +24,61 @@ if TYPE_CHECKING:
 
 
 GIVEN = "given_parameters"  # an attribute of a result: the names that its run's `parameters` gave one value
+SWEPT = "swept_parameters"  # another: the names that it swept or drew, each of which has a coordinate
 PAST = "start_has_a_past"  # another: 1 if its run went on from a start that had a past
+# When xarray joins results it keeps only the first one's attributes, and it cannot select among them. So two facts
+# are coordinates too.
+GIVEN_VALUES = STATE + "given_parameters"  # as JSON
+IS_COMPLETE = STATE + "is_complete"  # at each point of an incomplete fit's sweep
+INCOMPLETE_START = (
+    "`start` comes from a result that is not complete, so nothing bounds the error of what goes on from it. Mend what "
+    "that call warned of, as with more particles or more time, and go on from its new result."
+)
+
+
+def given_values(written: Written) -> str:
+    """For `GIVEN_VALUES`. Initial counts mean nothing to a run that goes on."""
+    specs = written.parameter_specs if written.overridden else {}
+    return json.dumps({name: specs[name] for name in written.overridden if name in specs}, sort_keys=True)
+
+
+def _given_by_run(start: object) -> list[dict[str, object]]:
+    """The parameters that were given to each of the runs that `start` joins. Usually there is one."""
+    attributes = getattr(start, "attrs", {})
+    if "model" not in attributes:
+        return [{}]
+    coordinates = getattr(start, "coords", {})
+    if GIVEN_VALUES in coordinates:
+        return [json.loads(text) for text in dict.fromkeys(coordinates[GIVEN_VALUES].values.flat)] or [{}]
+    names = json.loads(attributes.get(GIVEN, "[]"))
+    values = json.loads(attributes["model"])["parameters"] if names else {}
+    return [{name: values[name] for name in names if name in values}]
 
 
 def carried_parameters(written: Written, start: object) -> dict[str, object]:
     """Those that the run of `start` was given, as far as this model has them."""
-    attributes = getattr(start, "attrs", {})
-    names = json.loads(attributes.get(GIVEN, "[]")) if "model" in attributes else []
-    if not names:
-        return {}
-    earlier = json.loads(attributes["model"])
-    values = earlier["parameters"] | {f"{name}.{INITIAL}": count for name, count in earlier["initial"].items()}
-    return {name: values[name] for name in names if name in written.scope.tables or written.value_of(name)}
+    given = _given_by_run(start)[0]
+    return {name: value for name, value in given.items() if name in written.scope.tables or name in written.parameters}
+
+
+def check_joined_runs(written: Written, start: object, overrides: object) -> None:
+    """Runs that were given different values can go on together only if the new run gives its own."""
+    first, *others = _given_by_run(start)
+    differing = {name for other in others for name in first | other if first.get(name) != other.get(name)}
+    decided = {*(overrides.keys() if hasattr(overrides, "keys") else ()), *_settable(written)}
+    for name in sorted(differing - decided):
+        if name in written.parameters or name in written.scope.tables:
+            raise ModelError(
+                f"`start` joins runs that had different values of {name!r}. Give it in `parameters`, as a DataArray "
+                "along the dimension that joins them, or go on from each run on its own."
+            )
+
+
+def _is_complete(start: object) -> bool:
+    coordinates = getattr(start, "coords", {})
+    if IS_COMPLETE in coordinates:
+        return bool(coordinates[IS_COMPLETE].all())
+    return bool(getattr(start, "attrs", {}).get("complete", True))
 
 
 def _with_axes(name: str, stored: object, written: Written, earlier: Mapping[str, object]) -> object:
@@ -67,6 +110,13 @@ def _varied(name: str, array: "xarray.DataArray", written: Written) -> Varied:
     if values.dtype.kind not in "iuf" or not values.size:
         raise ModelError(f"{name!r} in `start` must hold numbers, and at least one.")
     return Varied(others, axes, values.astype(float))
+
+
+def _differ(first: Varied, second: Varied) -> bool:
+    import xarray
+
+    one, other = (xarray.Variable((*varied.along, *varied.axes), varied.array) for varied in (first, second))
+    return not one.broadcast_equals(other)
 
 
 def _one_time(dataset: "xarray.Dataset") -> "xarray.Dataset":
@@ -113,10 +163,12 @@ class StartReader:
         has_a_past = "model" in earlier and bool(has_moved or earlier.get(PAST))
         effective = float(earlier.get(EFFECTIVE, 0))
         inherited = frozenset(self._overridden_names - given)
-        return Start(float(times.array.min()), values, past, has_a_past, effective, inherited=inherited)
+        begin = float(times.array.min())
+        return Start(begin, values, past, has_a_past, effective, inherited=inherited, is_complete=_is_complete(start))
 
     def _from_result(self, dataset: "xarray.Dataset") -> tuple[Varied, dict[str, Varied], tuple[str, ...]]:
         written = self.written
+        carried = carried_parameters(written, dataset)
         for name in written.species:
             if name not in dataset.variables:
                 raise ModelError(
@@ -127,7 +179,8 @@ class StartReader:
             if axis in dataset.coords and axis not in dataset.dims:
                 raise ModelError(f"`start` holds one {written.axes[axis].noun} alone. A run needs all of them.")
         names = [*written.species, *(str(name) for name in dataset.variables if str(name).startswith(STATE))]
-        values = {name: _varied(name, dataset[name], written) for name in names if not is_of_clocks(name)}
+        names = [name for name in names if name not in (GIVEN_VALUES, IS_COMPLETE) and not is_of_clocks(name)]
+        values = {name: _varied(name, dataset[name], written) for name in names}
         values = by_opening(values, dataset.attrs.get(OPENINGS, "{}"), dataset["time"].values)
         values |= read_clocks(dataset, written, values)
         values |= {
@@ -136,14 +189,18 @@ class StartReader:
             if name in dataset.data_vars
         }
         earlier = json.loads(dataset.attrs.get("model") or json.dumps({"events": written.event_specs}))
-        for name in self._overridden_names:
-            if name in _settable(written) and not self._is_repeated(name, dataset, earlier.get("parameters", {})):
-                # A new value is meant to hold from here on, in place of what the events have made of the old one.
-                values[STATE + name] = self._overridden(name)
+        # A result of format 3 or before does not say which values its run was given, so any may have been.
+        once_given = carried if GIVEN in dataset.attrs else earlier.get("parameters", {})
+        for name in sorted(self._overridden_names & _settable(written)):
+            if STATE + name in values:
+                self._refuse_a_repeated_value(name, dataset, once_given, values[STATE + name])
+            # A value that is given holds from here on, in place of what the events have made of the old one.
+            values[STATE + name] = self._overridden(name)
         self._adopt_sweep(dataset)
+        self._refuse_a_lost_sweep(json.loads(dataset.attrs.get(SWEPT, "[]")))
         self._refuse_lost_events(earlier["events"], values)
         if GIVEN in dataset.attrs:
-            self._inherit(carried_parameters(written, dataset), earlier)
+            self._inherit(carried, earlier)
         else:
             self._refuse_other_parameters(earlier.get("parameters", {}))
         past = tuple(map(event_key, earlier["events"]))
@@ -177,6 +234,17 @@ class StartReader:
             else:
                 self.fixed[name] = dataset[name]
 
+    def _refuse_a_lost_sweep(self, swept_before: list[str]) -> None:
+        written = self.written
+        decided = self._overridden_names | _settable(written)
+        for name in swept_before:
+            whole = name.partition(".")[0]
+            if whole in written.parameters and not {name, whole} & decided:
+                raise ModelError(
+                    f"The run that `start` comes from varied {name!r}, and `start` has lost that coordinate. Select "
+                    f"without drop=True, or give {name!r} in `parameters`."
+                )
+
     def _refuse_lost_events(self, events: list[dict[str, dict[str, object]]], values: Mapping[str, Varied]) -> None:
         """`events` are those of the earlier run."""
         once_set = {name for event in events for name in event["set"]}
@@ -208,15 +276,26 @@ class StartReader:
                     f"the model's {brief(now)}. Give {name!r} in `parameters` to say which you mean."
                 )
 
-    def _is_repeated(self, name: str, dataset: "xarray.Dataset", earlier: Mapping[str, object]) -> bool:
-        """Whether an override only says again what the earlier run began with."""
+    def _refuse_a_repeated_value(
+        self, name: str, dataset: "xarray.Dataset", once_given: Mapping[str, object], present: Varied
+    ) -> None:
+        """To give the earlier run's own value again may mean "as before", or may mean to undo what events did."""
         new = self._overridden(name)
         if name in dataset.coords:
             old = _varied(name, dataset[name], self.written)
-            return old.along == new.along and np.array_equal(old.array, np.resize(new.array, old.array.shape))
-        return name in self.fixed and earlier.get(name) == read_parameter(
-            name, self.fixed[name], self.written.context
-        ).to_spec(self.written.axes)
+            is_repeated = old.along == new.along and np.array_equal(old.array, np.resize(new.array, old.array.shape))
+        else:
+            old = new
+            is_repeated = not new.along and once_given.get(name) == Value(new.axes, new.array).to_spec(
+                self.written.axes
+            )
+        if is_repeated and _differ(old, present):
+            variable = STATE + name if name in dataset.coords else name
+            raise ModelError(
+                f"`parameters` repeats the {name!r} that the run of `start` began with, and an event has changed it "
+                f"since. To go on with what the event made of it, leave it out of `parameters`. To set it back, also "
+                f"put the value in the state, as in start.assign({{{variable!r}: ...}})."
+            )
 
     def _overridden(self, name: str) -> Varied:
         return self.swept.get(name) or self._parameter(name, self.fixed[name])

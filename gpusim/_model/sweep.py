@@ -52,12 +52,14 @@ class Start:
     effective: float = 0  # the independent draws that its paths are worth, if they are a sample from a posterior
     windows: Mapping[str, float | str] = field(default_factory=dict)  # of the observations that have none of their own
     inherited: frozenset[str] = frozenset()  # the parameters that it carries, and that the new run does not give
+    is_complete: bool = True  # whether the result that it comes from was
 
     def to_spec(self) -> dict[str, object]:
         values = {name: varied.to_spec() for name, varied in self.values.items()}
         sampled = {"effective": self.effective} if self.effective else {}
         past = {"past_events": list(self.past_events), "has_a_past": self.has_a_past}
-        return {"time": self.time, "values": values, **past, **sampled}
+        doubted = {} if self.is_complete else {"is_complete": False}
+        return {"time": self.time, "values": values, **past, **sampled, **doubted}
 
     @functools.cached_property
     def key(self) -> str:
@@ -84,7 +86,12 @@ class Start:
             for name, part in spec["values"].items()
         }
         return cls(
-            spec["time"], values, tuple(spec["past_events"]), spec.get("has_a_past", False), spec.get("effective", 0)
+            spec["time"],
+            values,
+            tuple(spec["past_events"]),
+            spec.get("has_a_past", False),
+            spec.get("effective", 0),
+            is_complete=spec.get("is_complete", True),
         )
 
 
@@ -132,6 +139,10 @@ class Sweep:
     @property
     def begin(self) -> float:
         return self.start.time if self.start else 0.0
+
+    @property
+    def has_an_incomplete_start(self) -> bool:
+        return self.start is not None and not self.start.is_complete
 
     @property
     def height(self) -> int:

@@ -18,7 +18,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._errors import ModelError, brief, check_number
-from .inputs.dates import TIME_ROUNDING, Calendar
+from .inputs.dates import TIME_ROUNDING, Calendar, read_interval
 from .sweep import STATE, Start, Sweep, Varied
 
 Window = float | str  # a length, `PREVIOUS`, or text as `_MONTHS` and `_ABOUT` read it
@@ -34,20 +34,24 @@ _CARRIED = STATE + "window."
 _ROUNDING = 8 * TIME_ROUNDING  # of a time; an opening is a difference of two numbers that were both rounded
 
 
-def read_window(value: object, what: str) -> Window:
+def read_window(value: object, what: str, calendar: Calendar) -> Window:
+    what = f"`window` of {what}"
     if not isinstance(value, str):
-        return check_number(f"The `window` of {what}", value, positive=True)
+        return check_number(f"The {what}", value, positive=True)
     about = _ABOUT.fullmatch(value)
-    if value == PREVIOUS or _MONTHS.fullmatch(value) or (about and float(about[1]) > 0):
+    if value == PREVIOUS or (about and float(about[1]) > 0):
         return value
-    raise ModelError(
-        f'The `window` of {what} is {brief(value)}. Give a length of time, as in 7, or "month", "3 months" or '
-        f'"{PREVIOUS}" for the time since the last report.'
-    )
+    interval = read_interval(f"1 {value}" if value.isalpha() else value, calendar, f"the {what}")
+    if interval is None or not (interval.days or _MONTHS.fullmatch(_in_months(interval.months))):
+        raise ModelError(
+            f'The {what} is {brief(value)}. Give a length of time, as in 7, "2 weeks", "month" or "3 months", or '
+            f'"{PREVIOUS}" for the time since the last report.'
+        )
+    return interval.days or _in_months(interval.months)
 
 
-def needs_dates(window: Window) -> bool:
-    return isinstance(window, str) and bool(_MONTHS.fullmatch(window))
+def _in_months(months: int) -> str:
+    return "month" if months == 1 else f"{months} months"
 
 
 def _months_before(times: np.ndarray, months: int, calendar: Calendar) -> np.ndarray:
@@ -60,12 +64,25 @@ def _months_before(times: np.ndarray, months: int, calendar: Calendar) -> np.nda
     return np.asarray(times - (dates - earlier) / pandas.Timedelta(days=1))
 
 
+def _openings_by_month(times: np.ndarray, months: int, begin: float, calendar: Calendar) -> np.ndarray:
+    """In a series that reports on the 30th, 30 April follows 30 March, though it is also the end of a month."""
+    import pandas
+
+    openings = _months_before(times, months, calendar)
+    dates = pandas.DatetimeIndex(calendar.dates(times))
+    if len(times) > 1 and dates.is_month_end.all():
+        return openings
+    previous = np.append(begin, times[:-1])
+    follows = pandas.DatetimeIndex(calendar.dates(previous)) + pandas.DateOffset(months=months) == dates
+    return np.where(follows, previous, openings)
+
+
 def opening_times(window: Window, times: np.ndarray, begin: float, calendar: Calendar) -> np.ndarray:
     """Of the windows that end at `times`, in a run that starts at `begin`."""
     if not isinstance(window, str):
         return times - window
     if months := _MONTHS.fullmatch(window):
-        return _months_before(times, int(months[1] or 1), calendar)
+        return _openings_by_month(times, int(months[1] or 1), begin, calendar)
     about = _ABOUT.fullmatch(window)
     assert about, window
     length = float(about[1])
@@ -85,7 +102,7 @@ def window_of(openings: np.ndarray, times: np.ndarray, calendar: Calendar) -> Wi
     could_be_weeks = is_exact and lengths[0] % 7 == 0
     could_be_months = calendar.start and months and not could_be_weeks
     if could_be_months and np.allclose(_months_before(times, months, calendar), openings, rtol=0, atol=1e-6):
-        return "month" if months == 1 else f"{months} months"
+        return _in_months(months)
     return float(f"{lengths.mean():.12g}") if is_exact else f"about {lengths.mean():.6g}"
 
 
@@ -116,27 +133,49 @@ class Openings(NamedTuple):
     are_known: np.ndarray  # by opening: whether the run can count from there
 
 
-def _openings_of_a_next_run(window: Window, outputs: np.ndarray, last_opening: float, calendar: Calendar) -> np.ndarray:
+def _openings_of_a_next_run(
+    window: Window, outputs: np.ndarray, begin: float, last_opening: float, calendar: Calendar
+) -> np.ndarray:
     """Those of its first outputs, if it goes on at the same pace and a state can carry them."""
-    pace = outputs[-1] - outputs[-2] if len(outputs) > 1 else 0
+    pace = np.diff(outputs, prepend=begin)[-1]
     if outputs[-1] - last_opening >= MOST_CARRIED * pace:
         return np.empty(0)
     return opening_times(window, outputs[-1] + pace * np.arange(1, MOST_CARRIED), outputs[-1], calendar)
 
 
+def _openings_handed_on(window: Window, carried: list[float], begin: float, last_opening: float) -> np.ndarray:
+    """Those that the run before this one kept open. Where such a window closes, the next one of its series opens."""
+    handed = np.array(carried)
+    if not isinstance(window, str):
+        handed = last_opening + (handed - last_opening) % window
+    handed = np.append(handed, begin)
+    return handed[handed > last_opening]
+
+
+def _slots_needed(openings: np.ndarray, own: np.ndarray, outputs: np.ndarray) -> int:
+    return int((np.searchsorted(openings, outputs, side="right") - np.searchsorted(openings, own)).max())
+
+
 def find_openings(counter: str, window: Window, outputs: np.ndarray, sweep: Sweep, calendar: Calendar) -> Openings:
     start = sweep.start
     latest = sweep.latest_start
-    own = opening_times(window, outputs, latest, calendar)
-    later = _openings_of_a_next_run(window, outputs, own[-1], calendar)
-
     carried = list(carried_openings(start, counter, window))
+    own = opening_times(window, outputs, latest, calendar)
     tolerance = _ROUNDING * max(np.abs(outputs).max(), np.abs(own).max())
     own = _snapped(own, np.array([latest, *outputs, *carried]), tolerance)
-    later = _snapped(later, np.array([latest, *outputs, *carried, *own]), tolerance)
-    times = np.union1d(own, later[later < outputs[-1]])
+
+    # A state serves a next run best with all of these. It carries only so many, and the first kind matters more.
+    times = np.unique(own)
+    for spare in (
+        _openings_handed_on(window, carried, latest, own[-1]),
+        _openings_of_a_next_run(window, outputs, latest, own[-1], calendar),
+    ):
+        snapped = _snapped(spare, np.array([latest, *outputs, *carried, *times]), tolerance)
+        with_spare = np.union1d(times, snapped[snapped < outputs[-1]])
+        if _slots_needed(with_spare, own, outputs) <= MOST_CARRIED:
+            times = with_spare
     of_output = np.searchsorted(times, own)
-    slots = int((np.searchsorted(times, outputs, side="right") - of_output).max())
+    slots = _slots_needed(times, own, outputs)
     if slots > MOST_SLOTS:
         raise ModelError(
             f"A window of {window} holds {slots:,} output times, over the limit of {MOST_SLOTS:,}. Ask for fewer times."

@@ -7,6 +7,7 @@ import numpy as np
 
 from .._ensemble.job import Job
 from .._ensemble.populations.splitting import Splitting
+from .._model.start import INCOMPLETE_START
 from .accuracy.sample import FEWEST_REPLICATES, Sample
 from .question import Asked
 
@@ -48,6 +49,10 @@ def of_the_pilot(record: Mapping[str, Any], bias: np.ndarray) -> list[Diagnostic
     if record.get("checked_against") == [] and np.isfinite(bias).any():
         found.append(_UNCHECKED)
     return found
+
+
+def of_an_incomplete_start(job: Job) -> list[Diagnostic]:
+    return [Diagnostic(INCOMPLETE_START, is_unbounded=True)] if job.sweep.has_an_incomplete_start else []
 
 
 def of_replicates(job: Job, sample: Sample) -> list[Diagnostic]:

@@ -104,6 +104,7 @@ class Plan(Shown):
     @property
     def _diagnostics(self) -> list[Diagnostic]:
         found = diagnostics.of_the_pilot(self.pilot, self._bias)
+        found += diagnostics.of_an_incomplete_start(self._question.job)
         is_cut_short = np.isinf(self._bias).any() and not self.pilot.get("doubts")
         is_relaxed = self.pilot.get("relaxed", 1) > 1 and self._asked.has_a_target
         if is_cut_short or is_relaxed:
@@ -367,6 +368,7 @@ def _judged(found: Estimate, supervisor: Supervisor, saturated: bool) -> Estimat
     job = plan._question.job
     noted = [
         *diagnostics.of_the_pilot(plan.pilot, plan._bias),
+        *diagnostics.of_an_incomplete_start(job),
         *diagnostics.of_replicates(job, found._sample),
         *diagnostics.of_unread_rows(job, int(plan._paths.min())),
     ]

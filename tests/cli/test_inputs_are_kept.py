@@ -1,7 +1,9 @@
 """No output replaces a file that the same run has read, however its path is spelled."""
 
 import contextlib
+import copy
 import os
+import pickle
 import shutil
 
 import pytest
@@ -76,3 +78,22 @@ def test_a_file_that_another_call_has_read_may_be_written():
     for _ in range(2):
         gpusim.simulate(model, [0.1], 2, out="again.nc")
         gpusim.simulate(model, [1], start=xarray.load_dataset("again.nc").isel(time=0))
+
+
+@pytest.mark.parametrize("copied", [copy.copy, copy.deepcopy, lambda model: pickle.loads(pickle.dumps(model))])
+def test_a_copy_of_a_model_knows_its_tables(copied):
+    model = copied(gpusim.load("towns_by_age.toml"))
+    with pytest.raises(gpusim.ModelError, match="would replace the input"):
+        gpusim.simulate(model, [1], out="data/commuting.csv")
+
+
+def test_a_table_that_an_added_key_replaces_is_kept(tmp_path, capsys):
+    (tmp_path / "k.csv").write_text("time,k\n0,2\n10,3\n")
+    (tmp_path / "inflow.toml").write_text('reactions = ["-> X; k"]\nparameters = { k = { file = "k.csv" } }')
+    (tmp_path / "fixed.toml").write_text("parameters = { k = 1 }")
+    with pytest.raises(gpusim.ModelError, match="would replace the input"):
+        gpusim.simulate(gpusim.load("inflow.toml", parameters={"k": 1}), [1], out="k.csv")
+    with contextlib.suppress(SystemExit):
+        main(["run", "inflow.toml", "--add", "fixed.toml", "--time", "1", "--out", "k.csv"])
+    assert "would replace the input" in capsys.readouterr().err
+    assert (tmp_path / "k.csv").read_text() == "time,k\n0,2\n10,3\n"

@@ -139,3 +139,29 @@ def test_a_workbook_of_weeks_through_the_call_and_the_command(tmp_path):
     done = command("likelihood", model, reports, *flags, "--every=1 week", "-n", 16, "--json")
     assert done.returncode == 0, done.stderr
     assert json.loads(done.stdout)["log_likelihood"] == pytest.approx(exact)
+
+
+def test_the_rows_of_other_places_show_the_times_of_a_sparse_one():
+    table = {"time": [7, 7, 14, 21, 21, 28, 35, 35, 42], "state": [*"ABBABBABB"], "cases": [2, 1, 2, 2, 2, 2, 2, 1, 2]}
+    chosen = {"rows": {"state": "A"}, "default": 0}
+    weekly = Model(["arrival: -> X; 1"], observations={"cases": {"law": "Poisson(incidence(arrival))", "window": 7}})
+    assert read(table, weekly, **chosen).series["cases"].tolist() == [2, 0, 2, 0, 2, 0]
+    with pytest.raises(ModelError, match="reported less often.*`every`"):
+        read(table, **chosen)
+    assert read(table, **chosen, every=7).series["cases"].tolist() == [2, 0, 2, 0, 2, 0]
+    assert read(table, **chosen, every=14).series["cases"].tolist() == [2, 2, 2]
+    lone = table | {"state": [*"CBBCBACBB"]}
+    assert read(lone, **chosen).series["cases"].tolist() == [0, 0, 0, 2, 0, 0]
+    unknown = table | {"patch": table["state"]}
+    one_patch = Model(**BASE, patches=["A"], observations={"cases": "Poisson(X)"})
+    found = read(unknown, one_patch, default=0, unknown="ignore", ignore="state", every=7)
+    assert found.series["cases"].ravel().tolist() == [2, 0, 2, 0, 2, 0]
+
+
+def test_a_formula_that_was_never_computed_is_no_gap(tmp_path):
+    pytest.importorskip("openpyxl")
+    pd.DataFrame({"time": [1, 2, 3], "cases": [1, "=1+1", 3]}).to_excel(
+        tmp_path / "a.xlsx", index=False, engine="openpyxl"
+    )
+    with pytest.raises(ModelError, match="cell B3: its formula has never been computed"):
+        read_reports(tmp_path / "a.xlsx", *resolve_run(ONE))

@@ -214,3 +214,50 @@ def test_absent_rows_are_not_filled_in_up_to_a_shifted_day(every, message):
     table = pd.DataFrame({"time": [7, 14, 21, 127], "y": [70, 60, 70, 80]})
     with pytest.raises(gpusim.ModelError, match=message):
         gpusim.likelihood(model, {"file": table, "default": 0, "every": every})
+
+
+@pytest.mark.parametrize("updates", [[*range(15, 24)], [17, 18, 19, 20, 21, 22, 23], [16, 19, 22, 24]])
+def test_a_rolling_total_is_updated_one_report_at_a_time(updates):
+    model = arrivals(7, rate="2 * t")
+    state = gpusim.likelihood(model, {"time": range(7, 15), "y": 100}, **LIMIT).state
+    for day in updates:
+        fit = gpusim.likelihood(model, {"time": [day], "y": [200]}, start=state, **LIMIT)
+        assert fit.log_likelihood == pytest.approx(scipy.stats.poisson.logpmf(200, day**2 - (day - 7) ** 2), abs=1e-3)
+        state = fit.state
+
+
+def test_paths_that_go_on_day_by_day_keep_their_open_windows():
+    model = counted(7)
+    days = [gpusim.simulate(model, [1], 5, seed=1).isel(time=0)]
+    for day in range(2, 12):
+        days.append(gpusim.simulate(model, [day], start=days[-1], seed=1).isel(time=0))
+        before = days[-8]["X"].values if day > 7 else 0
+        np.testing.assert_array_equal(days[-1]["y"], days[-1]["X"] - before)
+
+
+def test_daily_reports_beside_weekly_ones_are_updated_day_by_day():
+    law = "Poisson(incidence(arrival))"
+    observations = {"daily": {"law": law, "window": 1}, "weekly": {"law": law, "window": 7}}
+    model = Model(["arrival: -> X; 2 * t"], observations=observations)
+    days = np.arange(1, 22)
+    reports = pd.DataFrame({"time": days, "daily": 2 * days, "weekly": np.where(days % 7, np.nan, 12 * days)})
+    fit = gpusim.likelihood(model, reports[:10], **LIMIT)
+    total = fit.log_likelihood
+    for row in range(10, 21):
+        fit = gpusim.likelihood(model, reports[row : row + 1], start=fit.state, **LIMIT)
+        total += fit.log_likelihood
+    assert total == pytest.approx(gpusim.likelihood(model, reports, **LIMIT).log_likelihood, abs=1e-3)
+
+
+def test_monthly_reports_on_the_30th_leave_out_no_day():
+    dates = ["2024-01-30", "2024-02-29", "2024-03-30", "2024-04-30", "2024-05-30"]
+    paths = gpusim.simulate(counted("month", start_date="2023-12-30"), dates, 3, seed=1)
+    np.testing.assert_array_equal(paths["y"].cumsum("time"), paths["X"])
+
+
+@pytest.mark.parametrize(("window", "days"), [("week", 7), ("7 days", 7), ("2 weeks", 14), ("year", 366)])
+def test_a_window_in_words(window, days):
+    fit = gpusim.likelihood(arrivals(window, start_date="2024-01-01"), {"time": [400], "y": [10 * days]}, **LIMIT)
+    assert fit.log_likelihood == pytest.approx(scipy.stats.poisson.logpmf(10 * days, 10 * days), abs=1e-4)
+    with pytest.raises(ModelError, match="start_date"):
+        arrivals(window)

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ..._model.cells.axes import Axis, Names
-from ..._model.start import GIVEN, PAST
+from ..._model.start import GIVEN, GIVEN_VALUES, PAST, SWEPT, given_values
 from ..._model.sweep import DRAWS
 from ..._model.windows import OPENINGS, WINDOWS, stored_openings
 from ..._program.program import Program
@@ -60,6 +60,10 @@ def draw_coordinates(job: Job, count: int) -> dict[str, Variable]:
     return {name: ((DRAWS, *axes), array[np.arange(count) % len(array)]) for name, (_, axes, array) in drawn.items()}
 
 
+def given_coordinate(job: Job) -> dict[str, Variable]:
+    return {GIVEN_VALUES: ((), np.array(given_values(job.network.written), object))}
+
+
 def _axis_coordinate(axis: Axis) -> Variable:
     return (axis.name,), np.array(axis.labels, object if isinstance(axis.labels[0], str) else np.int64)
 
@@ -82,9 +86,13 @@ def labels(job: Job, backend: str, done: int, n: int) -> Results:
         "backend": backend,
         "precision": job.precision,
         "n": done,
-        "complete": int(done == n),
+        "complete": int(done == n and not job.sweep.has_an_incomplete_start),
         GIVEN: json.dumps(network.written.overridden),
     }
+    if swept := list(job.sweep.shown.parameters):
+        attributes[SWEPT] = json.dumps(swept)
+    if job.keeps_state and not job.weighed:  # of a filter's results, only the paths can be a start
+        coordinates |= given_coordinate(job)
     declared = {name: one.window for name, one in network.written.observations.items() if one.window is not None}
     if windows := declared | dict(job.implied_windows):
         attributes[WINDOWS] = json.dumps(windows)

@@ -13,6 +13,7 @@ import numpy as np
 
 from ..._errors import ModelError, SimulationError, brief, import_extra
 from ..._files import check_writable, move_into_place, note_inputs, remedy_for, replacing
+from ..._model.start import GIVEN_VALUES
 from ..._model.stored_clocks import is_of_clocks
 from ..._model.sweep import DRAWS, STATE
 from ..._program.program import Program
@@ -192,6 +193,8 @@ class ZarrCollector(PathCollector):
         if 0 < written < self.done:
             return False
         labels = {name: values for name, (_, values) in (results.coordinates | self.draws).items()}
+        if GIVEN_VALUES not in arrays:  # 0.4.0 did not write it
+            labels.pop(GIVEN_VALUES, None)
         shapes = {self.names[name]: shape for name, (_, shape, _) in self.layout.items()}
         if arrays.keys() != labels.keys() | shapes.keys():
             return False

@@ -22,7 +22,7 @@ from ..._model.value import Value
 from ..._program.methods import GILLESPIE, METHODS
 from ..api import MOST_PARTICLES, Asked, filter_job, reports_for
 from ..reports import read_reports
-from . import maximum
+from . import limited, maximum
 from . import posterior as posteriors
 from .climbing import climb
 from .iterating import Bounds
@@ -88,6 +88,11 @@ def run_posterior(problem: Problem, given: object, asked: Asked, ess: int, max_t
         )
     fixed = problem.setup.parameters if isinstance(problem.setup.parameters, Mapping) else {}
     own = {name: law for name, law in written.priors.items() if name not in fixed}
+    if given is None and not own:
+        raise ModelError(
+            f"`parameters` fixes all that the model has a prior for ({', '.join(written.priors)}), so nothing is left "
+            "to fit. Leave one out of `parameters`, or give `priors`."
+        )
     priors = Priors(read_unknowns(written, own if given is None else given, "priors"))
     likelihoods, tuner = _prepared(_seeded(problem, priors.unknowns, saved, "priors"), asked, priors.unknowns, saved)
     call = {"call": "posterior", "ess": ess, "priors": [f"{value:.6g}" for value in priors.outline.flat]}
@@ -97,7 +102,7 @@ def run_posterior(problem: Problem, given: object, asked: Asked, ess: int, max_t
         was_late = sampler.run(deadline)
     typical = sampler.values[:: len(sampler.values) // _EXAMINED]
     doubts = likelihoods.examine(typical, sampler.pool[-1].setting, is_users_step=asked.dt is not None)
-    post = Posterior(sampler, doubts)
+    post = Posterior(sampler, doubts + limited.of_a_posterior(sampler))
     posteriors.warn_of_doubts(post, sampler, was_late=was_late)
     return post
 
@@ -121,22 +126,27 @@ def run_maximize(problem: Problem, given: object, asked: Asked) -> Maximum:
     job = filter_job(network, sweep, {}, reports, GILLESPIE.name, None, setup)
     call = {"call": "maximize", "bounds": bounds.ends.tolist()}
     saved.claim(job, call | _described(reports.table(network), bounds.unknowns, asked))
+    inherited = sweep.start.inherited if sweep.start else ()
+    swept = {name: spec for name, spec in sweep.to_spec().items() if name not in inherited}
     found = []
+    limits = []
     for point, indices in enumerate(np.ndindex(*sweep.grid.values())):
         place = dict(zip(sweep.grid, indices, strict=True))
-        given_here = (dict(setup.parameters) if isinstance(setup.parameters, Mapping) else {}) | sweep.to_spec()
+        given_here = (dict(setup.parameters) if isinstance(setup.parameters, Mapping) else {}) | swept
         for name, ((along,), axes, array) in sweep.parameters.items():
-            if along != DRAWS:
+            if along != DRAWS and name in swept:
                 given_here[name] = Value(axes, array[place[along]]).to_spec(network.axes)
         own = dataclasses.replace(setup, parameters=given_here, seed=(job.seed + point) % 2**64)
         likelihoods, tuner = _prepared(
             dataclasses.replace(problem, setup=own, source=reports), asked, bounds.unknowns, saved
         )
         with _saving(saved, problem.supervisor):
-            found.append((likelihoods, climb(likelihoods, bounds, tuner, sweep.describe(point) or "maximize")))
+            summit = climb(likelihoods, bounds, tuner, sweep.describe(point) or "maximize")
+            limits += limited.of_a_maximum(likelihoods, bounds, summit.values[0], summit.log_likelihood, summit.setting)
+        found.append((likelihoods, summit))
     likelihoods, summit = max(found, key=lambda pair: pair[1].log_likelihood)
     doubts = likelihoods.examine(summit.values[:1], summit.setting, is_users_step=asked.dt is not None)
-    best = Maximum(job, bounds, found, doubts)
+    best = Maximum(job, bounds, found, doubts + limits[:1])
     maximum.warn_of_doubts(best)
     return best
 
@@ -170,7 +180,7 @@ def posterior(
     Args:
         model, reports: As in `likelihood`.
         priors: For each parameter or initial count, a distribution, as text or from SciPy. It holds for each of a
-            name's values, and ``"beta[London]"`` names one. The default is the model's own.
+            name's values, and ``"beta[London]"`` names one. They replace all of the model's own, which are the default.
         ess: The independent draws that the answer is to be worth.
         max_time: Give the best answer within about so many seconds.
         n: The particles of each filter. They are chosen, like the method and the step, unless given.

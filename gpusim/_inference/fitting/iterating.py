@@ -54,6 +54,11 @@ class Bounds:
         scaled = self._low + self._range * (1 + np.sin(places / 2)) / 2
         return np.asarray(np.exp(scaled, out=scaled, where=self._is_log))
 
+    def shares(self, values: np.ndarray) -> np.ndarray:
+        """Of the way between the bounds."""
+        scaled = np.log(values, out=values.astype(float), where=self._is_log)
+        return np.asarray((scaled - self._low) / self._range)
+
     def text(self, index: int, place: str) -> str:
         """As `values`."""
         scaled = f"{float(self._low[index])!r} + {float(self._range[index]) / 2!r} * (1 + sin({place} / 2))"

@@ -7,7 +7,6 @@ resumed fit goes through its steps again, at no cost until the list ends.
 import collections
 import dataclasses
 import hashlib
-import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -17,6 +16,7 @@ import numpy as np
 from ..._ensemble.api import quantities_of
 from ..._ensemble.engine import Engine
 from ..._ensemble.engines import EngineChoice
+from ..._ensemble.host import OutOfTimeError
 from ..._ensemble.job import Job
 from ..._ensemble.long_steps import warn_of_a_long_step
 from ..._ensemble.meanings import check_meanings
@@ -30,6 +30,7 @@ from ..._model.network import resolve, valid_points
 from ..._model.sweep import STATE, Sweep, Varied
 from ..._program.hooks import Tally
 from ..._program.instruments import AUDIT
+from ..._program.limits import is_at_a_limit
 from ..._program.methods import GILLESPIE
 from .. import diagnostics
 from ..api import filter_job, filter_seed, reports_for
@@ -41,6 +42,9 @@ from .unknowns import Unknown, usual_values, varied
 
 POINTS = "fitted.point"  # the dimension of the sweep
 CLOCKS = "clocks."  # begins their names in a result
+LIMITED = "limited"  # in a result, if any filter stopped at a limit of the method: which did
+GRACE = 2.0  # seconds past `max_time`, for work without which there is no answer. A choice: a user would still wait.
+_UNEXAMINED = "The time ran out before the answer's `floor` or `dt` was checked. Raise max_time."
 
 
 class Setting(NamedTuple):
@@ -131,6 +135,8 @@ class Likelihoods:
         self._engines = EngineChoice(problem.hardware, problem.supervisor)
         self._paths_by_backend = collections.Counter[str]()
         self._calls, self.filters, self.failures, self.first_failure = 0, 0, 0, ""
+        self.limited: list[np.ndarray] = []  # the values at which filters stopped at a limit of the method
+        self.first_limit = ""  # its message
 
     @property
     def engine(self) -> Engine:
@@ -175,10 +181,17 @@ class Likelihoods:
         self._paths_by_backend[engine.name] += run.filters * run.n
         totals = found.shares.sum(axis=(1, 2))
         totals[list(found.faults)] = np.nan
-        for which, fault in list(found.faults.items())[: not self.first_failure]:
+        program = engine.program(job)
+        for which, fault in found.faults.items():
+            is_first_limit = not self.first_limit and is_at_a_limit(program, fault)
+            if self.first_failure and not is_first_limit:
+                continue
             own = fault._replace(lane=which * run.n + fault.lane % run.n)
             count = run.n if job.points == run.filters else 1
-            self.first_failure = str(job.error(self.engine.program(job), own, 0, count))
+            message = str(job.error(program, own, 0, count))
+            self.first_failure = self.first_failure or message
+            if is_first_limit:
+                self.first_limit = message
         return found, totals
 
     def _run(self, values: np.ndarray, setting: Setting, seed: int, wanted: str) -> Saved:
@@ -200,6 +213,9 @@ class Likelihoods:
             parts["tallies"] = found.final[:, self.engine.program(job).measured[AUDIT], 0][:, : len(Tally)]
         if wanted == "histories":
             parts = {"histories": found.history} | {CLOCKS + key: clocks for key, clocks in found.clocks.items()}
+        limited = [which for which, fault in found.faults.items() if is_at_a_limit(self.engine.program(job), fault)]
+        if limited:
+            parts[LIMITED] = np.isin(np.arange(len(totals)), limited)
         result["totals"][is_valid] = totals
         for name, array in parts.items():
             result[name] = np.zeros((len(values), *array.shape[1:]))
@@ -208,10 +224,21 @@ class Likelihoods:
 
     def run(self, values: np.ndarray, setting: Setting, wanted: str = "") -> Saved:
         """`wanted` may be "tallies" or "histories"."""
-        return self.remembered(values, [*setting, wanted], lambda seed: self._run(values, setting, seed, wanted))
+        result = self.remembered(values, [*setting, wanted], lambda seed: self._run(values, setting, seed, wanted))
+        self.limited.extend(values[were_limited(result)])
+        return result
 
     def examine(self, values: np.ndarray, setting: Setting, *, is_users_step: bool) -> list[str]:
         """Filter at some points of the answer. Warn of a long step, and return any reasons to doubt the answer."""
+        doubts = [doubt.message for doubt in diagnostics.of_the_start(self.plain)]
+        supervisor = self.problem.supervisor
+        supervisor.deadline = max(supervisor.deadline, supervisor.clock()) + GRACE  # a late answer has its cautions too
+        try:
+            return doubts + self._examine(values, setting, is_users_step=is_users_step)
+        except OutOfTimeError:
+            return [*doubts, _UNEXAMINED]
+
+    def _examine(self, values: np.ndarray, setting: Setting, *, is_users_step: bool) -> list[str]:
         job = self.job(values, setting)
         job = job.but(
             checks_floors=not job.is_limit and any(x.is_on_floor for x in self.sweeps.written.observations.values())
@@ -219,7 +246,6 @@ class Likelihoods:
         if not (job.checks_floors or (is_users_step and not job.is_limit)):
             return []
         supervisor = self.problem.supervisor
-        supervisor.deadline = math.inf  # a few filters more, so that a late answer has its cautions too
         table = job.sweep.table(0, setting.particles if job.sweep.draws else 1)[:, :, None]
         wanted = Wanted(statistics=True, final=setting.particles)
         found = run_filters(
@@ -239,6 +265,10 @@ class Likelihoods:
     def log_likelihoods(self, values: np.ndarray, setting: Setting, replicates: int = 1) -> np.ndarray:
         """As (point, replicate), with −∞ where the model failed."""
         return as_log_likelihoods(self.run(values.repeat(replicates, axis=0), setting)).reshape(-1, replicates)
+
+
+def were_limited(result: Saved) -> np.ndarray:
+    return result[LIMITED] > 0 if LIMITED in result else np.zeros(len(result["totals"]), bool)
 
 
 def as_log_likelihoods(result: Saved) -> np.ndarray:

@@ -51,8 +51,8 @@ class Maximum(Shown):
         interval: For one swept parameter, its 95 % interval from the profile. An end beyond the sweep is infinite.
         starts: A DataFrame of the starts that lasted, with their values and log-likelihoods.
         at_bounds: The names whose best value is at a bound.
-        complete: False if the climb had not levelled off, no second start reached the top, or only a `floor`
-            explains some report.
+        complete: False if the climb had not levelled off, no second start reached the top, only a `floor`
+            explains some report, a limit such as `max_events` may have shaped it, or `start` was not complete.
         filters, failures: How many filters ran, and at how many of them the model failed.
         n, method, dt, seed, backend: How it was run, at the best point.
 

@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     import xarray
 
 _MOST_ROWS = 40
+_UNCHECKED_STEP = "The step was not yet settled, so its bias is unknown, and the draws may lie far from the truth."
 # In the normal numbers that a prior maps from. The noise of 100 draws seldom takes a prior's own beyond these.
 _AS_WIDE, _AS_CENTRAL = 0.85, 0.3
 
@@ -37,10 +38,11 @@ class Posterior(Shown):
         log_evidence, evidence_error: The log-probability of the reports under the priors, and its standard error.
         paths: A history for each draw, given all reports.
         state: Each history's end with its parameters, for ``simulate(start=...)``.
-        complete: False if it has not converged, or if only a `floor` explains some report.
+        complete: False if it has not converged, if only a `floor` explains some report, if a limit such as
+            `max_events` may have shaped it, or if `start` was not complete.
         uninformed: The names that are no better known than their priors.
         bias: A bound on what the step does to the log evidence, and to each mean in posterior deviations. It is NaN
-            if you chose the step.
+            if you chose the step, and infinite if the time ran out before the step was settled.
         filters, failures: How many filters ran, and at how many of them the model failed.
         is_approximate: Whether `blocks` has parted cells that are coupled.
         reports: The reports as they were read.
@@ -73,6 +75,8 @@ class Posterior(Shown):
         is_as_before = (normals.std(axis=0) > _AS_WIDE) & (np.abs(normals.mean(axis=0)) < _AS_CENTRAL)
         self.uninformed = [one.label for one, flag in zip(self._unknowns, is_as_before, strict=True) if flag]
         self.bias = sampler.tuner.bias if pool[-1].setting.law == sampler.tuner.setting.law else math.nan
+        if sampler.has_an_unchecked_step:
+            self.bias = math.inf
         self.filters, self.failures = likelihoods.filters, likelihoods.failures
 
         job = likelihoods.job(self._values, pool[-1].setting)
@@ -175,6 +179,7 @@ class Posterior(Shown):
             f"The model failed in {self.failures:,} filters, whose likelihood counts as 0.": self.failures,
             f"No better known than the prior: {', '.join(self.uninformed)}.": self.uninformed,
             "Coupled cells were resampled apart, so this is an approximation.": self.is_approximate,
+            _UNCHECKED_STEP: self.bias == math.inf,
             "It has not converged.": not self.complete and not self._doubts,
         }
         table = Grid(rows[:_MOST_ROWS], ["", "mean", "sd", "2.5 %", "97.5 %"])
@@ -188,6 +193,8 @@ def warn_of_doubts(post: Posterior, sampler: Sampler, *, was_late: bool) -> None
         cause = "The time ran out. Raise max_time, or resume from a checkpoint."
         if not was_late:
             cause = "Narrow the priors, fit fewer numbers, or give the observations wider laws."
+        if sampler.has_an_unchecked_step:
+            cause = f"{_UNCHECKED_STEP} {cause}"
         warn(
             f"The posterior has not converged: its draws are worth {post.ess:.0f} of the {sampler.ess:,} asked for"
             f"{'' if sampler.power == 1 else ', and may lie far from it'}. {cause}"

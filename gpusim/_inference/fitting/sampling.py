@@ -17,7 +17,7 @@ from ..._ensemble.host import OutOfTimeError
 from ..._ensemble.results.checkpoint import Saved
 from ..._errors import SimulationError
 from ..._resampling import systematic
-from .likelihoods import Likelihoods, Setting, as_log_likelihoods
+from .likelihoods import GRACE, Likelihoods, Setting, as_log_likelihoods
 from .mixture import Mixture, fit_mixture, log_sum
 from .priors import Priors
 from .tuning import Tuner
@@ -40,6 +40,11 @@ class Round:
     setting: Setting
     ran: np.ndarray  # the draws that have a row in `result`
     result: Saved
+
+    @property
+    def log_prior_ratios(self) -> np.ndarray:
+        """The weights, but for the likelihood."""
+        return np.asarray(_log_prior(self.normals) - self.proposal.log_density(self.normals))
 
     @property
     def log_weights(self) -> np.ndarray:
@@ -80,6 +85,12 @@ class Sampler:
     @property
     def values(self) -> np.ndarray:
         return self.priors.values(self.normals)
+
+    @property
+    def has_an_unchecked_step(self) -> bool:
+        """Whether the draws come from a step that was only meant to find the way, and whose bias is unknown."""
+        setting = self.pool[-1].setting
+        return setting.dt is not None and not (self.tuner.is_settled and setting.law == self.tuner.setting.law)
 
     def _run_a_round(self, size: int) -> None:
         normals = self._proposal.draw(size, self.random)
@@ -134,7 +145,7 @@ class Sampler:
             return usual
         return int(np.clip(1.1 * drawn * (self.ess / self.achieved - 1), usual // 2, max(usual, drawn)))
 
-    def _sample(self, bar: Bar, deadline: float) -> None:
+    def _sample(self, bar: Bar) -> None:
         supervisor, tuner, size = self.likelihoods.problem.supervisor, self.tuner, 3 * self._needed
         tuner.find_a_sound_step(self.priors.values(self._proposal.draw(size, self.random)))
         while len(self.rounds) < _MOST_ROUNDS and self.likelihoods.filters * _LEAST_EFFICIENCY < max(self.ess, 100):
@@ -145,13 +156,16 @@ class Sampler:
             if was_settled and self.achieved >= self.ess and self.pool[-1].setting.law == tuner.setting.law:
                 self.is_complete = True
                 return
-            if (points := self._adapt()) is None:
+            points = self._adapt()
+            if self.pool:
+                supervisor.reserve = 0
+            if supervisor.time_left < 0:
+                raise OutOfTimeError
+            if points is None:
                 if len(self.rounds) - self._misled >= _EMPTY_ROUNDS:
                     return
                 tuner.more_particles(2)
                 continue
-            if supervisor.deadline == math.inf:  # an answer needs one round that explains the reports, however late
-                supervisor.deadline = deadline
             if self.power > _CHECKED_FROM and tuner.shorten_a_misleading_step(points, self.power):
                 self._misled = len(self.rounds)
             elif self.power == 1 and not tuner.is_settled:
@@ -165,12 +179,22 @@ class Sampler:
 
     def run(self, deadline: float) -> bool:
         """Return whether the time ran out."""
-        bar = Bar(self.likelihoods.problem.supervisor.progress, self.ess, "posterior", " effective draws")
+        supervisor = self.likelihoods.problem.supervisor
+        supervisor.deadline = max(deadline, supervisor.clock())
+        supervisor.reserve = -GRACE  # until one round has explained the reports, since an answer needs that
+        bar = Bar(supervisor.progress, self.ess, "posterior", " effective draws")
         try:
-            self._sample(bar, deadline)
+            self._sample(bar)
         except OutOfTimeError:
+            if not self.pool:
+                raise SimulationError(
+                    "The time ran out before any round of draws from the priors had explained the reports, so there "
+                    "is no answer. Raise max_time. If some values make a population vast, narrow the priors, lower "
+                    "max_events, or drop method='gillespie'."
+                ) from None
             return True
         finally:
+            supervisor.reserve = 0
             bar.close()
         if not self.pool:
             raise SimulationError(nothing_explains(self.likelihoods, "from the priors", "Widen the priors"))

@@ -1,7 +1,7 @@
 """A model's keys, added to those of a file."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 
 from ..._errors import ModelError, brief, suggestion
@@ -53,6 +53,18 @@ def _value(spec: object, folder: Path) -> object:
 def _table(spec: object, folder: Path) -> object:
     """Here a bare path stands for a table."""
     return folder.absolute() / spec if isinstance(spec, str | Path) else _value(spec, folder)
+
+
+def _paths_in(spec: object) -> Iterator[Path]:
+    if isinstance(spec, Path):
+        yield spec
+    elif isinstance(spec, Mapping | list):
+        for part in spec.values() if isinstance(spec, Mapping) else spec:
+            yield from _paths_in(part)
+
+
+def tables_named(spec: Spec, folder: Path) -> list[Path]:
+    return list(_paths_in(with_whole_paths(spec, folder)))
 
 
 def with_whole_paths(added: Spec, folder: Path) -> dict[str, object]:

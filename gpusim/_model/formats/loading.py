@@ -7,12 +7,12 @@ from pathlib import Path
 
 from ..._errors import ModelError, brief, check_number, check_whole, warn
 from ..._expressions import few_collections
-from ..._files import PathLike, guarding_inputs
+from ..._files import PathLike, guarding_inputs, note_inputs
 from ..checks import Spec, as_mapping, check_flag, check_keys
 from ..inputs.text_files import read_text
 from ..model import Model, Origin, from_spec, with_files
 from ..written import KEYS
-from .adding import with_added, with_whole_paths
+from .adding import tables_named, with_added, with_whole_paths
 from .bionetgen import from_net
 from .importing import MAX_PENDING, Imported, Options
 from .sbml import from_antimony, from_sbml
@@ -110,7 +110,11 @@ def read_file(path: PathLike, options: Options, added: Spec, folder: Path) -> Mo
     options = _checked(options, path, suffix)
     try:
         if suffix == ".toml":
-            return from_spec(with_added(read_toml(path), with_whole_paths(added, folder)), path.parent)
+            spec = read_toml(path)
+            model = from_spec(with_added(spec, with_whole_paths(added, folder)), path.parent)
+            if added:  # a table that an added key replaces is not read, and the file still needs it
+                note_inputs(*tables_named(spec, path.parent))
+            return model
         text = read_text(path, limit=MAX_NETWORK_BYTES, unzip=True)
         counted = as_mapping("initial", added.get("initial")).keys()
         with few_collections():

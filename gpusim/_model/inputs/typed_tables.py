@@ -105,6 +105,26 @@ def _merged_down(sheet: "Worksheet") -> list[tuple[int, int, int]]:
     return [(left, top, bottom) for left, top, right, bottom in spans if left == right]
 
 
+def _refuse_uncomputed_formulas(sheet: "Worksheet", path: Path) -> None:
+    """A program that writes a workbook may leave them to the spreadsheet. openpyxl then reads empty cells."""
+    from openpyxl.xml.functions import iterparse
+
+    with sheet._get_source() as source:
+        xml = source.read()
+    if not re.search(rb"[<:]f[\s/>]", xml):  # most sheets have no formula, and parsing is slow
+        return
+    for _, cell in iterparse(io.BytesIO(xml)):
+        if cell.find("{*}f") is None:
+            continue
+        value = cell.findtext("{*}v")
+        is_empty_text = value == "" and cell.get("t") == "str"
+        if not value and not is_empty_text:
+            raise ModelError(
+                f"{path}, cell {cell.get('r')}: its formula has never been computed. Open the workbook in a "
+                "spreadsheet and save it again, or write the value in its place."
+            )
+
+
 def _columns_of_sheet(frame: "pandas.DataFrame", sheet: "Worksheet", typed: set[str]) -> list[Column]:
     """The frame has the sheet's cells from A1 on."""
     cells = frame.to_numpy(object, copy=True)
@@ -135,6 +155,7 @@ def table_from_workbook(data: bytes, path: Path, sheet_name: object, hints: Hint
             warnings.filterwarnings("ignore", module="openpyxl")  # of styles that it could not save again
             with pandas.ExcelFile(io.BytesIO(data), engine="openpyxl") as workbook:
                 sheet = _choose_sheet(workbook.book.worksheets, sheet_name, path)
+                _refuse_uncomputed_formulas(sheet, path)
                 frame = pandas.read_excel(workbook, sheet.title, header=None, dtype=object, na_filter=False)
                 columns = _columns_of_sheet(frame, sheet, typed)
     except ModelError:
