@@ -137,7 +137,8 @@ def refuse_a_slower_series(times: np.ndarray, whole: np.ndarray, when: TableTime
 def all_times(times: np.ndarray, whole: np.ndarray, when: TableTimes, begin: float) -> np.ndarray:
     """With those at which every row is absent: from the first row or `since`, to the last row or `until`.
 
-    `whole` also has the times of the rows that were left out, such as other places'. They show when reports were made.
+    `whole` also has the times of the rows that were left out, such as other places'. They show the interval
+    and the last time, but not the first, since one place may have begun to report later than another.
     """
     source = when.table.source
     if "every" in when.spec:
@@ -162,12 +163,11 @@ def all_times(times: np.ndarray, whole: np.ndarray, when: TableTimes, begin: flo
     if "since" in when.spec:
         return regular
     margin = _ROUNDED_BY * interval.days
-    earlier = regular[(regular > begin + margin) & (regular < whole[0] - margin)]
+    earlier = regular[(regular > begin + margin) & (regular < times[0])]
     if len(earlier):
         raise ModelError(
-            f"{source} begins at {when.calendar.describe(whole[0])}. Earlier rows, from "
-            f"{when.calendar.describe(earlier[0])} on, may be absent too, or reporting may not have begun. Give the time of "
-            "the first report as `since` (--since)."
+            f"{source} begins at {when.calendar.describe(times[0])}. Earlier rows, from "
+            f"{when.calendar.describe(earlier[0])} on, may be absent too, or reporting may not have begun. Give the "
+            "time of the first report as `since` (--since)."
         )
-    is_reported = (regular >= times[0]) | ((regular >= whole[0] - margin) & (regular > begin + margin))
-    return np.asarray(regular[is_reported])
+    return np.asarray(regular[regular >= times[0]])

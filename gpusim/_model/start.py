@@ -11,7 +11,7 @@ from .._expressions import HISTORY, TIME, Op, contains, parameter
 from .checks import number_array, whole_counts
 from .events import Event, event_key
 from .network import Network
-from .parts import INITIAL, schedule_place
+from .parts import schedule_place
 from .stored_clocks import is_of_clocks, read_clocks
 from .sweep import DETERMINISTIC, DRAWS, EFFECTIVE, OWN_TIME, STATE, Start, Sweep, Varied
 from .value import Schedule, Value

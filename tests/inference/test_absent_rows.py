@@ -70,7 +70,7 @@ def test_zeros_before_the_first_row_and_after_the_last():
     with pytest.raises(ModelError, match="begins at t = 2 .*from t = 1 .*`since`"):
         read(PUBLISHED, **keys)
     assert (read(PUBLISHED, **keys, since="2020-03-02", until="2020-03-09").series["cases"] == CASES[:, 1]).all()
-    assert read(PUBLISHED, **keys, since=2).times.tolist() == [2, 3, 4, 5, 6, 7]
+    assert read(PUBLISHED, **keys, since=2).times.tolist() == [2, 3, 4, 5, 6, 7, 8]  # Ayr has the last row
 
 
 @pytest.mark.parametrize(
@@ -151,7 +151,7 @@ def test_the_rows_of_other_places_show_the_times_of_a_sparse_one():
     assert read(table, **chosen, every=7).series["cases"].tolist() == [2, 0, 2, 0, 2, 0]
     assert read(table, **chosen, every=14).series["cases"].tolist() == [2, 2, 2]
     lone = table | {"state": [*"CBBCBACBB"]}
-    assert read(lone, **chosen).series["cases"].tolist() == [0, 0, 0, 2, 0, 0]
+    assert read(lone, **chosen, since=7).series["cases"].tolist() == [0, 0, 0, 2, 0, 0]
     unknown = table | {"patch": table["state"]}
     one_patch = Model(**BASE, patches=["A"], observations={"cases": "Poisson(X)"})
     found = read(unknown, one_patch, default=0, unknown="ignore", ignore="state", every=7)

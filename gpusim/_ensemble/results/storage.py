@@ -257,7 +257,7 @@ class ZarrCollector(PathCollector):
             self.group.attrs.update(results.attributes)
             if self.store != self.path and (self.done == self.n or not self.resumable):
                 for _, array in self.group.arrays():
-                    dimensions: Any = array.metadata.dimension_names  # type: ignore[union-attr]
+                    dimensions: Any = array.metadata.dimension_names or ()  # type: ignore[union-attr]
                     array.resize(
                         [
                             self.done if name == DRAWS else size

@@ -26,6 +26,11 @@ def opened(path):
     return xr.load_dataset(path, **({"engine": "zarr", "consolidated": False} if path.suffix == ".zarr" else {}))
 
 
+def as_stored(result):
+    """Without the one coordinate that is newer than the samples."""
+    return result.drop_vars("state.given_parameters")
+
+
 def test_a_model_file(stored):
     model = gpusim.load(stored / "model.toml")
     assert model.species == ("S", "I") and model.patches == ("north", "south")
@@ -78,7 +83,7 @@ def assert_paths_come_from_the_checkpoints(folder, dt, monkeypatch):
     monkeypatch.setattr("gpusim._ensemble.engine.run_range", None)
     model, expected = gpusim.load(folder / "model.toml"), opened(folder / "paths.nc")
     options = {"method": "binomial", "dt": dt}
-    assert gpusim.simulate(model, [1, 2], 4, checkpoint=folder / "simulate.ckpt", **options).equals(expected)
+    assert as_stored(gpusim.simulate(model, [1, 2], 4, checkpoint=folder / "simulate.ckpt", **options)).equals(expected)
     summary = gpusim.summarize(model, [1, 2], 4, quantiles=[1], checkpoint=folder / "summarize.ckpt", **options)
     assert np.array_equal(summary["I"].sel(statistic="100%"), expected["I"].max("trajectory"))
 
@@ -183,7 +188,7 @@ def test_format_6_with_windows_and_carried_parameters(tmp_path, monkeypatch):
 
     monkeypatch.setattr("gpusim._ensemble.engine.run_range", None)  # every path must come from the file
     again = gpusim.simulate(model, [3, 4, 5], 4, parameters={"k": 20}, checkpoint=sixth / "simulate.ckpt")
-    assert again["cases"].equals(past["cases"])
+    assert as_stored(again["cases"]).equals(past["cases"])
 
 
 def test_a_plan_of_format_6():
