@@ -25,6 +25,7 @@ from .._expressions import (
 from .._expressions.reactions import Reaction
 from .._model.sweep import STATE
 from .code import MAX_COUNT, Check, Row
+from .limits import LimitMessage
 from .lowering import Lowering
 
 
@@ -151,7 +152,7 @@ class Rates:
             self.lowering.check(
                 (value >= limit) & (value > row.value) if grown_only else value >= limit,
                 number(limit),
-                f"The population explodes: {names.get(row, 'a count')} grew to <value> <place>, {remedy}",
+                LimitMessage(f"The population explodes: {names.get(row, 'a count')} grew to <value> <place>, {remedy}"),
             )
             for row, value in new.items()
         ]

@@ -10,6 +10,7 @@ import functools
 from ..._expressions import ONE, ZERO, Node, Op, contains, node, truth, where
 from ..code import CERTAIN, Branch, Draw, Reduce, Row, Spread, Statement, assign
 from ..hooks import Expected, Tally
+from ..limits import LimitMessage
 from ..links import with_waiting
 from ..machinery import Machinery
 from ..rates import Rates
@@ -46,7 +47,7 @@ def _hop_exactly(stepper: Stepper, which: int, name: str, span: Node, count: Row
         scale, fastest, checks = own.value, most.value, []
     hops = fastest * span * lowering.table(hop_rates.max())
     message = f"{name!r} would make <value> hops in one step <place>. Use a smaller dt, or lower the mobility rate."
-    checks.append(lowering.check(hops > _MOST_HOPS, hops, message))
+    checks.append(lowering.check(hops > _MOST_HOPS, hops, LimitMessage(message)))
     start += lowering.compute((left, where(hops > _MOST_HOPS, 0, hops)), checks=checks)
     if tally := stepper.tally(Tally.HOPS, [scale * span * lowering.table(hop_rates) * count.value]):
         start += lowering.compute(*tally)

@@ -8,6 +8,7 @@ import math
 
 from ..._expressions import ZERO, Node, Op, combine, node, number, where
 from ..code import NEXT_SWITCH, NOW, Branch, Routine, Statement, assign, setting
+from ..limits import LimitMessage
 from ..lowering import Lowering
 from ..time.watching import Watcher
 
@@ -70,7 +71,7 @@ class Pieces:
             (self._until, until),
             (self._span, until - now),
             (count, count.value + 1),
-            checks=(self.lowering.check(endless & (left > 0), count.value, message),),
+            checks=(self.lowering.check(endless & (left > 0), count.value, LimitMessage(message)),),
         )
         piece = (*self._before, cut, *step, assign((NOW, self._until.value)), *self.watcher.watch, *self._after)
         return assign((count, ZERO)), Branch(now < node(Op.AFTER), piece, repeat=True)

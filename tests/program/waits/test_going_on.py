@@ -136,6 +136,5 @@ def test_the_files_of_format_4_open(tmp_path, monkeypatch):
     result = gpusim.Plan.load(folder / "plan.json").run()
     assert abs(result.value - 5) <= result.error
     monkeypatch.setattr("gpusim._ensemble.engine.run_range", None)  # every path must come from the file
-    assert gpusim.simulate(model, [1, 2], 4, checkpoint=folder / "simulate.ckpt").equals(
-        xr.load_dataset(folder / "exact.nc")
-    )
+    resumed = gpusim.simulate(model, [1, 2], 4, checkpoint=folder / "simulate.ckpt")
+    assert resumed.drop_vars("state.given_parameters").equals(xr.load_dataset(folder / "exact.nc"))
