@@ -15,6 +15,4 @@ class LimitMessage(str):
 def is_at_a_limit(program: "Program", fault: "Fault") -> bool:
     if fault.code <= 0:  # `max_events`
         return True
-    if program.equations and fault.code == program.equations.faults.too_long:
-        return True
     return isinstance(program.faults[fault.code - 1], LimitMessage)

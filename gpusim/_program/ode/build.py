@@ -13,6 +13,7 @@ from ..._expressions.reactions import Reaction
 from ..._model.cells.matrices import Matrix
 from ..._model.sweep import DETERMINISTIC
 from ..code import ODE, Each, Row, Statement, assign
+from ..limits import LimitMessage
 from ..links import link_tables
 from ..machinery import Machinery
 from ..mass_action import TABLES_ABOVE
@@ -147,12 +148,12 @@ class _Builder:
         no_step = self._code(
             "The ODE solver can take no further step <place>. The solution may blow up there, or a rate be singular."
         )
-        too_long = self._code(
+        too_long = LimitMessage(
             "The ODE solver has taken <value> steps, and is only <place>. The solution may oscillate for ever, or "
             "chatter at a threshold. Shorten the time, or raise max_events (--max-events), of which a step takes "
             f"{_EVENTS_PER_STEP:,}."
         )
-        return Faults(not_finite, shortages, blow_up, no_step, too_long)
+        return Faults(not_finite, shortages, blow_up, no_step, self._code(too_long))
 
     def _by_place(self) -> list[_Flux]:
         """The fluxes in the order in which their rows lie in memory."""
