@@ -64,6 +64,16 @@ def filled_record(fields: Mapping[str, Field], values: Mapping[str, object], pre
     return np.array(tuple(found), _record_type(tuple(fields.items())))
 
 
+def batch_fields(program: Program, batch: Batch) -> dict[str, int]:
+    return {
+        "seed": (batch.seed + 2**63) % 2**64 - 2**63,  # the same bits, as a signed number
+        "start": batch.start,
+        "count": batch.count,
+        "batch_lanes": batch.lanes,
+        "columns": program.width,
+    }
+
+
 class Call:
     """One thread's frame, for at most `most_lanes` at a time. `more` adds to what the program and the batch say."""
 
@@ -83,13 +93,9 @@ class Call:
             **program.settings,
             **parts,
             **self._allocate(sizes | loop.buffers(program, lanes)),
-            "seed": (batch.seed + 2**63) % 2**64 - 2**63,
-            "start": batch.start,
-            "count": batch.count,
-            "batch_lanes": batch.lanes,
+            **batch_fields(program, batch),
             "batch_varied": batch.varied,
             "parameters": len(batch.varied),
-            "columns": program.width,
             "is_exact": code.is_exact,
             "lanes": lanes,
             **loop.data(program),

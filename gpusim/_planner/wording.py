@@ -122,8 +122,8 @@ def estimate_lines(estimate: Any) -> list[str]:
         lines.append("The model is linear, so it has no second basin.")
     elif isinstance(scheme, LongRun) and not estimate.plan.pilot["doubts"]:
         lines.append(
-            f"Paths that were pushed toward chances of {DEPTH:g}, and further, all came back. That cannot rule out a "
-            "second basin that lies beyond."
+            f"Paths from the tails, split toward chances of {DEPTH:g} and further, all came back. That cannot rule "
+            "out a second basin that lies beyond."
         )
     elif not (scheme or estimate.plan._question.is_certain.all()) and np.isfinite(sample.value).all():
         pushed = estimate.plan.pilot.get("searched_with")

@@ -8,7 +8,7 @@ from ..._program.code import CHANGED, FAULT, FAULT_CELL, FAULT_VALUE, MAX_COUNT,
 from ..._program.ode.equations import NEGLIGIBLE, SPACES
 from ..._program.program import Program
 from ..._state import Batch
-from ..calling import filled_record
+from ..calling import batch_fields, filled_record
 from .tasks import (
     COUNT_ROUNDING,
     DRIFT,
@@ -53,11 +53,7 @@ class Stack:
             **compiled_parts(program.code),
             **program.settings,
             **{f"{space}_start": start for space, start in equations.space_starts.items()},
-            "seed": (batch.seed + 2**63) % 2**64 - 2**63,
-            "start": batch.start,
-            "count": batch.count,
-            "batch_lanes": batch.lanes,
-            "columns": program.width,
+            **batch_fields(program, batch),
             "results": outputs,
             "cancelled": batch.cancel.flag(),
             "lanes": 1,
