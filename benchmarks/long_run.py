@@ -25,6 +25,7 @@ import linear  # noqa: E402
 WITHIN_REACH = 1e6  # events of a path in the slowest relaxation time
 MAX_EVENTS = 5e7  # so that the questions far beyond that are refused, and cost nothing
 MAX_TIME = 5  # seconds, for those in between
+MAX_TIME_WITHIN_REACH = 30  # one that needs more counts as not answered
 LEAST_HELD, LEAST_ANSWERED, WORST_MISS = 0.93, 0.9, 4
 
 
@@ -60,8 +61,7 @@ def draw(seed: int, index: int) -> Question:
 def ask(question: Question, seed: int, disguised: bool = False) -> Run:
     model = question.case.model(disguised=disguised)
     options = {"confidence": 0.95, "max_events": MAX_EVENTS, "backend": "cpu", "threads": 1, "progress": False}
-    if question.events > WITHIN_REACH:
-        options["max_time"] = MAX_TIME
+    options["max_time"] = MAX_TIME if question.events > WITHIN_REACH else MAX_TIME_WITHIN_REACH
     with warnings.catch_warnings(action="ignore"):
         try:
             found = gpusim.estimate(
@@ -75,12 +75,13 @@ def ask(question: Question, seed: int, disguised: bool = False) -> Run:
 
 @click.command(help=__doc__)
 @click.option("--questions", default=300)
+@click.option("--first", default=0, help="The number of the first question.")
 @click.option("--seed", default=1)
 @click.option("--disguised", is_flag=True)
 @click.option("--most-events", default=math.inf, help="Leave out the questions that relax in more.")
-def main(questions: int, seed: int, disguised: bool, most_events: float) -> None:
+def main(questions: int, first: int, seed: int, disguised: bool, most_events: float) -> None:
     runs, is_near, seconds = [], [], []
-    for index in range(questions):
+    for index in range(first, questions):
         question = draw(seed, index)
         events = question.events
         if events > most_events:
