@@ -147,6 +147,7 @@ SOME = [slow_if(index > 0, index) for index in range(4)]
 
 
 @pytest.mark.parametrize("index", SOME)
+@pytest.mark.slow
 def test_stopping_or_an_empty_filter_changes_nothing(index):
     whole, stopped, filtered = (
         generated.product_paths(cases()[index]._replace(route=route), 4000, seed, **options_for(index + 1))

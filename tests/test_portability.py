@@ -61,6 +61,7 @@ def final_count(model):
     return gpusim.simulate(model, [1], seed=1, backend="cpu")["I"].item()
 
 
+@pytest.mark.slow
 def test_a_spawned_process_takes_a_model_and_gives_the_same_path():
     with multiprocessing.get_context("spawn").Pool(1) as pool:
         assert pool.apply(final_count, [example("sis")]) == final_count(example("sis"))

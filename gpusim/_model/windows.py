@@ -200,7 +200,7 @@ def by_opening(values: dict[str, Varied], stored: str, times: np.ndarray) -> dic
     """Name a state's slots by the openings that they hold at its time. If paths have times of their own, none do."""
     slotted = {name for name in values if name.startswith(_CARRIED) and name.rpartition("@")[2].isdigit()}
     found = {name: varied for name, varied in values.items() if name not in slotted}
-    if np.ptp(times):
+    if times.min() < times.max():
         return found
     for prefix, openings in json.loads(stored).items():
         slots = sum(name.startswith(prefix) for name in slotted)

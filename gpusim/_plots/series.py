@@ -10,7 +10,6 @@ from matplotlib import dates, ticker
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from .._model.sweep import STATE
 from .figures import Canvas, panels, plain
 from .spreads import PATHS, TIME, Spread
 
@@ -52,7 +51,7 @@ def label_of(values: xarray.DataArray, place: Mapping[str, int]) -> str:
     words = []
     for dimension, index in place.items():
         along = [found for found in values.coords.values() if found.dims == (dimension,)]
-        along = [found for found in along if not str(found.name).startswith(STATE)]
+        along = [found for found in along if not str(found.name).startswith("state.")]
         for found in along[:3]:
             value = found.values[index]
             is_number = found.dtype.kind in "iuf"

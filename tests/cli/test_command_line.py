@@ -109,6 +109,7 @@ def test_the_report_grows_a_run_from_the_size_that_fills_the_device(call, emulat
     assert float(rows[2][6]) == 1000 * 2 * 8 and rows[2][7] == "path-steps"
 
 
+@pytest.mark.slow
 def test_devices_selftest_and_the_hint_for_a_weak_gpu(call, emulate, monkeypatch):
     emulate()
     monkeypatch.setattr("gpusim._cli.hardware.FULL", SHORT[:2])

@@ -42,6 +42,7 @@ def test_examples_compile_and_spill_nothing(nvrtc, name, method):
         assert found["spilled"] == 0 and found["registers"] <= (64 if name in ("sis", "sir") else 255), architecture
 
 
+@pytest.mark.slow
 def test_the_exact_lattice_uses_shared_memory_at_a_fair_occupancy(nvrtc):
     need(kernel_resources.disassembler(), "nvdisasm comes with the extra dev")
     source, layout = kernel_resources.source_of("seir_lattice", "gillespie")

@@ -262,6 +262,7 @@ def test_where_the_solver_fails_that_is_an_error(reactions, time, message):
         gpusim.simulate(Model(reactions, {"X": 1}), [time], method="deterministic", max_events=5e6)
 
 
+@pytest.mark.slow
 def test_a_point_that_blows_up_leaves_the_others_of_a_fit_alone():
     model = Model(["-> X; k * X * X"], {"X": 1}, {"k": 0.1}, observations={"y": "Normal(X, 0.01)"})
     best = gpusim.maximize(model, {"time": [1], "y": [2]}, {"k": (0.01, 1.1)}, method="deterministic", seed=1)

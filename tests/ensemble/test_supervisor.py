@@ -43,6 +43,7 @@ def press(monkeypatch):
     return arm
 
 
+@pytest.mark.slow
 def test_sigterm_saves_the_work_and_then_ends_the_process(tmp_path):
     ended = script(
         """
@@ -58,6 +59,7 @@ def test_sigterm_saves_the_work_and_then_ends_the_process(tmp_path):
     assert xr.load_dataset(tmp_path / "paths.nc").attrs["n"] == Checkpoint(tmp_path / "run.ckpt").state["done"] > 0
 
 
+@pytest.mark.slow
 def test_a_pool_can_be_terminated(tmp_path):
     text = """
         import multiprocessing

@@ -118,6 +118,7 @@ def test_gaps_that_are_written_stay_gaps():
     assert wide[:, 0].tolist() == [1, 1, 0, 1] and np.isnan(wide[:, 1]).all()
 
 
+@pytest.mark.slow
 def test_a_workbook_of_weeks_through_the_call_and_the_command(tmp_path):
     pytest.importorskip("openpyxl")
     model, reports = tmp_path / "model.toml", tmp_path / "reports.xlsx"

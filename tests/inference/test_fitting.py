@@ -263,6 +263,7 @@ def test_maximize_in_the_kernels(cuda, monkeypatch):
     assert log_likelihood(BETAS).max() - log_likelihood(best.parameters["a"]) < 0.3 and best.backend == "cuda"
 
 
+@pytest.mark.slow
 def test_a_maximum_on_a_bound_and_an_initial_count():
     with pytest.warns(UserWarning, match="best a is at a bound"):
         best = gpusim.maximize(sis("a"), REPORTS, {"a": (0, 1), "I": (0, 20)}, seed=1)

@@ -50,6 +50,7 @@ def test_a_long_compile_says_so(monkeypatch, capsys):
     assert "is compiling the model" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_models_compile_in_a_crowded_address_space(tmp_path):
     text = """
         import numpy as np
@@ -128,6 +129,7 @@ def test_a_key_covers_only_what_its_code_depends_on():
     assert not covers(StepLoop.draw, "_cpu.exact.direct") and not covers(DRIVER, "_program.time.triggers")
 
 
+@pytest.mark.slow
 def test_the_machine_code_of_models_that_are_gone_is_unloaded(monkeypatch):
     monkeypatch.setattr(compiling, "_recent", collections.deque(maxlen=2))
     kept = gpusim.Model(["X -> ; X * 0.5 / (1 + cos(X))"], {"X": 9})

@@ -48,6 +48,7 @@ def test_a_path_is_the_same_for_any_n_threads_and_back_end(steps, emulate, monke
     assert cupy.functions[-1].name == "split" or cupy.functions[-2].name == "split"
 
 
+@pytest.mark.slow
 def test_a_split_path_reports_the_fault_that_a_whole_one_does(backend):
     model = gpusim.Model(
         ["X -> ; X * (k - t)"], {"X": 9}, {"k": {"default": 9, 520: 0.3, 77: 0.3}}, patches=2 * PATCHES

@@ -150,7 +150,8 @@ def test_only_the_observed_quantities_are_kept(backend, tmp_path):
     }
     whole = gpusim.simulate(model, [0, 1], 20, **options)
     kept = gpusim.simulate(model, [0, 1], 20, only_observed=True, out=tmp_path / "kept.csv", **options)
-    assert list(kept.data_vars) == ["by_age", "old"] and kept["by_age"].equals(whole["X"].sum(["patch", "risk"]))
+    assert list(kept.data_vars) == ["by_age", "old"]
+    assert kept["by_age"].equals(whole["X"].sum(["patch", "risk"]).drop_vars("state.given_parameters"))
     assert len(pd.read_csv(tmp_path / "kept.csv")) == 20 * 2 * 3 * 2
     statistics = gpusim.summarize(model, [0, 1], 20, only_observed=True, **options)["by_age"]
     assert np.allclose(statistics.sel(statistic="mean"), kept["by_age"].mean("trajectory"))

@@ -59,6 +59,7 @@ def test_the_maximum_in_the_limit_of_a_law_that_does_not_split(tmp_path):
     assert best.parameters["k"] == pytest.approx(0.3, rel=0.01)
 
 
+@pytest.mark.slow
 def test_the_commands_take_keys(file, tmp_path):
     (tmp_path / "reports.csv").write_text("time,seen\n1,7\n2,13\n")
     (tmp_path / "more.toml").write_text("parameters = { k = 0.7 }")

@@ -49,6 +49,7 @@ def test_dsmts(case, precision):
 
 
 @pytest.mark.parametrize("case", [1, 19, 28, 30, 33])
+@pytest.mark.slow
 def test_dsmts_in_the_kernels(cuda, case, precision):
     assert_passes(case, backend=cuda, precision=precision)
 

@@ -180,6 +180,7 @@ def test_a_table_saved_again_as_text(tmp_path, clean, kind, saver):
 
 @pytest.mark.parametrize("saver", BINARIES)
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.slow
 def test_a_table_saved_again_as_a_workbook_or_as_parquet(tmp_path, clean, kind, saver):
     BINARIES[saver](pd.DataFrame(KINDS[kind]), tmp_path / saver)
     assert result_of(kind, {"file": tmp_path / saver}) == clean[kind]

@@ -370,6 +370,7 @@ ALL_STATES = (
 
 
 @pytest.mark.parametrize("state", ["06", None])
+@pytest.mark.slow
 def test_flu_admissions_as_they_are_published(tmp_path, state):
     series, path = shared("flu/time-series.csv"), tmp_path / "flu.toml"
     path.write_text((ONE_STATE if state else ALL_STATES).format(people=shared("flu/locations.csv")))

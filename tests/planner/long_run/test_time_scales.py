@@ -321,6 +321,7 @@ def test_with_waits_a_quantile_a_draw_and_a_quantity_that_begins_infinite():
     assert_holds(gpusim.estimate(crowded, "log(X)", "steady", 0.01, seed=1), truth)
 
 
+@pytest.mark.slow
 def test_what_never_changes_is_answered():
     assert_holds(gpusim.estimate(Model(["-> X; k", "X -> ; X * X"], parameters={"k": 2}), "k", "steady", 1, seed=1), 2)
     model = Model(["A -> B; after Gamma(2, 1)", "B -> A; B"], {"A": 10})

@@ -126,6 +126,7 @@ def test_the_planner_leaves_out_what_cannot_follow_a_wait():
         gpusim.simulate(crowd, [1])
 
 
+@pytest.mark.slow
 def test_the_files_of_format_4_open(tmp_path, monkeypatch):
     folder = shutil.copytree(ROOT / "tests" / "stored" / "format-4", tmp_path / "stored")
     model = gpusim.load(folder / "model.toml")
