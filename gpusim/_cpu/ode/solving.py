@@ -30,7 +30,7 @@ _STEPS_PER_RESTART = 50  # that take as long as an event does, with the search f
 _NO_TIME = 1e-9  # of the time. Events that follow each other so closely, again and again, chatter at a threshold.
 _MOST_STUCK_LEGS = 200
 _MOST_FAILURES = 4  # of legs in a row
-_lock = threading.Lock()  # LSODA keeps its state in common blocks
+_lock = threading.Lock()  # the filters of warnings are shared, and threads would gain nothing
 
 
 class _Outcome(Enum):
