@@ -6,7 +6,7 @@ import math
 import numpy as np
 import pytest
 import scipy.stats
-from support import assert_distribution, assert_mean, job_of
+from support import assert_distribution, assert_mean, job_of, long_step
 
 import gpusim
 from gpusim._cpu.backend import CpuBackend, loop_of
@@ -68,9 +68,9 @@ def test_poisson_of_a_hundred_million_has_that_variance(backend):
 def test_movers_split_multinomially(backend, links, movers):
     mobility = {"links": [[0, end, 1e3 * weight] for end, weight in enumerate(links, 1)]}
     model = gpusim.Model([], {"X": {0: movers}}, species=["X"], patches=6, mobility=mobility)
-    arrived = gpusim.simulate(model, [1], 20_000, method="binomial", dt=1, seed=1, backend=backend)["X"].values[
-        :, 0, 1:
-    ]
+    with long_step():  # on purpose, so that everyone moves once
+        paths = gpusim.simulate(model, [1], 20_000, method="binomial", dt=1, seed=1, backend=backend)
+    arrived = paths["X"].values[:, 0, 1:]
     assert (arrived.sum(axis=1) == movers).all()
     for end, weight in enumerate(links):
         if weight > 0.1:

@@ -26,6 +26,7 @@ OBSERVED = ["sum(I / 7)", "peak(sum(I))", "incidence(catch)"]
 
 @pytest.mark.parametrize("steps", ["binomial", "binomial2"])
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The step dt = 0.25 is too long")  # the layouts must agree at any step
 def test_a_path_is_the_same_for_any_n_threads_and_back_end(steps, emulate, monkeypatch):
     layouts, laid_out = set(), CpuBackend.laid_out
 
