@@ -243,6 +243,8 @@ def distances(ours, theirs):
     for name, reference in theirs.items():
         samples = [np.asarray(ours[name], float), reference[:, -ours[name].shape[1] :]]
         assert samples[0].shape[1:] == samples[1].shape[1:], name
+        is_unknown = np.isnan(samples[0]).all(axis=0) & np.isnan(samples[1]).all(axis=0)  # to both alike
+        samples = [np.where(is_unknown, 0, x) for x in samples]
         centre = np.concatenate(samples).mean(axis=0)
         sides = [np.stack([x, np.abs(x - centre), x < centre * 0.97], axis=1) for x in samples]
         error = np.concatenate(sides).std(axis=0) * np.sqrt(sum(1 / len(x) for x in samples))

@@ -213,6 +213,7 @@ class Path:
     def __init__(self, model, random, start=None):
         self.model, self.random, self.time = model, random, (start or {}).get("time", 0)
         self.set_parameters = {}
+        self.known_since = moment(self.time) if self.time > 0 else -math.inf  # a late start hides what came before
         self.firings = {}  # the time of each, by reaction and cell
         self.history = {}  # of the path quantities
         self.recent_history = {}  # the same, since the last start
@@ -537,6 +538,8 @@ class Path:
             self.like, cells = (name, set()), model.cells_along(model.cells[0], tuple(model.axes_of(root, {})))
             self.opening = self.opening_of(name)
             found[name] = [self.value(root, cell) for cell in cells]
+            if -math.inf < self.opening < self.known_since:
+                found[name] = [math.nan] * len(cells)
             if name in (reports or {}):
                 arguments = [[self.value(argument, cell) for argument in root.args] for cell in cells]
                 densities = map(density, itertools.repeat(root.value.law), arguments, np.ravel(reports[name]))

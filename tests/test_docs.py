@@ -1,5 +1,6 @@
 """The manual's code runs, and its links lead somewhere. A block after `<!-- not run -->` is left out."""
 
+import random
 import re
 import shlex
 import shutil
@@ -28,6 +29,7 @@ def run_commands(text):
 def test_the_code_of_a_page_runs(page, tmp_path, monkeypatch):
     shutil.copytree(ROOT / "examples", tmp_path / "examples")
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("secrets.randbits", random.Random(1).getrandbits)  # for the calls that name no seed
     names = {"__name__": "page"}
     for language, text in BLOCK.findall(page.read_text(encoding="utf-8")):
         if language == "python":

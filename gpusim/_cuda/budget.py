@@ -39,6 +39,7 @@ class Learned:
     """What is safe for a kernel's batches of about one size, when all their paths run."""
 
     steps: int
+    ends_in_one_launch: bool = True  # as the last batch did
     queued_reports: int = 16  # of a large filter, between two looks by the host
 
 

@@ -39,7 +39,7 @@ class Status(NamedTuple):
 
 
 class Sequel(Protocol):
-    """Work on the finished paths, which brings their status. It follows the first launch, in case that is all."""
+    """Work on the finished paths, which brings their status. It follows a launch that is likely to be all."""
 
     def launch(self) -> None: ...
 
@@ -195,17 +195,22 @@ class CudaState(State):
         self.head_for(stop)
         live = self.batch.lanes
         faulty = None
+        learned = self.budget.learned
         launches = 0
+        has_sequel_run = False
         while live and not self.batch.cancel.is_set():
-            status, is_unfinished = self.run_one_budget(live, None if launches else sequel)
+            has_sequel_run = learned.ends_in_one_launch and not launches
+            status, is_unfinished = self.run_one_budget(live, sequel if has_sequel_run else None)
             launches += 1
             faulty = status.faulty_lane
             if not is_unfinished or status.has_hit_a_limit:  # each lower lane would take as long to reach that limit
                 break
             if faulty is not None:  # a lower lane may yet fail, and its fault is the one to report
                 live = faulty
+        if sequel:
+            learned.ends_in_one_launch = launches == 1
         if faulty is None:
-            if sequel and launches > 1 and not self.batch.cancel.is_set():
+            if sequel and not has_sequel_run and not self.batch.cancel.is_set():
                 self._count_time(self.kernel.streams.timed(sequel.launch, sequel.read_status)[1])
             return None
         size = 4 * self.layout.pitch

@@ -377,7 +377,10 @@ def _judged(found: Estimate, supervisor: Supervisor, saturated: bool) -> Estimat
     missed = _missed(found, supervisor)
     if not any(diagnostic.is_unbounded for diagnostic in noted) and not plan.pilot.get("shortfalls"):
         noted += _of_the_target(found, missed, supervisor)
-    noted += diagnostics.of_the_start(plan._asked, found._parts["start_error"], found._parts["error"])
+    wanted = found._parts["error"]
+    if plan._asked.has_a_target:  # the fewest paths that a run takes may do far better than was asked
+        wanted = np.fmax(wanted, plan._asked.target(found._parts["value"]))
+    noted += diagnostics.of_the_start(plan._asked, found._parts["start_error"], wanted)
     least_noise = np.zeros(len(missed))
     if plan._stage and plan._stage.quantiles and missed.any():
         # A quantile that is still undecided may lie anywhere in its bracket.

@@ -103,7 +103,8 @@ class Stages:
         if stage.number or not stage.quantiles:
             self._least_excess = min(excess, self._least_excess)
         stalls = 0 if is_nearer or not stage.number else stage.stalls + 1
-        if stalls >= _MOST_STALLS or stage.number >= _MOST_STAGES:
+        may_yet_be_decided = stage.quantiles and found.plan.n <= _LARGEST_STALLED  # a near tie looks like one at first
+        if (stalls >= _MOST_STALLS and not may_yet_be_decided) or stage.number >= _MOST_STAGES:
             return None
         is_long = found.plan.n > _LARGEST_STALLED and found.plan.n * self._seconds_a_path > _LONGEST_STALLED
         if stalls and stage.quantiles and max_time is None and is_long:

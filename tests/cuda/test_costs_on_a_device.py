@@ -185,6 +185,7 @@ def counting(emulate):
 @pytest.mark.slow
 def test_the_moments_read_each_value_once_and_write_next_to_nothing(counting):
     n, job, backend = 2**14, job_of(POOL, {"X": "X"}, [0.25], "binomial", 0.25), gpu()
+    run_range(backend, job, 0, n, MOMENTS, 0, Cancel())  # it learns whether a batch ends in one launch
     issued = issued_by(counting, "moments", lambda: run_range(backend, job, 0, n, MOMENTS, 0, Cancel()))
     doubles = {opcode: count for opcode, count in issued.items() if ".global" in opcode and opcode.endswith("64")}
     assert 1 <= 32 * sum(count for opcode, count in doubles.items() if opcode.startswith("ld")) / n < 1.2
