@@ -92,6 +92,9 @@ def main(folder: Path) -> None:
     print(
         f"The week to {weeks[peak]:%Y-%m-%d}: {found[peak].item():,.0f} onsets, and {expected[peak]:,.0f} by the ODE."
     )
+    seconds, limit = timed(gpusim.simulate, model, weeks, method="deterministic", observe=observe, only_observed=True)
+    gap = np.abs(limit["new"].values[0] / expected - 1).max()
+    print(f"The deterministic limit takes {seconds:.1f} s, and its weekly onsets are within {gap:.1g} of SciPy's.")
     raise SystemExit(bool(abs(found[peak] / expected[peak] - 1) > 0.02 or (paths["all"] != 66_435_550).any()))
 
 
