@@ -39,7 +39,7 @@ class Learned:
     """What is safe for a kernel's batches of about one size, when all their paths run."""
 
     steps: int
-    ends_in_one_launch: bool = True  # as the last batch did
+    too_few: int = 0  # steps, after which the last batch still had paths running
     queued_reports: int = 16  # of a large filter, between two looks by the host
 
 

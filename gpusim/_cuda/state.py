@@ -196,19 +196,20 @@ class CudaState(State):
         live = self.batch.lanes
         faulty = None
         learned = self.budget.learned
-        launches = 0
+        too_few = 0
         has_sequel_run = False
         while live and not self.batch.cancel.is_set():
-            has_sequel_run = learned.ends_in_one_launch and not launches
+            steps = self.budget.steps
+            has_sequel_run = not too_few and steps > learned.too_few
             status, is_unfinished = self.run_one_budget(live, sequel if has_sequel_run else None)
-            launches += 1
+            too_few += steps if is_unfinished else 0
             faulty = status.faulty_lane
             if not is_unfinished or status.has_hit_a_limit:  # each lower lane would take as long to reach that limit
                 break
             if faulty is not None:  # a lower lane may yet fail, and its fault is the one to report
                 live = faulty
         if sequel:
-            learned.ends_in_one_launch = launches == 1
+            learned.too_few = too_few
         if faulty is None:
             if sequel and not has_sequel_run and not self.batch.cancel.is_set():
                 self._count_time(self.kernel.streams.timed(sequel.launch, sequel.read_status)[1])
