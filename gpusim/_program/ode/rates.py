@@ -17,7 +17,6 @@ EMPTY = 1e-9  # individuals. A rate that does not fall with its reactant is ramp
 _WIDTH = 1e-7  # of a threshold's ramp, beside the terms that are compared. It is 10 times the solver's tolerance.
 # A crossing is noted this far up the ramp. It is no simple fraction, so that a solution does not come to rest there.
 _GAUGE_HEIGHT = 0.382
-_MOST_PARTNERS = 16  # of one species in a reaction of BioNetGen's, whose own have two or three
 
 
 def size_of_terms(root: Node) -> Node:
@@ -42,7 +41,7 @@ def _ramp(names: list[str]) -> Node:
 def _without_partners(factor: Node, reaction: Reaction) -> Node:
     """Turn the A − 1 of a reaction that takes two of A into A."""
     for name, needed in reaction.reactants.items():
-        if any(factor is species(name) - fewer for fewer in range(1, min(needed, _MOST_PARTNERS))):
+        if any(factor is species(name) - fewer for fewer in range(1, needed)):
             return species(name)
     return factor
 

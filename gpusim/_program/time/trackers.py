@@ -51,44 +51,70 @@ class Trackers:
         return self.lowering.carried_row(name, by_cell, first)
 
     def _follow(self, tracker: Node) -> Node:
-        lowering, now, name = self.lowering, NOW.value, stored_name(tracker)
+        """Return what stands for it."""
+        lowering = self.lowering
+        name = stored_name(tracker)
         if tracker.op == Op.INTEGRAL and contains(tracker, Op.INCIDENCE):
             raise ModelError("The integral of an incidence would depend on the output times. Use firings(...).")
         if tracker.op == Op.INTEGRAL and lowering.request.is_ode:
             return self._integrated(tracker, name)
         root = self.switch_times.jumping(tracker.args[0], f"The argument of {tracker.op.value}")
-        by_cell = lowering.by_cell(root)
         if tracker.op == Op.FIRST_TIME:
-            row = self._row(tracker, name, by_cell, NEVER)
-            pairs = [(row, where(lowering.condition(root), node(Op.MIN, row.value, now), row.value))]
-            self.switch_times.locate(tracker.args[0], armed=row.value > now)
+            row, pairs = self._first_time(tracker, name, root)
         elif tracker.op == Op.INTEGRAL:
-            value, row = lowering.lower(root, wide=True), self._row(tracker, name, by_cell, ZERO)
-            before, since = lowering.kept_row(by_cell), lowering.kept_row(by_cell, lowering.start_time)
-            height = before.value if lowering.request.exact else (before.value + value) * 0.5
-            pairs = [(row, row.value + height * (now - since.value)), (before, value), (since, now)]
+            row, pairs = self._integral(tracker, name, root)
         else:
-            value, row = lowering.lower(root, wide=True), self._row(tracker, name, by_cell, -NEVER)
-            higher = (value > row.value) | node(Op.NE, value, value)  # NaN must show in the result
-            pairs = [(row, where(higher, value, row.value))]
-            if tracker.op == Op.TIME_OF_PEAK:
-                best, row = row, self._row(tracker, f"{name}.time", by_cell, ZERO)
-                if lowering.request.is_ode:
-                    higher = self._clearly_higher(value, best.value, higher, row, pairs)
-                earlier = (
-                    self._vertex(value, best.value, higher, row, pairs) if lowering.request.for_estimate else row.value
-                )
-                pairs.append((row, where(higher, now + (value - value), earlier)))
+            row, pairs = self._peak(tracker, name, root)
         if (started := self.switch_times.started()) is not None:
             pairs = [(target, where(lowering.condition(started), new, target.value)) for target, new in pairs]
         self.update += lowering.compute(*pairs)
         lowering.followed[tracker] = row
-        if lowering.request.is_ode and tracker.op != Op.FIRST_TIME:
+        if lowering.request.is_ode and tracker.op == Op.PEAK:  # it goes on rising between two checks
+            return where(root > row.value, root, row.value)
+        return row.value
+
+    def _first_time(self, tracker: Node, name: str, root: Node) -> tuple[Row, Pairs]:
+        """Return its row, and what brings that up to date. `root` is its argument, expanded."""
+        now = NOW.value
+        row = self._row(tracker, name, self.lowering.by_cell(root), NEVER)
+        earliest = where(self.lowering.condition(root), node(Op.MIN, row.value, now), row.value)
+        self.switch_times.locate(tracker.args[0], armed=row.value > now)
+        return row, [(row, earliest)]
+
+    def _integral(self, tracker: Node, name: str, root: Node) -> tuple[Row, Pairs]:
+        """Likewise. An exact path stands still between its jumps, and steps take the trapezoidal rule."""
+        lowering = self.lowering
+        now = NOW.value
+        by_cell = lowering.by_cell(root)
+        value = lowering.lower(root, wide=True)
+        row = self._row(tracker, name, by_cell, ZERO)
+        before = lowering.kept_row(by_cell)
+        since = lowering.kept_row(by_cell, lowering.start_time)
+        height = before.value if lowering.request.exact else (before.value + value) * 0.5
+        return row, [(row, row.value + height * (now - since.value)), (before, value), (since, now)]
+
+    def _peak(self, tracker: Node, name: str, root: Node) -> tuple[Row, Pairs]:
+        """Likewise, for a peak or its time."""
+        lowering = self.lowering
+        by_cell = lowering.by_cell(root)
+        value = lowering.lower(root, wide=True)
+        best = self._row(tracker, name, by_cell, -NEVER)
+        higher = (value > best.value) | node(Op.NE, value, value)  # NaN must show in the result
+        pairs = [(best, where(higher, value, best.value))]
+        if lowering.request.is_ode:
             self.switch_times.peaks.append(root)
             self.switch_times.locate(tracker.args[0], armed=ONE)
-            if tracker.op == Op.PEAK:  # it goes on rising between two looks
-                return where(root > row.value, root, row.value)
-        return row.value
+        if tracker.op == Op.PEAK:
+            return best, pairs
+
+        when = self._row(tracker, f"{name}.time", by_cell, ZERO)
+        earlier = when.value
+        if lowering.request.is_ode:
+            higher = self._clearly_higher(value, best.value, higher, when, pairs)
+        if lowering.request.for_estimate:
+            earlier = self._vertex(value, best.value, higher, when, pairs)
+        now_unless_undefined = NOW.value + (value - value)  # which is NaN if the value is
+        return when, [*pairs, (when, where(higher, now_unless_undefined, earlier))]
 
     def _integrated(self, tracker: Node, name: str) -> Node:
         """It is one more unknown of the ODE."""
